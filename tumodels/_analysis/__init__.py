@@ -1,0 +1,1 @@
+"""Analyses that fit or drive several models."""

@@ -1,0 +1,240 @@
+"""Comparing ways to estimate the VoL of segments (Hössinger et al., Table 11)."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from tumodels._analysis.segment_table import SegmentComparison
+from tumodels._core.arrays import Bools
+from tumodels._core.covariance import Sampling
+from tumodels._core.frames import as_frame
+from tumodels._core.lr import LRTest, design_effects
+from tumodels._core.messages import listed, require_option, warn
+from tumodels._core.newton import maximise
+from tumodels._core.values import segment_sources, split
+from tumodels._time_use.model import TimeAssignmentModel
+from tumodels._time_use.results import TimeAssignmentResults
+from tumodels.exceptions import DataError, EstimateWarning, SpecificationError
+
+_UNEVEN_SPREAD = 1.2
+_MAX_INTERACTED = 6
+
+
+@dataclass
+class _Study:
+    """A model, its segments, and what has been found about them so far."""
+
+    pooled: TimeAssignmentResults
+    segments: dict[str, Bools]
+    results: dict[str, Any] = field(default_factory=dict)
+    values: dict[tuple[str, str], tuple[float, float]] = field(default_factory=dict)
+    tests: dict[str, tuple[float, LRTest | None]] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+
+    @property
+    def sampling(self) -> Sampling:
+        return self.pooled._estimates.sampling
+
+    def _labels(self) -> pd.Categorical:
+        codes = np.argmax(list(self.segments.values()), axis=0)
+        return pd.Categorical.from_codes(codes, list(self.segments))
+
+    def _sound(self, fit: TimeAssignmentResults, what: str) -> bool:
+        new = [t for t in fit.warnings if t not in fit.model._data_warnings()]
+        self.problems += [f"{what}: {text}" for text in new]
+        return fit.converged
+
+    def add_pooled(self, approach: str, fit: TimeAssignmentResults) -> None:
+        """Enter a fit on the whole sample, with its values by segment."""
+        self.results[approach] = fit
+        if self._sound(fit, approach):
+            table = fit.values_of_time(
+                pd.Series(self._labels(), fit.model._sample.rows.labels)
+            )
+            for segment in self.segments:
+                self.values[approach, segment] = tuple(
+                    table.loc[(segment, "VoL")].iloc[:2]
+                )
+            tested = fit is not self.pooled and self.pooled.converged
+            self.tests[approach] = (
+                fit.llf,
+                fit.compare_lr_test(self.pooled) if tested else None,
+            )
+
+    def add_interaction(self, approach: str, parameters: tuple[str, ...]) -> None:
+        """Fit and enter the model in which these parameters differ by segment."""
+        model = self.pooled.model
+        source, name = model._sample.source, "segment"
+        while name in source.frame.columns:
+            name += "_"
+        # Rows that are not in use stay out for their own reasons, so any code will do.
+        codes = np.zeros(len(source.frame), dtype=int)
+        codes[model._sample.rows.used] = self._labels().codes
+        frame = as_frame(source.frame)
+        frame[name] = pd.Categorical.from_codes(codes, list(self.segments))
+        formula = [*model._spec.formula, f"{' + '.join(parameters)} ~ C({name})"]
+        try:
+            variant = model._variant(replace(source, frame=frame), formula=formula)
+            self.add_pooled(approach, variant._fit_quietly(self.sampling))
+        except (DataError, SpecificationError) as error:
+            self.problems.append(f"{approach} cannot be fitted: {error}")
+
+    def add_separate(self, approach: str) -> None:
+        """Fit and enter one model per segment."""
+        sample, fits = self.pooled.model._sample, {}
+        for segment, mask in self.segments.items():
+            subset = replace(sample.rows, used=sample.rows.used[mask]).mask
+            what = f"{approach}, {segment}"
+            try:
+                model = self.pooled.model._variant(
+                    replace(sample.source, subset=subset)
+                )
+                fits[segment] = fit = model._fit_quietly(self.sampling.within(mask))
+            except (DataError, SpecificationError) as error:
+                self.problems.append(f"{what} cannot be fitted: {error}")
+                continue
+            if self._sound(fit, what):
+                self.values[approach, segment] = tuple(fit._values.loc["VoL"].iloc[:2])
+        self.results[approach] = fits
+        if self.pooled.converged and all(
+            (approach, s) in self.values for s in self.segments
+        ):
+            self._test_separate(approach)
+
+    def _test_separate(self, approach: str) -> None:
+        """The pooled model against a copy of it for each segment, on one scale."""
+        pooled, parts, scores = self.pooled, [], []
+        likelihood, free = pooled.model._likelihood, pooled.model._layout.free
+        for mask in self.segments.values():
+            own = likelihood.reweighted(likelihood.weights * mask)
+            parts.append(maximise(own, pooled._estimates.params, free))
+            scores.append(own.scores(parts[-1].params)[free] * own.weights)
+        if not all(part.converged for part in parts):
+            self.problems.append(
+                f"{approach} has no LR test: a segment lacks a parameter."
+            )
+            return
+        llf, reason = (
+            sum(part.evaluation.value for part in parts),
+            pooled._adjustment_reason(),
+        )
+        effects = None
+        if reason:
+            hessian = block_diag(*(p.evaluation.hessian[free][:, free] for p in parts))
+            tangent = np.vstack([np.eye(len(free))] * len(parts))
+            effects = design_effects(
+                hessian, self.sampling.outer(np.vstack(scores)), tangent
+            )
+        df = len(free) * (len(parts) - 1)
+        self.tests[approach] = (
+            llf,
+            LRTest._of(2 * (llf - pooled.llf), df, effects, reason),
+        )
+
+    def describe(self) -> pd.DataFrame:
+        """Each segment's size and spread of work; notes it if the spreads differ."""
+        sample = self.pooled.model._sample
+        work, weights = sample.persons.outcomes[0], sample.weights
+        sizes = [int(mask.sum()) for mask in self.segments.values()]
+        spreads = pd.Series(
+            [
+                np.sqrt(np.cov(work[mask], aweights=weights[mask])).item()
+                if size > 1
+                else 0.0
+                for mask, size in zip(self.segments.values(), sizes, strict=True)
+            ],
+            list(self.segments),
+        )
+        if spreads.max() > _UNEVEN_SPREAD * spreads.min():
+            self.problems.append(
+                f"The spread of working time differs much between segments (standard "
+                f"deviation {spreads.min():.1f} for {spreads.idxmin()}, "
+                f"{spreads.max():.1f} for {spreads.idxmax()}). A wider spread "
+                "lowers an estimated VoL, so a-priori values and the full interaction "
+                "mislead."
+            )
+        return pd.DataFrame({"nobs": sizes, "sd_work": spreads})
+
+
+def compare_segmentations(
+    model: TimeAssignmentModel | TimeAssignmentResults,
+    by: Any,
+    *,
+    interactions: str = "single",
+    cov_type: str | None = None,
+    cov_kwds: Mapping[str, Any] | None = None,
+    currency: str = "money",
+) -> SegmentComparison:
+    """Estimate each segment's VoL in every way that Hössinger et al. compare.
+
+    These are one model for all (ex-post), an interaction on each preference
+    parameter, one on all of them, and a model per segment (a-priori). A fit that
+    fails is reported in a warning and in the notes, and its cells stay empty.
+
+    Parameters
+    ----------
+    model : TimeAssignmentModel or its results
+        The model without segments. Results lend their covariance type.
+    by : column name, Series, or a list of them
+        The segments.
+    interactions : {"single", "all"}
+        ``"all"`` adds every subset of the parameters: 15 for four.
+    cov_type, cov_kwds : optional
+        As in ``fit``.
+    currency : str
+        The unit of money.
+
+    Returns
+    -------
+    SegmentComparison
+        It prints and exports as `summary_table` does.
+    """
+    require_option("interactions", interactions, ("single", "all"))
+    sampling = None
+    if isinstance(model, TimeAssignmentResults):
+        model, sampling = model.model, None if cov_type else model._estimates.sampling
+    if not isinstance(model, TimeAssignmentModel):
+        raise SpecificationError(
+            "compare_segmentations takes a TimeAssignmentModel; for a joint model, "
+            "pass its time_model."
+        )
+    found = split([model._per_unit(source) for source in segment_sources(by)])
+    segments = {", ".join(map(str, key)): mask for key, mask in found}
+    if len(segments) < 2:
+        raise SpecificationError(f"by= makes one segment only: {listed(segments)}.")
+    names = model._spec.estimated_preferences()
+    if interactions == "all" and len(names) > _MAX_INTERACTED:
+        raise SpecificationError(
+            f"All subsets of {len(names)} parameters are too many fits; the limit is "
+            f'{_MAX_INTERACTED} parameters. Use interactions="single".'
+        )
+    study = _Study(
+        model._fit_quietly(sampling or model._sampling(cov_type, cov_kwds)), segments
+    )
+    study.add_pooled("ex-post", study.pooled)
+    approaches = ["ex-post"]
+    sizes = (
+        range(1, len(names) + 1) if interactions == "all" else sorted({1, len(names)})
+    )
+    for subset in (
+        s for size in sizes for s in itertools.combinations(names, size) if s
+    ):
+        approaches.append(
+            "full interaction" if len(subset) == len(names) else " + ".join(subset)
+        )
+        study.add_interaction(approaches[-1], subset)
+    approaches.append("a-priori")
+    study.add_separate(approaches[-1])
+    described = study.describe()
+    problems = model._data_warnings() + study.problems
+    for text in problems:
+        warn(text, EstimateWarning)
+    units = currency, model._spec.time_unit
+    return SegmentComparison(
+        approaches, described, study.values, study.tests, study.results, problems, units
+    )

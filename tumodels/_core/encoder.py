@@ -1,0 +1,165 @@
+"""Turning columns into a design matrix, the same way for any later data."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from tumodels._core.arrays import Floats
+from tumodels._core.factors import Factor
+from tumodels._core.formula import Columns
+from tumodels.exceptions import SpecificationError
+
+MAX_COLUMNS = 200
+
+
+@dataclass(frozen=True)
+class DesignColumn:
+    """A product of factors: of each, one contrast column or one numeric column."""
+
+    name: str
+    term: str
+    parts: dict[str, Floats | int]
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """The columns that patsy makes of some terms, without the intercept."""
+
+    factors: dict[str, Factor]
+    columns: tuple[DesignColumn, ...]
+
+    @classmethod
+    def learn(
+        cls, terms: Sequence[patsy.Term], data: Columns, namespace: Mapping[str, Any]
+    ) -> "Encoder":
+        """Learn levels and transforms from the data, and let patsy code them."""
+        codes = dict.fromkeys(f.code for term in terms for f in term.factors)
+        if not codes:
+            return cls({}, ())
+        factors = {code: Factor(code, namespace) for code in codes}
+        stand_ins = {code: factor.learn(data) for code, factor in factors.items()}
+        _require_modest(terms, factors)
+        lookups = [
+            patsy.Term([patsy.LookupFactor(f.code) for f in term.factors])
+            for term in terms
+        ]
+        try:
+            (info,) = patsy.design_matrix_builders(
+                [lookups], lambda: iter([stand_ins]), patsy.EvalEnvironment([])
+            )
+        except patsy.PatsyError as error:
+            raise SpecificationError(f"Cannot code the formula: {error}") from None
+        columns = (
+            DesignColumn(name, term, parts)
+            for name, (term, parts) in zip(
+                info.column_names, _products(info, factors), strict=True
+            )
+        )
+        return cls(factors, tuple(column for column in columns if column.parts))
+
+    @property
+    def names(self) -> list[str]:
+        """The names that patsy gives to the columns."""
+        return [column.name for column in self.columns]
+
+    def only(self, positions: Sequence[int]) -> "Encoder":
+        """An encoder of some of the columns."""
+        return replace(self, columns=tuple(self.columns[i] for i in positions))
+
+    def _values(self, data: Columns, labels: pd.Index) -> dict[str, Any]:
+        needed = dict.fromkeys(code for item in self.columns for code in item.parts)
+        return {
+            code: factor.numbers(data, labels)
+            if (factor := self.factors[code]).levels is None
+            else factor.codes(data, labels)
+            for code in needed
+        }
+
+    def encode(self, data: Columns, labels: pd.Index) -> Floats:
+        """The design, a row per design column. `labels` name the rows in errors."""
+        values = self._values(data, labels)
+        design = np.empty((len(self.columns), len(labels)))
+        for row, column in zip(design, self.columns, strict=True):
+            row[:] = _product(column, values)
+        return design
+
+    def varying_with(self, name: str) -> list[int]:
+        """Positions of the columns that have a derivative in a data column."""
+        return [
+            position
+            for position, column in enumerate(self.columns)
+            if any(self._differentiable(code, name) for code in column.parts)
+        ]
+
+    def _differentiable(self, code: str, name: str) -> bool:
+        return self.factors[code].levels is None and self.factors[code].uses(name)
+
+    def slopes(self, data: Columns, labels: pd.Index, name: str) -> Floats:
+        """The derivative of the design in a data column, by the product rule."""
+        values = self._values(data, labels)
+        slopes = np.zeros((len(self.columns), len(labels)))
+        for code in values:
+            if self._differentiable(code, name):
+                changed = {**values, code: self.factors[code].slope(data, name)}
+                for row, column in zip(slopes, self.columns, strict=True):
+                    if code in column.parts:
+                        row += _product(column, changed)
+        return slopes
+
+    def record(self) -> dict[str, Any]:
+        """The encoder as plain data."""
+        return {
+            "factors": [factor.record() for factor in self.factors.values()],
+            "columns": [[item.name, item.term, item.parts] for item in self.columns],
+        }
+
+    @classmethod
+    def restore(cls, record: dict[str, Any], namespace: Mapping[str, Any]) -> "Encoder":
+        """The inverse of `record`."""
+        factors = [Factor.restore(item, namespace) for item in record["factors"]]
+        columns = tuple(DesignColumn(*item) for item in record["columns"])
+        return cls({factor.code: factor for factor in factors}, columns)
+
+
+def _product(column: DesignColumn, values: dict[str, Any]) -> Any:
+    return math.prod(
+        values[code][part] if isinstance(part, int) else part[values[code]]
+        for code, part in column.parts.items()
+    )
+
+
+def _products(
+    info: patsy.DesignInfo, factors: dict[str, Factor]
+) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Term and parts of each column, in patsy's order: the first factor fastest."""
+    for term, subterms in info.term_codings.items():
+        for subterm in subterms:
+            options = {
+                factor.name(): list(subterm.contrast_matrices[factor].matrix.T)
+                if factor in subterm.contrast_matrices
+                else range(factors[factor.name()].width)
+                for factor in subterm.factors
+            }
+            for picks in itertools.product(*reversed(options.values())):
+                yield term.name(), dict(zip(options, reversed(picks), strict=True))
+
+
+def _require_modest(terms: Sequence[patsy.Term], factors: dict[str, Factor]) -> None:
+    widths = {
+        term.name(): math.prod(factors[f.code].width for f in term.factors)
+        for term in terms
+        if term.factors
+    }
+    if sum(widths.values()) > MAX_COLUMNS:
+        widest = max(widths, key=widths.__getitem__)
+        raise SpecificationError(
+            f"The term {widest!r} would expand to {widths[widest]:,} columns, and the "
+            f"limit for a formula is {MAX_COLUMNS}. Group its categories, or use the "
+            'variable as a number. For repeated people, fit with cov_type="cluster".'
+        )

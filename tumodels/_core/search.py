@@ -1,0 +1,184 @@
+"""Choosing the optimiser, and searching from several starts."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from statsmodels.base.model import LikelihoodModel
+
+from tumodels._core.arrays import Floats, Ints, Seed
+from tumodels._core.likelihood import Likelihood
+from tumodels._core.messages import listed
+from tumodels._core.newton import MAXITER, Optimum, concave_root, maximise, try_evaluate
+from tumodels._core.parallel import replicate
+
+METHODS = (
+    "newton",
+    "bfgs",
+    "lbfgs",
+    "nm",
+    "cg",
+    "ncg",
+    "powell",
+    "basinhopping",
+    "minimize",
+)
+_SAME_OPTIMUM = 1e-4
+_FAR_BELOW = 1e8
+# Nelder-Mead spans its simplex with 5% of the start, so this makes it one unit wide.
+_OFFSET = 20.0
+
+
+class _Whitened(LikelihoodModel):
+    """The likelihood for statsmodels' optimisers: unconstrained, unit curvature."""
+
+    def __init__(self, likelihood: Likelihood, start: Floats, free: Ints) -> None:
+        super().__init__(np.zeros(1))
+        self.likelihood, self.start, self.free = likelihood, start, free
+        self.chart = likelihood.chart(start).only(free)
+        first = likelihood.evaluate(start)
+        self.first_value = first.value
+        self.root = concave_root(first.hessian[free][:, free])
+
+    def natural(self, x: Floats) -> Floats:
+        params = self.start.copy()
+        params[self.free] = self.chart.point(self.root @ (x - _OFFSET))
+        return params
+
+    def loglike(self, x: Floats) -> float:
+        gain = self.likelihood.value(self.natural(x)) - self.first_value
+        return max(gain, -_FAR_BELOW)  # line searches cannot cope with infinities
+
+    def _derivatives(self, x: Floats) -> tuple[Floats, Floats]:
+        found = try_evaluate(self.likelihood, self.natural(x))
+        if found is None:
+            return np.zeros_like(x), -np.eye(len(x))
+        jacobian = self.chart.jacobian(self.root @ (x - _OFFSET)) @ self.root
+        hessian = found.hessian[self.free][:, self.free]
+        return found.gradient[self.free] @ jacobian, jacobian.T @ hessian @ jacobian
+
+    def score(self, x: Floats) -> Floats:
+        return self._derivatives(x)[0]
+
+    def hessian(self, x: Floats) -> Floats:
+        return self._derivatives(x)[1]
+
+
+@dataclass(frozen=True)
+class Search:
+    """A likelihood, its free parameters and the optimiser to use."""
+
+    likelihood: Likelihood
+    free: Ints
+    method: str = "newton"
+    maxiter: int | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def run(
+        self, start: Floats, callback: Callable[[Floats], object] | None = None
+    ) -> Optimum:
+        """Search from one start."""
+        if self.method == "newton":
+            maxiter = MAXITER if self.maxiter is None else self.maxiter
+            return maximise(
+                self.likelihood, start, self.free, maxiter, callback=callback
+            )
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # ours follow, if due
+            model = _Whitened(self.likelihood, start, self.free)
+            budget = 100 if self.method == "basinhopping" else 2000 * len(self.free)
+            found = model.fit(
+                np.full(len(self.free), _OFFSET),
+                method=self.method,
+                maxiter=budget if self.maxiter is None else self.maxiter,
+                disp=False,
+                callback=callback
+                and (lambda x, *_: callback(model.natural(x)[self.free])),
+                skip_hessian=True,
+                warn_convergence=False,
+                **self.options,
+            )
+            reached = model.natural(found.params)
+        # Their stopping rules are loose and cannot see a runaway, so Newton finishes.
+        optimum = maximise(self.likelihood, reached, self.free, maxiter=0)
+        if found.mle_retvals["converged"] or optimum.gain < 1e-3:
+            optimum = maximise(self.likelihood, reached, self.free)
+        report = found.mle_retvals
+        steps = report.get("iterations", report.get("gcalls", report.get("nit", 0)))
+        return replace(optimum, iterations=optimum.iterations + int(steps))
+
+    def _run_near(self, centre: Floats, rng: np.random.Generator) -> Optimum:
+        chart = self.likelihood.chart(centre).only(self.free)
+        step = rng.standard_normal(len(self.free))
+        step *= self.likelihood.spread(centre)[self.free]
+        with np.errstate(all="ignore"):
+            while True:  # ends, since the centre lies inside the domain
+                start = centre.copy()
+                start[self.free] = chart.point(step)
+                if try_evaluate(self.likelihood, start) is not None:
+                    return self.run(start)
+                step *= 0.7
+
+    def run_around(
+        self, centre: Floats, count: int, seed: Seed, n_jobs: int
+    ) -> list[Optimum]:
+        """Search from random starts around a point."""
+        return replicate(partial(self._run_near, centre), count, seed, n_jobs, "Starts")
+
+
+def best(optima: Sequence[Optimum]) -> Optimum:
+    """The highest interior maximum; failing that, the highest point."""
+    candidates = [optimum for optimum in optima if optimum.converged] or optima
+    top = max(optimum.evaluation.value for optimum in candidates)
+    return next(item for item in candidates if item.evaluation.value > top - 1e-9)
+
+
+def distinct(optima: Sequence[Optimum], free: Ints) -> list[list[Any]]:
+    """The distinct ends, highest first: llf, starts, status, chosen, parameters."""
+    winner = best(optima)
+    groups: list[list[Optimum]] = []
+    for optimum in sorted(optima, key=lambda item: -item.evaluation.value):
+        for group in groups:
+            gap = group[0].evaluation.value - optimum.evaluation.value
+            if gap < _SAME_OPTIMUM and group[0].status == optimum.status:
+                group.append(optimum)
+                break
+        else:
+            groups.append([optimum])
+    return [
+        [
+            group[0].evaluation.value,
+            len(group),
+            group[0].status,
+            any(item is winner for item in group),
+            *group[0].params[free],
+        ]
+        for group in groups
+    ]
+
+
+def verdict(optimum: Optimum, names: Sequence[str]) -> list[str]:
+    """Why a search did not end at an interior maximum, and what to try."""
+    moving = listed([names[i] for i in optimum.moving], 8)
+    unsettled = f" Still moving: {moving}." if moving else ""
+    if optimum.status == "edge":
+        return [
+            "The search ended on an edge, not at an interior maximum "
+            f"({listed([names[i] for i in edge.parameters], 8)}): {edge.text}"
+            for edge in optimum.edges
+        ]
+    texts = {
+        "runaway": f"The likelihood has no maximum: it keeps rising as {moving} run "
+        "away. Their values, their standard errors and what derives from them mean "
+        "nothing. Hold one with fixed=, or simplify the model.",
+        "flat": "The search ended where the likelihood is flat in some direction, so "
+        "the data do not identify every parameter. Simplify the model.",
+        "stalled": f"The search stalled short of a maximum.{unsettled} Try n_starts=10 "
+        "or other start_params.",
+        "maxiter": "The search ran out of iterations short of a maximum."
+        f"{unsettled} Raise maxiter, or try other start_params.",
+    }
+    return [texts[optimum.status]] if optimum.status in texts else []

@@ -1,0 +1,1 @@
+"""Lee's joint model of time assignment and mode choice."""

@@ -1,0 +1,102 @@
+"""Matching trips to the people who made them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tumodels._core.arrays import Bools, Ints
+from tumodels._core.frames import column, positions_in
+from tumodels._core.messages import counted, listed
+from tumodels._core.screening import Screening
+from tumodels._mode_choice import design
+from tumodels._mode_choice.model import ModeChoiceModel
+from tumodels._time_use.model import TimeAssignmentModel
+from tumodels.exceptions import DataError, SpecificationError
+
+
+def screen_person_keys(screening: Screening, on: Any) -> None:
+    """Record the rows of people whose key is missing or repeated."""
+    keys, active = column(screening.frame, on), screening.active
+    absent = keys.isna().to_numpy()
+    screening.add(absent, on, "missing person key", "Fill it in, or remove these rows.")
+    repeated = np.zeros(len(keys), dtype=bool)
+    repeated[active] = keys[active].duplicated(keep=False)
+    screening.add(
+        repeated & ~absent,
+        on,
+        "repeated person key",
+        "With several weeks per person, join on a key for the person and week, and "
+        'fit with cov_type="cluster".',
+    )
+
+
+def person_keys(frame: pd.DataFrame, on: Any, active: Bools) -> pd.Series:
+    """The keys of the active rows, which must be there and be unique."""
+    screening = Screening(frame, active)
+    screen_person_keys(screening, on)
+    return frame[on][screening.settle()]
+
+
+def screen_trip_keys(screening: Screening, on: Any, persons: pd.DataFrame) -> None:
+    """Record the rows of trips that no row of the persons table accounts for."""
+    keys, known = screening.present(on), column(persons, on)
+    remedy = "Add these people to the table of persons, or remove their trips."
+    if pd.api.types.is_numeric_dtype(keys) != pd.api.types.is_numeric_dtype(known):
+        remedy += f" The key is {known.dtype} there and {keys.dtype} here."
+    unknown = (
+        positions_in(known.dropna().unique(), keys) < 0
+    ) & keys.notna().to_numpy()
+    screening.add(unknown, on, "trip whose person is unknown", remedy)
+
+
+@dataclass(frozen=True)
+class Linkage:
+    """The trips whose people are in the time model, and each one's person."""
+
+    choice: ModeChoiceModel
+    person: Ints
+    screening: Screening
+
+    @classmethod
+    def of(
+        cls, time: TimeAssignmentModel, choice: ModeChoiceModel, on: Any
+    ) -> "Linkage":
+        """Match on a key; trips of people whom the time model left out go too."""
+        people, rows = time._sample.rows, choice._sample.rows
+        keys = person_keys(people.frame, on, people.mask)
+        screening = Screening(rows.frame, rows.mask)
+        screen_trip_keys(screening, on, people.frame)
+        screening.settle()
+        person = positions_in(keys, choice._per_unit(on))
+        if (person < 0).all():
+            raise DataError(f"Column {on!r}: no trip is by a person of the time model.")
+        if (person < 0).any():
+            orphans = positions_in(keys, rows.frame[on]) < 0
+            reason = "a person who is not in the time model"
+            screening.add(
+                orphans, on, reason, "See the time model's dropped rows.", "drop"
+            )
+            source = choice._sample.source
+            source = replace(source, subset=rows.mask & ~orphans)
+            choice = ModeChoiceModel(*design.build(choice._spec, source))
+            person = positions_in(keys, choice._per_unit(on))
+        _require_same_weights(time, choice, person)
+        return cls(choice, person, screening)
+
+
+def _require_same_weights(
+    time: TimeAssignmentModel, choice: ModeChoiceModel, person: Ints
+) -> None:
+    if choice._spec.weights is None:
+        return
+    ratio = choice._sample.weights / time._sample.weights[person]
+    differs = ~np.isclose(ratio, np.median(ratio), rtol=1e-6)
+    if differs.any():
+        raise SpecificationError(
+            f"Column {choice._spec.weights!r} weights {counted(differs.sum(), 'trip')} "
+            f"({listed(choice._sample.trip_labels[differs])}) otherwise than the time "
+            "model weights their people. The joint model weights people: give "
+            "weights= to the time model alone."
+        )

@@ -1,0 +1,107 @@
+"""The shuffle test of Lee's correlations."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from tumodels._core.arrays import Floats, Ints, Seed
+from tumodels._core.newton import ROUGH, maximise
+from tumodels._core.parallel import replicate
+from tumodels._joint.likelihood import JointLikelihood
+from tumodels.exceptions import DataError
+
+_MAXITER = 60
+
+
+@dataclass(frozen=True, repr=False)
+class CorrelationTest:
+    """What ``correlation_test`` returns.
+
+    Attributes
+    ----------
+    statistic : float
+        Twice the gain in log-likelihood from the correlations, unadjusted.
+    pvalue : float
+        Its rank among the shuffles and itself; at least ``1 / (nrep + 1)``.
+    df : int
+        The number of correlations.
+    shuffled : ndarray
+        The statistic of each shuffle.
+    n_failed : int
+        Shuffles whose search found no interior maximum. They count at the highest
+        value reached, since leaving them out would favour a rejection.
+    """
+
+    statistic: float
+    pvalue: float
+    df: int
+    shuffled: Floats
+    n_failed: int
+
+    def __repr__(self) -> str:
+        median, upper = np.quantile(self.shuffled, [0.5, 0.95])
+        return (
+            f"Shuffle test of {self.df} correlations between time use and mode choice\n"
+            f"  LR statistic   {self.statistic:.2f}\n"
+            f"  {len(self.shuffled):,} shuffles: median {median:.2f}, 95th percentile "
+            f"{upper:.2f}, {self.n_failed} with no interior maximum\n"
+            f"  p-value        {self.pvalue:.4f}"
+        )
+
+
+def _exchangeable(likelihood: JointLikelihood, clusters: Ints | None) -> list[Ints]:
+    """Tables of people, a row per cluster; rows of one table can trade their trips."""
+    travellers = np.unique(likelihood.person)
+    if clusters is None:
+        return [travellers[:, None]]
+    travellers = travellers[np.argsort(clusters[travellers], kind="stable")]
+    sizes = np.bincount(clusters[travellers])[clusters[travellers]]
+    tables = [travellers[sizes == size].reshape(-1, size) for size in np.unique(sizes)]
+    if all(len(table) == 1 for table in tables):
+        raise DataError(
+            "No two clusters have the same number of rows, so there is nothing to "
+            "shuffle. Fit without clusters, or with smaller ones."
+        )
+    return tables
+
+
+def _statistic(
+    likelihood: JointLikelihood,
+    start: Floats,
+    free: Ints,
+    tables: list[Ints],
+    rng: np.random.Generator,
+) -> tuple[float, bool]:
+    heirs = np.arange(likelihood.n_persons)
+    for table in tables:
+        heirs[table] = rng.permutation(table)
+    shuffled = likelihood.reassigned(heirs)
+    # Under survey weights, even the fit with no correlations moves with the shuffle.
+    parts = free[free < likelihood.in_choice.stop]
+    null = maximise(shuffled, start, parts, _MAXITER, ROUGH)
+    full = maximise(shuffled, null.params, free, _MAXITER, ROUGH)
+    return 2 * (full.evaluation.value - null.evaluation.value), full.converged
+
+
+def shuffle_test(
+    likelihood: JointLikelihood,
+    statistic: float,
+    independent: Floats,
+    free: Ints,
+    clusters: Ints | None,
+    nrep: int,
+    seed: Seed,
+    n_jobs: int,
+) -> CorrelationTest:
+    """Rank a statistic among refits with the trips dealt out to other people."""
+    df = likelihood.size - len(independent)
+    start = np.append(independent, np.zeros(df))
+    task = partial(
+        _statistic, likelihood, start, free, _exchangeable(likelihood, clusters)
+    )
+    shuffled, converged = np.transpose(replicate(task, nrep, seed, n_jobs, "Shuffles"))
+    pvalue = (1 + np.count_nonzero(shuffled >= statistic - 1e-5)) / (nrep + 1)
+    return CorrelationTest(
+        statistic, float(pvalue), df, shuffled, nrep - int(converged.sum())
+    )

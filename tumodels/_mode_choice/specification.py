@@ -1,0 +1,130 @@
+"""What the user asked for, and the parameters that follow from it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import patsy
+
+from tumodels._core.encoder import Encoder
+from tumodels._core.formula import Variables, mentions, parse
+from tumodels._core.frames import as_names
+from tumodels._core.messages import require_option, suggestion
+from tumodels._core.parameters import MODE_CHOICE, Layout, Parameter
+from tumodels._core.units import PER_HOUR
+from tumodels._mode_choice.kernels import Logit, NestedLogit
+from tumodels.exceptions import SpecificationError
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The arguments of ``ModeChoiceModel.from_formula``."""
+
+    formula: str
+    trip: Any
+    mode: Any
+    time: list[Any]
+    split_time: bool
+    cost: Any
+    time_unit: str | None
+    available: Any
+    nests: dict[Any, list[Any]]
+    fixed: dict[str, float]
+    weights: Any
+    missing: str
+
+    @classmethod
+    def of(cls, *, time: Any, nests: Any, fixed: Any, **given: Any) -> "Specification":
+        """From the arguments as users write them."""
+        return cls(
+            time=as_names(time),
+            split_time=not np.isscalar(time) and time is not None,
+            nests={name: as_names(modes) for name, modes in (nests or {}).items()},
+            fixed={} if fixed is None else dict(fixed),
+            **given,
+        )
+
+    def __post_init__(self) -> None:
+        require_option("missing", self.missing, ("drop", "raise"))
+        if self.time and self.time_unit is None:
+            raise SpecificationError(
+                'With time=, also give time_unit="minutes" or "hours": the VTTS is '
+                "reported per hour."
+            )
+        if self.time_unit is not None:
+            require_option("time_unit", self.time_unit, PER_HOUR)
+
+    def parsed(self) -> tuple[str, list[patsy.Term]]:
+        """The column of the choices, and the terms of the utility."""
+        left = []
+        if isinstance(self.formula, str):
+            description = parse(self.formula)
+            left = [f.code for term in description.lhs_termlist for f in term.factors]
+        chosen = mentions(left[0]).alone if len(left) == 1 else None
+        if chosen is None:
+            raise SpecificationError(
+                "The formula must have one column of 0/1 or bool on its left, as in "
+                f'"chosen ~ C(mode) + time + cost". Got {self.formula!r}.'
+            )
+        return chosen, description.rhs_termlist
+
+
+class Structure:
+    """A specification with its learnt formula: all of a model but its data.
+
+    `encoder` makes the columns in use, and `idle` those that were left out for
+    being zero in every row.
+    """
+
+    def __init__(
+        self,
+        spec: Specification,
+        variables: Variables,
+        modes: list[Any],
+        encoder: Encoder,
+        idle: Encoder,
+    ) -> None:
+        self.spec, self.variables, self.modes = spec, variables, modes
+        self.encoder, self.idle = encoder, idle
+        self.chosen, _ = spec.parsed()
+        parameters = [Parameter(c.name, MODE_CHOICE, c.term) for c in encoder.columns]
+        parameters += [Parameter.symbol(MODE_CHOICE, "lambda", n) for n in spec.nests]
+        self.layout = Layout(parameters, spec.fixed)
+        self.kernel = self._nested() if spec.nests else Logit()
+        for role, name in [*(("time", t) for t in spec.time), ("cost", spec.cost)]:
+            if name is not None and not encoder.varying_with(name):
+                raise SpecificationError(
+                    f"{role}={name!r} is not a numeric variable of the formula, so it "
+                    f"gives no value of time. Add it to the formula, or drop {role}=."
+                )
+
+    def mode_position(self, mode: Any, argument: str) -> int:
+        """Where a mode stands, or an error that suggests the nearest."""
+        if mode not in self.modes:
+            raise SpecificationError(
+                f"{argument} names the mode {mode!r}, which is not in the data. "
+                f"{suggestion(mode, self.modes)}"
+            )
+        return self.modes.index(mode)
+
+    def _nested(self) -> NestedLogit:
+        count = len(self.spec.nests)
+        nest_of = np.full(len(self.modes), count)
+        for number, (name, members) in enumerate(self.spec.nests.items()):
+            for mode in members:
+                position = self.mode_position(mode, f"The nest {name!r}")
+                if nest_of[position] != count:
+                    raise SpecificationError(
+                        f"The mode {mode!r} is listed twice in nests. Put it in one."
+                    )
+                nest_of[position] = number
+            if (
+                not 1 < len(members) < len(self.modes)
+                and f"lambda_{name}" not in self.spec.fixed
+            ):
+                raise SpecificationError(
+                    f"The nest {name!r} must hold at least two modes and not all of "
+                    "them, or its lambda cannot be estimated. A mode may stay out of "
+                    "every nest."
+                )
+        return NestedLogit(nest_of, count)

@@ -1,0 +1,159 @@
+"""Drawing. Everything is black, white and grey, and nothing is estimated here."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    import matplotlib.axes
+    import matplotlib.figure
+
+Axes: TypeAlias = "matplotlib.axes.Axes | None"
+Figure: TypeAlias = "matplotlib.figure.Figure"
+
+_MARKERS = "osD^v<>ph"
+_FILLS = ("black", "white", "0.6")
+_GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "zorder": 1}
+_POINTS: dict[str, Any] = {"s": 9, "color": "0.25", "alpha": 0.45, "linewidths": 0}
+
+
+def _literal(text: Any) -> str:
+    """Keep matplotlib from reading users' dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def _axes(ax: Axes, xlabel: str, ylabel: str = "", height: float = 3.8) -> Any:
+    if ax is None:
+        try:
+            import matplotlib.pyplot as plt
+        except ImportError:
+            raise ImportError(
+                "Plots need matplotlib. Install it, or tumodels' extra named plot."
+            ) from None
+        _, ax = plt.subplots(figsize=(6.0, height), layout="constrained")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set(xlabel=_literal(xlabel), ylabel=_literal(ylabel))
+    return ax
+
+
+def _finish(ax: Any) -> Figure:
+    handles, labels = ax.get_legend_handles_labels()
+    if handles:
+        ax.legend(
+            loc="lower center",
+            bbox_to_anchor=(0.5, 1.0),
+            ncols=min(len(labels), 4),
+            frameon=False,
+        )
+    return ax.figure.figure  # the root, should the axes sit in a subfigure
+
+
+def _name_rows(ax: Any, names: Sequence[Any]) -> None:
+    labels = [", ".join(map(str, n)) if isinstance(n, tuple) else n for n in names]
+    ax.set_yticks(range(len(names)), [_literal(label) for label in labels])
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    ax.tick_params(axis="y", length=0)
+
+
+def _whiskers(ax: Any, rows: Any, table: pd.DataFrame) -> None:
+    ax.hlines(rows, table["ci_lower"], table["ci_upper"], color="black", linewidth=1)
+
+
+def intervals(
+    series: dict[str, pd.DataFrame], xlabel: str, overall: float | None, ax: Axes
+) -> Figure:
+    """Estimates with intervals: a line per segment, a marker per series."""
+    names = list(dict.fromkeys(key for t in series.values() for key in t.index))
+    ax = _axes(ax, xlabel, height=1.3 + len(names) * (0.22 + 0.16 * len(series)))
+    for i, (label, table) in enumerate(series.items()):
+        shift = 0.7 * (i - (len(series) - 1) / 2) / len(series)
+        rows = [names.index(key) + shift for key in table.index]
+        _whiskers(ax, rows, table)
+        ax.plot(
+            table["estimate"],
+            rows,
+            _MARKERS[i % len(_MARKERS)],
+            color="black",
+            markerfacecolor=_FILLS[i % len(_FILLS)],
+            label=_literal(label) if label else None,
+        )
+    if overall is not None:
+        ax.axvline(overall, linestyle="--", label="Whole sample", **_GUIDE)
+    low, high = ax.get_xlim()
+    if low < 0 < high:
+        ax.axvline(0, **_GUIDE)
+    _name_rows(ax, names)
+    return _finish(ax)
+
+
+def grouped_bars(series: dict[str, pd.DataFrame], ylabel: str, ax: Axes) -> Figure:
+    """Bars with intervals: a group per mode, a shade per series."""
+    ax = _axes(ax, "", ylabel)
+    names = next(iter(series.values())).index
+    width = 0.78 / len(series)
+    for i, (label, table) in enumerate(series.items()):
+        x = np.arange(len(names)) + (i - (len(series) - 1) / 2) * width
+        shade = ("0.45", "0.8", "white")[i % 3]
+        ax.bar(x, table["estimate"], width, color=shade, edgecolor="black", label=label)
+        ax.vlines(x, table["ci_lower"], table["ci_upper"], color="black", linewidth=1)
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.set_xticks(range(len(names)), [_literal(name) for name in names])
+    return _finish(ax)
+
+
+def changes(table: pd.DataFrame, xlabel: str, ax: Axes) -> Figure:
+    """Horizontal bars with their values written beside them."""
+    ax = _axes(ax, xlabel, height=1.0 + 0.27 * len(table))
+    rows = np.arange(len(table))
+    ax.barh(
+        rows, table["estimate"], 0.65, color="0.75", edgecolor="black", linewidth=0.6
+    )
+    if "ci_lower" in table:
+        _whiskers(ax, rows, table)
+    for row, (_, values) in enumerate(table.iterrows()):
+        rising = values["estimate"] >= 0
+        ax.annotate(
+            f"{values['estimate']:+z.1f}".replace("-", "−"),
+            (values.max() if rising else values.min(), row),
+            (3 if rising else -3, 0),
+            textcoords="offset points",
+            ha="left" if rising else "right",
+            va="center",
+            fontsize="small",
+        )
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.use_sticky_edges = False
+    ax.margins(x=0.14)
+    _name_rows(ax, table.index)
+    return _finish(ax)
+
+
+def scatter(
+    x: Any, y: Any, labels: tuple[str, str], slope: float, line: str, ax: Axes
+) -> Figure:
+    """Points, and a reference line of a given slope through the origin."""
+    ax = _axes(ax, *labels)
+    ax.scatter(x, y, rasterized=len(x) > 5000, **_POINTS)
+    ends = np.array([np.min(x), np.max(x)])
+    ax.plot(ends, slope * ends, "--", color="black", linewidth=1, label=line or None)
+    return _finish(ax)
+
+
+def curve(
+    table: pd.DataFrame,
+    labels: tuple[str, str],
+    names: tuple[str, str],
+    mark: tuple[float, str],
+    ax: Axes,
+) -> Figure:
+    """A curve over the table's index, its confidence band and a marked position."""
+    ax = _axes(ax, *labels)
+    x = table.index.to_numpy(dtype=float)
+    ax.plot(x, table["estimate"], color="black", label=_literal(names[0]))
+    ax.fill_between(
+        x, table["ci_lower"], table["ci_upper"], color="0.85", label=names[1]
+    )
+    ax.axvline(mark[0], linestyle="--", label=mark[1], **_GUIDE)
+    return _finish(ax)

@@ -1,0 +1,1 @@
+"""Tables, and their rendering as text, LaTeX, HTML, Markdown and CSV."""

@@ -1,0 +1,100 @@
+"""A DataFrame of results, with notes."""
+
+from typing import Any
+
+import pandas as pd
+
+from tumodels._tables import html, text
+from tumodels._tables.export import Exportable
+from tumodels._tables.table import (
+    Cell,
+    Document,
+    Row,
+    Table,
+    cell_of,
+    decimals_for,
+    p_value,
+)
+
+_HEADERS = {
+    "estimate": "Estimate",
+    "std_err": "Std. err.",
+    "ci_lower": "Lower",
+    "ci_upper": "Upper",
+    "base": "Base",
+    "scenario": "Scenario",
+    "change": "Change",
+    "change_pct": "Change (%)",
+    "llf": "Log-lik.",
+    "n_params": "Parameters",
+    "aic": "AIC",
+    "bic": "BIC",
+    "statistic": "Statistic",
+    "pvalue": "p-value",
+    "adjusted": "Adjusted",
+}
+
+
+class ResultFrame(Exportable, pd.DataFrame):
+    """A DataFrame that prints its notes and exports as the other tables do.
+
+    The notes are in ``attrs["notes"]``.
+    """
+
+    @property
+    def _constructor(self) -> type["ResultFrame"]:
+        return ResultFrame
+
+    def to_frame(self) -> pd.DataFrame:
+        """A plain DataFrame."""
+        return pd.DataFrame(self, copy=True)
+
+    def __repr__(self) -> str:
+        notes = text.wrapped_notes(self.attrs.get("notes", []))
+        return "\n".join([super().__repr__(), *notes])
+
+    def _repr_html_(self) -> str | None:
+        table = super()._repr_html_()
+        return table and table + html.notes(self.attrs.get("notes", []))
+
+    def _document(self) -> Document:
+        nested = self.index.nlevels > 1
+        columns = [_cells(name, values) for name, values in self.items()]
+        rows: list[Row] = []
+        group = None
+        for position, label in enumerate(self.index):
+            if nested and label[:-1] != group:
+                group = label[:-1]
+                rows.append(Row.titled(_group_title(self.index.names, group)))
+            name = Cell(str(label[-1] if nested else label))
+            rows.append(Row([name, *(cells[position] for cells in columns)]))
+        header = [
+            self.index.names[-1] or "",
+            *(_HEADERS.get(c, c) for c in self.columns),
+        ]
+        sides = ("r" if pd.api.types.is_numeric_dtype(t) else "l" for t in self.dtypes)
+        table = Table([str(name) for name in header], "l" + "".join(sides), rows)
+        return Document([table], notes=list(self.attrs.get("notes", [])))
+
+
+def _group_title(names: Any, group: tuple[Any, ...]) -> str:
+    pairs = zip(names, group, strict=False)
+    return ", ".join(f"{key}" if n is None else f"{n}: {key}" for n, key in pairs)
+
+
+def _cells(name: Any, values: pd.Series) -> list[Cell]:
+    items = values.astype(object).tolist()
+    if not pd.api.types.is_float_dtype(values.dtype):
+        return [cell_of(item) for item in items]
+    if str(name).endswith("pvalue"):
+        return [Cell() if pd.isna(item) else p_value(item) for item in items]
+    largest = values.abs().max()
+    decimals = 3 if pd.isna(largest) else decimals_for(3, float(largest))
+    return [cell_of(item, decimals) for item in items]
+
+
+def result_frame(frame: pd.DataFrame, notes: list[str], **attrs: Any) -> ResultFrame:
+    """Attach notes, and other facts, to a table."""
+    result = ResultFrame(frame)
+    result.attrs.update(notes=notes, **attrs)
+    return result

@@ -1,0 +1,242 @@
+"""From a table of people to checked arrays."""
+
+from dataclasses import dataclass, replace
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from tumodels._core.arrays import Bools, Floats, Ints
+from tumodels._core.encoder import Encoder
+from tumodels._core.formula import Variables
+from tumodels._core.frames import Rows
+from tumodels._core.linalg import require_full_rank
+from tumodels._core.messages import listed
+from tumodels._core.screening import Action, Screening
+from tumodels._core.source import Source
+from tumodels._core.units import HOURS_PER_DAY
+from tumodels._time_use.equations import Persons
+from tumodels._time_use.specification import Specification, Structure
+from tumodels.exceptions import DataError, SpecificationError
+
+# In `attrs` of a simulated table: the lowest value drawn for each outcome. Normal
+# errors can fall below zero, and those draws are not a survey's codes.
+SIMULATED_MINIMA = "tumodels_simulated_minima"
+_NO_REMAINDER = 0.01
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """Each row's wage, period and commitments, in the user's units."""
+
+    wage: Floats
+    total_time: Floats
+    committed_time: Floats
+    committed_expenses: Floats
+    income: Floats
+
+    @classmethod
+    def read(cls, spec: Specification, screening: Screening) -> "Constraints":
+        """Read the columns, and record their problems."""
+        count = len(screening.frame)
+        total = spec.period
+        if isinstance(total, Real) and not 0 < float(total) < np.inf:
+            raise SpecificationError(f"total_time must be positive, not {total}.")
+        income = spec.nonlabor_income
+        return cls(
+            screening.numbers(spec.wage),
+            np.full(count, float(total))
+            if isinstance(total, Real)
+            else screening.amounts(total),
+            screening.amounts(spec.committed_time),
+            screening.numbers(spec.committed_expenses),
+            np.zeros(count) if income is None else screening.money(income),
+        )
+
+    def screen(self, spec: Specification, screening: Screening, action: Action) -> None:
+        """Record the rows where no allocation of the period is possible."""
+        available = self.total_time - self.committed_time
+        bills = self.committed_expenses - self.income
+        paid, busy = self.wage > 0, available <= 0
+        advice = 'Correct these rows, or pass infeasible="drop".'
+        for rows, name, reason in (
+            (self.wage <= 0, spec.wage, "the wage is not positive"),
+            (busy, spec.committed_time, "committed time fills the period"),
+            (
+                paid & ~busy & (bills * spec.per_hour >= self.wage * available),
+                spec.committed_expenses,
+                "committed expenses exceed all that could be earned",
+            ),
+        ):
+            screening.add(rows, name, f"infeasible, as {reason}", advice, action)
+        if not spec.allow_nonpositive_expenses:
+            screening.add(
+                bills <= 0,
+                spec.committed_expenses,
+                "infeasible, as committed expenses less other income are not positive",
+                f"{advice[:-1]} or allow_nonpositive_expenses=True.",
+                action,
+            )
+
+    def persons(
+        self, structure: Structure, frame: pd.DataFrame, rows: Ints, outcomes: Floats
+    ) -> Persons:
+        """The arrays of some rows."""
+        covariates: dict[int, Floats] = {}
+        if structure.encoders:
+            data, labels = structure.variables.read(frame, rows), frame.index[rows]
+            unique = {id(item): item for item in structure.encoders.values()}
+            covariates = {
+                key: item.encode(data, labels) for key, item in unique.items()
+            }
+        wage = self.wage[rows] / structure.spec.per_hour
+        with np.errstate(all="ignore"):
+            required = (self.committed_expenses - self.income)[rows] / wage
+        return Persons(
+            outcomes,
+            wage,
+            (self.total_time - self.committed_time)[rows],
+            required,
+            self.committed_time[rows],
+            self.income[rows],
+            tuple(
+                covariates.get(id(structure.encoders.get(name)))
+                for name in structure.coefficient_names
+            ),
+        )
+
+
+def _screen_outcomes(
+    spec: Specification, screening: Screening, constraints: Constraints
+) -> Floats:
+    minima = screening.frame.attrs.get(SIMULATED_MINIMA, {})
+    columns = []
+    for name in [spec.work, *spec.activities]:
+        values = screening.numbers(name)
+        screening.add_negative(values < min(minima.get(name, 0), 0), name, "duration")
+        columns.append(values)
+    remedy = (
+        'If these are minutes given as hours, pass time_unit="minutes". Otherwise '
+        "correct them, or set total_time to the length of the period."
+    )
+    names = [spec.work, *spec.activities, spec.committed_time]
+    for name, values in zip(names, [*columns, constraints.committed_time], strict=True):
+        too_long = values > constraints.total_time
+        # A few such commitments are infeasible rows; most of them are a wrong unit.
+        if name != spec.committed_time or too_long[screening.active].mean() > 0.5:
+            screening.add(too_long, name, "duration longer than the period", remedy)
+    return np.array(columns + [screening.money(name) for name in spec.expenses])
+
+
+def screen(
+    spec: Specification, source: Source
+) -> tuple[Screening, Variables, Constraints, Floats, Floats]:
+    """Find every row with a problem. The last two items are outcomes and weights."""
+    if not source.subset.any():
+        raise DataError("There are no rows to fit. Check the data, and subset.")
+    missing: Action = "drop" if spec.missing == "drop" else "error"
+    screening = Screening(source.frame, source.subset, missing)
+    terms = [term for terms in spec.terms().values() for term in terms]
+    variables = Variables.of(terms, source.frame, source.scope)
+    constraints = Constraints.read(spec, screening)
+    outcomes = _screen_outcomes(spec, screening, constraints)
+    variables.screen(screening)
+    weights = screening.weights(spec.weights)
+    constraints.screen(
+        spec, screening, "drop" if spec.infeasible == "drop" else "error"
+    )
+    return screening, variables, constraints, outcomes, weights
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The people of a fit, and what became of the other rows."""
+
+    source: Source
+    screening: Screening
+    rows: Rows
+    persons: Persons
+    weights: Floats
+
+
+def build(spec: Specification, source: Source) -> tuple[Structure, Sample]:
+    """Check the data, learn the formulas and make the arrays."""
+    screening, variables, constraints, outcomes, weights = screen(spec, source)
+    used = np.flatnonzero(screening.settle())
+    if not len(used):
+        raise DataError(" ".join(["No row is left.", *screening.texts("drop")]))
+    terms = spec.terms()
+    data = variables.read(source.frame, used)
+    learnt = {
+        key: Encoder.learn(key, data, variables.namespace)
+        for key in dict.fromkeys(map(tuple, terms.values()))
+    }
+    encoders = {name: learnt[tuple(key)] for name, key in terms.items()}
+    structure = Structure(spec, variables, encoders)
+    outcomes = np.ascontiguousarray(outcomes[:, used])
+    persons = constraints.persons(structure, source.frame, used, outcomes)
+    weights = weights[used] / weights[used].mean()
+    # The rest of the user's scope must not be kept alive by the model.
+    source = replace(source, scope=variables.namespace)
+    return structure, Sample(
+        source, screening, Rows(source.frame, used), persons, weights
+    )
+
+
+def require_estimable(structure: Structure, sample: Sample) -> None:
+    """Raise for what is wrong with the sample as a whole."""
+    spec, persons, layout = structure.spec, sample.persons, structure.layout
+    rows = f"(index {listed(sample.rows.labels[:3])} and the rest)"
+    activities = persons.outcomes[1 : 1 + len(spec.activities)]
+    expenses = persons.outcomes[1 + len(spec.activities) :]
+    work = persons.outcomes[0]
+    busiest = (work + persons.committed_time + activities.sum(axis=0)).max()
+    if spec.total_time is None and busiest <= 1.01 * HOURS_PER_DAY * spec.per_hour:
+        raise DataError(
+            f"The columns {spec.work!r} and {spec.committed_time!r} add up to less "
+            f"than a day in every row {rows}, but the period is a week in "
+            f"{spec.time_unit}. Correct time_unit, or give the period as total_time."
+        )
+    for kind, names, parts, budget in (
+        ("activities", spec.activities, activities, persons.available - work),
+        ("expenses", spec.expenses, expenses, persons.wage * (work - persons.required)),
+    ):
+        if names and _size(budget - parts.sum(axis=0)) < _NO_REMAINDER * _size(budget):
+            raise SpecificationError(
+                f"The free {kind} {listed(names, 20)} use up the whole budget in every "
+                f"row {rows}, apart from rounding, so their errors are singular. Leave "
+                f"one out of {kind}=; it is then estimated as the remainder."
+            )
+    for name, values in zip(spec.outcomes, persons.outcomes, strict=True):
+        if values.min() == values.max():
+            raise DataError(
+                f"Column {name!r} is {values[0]:g} in every row {rows}, so there is "
+                "nothing to explain. Leave it out, or merge it with another category."
+            )
+    for item, z in zip(
+        structure.equations.coefficients, persons.covariates, strict=True
+    ):
+        if z is not None:
+            free = [i for i in range(item.start, item.stop) if i not in layout.held]
+            design = np.vstack([np.ones(len(persons)), z])[
+                np.array(free, int) - item.start
+            ]
+            remedy = "Remove one of these terms from the formula."
+            require_full_rank(
+                design @ design.T, [layout.names[i] for i in free], remedy
+            )
+
+
+def _size(values: Floats) -> float:
+    return float(np.sqrt(values @ values))
+
+
+def read_new(
+    structure: Structure, frame: pd.DataFrame, active: Bools, missing: Action
+) -> tuple[Screening, Constraints]:
+    """Screen the explanatory columns of new rows; infeasible ones are to be dropped."""
+    screening = Screening(frame, active, missing)
+    constraints = Constraints.read(structure.spec, screening)
+    structure.variables.screen(screening)
+    constraints.screen(structure.spec, screening, "drop")
+    return screening, constraints

@@ -1,0 +1,179 @@
+"""The equations of the model over arrays: coefficients and predictions."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from tumodels._core.arrays import Floats
+from tumodels.theory import _solve_work
+
+
+@dataclass(frozen=True)
+class Persons:
+    """Checked data, a column per person. The wage is per unit of the durations.
+
+    `available` is A and `required` is m. `covariates` has an item per coefficient.
+    """
+
+    outcomes: Floats
+    wage: Floats
+    available: Floats
+    required: Floats
+    committed_time: Floats
+    income: Floats
+    covariates: tuple[Floats | None, ...]
+
+    def __len__(self) -> int:
+        return len(self.wage)
+
+    def take(self, rows: Any) -> Self:
+        """Some of the people."""
+        return type(self)(
+            self.outcomes[:, rows],
+            self.wage[rows],
+            self.available[rows],
+            self.required[rows],
+            self.committed_time[rows],
+            self.income[rows],
+            tuple(None if z is None else z[:, rows] for z in self.covariates),
+        )
+
+    def committed_to(self, time: Any, money: Any) -> Self:
+        """The same people with more committed time and expenses."""
+        return replace(
+            self,
+            available=self.available - time,
+            committed_time=self.committed_time + time,
+            required=self.required + money / self.wage,
+        )
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """A parameter and its interactions, at ``params[start:stop]``."""
+
+    start: int
+    stop: int
+    log: bool
+
+    def value(self, params: Floats, z: Floats | None) -> Any:
+        """Its value for each person; a scalar without interactions."""
+        if z is None:
+            return params[self.start]
+        shift = params[self.start + 1 : self.stop] @ z
+        if self.log:
+            return params[self.start] * np.exp(shift)
+        return params[self.start] + shift
+
+    def slopes(self, params: Floats, z: Floats) -> Floats:
+        """The derivative of `value` in its parameters."""
+        slopes = np.vstack([np.ones(z.shape[1]), z])
+        if self.log:
+            slopes *= np.exp(params[self.start + 1 : self.stop] @ z)
+            slopes[1:] *= params[self.start]
+        return slopes
+
+    def bend(self, params: Floats, z: Floats, weights: Floats) -> Floats:
+        """The weighted sum of the second derivatives of `value`, under the log link."""
+        bend = np.zeros((len(z) + 1, len(z) + 1))
+        bend[:, 1:] = (self.slopes(params, z) * weights) @ z.T
+        bend[1:, 0] = bend[0, 1:]
+        return bend
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Where everything stands in the parameter vector.
+
+    The coefficients are theta_w, Phi, an exponent for each equation after work,
+    and a sigma for each equation. The correlations follow them.
+    """
+
+    coefficients: tuple[Coefficient, ...]
+    n_activities: int
+    n_expenses: int
+    n_correlations: int
+
+    @cached_property
+    def count(self) -> int:
+        """The number of equations."""
+        return 1 + self.n_activities + self.n_expenses
+
+    @cached_property
+    def n_mean(self) -> int:
+        """The number of parameters before the correlations."""
+        return self.coefficients[-1].stop
+
+    @cached_property
+    def size(self) -> int:
+        """The number of parameters."""
+        return self.n_mean + self.n_correlations
+
+    @cached_property
+    def activities(self) -> range:
+        """The equations of the activities."""
+        return range(1, 1 + self.n_activities)
+
+    @cached_property
+    def expenses(self) -> range:
+        """The equations of the expenses."""
+        return range(1 + self.n_activities, self.count)
+
+    def rho(self, params: Floats) -> Floats:
+        """The correlations between equations."""
+        return params[self.n_mean : self.size]
+
+    def allocate(self, params: Floats, persons: Persons) -> "Allocation":
+        """Each person's optimum."""
+        pairs = zip(self.coefficients, persons.covariates, strict=True)
+        return Allocation(self, persons, [item.value(params, z) for item, z in pairs])
+
+
+class Allocation:
+    """Each person's optimum at given coefficients; NaN where there is none."""
+
+    def __init__(
+        self, equations: Equations, persons: Persons, values: list[Any]
+    ) -> None:
+        self.equations, self.persons, self.values = equations, persons, values
+        self.theta_w, self.Phi = values[:2]
+        self.work, self.root = _solve_work(
+            self.theta_w, self.Phi, persons.available, persons.required
+        )
+        self.free_time = persons.available - self.work
+        self.surplus = self.work - persons.required  # hours beyond the bills
+        self.free_money = persons.wage * self.surplus
+
+    def share(self, equation: int) -> Any:
+        """An activity's share of free time, or an expense's of free money."""
+        exponent = self.values[equation + 1]
+        return (
+            exponent if equation in self.equations.activities else exponent / self.Phi
+        )
+
+    def means(self) -> Floats:
+        """The predictions, a row per equation."""
+        means = np.empty((self.equations.count, len(self.work)))
+        means[0] = self.work
+        for equation in self.equations.activities:
+            means[equation] = self.share(equation) * self.free_time
+        for equation in self.equations.expenses:
+            means[equation] = self.share(equation) * self.free_money
+        return means
+
+    def sigmas(self) -> Floats:
+        """The standard deviations, a row per equation; one column if constant."""
+        sigmas = self.values[self.equations.count + 1 :]
+        if any(isinstance(sigma, np.ndarray) for sigma in sigmas):
+            return np.array(np.broadcast_arrays(*sigmas))
+        return np.array(sigmas)[:, None]
+
+    def value_of_work(self) -> Floats:
+        """The VTAW per unit of the durations; exactly 0 when theta_w is."""
+        return self.theta_w / self.Phi * self.free_money / self.work
+
+    def value_of_leisure(self) -> Floats:
+        """The VoL per unit of the durations."""
+        return self.persons.wage + self.value_of_work()

@@ -1,0 +1,159 @@
+"""People's allocations before and after a change."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from tumodels import theory
+from tumodels._core.arrays import Bools, Floats, Ints
+from tumodels._core.frames import Rows, as_frame
+from tumodels._core.messages import counted, listed
+from tumodels._core.scenario import Comparison, Outcomes
+from tumodels._time_use import design
+from tumodels._time_use.equations import Persons
+from tumodels.exceptions import DataError
+
+if TYPE_CHECKING:
+    from tumodels._time_use.model import TimeAssignmentModel
+
+WELFARE_NOTE = (
+    "Welfare is the compensating variation, in money per person and period; its "
+    "percentage is of labour income."
+)
+
+
+@dataclass(frozen=True)
+class PersonChange:
+    """The model's people before and after, in the same order."""
+
+    model: "TimeAssignmentModel"
+    before: Persons
+    after: Persons
+
+    @classmethod
+    def read(
+        cls, model: "TimeAssignmentModel", frame: pd.DataFrame, positions: Ints
+    ) -> "PersonChange":
+        """Read the scenario's table, in which the people stand at `positions`."""
+        active = Rows(frame, positions).mask
+        screening, read = design.read_new(model._structure, frame, active, "error")
+        screening.settle()
+        before = model._sample.persons
+        return cls(
+            model,
+            before,
+            read.persons(model._structure, frame, positions, before.outcomes),
+        )
+
+    def feasible(self, params: Floats, time: Any = 0.0, money: Any = 0.0) -> Bools:
+        """Who has an optimum afterwards, with or without these further commitments."""
+        feasible = np.ones(len(self.before), dtype=bool)
+        with np.errstate(all="ignore"):
+            for after in (self.after, self.after.committed_to(time, money)):
+                work = self.model._structure.equations.allocate(params, after).work
+                feasible &= (
+                    np.isfinite(work) & (after.wage > 0) & (after.committed_time >= 0)
+                )
+                if not self.model._spec.allow_nonpositive_expenses:
+                    feasible &= after.required > 0
+        return feasible
+
+    def _columns(self, params: Floats, persons: Persons) -> dict[str, Floats]:
+        spec, equations = self.model._spec, self.model._structure.equations
+        optimum = equations.allocate(params, persons)
+        means, split = optimum.means(), 1 + equations.n_activities
+        income = (
+            {} if spec.nonlabor_income is None else {"nonlabor_income": persons.income}
+        )
+        return {
+            **dict(zip(spec.outcomes[:split], means[:split], strict=True)),
+            "remainder_time": optimum.free_time - means[1:split].sum(axis=0),
+            "committed_time": persons.committed_time,
+            **dict(zip(spec.expenses, means[split:], strict=True)),
+            "remainder_expenses": optimum.free_money - means[split:].sum(axis=0),
+            "committed_expenses": persons.wage * persons.required + persons.income,
+            "labor_income": persons.wage * optimum.work,
+            **income,
+            "wage": spec.per_hour * persons.wage,
+            "VoL": spec.per_hour * optimum.value_of_leisure(),
+            "VTAW": spec.per_hour * optimum.value_of_work(),
+        }
+
+    def outcomes(
+        self, params: Floats, kept: Bools, time: Any = 0.0, money: Any = 0.0
+    ) -> Outcomes:
+        """Mean allocations and values, over the people who are kept."""
+        before = self._columns(params, self.before)
+        after = self._columns(params, self.after.committed_to(time, money))
+        return {
+            name: (self.mean(before[name], kept), self.mean(after[name], kept))
+            for name in before
+        }
+
+    def mean(self, values: Floats, kept: Bools) -> float:
+        """The survey-weighted mean over the people who are kept."""
+        return float(np.average(values[kept], weights=self.model._sample.weights[kept]))
+
+    def welfare(self, params: Floats) -> Floats:
+        """Each person's compensating variation, at their preferences before."""
+        exponents = self.model._structure.equations.allocate(
+            params, self.before
+        ).values[:2]
+        before, after = (
+            (*exponents, side.wage, 0.0, side.wage * side.required, side.available)
+            for side in (self.before, self.after)
+        )
+        if all(map(np.array_equal, before, after)):
+            return np.zeros(len(self.before))
+        return theory.compensating_variation(
+            *after, utility=theory.indirect_utility(*before)
+        )
+
+    def report(self, comparison: Comparison, kept: Bools, valued: Bools) -> None:
+        """Tell who was left out of the comparison, and who of its welfare."""
+        labels = self.model._sample.rows.labels
+        comparison.left_out["infeasible_persons"] = labels[~kept].tolist()
+        for rows, text in (
+            (
+                ~kept,
+                "infeasible; they are left out of base and scenario",
+            ),
+            (
+                kept & ~valued,
+                "impossible to compensate within the model; welfare leaves them out",
+            ),
+        ):
+            if rows.any():
+                who = counted(int(rows.sum()), "person", "people")
+                comparison.warnings.append(
+                    f"The scenario makes {who} (index {listed(labels[rows])}) {text}."
+                )
+
+
+def require_someone(kept: Bools) -> None:
+    """Raise if a scenario leaves nobody to compare."""
+    if not kept.any():
+        raise DataError(
+            "The scenario makes everyone infeasible. Check its units, or make the "
+            "change smaller."
+        )
+
+
+def person_drivers(
+    model: "TimeAssignmentModel",
+) -> dict[str, Callable[[float], dict[str, pd.DataFrame]]]:
+    """The tables that result from scaling the wage or a commitment."""
+
+    def scaled(name: Any, factor: float) -> dict[str, pd.DataFrame]:
+        frame = as_frame(model._sample.rows.frame)
+        frame[name] = frame[name].astype(float) * factor
+        return {"persons": frame}
+
+    return {
+        role: partial(scaled, getattr(model._spec, role))
+        for role in ("wage", "committed_time", "committed_expenses")
+    }

@@ -1,0 +1,167 @@
+"""What the user asked for, and the parameters that follow from it."""
+
+import itertools
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import patsy
+
+from tumodels._core.encoder import Encoder
+from tumodels._core.formula import Variables, parse
+from tumodels._core.frames import as_names
+from tumodels._core.messages import require_option, suggestion
+from tumodels._core.parameters import (
+    CORRELATIONS,
+    DEVIATIONS,
+    PREFERENCES,
+    Layout,
+    Parameter,
+)
+from tumodels._core.units import HOURS_PER_WEEK, PER_HOUR
+from tumodels._time_use.equations import Coefficient, Equations
+from tumodels.exceptions import SpecificationError
+
+
+@dataclass(frozen=True)
+class Specification:
+    """The arguments of ``TimeAssignmentModel.from_formula``."""
+
+    formula: list[str]
+    work: Any
+    activities: list[Any]
+    expenses: list[Any]
+    wage: Any
+    committed_time: Any
+    committed_expenses: Any
+    nonlabor_income: Any
+    time_unit: str
+    total_time: Any
+    correlated: bool
+    fixed: dict[str, float]
+    link: str
+    weights: Any
+    missing: str
+    infeasible: str
+    allow_nonpositive_expenses: bool
+
+    @classmethod
+    def of(cls, **given: Any) -> "Specification":
+        """From the arguments as users write them."""
+        for name in ("formula", "activities", "expenses"):
+            given[name] = as_names(given[name])
+        given["correlated"] = bool(given["correlated"])
+        given["fixed"] = {} if given["fixed"] is None else dict(given["fixed"])
+        return cls(**given)
+
+    def __post_init__(self) -> None:
+        require_option("time_unit", self.time_unit, PER_HOUR)
+        require_option("link", self.link, ("identity", "log"))
+        require_option("missing", self.missing, ("drop", "raise"))
+        require_option("infeasible", self.infeasible, ("raise", "drop"))
+        roles = [
+            *self.outcomes,
+            self.wage,
+            self.committed_time,
+            self.committed_expenses,
+        ]
+        names = [role for role in roles if isinstance(role, str)]
+        for name in names:
+            if names.count(name) > 1:
+                raise SpecificationError(
+                    f"The column {name!r} is given two roles. Name each column once."
+                )
+
+    @property
+    def outcomes(self) -> list[Any]:
+        """The equations, in order."""
+        return [self.work, *self.activities, *self.expenses]
+
+    @property
+    def per_hour(self) -> float:
+        """Units of time in an hour."""
+        return PER_HOUR[self.time_unit]
+
+    @property
+    def period(self) -> Any:
+        """The length of the period, or the name of its column."""
+        week = round(HOURS_PER_WEEK * self.per_hour)
+        return week if self.total_time is None else self.total_time
+
+    def coefficients(self) -> list[Parameter]:
+        """The parameters that may have interactions, in the order of `Equations`."""
+        return [
+            Parameter.symbol(PREFERENCES, "theta", "w"),
+            Parameter.symbol(PREFERENCES, "Phi"),
+            *(Parameter.symbol(PREFERENCES, "theta", a) for a in self.activities),
+            *(Parameter.symbol(PREFERENCES, "phi", e) for e in self.expenses),
+            *(Parameter.symbol(DEVIATIONS, "sigma", y) for y in self.outcomes),
+        ]
+
+    def estimated_preferences(self) -> list[str]:
+        """What a formula with nothing on its left applies to."""
+        return [
+            item.name
+            for item in self.coefficients()
+            if item.block == PREFERENCES and item.name not in self.fixed
+        ]
+
+    def terms(self) -> dict[str, list[patsy.Term]]:
+        """The patsy terms of each parameter that has interactions."""
+        names = [item.name for item in self.coefficients()]
+        terms: dict[str, list[patsy.Term]] = {}
+        for formula in self.formula:
+            if not isinstance(formula, str) or "~" not in formula:
+                raise SpecificationError(
+                    f'A formula must be text with a "~", such as "~ 1" or '
+                    f'"Phi ~ C(gender)". Got {formula!r}.'
+                )
+            left, right = formula.split("~", 1)
+            added = parse(right).rhs_termlist
+            if patsy.INTERCEPT not in added:
+                raise SpecificationError(
+                    f"{formula!r} removes the intercept, which is the parameter "
+                    "itself. Leave it in; to hold it at a value, use fixed=."
+                )
+            targets = [
+                re.sub(r"""^Q\((["'])(.*)\1\)$""", r"\2", part.strip())
+                for part in left.split("+")
+            ]
+            for name in targets if left.strip() else self.estimated_preferences():
+                if name not in names:
+                    raise SpecificationError(
+                        f"The left of {formula!r} names {name!r}, which is no "
+                        f"parameter that can have interactions. "
+                        f"{suggestion(name, names)}"
+                    )
+                terms[name] = list(dict.fromkeys(terms.get(name, []) + added))
+        return {name: terms[name] for name in names if len(terms.get(name, [])) > 1}
+
+
+class Structure:
+    """A specification with its learnt formulas: all of a model but its data."""
+
+    def __init__(
+        self, spec: Specification, variables: Variables, encoders: Mapping[str, Encoder]
+    ) -> None:
+        self.spec, self.variables, self.encoders = spec, variables, dict(encoders)
+        parameters: list[Parameter] = []
+        coefficients = []
+        self.coefficient_names = []
+        for base in spec.coefficients():
+            columns = encoders[base.name].columns if base.name in encoders else ()
+            log = bool(columns) and (spec.link == "log" or base.block == DEVIATIONS)
+            first = len(parameters)
+            parameters += [base, *(base.times(c.name, c.term) for c in columns)]
+            coefficients.append(Coefficient(first, len(parameters), log))
+            self.coefficient_names.append(base.name)
+        self.pairs = list(itertools.combinations(spec.outcomes, 2)) * spec.correlated
+        parameters += [Parameter.symbol(CORRELATIONS, "rho", *p) for p in self.pairs]
+        self.layout = Layout(parameters, spec.fixed)
+        self.equations = Equations(
+            tuple(coefficients),
+            len(spec.activities),
+            len(spec.expenses),
+            len(self.pairs),
+        )

@@ -1,0 +1,26 @@
+"""The steps before estimation, as functions from tables to new tables.
+
+None changes its input, loses time or money, or makes a negative amount.
+"""
+
+from tumodels.prepare._check import check_persons, check_trips
+from tumodels.prepare._diary import diary_totals, expand_to_week
+from tumodels.prepare._expenses import balance_expenses, predict_savings, predict_shares
+from tumodels.prepare._household import impute_wages, share_expenses
+from tumodels.prepare._trips import representative_trips
+from tumodels.prepare._work import estimate_work_adjustment, replace_work
+
+__all__ = [
+    "balance_expenses",
+    "check_persons",
+    "check_trips",
+    "diary_totals",
+    "estimate_work_adjustment",
+    "expand_to_week",
+    "impute_wages",
+    "predict_savings",
+    "predict_shares",
+    "replace_work",
+    "representative_trips",
+    "share_expenses",
+]

@@ -1,0 +1,106 @@
+"""Listing every row that a model would refuse, drop or warn of."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import pandas as pd
+
+from tumodels._core.frames import as_frame
+from tumodels._core.source import Source
+from tumodels._joint.linkage import screen_person_keys, screen_trip_keys
+from tumodels._mode_choice import design as choice_design
+from tumodels._mode_choice import specification as choice_specification
+from tumodels._mode_choice.model import ModeChoiceModel
+from tumodels._time_use import design as time_design
+from tumodels._time_use import specification as time_specification
+from tumodels._time_use.model import TimeAssignmentModel
+from tumodels.exceptions import SpecificationError
+
+
+def _arguments(
+    from_formula: Callable[..., Any], *given: Any, **named: Any
+) -> tuple[dict[str, Any], Source]:
+    """What `from_formula` would be called with, its defaults included."""
+    bound = inspect.signature(from_formula).bind(*given, **named)
+    bound.apply_defaults()
+    arguments = dict(bound.arguments)
+    return arguments, Source.of(arguments.pop("data"), arguments.pop("subset"))
+
+
+def check_persons(
+    persons: Any,
+    formula: str | Sequence[str] = "~ 1",
+    *,
+    on: str | None = None,
+    **arguments: Any,
+) -> pd.DataFrame:
+    """List every row of a table of people that has a problem, before any fit.
+
+    Parameters
+    ----------
+    persons : DataFrame
+        The table.
+    formula, **arguments
+        As in `TimeAssignmentModel.from_formula`.
+    on : str, optional
+        The key of a joint model, to check that it is there and unique.
+
+    Returns
+    -------
+    DataFrame
+        A line per row and problem, under the row's index label: its ``position``,
+        the ``reason``, the ``column``, the model's ``action`` (error, drop or warn)
+        and the ``remedy``. It is empty if all rows are sound.
+    """
+    named, source = _arguments(
+        TimeAssignmentModel.from_formula, formula, persons, **arguments
+    )
+    screening, *_ = time_design.screen(
+        time_specification.Specification.of(**named), source
+    )
+    if on is not None:
+        screen_person_keys(screening, on)
+    return screening.report("error", "drop", "warn")
+
+
+def check_trips(
+    trips: Any,
+    formula: str,
+    *,
+    persons: Any = None,
+    on: str | None = None,
+    **arguments: Any,
+) -> pd.DataFrame:
+    """List every row of a long table of trips that has a problem, before any fit.
+
+    Parameters
+    ----------
+    trips : DataFrame
+        The table.
+    formula, **arguments
+        As in `ModeChoiceModel.from_formula`.
+    persons : DataFrame, optional
+        With `on`, also check that each trip's person is in this table.
+    on : str, optional
+        The key in both tables.
+
+    Returns
+    -------
+    DataFrame
+        As `check_persons` gives it.
+    """
+    if (persons is None) != (on is None):
+        raise SpecificationError(
+            "To check the trips' people, give both persons= and on=."
+        )
+    named, source = _arguments(
+        ModeChoiceModel.from_formula, formula, trips, **arguments
+    )
+    sets, *_ = choice_design.screen(
+        choice_specification.Specification.of(**named), source
+    )
+    sets.drop_whole_trips()
+    if on is not None:
+        screen_trip_keys(sets.screening, on, as_frame(persons))
+    return sets.screening.report("error", "drop", "warn")

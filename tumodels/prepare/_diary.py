@@ -1,0 +1,215 @@
+"""From diary episodes to totals per person and period."""
+
+import datetime
+import re
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tumodels._core.arrays import Floats, Ints
+from tumodels._core.frames import as_frame, as_names, positions_in
+from tumodels._core.messages import listed, require_option, suggestion
+from tumodels._core.screening import Screening
+from tumodels._core.units import HOURS_PER_DAY, PER_HOUR
+from tumodels.exceptions import SpecificationError
+from tumodels.prepare._inputs import amounts, assigned, groups
+
+_CLOCK = re.compile(r"\s*(\d{1,2}):([0-5]\d)(?::([0-5]\d))?\s*")
+_HOUR = pd.Timedelta(hours=1)
+_WEEK = {"weekday": 5.0, "saturday": 1.0, "sunday": 1.0}
+
+
+def _clock_hours(value: Any, per_hour: float) -> float:
+    """Hours since midnight; NaN if the value is no time of day."""
+    if isinstance(value, datetime.timedelta):
+        return value / _HOUR
+    if isinstance(value, Real):
+        return float(value) / per_hour
+    text = value.strftime("%H:%M:%S") if isinstance(value, datetime.time) else value
+    found = _CLOCK.fullmatch(str(text))
+    return (
+        int(found[1]) + int(found[2]) / 60 + int(found[3] or 0) / 3600
+        if found
+        else np.nan
+    )
+
+
+def _on_the_clock(
+    screening: Screening, start: Any, end: Any, per_hour: float
+) -> Floats:
+    hours = []
+    for name in (start, end):
+        values = screening.present(name)
+        codes, distinct = pd.factorize(values)
+        read = np.array([*(_clock_hours(x, per_hour) for x in distinct), np.nan])[codes]
+        screening.add(
+            (codes >= 0) & ~((read >= 0) & (read <= 2 * HOURS_PER_DAY)),
+            name,
+            "not a time of day",
+            'Write it as "23:30", or as a number in time_unit since midnight; '
+            "convert dates with pd.to_datetime.",
+        )
+        hours.append(read)
+    screening.add(
+        hours[0] == hours[1],
+        end,
+        "episode that ends when it starts",
+        'It could last no time or a whole day: remove it, or write "00:00" to "24:00".',
+    )
+    length = hours[1] - hours[0]
+    return np.where(length < 0, length % HOURS_PER_DAY, length)
+
+
+def _by_the_calendar(screening: Screening, start: Any, end: Any, who: Ints) -> Floats:
+    first, last = screening.present(start), screening.present(end)
+    origin = first.min()
+    begins, ends = (
+        ((x - origin) / _HOUR).to_numpy(float, na_value=np.nan) for x in (first, last)
+    )
+    remedy = "Correct the date; an episode across midnight ends on the next day."
+    screening.add(ends < begins, end, "episode that ends before it starts", remedy)
+    order = np.lexsort((ends, begins, who))
+    latest = (
+        pd.Series(ends[order]).groupby(who[order]).cummax().groupby(who[order]).shift()
+    )
+    overlaps = np.zeros(len(who), dtype=bool)
+    overlaps[order] = begins[order] < latest.to_numpy()
+    remedy = "Keep one main activity at a time."
+    screening.add(overlaps, start, "episode that overlaps an earlier one", remedy)
+    return ends - begins
+
+
+def diary_totals(
+    episodes: Any,
+    *,
+    person: str | Sequence[str],
+    category: str,
+    mapping: Mapping[Any, str],
+    start: str | None = None,
+    end: str | None = None,
+    duration: str | None = None,
+    period: str | Sequence[str] | None = None,
+    time_unit: str = "hours",
+) -> pd.DataFrame:
+    """Add up diary episodes by model variable (Hössinger et al., Table 3).
+
+    Parameters
+    ----------
+    episodes : DataFrame
+        A row per episode.
+    person : str or list of str
+        Columns that identify the person.
+    category : str
+        Column of the diary's categories.
+    mapping : dict
+        The model variable of every category: ``{"sleep": "Tc", "work": "Tw"}``.
+    start, end : str, optional
+        Columns of datetimes, or of times of day such as ``"23:30"``. A time of day
+        before the start lies after midnight.
+    duration : str, optional
+        Column of durations, instead of `start` and `end`.
+    period : str or list of str, optional
+        Columns of the diary day or week. An episode counts whole in its row's period.
+    time_unit : {"hours", "minutes"}
+        Unit of the totals, and of any column given as numbers.
+
+    Returns
+    -------
+    DataFrame
+        A row per person and period, with a column per model variable.
+
+    Raises
+    ------
+    DataError
+        For a category with no mapping, a missing value, or datetimes that overlap.
+    """
+    require_option("time_unit", time_unit, PER_HOUR)
+    if [start is None, end is None] != [duration is not None] * 2:
+        raise SpecificationError("Give either start= and end=, or duration=.")
+    screening, per_hour = Screening.of(as_frame(episodes)), PER_HOUR[time_unit]
+    kinds = screening.present(category)
+    mapped = positions_in(mapping, kinds)
+    unmapped = (mapped < 0) & kinds.notna().to_numpy()
+    remedy = f"Add these to mapping: {listed(kinds[unmapped].unique(), 20)}."
+    screening.add(unmapped, category, "category with no mapping", remedy)
+    codes, totals = groups(screening, as_names(person) + as_names(period))
+    if duration is not None and screening.present(duration).dtype.kind == "m":
+        lengths = (screening.frame[duration] / _HOUR).to_numpy(float) * per_hour
+        screening.add_negative(lengths < 0, duration, "duration")
+    elif duration is not None:
+        lengths = screening.amounts(duration)
+    elif all(screening.present(name).dtype.kind == "M" for name in (start, end)):
+        who, _ = groups(screening, as_names(person))
+        lengths = _by_the_calendar(screening, start, end, who) * per_hour
+    else:
+        lengths = _on_the_clock(screening, start, end, per_hour) * per_hour
+    screening.settle()
+    variables = list(dict.fromkeys(mapping.values()))
+    if set(variables) & set(totals.columns):
+        raise SpecificationError("mapping names a key column as a variable. Rename it.")
+    target = np.array([variables.index(name) for name in mapping.values()])[mapped]
+    sums = np.zeros((len(totals), len(variables)))
+    np.add.at(sums, (codes, target), lengths)
+    return assigned(totals, variables, sums)
+
+
+def expand_to_week(
+    days: Any,
+    *,
+    person: str | Sequence[str],
+    day: str,
+    columns: Sequence[str],
+    weights: Mapping[Any, float] | None = None,
+) -> pd.DataFrame:
+    """Expand a weekday, a Saturday and a Sunday to a week (Munizaga et al., 3.1).
+
+    Parameters
+    ----------
+    days : DataFrame
+        A row per person and diary day. Several days of one kind are averaged.
+    person : str or list of str
+        Columns that identify the person.
+    day : str
+        Column of the kind of day.
+    columns : list of str
+        The amounts to expand.
+    weights : dict, optional
+        How often each kind occurs in the week. The default is
+        ``{"weekday": 5, "saturday": 1, "sunday": 1}``, in any case of letters.
+
+    Returns
+    -------
+    DataFrame
+        A row per person.
+
+    Raises
+    ------
+    DataError
+        If a person lacks a kind of day, or a kind has no weight.
+    """
+    screening, columns = Screening.of(as_frame(days)), as_names(columns)
+    values, kinds = amounts(screening, columns, "amount"), screening.present(day)
+    if weights is None:
+        weights, kinds = _WEEK, kinds.astype(str).str.strip().str.lower()
+    factors = np.array(list(weights.values()), dtype=float)
+    if not (np.isfinite(factors) & (factors >= 0)).all():
+        raise SpecificationError("weights must be numbers of days, none negative.")
+    kind = positions_in(weights, kinds)
+    if (kind < 0).any():
+        hint = f"{suggestion(kinds[kind < 0].iloc[0], weights)} Or pass weights=."
+        screening.add(kind < 0, day, "unknown kind of day", hint)
+    codes, weeks = groups(screening, as_names(person))
+    counts = np.zeros((len(weeks), len(weights)))
+    np.add.at(counts, (codes, kind), 1)
+    for name, seen in zip(weights, counts.T, strict=True):
+        remedy = "Add that day, or remove the person."
+        screening.add(
+            seen[codes] == 0, as_names(person)[0], f"person with no {name}", remedy
+        )
+    screening.settle()
+    sums = np.zeros((len(weeks), len(columns)))
+    np.add.at(sums, codes, values * (factors[kind] / counts[codes, kind])[:, None])
+    return assigned(weeks, columns, sums)

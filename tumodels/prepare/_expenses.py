@@ -1,0 +1,181 @@
+"""Balancing expenses against income (Hössinger et al., Tables 8 and 9, Figure 10)."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize
+
+from tumodels._core.arrays import Floats
+from tumodels._core.frames import Rows, as_frame, as_names
+from tumodels._core.linalg import least_squares
+from tumodels._core.screening import Screening
+from tumodels.exceptions import DataError
+from tumodels.prepare._inputs import amounts, assigned, designs
+
+
+def predict_savings(
+    persons: Any, *, savings: str, income: str, formula: str = "1"
+) -> pd.DataFrame:
+    """Replace reported savings by their prediction from a linear regression.
+
+    Parameters
+    ----------
+    persons : DataFrame
+        A row per person.
+    savings : str
+        Column of reported savings, which may be negative.
+    income : str
+        Column of income. A prediction is cut off at 0 and at the income.
+    formula : str
+        The predictors, as in ``"income + age"``.
+
+    Returns
+    -------
+    DataFrame
+        `persons` with the prediction in the column `savings`.
+    """
+    frame = as_frame(persons)
+    screening = Screening.of(frame)
+    saved, earned = screening.numbers(savings), screening.amounts(income, "income")
+    screening.settle()
+    (design,) = designs(formula, frame)
+    predicted = np.clip(least_squares(design, saved) @ design, 0, earned)
+    return assigned(frame, [savings], predicted[:, None])
+
+
+def predict_shares(
+    persons: Any, *, expenses: Sequence[str], formula: str = "1"
+) -> pd.DataFrame:
+    """Predict each person's budget shares with a multinomial logit.
+
+    Parameters
+    ----------
+    persons : DataFrame
+        A row per person. Those who spent nothing get a prediction too.
+    expenses : list of str
+        Columns of spending by category.
+    formula : str
+        The predictors. With ``"1"``, everyone gets the mean shares.
+
+    Returns
+    -------
+    DataFrame
+        A share per category, summing to 1 in each row, on the index of `persons`.
+    """
+    frame, names = as_frame(persons), as_names(expenses)
+    screening = Screening.of(frame)
+    spent = amounts(screening, names, "expense")
+    screening.settle()
+    bought = spent.any(axis=0)
+    if not bought.any():
+        raise DataError(
+            f"The columns {names} are 0 in every row, so there are no shares."
+        )
+    (design,) = designs(formula, frame)
+    shares = np.zeros(spent.shape)
+    shares[:, bought] = (
+        _fractional_logit(design, spent[:, bought]) if bought.sum() > 1 else 1
+    )
+    return pd.DataFrame(shares, frame.index, names)
+
+
+def _fractional_logit(design: Floats, spent: Floats) -> Floats:
+    """Predicted shares, from a fit to the people who spent something."""
+    # Imported here to keep `import tumodels` quick.
+    from statsmodels.discrete.discrete_model import MNLogit
+
+    buyers = spent.any(axis=1)
+    # An orthogonal design keeps the search independent of the predictors' units.
+    basis = np.linalg.qr(design.T)[0] * np.sqrt(len(spent))
+    observed = spent[buyers] / spent[buyers].sum(axis=1, keepdims=True)
+    model = MNLogit(observed, basis[buyers], check_rank=False)
+
+    def objective(params: Floats) -> tuple[float, Floats]:
+        return -model.loglike(params) / len(basis), -model.score(params) / len(basis)
+
+    # A group that never buys a category has no finite coefficient, but its share
+    # tends to 0, and only the shares are wanted: so stop on the gradient alone.
+    start = np.zeros(basis.shape[1] * (spent.shape[1] - 1))
+    with np.errstate(all="ignore"):
+        found = minimize(objective, start, jac=True, method="BFGS", tol=1e-9)
+    if not np.abs(found.jac).max() < 1e-5:
+        raise DataError(
+            "The model of the shares did not converge. Simplify its formula."
+        )
+    return model.predict(found.x.reshape(basis.shape[1], -1, order="F"), basis)
+
+
+def _benchmark(shares: Any, frame: pd.DataFrame, names: list[Any]) -> Floats:
+    """The given shares, a row per person."""
+    if isinstance(shares, Mapping | pd.Series):
+        table = pd.DataFrame(dict(shares), index=frame.index)
+    else:
+        table = as_frame(shares)
+        table = table.take(
+            Rows(frame, np.arange(len(frame))).positions_of(table.index, "shares")
+        )
+    screening = Screening.of(table)
+    values = amounts(screening, names, "share")
+    total = values.sum(axis=1)
+    remedy = "Give a share for each category of expenses."
+    screening.add(
+        np.abs(total - 1) > 0.02, names[0], "shares that do not sum to 1", remedy
+    )
+    screening.settle()
+    return values / total[:, None]
+
+
+def balance_expenses(
+    persons: Any,
+    *,
+    expenses: Sequence[str],
+    income: str,
+    savings: str | None = None,
+    shares: Any = None,
+) -> pd.DataFrame:
+    """Adjust spending until it equals income less savings.
+
+    Whoever reports too little gets more in the categories that lie below their
+    benchmark, in proportion to the shortfall; the others stay as reported. Too
+    much is taken off in the same way.
+
+    Parameters
+    ----------
+    persons : DataFrame
+        A row per person.
+    expenses : list of str
+        Columns of spending by category.
+    income : str
+        Column of all income over the same period.
+    savings : str, optional
+        Column of savings, reported or from `predict_savings`; none by default.
+    shares : DataFrame or dict, optional
+        The benchmark: from `predict_shares`, or a share by category. The default
+        is the sample's mean shares.
+
+    Returns
+    -------
+    DataFrame
+        `persons` with the adjusted expenses.
+    """
+    frame, names = as_frame(persons), as_names(expenses)
+    screening = Screening.of(frame)
+    spent, budget = (
+        amounts(screening, names, "expense"),
+        screening.amounts(income, "income"),
+    )
+    if savings is not None:
+        budget = budget - screening.numbers(savings)
+        screening.add(
+            budget < 0, savings, "savings above income", "Correct one of them."
+        )
+    screening.settle()
+    shares = predict_shares(frame, expenses=names) if shares is None else shares
+    distance = _benchmark(shares, frame, names) * budget[:, None] - spent
+    gap = (budget - spent.sum(axis=1))[:, None]
+    room = np.where(np.sign(distance) == np.sign(gap), distance, 0)
+    total = room.sum(axis=1, keepdims=True)
+    fraction = np.minimum(gap / np.where(total == 0, np.inf, total), 1)
+    return assigned(frame, names, spent + fraction * room)

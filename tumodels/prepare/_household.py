@@ -1,0 +1,128 @@
+"""From what households report to what each earner has."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tumodels._core.arrays import Floats, Ints
+from tumodels._core.frames import as_frame, as_names
+from tumodels._core.linalg import least_squares
+from tumodels._core.messages import require_option
+from tumodels._core.screening import Screening
+from tumodels.exceptions import SpecificationError
+from tumodels.prepare._inputs import amounts, assigned, designs, groups
+
+
+def _household_totals(
+    screening: Screening, household: Any, names: list[Any]
+) -> tuple[Ints, Floats]:
+    """Each row's household, and amounts that all its rows must agree on."""
+    totals = amounts(screening, names, "amount")
+    codes, _ = groups(screening, as_names(household))
+    first = np.unique(codes, return_index=True)[1]
+    for name, differs in zip(names, (totals != totals[first[codes]]).T, strict=True):
+        remedy = "Repeat the household's total on the row of each member."
+        screening.add(differs, name, "amount that differs within a household", remedy)
+    return codes, totals
+
+
+def impute_wages(
+    workers: Any,
+    reference: Any,
+    *,
+    formula: str,
+    household: str | Sequence[str],
+    income: str,
+    hours: str,
+    wage: str = "wage",
+) -> pd.DataFrame:
+    """Derive each worker's wage from the household's income (Karlsruhe paper, 4.1).
+
+    A regression of the log wage, on people whose wages are known, gives the ratios
+    between members. The wages are then scaled to earn the household's income.
+
+    Parameters
+    ----------
+    workers : DataFrame
+        A row per worker, with every worker of each household.
+    reference : DataFrame
+        People with a known wage, such as those who live alone.
+    formula : str
+        The right side of the regression, as in ``"C(gender) + age"``; both tables
+        need its columns.
+    household : str or list of str
+        Columns of `workers` that identify the household.
+    income : str
+        Column with the household's labour income, repeated for each member.
+    hours : str
+        Column with the member's hours of work, over the period of that income.
+    wage : str
+        The column of `reference` with the wage, and the name of the new column.
+
+    Returns
+    -------
+    DataFrame
+        `workers` with a wage; wages times hours add up to each household's income.
+    """
+    frame, known = as_frame(workers), Screening.of(as_frame(reference))
+    observed = known.numbers(wage)
+    known.add(observed <= 0, wage, "wage that is not positive", "Remove these rows.")
+    known.settle()
+    fitted, new = designs(formula, known.frame, frame)
+    log_wage = least_squares(fitted, np.log(observed)) @ new
+    screening = Screening.of(frame)
+    worked = screening.amounts(hours)
+    codes, earned = _household_totals(screening, household, [income])
+    relative = np.exp(
+        log_wage - pd.Series(log_wage).groupby(codes).transform("max").to_numpy()
+    )
+    pay = np.bincount(codes, relative * worked)[codes]
+    remedy = "Its income cannot come from work: remove the household."
+    screening.add(pay == 0, hours, "household with no hours of work", remedy)
+    screening.settle()
+    return assigned(frame, [wage], earned * (relative / pay)[:, None])
+
+
+def share_expenses(
+    earners: Any,
+    *,
+    household: str | Sequence[str],
+    expenses: str | Sequence[str],
+    rule: str = "proportional",
+    income: str | None = None,
+) -> pd.DataFrame:
+    """Divide each household's expenses among its earners.
+
+    Parameters
+    ----------
+    earners : DataFrame
+        A row per earner, with every earner of each household.
+    household : str or list of str
+        Columns that identify the household.
+    expenses : str or list of str
+        Columns with the household's totals, repeated for each earner.
+    rule : {"proportional", "equal"}
+        In proportion to `income`, or in equal parts.
+    income : str, optional
+        Column with the earner's own income; needed for ``"proportional"``.
+
+    Returns
+    -------
+    DataFrame
+        `earners` with each one's own part in those columns.
+    """
+    require_option("rule", rule, ("proportional", "equal"))
+    if rule == "proportional" and income is None:
+        raise SpecificationError('Name the column of income=, or use rule="equal".')
+    frame, names = as_frame(earners), as_names(expenses)
+    screening = Screening.of(frame)
+    claims = (
+        np.ones(len(frame)) if rule == "equal" else screening.amounts(income, "income")
+    )
+    codes, totals = _household_totals(screening, household, names)
+    pooled = np.bincount(codes, claims)[codes]
+    screening.add(pooled == 0, income, "household with no income", 'Use rule="equal".')
+    screening.settle()
+    return assigned(frame, names, totals * (claims / pooled)[:, None])

@@ -1,0 +1,74 @@
+"""Checked inputs for the preparation steps, where nothing may be missing."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tumodels._core.arrays import Floats, Ints
+from tumodels._core.encoder import Encoder
+from tumodels._core.formula import Variables, parse, user_scope
+from tumodels._core.linalg import require_full_rank
+from tumodels._core.screening import Screening
+from tumodels.exceptions import DataError, SpecificationError
+
+
+def amounts(screening: Screening, names: Sequence[Any], what: str) -> Floats:
+    """Columns that cannot be negative, as a table of rows by columns."""
+    if not names or len(set(names)) < len(names):
+        raise SpecificationError(f"Name each {what} column once, and at least one.")
+    return np.column_stack([screening.amounts(name, what) for name in names])
+
+
+def groups(screening: Screening, keys: Sequence[Any]) -> tuple[Ints, pd.DataFrame]:
+    """Each row's group, and the groups' keys in order of appearance.
+
+    This raises for everything that the screening has found so far.
+    """
+    for key in keys:
+        screening.present(key)
+    screening.settle()
+    table = screening.frame[list(keys)].reset_index(drop=True)
+    codes = table.groupby(list(keys), sort=False, observed=True).ngroup().to_numpy()
+    codes = pd.factorize(codes)[0]
+    first = np.unique(codes, return_index=True)[1]
+    return codes, table.take(first).reset_index(drop=True)
+
+
+def designs(formula: str, *frames: pd.DataFrame) -> list[Floats]:
+    """A formula's right side with a constant: learnt on the first table, for all."""
+    description = parse(formula)
+    if description.lhs_termlist:
+        raise SpecificationError(
+            f'Give only the right side of the formula, as in "C(gender) + age"; got '
+            f"{formula!r}."
+        )
+    terms = list(dict.fromkeys([*parse("1").rhs_termlist, *description.rhs_termlist]))
+    variables = Variables.of(terms, frames[0], user_scope())
+    columns = []
+    for frame in frames:
+        screening = Screening.of(frame)
+        variables.screen(screening)
+        screening.settle()
+        columns.append(variables.read(frame, np.arange(len(frame))))
+    encoder = Encoder.learn(terms, columns[0], variables.namespace)
+    found = [
+        np.vstack([np.ones(len(frame)), encoder.encode(data, frame.index)])
+        for frame, data in zip(frames, columns, strict=True)
+    ]
+    if len(frames[0]) < len(found[0]):
+        raise DataError(
+            f"{formula!r} has {len(found[0])} columns, but there are only "
+            f"{len(frames[0])} rows to fit it on. Simplify it."
+        )
+    names = ["Intercept", *encoder.names]
+    require_full_rank(found[0] @ found[0].T, names, "Remove one of these terms.")
+    return found
+
+
+def assigned(frame: pd.DataFrame, names: Sequence[Any], values: Floats) -> pd.DataFrame:
+    """Our own copy of a table, with these columns set."""
+    for name, column in zip(names, values.T, strict=True):
+        frame[name] = column
+    return frame

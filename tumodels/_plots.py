@@ -46,6 +46,9 @@ def _finish(ax: Any) -> Figure:
             bbox_to_anchor=(0.5, 1.0),
             ncols=min(len(labels), 4),
             frameon=False,
+            fontsize="small",
+            columnspacing=1.2,
+            handletextpad=0.5,
         )
     return ax.figure.figure  # the root, should the axes sit in a subfigure
 

@@ -10,6 +10,7 @@ from tumodels import _plots
 from tumodels._core.covariance import interval_frame
 from tumodels._core.lr import LRTest
 from tumodels._core.messages import require_option
+from tumodels._core.summary import parameter_label
 from tumodels._tables.export import ComparisonTable
 from tumodels._tables.frame import result_frame
 from tumodels._tables.table import (
@@ -51,10 +52,11 @@ class SegmentComparison(ComparisonTable):
         tests: Mapping[str, tuple[float, LRTest | None]],
         results: dict[str, Any],
         warnings: list[str],
-        units: tuple[str, str],
+        currency: str,
     ) -> None:
         self.segments, self.results, self.warnings = segments, results, warnings
-        self._currency, time_unit = units
+        spec, self._currency = results["ex-post"].model._spec, currency
+        symbols = {item.name: parameter_label(item) for item in spec.coefficients()}
         index = pd.MultiIndex(
             [approaches, segments.index],
             np.indices((len(approaches), len(segments))).reshape(2, -1),
@@ -88,7 +90,7 @@ class SegmentComparison(ComparisonTable):
         digits = (decimals_for(2, pd.Series(estimate).abs().max() / 10),) * 2
         rows = [Row.titled(f"VoL ({self._currency} per hour)")]
         for name in approaches:
-            cells = [Cell(name)]
+            cells = [symbols.get(name, Cell(name))]
             for segment in segments.index:
                 found = values.get((name, segment))
                 cells += (
@@ -104,7 +106,7 @@ class SegmentComparison(ComparisonTable):
         rows.append(Row.titled("Sample"))
         for label, name in (
             ("People", "nobs"),
-            (f"SD of work ({time_unit})", "sd_work"),
+            (f"SD of work ({spec.time_unit})", "sd_work"),
         ):
             cells = [c for value in segments[name] for c in (cell_of(value, 2), Cell())]
             rows.append(Row([Cell(label), *cells, *[Cell()] * 4]))

@@ -234,7 +234,12 @@ def compare_segmentations(
     problems = model._data_warnings() + study.problems
     for text in problems:
         warn(text, EstimateWarning)
-    units = currency, model._spec.time_unit
     return SegmentComparison(
-        approaches, described, study.values, study.tests, study.results, problems, units
+        approaches,
+        described,
+        study.values,
+        study.tests,
+        study.results,
+        problems,
+        currency,
     )

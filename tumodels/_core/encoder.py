@@ -86,7 +86,7 @@ class Encoder:
         values = self._values(data, labels)
         design = np.empty((len(self.columns), len(labels)))
         for row, column in zip(design, self.columns, strict=True):
-            row[:] = _product(column, values)
+            _product(column, values, row)
         return design
 
     def varying_with(self, name: str) -> list[int]:
@@ -109,7 +109,7 @@ class Encoder:
                 changed = {**values, code: self.factors[code].slope(data, name)}
                 for row, column in zip(slopes, self.columns, strict=True):
                     if code in column.parts:
-                        row += _product(column, changed)
+                        row += _product(column, changed, np.empty(len(row)))
         return slopes
 
     def record(self) -> dict[str, Any]:
@@ -127,11 +127,16 @@ class Encoder:
         return cls({factor.code: factor for factor in factors}, columns)
 
 
-def _product(column: DesignColumn, values: dict[str, Any]) -> Any:
-    return math.prod(
-        values[code][part] if isinstance(part, int) else part[values[code]]
-        for code, part in column.parts.items()
-    )
+def _product(column: DesignColumn, values: dict[str, Any], out: Floats) -> Floats:
+    """Multiply the parts in place: on large tables, new memory is the main cost."""
+    for position, (code, part) in enumerate(column.parts.items()):
+        if isinstance(part, int):
+            np.multiply(out if position else 1.0, values[code][part], out=out)
+        elif position:
+            out *= part[values[code]]
+        else:
+            part.take(values[code], out=out, mode="clip")
+    return out
 
 
 def _products(

@@ -4,6 +4,7 @@ import ast
 import builtins
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ Columns = dict[str, pd.Series]
 DEFAULT_NAMES = {"np": np, "pd": pd}
 
 
+@lru_cache
 def parse(formula: str) -> patsy.ModelDesc:
     """Parse a formula, with patsy's complaints as our error."""
     try:
@@ -143,7 +145,7 @@ class Variables:
 
     def read(self, frame: pd.DataFrame, rows: Ints) -> Columns:
         """The columns at some rows, in plain dtypes."""
-        whole = len(rows) == len(frame) and bool((np.diff(rows) == 1).all())
+        whole = len(rows) == len(frame) and bool((rows[1:] > rows[:-1]).all())
         return {
             name: plain(frame[name] if whole else frame[name].iloc[rows])
             for name in self.columns

@@ -78,10 +78,10 @@ def plain(values: pd.Series) -> pd.Series:
 def categories(values: pd.Series) -> tuple[Ints, pd.Index]:
     """Codes (-1 where missing) and the levels in use: declared order, else sorted."""
     if isinstance(values.dtype, pd.CategoricalDtype):
-        codes = values.cat.codes.to_numpy().astype(np.intp)
-        declared = values.cat.categories
-        used = np.bincount(codes + 1, minlength=len(declared) + 1)[1:] > 0
-        return np.append(np.cumsum(used) - 1, -1)[codes], declared[used]
+        codes, declared = values.array.codes, values.cat.categories
+        seen = np.zeros(len(declared) + 1, dtype=bool)
+        seen[codes] = True  # a missing value marks the last place
+        return np.append(np.cumsum(seen[:-1]) - 1, -1)[codes], declared[seen[:-1]]
     codes, levels = pd.factorize(values)
     try:
         order = levels.argsort()
@@ -92,7 +92,10 @@ def categories(values: pd.Series) -> tuple[Ints, pd.Index]:
 
 def positions_in(levels: Iterable[Any], values: pd.Series) -> Ints:
     """Where each value stands among unique levels, or -1. 7.0 matches 7."""
-    codes, distinct = pd.factorize(values)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        codes, distinct = values.array.codes, values.cat.categories
+    else:
+        codes, distinct = pd.factorize(values)
     place = {level: i for i, level in enumerate(levels)}
     found = [place.get(value, -1) for value in distinct.tolist()]
     return np.array([*found, -1], dtype=np.intp)[codes]

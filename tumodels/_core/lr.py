@@ -130,6 +130,10 @@ def lr_test_of(full: "Results", restricted: Any) -> LRTest:
         effects = design_effects(full._estimates.hessian, outer, tangent)
     raw = 2 * (full.llf - restricted.llf)
     test = LRTest._of(raw, full.df_model - restricted.df_model, effects, reason)
+    if not reason and full.cov_type == "HC0":
+        notes.append(
+            "Unlike the sandwich errors, the LR test assumes the model is right."
+        )
     doubt = ""
     if not (full.converged and restricted.converged):
         doubt = "a model did not reach an interior maximum"

@@ -325,9 +325,10 @@ class Results(Scenarios, ValuePlots):
                 ]
         return []
 
-    def _kept(self) -> dict[str, Any]:
+    def _kept_names(self) -> dict[str, str]:
+        """The attributes that outlive the data, by their name in a saved file."""
         names = (n for cls in type(self).__mro__ for n in vars(cls).get("_KEPT", ()))
-        return {name.lstrip("_"): getattr(self, name) for name in names}
+        return {name.lstrip("_"): name for name in names}
 
     def remove_data(self) -> None:
         """Release the data, and keep the estimates, the summary and the mean values.
@@ -340,6 +341,7 @@ class Results(Scenarios, ValuePlots):
 
     def _record(self, with_data: bool, outside: dict[str, Any]) -> dict[str, Any]:
         with_data = with_data and self.model._built is not None
+        kept = {} if with_data else self._kept_names()
         estimates = self._estimates
         if not with_data and estimates.sampling.clusters is not None:
             one_each = np.arange(estimates.sampling.n_clusters or 0)
@@ -354,7 +356,7 @@ class Results(Scenarios, ValuePlots):
             "steps": self._steps,
             "use_t": self.use_t,
             "warnings": list(self.warnings),
-            "kept": {} if with_data else self._kept(),
+            "kept": {key: getattr(self, name) for key, name in kept.items()},
             "bootstrap": {
                 name: getattr(self, f"bootstrap_{name}")
                 for name in ("results", "failed")
@@ -369,18 +371,22 @@ class Results(Scenarios, ValuePlots):
     def __setstate__(self, state: tuple[dict[str, Any], Mapping[str, Any]]) -> None:
         record, outside = state
         model = KINDS[record["kind"]]._restore(record["model"], outside)
-        if model._layout.names != record["names"]:
+        estimates = Estimates.restore(record["estimates"])
+        same = model._layout.names == record["names"]
+        if same and model._built is not None:
+            llf = model._built.value(estimates.params)
+            same = bool(np.isclose(llf, estimates.llf, rtol=1e-9, atol=1e-6))
+        if not same:
             raise SpecificationError(
-                "The saved formula now gives other parameters than it was fitted with "
-                f"({listed(record['names'])}). Pass the same functions in namespace=."
+                "The saved formula no longer gives the model that was fitted. If it "
+                "calls functions of your own, pass the same ones in namespace=."
             )
         self.__dict__.clear()
-        estimates = Estimates.restore(record["estimates"])
         Results.__init__(self, model, estimates, record["covariance"])
         self.use_t, self.warnings = record["use_t"], record["warnings"]
         self._steps = record["steps"]
-        for name, value in record["kept"].items():
-            self.__dict__[name if hasattr(type(self), name) else f"_{name}"] = value
+        for key, value in record["kept"].items():
+            self.__dict__[self._kept_names()[key]] = value
         for name, value in record["bootstrap"].items():
             setattr(self, f"bootstrap_{name}", value)
 

@@ -18,6 +18,16 @@ from tumodels.exceptions import DataWarning
 Outcomes = dict[str, tuple[float, float]]
 WELFARE = ("welfare[travel]", "welfare[time use]", "welfare")
 _INPUTS = ("wage", "committed_time", "committed_expenses", "nonlabor_income")
+_PLAIN_NAMES = {
+    "travel_time": "travel time",
+    "travel_cost": "travel cost",
+    "remainder_time": "other free time",
+    "remainder_expenses": "other free expenses",
+    "committed_time": "committed time",
+    "committed_expenses": "committed expenses",
+    "labor_income": "labour income",
+    "nonlabor_income": "other income",
+}
 _SMALL_CHANGE = 1e-5
 
 
@@ -108,6 +118,8 @@ class Scenarios(Valuation):
             {"base": base, "scenario": scenario, "change_pct": percent}, index=labels
         )
         notes = list(comparison.notes)
+        if (base < 0).any():
+            notes.append("On a negative base, a positive percentage is a fall.")
         if np.isnan(percent).any():
             notes.append("A change from a base of zero has no percentage.")
         if method is not None:
@@ -179,7 +191,8 @@ class Scenarios(Valuation):
         persons, trips : DataFrame or dict, optional
             As in `scenario`.
         rows : list of str, optional
-            The rows to show; by default all that change, except welfare.
+            The rows to show; by default all that change, except welfare, the VTAW
+            and the VTAT, whose percentages are hard to read.
         ax : Axes, optional
             Where to draw.
         **options
@@ -191,7 +204,8 @@ class Scenarios(Valuation):
         """
         table = self.scenario(persons, trips, **options).to_frame()
         if rows is None:
-            table = table[table["base"] != 0]
+            signed = table.index.astype(str).str.match(r"VTAW$|VTAT\[")
+            table = table[(table["base"] > 0) & ~signed]
             moved = table["change_pct"].abs() > 1e-9
             table = table[moved] if moved.any() else table
         else:
@@ -199,4 +213,5 @@ class Scenarios(Valuation):
         shown = pd.DataFrame({"estimate": table["change_pct"]})
         for limit in table.columns.intersection(["ci_lower", "ci_upper"]):
             shown[limit] = table[limit] * table["change_pct"] / table["change"]
+        shown = shown.rename(index=_PLAIN_NAMES)
         return _plots.changes(shown, "Change from the base (%)", ax)

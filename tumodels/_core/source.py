@@ -11,6 +11,10 @@ from tumodels._core.arrays import Bools
 from tumodels._core.formula import Variables, user_scope
 from tumodels._core.frames import as_frame, subset_mask
 
+# In `attrs` of a simulated table: the lowest value drawn for each outcome. Normal
+# errors can fall below zero, and those draws are not a survey's codes.
+SIMULATED_MINIMA = "tumodels_simulated_minima"
+
 
 @dataclass(frozen=True)
 class Source:
@@ -33,6 +37,7 @@ def record_inputs(
     """The data, if it is to be kept, and the formula's variables, as plain data."""
     return {
         "data": None if source is None else source.frame,
+        "minima": None if source is None else source.frame.attrs.get(SIMULATED_MINIMA),
         "subset": None if source is None else source.subset,
         "variables": variables.columns,
         "namespace": namespace.store(variables.namespace, outside),
@@ -47,4 +52,6 @@ def restore_inputs(
     variables = Variables(record["variables"], scope)
     if record["data"] is None:
         return None, variables
+    if record["minima"] is not None:
+        record["data"].attrs[SIMULATED_MINIMA] = record["minima"]
     return Source(record["data"], record["subset"], scope), variables

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from tumodels._core.arrays import Floats, Ints, Seed
 from tumodels._core.messages import listed, require_count, warn
@@ -30,6 +29,7 @@ if TYPE_CHECKING:
     from tumodels._time_use.model import TimeAssignmentModel
 
 _SKEWED = 0.3
+_CLEAR = 2.58  # standard errors; 1% by chance
 _SIGN_NOTE = (
     "A positive correlation with a mode means that what raises the outcome makes the "
     "mode less likely."
@@ -140,25 +140,31 @@ class JointTimeModeResults(TimeDiagnostics, ChoiceOutputs):
         )
         return joined, [note] * (abs(joined.llf - time.llf - mode.llf) > 1e-6)
 
-    def _skewness_note(self) -> list[str]:
-        """A pointer to the shuffle test, if skewed residuals would fool the others."""
-        skewness = self.diagnostics()["skewness"]
-        limit = max(_SKEWED, stats.norm.ppf(0.995) * np.sqrt(6 / self.nobs))
-        names = dict.fromkeys(name for name, _ in self.model.correlations)
-        skewed = [f"{n} ({skewness[n]:.1f})" for n in names if abs(skewness[n]) > limit]
+    def _misfit_note(self) -> list[str]:
+        """A pointer to the shuffle test, if the residuals would fool the others."""
+        table = self.diagnostics()
+        table = table[table.index.isin([name for name, _ in self.model.correlations])]
+        limit = max(_SKEWED, _CLEAR * np.sqrt(6 / self.nobs))
+        skewed = table.index[table["skewness"].abs() > limit]
+        shifted = table.index[table["mean_z"].abs() > _CLEAR]
+        findings = [
+            f"{what} ({listed(names)})"
+            for what, names in (("skewed", skewed), ("not centred on 0", shifted))
+            if len(names)
+        ]
         note = (
-            f"The residuals of {listed(skewed)} are skewed. Lee's correlations can fit "
-            "skewness too, so their z and LR tests may find dependence where there is "
-            "none. Use correlation_test()."
+            f"The residuals are {' and '.join(findings)}. Lee's correlations can fit "
+            "that too, so their z and LR tests may find dependence where there is none. "
+            "Use correlation_test()."
         )
-        return [note] * bool(skewed)
+        return [note] * bool(findings)
 
     def _lr_notes(self, restricted: Results) -> list[str]:
         fewer = restricted.model.correlations != self.model.correlations
-        return self._skewness_note() if fewer else []
+        return self._misfit_note() if fewer else []
 
     def _own_notes(self) -> list[str]:
-        notes = [_SIGN_NOTE] * bool(self.model.correlations) + self._skewness_note()
+        notes = [_SIGN_NOTE] * bool(self.model.correlations) + self._misfit_note()
         return notes + super()._own_notes()
 
     def _table_notes(self) -> list[str]:
@@ -169,8 +175,9 @@ class JointTimeModeResults(TimeDiagnostics, ChoiceOutputs):
     ) -> CorrelationTest:
         """Test the correlations by shuffling trips between people.
 
-        Unlike the LR test, this holds its size when the residuals are skewed. A
-        person's trips move together, and clusters trade with clusters of their size.
+        Unlike the LR test, this holds its size when the residuals are skewed or
+        off-centre. A person's trips move together, and clusters trade with clusters
+        of their size.
 
         Parameters
         ----------

@@ -18,6 +18,8 @@ from tumodels._mode_choice.specification import Specification, Structure
 from tumodels._mode_choice.trips import Trips
 from tumodels.exceptions import DataError, SpecificationError
 
+_ROWS = 4096
+
 
 @dataclass(frozen=True)
 class Alternatives:
@@ -100,7 +102,8 @@ def build(spec: Specification, source: Source) -> tuple[Structure, Sample]:
     kept, idle = _identified(spec, full, design, chosen_row[trip])
     structure = Structure(spec, variables, modes, full.only(kept), full.only(idle))
     for row, position in enumerate(kept):  # in place, as the design may be large
-        design[row] = design[position]
+        if row != position:
+            design[row] = design[position]
     trips = Trips(design[: len(kept)], trip, mode, len(trip_labels), len(modes))
     weights = weights[rows.used[chosen_row]]
     source = replace(source, scope=variables.namespace)
@@ -124,10 +127,16 @@ def _identified(
     to something that is constant within trips, the reference mode's column goes.
     """
 
-    def varies(values: Floats) -> bool:
-        if (values[:500] != values[own_row[:500]]).any():  # spares most of the work
-            return True
-        return bool((values != values[own_row]).any())
+    def varies(columns: list[int]) -> bool:
+        """Whether their sum differs within a trip; the first rows usually tell."""
+        for first in range(0, len(own_row), _ROWS):
+            rows = slice(first, first + _ROWS)
+            here = design[columns, rows].sum(axis=0)
+            if (
+                here != design[np.array(columns)[:, None], own_row[rows]].sum(axis=0)
+            ).any():
+                return True
+        return False
 
     of_mode = [
         code
@@ -140,7 +149,7 @@ def _identified(
     for position, column in enumerate(encoder.columns):
         if any(code in of_mode for code in column.parts):
             families.setdefault(_family(column, of_mode), []).append(position)
-        elif not varies(design[position]):
+        elif not varies([position]):
             if column.term in by_mode:  # patsy's filler for a missing lower term
                 dropped.add(position)
                 continue
@@ -153,7 +162,7 @@ def _identified(
     for family in families.values():
         factor = next(c for c in encoder.columns[family[0]].parts if c in of_mode)
         levels = encoder.factors[factor].levels or []
-        if len(family) == len(levels) and not varies(design[family].sum(axis=0)):
+        if len(family) == len(levels) and not varies(family):
             dropped.add(family[levels.index(reference) if reference in levels else 0])
         idle += [i for i in family if i not in dropped and not design[i].any()]
     kept = [i for i in range(len(design)) if i not in dropped and i not in idle]

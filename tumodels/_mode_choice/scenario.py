@@ -39,6 +39,11 @@ class TripState:
                 )
             if frame.index.equals(sample.rows.frame.index):
                 active &= sample.source.subset
+            elif _subset_splits_trips(model):
+                raise DataError(
+                    "The model's subset leaves out some modes of its trips, so the "
+                    "scenario's table must keep the rows and the index of the data."
+                )
             found = design.read_new(structure, frame, active, "error")
         self.trips, self.savings = found.trips, Savings(structure, found)
         self.place = positions_in(sample.trip_labels, pd.Series(found.trip_labels))
@@ -93,6 +98,12 @@ class TripState:
                     mean
                 )
         return means
+
+
+def _subset_splits_trips(model: "ModeChoiceModel") -> bool:
+    sample = model._sample
+    outside = sample.rows.frame[model._spec.trip][~sample.source.subset]
+    return bool((positions_in(sample.trip_labels, outside) >= 0).any())
 
 
 def mean_changes(

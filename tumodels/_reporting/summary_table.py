@@ -30,6 +30,7 @@ from tumodels.exceptions import DataError, EstimateWarning, SpecificationError
 
 _BLANK = [Cell(), Cell()]
 _STAR_LEVELS = (0.1, 0.05, 0.01)
+_VALUE_ORDER = ("VoL", "VTAW", "wage", "VTTS", "VTAT")
 _NOISE = 1e-7
 
 # An estimate, its standard error (None if it is fixed) and its p-value.
@@ -92,7 +93,12 @@ def _parameters(fits: list[Results]) -> list[Parameter]:
     return _merged([list(fit.model._layout.parameters) for fit in fits])
 
 
-def _single(cells: list[Cell | None]) -> list[Cell]:
+def _value_labels(fits: list[Results]) -> list[str]:
+    labels = _merged([list(fit._values.index) for fit in fits])
+    return sorted(labels, key=lambda label: _VALUE_ORDER.index(label.split("[")[0]))
+
+
+def _single(cells: Sequence[Any]) -> list[Cell]:
     return [part for cell in cells for part in (cell or Cell(), Cell())]
 
 
@@ -138,26 +144,32 @@ def _lr_lines(fits: list[Results], names: list[str]) -> tuple[list[Line], list[s
     found = [_test_against_earlier(fits, i) for i in range(len(fits))]
     if not any(found):
         return [], []
-    makers = {
-        "Against": lambda members, _: Cell(" + ".join(names[i] for i in members)),
-        "LR statistic": lambda _, test: number(test.statistic, 2),
-        "Degrees of freedom": lambda _, test: cell_of(test.df),
-        "p-value": lambda _, test: p_value(test.pvalue),
+    tests = [item and item[1] for item in found]
+    columns = {
+        "LR statistic": [test and number(test.statistic, 2) for test in tests],
+        "Degrees of freedom": [test and cell_of(test.df) for test in tests],
+        "p-value": [test and p_value(test.pvalue) for test in tests],
     }
-    lines = [
-        (Cell(name), _single([make(*item) if item else None for item in found]))
-        for name, make in makers.items()
+    notes = [
+        [f"LR test against {' + '.join(names[i] for i in item[0])}.", *item[1].notes]
+        if item
+        else []
+        for item in found
     ]
-    return lines, _grouped(names, [item[1].notes if item else [] for item in found])
+    lines = [(Cell(name), _single(cells)) for name, cells in columns.items()]
+    return lines, _grouped(names, notes)
 
 
 def _grouped(names: list[str], texts: list[list[str]]) -> list[str]:
-    """Each note once, after the names of the models that it is about."""
+    """Each note once, in a paragraph under the names of the models that it is about."""
     owners: dict[str, list[str]] = {}
     for name, own in zip(names, texts, strict=True):
         for text in own:
             owners.setdefault(text, []).append(name)
-    return [f"{listed(who, 99)}: {text}" for text, who in owners.items()]
+    joined: dict[str, list[str]] = {}
+    for text, who in owners.items():
+        joined.setdefault(listed(who, 99), []).append(text)
+    return [f"{who}: {' '.join(parts)}" for who, parts in joined.items()]
 
 
 def _arranged(
@@ -251,7 +263,7 @@ def summary_table(
                 [_value_entry(fit, label) for fit in fits], 2, brackets, stars
             ),
         )
-        for label in _merged([list(fit._values.index) for fit in fits])
+        for label in _value_labels(fits)
     ]
     bracket = "std. err." if brackets == "se" else "t"
     first = "Standard errors" if brackets == "se" else "t-values"

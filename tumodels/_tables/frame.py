@@ -88,8 +88,8 @@ def _cells(name: Any, values: pd.Series) -> list[Cell]:
         return [cell_of(item) for item in items]
     if str(name).endswith("pvalue"):
         return [Cell() if pd.isna(item) else p_value(item) for item in items]
-    largest = values.abs().max()
-    decimals = 3 if pd.isna(largest) else decimals_for(3, float(largest))
+    sizes = values.abs().astype(float)
+    decimals = decimals_for(3 + int(sizes.between(1e-9, 1e-3).any()), sizes.max())
     return [cell_of(item, decimals) for item in items]
 
 

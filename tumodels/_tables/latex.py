@@ -1,5 +1,6 @@
 """LaTeX that needs booktabs and nothing else."""
 
+import math
 import re
 import unicodedata
 
@@ -9,7 +10,7 @@ _ESCAPES = {
     **{char: "\\" + char for char in "&%$#_{}"},
     **{char: "{" + char + "}" for char in "[]*`"},  # these can change a command
     "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
+    "~": r"$\sim$",
     "^": r"\textasciicircum{}",
     "<": r"\textless{}",
     ">": r"\textgreater{}",
@@ -23,6 +24,8 @@ _ESCAPES = {
 }
 _GREEK_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
 _LONG_TEXT = 48
+# By number of rows, so that a table fits on a page.
+_SIZES = ((40, r"\small"), (50, r"\footnotesize"), (math.inf, r"\scriptsize"))
 
 
 def _character(char: str) -> str:
@@ -116,7 +119,7 @@ def as_latex(
 ) -> str:
     """A float if there is a caption; else tables that stand where they are put."""
     notes = [rf"\noindent {escape(note)}\par" for note in document.notes]
-    notes = [r"{\footnotesize\raggedright", *notes, "}"] if notes else []
+    notes = [r"{\scriptsize\raggedright", *notes, "}"] if notes else []
     title = [] if caption is None else [rf"\caption{{{escape(caption)}}}"]
     title += [rf"\label{{{label}}}"] if label else []
     lines = []
@@ -134,12 +137,16 @@ def as_latex(
         lines += notes
     else:
         # The box measures the table, so that the notes take the same width.
-        boxed = [r"{\small\sbox2{%", *_tabular(document.tables[0])]
+        (table,) = document.tables
+        size = next(size for most, size in _SIZES if len(table.rows) <= most)
+        boxed = ["{" + size + r"\sbox2{%", *_tabular(table)]
         boxed[-1] += "}%"
         page = _environment("minipage", [r"\usebox2\par\smallskip", *notes], r"{\wd2}")
         lines = [*boxed, *page[:-1], page[-1] + "}"]
     if title:
-        lines = _environment("table", [r"\centering", *title, *lines], "[htbp]")
+        lines = _environment(
+            "table", [r"\centering", *title, r"\smallskip", *lines], "[htbp]"
+        )
     elif len(document.tables) == 1 and not longtable:
         lines = _environment("center", lines)
     return "\n".join(lines) + "\n"

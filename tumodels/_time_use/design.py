@@ -13,15 +13,12 @@ from tumodels._core.frames import Rows
 from tumodels._core.linalg import require_full_rank
 from tumodels._core.messages import listed
 from tumodels._core.screening import Action, Screening
-from tumodels._core.source import Source
+from tumodels._core.source import SIMULATED_MINIMA, Source
 from tumodels._core.units import HOURS_PER_DAY
 from tumodels._time_use.equations import Persons
 from tumodels._time_use.specification import Specification, Structure
 from tumodels.exceptions import DataError, SpecificationError
 
-# In `attrs` of a simulated table: the lowest value drawn for each outcome. Normal
-# errors can fall below zero, and those draws are not a survey's codes.
-SIMULATED_MINIMA = "tumodels_simulated_minima"
 _NO_REMAINDER = 0.01
 
 

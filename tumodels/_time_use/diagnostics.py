@@ -31,7 +31,8 @@ class TimeDiagnostics(TimeOutputs):
             By equation: ``rsquared`` and ``rmse``; the ``skewness`` and ``kurtosis``
             (3 for the normal) of the standardised residuals; and Koenker's test that
             their variance does not move with the prediction, as ``het_statistic``
-            and ``het_pvalue``.
+            and ``het_pvalue``. ``mean_z`` is their mean over its standard error: the
+            equations have no constant, so it need not be 0.
         """
         optimum, weights = self._allocate(), self._time._sample.weights
         weights = weights / weights.sum()
@@ -58,6 +59,7 @@ class TimeDiagnostics(TimeOutputs):
             "kurtosis": fourth / second**2,
             "het_statistic": statistic,
             "het_pvalue": stats.chi2.sf(statistic, 1),
+            "mean_z": z @ weights / np.sqrt(second * (weights @ weights)),
         }
         note = (
             "Normal errors have skewness 0 and kurtosis 3. A small het_pvalue means "

@@ -13,7 +13,12 @@ from tumodels._core.frames import as_frame
 from tumodels._core.linalg import least_squares
 from tumodels._core.messages import counted, listed, warn
 from tumodels._core.model import Model, Predictor, still_there
-from tumodels._core.source import Source, record_inputs, restore_inputs
+from tumodels._core.source import (
+    SIMULATED_MINIMA,
+    Source,
+    record_inputs,
+    restore_inputs,
+)
 from tumodels._time_use import design
 from tumodels._time_use.likelihood import TimeLikelihood
 from tumodels._time_use.results import TimeAssignmentResults
@@ -253,7 +258,7 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
         for name, values in zip(self._spec.outcomes, drawn, strict=True):
             frame[name] = values
         minima = zip(self._spec.outcomes, drawn.min(axis=1).tolist(), strict=True)
-        frame.attrs[design.SIMULATED_MINIMA] = dict(minima)
+        frame.attrs[SIMULATED_MINIMA] = dict(minima)
         return frame
 
     def _simulate(self, params: Floats, rng: np.random.Generator) -> pd.DataFrame:

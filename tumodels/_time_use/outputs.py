@@ -9,6 +9,7 @@ import pandas as pd
 
 from tumodels import theory
 from tumodels._core.arrays import Floats
+from tumodels._core.covariance import delta_errors
 from tumodels._core.messages import counted, listed
 from tumodels._core.results import Doubt, Results
 from tumodels._core.values import Quantity, ValueTable
@@ -206,8 +207,24 @@ class TimeOutputs(Results):
         notes = [f"Exponents left out (std. err.): {', '.join(parts)}."] * bool(parts)
         return notes + super()._own_notes()
 
+    def _loose_Phi(self) -> list[Doubt]:
+        """A maximum so flat that it is next to a runaway."""
+        item = self._time._structure.equations.coefficients[1]
+        z, params = self._time._sample.persons.covariates[1], self._estimates.params
+        gradient = np.zeros(len(params))
+        slopes = 1 if z is None else item.slopes(params, z).mean(axis=1)
+        gradient[item.start : item.stop] = slopes
+        error = delta_errors(gradient[self.model._layout.free], self._covariance)
+        Phi = np.mean(item.value(params, z))
+        text = (
+            f"Phi is {Phi:.3g} with a standard error of {error:.3g}: the likelihood is "
+            "nearly as high for any larger value, so it has no clear maximum. The VoL "
+            "is a ratio to Phi, and cannot be relied on."
+        )
+        return [(EstimateWarning, text)] if self.converged and error > Phi else []
+
     def _doubts(self) -> list[Doubt]:
-        optimum, doubts = self._allocate(), super()._doubts()
+        optimum, doubts = self._allocate(), super()._doubts() + self._loose_Phi()
         equations, names = optimum.equations, self._time._structure.coefficient_names
         for members, total in (
             (equations.activities, "1"),

@@ -35,10 +35,12 @@ def _for_work(
 ) -> Floats:
     equations, persons = likelihood.equations, likelihood.persons
     positions = [item.start for item in equations.coefficients[:2]]
-    theta_w = known.get(positions[0])
+    theta_w, Phi = (known.get(position) for position in positions)
     guesses = _candidates(likelihood)
     if theta_w is not None:
         guesses += [(theta_w, 2**k * abs(theta_w) + 0.1) for k in range(-2, 3)]
+    if Phi is not None:
+        guesses += [(-(2**k) * Phi, Phi) for k in range(-1, 5)]
     best, least = None, np.inf
     for guess in guesses:
         trial = params.copy()

@@ -9,15 +9,15 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from tumodels._core.messages import listed
-from tumodels.exceptions import DataError
+from tumodels._core.messages import listed, warn
+from tumodels.exceptions import DataError, DataWarning
 
-_MISSING = ["", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "null"]
+_MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"]
 _SEPARATORS = ",;\t|"
 _HEADER_SEARCH_LINES = 20
 
 
-def _decode(content: bytes) -> str:
+def _decode(content: bytes, source: str) -> str:
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return content.decode("utf-32", errors="replace")
     if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -27,6 +27,11 @@ def _decode(content: bytes) -> str:
     try:
         return content.decode("utf-8-sig")
     except UnicodeDecodeError:  # Excel's plain CSV, in western Europe
+        text = (
+            f"{source} is not UTF-8, so its labels were read as Windows-1252; numbers "
+            "are not affected. If the labels look wrong, save it as CSV UTF-8."
+        )
+        warn(text, DataWarning)
         return content.decode("cp1252", errors="replace")
 
 
@@ -48,7 +53,8 @@ def _numbers(cells: pd.Series, decimal: str, source: str) -> pd.Series:
     """Numbers, or an error; a thousands mark could be a decimal mark, so it is one."""
     other = "," if decimal == "." else "."
     text = cells.str.replace(decimal, ".", regex=False)
-    numbers = pd.to_numeric(text.astype(object), errors="coerce")
+    text = pd.Series(text.to_numpy(object, na_value=np.nan), cells.index, object)
+    numbers = pd.to_numeric(text, errors="coerce")
     wrong = ~np.isfinite(numbers) | cells.str.contains(other, regex=False, na=False)
     wrong &= cells.notna()
     if wrong.any():
@@ -59,14 +65,14 @@ def _numbers(cells: pd.Series, decimal: str, source: str) -> pd.Series:
             f"Save plain numbers, with {decimal!r} as the decimal mark throughout and "
             "no thousands marks or units."
         )
-    return text.astype(object).astype(float)
+    return text.astype(float)  # to_numeric may be off in the last digit
 
 
 def read_delimited(
     content: bytes, source: str, expected: Collection[str], labels: Collection[str]
 ) -> pd.DataFrame:
     """Read a table in which the expected columns, but for `labels`, are numbers."""
-    lines = re.split(r"\r\n|\r|\n", _decode(content).rstrip("\x1a\0"))
+    lines = re.split(r"\r\n|\r|\n", _decode(content, source).rstrip("\x1a\0"))
     first, separator = _find_header(lines, expected)
     reader = csv.reader(
         io.StringIO("\n".join(lines[first:])),
@@ -84,7 +90,8 @@ def read_delimited(
         raise DataError(f"{source} has no rows of data. Export the table again.")
     spelling = {name.casefold(): name for name in expected}
     header = [spelling.get(name.casefold(), name) for name in rows.pop(min(rows))]
-    if all(len(row) == len(header) + 1 and row[-1] for row in rows.values()):
+    longer = all(len(row) == len(header) + 1 for row in rows.values())
+    if longer and any(row[-1] for row in rows.values()):
         header.insert(0, "")  # R's write.table gives its row names no header
     while not header[-1]:
         header.pop()

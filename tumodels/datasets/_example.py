@@ -10,14 +10,14 @@ from tumodels._core.messages import require_count
 from tumodels._joint import lee
 from tumodels.datasets._layout import MODES, PERSON_COLUMNS, TRIP_COLUMNS, long_trips
 
-# The exponents are Hössinger's Table 4; the rest is chosen to match their Table 10.
-_THETA_W, _PHI, _THETA_LEISURE, _PHI_LEISURE = -0.421, 0.365, 0.72, 0.226
-_SIGMAS = np.array([[6.0], [5.8], [26.0]])
-_BETWEEN_EQUATIONS = [-0.72, 0.34, -0.45]
+# theta_w and Phi are Hössinger's Table 4; the rest is chosen to match their Table 10.
+_THETA_W, _PHI, _THETA_LEISURE, _PHI_LEISURE = -0.421, 0.365, 0.715, 0.236
+_SIGMAS = np.array([[6.0], [6.9], [33.0]])
+_BETWEEN_EQUATIONS = [-0.78, 0.34, -0.45]
 # By mode, with work, leisure and leisure goods. The car stands against the rest,
 # so that Lee's terms nearly sum to 1 and several trips can share one person.
 _WITH_MODES = [[0.3, -0.2, 0.1], [0.3, -0.2, 0.1], [-0.3, 0.2, -0.1], [0.3, -0.2, 0.1]]
-_CONSTANTS = np.array([[0.0], [-2.2], [-0.1], [-1.7]])
+_CONSTANTS = np.array([[0.0], [-2.8], [-0.2], [-1.5]])
 _PER_MINUTE = np.array([[-0.16], [-0.09], [-0.14], [-0.058]])
 _PER_EURO = -0.77
 
@@ -35,14 +35,15 @@ def _standard(rng: np.random.Generator, count: int) -> Floats:
 
 def _persons(rng: np.random.Generator, count: int) -> pd.DataFrame:
     female, children = rng.random(count) < 0.5, rng.random(count) < 0.37
-    age = np.round(44.7 + 10.3 * _standard(rng, count)).astype(np.int64)
+    age = np.round(44.7 + 10.3 * _standard(rng, count))
     education = rng.choice(list(_EDUCATION), count, p=list(_EDUCATION.values()))
     schooled = np.isin(education, ["university", "high school degree"])
-    log_wage = 2.33 + 0.24 * schooled - 0.1 * female + 0.007 * (age - 45)
-    wage = np.exp(log_wage + 0.36 * _standard(rng, count))
-    committed = 82.8 + 10.4 * female + 4.8 * children + 12.1 * _standard(rng, count)
-    # The hours it takes to pay the bills fall with the other commitments.
-    required = 27.6 - 0.3 * (committed - 89.8) + 8.2 * _standard(rng, count)
+    log_wage = 2.325 + 0.24 * schooled - 0.1 * female + 0.007 * (age - 45)
+    wage = np.exp(log_wage + 0.385 * _standard(rng, count))
+    committed = 82.8 + 10.4 * female + 4.8 * children + 12.9 * _standard(rng, count)
+    # The hours it takes to pay the bills fall with commitments and with the wage.
+    required = 28.2 - 0.25 * (committed - 89.8) - 4.5 * np.log(wage / 11.2)
+    required += 8.6 * _standard(rng, count)
     required = np.clip(required, 4, 0.62 * (168 - committed))
     return pd.DataFrame(
         {
@@ -96,7 +97,7 @@ def _trips(
         "vdur_4": noisy(4.6 * distance**0.8, 0.4),
         "acc_4": noisy(np.full(count, 11.7), 0.5),
         "HhCarPark": of_person(0.85),
-        "JobCarPark": of_person(0.62),
+        "JobCarPark": of_person(0.62).astype(float),
         "PbAvl_3": of_trip(0.11),
         "servIdx_4": noisy(np.full(count, 21.0), 0.8),
         "stopUs1R1_4": rng.poisson(0.14, count),

@@ -43,6 +43,7 @@ TRIP_COLUMNS = [
 def long_trips(wide: pd.DataFrame) -> pd.DataFrame:
     """MAED's trips by available mode, without the redundant ``chc_`` dummies."""
     wide = wide.drop(columns=[f"chc_{code}" for code in MODES], errors="ignore")
+    wide = wide.astype(dict.fromkeys(LABELS, "category"))  # they repeat in every row
     return long_format(
         wide.assign(dur_4=wide["vdur_4"] + wide["acc_4"]),
         choice="choice",

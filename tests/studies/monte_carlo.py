@@ -1,0 +1,226 @@
+"""Coverage of the intervals and size of the tests, on simulated samples.
+
+Run it as ``python tests/studies/monte_carlo.py``. The explanatory variables are
+those of the simulated example; each sample draws new outcomes from a known model.
+"""
+
+import argparse
+import warnings
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy import stats
+
+import tumodels as tum
+
+PEOPLE = 700
+ROLES = {
+    "work": "Tw",
+    "activities": ["Tf1"],
+    "expenses": ["Ef1"],
+    "wage": "w",
+    "committed_time": "Tc",
+    "committed_expenses": "Ec",
+}
+TIME = {
+    "theta_w": -0.42,
+    "Phi": 0.365,
+    "theta_Tf1": 0.73,
+    "phi_Ef1": 0.226,
+    "sigma_Tw": 6.1,
+    "sigma_Tf1": 6.8,
+    "sigma_Ef1": 39.0,
+    "rho_Tw_Tf1": -0.7,
+    "rho_Tw_Ef1": 0.34,
+    "rho_Tf1_Ef1": -0.45,
+}
+CHOICE = {
+    "C(mode)[T.bike]": -2.2,
+    "C(mode)[T.car]": -0.13,
+    "C(mode)[T.pt]": -1.8,
+    "C(mode)[walk]:time": -0.166,
+    "C(mode)[bike]:time": -0.093,
+    "C(mode)[car]:time": -0.142,
+    "C(mode)[pt]:time": -0.058,
+    "cost": -0.77,
+}
+DEPENDENCE = {"rho_Tw_car": -0.3, "rho_Tf1_bike": 0.25, "rho_Ef1_pt": 0.3}
+
+
+def time_model(persons, formula="~ 1", **options):
+    return tum.TimeAssignmentModel.from_formula(formula, persons, **ROLES, **options)
+
+
+def joint_model(persons, trips, correlations="all"):
+    mode_model = tum.ModeChoiceModel.from_formula(
+        "chosen ~ C(mode) + C(mode):time + cost",
+        trips,
+        trip="trip",
+        mode="mode",
+        time="time",
+        cost="cost",
+        time_unit="minutes",
+    )
+    return tum.JointTimeModeModel(
+        time_model(persons), mode_model, on="PeID", correlations=correlations
+    )
+
+
+@cache
+def truth(one_trip, dependent):
+    persons, trips = tum.datasets.load_example(PEOPLE)
+    if one_trip:
+        trips = trips[trips["trip"] == trips.groupby("PeID")["trip"].transform("min")]
+    model = joint_model(persons, trips)
+    params = dict.fromkeys(model.exog_names, 0.0) | TIME | CHOICE
+    true = model.evaluate(params | (DEPENDENCE if dependent else {}))
+    return true, true.values_of_time()["estimate"].drop(["wage", "VTAW"])
+
+
+def covered(fit, values):
+    found = fit.values_of_time().loc[values.index]
+    inside = (found["ci_lower"] <= values) & (values <= found["ci_upper"])
+    return {f"covers {label}": hit for label, hit in inside.items()}
+
+
+def rejects(full, restricted):
+    test = full.compare_lr_test(restricted)
+    found = {"LR test rejects": test.pvalue < 0.05}
+    if test.adjusted:
+        found["unadjusted LR rejects"] = stats.chi2.sf(test.unadjusted, test.df) < 0.05
+    return {**found, "converged": full.converged and restricted.converged}
+
+
+def one_trip_dependent(rng):
+    true, values = truth(True, True)
+    fit = joint_model(*true.simulate(rng)).fit()
+    return {**covered(fit, values), "converged": fit.converged}
+
+
+def independent(one_trip, rng):
+    true, values = truth(one_trip, False)
+    sample = true.simulate(rng)
+    fit = joint_model(*sample).fit()
+    return covered(fit, values) | rejects(fit, joint_model(*sample, None).fit())
+
+
+def one_trip_independent(rng):
+    return independent(True, rng)
+
+
+def many_trips_independent(rng):
+    return independent(False, rng)
+
+
+def gender_test(persons, values, fit_options, **options):
+    base, full = (
+        time_model(persons, formula, **options).fit(**fit_options)
+        for formula in ("~ 1", "~ C(PeGenF)")
+    )
+    return covered(base, values) | rejects(full, base)
+
+
+def time_use(rng):
+    true, values = truth(True, False)
+    return gender_test(true.model.time_model.simulate(TIME, rng), values[["VoL"]], {})
+
+
+def survey_weights(rng):
+    persons = truth(True, False)[0].model.time_model.simulate(TIME, rng)
+    persons["weight"] = rng.lognormal(0, 0.5, PEOPLE)
+    values = time_model(persons, weights="weight").evaluate(TIME).values_of_time()
+    return gender_test(persons, values["estimate"][["VoL"]], {}, weights="weight")
+
+
+def two_weeks_per_person(rng):
+    true, values = truth(True, False)
+    model = true.model.time_model
+    means = model.predict(TIME)
+    own, *weekly = (model.simulate(TIME, rng) for _ in range(3))
+    for week in weekly:  # half of the variance belongs to the person
+        errors = (own[means.columns] + week[means.columns] - 2 * means) / np.sqrt(2)
+        week[means.columns] = means + errors
+    clusters = {"cov_type": "cluster", "cov_kwds": {"groups": "PeID"}}
+    return gender_test(as_simulated(pd.concat(weekly)), values[["VoL"]], clusters)
+
+
+def as_simulated(persons):
+    """Admit the negative durations that normal errors give, as simulate() does."""
+    (key,) = truth(True, False)[0].simulate(0)[0].attrs
+    persons.attrs[key] = persons[["Tw", "Tf1"]].min().to_dict()
+    return persons
+
+
+def misfit(errors, rng):
+    """No dependence, but other errors of Ef1 than the model assumes."""
+    true, _ = truth(True, False)
+    persons, trips = true.simulate(rng)
+    persons["Ef1"] = true.fittedvalues["Ef1"] + TIME["sigma_Ef1"] * errors
+    fit = joint_model(persons, trips).fit()
+    found = rejects(fit, joint_model(persons, trips, None).fit())
+    shuffle = fit.correlation_test(39, rng).pvalue <= 0.05
+    return {"shuffle test rejects": shuffle, **found}
+
+
+def skewed(rng):
+    return (rng.gamma(4, size=PEOPLE) - 4) / 2  # skewness 1, as MAED's Ef1
+
+
+def skewed_centred(rng):
+    return misfit(skewed(rng), rng)
+
+
+def skewed_off_centre(rng):
+    return misfit(skewed(rng) + 1, rng)  # leaves a mean residual like MAED's
+
+
+def normal_off_centre(rng):
+    return misfit(rng.standard_normal(PEOPLE) + 1, rng)
+
+
+SHUFFLED = [skewed_centred, skewed_off_centre, normal_off_centre]
+STUDIES = [
+    time_use,
+    survey_weights,
+    two_weeks_per_person,
+    one_trip_dependent,
+    one_trip_independent,
+    many_trips_independent,
+    *SHUFFLED,
+]
+
+
+def one_sample(study, number):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # fits that fail are counted, and stay in
+        rng = np.random.default_rng([2026, STUDIES.index(study), number])
+        return study(rng)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--samples", type=int, default=2000)
+    parser.add_argument("--shuffle-samples", type=int, default=400)
+    parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument("--only", default="", help="part of the names of studies")
+    options = parser.parse_args()
+    for study in (study for study in STUDIES if options.only in study.__name__):
+        count = options.shuffle_samples if study in SHUFFLED else options.samples
+        batches = np.array_split(np.arange(count), 20)
+        found = Parallel(options.jobs)(delayed(run_batch)(study, b) for b in batches)
+        table = pd.DataFrame([line for batch in found for line in batch])
+        print(f"\n{study.__name__}: per cent of {count} samples")
+        print((100 * table.mean()).round(1).to_string(), flush=True)
+
+
+def run_batch(study, numbers):
+    return [one_sample(study, number) for number in numbers]
+
+
+if __name__ == "__main__":
+    # Workers must import this file by name to keep their caches.
+    import monte_carlo
+
+    monte_carlo.main()

@@ -1,0 +1,64 @@
+"""Write a saved file of each model in today's format, from simulated data.
+
+Run it once for each new format version. Files of earlier versions never change.
+"""
+
+import json
+from pathlib import Path
+
+import tumodels as tum
+from tumodels._core.archive import VERSION
+
+
+def main():
+    folder = Path(__file__).with_name(f"format_{VERSION}")
+    folder.mkdir()
+    persons, trips = tum.datasets.load_example(120, seed=1)
+    persons = persons[["PeID", "PeGenF", "PeAge", "w", "Tw", "Tf1", "Tc", "Ef1", "Ec"]]
+    trips = trips[["trip", "PeID", "mode", "chosen", "time", "cost"]].query(
+        "trip % 3 == 0"
+    )
+    joint = tum.JointTimeModeModel.from_formula(
+        ["Phi ~ C(PeGenF) + center(PeAge)", "sigma_Ef1 ~ np.log(w)"],
+        persons,
+        "chosen ~ C(mode) + C(mode):time + cost",
+        trips,
+        on="PeID",
+        correlations=[("Tw", "car"), ("Tf1", "walk")],
+        time_kwds={
+            "work": "Tw",
+            "activities": ["Tf1"],
+            "expenses": ["Ef1"],
+            "wage": "w",
+            "committed_time": "Tc",
+            "committed_expenses": "Ec",
+        },
+        mode_kwds={
+            "trip": "trip",
+            "mode": "mode",
+            "time": "time",
+            "cost": "cost",
+            "time_unit": "minutes",
+            "nests": {"motor": ["car", "pt"]},
+        },
+    )
+    clusters = {"cov_type": "cluster", "cov_kwds": {"groups": "PeID"}}
+    for name, fit, new in (
+        ("time", joint.time_model.fit(), persons[:3]),
+        ("mode", joint.mode_model.fit(**clusters), trips.query("trip == 3")),
+        ("joint", joint.fit(), persons[:3]),
+        ("joint_without_data", joint.fit(), persons[:3]),
+    ):
+        fit.save(folder / f"{name}.tum", remove_data="without" in name)
+        expected = {
+            "llf": fit.llf,
+            "params": fit.params.to_dict(),
+            "values": fit.values_of_time().to_numpy().tolist(),
+            "new": new.to_dict("list"),
+            "predicted": fit.predict(new).to_numpy().tolist(),
+        }
+        (folder / f"{name}.json").write_text(json.dumps(expected) + "\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,121 @@
+"""Figures from other programs and from the papers.
+
+maed_reference.csv holds estimates by an independent program with automatic
+derivatives. R's mtuem confirms its three equations, and xlogit its logit.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import (
+    BY_PERSON,
+    PUBLISHED,
+    first_trips,
+    greene_model,
+    joint_model,
+    mode_model,
+    time_model,
+)
+
+REFERENCE = pd.read_csv(Path(__file__).with_name("maed_reference.csv"))
+TIME_CASES = {
+    "work_only": {"activities": [], "expenses": []},
+    "no_expenses": {"expenses": []},
+    "three_equations": {},
+    "uncorrelated": {"correlated": False},
+    "goods_leisure": {"fixed": {"theta_w": 0}},
+    "phi_by_female": {"formula": "Phi ~ female"},
+    "all_by_female": {"formula": "~ female"},
+    "phi_power_of_age": {"formula": "Phi ~ np.log(PeAge)", "link": "log"},
+    "sigma_by_wage": {"formula": "sigma_Ef1 ~ np.log(w)"},
+}
+
+
+def build(case, persons, trips):
+    if case in TIME_CASES:
+        return time_model(persons, **TIME_CASES[case])
+    if case == "logit_all_trips":
+        return mode_model(trips)
+    if "one_trip" in case:
+        trips = first_trips(trips[trips["work"] == 1])
+        persons = persons[persons["PeID"].isin(trips["PeID"])]
+    return joint_model(persons, trips, None if "independent" in case else "all")
+
+
+@pytest.mark.maed
+@pytest.mark.filterwarnings("ignore:Nonrobust standard errors are not valid")
+@pytest.mark.parametrize("case", REFERENCE["case"].unique())
+def test_maed_estimates(case, maed):
+    model = build(case, *maed)
+    expected = (
+        REFERENCE[REFERENCE["case"] == case].set_index(["kind", "name"]).sort_index()
+    )
+    params, values = expected.loc["param"], expected.loc["value"]
+    sandwich = BY_PERSON if case == "logit_all_trips" else {"cov_type": "HC0"}
+    for column, options in (
+        ("std_err", {"cov_type": "nonrobust"}),
+        ("std_err_sandwich", sandwich),
+    ):
+        fit = model.fit(**options)
+        assert fit.converged
+        assert set(fit.params.index) == set(params.index)
+        assert fit.llf == pytest.approx(
+            expected.loc[("llf", "llf"), "estimate"], abs=1e-4
+        )
+        assert (
+            (fit.params - params["estimate"]).abs() < 1e-3 * params["std_err"]
+        ).all()
+        np.testing.assert_allclose(fit.bse[params.index], params[column], rtol=5e-3)
+        ours = fit.values_of_time().loc[values.index]
+        gaps = (ours["estimate"] - values["estimate"]).abs()
+        assert (gaps < 1e-3 * values["std_err"] + 1e-8).all()
+        np.testing.assert_allclose(
+            ours["std_err"], values[column], rtol=5e-3, atol=1e-12
+        )
+
+
+@pytest.mark.maed
+def test_hoessinger_at_the_published_estimates(maed):
+    persons = maed[0]
+    found = time_model(persons).evaluate(PUBLISHED)
+    assert found.llf == pytest.approx(-8278.587, abs=1e-3)
+    values = found.values_of_time()["estimate"]
+    assert list(values) == pytest.approx([8.17, -3.97, 12.14], abs=0.01)
+    multipliers = found.individual_values[["mu", "lambda"]].mean()
+    assert list(multipliers) == pytest.approx([0.0277, 0.0043], abs=1e-4)
+    schooled = persons["PeEduc"].isin(["university", "high school degree"])
+    for by, printed in (
+        ("female", [8.89, 7.45]),
+        (persons["PeAge"] >= 46, [7.56, 8.74]),
+        (persons["HhCh"] == "household with children", [7.92, 8.60]),
+        (schooled, [6.99, 8.92]),
+        (persons["w"] * persons["Tw"] + persons["I"] >= 432, [6.19, 10.20]),
+    ):
+        vol = found.values_of_time(by).xs("VoL", level=1)["estimate"]
+        assert list(vol) == pytest.approx(printed, abs=0.01)
+    vtts = {"walk": 12.3, "bike": 11.2, "car": 12.4, "pt": 7.9}
+    vtat = found.values_of_time(vtts=vtts)["estimate"].iloc[-4:]
+    assert list(vtat) == pytest.approx([-4.13, -3.03, -4.23, 0.27], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("nests", "params", "llf"),
+    [
+        (
+            None,
+            [5.20743, 3.86904, 3.16319, -0.0155015, -0.0961246, 0.0132870],
+            -199.128369,
+        ),
+        (
+            {"ground": ["train", "bus", "car"]},
+            [2.67179, 2.62167, 2.14307, -0.0150637, -0.0597893, 0.0146687, 0.517081],
+            -194.943939,
+        ),
+    ],
+)
+def test_greene_as_in_mlogit(nests, params, llf):
+    fit = greene_model(nests=nests).fit()
+    assert fit.llf == pytest.approx(llf, abs=1e-6)
+    assert (np.abs(fit.params - params) < 1e-3 * fit.bse).all()

@@ -4,9 +4,13 @@ from tumodels import datasets, prepare, theory
 from tumodels._analysis.segment_table import SegmentComparison
 from tumodels._analysis.segmentation import compare_segmentations
 from tumodels._analysis.simulation import simulate
+from tumodels._core.lr import LRTest
+from tumodels._core.prediction import Prediction
 from tumodels._core.results import load
 from tumodels._joint.model import JointTimeModeModel
 from tumodels._joint.results import JointTimeModeResults
+from tumodels._joint.selection import CorrelationSelection
+from tumodels._joint.shuffle import CorrelationTest
 from tumodels._mode_choice.model import ModeChoiceModel
 from tumodels._mode_choice.reshape import long_format
 from tumodels._mode_choice.results import ModeChoiceResults
@@ -27,13 +31,17 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ComparisonTable",
+    "CorrelationSelection",
+    "CorrelationTest",
     "DataError",
     "DataWarning",
     "EstimateWarning",
     "JointTimeModeModel",
     "JointTimeModeResults",
+    "LRTest",
     "ModeChoiceModel",
     "ModeChoiceResults",
+    "Prediction",
     "ResultFrame",
     "SegmentComparison",
     "SpecificationError",

@@ -154,8 +154,8 @@ class JointTimeModeResults(TimeDiagnostics, ChoiceOutputs):
         ]
         note = (
             f"The residuals are {' and '.join(findings)}. Lee's correlations can fit "
-            "that too, so their z and LR tests may find dependence where there is none. "
-            "Use correlation_test()."
+            "that too, so their z and LR tests may find dependence where there is "
+            "none. Use correlation_test()."
         )
         return [note] * bool(findings)
 

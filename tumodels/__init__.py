@@ -5,8 +5,8 @@ from tumodels._analysis.segment_table import SegmentComparison
 from tumodels._analysis.segmentation import compare_segmentations
 from tumodels._analysis.simulation import simulate
 from tumodels._core.lr import LRTest
+from tumodels._core.persistence import load
 from tumodels._core.prediction import Prediction
-from tumodels._core.results import load
 from tumodels._joint.model import JointTimeModeModel
 from tumodels._joint.results import JointTimeModeResults
 from tumodels._joint.selection import CorrelationSelection

@@ -319,7 +319,8 @@ def compensating_variation(
         # No optimum (NaN) means a worker so rich that work would end.
         too_poor = surplus(middle) < 0
         low, high = np.where(too_poor, low, middle), np.where(too_poor, middle, high)
-    payment = np.where(np.abs(surplus(high)) < 1e-7, high - expenses, np.nan)
+    reached = np.abs(surplus(high)) < 1e-7 * (1 + np.abs(target))
+    payment = np.where(reached, high - expenses, np.nan)
     return np.where(surplus(expenses) == 0, 0.0, payment)[()]
 
 

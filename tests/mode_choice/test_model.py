@@ -79,6 +79,13 @@ def test_a_step_in_cost_has_no_slope(trips):
     np.testing.assert_allclose(fit.vtts, 60 * fit.params["time"] / fit.params["cost"])
 
 
+def test_a_vertical_slope_in_cost_gives_a_vtts_of_zero(trips):
+    fit = mode_model(trips, "chosen ~ C(mode) + time + np.sqrt(cost)").fit()
+    by_row = 120 * fit.params["time"] / fit.params.iloc[-1] * np.sqrt(trips["cost"])
+    expected = by_row.groupby(trips["mode"], observed=True).mean()
+    np.testing.assert_allclose(fit.vtts, expected, rtol=1e-8, atol=1e-12)
+
+
 def test_vtts_by_component_of_time(trips):
     trips["access"] = trips["acc_4"] * (trips["mode"] == "pt")
     trips["ride"] = trips["time"] - trips["access"]

@@ -157,6 +157,8 @@ def misfit(errors, rng):
     """No dependence, but other errors of Ef1 than the model assumes."""
     true, _ = truth(True, False)
     persons, trips = true.simulate(rng)
+    # One pairing for all samples would keep its chance link between the two tables.
+    persons["PeID"] = rng.permutation(persons["PeID"])
     persons["Ef1"] = true.fittedvalues["Ef1"] + TIME["sigma_Ef1"] * errors
     fit = joint_model(persons, trips).fit()
     found = rejects(fit, joint_model(persons, trips, None).fit())
@@ -202,7 +204,7 @@ def one_sample(study, number):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=2000)
-    parser.add_argument("--shuffle-samples", type=int, default=400)
+    parser.add_argument("--shuffle-samples", type=int, default=1000)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--only", default="", help="part of the names of studies")
     options = parser.parse_args()

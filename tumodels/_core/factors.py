@@ -15,6 +15,7 @@ from tumodels._core.messages import counted, listed
 from tumodels.exceptions import DataError, SpecificationError
 
 _RELATIVE_STEP = 1e-5
+_VERTICAL = 1e15  # in place of infinity, which a dummy's 0 would turn into NaN
 
 
 class _CallableColumn(pd.Series):
@@ -148,6 +149,11 @@ class Factor:
         # At a jump or a kink, such as (cost > 0) at 0, take the slope just beyond it.
         size = np.abs(beyond) + np.abs(beyond).mean(axis=1, keepdims=True)
         smooth = np.abs(left - right) <= 1e-3 * size
+        if smooth.all():
+            return (left + right) / 2
+        # If that slope is still falling fast, as sqrt(cost) at 0, it has no bound.
+        vertical = np.abs(beyond - secant(x + 2 * step, x + 3 * step)) > 0.1 * size
+        beyond = np.where(vertical & (x == 0), _VERTICAL * beyond, beyond)
         return np.where(smooth, (left + right) / 2, beyond)
 
     def record(self) -> dict[str, Any]:

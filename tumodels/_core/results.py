@@ -1,7 +1,6 @@
 """The base of the three results classes."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -9,14 +8,14 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import HessianInversionWarning
 
-from tumodels._core import archive
 from tumodels._core.arrays import Floats, Seed
 from tumodels._core.covariance import delta_errors
 from tumodels._core.estimates import Estimates
 from tumodels._core.linalg import inverse
 from tumodels._core.lr import LRTest, lr_test_of
-from tumodels._core.messages import listed, warn
-from tumodels._core.model import KINDS, Model
+from tumodels._core.messages import warn
+from tumodels._core.model import Model
+from tumodels._core.persistence import Persistence
 from tumodels._core.prediction import Prediction
 from tumodels._core.scenario import Scenarios
 from tumodels._core.summary import summary_document
@@ -30,7 +29,7 @@ _FEW_CLUSTERS = 30
 _SANDWICH_GAP = 1.3
 
 
-class Results(Scenarios, ValuePlots):
+class Results(Scenarios, ValuePlots, Persistence):
     """What the results of the three models have in common."""
 
     # What the summary and the headline values need, kept when the data goes.
@@ -41,7 +40,6 @@ class Results(Scenarios, ValuePlots):
         "_statistics",
         "_notes",
     )
-    warnings: list[str]
     _raised: list[Doubt]
 
     @classmethod
@@ -324,120 +322,3 @@ class Results(Scenarios, ValuePlots):
                     'as the model assumes. Prefer fit(cov_type="HC0").'
                 ]
         return []
-
-    def _kept_names(self) -> dict[str, str]:
-        """The attributes that outlive the data, by their name in a saved file."""
-        names = (n for cls in type(self).__mro__ for n in vars(cls).get("_KEPT", ()))
-        return {name.lstrip("_"): name for name in names}
-
-    def remove_data(self) -> None:
-        """Release the data, and keep the estimates, the summary and the mean values.
-
-        Tests of parameters and prediction on new data still work. The model that
-        was fitted is not touched: these results get a copy without data.
-        """
-        outside: dict[str, Any] = {}
-        self.__setstate__((self._record(False, outside), outside))
-
-    def _record(self, with_data: bool, outside: dict[str, Any]) -> dict[str, Any]:
-        with_data = with_data and self.model._built is not None
-        kept = {} if with_data else self._kept_names()
-        estimates = self._estimates
-        if not with_data and estimates.sampling.clusters is not None:
-            one_each = np.arange(estimates.sampling.n_clusters or 0)
-            sampling = replace(estimates.sampling, clusters=one_each)
-            estimates = replace(estimates, sampling=sampling)
-        return {
-            "kind": self.model._kind,
-            "model": self.model._record(with_data, outside),
-            "names": self.model._layout.names,
-            "estimates": estimates.record(),
-            "covariance": self._covariance,
-            "steps": self._steps,
-            "use_t": self.use_t,
-            "warnings": list(self.warnings),
-            "kept": {key: getattr(self, name) for key, name in kept.items()},
-            "bootstrap": {
-                name: getattr(self, f"bootstrap_{name}")
-                for name in ("results", "failed")
-                if hasattr(self, f"bootstrap_{name}")
-            },
-        }
-
-    def __getstate__(self) -> tuple[dict[str, Any], Mapping[str, Any]]:
-        outside: dict[str, Any] = {}
-        return self._record(True, outside), outside
-
-    def __setstate__(self, state: tuple[dict[str, Any], Mapping[str, Any]]) -> None:
-        record, outside = state
-        model = KINDS[record["kind"]]._restore(record["model"], outside)
-        estimates = Estimates.restore(record["estimates"])
-        same = model._layout.names == record["names"]
-        if same and model._built is not None:
-            llf = model._built.value(estimates.params)
-            same = bool(np.isclose(llf, estimates.llf, rtol=1e-9, atol=1e-6))
-        if not same:
-            raise SpecificationError(
-                "The saved formula no longer gives the model that was fitted. If it "
-                "calls functions of your own, pass the same ones in namespace=."
-            )
-        self.__dict__.clear()
-        Results.__init__(self, model, estimates, record["covariance"])
-        self.use_t, self.warnings = record["use_t"], record["warnings"]
-        self._steps = record["steps"]
-        for key, value in record["kept"].items():
-            self.__dict__[self._kept_names()[key]] = value
-        for name, value in record["bootstrap"].items():
-            setattr(self, f"bootstrap_{name}", value)
-
-    def save(self, fname: archive.File, remove_data: bool = False) -> None:
-        """Save the specification, the data and the estimates for `load`.
-
-        The file opens in every later release. If saving fails, an earlier file of
-        that name stays as it was.
-
-        Parameters
-        ----------
-        fname : path or binary file
-            Where to write.
-        remove_data : bool
-            Leave the data out of the file. These results keep theirs.
-        """
-        outside: dict[str, Any] = {}
-        archive.write(self._record(not remove_data, outside), fname)
-        if outside:
-            warn(
-                f"The formula uses your own {listed(list(outside))}, which a file "
-                "cannot hold. To open it, pass them as load(file, namespace={...}).",
-                DataWarning,
-            )
-
-    @classmethod
-    def load(
-        cls, fname: archive.File, namespace: Mapping[str, Any] | None = None
-    ) -> Any:
-        """Open saved results of any of the models. See `tumodels.load`."""
-        return load(fname, namespace)
-
-
-def load(fname: archive.File, namespace: Mapping[str, Any] | None = None) -> Any:
-    """Open results that were written by ``results.save``.
-
-    The saved formulas are run as Python code, so open only files that you trust.
-
-    Parameters
-    ----------
-    fname : path or binary file
-        The file, from this release or an earlier one.
-    namespace : dict, optional
-        Functions of your own that the formulas call, by name.
-
-    Returns
-    -------
-    results
-        As they were saved; nothing is estimated again.
-    """
-    record = archive.read(fname)
-    results = object.__new__(KINDS[record["kind"]].results_class)
-    results.__setstate__((record, namespace or {}))
-    return results

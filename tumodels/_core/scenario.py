@@ -13,7 +13,7 @@ from tumodels._core.frames import as_frame, column
 from tumodels._core.messages import warn
 from tumodels._core.valuation import Valuation
 from tumodels._tables.frame import ResultFrame, result_frame
-from tumodels.exceptions import DataWarning
+from tumodels.exceptions import DataWarning, SpecificationError
 
 Outcomes = dict[str, tuple[float, float]]
 WELFARE = ("welfare[travel]", "welfare[time use]", "welfare")
@@ -157,8 +157,12 @@ class Scenarios(Valuation):
             Outcomes by drivers: ``wage``, ``committed_time``, ``committed_expenses``
             and each mode's time and cost, as in ``cost[car]``.
         """
-        columns = {}
-        for driver, scaled in self._drivers().items():
+        columns, drivers = {}, self._drivers()
+        if not drivers:
+            raise SpecificationError(
+                "For elasticities, name the columns time= or cost= in the model."
+            )
+        for driver, scaled in drivers.items():
             sides = []
             for factor in (1 - _SMALL_CHANGE, 1 + _SMALL_CHANGE):
                 tables = scaled(factor)

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from tumodels._core.results import Results
 
 WIDTH = 88
-_FACT_WIDTH = 64
+_FACT_WIDTH = 72
 
 
 def parameter_label(parameter: Parameter) -> Cell:
@@ -52,7 +52,7 @@ def _facts(results: "Results", yname: str | None, currency: str) -> Table:
     if results.warnings:
         facts["Warnings"] = f"{len(results.warnings)}; read them below the tables"
     rows = [
-        Row([Cell("" if i else name), Cell(line.ljust(_FACT_WIDTH * (not i)))])
+        Row([Cell("" if i else name), Cell(line)])
         for name, text in facts.items()
         for i, line in enumerate(textwrap.wrap(text, _FACT_WIDTH))
     ]

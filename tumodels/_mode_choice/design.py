@@ -60,7 +60,8 @@ def _columns(
 ) -> Columns:
     others = {k: v for k, v in variables.columns.items() if k != spec.mode}
     data = replace(variables, columns=others).read(rows.frame, rows.used)
-    return {**data, spec.mode: pd.Series(pd.Categorical.from_codes(mode, modes))}
+    ordered = pd.Categorical.from_codes(mode, modes, ordered=True)  # for mode > 2
+    return {**data, spec.mode: pd.Series(ordered)}
 
 
 def screen(

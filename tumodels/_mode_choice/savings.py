@@ -90,5 +90,8 @@ class Savings:
         for mode, slope in self.cost.items():
             slopes[self.rows[mode]] = -slope.at(params)
         table = trips.by_mode(slopes)
-        weights = (probabilities + 1e-300) * (table != 0)
+        # The slope at a cost of 0 may be unbounded, so paid modes come first.
+        cost = self.alternatives.rows.lookup(self.structure.spec.cost).to_numpy(float)
+        paid = trips.by_mode(cost) != 0
+        weights = (probabilities + 1e-300) * (table != 0) * (paid | ~paid.any(axis=0))
         return (weights * table).sum(axis=0) / weights.sum(axis=0)

@@ -55,6 +55,8 @@ def _table_lines(table: Table, width: int | None) -> tuple[list[str], int]:
     blanks = [""] * len(widths)
     others = len(_line(table, widths, blanks)) - widths[0]
     room = min(widths[0], _LONGEST_LABEL) if width is None else width - others
+    if table.align.endswith("ll"):  # labelled text needs no stretching
+        room = min(room, widths[0])
     widths[0] = max(room, min(widths[0], 12), 1)
     total = others + widths[0]
     lines = [_header(table, widths), "-" * total] if any(table.header) else []

@@ -96,7 +96,8 @@ class PersonChange:
 
     def mean(self, values: Floats, kept: Bools) -> float:
         """The survey-weighted mean over the people who are kept."""
-        return float(np.average(values[kept], weights=self.model._sample.weights[kept]))
+        weights = self.model._sample.weights[kept]
+        return float(values[kept] @ weights / weights.sum()) if kept.any() else np.nan
 
     def welfare(self, params: Floats) -> Floats:
         """Each person's compensating variation, at their preferences before."""

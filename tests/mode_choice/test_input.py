@@ -22,8 +22,8 @@ SAME_DATA = {
     "unsorted, one label": lambda d: d.sample(frac=1, random_state=0).set_axis(
         [1] * len(d)
     ),
-    "polars": lambda d: pytest.importorskip("polars").from_pandas(
-        d.assign(mode=d["mode"].cat.codes)
+    "polars": lambda d: pytest.importorskip("polars").DataFrame(
+        d.assign(mode=d["mode"].cat.codes).to_dict("list")
     ),
 }
 

@@ -30,7 +30,7 @@ SAME_DATA = {
         {"PeGenF": pd.CategoricalDtype(["x", "female", "male"])}
     ),
     "missing elsewhere": lambda d: d.assign(Td=np.nan, PeEduc=None),
-    "polars": lambda d: pytest.importorskip("polars").from_pandas(d),
+    "polars": lambda d: pytest.importorskip("polars").DataFrame(d.to_dict("list")),
 }
 
 

@@ -211,8 +211,8 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
         moments = np.atleast_2d(np.cov(self.endog.T, aweights=weights, ddof=0))
         if not self._spec.correlated:
             moments = np.diag(moments.diagonal())
-        log_det = np.linalg.slogdet(2 * np.pi * np.e * moments)[1]
-        return float(-weights.sum() / 2 * log_det)
+        log_det = np.linalg.slogdet(2 * np.pi * moments)[1]
+        return float(-weights.sum() / 2 * (log_det + len(moments)))
 
     def _predictor(self, data: Any, **options: Any) -> Predictor:
         if options and options != {"which": "allocations"}:

@@ -168,6 +168,7 @@ def test_null_model_and_rsquared(persons, time_fit):
     y = persons[["Tw", "Tf1", "Ef1"]]
     null = stats.multivariate_normal(y.mean(), y.cov(ddof=0)).logpdf(y).sum()
     assert time_fit.llnull == pytest.approx(null)
+    assert time_fit.prsquared == pytest.approx(1 - time_fit.llf / null)
     np.testing.assert_allclose(
         time_fit.rsquared, 1 - (time_fit.resid**2).mean() / y.var(ddof=0)
     )

@@ -207,12 +207,13 @@ def tables(persons, trips):
         model.fit(),
         segmentations(persons),
     )
+    one_trip = commuters(persons, trips)
     texts = {
         "table_4": table_4(stated, fitted),
         "table_11": table_11(stated, fitted, splits),
         "table_12": table_12(stated, splits),
-        "joint": joint_table(*commuters(persons, trips)),
-        "trap": trap_table(*commuters(persons, trips)),
+        "joint": joint_table(*one_trip),
+        "trap": trap_table(*one_trip),
     }
     return {
         name: "".join(f"{line.rstrip()}\n" for line in text.splitlines())

@@ -9,9 +9,13 @@ import resource
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
-from workloads import SURVEY, joint_model, mode_model, repeated, survey, time_model
+from workloads import SURVEY, repeated, survey
+
+sys.path.insert(0, str(Path(__file__).parents[1]))  # for support.py
+from support import joint_model, mode_model, time_model
 
 MEGABYTE = 2**20 if sys.platform == "darwin" else 2**10  # in the unit of ru_maxrss
 MILLION_PEOPLE = 1357

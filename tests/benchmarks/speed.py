@@ -6,13 +6,17 @@ Run it as ``python tests/benchmarks/speed.py``, with the extra named benchmark.
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xlogit
 from plain_baseline import fit_plain
 from threadpoolctl import threadpool_limits
-from workloads import SURVEY, joint_model, mode_model, survey, time_model
+from workloads import SURVEY, survey
+
+sys.path.insert(0, str(Path(__file__).parents[1]))  # for support.py
+from support import joint_model, mode_model, time_model
 
 ROUNDS = 9
 IMPORT_TIMER = """

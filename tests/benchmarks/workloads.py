@@ -1,4 +1,4 @@
-"""The data and the models that the benchmarks time."""
+"""The data that the benchmarks use."""
 
 import os
 
@@ -21,32 +21,3 @@ def repeated(frame, times):
     for key in frame.columns.intersection(["PeID", "trip"]):
         large[key] += copy * 10**6
     return large
-
-
-def time_model(persons):
-    return tum.TimeAssignmentModel.from_formula(
-        "~ 1",
-        persons,
-        work="Tw",
-        activities=["Tf1"],
-        expenses=["Ef1"],
-        wage="w",
-        committed_time="Tc",
-        committed_expenses="Ec",
-    )
-
-
-def mode_model(trips):
-    return tum.ModeChoiceModel.from_formula(
-        "chosen ~ C(mode) + C(mode):time + cost",
-        trips,
-        trip="trip",
-        mode="mode",
-        time="time",
-        cost="cost",
-        time_unit="minutes",
-    )
-
-
-def joint_model(persons, trips):
-    return tum.JointTimeModeModel(time_model(persons), mode_model(trips), on="PeID")

@@ -4,10 +4,14 @@ Run it once for each new format version. Files of earlier versions never change.
 """
 
 import json
+import sys
 from pathlib import Path
 
 import tumodels as tum
 from tumodels._core.archive import VERSION
+
+sys.path.insert(0, str(Path(__file__).parents[1]))  # for support.py
+from support import BY_PERSON, mode_model, time_model
 
 
 def main():
@@ -18,34 +22,17 @@ def main():
     trips = trips[["trip", "PeID", "mode", "chosen", "time", "cost"]].query(
         "trip % 3 == 0"
     )
-    joint = tum.JointTimeModeModel.from_formula(
-        ["Phi ~ C(PeGenF) + center(PeAge)", "sigma_Ef1 ~ np.log(w)"],
-        persons,
-        "chosen ~ C(mode) + C(mode):time + cost",
-        trips,
+    joint = tum.JointTimeModeModel(
+        time_model(
+            persons, ["Phi ~ C(PeGenF) + center(PeAge)", "sigma_Ef1 ~ np.log(w)"]
+        ),
+        mode_model(trips, nests={"motor": ["car", "pt"]}),
         on="PeID",
         correlations=[("Tw", "car"), ("Tf1", "walk")],
-        time_kwds={
-            "work": "Tw",
-            "activities": ["Tf1"],
-            "expenses": ["Ef1"],
-            "wage": "w",
-            "committed_time": "Tc",
-            "committed_expenses": "Ec",
-        },
-        mode_kwds={
-            "trip": "trip",
-            "mode": "mode",
-            "time": "time",
-            "cost": "cost",
-            "time_unit": "minutes",
-            "nests": {"motor": ["car", "pt"]},
-        },
     )
-    clusters = {"cov_type": "cluster", "cov_kwds": {"groups": "PeID"}}
     for name, fit, new in (
         ("time", joint.time_model.fit(), persons[:3]),
-        ("mode", joint.mode_model.fit(**clusters), trips.query("trip == 3")),
+        ("mode", joint.mode_model.fit(**BY_PERSON), trips.query("trip == 3")),
         ("joint", joint.fit(), persons[:3]),
         ("joint_without_data", joint.fit(), persons[:3]),
     ):

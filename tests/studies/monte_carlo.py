@@ -5,8 +5,10 @@ those of the simulated example; each sample draws new outcomes from a known mode
 """
 
 import argparse
+import sys
 import warnings
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,16 +16,12 @@ from joblib import Parallel, delayed
 from scipy import stats
 
 import tumodels as tum
+from tumodels._core.source import SIMULATED_MINIMA
+
+sys.path.insert(0, str(Path(__file__).parents[1]))  # for support.py
+from support import BY_PERSON, first_trips, joint_model, time_model
 
 PEOPLE = 700
-ROLES = {
-    "work": "Tw",
-    "activities": ["Tf1"],
-    "expenses": ["Ef1"],
-    "wage": "w",
-    "committed_time": "Tc",
-    "committed_expenses": "Ec",
-}
 TIME = {
     "theta_w": -0.42,
     "Phi": 0.365,
@@ -49,31 +47,10 @@ CHOICE = {
 DEPENDENCE = {"rho_Tw_car": -0.3, "rho_Tf1_bike": 0.25, "rho_Ef1_pt": 0.3}
 
 
-def time_model(persons, formula="~ 1", **options):
-    return tum.TimeAssignmentModel.from_formula(formula, persons, **ROLES, **options)
-
-
-def joint_model(persons, trips, correlations="all"):
-    mode_model = tum.ModeChoiceModel.from_formula(
-        "chosen ~ C(mode) + C(mode):time + cost",
-        trips,
-        trip="trip",
-        mode="mode",
-        time="time",
-        cost="cost",
-        time_unit="minutes",
-    )
-    return tum.JointTimeModeModel(
-        time_model(persons), mode_model, on="PeID", correlations=correlations
-    )
-
-
 @cache
 def truth(one_trip, dependent):
     persons, trips = tum.datasets.load_example(PEOPLE)
-    if one_trip:
-        trips = trips[trips["trip"] == trips.groupby("PeID")["trip"].transform("min")]
-    model = joint_model(persons, trips)
+    model = joint_model(persons, first_trips(trips) if one_trip else trips)
     params = dict.fromkeys(model.exog_names, 0.0) | TIME | CHOICE
     true = model.evaluate(params | (DEPENDENCE if dependent else {}))
     return true, true.values_of_time()["estimate"].drop(["wage", "VTAW"])
@@ -142,15 +119,10 @@ def two_weeks_per_person(rng):
     for week in weekly:  # half of the variance belongs to the person
         errors = (own[means.columns] + week[means.columns] - 2 * means) / np.sqrt(2)
         week[means.columns] = means + errors
-    clusters = {"cov_type": "cluster", "cov_kwds": {"groups": "PeID"}}
-    return gender_test(as_simulated(pd.concat(weekly)), values[["VoL"]], clusters)
-
-
-def as_simulated(persons):
-    """Admit the negative durations that normal errors give, as simulate() does."""
-    (key,) = truth(True, False)[0].simulate(0)[0].attrs
-    persons.attrs[key] = persons[["Tw", "Tf1"]].min().to_dict()
-    return persons
+    persons = pd.concat(weekly)
+    # Admit the negative durations that normal errors give, as simulate() does.
+    persons.attrs[SIMULATED_MINIMA] = persons[["Tw", "Tf1"]].min().to_dict()
+    return gender_test(persons, values[["VoL"]], BY_PERSON)
 
 
 def misfit(errors, rng):

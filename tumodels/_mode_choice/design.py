@@ -130,12 +130,11 @@ def _identified(
 
     def varies(columns: list[int]) -> bool:
         """Whether their sum differs within a trip; the first rows usually tell."""
+        picked = np.array(columns)[:, None]
         for first in range(0, len(own_row), _ROWS):
             rows = slice(first, first + _ROWS)
-            here = design[columns, rows].sum(axis=0)
-            if (
-                here != design[np.array(columns)[:, None], own_row[rows]].sum(axis=0)
-            ).any():
+            here, chosen = design[columns, rows], design[picked, own_row[rows]]
+            if (here.sum(axis=0) != chosen.sum(axis=0)).any():
                 return True
         return False
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from tumodels._core.arrays import Floats, Ints
+from tumodels._core.arrays import Bools, Floats, Ints
 from tumodels._core.units import PER_HOUR
 from tumodels._mode_choice.design import Alternatives
 from tumodels._mode_choice.specification import Structure
@@ -83,6 +83,13 @@ class Savings:
         per_hour = PER_HOUR[self.structure.spec.time_unit or "hours"]
         return per_hour * self.time[mode, name].at(params) / self.cost[mode].at(params)
 
+    @cached_property
+    def _priced(self) -> Bools:
+        """Each trip's paid modes, or all if none is: a slope at 0 may be unbounded."""
+        cost = self.alternatives.rows.lookup(self.structure.spec.cost).to_numpy(float)
+        paid = self.alternatives.trips.by_mode(cost) != 0
+        return paid | ~paid.any(axis=0)
+
     def utility_of_money(self, params: Floats, probabilities: Floats) -> Floats:
         """By trip: the marginal utility of money, averaged over the likely modes."""
         trips = self.alternatives.trips
@@ -90,8 +97,5 @@ class Savings:
         for mode, slope in self.cost.items():
             slopes[self.rows[mode]] = -slope.at(params)
         table = trips.by_mode(slopes)
-        # The slope at a cost of 0 may be unbounded, so paid modes come first.
-        cost = self.alternatives.rows.lookup(self.structure.spec.cost).to_numpy(float)
-        paid = trips.by_mode(cost) != 0
-        weights = (probabilities + 1e-300) * (table != 0) * (paid | ~paid.any(axis=0))
+        weights = (probabilities + 1e-300) * (table != 0) * self._priced
         return (weights * table).sum(axis=0) / weights.sum(axis=0)

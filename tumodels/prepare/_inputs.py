@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from tumodels._core.arrays import Floats, Ints
 from tumodels._core.encoder import Encoder
@@ -44,7 +45,7 @@ def designs(formula: str, *frames: pd.DataFrame) -> list[Floats]:
             f'Give only the right side of the formula, as in "C(gender) + age"; got '
             f"{formula!r}."
         )
-    terms = list(dict.fromkeys([*parse("1").rhs_termlist, *description.rhs_termlist]))
+    terms = list(dict.fromkeys([patsy.INTERCEPT, *description.rhs_termlist]))
     variables = Variables.of(terms, frames[0], user_scope())
     columns = []
     for frame in frames:
@@ -68,7 +69,7 @@ def designs(formula: str, *frames: pd.DataFrame) -> list[Floats]:
 
 
 def assigned(frame: pd.DataFrame, names: Sequence[Any], values: Floats) -> pd.DataFrame:
-    """Our own copy of a table, with these columns set."""
+    """Set columns in place, so the table must be our own copy."""
     for name, column in zip(names, values.T, strict=True):
         frame[name] = column
     return frame

@@ -105,8 +105,8 @@ def test_rows_outside_the_subset_stay_out(trips):
     subset = (trips["chosen"] == 1) | (trips.index % 5 > 0)
     fit = mode_model(trips, subset=subset).fit()
     assert (fit.scenario(trips=trips)["change_pct"] == 0).all()
-    with pytest.raises(tum.DataError, match="keep the rows"):
-        fit.scenario(trips=trips[::-1])
+    reordered = trips[::-1].reset_index(drop=True)
+    assert (fit.scenario(trips=reordered)["change_pct"] == 0).all()
 
 
 def test_the_infeasible_are_reported(persons, trips, time_fit, joint_fit):
@@ -116,7 +116,9 @@ def test_the_infeasible_are_reported(persons, trips, time_fit, joint_fit):
     assert (table["change_pct"] == 0).all()
     sizes = trips.groupby("trip").size()
     with pytest.warns(tum.DataWarning, match="no mode left"):
-        table = joint_fit.scenario(trips=trips[trips["mode"] != "walk"])
+        table = joint_fit.scenario(
+            trips=trips[trips["mode"] != "walk"], trips_per_period=1
+        )
     assert table.attrs["infeasible_trips"] == list(sizes.index[sizes == 1])
     with pytest.raises(tum.DataError, match="everyone infeasible"):
         time_fit.scenario({"w": 0.0})

@@ -99,7 +99,7 @@ def test_bad_data(trips, spoil, text):
 @pytest.mark.parametrize(
     ("options", "text"),
     [
-        ({"formula": "chosen ~ time + cost + PeAge"}, r"C\(mode\):PeAge"),
+        ({"formula": "chosen ~ PeAge"}, "differs between the modes"),
         ({"formula": "chosen ~ time + cots"}, "Did you mean 'cost'"),
         ({"formula": "chosen ~ time + cost + I(2 * cost)"}, "collinear"),
         ({"formula": "chosen ~ time"}, "cost='cost' is not"),

@@ -72,14 +72,17 @@ class _Study:
         source, name = model._sample.source, "segment"
         while name in source.frame.columns:
             name += "_"
-        # Rows that are not in use stay out for their own reasons, so any code will do.
         codes = np.zeros(len(source.frame), dtype=int)
         codes[model._sample.rows.used] = self._labels().codes
         frame = as_frame(source.frame)
         frame[name] = pd.Categorical.from_codes(codes, list(self.segments))
-        formula = [*model._spec.formula, f"{' + '.join(parameters)} ~ C({name})"]
+        left = " + ".join(f'Q("{parameter}")' for parameter in parameters)
+        formula = [*model._spec.formula, f"{left} ~ C({name})"]
         try:
-            variant = model._variant(replace(source, frame=frame), formula=formula)
+            variant = model._variant(
+                replace(source, frame=frame, subset=model._sample.rows.mask),
+                formula=formula,
+            )
             self.add_pooled(approach, variant._fit_quietly(self.sampling))
         except (DataError, SpecificationError) as error:
             self.problems.append(f"{approach} cannot be fitted: {error}")
@@ -88,7 +91,7 @@ class _Study:
         """Fit and enter one model per segment."""
         sample, fits = self.pooled.model._sample, {}
         for segment, mask in self.segments.items():
-            subset = replace(sample.rows, used=sample.rows.used[mask]).mask
+            subset = sample.rows.take(mask).mask
             what = f"{approach}, {segment}"
             try:
                 model = self.pooled.model._variant(
@@ -197,7 +200,10 @@ def compare_segmentations(
     require_option("interactions", interactions, ("single", "all"))
     sampling = None
     if isinstance(model, TimeAssignmentResults):
-        model, sampling = model.model, None if cov_type else model._estimates.sampling
+        model, sampling = (
+            model.model,
+            None if cov_type or cov_kwds else model._estimates.sampling,
+        )
     if not isinstance(model, TimeAssignmentModel):
         raise SpecificationError(
             "compare_segmentations takes a TimeAssignmentModel; for a joint model, "

@@ -3,12 +3,14 @@
 Nothing here names a class of ours or uses pickle, so files outlive refactoring.
 """
 
+import collections
 import datetime
 import decimal
 import io
 import json
 import os
 import secrets
+import warnings
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -21,7 +23,7 @@ import pandas as pd
 from tumodels._core.messages import warn
 from tumodels.exceptions import DataError, DataWarning
 
-FORMAT, VERSION = "tumodels-results", 1
+FORMAT, VERSION = "tumodels-results", 2
 File = str | os.PathLike[str] | IO[bytes]
 
 # Subclasses come before their bases: a datetime is also a date.
@@ -46,6 +48,10 @@ def encode(item: Any, arrays: list[np.ndarray]) -> Any:
 
     if isinstance(item, np.ndarray | np.floating) and item.dtype == np.longdouble:
         item = item.astype(float)  # its layout differs between machines
+    if isinstance(item, np.datetime64 | np.timedelta64):
+        item = pd.Series([item]).iloc[0]
+    if item is pd.NaT or item is pd.NA:
+        item = None
     if isinstance(item, np.number | np.bool_ | np.str_):
         item = item.item()
     if isinstance(item, float) and not np.isfinite(item):
@@ -56,11 +62,18 @@ def encode(item: Any, arrays: list[np.ndarray]) -> Any:
         return [inner(part) for part in item]
     if isinstance(item, tuple):
         return {"tuple": inner(list(item))}
-    if isinstance(item, dict):
+    if isinstance(item, set | frozenset):
+        return {"set": inner(list(item))}
+    if type(item) in (dict, collections.OrderedDict):
         return {"dict": [[inner(key), inner(value)] for key, value in item.items()]}
     if isinstance(item, np.ndarray) and item.dtype != object:
         arrays.append(item)
         return {"array": len(arrays) - 1}
+    if (
+        isinstance(item, np.ndarray | pd.api.extensions.ExtensionArray)
+        and item.ndim == 1
+    ):
+        return {"values": [_column(pd.Series(item), arrays)]}
     if isinstance(item, pd.Interval):
         return {"interval": inner([item.left, item.right, item.closed])}
     if isinstance(item, pd.Period):
@@ -78,6 +91,17 @@ def encode(item: Any, arrays: list[np.ndarray]) -> Any:
         if isinstance(item, kind):
             return {tag: str(item)}
     raise Unstorable(type(item).__name__)
+
+
+def is_storable(item: Any) -> bool:
+    """Whether the format has a place for an item."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", DataWarning)
+            encode(item, [])
+    except (Unstorable, DataWarning):
+        return False
+    return True
 
 
 def _column(values: pd.Series, arrays: list[np.ndarray]) -> Any:
@@ -123,6 +147,8 @@ def _frame(names: pd.Index, index: pd.Index, columns: list[Any]) -> pd.DataFrame
 
 _BUILDERS: dict[str, Callable[..., Any]] = {
     "tuple": lambda *parts: parts,
+    "set": lambda *parts: set(parts),
+    "values": lambda values: values if values.dtype != object else np.asarray(values),
     "dict": lambda *pairs: dict(pairs),
     "interval": pd.Interval,
     "period": pd.Period,

@@ -17,6 +17,7 @@ from tumodels._core.covariance import (
 from tumodels._core.inference import ParameterInference
 from tumodels._core.messages import require_count, require_option, warn
 from tumodels._core.resampling import bootstrap_draws, normal_draws
+from tumodels._core.search import METHODS
 from tumodels.exceptions import EstimateWarning
 
 Function = Callable[[Floats], Floats]
@@ -53,7 +54,7 @@ class DerivedInference(ParameterInference):
             model._likelihood,
             estimates.params,
             model._layout.free,
-            estimates.sampling.clusters,
+            estimates.sampling.resampled("The bootstrap"),
             nrep,
             seed,
             n_jobs,
@@ -143,6 +144,7 @@ class DerivedInference(ParameterInference):
             The estimates, a row per successful replicate.
         """
         require_count("nrep", nrep, 2)
+        require_option("method", method, METHODS)
         draws = self._resampled(nrep, rng if seed is None else seed, n_jobs)
         draws = draws[:, self.model._layout.free]
         self.bootstrap_failed = nrep - len(draws)

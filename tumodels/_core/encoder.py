@@ -2,17 +2,16 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import patsy
 
 from tumodels._core.arrays import Floats
+from tumodels._core.columns import Columns
 from tumodels._core.factors import Factor
-from tumodels._core.formula import Columns
 from tumodels.exceptions import SpecificationError
 
 MAX_COLUMNS = 200
@@ -36,14 +35,13 @@ class Encoder:
 
     @classmethod
     def learn(
-        cls, terms: Sequence[patsy.Term], data: Columns, namespace: Mapping[str, Any]
+        cls, terms: Sequence[patsy.Term], factors: dict[str, Factor], data: Columns
     ) -> "Encoder":
-        """Learn levels and transforms from the data, and let patsy code them."""
+        """Learn the levels from the data, and let patsy code them."""
         codes = dict.fromkeys(f.code for term in terms for f in term.factors)
         if not codes:
-            return cls({}, ())
-        factors = {code: Factor(code, namespace) for code in codes}
-        stand_ins = {code: factor.learn(data) for code, factor in factors.items()}
+            return cls(factors, ())
+        stand_ins = {code: factors[code].learn_levels(data) for code in codes}
         _require_modest(terms, factors)
         lookups = [
             patsy.Term([patsy.LookupFactor(f.code) for f in term.factors])
@@ -72,19 +70,19 @@ class Encoder:
         """An encoder of some of the columns."""
         return replace(self, columns=tuple(self.columns[i] for i in positions))
 
-    def _values(self, data: Columns, labels: pd.Index) -> dict[str, Any]:
+    def _values(self, data: Columns) -> dict[str, Any]:
         needed = dict.fromkeys(code for item in self.columns for code in item.parts)
         return {
-            code: factor.numbers(data, labels)
+            code: factor.numbers(data)
             if (factor := self.factors[code]).levels is None
-            else factor.codes(data, labels)
+            else factor.codes(data)
             for code in needed
         }
 
-    def encode(self, data: Columns, labels: pd.Index) -> Floats:
-        """The design, a row per design column. `labels` name the rows in errors."""
-        values = self._values(data, labels)
-        design = np.empty((len(self.columns), len(labels)))
+    def encode(self, data: Columns) -> Floats:
+        """The design, a row per design column."""
+        values = self._values(data)
+        design = np.empty((len(self.columns), len(data)))
         for row, column in zip(design, self.columns, strict=True):
             _product(column, values, row)
         return design
@@ -97,13 +95,21 @@ class Encoder:
             if any(self._differentiable(code, name) for code in column.parts)
         ]
 
+    def using(self, name: str) -> list[int]:
+        """Positions of the columns that depend on a data column in any way."""
+        return [
+            position
+            for position, column in enumerate(self.columns)
+            if any(self.factors[code].uses(name) for code in column.parts)
+        ]
+
     def _differentiable(self, code: str, name: str) -> bool:
         return self.factors[code].levels is None and self.factors[code].uses(name)
 
-    def slopes(self, data: Columns, labels: pd.Index, name: str) -> Floats:
+    def slopes(self, data: Columns, name: str) -> Floats:
         """The derivative of the design in a data column, by the product rule."""
-        values = self._values(data, labels)
-        slopes = np.zeros((len(self.columns), len(labels)))
+        values = self._values(data)
+        slopes = np.zeros((len(self.columns), len(data)))
         for code in values:
             if self._differentiable(code, name):
                 changed = {**values, code: self.factors[code].slope(data, name)}
@@ -111,20 +117,6 @@ class Encoder:
                     if code in column.parts:
                         row += _product(column, changed, np.empty(len(row)))
         return slopes
-
-    def record(self) -> dict[str, Any]:
-        """The encoder as plain data."""
-        return {
-            "factors": [factor.record() for factor in self.factors.values()],
-            "columns": [[item.name, item.term, item.parts] for item in self.columns],
-        }
-
-    @classmethod
-    def restore(cls, record: dict[str, Any], namespace: Mapping[str, Any]) -> "Encoder":
-        """The inverse of `record`."""
-        factors = [Factor.restore(item, namespace) for item in record["factors"]]
-        columns = tuple(DesignColumn(*item) for item in record["columns"])
-        return cls({factor.code: factor for factor in factors}, columns)
 
 
 def _product(column: DesignColumn, values: dict[str, Any], out: Floats) -> Floats:

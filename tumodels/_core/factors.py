@@ -1,188 +1,226 @@
 """One factor of a formula: its value on any data, and its derivative."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-import patsy
 import patsy.builtins
+from patsy.contrasts import Treatment, code_contrast_matrix
 
-from tumodels._core.arrays import Floats, Ints
-from tumodels._core.formula import DEFAULT_NAMES, Columns, mentions
-from tumodels._core.frames import categories, plain, positions_in
+from tumodels._core import slopes
+from tumodels._core.arrays import Bools, Floats, Ints
+from tumodels._core.columns import TIMEDELTA, Columns
+from tumodels._core.dependence import is_boxed
+from tumodels._core.expression import Expression, failure
+from tumodels._core.formula import mentions
+from tumodels._core.frames import categories, in_unit, plain, positions_in
+from tumodels._core.learning import Learner
 from tumodels._core.messages import counted, listed
 from tumodels.exceptions import DataError, SpecificationError
 
-_RELATIVE_STEP = 1e-5
-_VERTICAL = 1e15  # in place of infinity, which a dummy's 0 would turn into NaN
+
+def typings(code: str, names: list[Any], columns: Columns) -> list[dict[Any, Any]]:
+    """The types to try the columns in: as they were given, and then as roles allow."""
+    given = {name: columns.kind(name) for name in names}
+    numeric = {
+        name: None if kind is TIMEDELTA else kind for name, kind in given.items()
+    }
+    found = [numeric] if mentions(code).alone else [given]
+    found += [numeric] * any(kind is TIMEDELTA for kind in given.values())
+    if (mode := columns.reading.mode) in given and not mentions(code).category:
+        found.append(numeric | {mode: [categories(columns[mode])[1], True]})
+    return found
 
 
-class _CallableColumn(pd.Series):
-    """A column named like a patsy function, as MAED's ``I``, that serves as both."""
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return getattr(patsy.builtins, self.name)(*args, **kwargs)
-
-
+@dataclass
 class Factor:
     """A factor such as ``C(mode)`` or ``center(age)``, and what it has learnt.
 
-    patsy evaluates the code. The levels are matched here, since patsy does that
-    row by row in Python, which would take longer than the fit.
+    Levels are matched here, since patsy does that row by row in Python, which would
+    take longer than the fit. `reference` is the level that a stated contrast leaves
+    out.
     """
 
-    def __init__(self, code: str, namespace: Mapping[str, Any]) -> None:
-        self.code = code
-        self.mentions = mentions(code)
-        self.levels: list[Any] | None = None
-        self.width = 1
-        self._patsy = patsy.EvalFactor(code)
-        self._state: dict[str, Any] = {}
-        scope = patsy.EvalEnvironment([{**DEFAULT_NAMES, **namespace}])
-        self._passes = self._patsy.memorize_passes_needed(self._state, scope)
+    code: str
+    expression: Expression
+    levels: list[Any] | None = None
+    width: int = 1
+    reference: int | None = None
+
+    @classmethod
+    def learn(
+        cls,
+        code: str,
+        typings: list[dict[Any, Any]],
+        namespace: Mapping[str, Any],
+        columns: Columns,
+        isolate: bool = True,
+    ) -> Self:
+        """Make the code a function of one row. The first typing that works is kept."""
+        errors = []
+        for kinds in typings:
+            learner = Learner(code, namespace, kinds, mentions(code).quoted)
+            try:
+                if not (kinds and mentions(code).plain):
+                    learner.fix(columns)
+                    factor = cls(code, learner.result())
+                    factor.values(columns)
+                    if isolate:
+                        learner.isolate(columns)
+                return cls(code, learner.result())
+            except Exception as error:  # the code is the user's
+                errors.append(failure(code, error))
+        raise errors[0] from None
 
     def uses(self, name: Any) -> bool:
         """Whether the factor depends on a column."""
-        return name in self.mentions.values or name in self.mentions.quoted
+        return (
+            name in self.expression.kinds or self.expression.obstacle(name) is not None
+        )
 
-    def _run(self, columns: Columns, learn: bool = False) -> Any:
-        data = dict(columns)
-        for name in set(self.mentions.called) & set(data) & set(patsy.builtins.__all__):
-            data[name] = _CallableColumn(data[name], name=name)
+    def _run(self, columns: Columns) -> Any:
         try:
-            with np.errstate(all="ignore"):
-                for step in range(self._passes if learn else 0):
-                    self._patsy.memorize_chunk(self._state, step, data)
-                    self._patsy.memorize_finish(self._state, step)
-                return self._patsy.eval(self._state, data)
-        except patsy.PatsyError as error:
-            raise SpecificationError(
-                f"Cannot compute {self.code!r} in the formula: {error.message}"
-            ) from None
+            return self.expression(columns)
+        except Exception as error:  # the code is the user's
+            raise failure(self.code, error) from None
 
-    def learn(self, columns: Columns) -> Any:
-        """Memorise transforms and levels; give a one-row stand-in for patsy."""
-        value = self._run(columns, learn=True)
-        contrast, declared, values = _unboxed(value)
-        if values is value and np.ndim(values) == 2:
-            self.width = np.shape(values)[1]
-            return np.zeros((1, self.width))
-        values = plain(pd.Series(values))
-        if not _is_boxed(value) and values.dtype.kind in "if":
-            return np.zeros(1)
-        if declared is None:
+    def values(self, columns: Columns) -> Any:
+        """A Series, or an array with several columns, before any coding."""
+        value = self._run(columns)
+        value = value.data if is_boxed(value) else value
+        count = len(value) if np.ndim(value) else 1
+        if count != len(columns) or np.ndim(value) not in (1, 2):
+            raise SpecificationError(
+                f"{self.code!r} in the formula gives {counted(count, 'value')} for "
+                f"{counted(len(columns), 'row')}. Make it a column of the data."
+            )
+        if np.ndim(value) == 2:
+            return pd.DataFrame(value).to_numpy(float, na_value=np.nan)
+        return plain(pd.Series(value))
+
+    def gaps(self, columns: Columns) -> tuple[Bools, Bools]:
+        """The rows where it is missing, and those where it is infinite."""
+        values = self.values(columns)
+        missing: Any = np.asarray(pd.isna(values)).reshape(len(values), -1).any(axis=1)
+        if values.dtype.kind != "f":
+            return missing, np.zeros(len(missing), dtype=bool)
+        numbers: Any = self._floats(columns, values)
+        return np.isnan(numbers).any(axis=0), np.isinf(numbers).any(axis=0)
+
+    def learn_levels(self, columns: Columns) -> Any:
+        """Find its levels or its width; give a one-row stand-in for patsy."""
+        box, values = self._run(columns), self.values(columns)
+        if not is_boxed(box) and values.dtype.kind in "ifm":
+            self.width = 1 if values.ndim == 1 else values.shape[1]
+            return np.zeros((1, self.width) if values.ndim == 2 else 1)
+        contrast, levels = (box.contrast, box.levels) if is_boxed(box) else (None, None)
+        if levels is None:
             is_flag = values.dtype.kind == "b"
-            declared = [False, True] if is_flag else categories(values)[1].tolist()
-        self.levels, self.width = list(declared), len(declared)
+            levels = [False, True] if is_flag else categories(values)[1].tolist()
+            contrast = _among_used(contrast, values)
+        self.levels = [
+            x.item() if isinstance(x, np.number | np.str_ | np.bool_) else x
+            for x in levels
+        ]
+        self.width = len(self.levels)
         if not self.levels:
             raise DataError(f"{self.code!r} in the formula is missing in every row.")
-        return patsy.builtins.C(pd.Series(self.levels[:1]), contrast, self.levels)
+        if contrast is not None:
+            try:
+                coding = code_contrast_matrix(False, self.levels, contrast).matrix
+            except (patsy.PatsyError, ValueError, TypeError) as error:
+                raise SpecificationError(
+                    f"Cannot code {self.code!r}: {error}"
+                ) from None
+            unused = np.flatnonzero(~coding.any(axis=1))
+            self.reference = int(unused[0]) if len(unused) else None
+        # patsy names the columns by the levels as they were given.
+        return patsy.builtins.C(pd.Series(self.levels[:1]), contrast, list(levels))
 
-    def codes(self, columns: Columns, labels: pd.Index) -> Ints:
-        """The level of each row, for a categorical factor."""
-        values = pd.Series(_unboxed(self._run(columns))[2])
-        self._require_length(len(values), labels)
+    def codes(self, columns: Columns) -> Ints:
+        """The level of each row, for a categorical factor. A nudge changes none."""
+        values = self.values(columns)
         codes = positions_in(self.levels or [], values)
         unknown = codes < 0
         if unknown.any():
+            rows = listed(columns.rows.labels[unknown])
             raise DataError(
                 f"{self.code!r} in the formula is {listed(values[unknown].unique())} "
-                f"in {counted(unknown.sum(), 'row')} (index {listed(labels[unknown])})"
-                f", but the model knows only {listed(self.levels or [])}. Recode "
-                "these rows or leave them out."
+                f"in {counted(unknown.sum(), 'row')} (index {rows}), but the model "
+                f"knows only {listed(self.levels or [])}. Recode these rows or leave "
+                "them out."
             )
         return codes
 
-    def _raw_numbers(self, columns: Columns) -> Floats:
+    def _floats(self, columns: Columns, values: Any = None) -> Floats:
+        values = self.values(columns) if values is None else values
+        if values.ndim == 2:
+            return values.T
+        if values.dtype.kind == "m":
+            return in_unit(values, columns.reading.per_hour)[None]
         try:
-            return np.atleast_2d(np.asarray(self._run(columns), dtype=float).T)
-        except SpecificationError:
-            raise
+            return values.to_numpy(dtype=float, na_value=np.nan)[None]
         except (TypeError, ValueError):
             raise DataError(
                 f"{self.code!r} in the formula must be numeric. Convert its columns "
                 "with pd.to_numeric."
             ) from None
 
-    def numbers(self, columns: Columns, labels: pd.Index) -> Floats:
+    def numbers(self, columns: Columns) -> Floats:
         """The values of a numeric factor, one row per design column."""
-        values = self._raw_numbers(columns)
-        self._require_length(values.shape[1], labels)
+        values = self._floats(columns)
         bad = ~np.isfinite(values).all(axis=0)
         if bad.any():
             raise DataError(
                 f"{self.code!r} in the formula is infinite or undefined in "
-                f"{counted(bad.sum(), 'row')} (index {listed(labels[bad])}). Look for "
-                "the log of 0 or a division by 0, and change the term or these rows."
+                f"{counted(bad.sum(), 'row')} (index "
+                f"{listed(columns.rows.labels[bad])})"
+                ". Look for the log of 0 or a division by 0, and change the term or "
+                "these rows."
             )
-        return values
+        return self._nudged(values, self._floats, columns, slopes.STEP)
 
-    def _require_length(self, length: int, labels: pd.Index) -> None:
-        if length != len(labels):
-            raise SpecificationError(
-                f"{self.code!r} in the formula gives {counted(length, 'value')} for "
-                f"{counted(len(labels), 'row')}. Make it a column of the data."
-            )
+    def _nudged(self, values: Floats, of: Any, columns: Columns, step: float) -> Floats:
+        """The values of a function of the columns, moved along their tangent."""
+        nudge = columns.nudge
+        if nudge is None or not self.uses(nudge.name):
+            return values
+        self._require_smooth(nudge.name, within_groups=False)
+        x = columns[nudge.name].to_numpy(dtype=float)
+        rate = np.broadcast_to(np.subtract(nudge.factors, 1), x.shape)
+        size = rate[np.abs(rate).argmax()]
+        if not size:
+            return values
+        move = x * rate * (step / size)
+        change = slopes.per_step(
+            lambda s: of(columns.with_values(nudge.name, x + s * move))
+        )
+        return values + np.nan_to_num(change) * (size / step)
 
-    def slope(self, columns: Columns, name: str) -> Floats:
+    def _require_smooth(self, name: Any, within_groups: bool = True) -> None:
+        part = self.expression.obstacle(name, within_groups)
+        if part is not None:
+            raise part.refusal(f"so it has no slope in {name!r}")
+
+    def slope(self, columns: Columns, name: Any) -> Floats:
         """The derivative of a numeric factor in one of its columns."""
-        x = columns[name].to_numpy(dtype=float)
-        if self.mentions.alone == name:
-            return np.ones((1, len(x)))
-        step = _RELATIVE_STEP * np.where(x == 0, np.abs(x).mean() or 1.0, np.abs(x))
+        self._require_smooth(name)
+        if mentions(self.code).alone == name:
+            return np.ones((1, len(columns)))
 
-        def secant(low: Floats, high: Floats) -> Floats:
-            below, above = (
-                self._raw_numbers({**columns, name: pd.Series(point)})
-                for point in (low, high)
-            )
-            with np.errstate(all="ignore"):
-                return (above - below) / (high - low)
+        def at(rows: Columns) -> Floats:
+            x = rows[name].to_numpy(dtype=float)
+            return slopes.slope(lambda x: self._floats(rows.with_values(name, x)), x)
 
-        try:
-            left, right = secant(x - step, x), secant(x, x + step)
-            beyond = secant(x + step, x + 2 * step)
-        except SpecificationError:  # a spline refuses to leave the range of the data
-            low, high = np.maximum(x - step, x.min()), np.minimum(x + step, x.max())
-            return secant(low, high)
-        # At a jump or a kink, such as (cost > 0) at 0, take the slope just beyond it.
-        size = np.abs(beyond) + np.abs(beyond).mean(axis=1, keepdims=True)
-        smooth = np.abs(left - right) <= 1e-3 * size
-        if smooth.all():
-            return (left + right) / 2
-        # If that slope is still falling fast, as sqrt(cost) at 0, it has no bound.
-        vertical = np.abs(beyond - secant(x + 2 * step, x + 3 * step)) > 0.1 * size
-        beyond = np.where(vertical & (x == 0), _VERTICAL * beyond, beyond)
-        return np.where(smooth, (left + right) / 2, beyond)
-
-    def record(self) -> dict[str, Any]:
-        """What was learnt, as plain data."""
-        transforms = self._state["transforms"].values()
-        return {
-            "code": self.code,
-            "levels": self.levels,
-            "width": self.width,
-            "transforms": [vars(transform) for transform in transforms],
-        }
-
-    @classmethod
-    def restore(cls, record: dict[str, Any], namespace: Mapping[str, Any]) -> "Factor":
-        """The inverse of `record`."""
-        factor = cls(record["code"], namespace)
-        factor.levels, factor.width = record["levels"], record["width"]
-        transforms = factor._state["transforms"].values()
-        for transform, state in zip(transforms, record["transforms"], strict=True):
-            vars(transform).update(state)
-        return factor
+        return self._nudged(at(columns), at, columns, 10 * slopes.STEP)
 
 
-def _is_boxed(value: Any) -> bool:
-    return hasattr(value, "contrast") and hasattr(value, "levels")
-
-
-def _unboxed(value: Any) -> tuple[Any, Any, Any]:
-    """Contrast, levels and data of what ``C(...)`` returns, or of a bare value."""
-    if _is_boxed(value):
-        return value.contrast, value.levels, value.data
-    return None, None, value
+def _among_used(contrast: Any, values: pd.Series) -> Any:
+    """A reference by position counts all declared categories, also unused ones."""
+    declared = list(getattr(values.dtype, "categories", []))
+    place = getattr(contrast, "reference", None)
+    if type(contrast) is not Treatment or type(place) is not int or place in declared:
+        return contrast
+    return Treatment(declared[place]) if 0 <= place < len(declared) else contrast

@@ -1,25 +1,16 @@
 """Reading patsy formulas: their terms, their columns and their outside names."""
 
 import ast
-import builtins
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import patsy
-import patsy.builtins
 
-from tumodels._core.arrays import Ints
-from tumodels._core.frames import column, plain
 from tumodels._core.messages import user_frame
-from tumodels._core.screening import Screening
 from tumodels.exceptions import SpecificationError
 
-Columns = dict[str, pd.Series]
-DEFAULT_NAMES = {"np": np, "pd": pd}
+_FILLS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 
 
 @lru_cache
@@ -45,17 +36,27 @@ class Mentions:
     """The names in a factor's code, by how they are used.
 
     `alone` is set if the factor is just a column; `category` also for ``C(column)``.
+    It `fills` if it deals with missing values itself.
     """
 
     values: list[str] = field(default_factory=list)
     quoted: list[str] = field(default_factory=list)
     called: list[str] = field(default_factory=list)
     categorical: list[str] = field(default_factory=list)
+    compared: list[str] = field(default_factory=list)
     alone: str | None = None
     category: str | None = None
+    fills: bool = False
+
+    @property
+    def plain(self) -> bool:
+        """Whether it holds one name and nothing else, but for ``C`` and ``Q``."""
+        simple = len(self.values + self.quoted) == 1 and set(self.called) <= {"C", "Q"}
+        return simple and self.category is not None
 
 
-def _name_of(node: ast.AST) -> str | None:
+def name_of(node: ast.AST) -> str | None:
+    """The name in ``x`` or ``Q("x")``; None for any other code."""
     match node:
         case ast.Name(id=name):
             return name
@@ -64,6 +65,7 @@ def _name_of(node: ast.AST) -> str | None:
     return None
 
 
+@lru_cache(1024)
 def mentions(code: str) -> Mentions:
     """Find the names in a factor such as ``np.log(Q("net wage"))``."""
     try:
@@ -73,80 +75,33 @@ def mentions(code: str) -> Mentions:
             f"Cannot read {code!r} in the formula. Join terms with +, and write a "
             f'column whose name has spaces as Q("{code}").'
         ) from None
-    found = Mentions(alone=_name_of(tree), category=_name_of(tree))
+    found = Mentions(alone=name_of(tree), category=name_of(tree))
     match tree:
         case ast.Call(func=ast.Name(id="C"), args=[first, *_]):
-            found.category = _name_of(first)
+            found.category = name_of(first)
     functions, local = set(), set()
     for node in ast.walk(tree):
         compared: list[ast.expr] = []
+        found.fills |= getattr(node, "attr", None) in _FILLS
+        if isinstance(node, ast.Compare):
+            inside = map(name_of, ast.walk(node))
+            found.compared += filter(None, inside)
         match node:
             case ast.Call(func=ast.Name(id=function) as callee):
                 functions.add(callee)
                 found.called.append(function)
-                found.quoted += filter(None, [_name_of(node)])
+                found.quoted += filter(None, [name_of(node)])
                 compared = node.args[:1] if function == "C" else []
             case ast.Compare(left=left, comparators=[ast.Constant(value=str())]):
                 compared = [left]
+            case ast.Call(func=ast.Attribute(attr="to_numeric" | "to_datetime")):
+                compared = node.args[:1]
             case ast.Attribute(value=owner, attr="isin" | "str" | "map" | "astype"):
                 compared = [owner]
             case ast.arg(arg=name) | ast.Name(id=name, ctx=ast.Store()):
                 local.add(name)
             case ast.Name(id=name) if node not in functions:
                 found.values.append(name)
-        found.categorical += filter(None, map(_name_of, compared))
+        found.categorical += filter(None, map(name_of, compared))
     found.values = [name for name in found.values if name not in local]
     return found
-
-
-@dataclass(frozen=True)
-class Variables:
-    """What formulas need: columns (True if used only as categories), and names."""
-
-    columns: dict[str, bool]
-    namespace: dict[str, Any]
-
-    @classmethod
-    def of(
-        cls, terms: Iterable[patsy.Term], frame: pd.DataFrame, scope: Mapping[str, Any]
-    ) -> "Variables":
-        """Resolve each name: a column first, then the user's scope, then patsy."""
-        columns: dict[str, bool] = {}
-        namespace: dict[str, Any] = {}
-        for code in dict.fromkeys(f.code for term in terms for f in term.factors):
-            found = mentions(code)
-            outside = list(found.called)
-            for name in found.values + found.quoted:
-                if name in frame.columns or name in found.quoted or name == found.alone:
-                    column(frame, name)
-                    columns[name] = (
-                        columns.get(name, True) and name in found.categorical
-                    )
-                else:
-                    outside.append(name)
-            for name in outside:
-                if name in patsy.builtins.__all__:
-                    continue
-                if name in scope:
-                    namespace[name] = scope[name]
-                elif name not in DEFAULT_NAMES and not hasattr(builtins, name):
-                    if name not in found.called:
-                        column(frame, name)
-                    raise SpecificationError(
-                        f"The formula calls {name!r}, which is not defined. Import "
-                        f"it, or write it in full, as in np.{name}."
-                    )
-        return cls(columns, namespace)
-
-    def screen(self, screening: Screening) -> None:
-        """Record the problems of the columns."""
-        for name, as_category in self.columns.items():
-            screening.variable(name, as_category)
-
-    def read(self, frame: pd.DataFrame, rows: Ints) -> Columns:
-        """The columns at some rows, in plain dtypes."""
-        whole = len(rows) == len(frame) and bool((rows[1:] > rows[:-1]).all())
-        return {
-            name: plain(frame[name] if whole else frame[name].iloc[rows])
-            for name in self.columns
-        }

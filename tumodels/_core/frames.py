@@ -1,25 +1,48 @@
 """Access to users' tables, whatever their dtypes and index."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tumodels._core.arrays import Bools, Ints
-from tumodels._core.messages import listed, suggestion
+from tumodels._core.arrays import Floats, Ints
+from tumodels._core.messages import suggestion
 from tumodels.exceptions import DataError, SpecificationError
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
+def _is_dictionary(dtype: Any) -> bool:
+    return hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type")
+
+
+def _categorical(values: pd.Series) -> pd.Categorical:
+    """An Arrow dictionary, on which most of pandas fails, as categories."""
+    return values.array.__arrow_array__().to_pandas().array
+
+
+def as_series(values: Any) -> pd.Series:
+    """A Series as it is, or one made from an array, a list or a polars column."""
+    if not isinstance(values, pd.Series):
+        if hasattr(values, "to_list") and hasattr(values, "null_count"):
+            return pd.Series(values.to_list(), name=values.name or None)
+        values = pd.Series(values)
+    if _is_dictionary(values.dtype):
+        return pd.Series(_categorical(values), values.index, name=values.name)
+    return values
+
+
 def as_frame(data: Any) -> pd.DataFrame:
     """A pandas frame of our own: edits on either side do not reach the other."""
     if isinstance(data, pd.DataFrame):
-        return data.copy(deep=not _COPY_ON_WRITE)
+        frame = data.copy(deep=not _COPY_ON_WRITE)
+        for position, dtype in enumerate(frame.dtypes):
+            if _is_dictionary(dtype):
+                frame.isetitem(position, _categorical(frame.iloc[:, position]))
+        return frame
     if isinstance(data, Mapping):
-        return pd.DataFrame(dict(data))
+        return as_frame(pd.DataFrame(dict(data)))
     if hasattr(data, "to_pandas") and hasattr(data, "columns"):
         try:
             return data.to_pandas()
@@ -55,24 +78,46 @@ def column(frame: pd.DataFrame, name: Any) -> pd.Series:
     return values
 
 
+def uncategorised(values: pd.Series) -> pd.Series:
+    """Categories as the values that they stand for."""
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        return values
+    return values.astype(object).infer_objects()
+
+
 def plain(values: pd.Series) -> pd.Series:
-    """Complete values as float64, int64, bool or categories, on a fresh index."""
-    dtype = values.dtype
+    """Values in a few well-behaved dtypes, on a fresh index.
+
+    Nullable columns stay nullable only where a value is missing.
+    """
+    dtype, kinds = values.dtype, pd.api.types
     if isinstance(dtype, pd.CategoricalDtype):
         return pd.Series(values.array)
-    if pd.api.types.is_bool_dtype(dtype):
-        return pd.Series(values.to_numpy(dtype=bool), copy=False)
-    if pd.api.types.is_integer_dtype(dtype):
-        return pd.Series(values.to_numpy(dtype=np.int64), copy=False)
-    if pd.api.types.is_numeric_dtype(dtype):
-        return pd.Series(values.to_numpy(dtype=float), copy=False)
     if dtype.kind in "mM":
+        if isinstance(dtype, pd.ArrowDtype):
+            values = values.array.__arrow_array__().to_pandas()
         return values.reset_index(drop=True)
-    objects = pd.Series(values.to_numpy(dtype=object), dtype=object)
-    content = pd.api.types.infer_dtype(objects)
-    if content in ("floating", "decimal", "mixed-integer-float"):
+    for test, complete, nullable in (
+        (kinds.is_bool_dtype, bool, "boolean"),
+        (kinds.is_integer_dtype, np.int64, "Int64"),
+        (kinds.is_numeric_dtype, float, "Float64"),
+    ):
+        if test(dtype):
+            if isinstance(dtype, np.dtype) or not values.hasnans:
+                return pd.Series(values.to_numpy(dtype=complete), copy=False)
+            return pd.Series(values.to_numpy(object, na_value=None), dtype=nullable)
+    objects = pd.Series(values.to_numpy(object, na_value=np.nan), dtype=object)
+    content = kinds.infer_dtype(objects)
+    if content in ("floating", "decimal", "mixed-integer-float", "integer-na"):
         return objects.astype(float)
-    return objects.infer_objects() if content in ("integer", "boolean") else objects
+    if content == "boolean":
+        return plain(objects.astype("boolean"))
+    return objects.infer_objects() if content in ("integer", "timedelta") else objects
+
+
+def in_unit(durations: pd.Series, per_hour: float) -> Floats:
+    """Timedeltas as numbers, of which `per_hour` make an hour."""
+    return (plain(durations) / pd.Timedelta(hours=1 / per_hour)).to_numpy(float)
 
 
 def categories(values: pd.Series) -> tuple[Ints, pd.Index]:
@@ -99,81 +144,3 @@ def positions_in(levels: Iterable[Any], values: pd.Series) -> Ints:
     place = {level: i for i, level in enumerate(levels)}
     found = [place.get(value, -1) for value in distinct.tolist()]
     return np.array([*found, -1], dtype=np.intp)[codes]
-
-
-def subset_mask(frame: pd.DataFrame, subset: Any) -> Bools:
-    """The rows that statsmodels' ``subset`` argument selects."""
-    if subset is None:
-        return np.ones(len(frame), dtype=bool)
-    positions = pd.Series(np.arange(len(frame)), index=frame.index)
-    mask = np.zeros(len(frame), dtype=bool)
-    try:
-        chosen = positions.loc[subset]
-    except (KeyError, IndexError, ValueError, pd.errors.IndexingError) as error:
-        raise SpecificationError(
-            f"subset must be a boolean per row, or labels of the index: {error}"
-        ) from None
-    mask[np.asarray(chosen)] = True
-    return mask
-
-
-@dataclass(frozen=True)
-class Rows:
-    """A table as it was given, and the positions of the rows that a model uses."""
-
-    frame: pd.DataFrame
-    used: Ints
-
-    @property
-    def labels(self) -> pd.Index:
-        """Index labels of the rows in use."""
-        return self.frame.index[self.used]
-
-    @property
-    def mask(self) -> Bools:
-        """For each row of the table, whether it is in use."""
-        mask = np.zeros(len(self.frame), dtype=bool)
-        mask[self.used] = True
-        return mask
-
-    def table(self) -> pd.DataFrame:
-        """A copy of the rows in use."""
-        return self.frame.take(self.used)
-
-    def lookup(self, source: Any) -> pd.Series:
-        """Values for the rows in use, from a column name, a Series or an array."""
-        if pd.api.types.is_scalar(source):
-            return column(self.frame, source).iloc[self.used]
-        if not isinstance(source, pd.Series):
-            if np.ndim(source) != 1:
-                raise SpecificationError("Give a column name or one value per row.")
-            source = pd.Series(source)
-            if len(source) == len(self.frame):
-                return source.iloc[self.used]
-            if len(source) != len(self.used):
-                raise DataError(
-                    f"Got {len(source):,} values for {len(self.frame):,} rows. "
-                    "Give one per row of the data, or a column name."
-                )
-            return source
-        return source.iloc[self.positions_of(source.index, "The Series")]
-
-    def positions_of(self, index: pd.Index, what: str) -> Ints:
-        """Where the rows in use stand in another object's index."""
-        if index.equals(self.frame.index):
-            return self.used
-        labels = self.labels
-        if index.equals(labels):
-            return np.arange(len(labels))
-        if not (index.is_unique and labels.is_unique):
-            raise DataError(
-                f"{what} cannot be aligned with the model's data, since index labels "
-                "repeat. Keep the rows in the order of the data."
-            )
-        found = index.get_indexer(labels)
-        if (found < 0).any():
-            raise DataError(
-                f"{what} lacks the rows {listed(labels[found < 0])} of the model's "
-                "data. Give it the index of the data."
-            )
-        return found

@@ -52,9 +52,10 @@ class ParameterInference(GenericLikelihoodModelResults):
         }
 
     def _covariance_label(self) -> str:
-        clusters = self._estimates.sampling.n_clusters
-        if clusters:
-            return f"cluster (sandwich, {clusters:,} clusters)"
+        if counts := self._estimates.sampling.counts:
+            return (
+                f"cluster (sandwich, {' by '.join(f'{n:,}' for n in counts)} clusters)"
+            )
         if self.cov_type == "nonrobust":
             return "nonrobust (inverse Hessian)"
         return f"{self.cov_type} (sandwich over {self.model._unit[1]})"
@@ -130,7 +131,7 @@ class ParameterInference(GenericLikelihoodModelResults):
     @cached_property
     def bse(self) -> pd.Series:
         """Standard errors of the parameters."""
-        return self._series(np.sqrt(self._covariance.diagonal()))
+        return self._series(delta_errors(np.eye(len(self._names)), self._covariance))
 
     @property
     def tvalues(self) -> pd.Series:

@@ -76,6 +76,7 @@ def _embedded(full: "Results", restricted: "Results") -> Floats | None:
         params = full.model._embed(restricted.model, inner)
     ours = full.model.loglikeobs(full.model.reduceparams(params))
     theirs = restricted.model.loglikeobs(restricted.params.to_numpy())
+    theirs = theirs[full.model._places_in(restricted.model)]
     return params if np.allclose(ours, theirs, rtol=0, atol=1e-7) else None
 
 
@@ -120,17 +121,20 @@ def lr_test_of(full: "Results", restricted: Any) -> LRTest:
     reason = full._adjustment_reason() or restricted._adjustment_reason()
     effects = None
     if reason:
-        sampling = full._estimates.sampling
+        sampling, order = (
+            full._estimates.sampling,
+            full.model._places_in(restricted.model),
+        )
         if sampling.clusters is None:
-            sampling = restricted._estimates.sampling
+            sampling = restricted._estimates.sampling.reordered(order)
         # The restricted scores are the full ones times the tangent, unit by unit.
         scores = full.model.score_obs(full.model.reduceparams(params))
-        tangent = least_squares(scores.T, restricted.score_obsv.T).T
+        tangent = least_squares(scores.T, restricted.score_obsv[order].T).T
         outer = sampling.outer(full.score_obsv.T)
         effects = design_effects(full._estimates.hessian, outer, tangent)
     raw = 2 * (full.llf - restricted.llf)
     test = LRTest._of(raw, full.df_model - restricted.df_model, effects, reason)
-    if not reason and full.cov_type == "HC0":
+    if not reason and full.cov_type != "nonrobust":
         notes.append(
             "Unlike the sandwich errors, the LR test assumes the model is right."
         )

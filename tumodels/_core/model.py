@@ -10,15 +10,22 @@ from statsmodels.base.model import GenericLikelihoodModel
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from tumodels._core import search
-from tumodels._core.arrays import Floats, Seed
+from tumodels._core.arrays import Floats, Ints, Seed
 from tumodels._core.covariance import COV_TYPES, Sampling
 from tumodels._core.estimates import Estimates
 from tumodels._core.frames import categories
 from tumodels._core.likelihood import Likelihood, OutsideDomain
-from tumodels._core.messages import counted, listed, require_count, require_option
+from tumodels._core.messages import listed, require_count, require_option, warn
+from tumodels._core.migration import current_model
 from tumodels._core.newton import Optimum
 from tumodels._core.parameters import Layout
-from tumodels.exceptions import DataError, EstimateWarning, SpecificationError
+from tumodels._core.screening import Screening
+from tumodels.exceptions import (
+    DataError,
+    DataWarning,
+    EstimateWarning,
+    SpecificationError,
+)
 
 if TYPE_CHECKING:
     from tumodels._core.results import Results
@@ -29,7 +36,6 @@ T = TypeVar("T")
 Predictor = tuple[Callable[[Floats], Floats], Callable[[Floats], Any]]
 
 KINDS: dict[str, type["Model"]] = {}
-_IGNORED_OPTIONS = ("full_output", "retall", "skip_hessian")
 
 
 def still_there(data: T | None) -> T:
@@ -40,6 +46,18 @@ def still_there(data: T | None) -> T:
             "Fit again, or load results that were saved with their data."
         )
     return data
+
+
+def survey_weights(frame: pd.DataFrame, name: Any) -> pd.Series:
+    """The weights of new rows, for a mean over them."""
+    if name is not None and name not in frame.columns:
+        text = (
+            f"The data lacks the weights {name!r}, so this mean is not weighted. Add "
+            "them, or give agg_weights."
+        )
+        warn(text, DataWarning)
+    weights = Screening.of(frame).weights(name if name in frame.columns else None)
+    return pd.Series(weights, frame.index)
 
 
 @contextmanager
@@ -88,12 +106,6 @@ class Model(GenericLikelihoodModel, Generic[R]):
         self.endog, self.exog = self.data.endog, self.data.exog = arrays or (None, None)
         self.data.xnames, self.data.ynames = list(layout.free_names), outcomes
         self.nparams, self.k_extra = len(layout.free), 0
-        if nobs <= self.nparams:
-            raise DataError(
-                f"The model has {counted(self.nparams, 'parameter')} but only "
-                f"{counted(nobs, *self._unit)} to estimate them from: it needs more "
-                "rows than parameters. Simplify it, or check subset and missing values."
-            )
 
     def initialize(self) -> None:
         """Set the degrees of freedom; every free parameter counts in ``df_model``."""
@@ -204,12 +216,13 @@ class Model(GenericLikelihoodModel, Generic[R]):
             Most iterations; 200 for ``"newton"``.
         disp : bool
             Print how the search ended.
-        cov_type : {"nonrobust", "HC0", "cluster"}, optional
+        cov_type : {"nonrobust", "HC0", "HC1", "cluster"}, optional
             The default is ``"nonrobust"``, or ``"HC0"`` under survey weights or
             with several trips per person in a joint model.
         cov_kwds : dict, optional
-            For clusters: ``groups``, a column name or a value per row, and
-            ``use_correction`` for the small-sample factor (default False).
+            For clusters: ``groups``, a column name or a value per row, or two of
+            them for two-way clusters; and ``use_correction`` for the small-sample
+            factor (default False).
         n_starts : int
             Searches to run; all but the first start at random. See ``optima``.
         seed : int or Generator, optional
@@ -221,7 +234,9 @@ class Model(GenericLikelihoodModel, Generic[R]):
         callback : callable, optional
             Called with the parameters after each iteration of the first search.
         **options
-            Passed to statsmodels' optimiser, when `method` is not ``"newton"``.
+            ``tol``, the distance from the maximum, in standard errors, at which to
+            stop (1e-8); ``retall`` and ``warn_convergence``, as in statsmodels; and
+            the settings of statsmodels' optimiser, except bounds and constraints.
 
         Returns
         -------
@@ -232,28 +247,39 @@ class Model(GenericLikelihoodModel, Generic[R]):
         require_option("method", method, search.METHODS)
         require_count("n_starts", n_starts, 1)
         require_count("maxiter", 0 if maxiter is None else maxiter, 0)
-        options = {k: v for k, v in options.items() if k not in _IGNORED_OPTIONS}
-        if options and method == "newton":
-            raise TypeError(f"fit() got unexpected arguments: {', '.join(options)}.")
+        retall, announce = (
+            options.pop("retall", False),
+            options.pop("warn_convergence", True),
+        )
+        options = search.checked_options(method, options)
+        path: list[Floats] = []
+
+        def record(params: Floats) -> None:
+            path.append(params)
+            if callback is not None:
+                callback(params)
+
         sampling = self._sampling(cov_type, cov_kwds)
         known = self._layout.stated(start_params, "start_params")
         free = self._layout.free
         searcher = search.Search(self._likelihood, free, method, maxiter, options)
         with within_domain("the starting and fixed values"):
             start = self._start(known)
-            optima = [searcher.run(start, callback)]
+            optima = [searcher.run(start, record)]
         if n_starts > 1:
             centre = optima[0].params if optima[0].converged else start
             optima += searcher.run_around(centre, n_starts - 1, seed, n_jobs)
         results = self._conclude(optima, method, sampling)
         results.use_t = use_t
+        if retall:
+            results.mle_retvals["allvecs"] = [start[free], *path]
         if disp:
             report = results.mle_retvals
             print(
                 f"Search ended: {report['status']}, after {report['iterations']} "
                 f"iterations, at a log-likelihood of {results.llf:.6f}."
             )
-        return results._announced()
+        return results._announced(announce)
 
     def _fit_quietly(self, sampling: Sampling, start: Any = None) -> R:
         """A fit for our own use, whose doubts the caller reports."""
@@ -354,7 +380,7 @@ class Model(GenericLikelihoodModel, Generic[R]):
     ) -> Sampling:
         if cov_type is None:
             cov_type = "HC0" if self._pseudo else "nonrobust"
-        cov_type = "HC0" if cov_type == "hc0" else cov_type
+        cov_type = cov_type.upper() if cov_type in ("hc0", "hc1") else cov_type
         require_option("cov_type", cov_type, COV_TYPES)
         kwds = dict(kwds or {})
         if (cov_type == "cluster") != (kwds.get("groups") is not None):
@@ -364,9 +390,37 @@ class Model(GenericLikelihoodModel, Generic[R]):
             )
         for key in kwds:
             require_option("cov_kwds", key, ("groups", "use_correction"))
+        corrected = bool(kwds.get("use_correction", cov_type == "HC1"))
+        if cov_type == "nonrobust" and corrected:
+            warn(
+                (
+                    "use_correction does nothing to a nonrobust covariance. Use "
+                    'cov_type="HC1".'
+                ),
+                DataWarning,
+            )
         if cov_type != "cluster":
-            return Sampling(cov_type)
-        groups = self._per_unit(kwds["groups"])
+            return Sampling(
+                cov_type.replace("0", "1") if corrected else cov_type.replace("1", "0"),
+                None,
+                corrected,
+            )
+        groups = kwds["groups"]
+        if isinstance(groups, pd.DataFrame):
+            groups = [values for _, values in groups.items()]
+        elif isinstance(groups, np.ndarray) and groups.ndim == 2:
+            groups = list(groups.T)
+        elif not isinstance(groups, list | tuple) or len(groups) >= self.nobs:
+            groups = [groups]
+        if len(groups) not in (1, 2):
+            raise SpecificationError(
+                "groups must be one column, or two for two-way clusters."
+            )
+        first, *second = map(self._clusters, groups)
+        return Sampling(cov_type, first, corrected, *second)
+
+    def _clusters(self, source: Any) -> Ints:
+        groups = self._per_unit(source)
         codes, levels = categories(groups)
         if (codes < 0).any():
             raise DataError(
@@ -375,14 +429,18 @@ class Model(GenericLikelihoodModel, Generic[R]):
             )
         if len(levels) < 2:
             raise DataError(f"The groups ({groups.name}) must form 2 clusters or more.")
-        return Sampling(cov_type, codes, bool(kwds.get("use_correction")))
+        return codes
 
     def __getstate__(self) -> tuple[dict[str, Any], dict[str, Any]]:
         outside: dict[str, Any] = {}
         return self._record(self._built is not None, outside), outside
 
     def __setstate__(self, state: tuple[dict[str, Any], dict[str, Any]]) -> None:
-        self.__dict__.update(vars(self._restore(*state)))
+        self.__dict__.update(vars(self._opened(*state)))
+
+    @classmethod
+    def _opened(cls, record: dict[str, Any], outside: Mapping[str, Any]) -> Self:
+        return cls._restore(current_model(cls._kind, record, outside), outside)
 
     # Hooks.
 
@@ -425,6 +483,14 @@ class Model(GenericLikelihoodModel, Generic[R]):
 
     def _difference(self, other: Self) -> str:
         """How another model's rows or outcomes differ; empty if they do not."""
+        raise NotImplementedError
+
+    def _places_in(self, other: Self) -> Ints:
+        """Where each unit stands among those of a model of the same rows."""
+        raise NotImplementedError
+
+    def _row_weights(self, data: Any, **options: Any) -> pd.Series:
+        """The survey weight of each row that `_predictor` predicts."""
         raise NotImplementedError
 
     def _embed(self, other: Self, params: Floats) -> Floats:

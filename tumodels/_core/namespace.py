@@ -6,7 +6,9 @@ from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
 
-from tumodels._core.archive import Unstorable, encode
+import patsy.contrasts
+
+from tumodels._core.archive import is_storable
 from tumodels.exceptions import SpecificationError
 
 # Other modules may not be there, or not the same, when the file is opened.
@@ -22,11 +24,9 @@ def _stored(value: Any) -> list[Any] | None:
             found = getattr(sys.modules.get(module), name, None)
             if found is value and module.split(".")[0] in _LIBRARIES:
                 return ["function", module, name]
-    try:
-        encode(value, [])
-    except Unstorable:
-        return None
-    return ["value", value]
+    if type(value).__module__ == "patsy.contrasts" and is_storable(vars(value)):
+        return ["contrast", type(value).__name__, dict(vars(value))]
+    return ["value", value] if is_storable(value) else None
 
 
 def store(namespace: Mapping[str, Any], outside: dict[str, Any]) -> dict[str, Any]:
@@ -49,6 +49,11 @@ def restore(record: Mapping[str, Any], outside: Mapping[str, Any]) -> dict[str, 
                 namespace[name] = getattr(importlib.import_module(module), attribute)
             case ["value", value]:
                 namespace[name] = value
+            case ["contrast", kind, state]:
+                namespace[name] = object.__new__(getattr(patsy.contrasts, kind))
+                vars(namespace[name]).update(state)
+            case ["removed"]:
+                pass
             case _:
                 raise SpecificationError(
                     f"The formula uses your own {name!r}, which a file cannot hold. "

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from tumodels._core.arrays import Floats
-from tumodels._core.messages import suggestion
-from tumodels.exceptions import SpecificationError
+from tumodels._core.messages import counted, suggestion
+from tumodels.exceptions import DataError, SpecificationError
 
 PREFERENCES = "Preferences"
 MODE_CHOICE = "Mode choice"
@@ -122,3 +122,13 @@ class Layout:
         absent = [self.names[i] for i in needed if i not in known]
         if absent:
             raise SpecificationError(f"params gives no value for {', '.join(absent)}.")
+
+
+def require_enough(layout: Layout, count: int, unit: tuple[str, str]) -> None:
+    """Raise unless there are more observations than parameters."""
+    if count <= len(layout.free):
+        raise DataError(
+            f"The model has {counted(len(layout.free), 'parameter')} but only "
+            f"{counted(count, *unit)} to estimate them from: it needs more rows than "
+            "parameters. Simplify it, or check subset and missing values."
+        )

@@ -38,10 +38,8 @@ class Persistence(DerivedInference):
         with_data = with_data and self.model._built is not None
         kept = {} if with_data else self._kept_names()
         estimates = self._estimates
-        if not with_data and estimates.sampling.clusters is not None:
-            one_each = np.arange(estimates.sampling.n_clusters or 0)
-            sampling = replace(estimates.sampling, clusters=one_each)
-            estimates = replace(estimates, sampling=sampling)
+        if not with_data:
+            estimates = replace(estimates, sampling=estimates.sampling.without_units())
         return {
             "kind": self.model._kind,
             "model": self.model._record(with_data, outside),
@@ -65,7 +63,7 @@ class Persistence(DerivedInference):
 
     def __setstate__(self, state: tuple[dict[str, Any], Mapping[str, Any]]) -> None:
         record, outside = state
-        model = KINDS[record["kind"]]._restore(record["model"], outside)
+        model = KINDS[record["kind"]]._opened(record["model"], outside)
         estimates = Estimates.restore(record["estimates"])
         same = model._layout.names == record["names"]
         if same and model._built is not None:

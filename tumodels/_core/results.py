@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import HessianInversionWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
 
 from tumodels._core.arrays import Floats, Seed
 from tumodels._core.covariance import delta_errors
@@ -17,11 +17,17 @@ from tumodels._core.messages import warn
 from tumodels._core.model import Model
 from tumodels._core.persistence import Persistence
 from tumodels._core.prediction import Prediction
+from tumodels._core.rows import Rows
 from tumodels._core.scenario import Scenarios
 from tumodels._core.summary import summary_document
 from tumodels._core.value_plots import ValuePlots
 from tumodels._tables.export import ModelSummary
-from tumodels.exceptions import DataWarning, EstimateWarning, SpecificationError
+from tumodels.exceptions import (
+    DataError,
+    DataWarning,
+    EstimateWarning,
+    SpecificationError,
+)
 
 Doubt = tuple[type[Warning], str]
 
@@ -56,8 +62,10 @@ class Results(Scenarios, ValuePlots, Persistence):
         results.warnings = [text for _, text in results._raised]
         return results
 
-    def _announced(self) -> Self:
+    def _announced(self, convergence: bool = True) -> Self:
         for category, text in self._raised:
+            if category is ConvergenceWarning and not convergence:
+                continue
             # Published values need not be near our maximum; the summary tells.
             evaluated = self._estimates.status == "evaluated"
             if not (evaluated and category is HessianInversionWarning):
@@ -73,6 +81,12 @@ class Results(Scenarios, ValuePlots, Persistence):
                 "standard errors; they are given as NaN."
             )
             doubts.append((HessianInversionWarning, text))
+        elif (self._covariance.diagonal() < 0).any():
+            text = (
+                "The two-way clusters give some parameters a negative variance, shown "
+                "as NaN. Cluster on one of the two columns."
+            )
+            doubts.append((EstimateWarning, text))
         if self.cov_type == "nonrobust" and self.model._pseudo:
             text = (
                 f"Nonrobust standard errors are not valid with {self.model._pseudo}. "
@@ -163,9 +177,10 @@ class Results(Scenarios, ValuePlots, Persistence):
         data, **options
             As in `predict`.
         average : bool
-            Give the mean over the rows instead.
-        agg_weights : array_like, optional
-            Weights for that mean.
+            Give the mean over the rows that have a prediction instead, under the
+            model's survey weights.
+        agg_weights : Series or array_like, optional
+            Other weights for that mean.
         row_labels : array_like, optional
             Replaces the index.
 
@@ -180,9 +195,24 @@ class Results(Scenarios, ValuePlots, Persistence):
         predicted = label(predictor(self._estimates.params))
         gradient = self._gradient(predictor)
         if average:
-            gradient = np.average(gradient, 0, agg_weights)[None]
-            mean = np.average(predicted, 0, agg_weights)
-            predicted = predicted.iloc[:1].set_axis(["mean"]) * 0 + mean
+            data = options.pop("exog", data)
+            if agg_weights is None:
+                agg_weights = self.model._row_weights(data, **options)
+            rows = Rows.all_of(pd.DataFrame(index=predicted.index))
+            known = (
+                np.asarray(predicted.notna()).reshape(len(predicted), -1).all(axis=1)
+            )
+            weights = rows.lookup(agg_weights).to_numpy(float)[known]
+            if not (weights >= 0).all() or not weights.any():
+                raise DataError(
+                    "The weights of a mean must be numbers, none negative and not all "
+                    "0."
+                )
+            gradient = np.average(gradient[known], 0, weights)[None]
+            mean = np.average(predicted[known], 0, weights)
+            predicted = predicted[known].iloc[:1].set_axis(["mean"]) * 0 + mean
+        elif agg_weights is not None:
+            warn("agg_weights does nothing without average=True.", DataWarning)
         if row_labels is not None:
             predicted = predicted.set_axis(row_labels)
         return Prediction(predicted, delta_errors(gradient, self._covariance))

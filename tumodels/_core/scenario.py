@@ -9,13 +9,15 @@ import pandas as pd
 
 from tumodels import _plots
 from tumodels._core.arrays import Floats, Seed
-from tumodels._core.frames import as_frame, column
-from tumodels._core.messages import warn
+from tumodels._core.columns import Nudge
+from tumodels._core.expression import NoSlope
+from tumodels._core.messages import listed, warn
 from tumodels._core.valuation import Valuation
 from tumodels._tables.frame import ResultFrame, result_frame
 from tumodels.exceptions import DataWarning, SpecificationError
 
 Outcomes = dict[str, tuple[float, float]]
+Driver = Callable[[float], dict[str, Nudge]]
 WELFARE = ("welfare[travel]", "welfare[time use]", "welfare")
 _INPUTS = ("wage", "committed_time", "committed_expenses", "nonlabor_income")
 _PLAIN_NAMES = {
@@ -44,17 +46,23 @@ class Comparison:
     left_out: dict[str, list[Any]] = field(default_factory=dict)
 
 
-def changed_frame(base: pd.DataFrame, changes: Any) -> pd.DataFrame:
-    """The scenario's table: the base, a new table, or the base with new columns."""
-    if changes is None:
-        return base
-    if not isinstance(changes, Mapping):
-        return as_frame(changes)
-    frame = as_frame(base)
-    for name, value in changes.items():
-        column(base, name)
-        frame[name] = value(base) if callable(value) else value
-    return frame
+class _Unstated(int):
+    """The default of ``trips_per_period``, as opposed to a 1 that the user gives."""
+
+
+UNSTATED = _Unstated(1)
+
+
+def unused_columns(changes: Any, used: list[Any]) -> list[str]:
+    """A warning if a scenario names columns that cannot affect it."""
+    names = (
+        [n for n in changes if n not in used] if isinstance(changes, Mapping) else []
+    )
+    text = (
+        f"The model does not predict from {listed(names)}, so changing that does "
+        "nothing."
+    )
+    return [text] * bool(names)
 
 
 class Scenarios(Valuation):
@@ -63,8 +71,8 @@ class Scenarios(Valuation):
     def _comparison(self, persons: Any, trips: Any, per_period: Any) -> Comparison:
         raise NotImplementedError
 
-    def _drivers(self) -> dict[str, Callable[[float], dict[str, pd.DataFrame]]]:
-        """For each driver, the tables that result from scaling it by a factor."""
+    def _drivers(self) -> dict[str, Driver]:
+        """For each driver, the changes that scale it by a factor."""
         return {}
 
     def scenario(
@@ -72,7 +80,7 @@ class Scenarios(Valuation):
         persons: Any = None,
         trips: Any = None,
         *,
-        trips_per_period: Any = 1,
+        trips_per_period: Any = UNSTATED,
         method: str | None = None,
         alpha: float = 0.05,
         nrep: int | None = None,
@@ -120,7 +128,7 @@ class Scenarios(Valuation):
         notes = list(comparison.notes)
         if (base < 0).any():
             notes.append("On a negative base, a positive percentage is a fall.")
-        if np.isnan(percent).any():
+        if np.isnan(percent[~np.isnan(scenario)]).any():
             notes.append("A change from a base of zero has no percentage.")
         if method is not None:
 
@@ -140,7 +148,7 @@ class Scenarios(Valuation):
         notes += [f"Warning: {text}" for text in comparison.warnings]
         return result_frame(frame, notes + self._caveats(), **comparison.left_out)
 
-    def elasticities(self, *, trips_per_period: Any = 1) -> ResultFrame:
+    def elasticities(self, *, trips_per_period: Any = UNSTATED) -> ResultFrame:
         """Elasticities of the mean predictions.
 
         Each is the relative change of a mean in `scenario` when the driver changes
@@ -162,22 +170,38 @@ class Scenarios(Valuation):
             raise SpecificationError(
                 "For elasticities, name the columns time= or cost= in the model."
             )
+        refused: dict[str, list[str]] = {}
+        told: list[str] = []
         for driver, scaled in drivers.items():
             sides = []
-            for factor in (1 - _SMALL_CHANGE, 1 + _SMALL_CHANGE):
-                tables = scaled(factor)
-                comparison = self._comparison(
-                    tables.get("persons"), tables.get("trips"), trips_per_period
-                )
-                with np.errstate(all="ignore"):
-                    sides.append(comparison.outcomes(self._estimates.params))
+            try:
+                for factor in (1 - _SMALL_CHANGE, 1 + _SMALL_CHANGE):
+                    changes = scaled(factor)
+                    comparison = self._comparison(
+                        changes.get("persons"), changes.get("trips"), trips_per_period
+                    )
+                    with np.errstate(all="ignore"):
+                        sides.append(comparison.outcomes(self._estimates.params))
+            except NoSlope as error:
+                refused.setdefault(str(error), []).append(driver)
+                continue
+            told += comparison.warnings
             columns[driver] = {
                 label: (sides[1][label][1] - low) / (2 * _SMALL_CHANGE * base) + 0.0
                 for label, (base, low) in sides[0].items()
                 if base != 0 and label not in WELFARE + _INPUTS
             }
-        note = "Per cent change of the mean, for 1% more of the driver for everyone."
-        return result_frame(pd.DataFrame(columns), [note, *self._caveats()])
+        told += [
+            f"No elasticity for {listed(names)}: {why}"
+            for why, names in refused.items()
+        ]
+        if not columns:
+            raise SpecificationError(" ".join(told))
+        notes = ["Per cent change of the mean, for 1% more of the driver for everyone."]
+        for text in dict.fromkeys(told):
+            warn(text, DataWarning)
+            notes.append(f"Warning: {text}")
+        return result_frame(pd.DataFrame(columns), notes + self._caveats())
 
     def plot_scenario(
         self,

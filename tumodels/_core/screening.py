@@ -1,7 +1,7 @@
 """Finding the rows of a table that have a problem, and acting on them."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Number
 from typing import Any, Literal
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tumodels._core.arrays import Bools, Floats
-from tumodels._core.frames import column
+from tumodels._core.frames import column, in_unit, plain, uncategorised
 from tumodels._core.messages import counted, listed
 from tumodels.exceptions import DataError
 
@@ -20,13 +20,14 @@ _NUMBER_AS_TEXT = re.compile(r"\s*[-+]?[\d.,' ]*\d[\d.,]*([eE][-+]?\d+)?\s*")
 
 @dataclass(frozen=True)
 class Finding:
-    """One problem, and the rows that have it."""
+    """One problem, and the rows that have it. It is `moot` where a row goes anyway."""
 
     reason: str
     column: Any
     rows: Bools
     remedy: str
     action: Action
+    moot: bool = False
 
 
 @dataclass
@@ -39,7 +40,19 @@ class Screening:
     frame: pd.DataFrame
     active: Bools
     missing: Action = "error"
-    findings: list[Finding] = field(default_factory=list)
+    recorded: list[Finding] = field(default_factory=list)
+
+    @property
+    def findings(self) -> list[Finding]:
+        """The problems that matter."""
+        gone = [f.rows for f in self.recorded if f.action == "drop" and not f.moot]
+        if not gone:
+            return self.recorded
+        staying = ~np.any(gone, axis=0)
+        found = (
+            replace(f, rows=f.rows & staying) if f.moot else f for f in self.recorded
+        )
+        return [finding for finding in found if finding.rows.any()]
 
     @classmethod
     def of(cls, frame: pd.DataFrame, missing: Action = "error") -> "Screening":
@@ -47,29 +60,51 @@ class Screening:
         return cls(frame, np.ones(len(frame), dtype=bool), missing)
 
     def add(
-        self, rows: Bools, name: Any, reason: str, remedy: str, action: Action = "error"
+        self,
+        rows: Bools,
+        name: Any,
+        reason: str,
+        remedy: str,
+        action: Action = "error",
+        moot: bool = False,
     ) -> None:
         """Record a problem, if any active row has it."""
         rows = rows & self.active
-        if rows.any() and not any(
-            (old.reason, old.column) == (reason, name) for old in self.findings
-        ):
-            self.findings.append(Finding(reason, name, rows, remedy, action))
+        if not rows.any():
+            return
+        for place, old in enumerate(self.recorded):
+            if (old.reason, old.column, old.action) == (reason, name, action):
+                self.recorded[place] = replace(old, rows=old.rows | rows)
+                return
+        self.recorded.append(Finding(reason, name, rows, remedy, action, moot))
 
     def present(self, name: Any) -> pd.Series:
         """A column of any type, with its missing values recorded."""
         values = column(self.frame, name)
-        self._add_missing(values.isna().to_numpy(), name)
+        self.add_missing(values.isna().to_numpy(), name)
         return values
 
-    def _add_missing(self, rows: Bools, name: Any) -> None:
+    def add_missing(self, rows: Bools, name: Any) -> None:
+        """Record missing values."""
         remedy = "Fill them in, or leave these rows out."
         self.add(rows, name, "missing value", remedy, self.missing)
 
-    def numbers(self, name: Any) -> Floats:
-        """A column as floats, with NaN wherever it has a problem."""
+    def numbers(self, name: Any, per_hour: float | None = None) -> Floats:
+        """A column as floats, with NaN wherever it has a problem.
+
+        With `per_hour` it may hold timedeltas, and that many units make an hour.
+        """
         values = column(self.frame, name)
         if not pd.api.types.is_numeric_dtype(values.dtype):
+            values = plain(uncategorised(values))
+        if values.dtype.kind == "m" and per_hour is not None:
+            values = pd.Series(in_unit(values, per_hour))
+        elif values.dtype.kind in "mM":
+            remedy = "Divide a duration by its unit, such as pd.Timedelta(hours=1)."
+            reason = "date or duration where a number is needed"
+            self.add(self.present(name).notna().to_numpy(), name, reason, remedy)
+            return np.full(len(values), np.nan)
+        elif not pd.api.types.is_numeric_dtype(values.dtype):
             objects = self.present(name).astype(object)
             valid = objects.map(lambda item: isinstance(item, Number | np.bool_))
             self._add_text(~valid.to_numpy(bool) & objects.notna().to_numpy(), name)
@@ -78,9 +113,9 @@ class Screening:
         finite = np.isfinite(numbers)
         if finite.all():
             return numbers
-        self._add_missing(self.frame[name].isna().to_numpy(), name)
+        self.add_missing(self.frame[name].isna().to_numpy(), name)
         if pd.api.types.is_numeric_dtype(self.frame[name].dtype):
-            self._add_missing(np.isnan(numbers), name)  # NaN inside an Arrow column
+            self.add_missing(np.isnan(numbers), name)  # NaN inside an Arrow column
         remedy = "Look for a division by zero, and correct them or set them to NaN."
         self.add(np.isinf(numbers), name, "infinite value", remedy)
         return np.where(finite, numbers, np.nan)
@@ -92,9 +127,11 @@ class Screening:
         )
         self.add(rows, name, "text where a number is needed", remedy)
 
-    def amounts(self, name: Any, what: str = "duration") -> Floats:
+    def amounts(
+        self, name: Any, what: str = "duration", per_hour: float | None = None
+    ) -> Floats:
         """A column of numbers that cannot be negative."""
-        numbers = self.numbers(name)
+        numbers = self.numbers(name, per_hour)
         self.add_negative(numbers < 0, name, what)
         return numbers
 
@@ -114,6 +151,15 @@ class Screening:
 
     def flags(self, name: Any) -> Bools:
         """A column of booleans or of 0 and 1; False wherever it has a problem."""
+        values = column(self.frame, name)
+        if not pd.api.types.is_numeric_dtype(values.dtype):
+            text = (
+                values.astype(object).map(lambda x: isinstance(x, str)).to_numpy(bool)
+            )
+            if (text & self.active).any():
+                remedy = f'Make it bool, as in data[{name!r}] == "yes".'
+                self.add(text, name, "text where 0/1 or bool is needed", remedy)
+                return np.zeros(len(text), dtype=bool)
         numbers = self.numbers(name)
         other = (numbers != 0) & (numbers != 1) & ~np.isnan(numbers)
         self.add(other, name, "value other than 0 and 1", "Recode it as 0/1 or bool.")
@@ -127,19 +173,25 @@ class Screening:
         self.add(weights == 0, name, "zero weight", "These rows cannot count.", "drop")
         return weights
 
-    def variable(self, name: Any, as_category: bool) -> None:
-        """Check a column that a formula uses."""
-        values = column(self.frame, name)
-        if pd.api.types.is_numeric_dtype(values.dtype):
+    def variable(self, name: Any) -> None:
+        """Check a column that a formula uses as it is."""
+        if pd.api.types.is_numeric_dtype(column(self.frame, name).dtype):
             self.numbers(name)
-            return
-        self.present(name)
-        if as_category or isinstance(values.dtype, pd.CategoricalDtype):
+        else:
+            self.present(name)
+
+    def no_numbers_as_text(self, name: Any) -> None:
+        """Check a formula's column for numbers that patsy would make dummies of."""
+        values = column(self.frame, name)
+        if values.dtype.kind not in "OU" or isinstance(
+            values.dtype, pd.CategoricalDtype
+        ):
             return
         distinct = values[self.active].dropna().unique()
         numeric = sum(bool(_NUMBER_AS_TEXT.fullmatch(str(item))) for item in distinct)
-        if 2 * numeric > len(distinct):  # patsy would make a dummy of each number
-            self.numbers(name)
+        if 2 * numeric > len(distinct):
+            text = values.astype(object).map(lambda x: isinstance(x, str))
+            self._add_text(text.to_numpy(bool), name)
 
     def flagged(self, *actions: Action) -> Bools:
         """The rows with a finding that leads to one of these actions."""
@@ -153,12 +205,14 @@ class Screening:
         """Cause, column, rows and remedy, in a sentence or two."""
         positions = np.flatnonzero(finding.rows)
         labels = self.frame.index[positions].tolist()
-        values = column(self.frame, finding.column).iloc[positions[:3]].tolist()
-        shown = listed(list(dict.fromkeys(map(repr, values))))
+        subject, shown = f"{finding.column!r} in the formula", ""
+        if finding.column in self.frame.columns:
+            values = column(self.frame, finding.column).iloc[positions[:3]].tolist()
+            subject = f"Column {finding.column!r}"
+            shown = f", such as {listed(list(dict.fromkeys(map(repr, values))))}"
         return (
-            f"Column {finding.column!r}: {finding.reason}, in "
-            f"{counted(len(positions), 'row')} (index {listed(labels)}), such as "
-            f"{shown}. {finding.remedy}"
+            f"{subject}: {finding.reason}, in {counted(len(positions), 'row')} "
+            f"(index {listed(labels)}){shown}. {finding.remedy}"
         )
 
     def texts(self, action: Action) -> list[str]:

@@ -11,25 +11,71 @@ from statsmodels.base.model import LikelihoodModel
 
 from tumodels._core.arrays import Floats, Ints, Seed
 from tumodels._core.likelihood import Likelihood
-from tumodels._core.messages import listed
-from tumodels._core.newton import MAXITER, Optimum, concave_root, maximise, try_evaluate
+from tumodels._core.messages import listed, warn
+from tumodels._core.newton import (
+    EXACT,
+    MAXITER,
+    Optimum,
+    concave_root,
+    maximise,
+    try_evaluate,
+)
 from tumodels._core.parallel import replicate
+from tumodels.exceptions import SpecificationError
 
-METHODS = (
-    "newton",
-    "bfgs",
-    "lbfgs",
-    "nm",
-    "cg",
-    "ncg",
-    "powell",
-    "basinhopping",
-    "minimize",
+# The settings that each of statsmodels' optimisers reads.
+METHODS = {
+    "newton": "",
+    "bfgs": "gtol norm epsilon",
+    "lbfgs": "m pgtol factr maxfun epsilon approx_grad iprint",
+    "nm": "xtol ftol maxfun",
+    "cg": "gtol norm epsilon",
+    "ncg": "avextol epsilon",
+    "powell": "xtol ftol maxfun",
+    "basinhopping": "niter niter_success T stepsize interval minimizer",
+    "minimize": None,  # scipy's own options
+}
+# These would be read in the search's own coordinates, not in the parameters.
+_NOT_IN_PARAMETERS = (
+    "bounds",
+    "constraints",
+    "fargs",
+    "fhess_p",
+    "start_direc",
+    "loglike_and_score",
 )
 _SAME_OPTIMUM = 1e-4
 _FAR_BELOW = 1e8
 # Nelder-Mead spans its simplex with 5% of the start, so this makes it one unit wide.
 _OFFSET = 20.0
+
+
+def checked_options(method: str, options: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of ``fit`` that a search will honour; any other is refused."""
+    options = {name: value for name, value in options.items() if value is not None}
+    for name, usual in (("full_output", True), ("skip_hessian", False)):
+        if bool(options.pop(name, usual)) != usual:
+            text = (
+                f"{name}={not usual} does nothing: the Hessian and the report are "
+                "what verify a maximum."
+            )
+            warn(text, UserWarning)
+    for name in _NOT_IN_PARAMETERS:
+        value = options.pop(name, ())
+        if not isinstance(value, tuple) or value:
+            raise SpecificationError(
+                f"{name}= cannot be honoured, since the search moves in coordinates of "
+                "its own. To hold a parameter at a limit, use fixed=."
+            )
+    known = METHODS[method]
+    strange = [
+        n for n in options if known is not None and n not in ["tol", *known.split()]
+    ]
+    if strange:
+        raise TypeError(f"fit() got unexpected arguments: {', '.join(strange)}.")
+    if not 0 < options.get("tol", 1) < np.inf:
+        raise SpecificationError(f"tol must be positive, not {options['tol']!r}.")
+    return options
 
 
 class _Whitened(LikelihoodModel):
@@ -81,10 +127,12 @@ class Search:
         self, start: Floats, callback: Callable[[Floats], object] | None = None
     ) -> Optimum:
         """Search from one start."""
+        options = dict(self.options)
+        tolerance = options.pop("tol") ** 2 if "tol" in options else EXACT
         if self.method == "newton":
             maxiter = MAXITER if self.maxiter is None else self.maxiter
             return maximise(
-                self.likelihood, start, self.free, maxiter, callback=callback
+                self.likelihood, start, self.free, maxiter, tolerance, callback
             )
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # ours follow, if due
@@ -99,13 +147,15 @@ class Search:
                 and (lambda x, *_: callback(model.natural(x)[self.free])),
                 skip_hessian=True,
                 warn_convergence=False,
-                **self.options,
+                **options,
             )
             reached = model.natural(found.params)
         # Their stopping rules are loose and cannot see a runaway, so Newton finishes.
         optimum = maximise(self.likelihood, reached, self.free, maxiter=0)
         if found.mle_retvals["converged"] or optimum.gain < 1e-3:
-            optimum = maximise(self.likelihood, reached, self.free)
+            optimum = maximise(
+                self.likelihood, reached, self.free, MAXITER, tolerance, callback
+            )
         report = found.mle_retvals
         steps = report.get("iterations", report.get("gcalls", report.get("nit", 0)))
         return replace(optimum, iterations=optimum.iterations + int(steps))

@@ -1,15 +1,18 @@
-"""What a model was built from, kept so that it can be saved and built again."""
+"""What a model was built from."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from tumodels._core import namespace
-from tumodels._core.arrays import Bools
-from tumodels._core.formula import Variables, user_scope
-from tumodels._core.frames import as_frame, subset_mask
+from tumodels._core.arrays import Bools, Ints
+from tumodels._core.formula import user_scope
+from tumodels._core.frames import as_frame
+from tumodels._core.messages import listed, warn
+from tumodels._core.rows import Rows, selected
+from tumodels.exceptions import DataWarning
 
 # In `attrs` of a simulated table: the lowest value drawn for each outcome. Normal
 # errors can fall below zero, and those draws are not a survey's codes.
@@ -23,35 +26,27 @@ class Source:
     frame: pd.DataFrame
     subset: Bools
     scope: Mapping[str, Any]
+    shuffled: bool = False
 
     @classmethod
-    def of(cls, data: Any, subset: Any) -> "Source":
+    def of(cls, data: Any, subset: Any, repeatable: bool = True) -> "Source":
         """From the arguments of ``from_formula``, in the scope of its caller."""
         frame = as_frame(data)
-        return cls(frame, subset_mask(frame, subset), user_scope())
+        chosen = Rows(frame, selected(frame, subset))
+        mask = chosen.mask
+        if mask.sum() < len(chosen.used):
+            if repeatable:
+                return cls(
+                    chosen.table(), np.ones(len(chosen.used), bool), user_scope()
+                )
+            twice = frame.index[np.bincount(chosen.used, minlength=len(frame)) > 1]
+            warn(
+                f"subset names the rows {listed(twice)} more than once, and they count "
+                "once. To repeat trips, give them weights or ids of their own.",
+                DataWarning,
+            )
+        return cls(frame, mask, user_scope(), bool((np.diff(chosen.used) < 0).any()))
 
-
-def record_inputs(
-    source: Source | None, variables: Variables, outside: dict[str, Any]
-) -> dict[str, Any]:
-    """The data, if it is to be kept, and the formula's variables, as plain data."""
-    return {
-        "data": None if source is None else source.frame,
-        "minima": None if source is None else source.frame.attrs.get(SIMULATED_MINIMA),
-        "subset": None if source is None else source.subset,
-        "variables": variables.columns,
-        "namespace": namespace.store(variables.namespace, outside),
-    }
-
-
-def restore_inputs(
-    record: Mapping[str, Any], outside: Mapping[str, Any]
-) -> tuple[Source | None, Variables]:
-    """The inverse of `record_inputs`."""
-    scope = namespace.restore(record["namespace"], outside)
-    variables = Variables(record["variables"], scope)
-    if record["data"] is None:
-        return None, variables
-    if record["minima"] is not None:
-        record["data"].attrs[SIMULATED_MINIMA] = record["minima"]
-    return Source(record["data"], record["subset"], scope), variables
+    def rows(self, used: Ints) -> Rows:
+        """Some rows of the table."""
+        return Rows(self.frame, used, self.shuffled)

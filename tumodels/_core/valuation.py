@@ -12,10 +12,10 @@ from scipy import stats
 from tumodels._core.arrays import Floats, Seed
 from tumodels._core.covariance import delta_errors, interval_frame
 from tumodels._core.derived import DerivedInference
-from tumodels._core.messages import require_option
+from tumodels._core.messages import require_option, warn
 from tumodels._core.values import Quantity, Segment, ValueTable, segment_sources
 from tumodels._tables.frame import ResultFrame, result_frame
-from tumodels.exceptions import SpecificationError
+from tumodels.exceptions import DataWarning, SpecificationError
 
 
 class Valuation(DerivedInference):
@@ -24,6 +24,14 @@ class Valuation(DerivedInference):
     def _quantities(self, at: str) -> list[Quantity]:
         """What this model can value; each kind of results adds its own."""
         return []
+
+    @cached_property
+    def _no_value(self) -> str:
+        """Why there is nothing to value, if that is so."""
+        return (
+            "A value of time needs a time and a cost in the formula. Name their "
+            "columns with time= and cost= when you build the model."
+        )
 
     def _segments(self, sources: list[Any]) -> tuple[list[Any], list[Segment]]:
         """The names of the segmenting variables, and the segments."""
@@ -39,9 +47,11 @@ class Valuation(DerivedInference):
         require_option("at", at, ("predicted", "observed"))
         quantities = self._quantities(at)
         if not quantities:
-            raise SpecificationError(
-                "A value of time needs a time and a cost in the formula. Name their "
-                "columns with time= and cost= when you build the model."
+            raise SpecificationError(self._no_value)
+        if at == "observed" and not any(item.kind == "VoL" for item in quantities):
+            warn(
+                'at="observed" concerns hours of work, so it does nothing here.',
+                DataWarning,
             )
         if by is None:
             table = ValueTable.build(quantities, outside=vtts)
@@ -61,6 +71,7 @@ class Valuation(DerivedInference):
         nrep: int | None = None,
         seed: Seed = None,
         n_jobs: int = 1,
+        currency: str | None = None,
     ) -> ResultFrame:
         """Mean values of time, in money per hour, with standard errors.
 
@@ -86,6 +97,8 @@ class Valuation(DerivedInference):
             Seed of the draws.
         n_jobs : int
             Bootstrap replicates to run at once.
+        currency : str, optional
+            The unit of money, for the note under the table.
 
         Returns
         -------
@@ -94,17 +107,18 @@ class Valuation(DerivedInference):
             ``VTAW``, ``wage``, ``VTTS[mode]`` and ``VTAT[mode]``, as far as the model
             has them. ``attrs["n_failed"]`` counts the draws that failed.
         """
+        unit = f"In {currency or 'money'} per hour."
         plain = (method, at) == ("delta", "predicted") and by is None and vtts is None
         if plain and self.model._built is None and len(self._values):
             kept = self._values
             frame = interval_frame(kept["estimate"], kept["std_err"], kept.index, alpha)
-            return result_frame(frame, ["In money per hour.", *self._caveats()])
+            return result_frame(frame, [unit, *self._caveats()])
         table, index = self._value_table(by, at, vtts)
         frame, notes, counts = self._intervals(
             table.estimates, index, method, alpha, nrep, seed, n_jobs
         )
         _add_independent(frame, self._sampling_errors(table), alpha)
-        notes = [" ".join(["In money per hour.", *notes])]
+        notes = [" ".join([unit, *notes])]
         if vtts is not None and not all(
             table.outside_errors[i] for i in _outside(table)
         ):
@@ -170,19 +184,21 @@ class Valuation(DerivedInference):
         earlier, later = np.transpose(pairs)
         slopes = gradient[later] - gradient[earlier]
         pulls = np.array([table.pull(i, params, self.nobs) for i in range(len(values))])
-        pulls = sampling.totals(pulls)
-        covariance = pulls @ pulls.T
+        robust = self.cov_type != "nonrobust"
+        joint = sampling.outer(
+            np.vstack([pulls, self._influence()]) if robust else pulls
+        )
+        covariance, shared = np.split(joint[: len(pulls)], [len(pulls)], axis=1)
         variance = delta_errors(slopes, self._covariance) ** 2
         variance += covariance[later, later] + covariance[earlier, earlier]
         variance -= 2 * covariance[later, earlier]
-        if self.cov_type != "nonrobust":
-            shared = pulls @ sampling.totals(self._influence()).T
+        if robust:
             variance += 2 * (slopes * (shared[later] - shared[earlier])).sum(axis=1)
         names = [", ".join(map(str, key[:-1])) for key in table.keys]
         keys = [(f"{names[j]} minus {names[i]}", table.keys[i][-1]) for i, j in pairs]
         frame = interval_frame(
             values[later] - values[earlier],
-            np.sqrt(np.maximum(variance, 0)),
+            np.sqrt(np.where(variance > 0, variance, np.nan)),
             _ordered_index(keys, [None, None]),
             alpha,
         )

@@ -83,25 +83,34 @@ class ValuePlots(Valuation):
         ax : Axes, optional
             Where to draw.
         **options
-            Passed to `values_of_time`. A time assignment model needs ``vtts``.
+            Passed to `values_of_time`, such as ``by``. A time assignment model needs
+            ``vtts``.
 
         Returns
         -------
         Figure
         """
-        table = self.values_of_time(None, **options).to_frame()
-        modes = [label[5:-1] for label in table.index if label.startswith("VTAT[")]
+        table = self.values_of_time(options.pop("by", None), **options).to_frame()
+        keys = [key if isinstance(key, tuple) else (key,) for key in table.index]
+        modes = [
+            (key[:-1], key[-1][5:-1]) for key in keys if key[-1].startswith("VTAT[")
+        ]
         if not modes:
             raise SpecificationError(
                 "The split needs a VoL and a VTTS. Use a joint model, or a time "
                 'assignment model with vtts={"car": 12.4}.'
             )
-        rows = {
-            "VTTS = VoL − VTAT": [f"VTTS[{mode}]" for mode in modes],
-            "VoL": ["VoL"] * len(modes),
-            "VTAT": [f"VTAT[{mode}]" for mode in modes],
+        names = ["\n".join(map(str, (mode, *segment))) for segment, mode in modes]
+        series = {
+            name: table.take(
+                [keys.index((*at, row.format(mode))) for at, mode in modes]
+            ).set_axis(names)
+            for name, row in (
+                ("VTTS = VoL − VTAT", "VTTS[{}]"),
+                ("VoL", "VoL"),
+                ("VTAT", "VTAT[{}]"),
+            )
         }
-        series = {name: table.loc[keys].set_axis(modes) for name, keys in rows.items()}
         level = f"{100 * (1 - options.get('alpha', 0.05)):g}% intervals"
         return _plots.grouped_bars(
             series, f"Value ({currency} per hour), with {level}", ax

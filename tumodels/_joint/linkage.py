@@ -1,6 +1,6 @@
 """Matching trips to the people who made them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -78,9 +78,10 @@ class Linkage:
             screening.add(
                 orphans, on, reason, "See the time model's dropped rows.", "drop"
             )
-            source = choice._sample.source
-            source = replace(source, subset=rows.mask & ~orphans)
-            choice = ModeChoiceModel(*design.build(choice._spec, source))
+            choice = ModeChoiceModel(
+                *design.restricted(choice._structure, choice._sample, person >= 0)
+            )
+            choice._checked()
             person = positions_in(keys, choice._per_unit(on))
         _require_same_weights(time, choice, person)
         return cls(choice, person, screening)

@@ -6,18 +6,23 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from tumodels._core.arrays import Floats
-from tumodels._core.frames import as_frame
+from tumodels._core.arrays import Floats, Ints
+from tumodels._core.frames import as_frame, column, positions_in
 from tumodels._core.messages import counted, require_option, suggestion
-from tumodels._core.model import Model, Predictor, still_there
-from tumodels._core.parameters import MODE_CORRELATIONS, Layout, Parameter
+from tumodels._core.model import Model, Predictor, still_there, survey_weights
+from tumodels._core.parameters import (
+    MODE_CORRELATIONS,
+    Layout,
+    Parameter,
+    require_enough,
+)
 from tumodels._joint import lee
 from tumodels._joint.likelihood import JointLikelihood
 from tumodels._joint.linkage import Linkage
 from tumodels._joint.results import JointTimeModeResults
 from tumodels._mode_choice.model import ModeChoiceModel
 from tumodels._time_use.model import TimeAssignmentModel
-from tumodels.exceptions import SpecificationError
+from tumodels.exceptions import DataError, SpecificationError
 
 Pairs = str | Sequence[tuple[Any, Any]] | None
 
@@ -83,6 +88,7 @@ class JointTimeModeModel(Model[JointTimeModeResults]):
             Parameter.symbol(MODE_CORRELATIONS, "rho", *p) for p in self.correlations
         ]
         layout = Layout(parameters, {**time_model.fixed, **choice.fixed})
+        require_enough(layout, time_model.nobs, self._unit)
         arrays = time_model.endog, time_model.exog
         self._declare(layout, [*outcomes, choice.endog_names], time_model.nobs, arrays)
         if self._kept_link is not None:
@@ -207,7 +213,31 @@ class JointTimeModeModel(Model[JointTimeModeResults]):
         return [*self.time_model._structural(), *rest]
 
     def _per_unit(self, source: Any) -> pd.Series:
-        return self.time_model._per_unit(source)
+        if not self._of_trips(source):
+            return self.time_model._per_unit(source)
+        values, person = self._choice._per_unit(source), self._link.person
+        codes, first = pd.factorize(values)[0], np.full(self.nobs, -1)
+        first[person] = np.arange(len(person))
+        if (first < 0).any() or (codes != codes[first[person]]).any():
+            raise DataError(
+                f"{values.name!r} comes from the trips, and does not give each person "
+                "one value. Make it a column of the persons."
+            )
+        return values.iloc[first]
+
+    def _of_trips(self, source: Any) -> bool:
+        """Whether a column name, a Series or an array belongs to the trips."""
+        people, trips = self.time_model._sample.rows, self.mode_model._sample.rows
+        ours, theirs = (
+            people.claim(source),
+            max(trips.claim(source), self._choice._sample.rows.claim(source)),
+        )
+        if ours == theirs == 1 and not pd.api.types.is_scalar(source):
+            raise DataError(
+                "These values could belong to the persons or to the trips. Give the "
+                "name of a column."
+            )
+        return theirs > ours
 
     def _data_warnings(self) -> list[str]:
         parts = self.time_model._data_warnings() + self.mode_model._data_warnings()
@@ -226,16 +256,33 @@ class JointTimeModeModel(Model[JointTimeModeResults]):
         by_trip = weights[self._link.person] * self._likelihood.share
         return self.time_model._null_fit(weights) + self._choice._null_fit(by_trip)
 
-    def _predictor(self, data: Any, **options: Any) -> Predictor:
-        data = None if data is None else as_frame(data)
+    def _predicts_trips(self, data: Any, which: str | None = None) -> bool:
         spec = self._choice._spec
-        of_trips = data is not None and {spec.trip, spec.mode} <= set(data.columns)
-        which = options.pop("which", "probabilities" if of_trips else "allocations")
+        if which is None:
+            return data is not None and {spec.trip, spec.mode} <= set(
+                as_frame(data).columns
+            )
         require_option("which", which, ("allocations", "probabilities"))
-        if which == "allocations":
+        return which == "probabilities"
+
+    def _predictor(self, data: Any, **options: Any) -> Predictor:
+        if not self._predicts_trips(data, options.pop("which", None)):
             return self.time_model._predictor(data, **options)
         predict, label = self._choice._predictor(data, **options)
         return lambda params: predict(params[self._choice_span]), label
+
+    def _row_weights(self, data: Any, **options: Any) -> pd.Series:
+        if not self._predicts_trips(data, options.get("which")):
+            return self.time_model._row_weights(data)
+        name = self.time_model._spec.weights
+        if data is not None and (name is None or name in as_frame(data).columns):
+            return survey_weights(as_frame(data), name)
+        people, rows = self.time_model._sample, self._choice._sample.rows
+        keys = rows.column(self.on) if data is None else column(as_frame(data), self.on)
+        person = positions_in(people.rows.column(self.on), keys)
+        if (person < 0).any():
+            return survey_weights(as_frame(data), name)
+        return pd.Series(people.weights[person], keys.index)
 
     def _simulate(
         self, params: Floats, rng: np.random.Generator
@@ -257,9 +304,14 @@ class JointTimeModeModel(Model[JointTimeModeResults]):
     def _difference(self, other: Self) -> str:
         found = self.time_model._difference(other.time_model)
         found = found or self._choice._choices_difference(other._choice)
-        if not found and not np.array_equal(self._link.person, other._link.person):
-            return "the models give the trips to different people."
-        return found
+        if found:
+            return found
+        theirs = other._link.person[self._choice._places_in(other._choice)]
+        same = np.array_equal(self._places_in(other)[self._link.person], theirs)
+        return "" if same else "the models give the trips to different people."
+
+    def _places_in(self, other: Self) -> Ints:
+        return self.time_model._places_in(other.time_model)
 
     def _embed(self, other: Self, params: Floats) -> Floats:
         span = other._choice_span

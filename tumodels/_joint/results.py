@@ -1,6 +1,5 @@
 """Results of the joint model."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 from tumodels._core.arrays import Floats, Ints, Seed
 from tumodels._core.messages import listed, require_count, warn
 from tumodels._core.results import Results
-from tumodels._core.scenario import Comparison
+from tumodels._core.scenario import Comparison, Driver
 from tumodels._core.values import Segment, split
 from tumodels._joint import lee, scenario
 from tumodels._joint.selection import CorrelationSelection, select
@@ -77,16 +76,9 @@ class JointTimeModeResults(TimeDiagnostics, ChoiceOutputs):
         """The value of time assigned to travel by mode, ``vol - vtts``."""
         return (self.vol - self.vtts).rename("VTAT")
 
-    def _of_trips(self, source: Any) -> bool:
-        """Whether a segmenting variable belongs to the trips, not to the people."""
-        persons, trips = self._time._sample.rows.frame, self._choice._sample.rows.frame
-        if pd.api.types.is_scalar(source):
-            return source not in persons.columns and source in trips.columns
-        return len(source) == len(trips) != len(persons)
-
     def _segments(self, sources: list[Any]) -> tuple[list[Any], list[Segment]]:
         person = self._trip_units
-        if not any(map(self._of_trips, sources)):
+        if not any(map(self.model._of_trips, sources)):
             columns = [self._time._per_unit(source) for source in sources]
             segments = [
                 Segment(key, mask, mask[person]) for key, mask in split(columns)
@@ -94,7 +86,7 @@ class JointTimeModeResults(TimeDiagnostics, ChoiceOutputs):
             return [values.name for values in columns], segments
         columns = [
             self._choice._per_unit(source)
-            if self._of_trips(source)
+            if self.model._of_trips(source)
             else self._time._per_unit(source).iloc[person]
             for source in sources
         ]
@@ -105,8 +97,8 @@ class JointTimeModeResults(TimeDiagnostics, ChoiceOutputs):
         ]
         return [values.name for values in columns], segments
 
-    def _drivers(self) -> dict[str, Callable[[float], dict[str, pd.DataFrame]]]:
-        return {**person_drivers(self._time), **trip_drivers(self._choice)}
+    def _drivers(self) -> dict[str, Driver]:
+        return {**person_drivers(self._time), **trip_drivers(self._choice._state)}
 
     def _comparison(self, persons: Any, trips: Any, per_period: Any) -> Comparison:
         return scenario.compare(
@@ -132,7 +124,9 @@ class JointTimeModeResults(TimeDiagnostics, ChoiceOutputs):
         difference = self.model._difference(parts)
         if difference:
             raise SpecificationError(f"No LR test is possible: {difference}")
-        joined = parts._fit_quietly(self._estimates.sampling)
+        joined = parts._fit_quietly(
+            self._estimates.sampling.reordered(parts._places_in(self.model))
+        )
         note = (
             "The parts were refitted as a joint model with no correlations, which "
             "weights the trips as the full model does; so its log-likelihood is not "
@@ -144,7 +138,10 @@ class JointTimeModeResults(TimeDiagnostics, ChoiceOutputs):
         """A pointer to the shuffle test, if the residuals would fool the others."""
         table = self.diagnostics()
         table = table[table.index.isin([name for name, _ in self.model.correlations])]
-        limit = max(_SKEWED, _CLEAR * np.sqrt(6 / self.nobs))
+        limit = max(
+            _SKEWED,
+            _CLEAR * np.sqrt(6 / self._effective_size(self._standardised() ** 3).min()),
+        )
         skewed = table.index[table["skewness"].abs() > limit]
         shifted = table.index[table["mean_z"].abs() > _CLEAR]
         findings = [
@@ -203,7 +200,7 @@ class JointTimeModeResults(TimeDiagnostics, ChoiceOutputs):
             2 * (self.llf - none.llf),
             none._estimates.params,
             self.model._layout.free,
-            self._estimates.sampling.clusters,
+            self._estimates.sampling.resampled("The shuffle test"),
             nrep,
             seed,
             n_jobs,

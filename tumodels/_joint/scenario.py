@@ -4,56 +4,25 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
-from tumodels._core.arrays import Floats, Ints
-from tumodels._core.frames import as_frame, column, positions_in
-from tumodels._core.messages import listed
-from tumodels._core.scenario import Comparison, Outcomes, changed_frame
+from tumodels._core.arrays import Floats
+from tumodels._core.columns import Nudge
+from tumodels._core.rows import Rows
+from tumodels._core.scenario import UNSTATED, Comparison, Outcomes, unused_columns
 from tumodels._core.screening import Screening
 from tumodels._core.units import PER_HOUR
 from tumodels._core.values import label_of
-from tumodels._joint.linkage import person_keys
+from tumodels._joint.copies import Copies
 from tumodels._mode_choice import scenario as on_trips
+from tumodels._mode_choice.welfare import Surplus
 from tumodels._time_use import scenario as on_persons
-from tumodels.exceptions import DataError, SpecificationError
+from tumodels.exceptions import SpecificationError
 
 if TYPE_CHECKING:
     from tumodels._joint.model import JointTimeModeModel
 
 
-def _find_people(model: "JointTimeModeModel", frame: pd.DataFrame) -> Ints:
-    """Where the model's people stand in the scenario's table."""
-    rows = model.time_model._sample.rows
-    if column(frame, model.on).equals(rows.frame[model.on]):
-        return rows.used
-    keys = rows.lookup(model.on)
-    active = positions_in(keys, frame[model.on]) >= 0
-    found = positions_in(person_keys(frame, model.on, active), keys)
-    if (found < 0).any():
-        raise DataError(
-            f"Column {model.on!r} of the scenario lacks the people "
-            f"{listed(keys[found < 0])}. Change a copy of the model's data."
-        )
-    return np.flatnonzero(active)[found]
-
-
-def _with_new_persons(
-    model: "JointTimeModeModel", trips: pd.DataFrame, persons: pd.DataFrame
-) -> pd.DataFrame:
-    """Carry changed person columns, such as the wage, to their copies in the trips."""
-    rows = model.time_model._sample.rows
-    shared = set(model._choice._structure.variables.columns) & set(rows.frame.columns)
-    for name in sorted(shared & set(persons.columns) & set(trips.columns)):
-        old, new = rows.lookup(name).to_numpy(object), persons[name].to_numpy(object)
-        if not np.array_equal(old, new):
-            person = positions_in(rows.lookup(model.on), column(trips, model.on))
-            values = trips[name].to_numpy(object, na_value=np.nan)
-            copied = (person >= 0) & (values == old[person])
-            trips = as_frame(trips)
-            values = np.where(copied, new[person], values)
-            trips[name] = pd.Series(values).infer_objects().array
-    return trips
+_MANY_TRIPS = 1.5
 
 
 def _frequency(model: "JointTimeModeModel", per_period: Any) -> Any:
@@ -78,22 +47,42 @@ def compare(
     """Base and scenario of a joint model."""
     choice, time, span = model._choice, model.time_model, model._choice_span
     frequency = _frequency(model, per_period)
-    people = changed_frame(time._sample.rows.frame, persons)
-    positions = _find_people(model, people)
-    change = on_persons.PersonChange.read(time, people, positions)
-    base, people = choice._sample.rows.frame, people.take(positions)
-    before = on_trips.TripState(choice, base)
-    # New people on the old trips, so that travel's welfare is that of the trips alone.
-    between = on_trips.TripState(choice, _with_new_persons(model, base, people))
-    after = on_trips.TripState(
-        choice, _with_new_persons(model, changed_frame(base, trips), people)
-    )
+    rows, base, person = time._sample.rows, choice._state, model._link.person
+    copies, warnings = Copies(rows, base, person), []
+    nudged = isinstance(persons, Nudge) or isinstance(trips, Nudge)
+    # `between` has new people on the old trips, so that travel's welfare is its own.
+    if isinstance(persons, Nudge):
+        change = on_persons.PersonChange.nudged(time, persons)
+        between = after = base.changed(
+            persons if copies.is_copy(persons.name, persons.name) else None
+        )
+        warnings += copies.doubts([persons.name], None)
+    else:
+        frame = rows.changed(persons)
+        people = Rows(
+            frame, rows.locate_by(model.on, frame, "The scenario's table of persons")
+        )
+        change, changed = (
+            on_persons.PersonChange.read(time, people),
+            copies.changed(people),
+        )
+        between = after = base.changed(
+            copies.carried(base.sample.rows.frame, people, changed)
+        )
+        table = None if nudged or trips is None else base.sample.rows.changed(trips)
+        if trips is not None:
+            after = base.changed(
+                trips if table is None else copies.carried(table, people, changed)
+            )
+        warnings += copies.doubts(changed, table)
+    on_trips.require_some_trip(after)
+    travel_changes = after is not between
+    before, between = (state.with_modes(after.found.modes) for state in (base, between))
     if trips is not None and len(before.attributes) < 2:
         raise SpecificationError(
             "Trips reach time use through their time and cost. Name those columns with "
             "time= and cost= in the mode choice model."
         )
-    person = model._link.person
     counts = np.bincount(person, after.possible, model.nobs)
     share = after.possible / np.maximum(counts, 1)[person]
     to_period = time._spec.per_hour / PER_HOUR[choice._spec.time_unit or "hours"]
@@ -115,14 +104,22 @@ def compare(
     on_persons.require_someone(kept & (counts > 0))
     with np.errstate(all="ignore"):
         valued = kept & np.isfinite(change.welfare(estimates))
-    weights = (time._sample.weights * kept)[person]
+    weights = [
+        (side * kept)[person] * after.possible
+        for side in (time._sample.weights, change.weights)
+    ]
+    surplus = None
+    if "travel_cost" in before.attributes and not nudged:
+        surplus = Surplus(between, after, weights[1] * share, estimates[span])
 
     def outcomes(params: Floats) -> Outcomes:
         old, new, more_time, more_cost = travel(params)
-        found = on_trips.mean_changes(old, new, weights * share)
+        found = on_trips.mean_changes(
+            old, new, (weights[0] * share, weights[1] * share)
+        )
         found |= change.outcomes(params, kept, more_time, more_cost)
         savings = on_trips.vtts_changes(
-            before, after, params[span], weights * after.possible
+            before, after, params[span], (weights[0], weights[1])
         )
         found |= {label_of("VTTS", *key): pair for key, pair in savings.items()}
         for key, (first, second) in savings.items():
@@ -131,11 +128,10 @@ def compare(
                 found["VoL"][1] - second,
             )
         gains = {"welfare[time use]": change.mean(change.welfare(params), valued)}
-        if "travel_cost" in found:
-            surplus = per_period_of(
-                on_trips.surplus_change(between, after, params[span])
+        if surplus is not None:
+            gains["welfare[travel]"] = change.mean(
+                per_period_of(surplus(params[span])), valued
             )
-            gains["welfare[travel]"] = change.mean(surplus, valued)
         gains["welfare"] = sum(gains.values())
         return found | {
             name: (found["labor_income"][0], gain) for name, gain in gains.items()
@@ -145,10 +141,28 @@ def compare(
         f"Each person counts once. Travel is per trip, in {choice._spec.time_unit}; "
         f"the rest is per period, in {time._spec.time_unit}, with trips_per_period = "
         f"{per_period}.",
-        f"{on_persons.WELFARE_NOTE} For travel it comes from the logsum, which already "
+        f"{on_persons.WELFARE_NOTE} For travel it is the consumer surplus, which "
+        "already "
         "values the time and money saved.",
     ]
-    comparison = Comparison(outcomes, notes)
-    on_trips.report_stranded(comparison, after)
+    usual = len(person) / len(np.unique(person))
+    if per_period is UNSTATED and usual >= _MANY_TRIPS and travel_changes:
+        old, new = (
+            state.trips.utilities(estimates[span]) for state in (between, after)
+        )
+        if not np.allclose(old, new, rtol=1e-14, atol=1e-14):
+            warnings.append(
+                f"trips_per_period is left at 1, but people make {usual:.3g} trips "
+                "each "
+                "in the data, so what travel does to time use and welfare is too "
+                "small. Give their number in the period, or a column with it."
+            )
+    if not np.allclose(after.weights[after.possible], before.weights[after.possible]):
+        warnings.append(
+            "The joint model weights people, so new weights belong in persons=."
+        )
+    used = on_persons.columns_in_use(time) + base.structure.variables.columns
+    comparison = Comparison(outcomes, notes, warnings + unused_columns(persons, used))
+    on_trips.report(comparison, after, trips, surplus)
     change.report(comparison, kept, valued)
     return comparison

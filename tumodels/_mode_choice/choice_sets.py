@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from tumodels._core.arrays import Bools, Floats, Ints
-from tumodels._core.formula import Variables
+from tumodels._core.factors import Factor
 from tumodels._core.frames import categories, column
 from tumodels._core.messages import listed
+from tumodels._core.rows import Rows
 from tumodels._core.screening import Screening
 from tumodels._core.units import PER_HOUR
+from tumodels._core.variables import Variables
 from tumodels._mode_choice.specification import Specification
 
 _LONGEST_USUAL_TRIP = 8  # hours
@@ -31,7 +33,12 @@ class ChoiceSets:
 
     @classmethod
     def read(
-        cls, spec: Specification, variables: Variables, screening: Screening
+        cls,
+        spec: Specification,
+        variables: Variables,
+        screening: Screening,
+        learnt: dict[str, Factor] | None = None,
+        fitted: Rows | None = None,
     ) -> "ChoiceSets":
         """Screen the explanatory columns; unavailable rows may hold anything."""
         trip = categories(screening.present(spec.trip))
@@ -42,11 +49,14 @@ class ChoiceSets:
             available = listed_rows & screening.flags(spec.available)
         sets = cls(spec, screening, *trip, *mode, available)
         screening.active = available
-        sets.durations = [screening.amounts(name) for name in spec.time]
+        sets.durations = [
+            screening.amounts(name, per_hour=spec.reading.per_hour)
+            for name in spec.time
+        ]
         if spec.cost is not None:
             screening.money(spec.cost)
-        for name, as_category in variables.columns.items():
-            screening.variable(name, as_category or name == spec.mode)
+        variables.screen_columns(screening)
+        variables.screen_computed(screening, learnt, fitted)
         pair = (sets.trip + 1) * (len(sets.mode_labels) + 1) + sets.mode + 1
         known = available & (sets.trip >= 0) & (sets.mode >= 0)
         sets.add(

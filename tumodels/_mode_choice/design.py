@@ -7,38 +7,36 @@ import numpy as np
 import pandas as pd
 
 from tumodels._core.arrays import Bools, Floats, Ints
-from tumodels._core.encoder import DesignColumn, Encoder
-from tumodels._core.formula import Columns, Variables
-from tumodels._core.frames import Rows, positions_in
+from tumodels._core.columns import Columns, Nudge
+from tumodels._core.encoder import Encoder
+from tumodels._core.frames import categories, positions_in
 from tumodels._core.messages import listed
+from tumodels._core.rows import Rows
 from tumodels._core.screening import Action, Screening
 from tumodels._core.source import Source
+from tumodels._core.variables import Variables
 from tumodels._mode_choice.choice_sets import ChoiceSets, compact
+from tumodels._mode_choice.identification import identify
 from tumodels._mode_choice.specification import Specification, Structure
 from tumodels._mode_choice.trips import Trips
-from tumodels.exceptions import DataError, SpecificationError
-
-_ROWS = 4096
+from tumodels.exceptions import DataError
 
 
 @dataclass(frozen=True)
 class Alternatives:
-    """The available rows of a table, as arrays."""
+    """The available rows of a table, as arrays. `modes` begin with the model's."""
 
     screening: Screening
     rows: Rows
+    fitted: Rows | None
     trips: Trips
     trip_labels: pd.Index
+    modes: list[Any]
+    nudge: Nudge | None
 
     def columns(self, structure: Structure) -> Columns:
-        """The formula's columns at these rows."""
-        return _columns(
-            structure.spec,
-            structure.variables,
-            self.rows,
-            self.trips.mode,
-            structure.modes,
-        )
+        """The formula's view of these rows."""
+        return structure.variables.read(self.rows, self.fitted, self.nudge)
 
 
 @dataclass(frozen=True)
@@ -54,14 +52,24 @@ class Sample(Alternatives):
         """Each trip's chosen mode."""
         return self.trips.mode[self.chosen_row]
 
-
-def _columns(
-    spec: Specification, variables: Variables, rows: Rows, mode: Ints, modes: list[Any]
-) -> Columns:
-    others = {k: v for k, v in variables.columns.items() if k != spec.mode}
-    data = replace(variables, columns=others).read(rows.frame, rows.used)
-    ordered = pd.Categorical.from_codes(mode, modes, ordered=True)  # for mode > 2
-    return {**data, spec.mode: pd.Series(ordered)}
+    def per_trip(self, source: Any) -> pd.Series:
+        """A value per trip, from a column name, a Series or an array by row."""
+        rows, trip = self.rows, self.trips.trip
+        if isinstance(source, pd.Series):  # one row of each trip is enough
+            given = rows.find(source.index) >= 0
+            if np.bincount(trip, given).all():
+                rows, trip = rows.take(given), trip[given]
+        values = rows.lookup(source)
+        codes, first = pd.factorize(values)[0], np.empty(self.trips.n_trips, np.intp)
+        first[trip] = np.arange(len(trip))
+        first = self.chosen_row if len(trip) == len(self.trips.trip) else first
+        varies = codes != codes[first][trip]
+        if varies.any():
+            raise DataError(
+                f"Column {values.name!r} varies within a trip, in the rows "
+                f"{listed(values.index[varies])}. Give all rows of a trip one value."
+            )
+        return values.iloc[first]
 
 
 def screen(
@@ -71,7 +79,7 @@ def screen(
     if not source.subset.any():
         raise DataError("There are no rows to fit. Check the data, and subset.")
     name, terms = spec.parsed()
-    variables = Variables.of(terms, source.frame, source.scope)
+    variables = Variables.of(terms, source.frame, source.scope, spec.reading)
     missing: Action = "drop" if spec.missing == "drop" else "error"
     sets = ChoiceSets.read(
         spec, variables, Screening(source.frame, source.subset, missing)
@@ -79,146 +87,157 @@ def screen(
     return sets, variables, *sets.read_choices(name)
 
 
-def build(spec: Specification, source: Source) -> tuple[Structure, Sample]:
-    """Check the data, learn the formula and make the arrays."""
-    sets, variables, chosen, weights = screen(spec, source)
-    rows = Rows(source.frame, sets.settle())
-    if not len(rows.used):
-        raise DataError(" ".join(["No trip is left.", *sets.screening.texts("drop")]))
-    trip, trip_labels = compact(sets.trip[rows.used], sets.trip_labels)
-    mode, mode_labels = compact(sets.mode[rows.used], sets.mode_labels)
-    if len(trip) == len(trip_labels):
-        raise DataError(
-            f"Every trip in column {spec.trip!r} has a single available mode, so there "
-            "is no choice. The table needs a row per trip and mode; see long_format."
-        )
-    modes = mode_labels.tolist()
-    chosen_row = np.empty(len(trip_labels), dtype=np.intp)
-    picks = np.flatnonzero(chosen[rows.used])
-    chosen_row[trip[picks]] = picks
-
-    data = _columns(spec, variables, rows, mode, modes)
-    full = Encoder.learn(spec.parsed()[1], data, variables.namespace)
-    design = full.encode(data, rows.labels)
-    kept, idle = _identified(spec, full, design, chosen_row[trip])
-    structure = Structure(spec, variables, modes, full.only(kept), full.only(idle))
-    for row, position in enumerate(kept):  # in place, as the design may be large
-        if row != position:
-            design[row] = design[position]
-    trips = Trips(design[: len(kept)], trip, mode, len(trip_labels), len(modes))
+def _unencoded(
+    source: Source,
+    rows: Rows,
+    screening: Screening,
+    trip: tuple[Ints, pd.Index],
+    mode: tuple[Ints, pd.Index],
+    chosen: Bools,
+    weights: Floats,
+) -> Sample:
+    """A sample with no design yet. The choices and weights cover the whole table."""
+    chosen_row, picks = (
+        np.empty(len(trip[1]), np.intp),
+        np.flatnonzero(chosen[rows.used]),
+    )
+    chosen_row[trip[0][picks]] = picks
     weights = weights[rows.used[chosen_row]]
-    source = replace(source, scope=variables.namespace)
-    return structure, Sample(
-        sets.screening,
+    trips = Trips(np.empty((0, 0)), trip[0], mode[0], len(trip[1]), len(mode[1]))
+    return Sample(
+        screening,
+        rows,
         rows,
         trips,
-        trip_labels,
+        trip[1],
+        mode[1].tolist(),
+        None,
         source,
         chosen_row,
         weights / weights.mean(),
     )
 
 
-def _identified(
-    spec: Specification, encoder: Encoder, design: Floats, own_row: Ints
-) -> tuple[list[int], list[int]]:
-    """The columns to keep, and those that are left out for being all zero.
-
-    Only differences within a trip count. So where the columns of all modes add up
-    to something that is constant within trips, the reference mode's column goes.
-    """
-
-    def varies(columns: list[int]) -> bool:
-        """Whether their sum differs within a trip; the first rows usually tell."""
-        picked = np.array(columns)[:, None]
-        for first in range(0, len(own_row), _ROWS):
-            rows = slice(first, first + _ROWS)
-            here, chosen = design[columns, rows], design[picked, own_row[rows]]
-            if (here.sum(axis=0) != chosen.sum(axis=0)).any():
-                return True
-        return False
-
-    of_mode = [
-        code
-        for code, factor in encoder.factors.items()
-        if factor.levels is not None and factor.mentions.category == spec.mode
-    ]
-    families: dict[tuple[Any, ...], list[int]] = {}
-    by_mode = {c.term for c in encoder.columns if set(c.parts) & set(of_mode)}
-    dropped, idle = set(), []
-    for position, column in enumerate(encoder.columns):
-        if any(code in of_mode for code in column.parts):
-            families.setdefault(_family(column, of_mode), []).append(position)
-        elif not varies([position]):
-            if column.term in by_mode:  # patsy's filler for a missing lower term
-                dropped.add(position)
-                continue
-            raise SpecificationError(
-                f"The term {column.term!r} is the same for every mode of a trip, in "
-                "all rows, so it cannot affect the choice. Interact it with the mode: "
-                f"C({spec.mode}):{column.term}."
-            )
-    reference = _reference(encoder, of_mode)
-    for family in families.values():
-        factor = next(c for c in encoder.columns[family[0]].parts if c in of_mode)
-        levels = encoder.factors[factor].levels or []
-        if len(family) == len(levels) and not varies(family):
-            dropped.add(family[levels.index(reference) if reference in levels else 0])
-        idle += [i for i in family if i not in dropped and not design[i].any()]
-    kept = [i for i in range(len(design)) if i not in dropped and i not in idle]
-    if not kept:
-        raise SpecificationError(f"The formula needs a term, such as C({spec.mode}).")
-    return kept, idle
-
-
-def _family(column: DesignColumn, of_mode: list[str]) -> tuple[Any, ...]:
-    """What the columns that differ only in their mode have in common."""
-    others = (
-        (c, np.asarray(p).tobytes())
-        for c, p in column.parts.items()
-        if c not in of_mode
+def _unchecked(
+    spec: Specification, source: Source, rows: Rows, screening: Screening
+) -> Sample:
+    codes = (categories(rows.column(name)) for name in (spec.trip, spec.mode))
+    reader = Screening(rows.frame, rows.mask)
+    chosen, weights = reader.flags(spec.parsed()[0]), reader.weights(spec.weights)
+    return _unencoded(
+        source, rows, screening, next(codes), next(codes), chosen, weights
     )
-    return column.term, *others
 
 
-def _reference(encoder: Encoder, of_mode: list[str]) -> Any:
-    """The mode that a treatment contrast leaves out, if the formula has one."""
-    for code in of_mode:
-        contrasts: Any = [
-            c.parts[code] for c in encoder.columns if list(c.parts) == [code]
+def _learn(
+    spec: Specification,
+    variables: Variables,
+    sample: Sample,
+    like: Structure | None = None,
+) -> tuple[Structure, Sample]:
+    data = variables.read(sample.rows, sample.rows)
+    factors = variables.learn(data, like.encoder.factors if like else None)
+    full = Encoder.learn(spec.parsed()[1], factors, data)
+    if like is not None and all(
+        f.levels == like.encoder.factors[c].levels for c, f in factors.items()
+    ):
+        # The same columns in the same order, so that the same reference level goes.
+        gone = [
+            name
+            for name in full.names
+            if name not in like.encoder.names + like.omitted.encoder.names
         ]
-        unused: Any = np.flatnonzero(~np.any(contrasts, axis=0)) if contrasts else []
-        if len(unused):
-            return (encoder.factors[code].levels or [])[unused[0]]
-    return None
+        full = full.only([i for i, name in enumerate(full.names) if name not in gone])
+    design = full.encode(data)
+    own_row = sample.chosen_row[sample.trips.trip]
+    kept, omitted = identify(full, design, own_row, spec.mode, spec.fixed)
+    for row, position in enumerate(kept):  # in place, as the design may be large
+        if row != position:
+            design[row] = design[position]
+    structure = Structure(spec, variables, sample.modes, full.only(kept), omitted)
+    return structure, replace(
+        sample, trips=replace(sample.trips, design=design[: len(kept)])
+    )
+
+
+def build(spec: Specification, source: Source) -> tuple[Structure, Sample]:
+    """Check the data, learn the formula and make the arrays."""
+    sets, variables, chosen, weights = screen(spec, source)
+    rows = source.rows(sets.settle())
+    if not len(rows.used):
+        raise DataError(" ".join(["No trip is left.", *sets.screening.texts("drop")]))
+    trip = compact(sets.trip[rows.used], sets.trip_labels)
+    mode = compact(sets.mode[rows.used], sets.mode_labels)
+    if len(trip[0]) == len(trip[1]):
+        raise DataError(
+            f"Every trip in column {spec.trip!r} has a single available mode, so there "
+            "is no choice. The table needs a row per trip and mode; see long_format."
+        )
+    # The rest of the user's scope must not be kept alive by the model.
+    source = replace(source, scope=variables.namespace)
+    return _learn(
+        spec,
+        variables,
+        _unencoded(source, rows, sets.screening, trip, mode, chosen, weights),
+    )
+
+
+def restricted(
+    structure: Structure, sample: Sample, trips: Bools
+) -> tuple[Structure, Sample]:
+    """The model on some of its trips, with the formula learnt on those."""
+    rows = sample.rows.take(trips[sample.trips.trip])
+    part = _unchecked(structure.spec, sample.source, rows, sample.screening)
+    return _learn(structure.spec, structure.variables, part, structure)
+
+
+def reassemble(
+    structure: Structure, source: Source, rows: Rows, screening: Screening
+) -> Sample:
+    """The arrays of rows that were checked when the model was first built."""
+    sample = _unchecked(structure.spec, source, rows, screening)
+    mode = positions_in(structure.modes, rows.column(structure.spec.mode))
+    design = structure.encoder.encode(sample.columns(structure))
+    return replace(
+        sample,
+        trips=replace(sample.trips, design=design, mode=mode),
+        modes=structure.modes,
+    )
+
+
+def nudged(structure: Structure, found: Alternatives, nudge: Nudge) -> Alternatives:
+    """The same rows after a very small change in a column."""
+    found = replace(found, nudge=nudge)
+    design, moved = (
+        found.trips.design.copy(),
+        structure.encoder.varying_with(nudge.name),
+    )
+    design[moved] = structure.encoder.only(moved).encode(found.columns(structure))
+    return replace(found, trips=replace(found.trips, design=design))
 
 
 def read_new(
-    structure: Structure, frame: pd.DataFrame, active: Bools, missing: Action
+    structure: Structure, new: Rows, fitted: Rows | None, missing: Action
 ) -> Alternatives:
-    """Check and encode new trips, which need no choices."""
-    spec = structure.spec
-    sets = ChoiceSets.read(spec, structure.variables, Screening(frame, active, missing))
-    known = np.append(positions_in(structure.modes, pd.Series(sets.mode_labels)), 0)
-    sets.screening.add(
-        sets.available & (known[sets.mode] < 0),
-        spec.mode,
-        "unknown mode",
-        f"The model knows {listed(structure.modes, 20)}.",
-    )
-    rows = Rows(frame, sets.settle())
+    """Check and encode new trips, which need no choices and may have new modes."""
+    spec, factors = structure.spec, structure.encoder.factors
+    screening = Screening(new.frame, new.mask, missing)
+    sets = ChoiceSets.read(spec, structure.variables, screening, factors, fitted)
+    rows = Rows(new.frame, sets.settle())
     trip, trip_labels = compact(sets.trip[rows.used], sets.trip_labels)
-    mode = known[sets.mode[rows.used]]
-    data = _columns(spec, structure.variables, rows, mode, structure.modes)
-    for name, values in zip(
-        structure.idle.names, structure.idle.encode(data, rows.labels), strict=True
-    ):
-        if values.any():
-            raise DataError(
-                f"{name!r} was 0 in every row of the fit, so it has no coefficient, "
-                f"but it is not 0 in the rows {listed(rows.labels[values != 0])}. Use "
-                "one coefficient for all modes, or keep these rows at 0."
-            )
-    design = structure.encoder.encode(data, rows.labels)
-    trips = Trips(design, trip, mode, len(trip_labels), len(structure.modes))
-    return Alternatives(sets.screening, rows, trips, trip_labels)
+    mode, labels = compact(sets.mode[rows.used], sets.mode_labels)
+    added = labels[positions_in(structure.modes, pd.Series(labels)) < 0].tolist()
+    modes = structure.modes + added
+    mode = positions_in(modes, pd.Series(labels))[mode]
+    if added and (spec.nests or structure.encoder.using(spec.mode)):
+        remedy = (
+            "It is in no nest, and terms that name other modes take it as none of "
+            f"them. If that is not meant, use one of {listed(structure.modes, 20)}."
+        )
+        strange = rows.take(mode >= len(structure.modes)).mask
+        screening.add(strange, spec.mode, "new mode", remedy, "warn")
+    data = structure.variables.read(rows, fitted)
+    design = structure.encoder.encode(data)
+    structure.omitted.require_idle(data, design, trip)
+    trips = Trips(design, trip, mode, len(trip_labels), len(modes))
+    return Alternatives(screening, rows, fitted, trips, trip_labels, modes, None)

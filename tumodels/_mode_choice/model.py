@@ -8,22 +8,26 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from tumodels._core import schema
 from tumodels._core.arrays import Floats, Ints
-from tumodels._core.encoder import Encoder
-from tumodels._core.frames import as_frame
+from tumodels._core.frames import as_frame, positions_in
 from tumodels._core.linalg import least_squares, require_full_rank
 from tumodels._core.messages import counted, listed, warn
-from tumodels._core.model import Model, Predictor, still_there
+from tumodels._core.model import Model, Predictor, still_there, survey_weights
 from tumodels._core.newton import maximise
-from tumodels._core.source import Source, record_inputs, restore_inputs
+from tumodels._core.parameters import require_enough
+from tumodels._core.rows import Rows
+from tumodels._core.source import Source
 from tumodels._mode_choice import design
+from tumodels._mode_choice.identification import Omitted
 from tumodels._mode_choice.kernels import Logit
 from tumodels._mode_choice.likelihood import ChoiceLikelihood
 from tumodels._mode_choice.results import ModeChoiceResults
 from tumodels._mode_choice.savings import Savings
 from tumodels._mode_choice.specification import Specification, Structure
+from tumodels._mode_choice.state import TripState
 from tumodels._mode_choice.trips import draw_modes
-from tumodels.exceptions import DataError, DataWarning, SpecificationError
+from tumodels.exceptions import DataWarning, SpecificationError
 
 
 class ModeChoiceModel(Model[ModeChoiceResults]):
@@ -59,13 +63,18 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
         self._declare(layout, structure.chosen, trips.n_trips, (endog, trips.design.T))
         blocks = trips.blocks(sample.chosen)
         self._built = ChoiceLikelihood(structure.kernel, blocks, sample.weights)
-        free = layout.free[layout.free < len(trips.design)]
+
+    def _checked(self) -> Self:
+        layout = self._layout
+        require_enough(layout, self.nobs, self._unit)
+        free = layout.free[layout.free < self._likelihood.n_columns]
         require_full_rank(
-            self._built.gram[free][:, free],
+            self._likelihood.gram[free][:, free],
             [layout.names[i] for i in free],
             "Only differences between the modes of a trip count. Remove one of these "
             "terms, or hold a parameter at 0 with fixed=.",
         )
+        return self
 
     @classmethod
     def from_formula(
@@ -138,7 +147,9 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
             weights=weights,
             missing=missing,
         )
-        return cls(*design.build(spec, Source.of(data, subset)))
+        return cls(
+            *design.build(spec, Source.of(data, subset, repeatable=False))
+        )._checked()
 
     @property
     def _sample(self) -> design.Sample:
@@ -149,8 +160,12 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
         return still_there(self._built)
 
     @cached_property
+    def _state(self) -> TripState:
+        return TripState(self._structure, self._sample, self._sample)
+
+    @property
     def _savings(self) -> Savings:
-        return Savings(self._structure, self._sample)
+        return self._state.savings
 
     @property
     def modes(self) -> list[Any]:
@@ -173,16 +188,7 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
         return list(range(len(self._layout.names)))
 
     def _per_unit(self, source: Any) -> pd.Series:
-        sample = self._sample
-        values = sample.rows.lookup(source)
-        codes, _ = pd.factorize(values)
-        varies = codes != codes[sample.chosen_row][sample.trips.trip]
-        if varies.any():
-            raise DataError(
-                f"Column {values.name!r} varies within a trip, in the rows "
-                f"{listed(values.index[varies])}. Give all rows of a trip one value."
-            )
-        return values.iloc[sample.chosen_row]
+        return self._sample.per_trip(source)
 
     def _data_warnings(self) -> list[str]:
         return self._sample.screening.warnings("trips")
@@ -226,28 +232,41 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
             blank = np.zeros(len(index))
         else:
             frame = as_frame(data)
-            everything = np.ones(len(frame), dtype=bool)
-            found = design.read_new(self._structure, frame, everything, "drop")
+            fitted = None if self._kept_sample is None else self._sample.rows
+            found = design.read_new(self._structure, Rows.all_of(frame), fitted, "drop")
+            for item in found.screening.findings:
+                if item.reason == "new mode":
+                    warn(found.screening.describe(item), DataWarning)
             index, rows = frame.index, found.rows.used
             blank = np.where(found.screening.flagged("drop"), np.nan, 0.0)
             if np.isnan(blank).any():
                 reasons = " ".join(found.screening.texts("drop"))
                 warn(f"Some trips get no prediction (NaN). {reasons}", DataWarning)
 
+        kernel = self._structure.kernel_for(len(found.modes))
+
         def predict(params: Floats) -> Floats:
-            log_p, _ = found.trips.choice(self._structure.kernel, params)
+            log_p, _ = found.trips.choice(kernel, params)
             predicted = blank.copy()
             predicted[rows] = np.exp(log_p[found.trips.mode, found.trips.trip])
             return predicted
 
         return predict, lambda values: pd.Series(values, index, name="probability")
 
+    def _row_weights(self, data: Any, **options: Any) -> pd.Series:
+        if data is None:
+            sample = self._sample
+            return pd.Series(sample.weights[sample.trips.trip], sample.rows.labels)
+        return survey_weights(as_frame(data), self._spec.weights)
+
     def _with_choices(self, modes: Ints) -> pd.DataFrame:
         """The rows in use, with these modes chosen."""
         frame, trips = self._sample.rows.table(), self._sample.trips
         name = self._structure.chosen
-        frame[name] = pd.array(trips.mode == modes[trips.trip]).astype(
-            frame[name].dtype
+        # The table's own two values, whatever their dtype.
+        marks = np.array([self.endog.argmin(), self.endog.argmax()])
+        frame[name] = frame[name].array.take(
+            marks[1 * (trips.mode == modes[trips.trip])]
         )
         return frame
 
@@ -256,13 +275,15 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
 
     def _difference(self, other: Self) -> str:
         found = self._choices_difference(other)
-        if not found and not np.allclose(self._sample.weights, other._sample.weights):
+        if not found and not np.allclose(
+            self._sample.weights, other._sample.weights[self._places_in(other)]
+        ):
             return "the models weight the rows differently."
         return found
 
     def _choices_difference(self, other: Self) -> str:
         ours, theirs = self._sample, other._sample
-        if not np.array_equal(ours.trip_labels, theirs.trip_labels):
+        if self.nobs != other.nobs or (self._places_in(other) < 0).any():
             return (
                 f"the models use different rows ({self.nobs:,} and {other.nobs:,} "
                 "trips, not all the same). Look at model.dropped, and fit both on one "
@@ -271,15 +292,22 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
         if set(self.modes) != set(other.modes):
             return "the models explain different outcomes: their modes differ."
         order = [other.modes.index(mode) for mode in self.modes]
-        table = theirs.trips.by_mode(other.endog, -1)[order]
+        table = theirs.trips.by_mode(other.endog, -1)[order][:, self._places_in(other)]
         if not np.array_equal(ours.trips.by_mode(self.endog, -1), table):
             return "the models explain different outcomes: choices or choice sets."
         return ""
 
+    def _places_in(self, other: Self) -> Ints:
+        return positions_in(
+            other._sample.trip_labels, pd.Series(self._sample.trip_labels)
+        )
+
     def _embed(self, other: Self, params: Floats) -> Floats:
         order = [other.modes.index(mode) for mode in self.modes]
         sample, trips = self._sample, self._sample.trips
-        target = other._sample.trips.utilities(params)[order][trips.mode, trips.trip]
+        target = other._sample.trips.utilities(params)[order][
+            trips.mode, self._places_in(other)[trips.trip]
+        ]
         own = sample.chosen_row[trips.trip]
         embedded = np.zeros(len(self._layout.names))
         embedded[list(self._layout.held)] = list(self._layout.held.values())
@@ -298,25 +326,39 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
         return embedded
 
     def _record(self, with_data: bool, outside: dict[str, Any]) -> dict[str, Any]:
-        structure = self._structure
-        source = self._sample.source if with_data else None
+        structure, sample = self._structure, self._sample if with_data else None
+        factors, omitted = structure.encoder.factors.values(), structure.omitted
         return {
             "specification": asdict(self._spec),
             "nobs": self.nobs,
+            "data": sample
+            and schema.write_data(sample.source, sample.rows, sample.screening),
+            "formulas": schema.write_formulas(
+                structure.variables, factors, with_data, outside
+            ),
             "modes": structure.modes,
-            "encoders": [structure.encoder.record(), structure.idle.record()],
-            **record_inputs(source, structure.variables, outside),
+            "columns": schema.write_columns(structure.encoder),
+            "omitted": {
+                "columns": schema.write_columns(omitted.encoder),
+                "relations": omitted.relations,
+                "empty": omitted.empty,
+            },
         }
 
     @classmethod
     def _restore(cls, record: dict[str, Any], outside: Mapping[str, Any]) -> Self:
-        spec = Specification(**record["specification"])
-        source, variables = restore_inputs(record, outside)
-        if source is not None:
-            return cls(*design.build(spec, source))
-        used, idle = (
-            Encoder.restore(item, variables.namespace) for item in record["encoders"]
+        spec, gone = Specification(**record["specification"]), record["omitted"]
+        variables, factors = schema.read_formulas(
+            record["formulas"], spec.reading, outside
         )
-        return cls(
-            Structure(spec, variables, record["modes"], used, idle), record["nobs"]
+        encoder = schema.read_columns(record["columns"], factors)
+        omitted = Omitted(
+            schema.read_columns(gone["columns"], factors),
+            gone["relations"],
+            gone["empty"],
         )
+        structure = Structure(spec, variables, record["modes"], encoder, omitted)
+        if record["data"] is None:
+            return cls(structure, record["nobs"])
+        data = schema.read_data(record["data"], variables.namespace)
+        return cls(structure, design.reassemble(structure, *data))

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 class ChoiceOutputs(Results):
     """Values of travel time savings, shares and measures of fit."""
 
-    _KEPT: ClassVar[tuple[str, ...]] = ("_vtts", "hit_rate", "rho_squared")
+    _KEPT: ClassVar[tuple[str, ...]] = ("_no_value", "_vtts", "hit_rate", "rho_squared")
 
     @property
     def _choice(self) -> "ModeChoiceModel":
@@ -55,8 +55,8 @@ class ChoiceOutputs(Results):
             return savings.vtts(mode, name, params[self._choice_span])
 
         quantities = []
-        for mode, name in savings.time:
-            trips = self._choice._sample.trips.trip[savings.rows[mode]]
+        for (mode, name), slope in savings.time.items():
+            trips = self._choice._sample.trips.trip[slope.rows]
             quantities.append(
                 Quantity(
                     "VTTS",
@@ -74,6 +74,11 @@ class ChoiceOutputs(Results):
         return self._choice_quantities() + super()._quantities(at)
 
     @cached_property
+    def _no_value(self) -> str:
+        refusals = {} if self.model._built is None else self._choice._savings.refusals
+        return " ".join(refusals.values()) or super()._no_value
+
+    @cached_property
     def _vtts(self) -> dict[tuple[Any, Any], float]:
         quantities = self._choice_quantities()
         means = ValueTable.build(quantities).estimates(self._estimates.params).tolist()
@@ -88,10 +93,7 @@ class ChoiceOutputs(Results):
         With a list of times, the index has a second level that names the time.
         """
         if not self._vtts:
-            raise SpecificationError(
-                "The VTTS needs a time and a cost in the formula. Name their columns "
-                "with time= and cost= when you build the model."
-            )
+            raise SpecificationError(self._no_value)
         values = pd.Series(self._vtts, name="VTTS").rename_axis(["mode", "time"])
         return values if self._choice._spec.split_time else values.droplevel("time")
 
@@ -161,17 +163,26 @@ class ChoiceOutputs(Results):
                     f"{name} = {value:.3f} lies outside (0, 1], so the nest does not "
                     "agree with utility maximisation for all attribute values."
                 )
-        if structure.idle.columns:
-            notes.append(
-                f"Left out, as 0 in every row: {listed(structure.idle.names, 20)}."
-            )
+        notes += structure.omitted.notes(structure.encoder, structure.spec.mode)
+        savings = self._choice._savings
+        for mode in dict.fromkeys(mode for mode, _ in savings.time):
+            count = len(savings.rows[mode]) - len(savings.cost[mode].rows)
+            if count:
+                notes.append(
+                    f"The VTTS of {structure.modes[mode]} leaves out "
+                    f"{counted(count, 'trip')} on which utility does not depend on "
+                    "the cost."
+                )
         valued = {mode for mode, _ in self._vtts}
         unvalued = [mode for mode in structure.modes if mode not in valued]
-        if valued and unvalued:
+        if valued and unvalued and not savings.refusals:
             notes.append(
                 f"No VTTS for {listed(unvalued, 20)}: the utility does not depend on "
                 "both time and cost there."
             )
+        notes += [
+            f"No VTTS from {name!r}: {why}" for name, why in savings.refusals.items()
+        ]
         return notes + super()._own_notes()
 
     def _doubts(self) -> list[Doubt]:
@@ -203,14 +214,17 @@ class ChoiceOutputs(Results):
         for mode, slope in savings.cost.items():
             marginal = slope.at(self._choice_params)
             if (marginal > 0).any():
-                wrong[modes[mode]] = round(
-                    (marginal > 0).mean() * len(savings.rows[mode])
-                )
+                wrong[modes[mode]] = round((marginal > 0).mean() * len(slope.rows))
             gradient = np.zeros(len(self._estimates.params))
-            gradient[self._choice_span][slope.positions] = slope.values.mean(axis=1)
+            weights = self._trip_weights[self._choice._sample.trips.trip[slope.rows]]
+            typical = np.average(
+                slope.values, 1, weights if len(marginal) > 1 else None
+            )
+            gradient[self._choice_span][slope.positions] = typical
+            marginal = gradient @ self._estimates.params
             error = delta_errors(gradient[self.model._layout.free], self._covariance)
-            if abs(marginal.mean()) <= critical_value(0.05) * error:
-                weak[modes[mode]] = abs(marginal.mean()) / error if error else 0.0
+            if abs(marginal) <= critical_value(0.05) * error:
+                weak[modes[mode]] = abs(marginal) / error if error else 0.0
         cost, texts = self._choice._spec.cost, []
         if wrong:
             texts.append(

@@ -1,17 +1,21 @@
 """What the user asked for, and the parameters that follow from it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import patsy
 
+from tumodels._core.columns import Reading
 from tumodels._core.encoder import Encoder
-from tumodels._core.formula import Variables, mentions, parse
+from tumodels._core.formula import mentions, parse
 from tumodels._core.frames import as_names
 from tumodels._core.messages import require_option, suggestion
 from tumodels._core.parameters import MODE_CHOICE, Layout, Parameter
 from tumodels._core.units import PER_HOUR
+from tumodels._core.variables import Variables
+from tumodels._mode_choice.identification import Omitted
 from tumodels._mode_choice.kernels import Logit, NestedLogit
 from tumodels.exceptions import SpecificationError
 
@@ -36,6 +40,11 @@ class Specification:
     @classmethod
     def of(cls, *, time: Any, nests: Any, fixed: Any, **given: Any) -> "Specification":
         """From the arguments as users write them."""
+        if nests and not isinstance(nests, Mapping):
+            raise SpecificationError(
+                'nests must be a dict that names each nest, as in {"public": ["bus", '
+                '"rail"]}.'
+            )
         return cls(
             time=as_names(time),
             split_time=not np.isscalar(time) and time is not None,
@@ -53,6 +62,12 @@ class Specification:
             )
         if self.time_unit is not None:
             require_option("time_unit", self.time_unit, PER_HOUR)
+
+    @property
+    def reading(self) -> Reading:
+        """How the formula reads the columns."""
+        per_hour = PER_HOUR[self.time_unit or "hours"]
+        return Reading(per_hour, (*self.time, self.cost), self.trip, self.mode)
 
     def parsed(self) -> tuple[str, list[patsy.Term]]:
         """The column of the choices, and the terms of the utility."""
@@ -72,8 +87,7 @@ class Specification:
 class Structure:
     """A specification with its learnt formula: all of a model but its data.
 
-    `encoder` makes the columns in use, and `idle` those that were left out for
-    being zero in every row.
+    `encoder` makes the columns in use, and `omitted` has the others.
     """
 
     def __init__(
@@ -82,21 +96,27 @@ class Structure:
         variables: Variables,
         modes: list[Any],
         encoder: Encoder,
-        idle: Encoder,
+        omitted: Omitted,
     ) -> None:
         self.spec, self.variables, self.modes = spec, variables, modes
-        self.encoder, self.idle = encoder, idle
+        self.encoder, self.omitted = encoder, omitted
         self.chosen, _ = spec.parsed()
         parameters = [Parameter(c.name, MODE_CHOICE, c.term) for c in encoder.columns]
         parameters += [Parameter.symbol(MODE_CHOICE, "lambda", n) for n in spec.nests]
         self.layout = Layout(parameters, spec.fixed)
-        self.kernel = self._nested() if spec.nests else Logit()
+        self.kernel = self.kernel_for(len(modes))
         for role, name in [*(("time", t) for t in spec.time), ("cost", spec.cost)]:
-            if name is not None and not encoder.varying_with(name):
+            if name is not None and not (
+                encoder.varying_with(name) or omitted.encoder.varying_with(name)
+            ):
                 raise SpecificationError(
                     f"{role}={name!r} is not a numeric variable of the formula, so it "
                     f"gives no value of time. Add it to the formula, or drop {role}=."
                 )
+
+    def kernel_for(self, n_modes: int) -> Logit:
+        """The kernel for the model's modes and further ones, which are in no nest."""
+        return self._nested(n_modes) if self.spec.nests else Logit()
 
     def mode_position(self, mode: Any, argument: str) -> int:
         """Where a mode stands, or an error that suggests the nearest."""
@@ -107,9 +127,9 @@ class Structure:
             )
         return self.modes.index(mode)
 
-    def _nested(self) -> NestedLogit:
+    def _nested(self, n_modes: int) -> NestedLogit:
         count = len(self.spec.nests)
-        nest_of = np.full(len(self.modes), count)
+        nest_of = np.full(n_modes, count)
         for number, (name, members) in enumerate(self.spec.nests.items()):
             for mode in members:
                 position = self.mode_position(mode, f"The nest {name!r}")

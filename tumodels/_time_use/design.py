@@ -4,17 +4,18 @@ from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
-import pandas as pd
 
-from tumodels._core.arrays import Bools, Floats, Ints
+from tumodels._core.arrays import Floats
+from tumodels._core.columns import Columns
 from tumodels._core.encoder import Encoder
-from tumodels._core.formula import Variables
-from tumodels._core.frames import Rows
 from tumodels._core.linalg import require_full_rank
 from tumodels._core.messages import listed
+from tumodels._core.parameters import require_enough
+from tumodels._core.rows import Rows
 from tumodels._core.screening import Action, Screening
 from tumodels._core.source import SIMULATED_MINIMA, Source
 from tumodels._core.units import HOURS_PER_DAY
+from tumodels._core.variables import Variables
 from tumodels._time_use.equations import Persons
 from tumodels._time_use.specification import Specification, Structure
 from tumodels.exceptions import DataError, SpecificationError
@@ -44,8 +45,8 @@ class Constraints:
             screening.numbers(spec.wage),
             np.full(count, float(total))
             if isinstance(total, Real)
-            else screening.amounts(total),
-            screening.amounts(spec.committed_time),
+            else screening.amounts(total, per_hour=spec.per_hour),
+            screening.amounts(spec.committed_time, per_hour=spec.per_hour),
             screening.numbers(spec.committed_expenses),
             np.zeros(count) if income is None else screening.money(income),
         )
@@ -75,17 +76,10 @@ class Constraints:
                 action,
             )
 
-    def persons(
-        self, structure: Structure, frame: pd.DataFrame, rows: Ints, outcomes: Floats
-    ) -> Persons:
+    def persons(self, structure: Structure, data: Columns, outcomes: Floats) -> Persons:
         """The arrays of some rows."""
-        covariates: dict[int, Floats] = {}
-        if structure.encoders:
-            data, labels = structure.variables.read(frame, rows), frame.index[rows]
-            unique = {id(item): item for item in structure.encoders.values()}
-            covariates = {
-                key: item.encode(data, labels) for key, item in unique.items()
-            }
+        rows, unique = data.rows.used, {id(e): e for e in structure.encoders.values()}
+        covariates = {key: item.encode(data) for key, item in unique.items()}
         wage = self.wage[rows] / structure.spec.per_hour
         with np.errstate(all="ignore"):
             required = (self.committed_expenses - self.income)[rows] / wage
@@ -109,7 +103,7 @@ def _screen_outcomes(
     minima = screening.frame.attrs.get(SIMULATED_MINIMA, {})
     columns = []
     for name in [spec.work, *spec.activities]:
-        values = screening.numbers(name)
+        values = screening.numbers(name, spec.per_hour)
         screening.add_negative(values < min(minima.get(name, 0), 0), name, "duration")
         columns.append(values)
     remedy = (
@@ -134,14 +128,15 @@ def screen(
     missing: Action = "drop" if spec.missing == "drop" else "error"
     screening = Screening(source.frame, source.subset, missing)
     terms = [term for terms in spec.terms().values() for term in terms]
-    variables = Variables.of(terms, source.frame, source.scope)
+    variables = Variables.of(terms, source.frame, source.scope, spec.reading)
     constraints = Constraints.read(spec, screening)
     outcomes = _screen_outcomes(spec, screening, constraints)
-    variables.screen(screening)
+    variables.screen_columns(screening)
     weights = screening.weights(spec.weights)
     constraints.screen(
         spec, screening, "drop" if spec.infeasible == "drop" else "error"
     )
+    variables.screen_computed(screening)
     return screening, variables, constraints, outcomes, weights
 
 
@@ -162,25 +157,41 @@ def build(spec: Specification, source: Source) -> tuple[Structure, Sample]:
     used = np.flatnonzero(screening.settle())
     if not len(used):
         raise DataError(" ".join(["No row is left.", *screening.texts("drop")]))
-    terms = spec.terms()
-    data = variables.read(source.frame, used)
+    rows, terms = source.rows(used), spec.terms()
+    data = variables.read(rows, rows)
+    factors = variables.learn(data)
     learnt = {
-        key: Encoder.learn(key, data, variables.namespace)
+        key: Encoder.learn(key, factors, data)
         for key in dict.fromkeys(map(tuple, terms.values()))
     }
     encoders = {name: learnt[tuple(key)] for name, key in terms.items()}
-    structure = Structure(spec, variables, encoders)
-    outcomes = np.ascontiguousarray(outcomes[:, used])
-    persons = constraints.persons(structure, source.frame, used, outcomes)
-    weights = weights[used] / weights[used].mean()
+    structure = Structure(spec, variables, factors, encoders)
+    persons = constraints.persons(
+        structure, data, np.ascontiguousarray(outcomes[:, used])
+    )
     # The rest of the user's scope must not be kept alive by the model.
     source = replace(source, scope=variables.namespace)
-    return structure, Sample(
-        source, screening, Rows(source.frame, used), persons, weights
+    sample = Sample(
+        source, screening, rows, persons, weights[used] / weights[used].mean()
     )
+    require_enough(structure.layout, len(used), ("person", "people"))
+    _require_estimable(structure, sample)
+    return structure, sample
 
 
-def require_estimable(structure: Structure, sample: Sample) -> None:
+def reassemble(
+    structure: Structure, source: Source, rows: Rows, screening: Screening
+) -> Sample:
+    """The arrays of rows that were checked when the model was first built."""
+    spec, data = structure.spec, structure.variables.read(rows, rows)
+    constraints = Constraints.read(spec, Screening.of(rows.frame))
+    outcomes = np.array([data.numbers(name) for name in spec.outcomes])
+    weights = Screening.of(rows.frame).weights(spec.weights)[rows.used]
+    persons = constraints.persons(structure, data, outcomes)
+    return Sample(source, screening, rows, persons, weights / weights.mean())
+
+
+def _require_estimable(structure: Structure, sample: Sample) -> None:
     """Raise for what is wrong with the sample as a whole."""
     spec, persons, layout = structure.spec, sample.persons, structure.layout
     rows = f"(index {listed(sample.rows.labels[:3])} and the rest)"
@@ -229,11 +240,12 @@ def _size(values: Floats) -> float:
 
 
 def read_new(
-    structure: Structure, frame: pd.DataFrame, active: Bools, missing: Action
+    structure: Structure, rows: Rows, fitted: Rows | None, missing: Action
 ) -> tuple[Screening, Constraints]:
     """Screen the explanatory columns of new rows; infeasible ones are to be dropped."""
-    screening = Screening(frame, active, missing)
+    screening = Screening(rows.frame, rows.mask, missing)
     constraints = Constraints.read(structure.spec, screening)
-    structure.variables.screen(screening)
+    structure.variables.screen_columns(screening)
     constraints.screen(structure.spec, screening, "drop")
+    structure.variables.screen_computed(screening, structure.factors, fitted)
     return screening, constraints

@@ -22,6 +22,16 @@ class TimeDiagnostics(TimeOutputs):
         optimum = self._allocate()
         return (optimum.persons.outcomes - optimum.means()) / optimum.sigmas()
 
+    def _effective_size(self, values: Floats) -> Floats:
+        """For each row, the plain sample that would give its mean as exactly."""
+        weights = self._time._sample.weights / self.nobs
+        centred = values - (values @ weights)[:, None]
+        return (
+            centred**2
+            @ weights
+            / self._estimates.sampling.outer(centred * weights).diagonal()
+        )
+
     def diagnostics(self) -> ResultFrame:
         """Describe the residuals of each equation.
 
@@ -32,7 +42,8 @@ class TimeDiagnostics(TimeOutputs):
             (3 for the normal) of the standardised residuals; and Koenker's test that
             their variance does not move with the prediction, as ``het_statistic``
             and ``het_pvalue``. ``mean_z`` is their mean over its standard error: the
-            equations have no constant, so it need not be 0.
+            equations have no constant, so it need not be 0. Both tests allow for
+            survey weights and clusters.
         """
         optimum, weights = self._allocate(), self._time._sample.weights
         weights = weights / weights.sum()
@@ -49,9 +60,7 @@ class TimeDiagnostics(TimeOutputs):
             explained = (squares * fitted @ weights) ** 2 / (
                 (squares**2 @ weights) * (fitted**2 @ weights)
             )
-        statistic = explained / (
-            weights @ weights
-        )  # R-squared times the effective size
+            statistic = explained * self._effective_size(squares * fitted)
         columns = {
             "rsquared": self._rsquared,
             "rmse": np.sqrt((optimum.persons.outcomes - means) ** 2 @ weights),
@@ -59,7 +68,7 @@ class TimeDiagnostics(TimeOutputs):
             "kurtosis": fourth / second**2,
             "het_statistic": statistic,
             "het_pvalue": stats.chi2.sf(statistic, 1),
-            "mean_z": z @ weights / np.sqrt(second * (weights @ weights)),
+            "mean_z": z @ weights * np.sqrt(self._effective_size(z) / second),
         }
         note = (
             "Normal errors have skewness 0 and kurtosis 3. A small het_pvalue means "

@@ -7,24 +7,20 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from tumodels._core.arrays import Floats
-from tumodels._core.encoder import Encoder
+from tumodels._core import schema
+from tumodels._core.arrays import Floats, Ints
 from tumodels._core.frames import as_frame
 from tumodels._core.linalg import least_squares
 from tumodels._core.messages import counted, listed, warn
-from tumodels._core.model import Model, Predictor, still_there
-from tumodels._core.source import (
-    SIMULATED_MINIMA,
-    Source,
-    record_inputs,
-    restore_inputs,
-)
+from tumodels._core.model import Model, Predictor, still_there, survey_weights
+from tumodels._core.rows import Rows
+from tumodels._core.source import SIMULATED_MINIMA, Source
 from tumodels._time_use import design
 from tumodels._time_use.likelihood import TimeLikelihood
 from tumodels._time_use.results import TimeAssignmentResults
 from tumodels._time_use.specification import Specification, Structure
 from tumodels._time_use.start import starting_values
-from tumodels.exceptions import DataWarning, SpecificationError
+from tumodels.exceptions import DataError, DataWarning, SpecificationError
 
 
 class TimeAssignmentModel(Model[TimeAssignmentResults]):
@@ -59,7 +55,6 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
         self._kept_sample, persons = sample, sample.persons
         exog = np.array([persons.wage, persons.available, persons.required]).T
         self._declare(layout, outcomes, len(persons), (persons.outcomes.T, exog))
-        design.require_estimable(structure, sample)
         self._built = TimeLikelihood(structure.equations, persons, sample.weights)
 
     @classmethod
@@ -221,14 +216,13 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
             persons, index = self._sample.persons, self._sample.rows.labels
             rows, reasons = np.arange(len(index)), []
         else:
-            frame = as_frame(data)
-            everyone = np.ones(len(frame), dtype=bool)
-            screening, read = design.read_new(self._structure, frame, everyone, "drop")
-            rows, index = np.flatnonzero(screening.settle()), frame.index
+            new, sample = Rows.all_of(as_frame(data)), self._kept_sample
+            fitted = None if sample is None else sample.rows
+            screening, read = design.read_new(self._structure, new, fitted, "drop")
+            rows, index = np.flatnonzero(screening.settle()), new.labels
             reasons = screening.texts("drop")
-            persons = read.persons(
-                self._structure, frame, rows, np.empty((0, len(rows)))
-            )
+            columns = self._structure.variables.read(new.take(rows), fitted)
+            persons = read.persons(self._structure, columns, np.empty((0, len(rows))))
 
         def predict(params: Floats) -> Floats:
             predicted = np.full((len(index), len(self._spec.outcomes)), np.nan)
@@ -249,6 +243,11 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
             return pd.DataFrame(predicted, index=index, columns=self._spec.outcomes)
 
         return predict, label
+
+    def _row_weights(self, data: Any, **options: Any) -> pd.Series:
+        if data is None:
+            return pd.Series(self._sample.weights, self._sample.rows.labels)
+        return survey_weights(as_frame(data), self._spec.weights)
 
     def _with_errors(self, params: Floats, errors: Floats) -> pd.DataFrame:
         """The rows in use, with outcomes that have these standardised errors."""
@@ -279,19 +278,30 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
                 "Look at model.dropped, and fit both on the same subset."
             )
         ours, theirs = self._sample, other._sample
-        if not np.array_equal(ours.persons.outcomes, theirs.persons.outcomes):
+        try:
+            order = self._places_in(other)
+        except DataError:
+            order = np.arange(self.nobs)
+        if not np.array_equal(ours.persons.outcomes, theirs.persons.outcomes[:, order]):
             return (
-                "the models use different rows, or the same in another order or unit. "
-                "Fit both on one table."
+                "the models use different rows, or the same in another unit. Fit both "
+                "on one table."
             )
-        if not np.allclose(ours.weights, theirs.weights):
+        if not np.allclose(ours.weights, theirs.weights[order]):
             return "the models weight the rows differently."
         return ""
+
+    def _places_in(self, other: Self) -> Ints:
+        ours, theirs = self._sample, other._sample
+        outcomes = ours.persons.outcomes
+        if np.array_equal(outcomes, theirs.persons.outcomes):
+            return np.arange(self.nobs)
+        return ours.rows.locate(theirs.rows.table(), "The other model's table")
 
     def _embed(self, other: Self, params: Floats) -> Floats:
         equations, persons = self._structure.equations, self._sample.persons
         targets = other._structure.equations.allocate(
-            params, other._sample.persons
+            params, other._sample.persons.take(self._places_in(other))
         ).values
         embedded = np.zeros(equations.size)
         for item, z, target in zip(
@@ -313,25 +323,33 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
         return embedded
 
     def _record(self, with_data: bool, outside: dict[str, Any]) -> dict[str, Any]:
-        structure = self._structure
-        source = self._sample.source if with_data else None
+        structure, sample = self._structure, self._sample if with_data else None
         return {
             "specification": asdict(self._spec),
             "nobs": self.nobs,
-            "encoders": {
-                name: item.record() for name, item in structure.encoders.items()
+            "data": sample
+            and schema.write_data(sample.source, sample.rows, sample.screening),
+            "formulas": schema.write_formulas(
+                structure.variables, structure.factors.values(), with_data, outside
+            ),
+            "columns": {
+                name: schema.write_columns(item)
+                for name, item in structure.encoders.items()
             },
-            **record_inputs(source, structure.variables, outside),
         }
 
     @classmethod
     def _restore(cls, record: dict[str, Any], outside: Mapping[str, Any]) -> Self:
         spec = Specification(**record["specification"])
-        source, variables = restore_inputs(record, outside)
-        if source is not None:
-            return cls(*design.build(spec, source))
+        variables, factors = schema.read_formulas(
+            record["formulas"], spec.reading, outside
+        )
         encoders = {
-            name: Encoder.restore(item, variables.namespace)
-            for name, item in record["encoders"].items()
+            name: schema.read_columns(item, factors)
+            for name, item in record["columns"].items()
         }
-        return cls(Structure(spec, variables, encoders), record["nobs"])
+        structure = Structure(spec, variables, factors, encoders)
+        if record["data"] is None:
+            return cls(structure, record["nobs"])
+        data = schema.read_data(record["data"], variables.namespace)
+        return cls(structure, design.reassemble(structure, *data))

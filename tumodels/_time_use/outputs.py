@@ -146,6 +146,14 @@ class TimeOutputs(Results):
         structure = self._time._structure
         others = structure.coefficient_names[2 : structure.equations.count + 1]
         table = self._exponent_table(convert, ["alpha", "beta", *others])
+        if others:
+            table.attrs["notes"].insert(
+                0,
+                (
+                    f"Here {listed(others, 20)} are divided by S = 1 + Phi + theta_w, "
+                    "unlike those in params."
+                ),
+            )
         if 1 + self._mean_exponents(self._estimates.params)[:2].sum() <= 0:
             table.attrs["notes"].append(
                 "S is negative: with these alpha and beta, the optimum is the other "
@@ -211,11 +219,11 @@ class TimeOutputs(Results):
         """A maximum so flat that it is next to a runaway."""
         item = self._time._structure.equations.coefficients[1]
         z, params = self._time._sample.persons.covariates[1], self._estimates.params
-        gradient = np.zeros(len(params))
-        slopes = 1 if z is None else item.slopes(params, z).mean(axis=1)
+        gradient, weights = np.zeros(len(params)), self._time._sample.weights
+        slopes = 1 if z is None else np.average(item.slopes(params, z), 1, weights)
         gradient[item.start : item.stop] = slopes
         error = delta_errors(gradient[self.model._layout.free], self._covariance)
-        Phi = np.mean(item.value(params, z))
+        Phi = self._mean_exponents(params)[1]
         text = (
             f"Phi is {Phi:.3g} with a standard error of {error:.3g}: the likelihood is "
             "nearly as high for any larger value, so it has no clear maximum. The VoL "

@@ -1,6 +1,6 @@
 """Results of the time assignment model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,8 +9,10 @@ import pandas as pd
 
 from tumodels import _plots
 from tumodels._core.arrays import Floats
+from tumodels._core.columns import Nudge
 from tumodels._core.messages import listed, warn
-from tumodels._core.scenario import Comparison, Outcomes, changed_frame
+from tumodels._core.rows import Rows
+from tumodels._core.scenario import Comparison, Driver, Outcomes, unused_columns
 from tumodels._core.values import Segment, split
 from tumodels._tables.frame import ResultFrame, result_frame
 from tumodels._time_use import scenario
@@ -47,19 +49,23 @@ class TimeAssignmentResults(TimeDiagnostics):
         segments = [Segment(key, persons=mask) for key, mask in split(columns)]
         return [values.name for values in columns], segments
 
-    def _drivers(self) -> dict[str, Callable[[float], dict[str, pd.DataFrame]]]:
+    def _drivers(self) -> dict[str, Driver]:
         return scenario.person_drivers(self.model)
 
     def _comparison(self, persons: Any, trips: Any, per_period: Any) -> Comparison:
-        if trips is not None:
+        if trips is not None or per_period != 1:
             raise SpecificationError(
                 "A time assignment model has no trips. Change the committed time and "
                 "expenses in persons=, or use the joint model."
             )
         rows = self.model._sample.rows
-        frame = changed_frame(rows.frame, persons)
-        positions = rows.positions_of(frame.index, "The scenario's table of persons")
-        change = scenario.PersonChange.read(self.model, frame, positions)
+        if isinstance(persons, Nudge):
+            change = scenario.PersonChange.nudged(self.model, persons)
+        else:
+            frame, used = rows.changed(persons), rows.used
+            if not isinstance(persons, Mapping):
+                used = rows.locate(frame, "The scenario's table of persons")
+            change = scenario.PersonChange.read(self.model, Rows(frame, used))
         kept = change.feasible(self._estimates.params)
         scenario.require_someone(kept)
         with np.errstate(all="ignore"):
@@ -73,6 +79,9 @@ class TimeAssignmentResults(TimeDiagnostics):
         note = f"Means per person and period; time in {self.model._spec.time_unit}."
         comparison = Comparison(outcomes, [note, scenario.WELFARE_NOTE])
         change.report(comparison, kept, valued)
+        comparison.warnings += unused_columns(
+            persons, scenario.columns_in_use(self.model)
+        )
         return comparison
 
     def sensitivity(
@@ -124,7 +133,7 @@ class TimeAssignmentResults(TimeDiagnostics):
         kept = persons.available > np.maximum(persons.required, 0)
         stretched = replace(
             sample,
-            rows=replace(sample.rows, used=sample.rows.used[kept]),
+            rows=sample.rows.take(kept),
             persons=persons.take(kept),
             weights=sample.weights[kept] / sample.weights[kept].mean(),
         )

@@ -1,18 +1,18 @@
 """People's allocations before and after a change."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from tumodels import theory
-from tumodels._core.arrays import Bools, Floats, Ints
-from tumodels._core.frames import Rows, as_frame
+from tumodels._core.arrays import Bools, Floats
+from tumodels._core.columns import Nudge
 from tumodels._core.messages import counted, listed
-from tumodels._core.scenario import Comparison, Outcomes
+from tumodels._core.rows import Rows
+from tumodels._core.scenario import Comparison, Driver, Outcomes
+from tumodels._core.screening import Screening
 from tumodels._time_use import design
 from tumodels._time_use.equations import Persons
 from tumodels.exceptions import DataError
@@ -20,6 +20,7 @@ from tumodels.exceptions import DataError
 if TYPE_CHECKING:
     from tumodels._time_use.model import TimeAssignmentModel
 
+_DRIVERS = ("wage", "committed_time", "committed_expenses")
 WELFARE_NOTE = (
     "Welfare is the compensating variation, in money per person and period; its "
     "percentage is of labour income."
@@ -28,25 +29,44 @@ WELFARE_NOTE = (
 
 @dataclass(frozen=True)
 class PersonChange:
-    """The model's people before and after, in the same order."""
+    """The model's people before and after, in the same order; `weights` are after."""
 
     model: "TimeAssignmentModel"
     before: Persons
     after: Persons
+    weights: Floats
 
     @classmethod
-    def read(
-        cls, model: "TimeAssignmentModel", frame: pd.DataFrame, positions: Ints
-    ) -> "PersonChange":
-        """Read the scenario's table, in which the people stand at `positions`."""
-        active = Rows(frame, positions).mask
-        screening, read = design.read_new(model._structure, frame, active, "error")
+    def read(cls, model: "TimeAssignmentModel", rows: Rows) -> "PersonChange":
+        """From the rows of the scenario's table at which the people stand."""
+        structure, sample, name = model._structure, model._sample, model._spec.weights
+        screening, read = design.read_new(structure, rows, sample.rows, "error")
+        weights = sample.weights
+        if name is not None and name in rows.frame.columns:
+            old = Screening.of(sample.rows.frame).numbers(name)[sample.rows.used]
+            weights = weights * (screening.amounts(name, "weight")[rows.used] / old)
         screening.settle()
-        before = model._sample.persons
+        data, before = structure.variables.read(rows, sample.rows), sample.persons
+        return cls(
+            model, before, read.persons(structure, data, before.outcomes), weights
+        )
+
+    @classmethod
+    def nudged(cls, model: "TimeAssignmentModel", nudge: Nudge) -> "PersonChange":
+        """After a very small change in the wage or a commitment."""
+        structure, sample, spec = model._structure, model._sample, model._spec
+        read = design.Constraints.read(spec, Screening.of(sample.rows.frame))
+        (role,) = (role for role in _DRIVERS if getattr(spec, role) == nudge.name)
+        read = replace(read, **{role: getattr(read, role) * nudge.factors})
+        data, before = (
+            structure.variables.read(sample.rows, sample.rows, nudge),
+            sample.persons,
+        )
         return cls(
             model,
             before,
-            read.persons(model._structure, frame, positions, before.outcomes),
+            read.persons(structure, data, before.outcomes),
+            sample.weights,
         )
 
     def feasible(self, params: Floats, time: Any = 0.0, money: Any = 0.0) -> Bools:
@@ -90,13 +110,16 @@ class PersonChange:
         before = self._columns(params, self.before)
         after = self._columns(params, self.after.committed_to(time, money))
         return {
-            name: (self.mean(before[name], kept), self.mean(after[name], kept))
+            name: (
+                self.mean(before[name], kept, self.model._sample.weights),
+                self.mean(after[name], kept),
+            )
             for name in before
         }
 
-    def mean(self, values: Floats, kept: Bools) -> float:
-        """The survey-weighted mean over the people who are kept."""
-        weights = self.model._sample.weights[kept]
+    def mean(self, values: Floats, kept: Bools, weights: Floats | None = None) -> float:
+        """The mean over the people who are kept, by default as weighted afterwards."""
+        weights = (self.weights if weights is None else weights)[kept]
         return float(values[kept] @ weights / weights.sum()) if kept.any() else np.nan
 
     def welfare(self, params: Floats) -> Floats:
@@ -144,17 +167,16 @@ def require_someone(kept: Bools) -> None:
         )
 
 
-def person_drivers(
-    model: "TimeAssignmentModel",
-) -> dict[str, Callable[[float], dict[str, pd.DataFrame]]]:
-    """The tables that result from scaling the wage or a commitment."""
+def person_drivers(model: "TimeAssignmentModel") -> dict[str, Driver]:
+    """The changes that scale the wage or a commitment."""
 
-    def scaled(name: Any, factor: float) -> dict[str, pd.DataFrame]:
-        frame = as_frame(model._sample.rows.frame)
-        frame[name] = frame[name].astype(float) * factor
-        return {"persons": frame}
+    def scaled(name: Any, factor: float) -> dict[str, Nudge]:
+        return {"persons": Nudge(name, factor)}
 
-    return {
-        role: partial(scaled, getattr(model._spec, role))
-        for role in ("wage", "committed_time", "committed_expenses")
-    }
+    return {role: partial(scaled, getattr(model._spec, role)) for role in _DRIVERS}
+
+
+def columns_in_use(model: "TimeAssignmentModel") -> list[Any]:
+    """The columns through which a scenario can act."""
+    spec = model._spec
+    return [*spec.drivers, spec.weights, *model._structure.variables.columns]

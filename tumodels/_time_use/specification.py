@@ -1,15 +1,21 @@
 """What the user asked for, and the parameters that follow from it."""
 
+import datetime
 import itertools
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import patsy
 
+from tumodels._core.columns import Reading
 from tumodels._core.encoder import Encoder
-from tumodels._core.formula import Variables, parse
+from tumodels._core.factors import Factor
+from tumodels._core.formula import parse
 from tumodels._core.frames import as_names
 from tumodels._core.messages import require_option, suggestion
 from tumodels._core.parameters import (
@@ -20,8 +26,16 @@ from tumodels._core.parameters import (
     Parameter,
 )
 from tumodels._core.units import HOURS_PER_WEEK, PER_HOUR
+from tumodels._core.variables import Variables
 from tumodels._time_use.equations import Coefficient, Equations
 from tumodels.exceptions import SpecificationError
+
+
+def _split(text: str, sign: str, most: int | None = None) -> list[str]:
+    """Split at a sign, except inside ``Q("...")``."""
+    tokens = re.finditer(rf"""Q\((["']).*?\1\)|{re.escape(sign)}""", text)
+    cuts = [token.start() for token in tokens if token[0] == sign][:most]
+    return [text[a + 1 : b] for a, b in itertools.pairwise([-1, *cuts, len(text)])]
 
 
 @dataclass(frozen=True)
@@ -53,6 +67,9 @@ class Specification:
             given[name] = as_names(given[name])
         given["correlated"] = bool(given["correlated"])
         given["fixed"] = {} if given["fixed"] is None else dict(given["fixed"])
+        if isinstance(given["total_time"], datetime.timedelta | np.timedelta64):
+            hours = pd.Timedelta(given["total_time"]) / pd.Timedelta(hours=1)
+            given["total_time"] = hours * PER_HOUR.get(given["time_unit"], 1)
         return cls(**given)
 
     def __post_init__(self) -> None:
@@ -89,6 +106,24 @@ class Specification:
         week = round(HOURS_PER_WEEK * self.per_hour)
         return week if self.total_time is None else self.total_time
 
+    @property
+    def drivers(self) -> list[Any]:
+        """The columns of the two budgets."""
+        period = [] if isinstance(self.period, Real) else [self.period]
+        income = [] if self.nonlabor_income is None else [self.nonlabor_income]
+        return [
+            self.wage,
+            self.committed_time,
+            self.committed_expenses,
+            *period,
+            *income,
+        ]
+
+    @property
+    def reading(self) -> Reading:
+        """How formulas read the columns."""
+        return Reading(self.per_hour, (*self.outcomes, *self.drivers))
+
     def coefficients(self) -> list[Parameter]:
         """The parameters that may have interactions, in the order of `Equations`."""
         return [
@@ -112,12 +147,12 @@ class Specification:
         names = [item.name for item in self.coefficients()]
         terms: dict[str, list[patsy.Term]] = {}
         for formula in self.formula:
-            if not isinstance(formula, str) or "~" not in formula:
+            if not isinstance(formula, str) or len(_split(formula, "~")) < 2:
                 raise SpecificationError(
                     f'A formula must be text with a "~", such as "~ 1" or '
                     f'"Phi ~ C(gender)". Got {formula!r}.'
                 )
-            left, right = formula.split("~", 1)
+            left, right = _split(formula, "~", 1)
             added = parse(right).rhs_termlist
             if patsy.INTERCEPT not in added:
                 raise SpecificationError(
@@ -126,7 +161,7 @@ class Specification:
                 )
             targets = [
                 re.sub(r"""^Q\((["'])(.*)\1\)$""", r"\2", part.strip())
-                for part in left.split("+")
+                for part in ([left] if left.strip() in names else _split(left, "+"))
             ]
             for name in targets if left.strip() else self.estimated_preferences():
                 if name not in names:
@@ -143,8 +178,13 @@ class Structure:
     """A specification with its learnt formulas: all of a model but its data."""
 
     def __init__(
-        self, spec: Specification, variables: Variables, encoders: Mapping[str, Encoder]
+        self,
+        spec: Specification,
+        variables: Variables,
+        factors: dict[str, Factor],
+        encoders: Mapping[str, Encoder],
     ) -> None:
+        self.factors = factors
         self.spec, self.variables, self.encoders = spec, variables, dict(encoders)
         parameters: list[Parameter] = []
         coefficients = []

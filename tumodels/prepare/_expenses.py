@@ -8,8 +8,9 @@ import pandas as pd
 from scipy.optimize import minimize
 
 from tumodels._core.arrays import Floats
-from tumodels._core.frames import Rows, as_frame, as_names
+from tumodels._core.frames import as_frame, as_names
 from tumodels._core.linalg import least_squares
+from tumodels._core.rows import Rows
 from tumodels._core.screening import Screening
 from tumodels.exceptions import DataError
 from tumodels.prepare._inputs import amounts, assigned, designs
@@ -113,9 +114,7 @@ def _benchmark(shares: Any, frame: pd.DataFrame, names: list[Any]) -> Floats:
         table = pd.DataFrame(dict(shares), index=frame.index)
     else:
         table = as_frame(shares)
-        table = table.take(
-            Rows(frame, np.arange(len(frame))).positions_of(table.index, "shares")
-        )
+        table = table.take(Rows.all_of(frame).positions_of(table.index, "shares"))
     screening = Screening.of(table)
     values = amounts(screening, names, "share")
     total = values.sum(axis=1)

@@ -8,10 +8,13 @@ import pandas as pd
 import patsy
 
 from tumodels._core.arrays import Floats, Ints
+from tumodels._core.columns import Reading
 from tumodels._core.encoder import Encoder
-from tumodels._core.formula import Variables, parse, user_scope
+from tumodels._core.formula import parse, user_scope
 from tumodels._core.linalg import require_full_rank
+from tumodels._core.rows import Rows
 from tumodels._core.screening import Screening
+from tumodels._core.variables import Variables
 from tumodels.exceptions import DataError, SpecificationError
 
 
@@ -46,24 +49,26 @@ def designs(formula: str, *frames: pd.DataFrame) -> list[Floats]:
             f"{formula!r}."
         )
     terms = list(dict.fromkeys([patsy.INTERCEPT, *description.rhs_termlist]))
-    variables = Variables.of(terms, frames[0], user_scope())
-    columns = []
+    variables = Variables.of(terms, frames[0], user_scope(), Reading())
+    fitted, encoder, found = Rows.all_of(frames[0]), None, []
     for frame in frames:
-        screening = Screening.of(frame)
-        variables.screen(screening)
+        screening, data = (
+            Screening.of(frame),
+            variables.read(Rows.all_of(frame), fitted),
+        )
+        variables.screen_columns(screening)
+        variables.screen_computed(
+            screening, encoder.factors if encoder else None, fitted
+        )
         screening.settle()
-        columns.append(variables.read(frame, np.arange(len(frame))))
-    encoder = Encoder.learn(terms, columns[0], variables.namespace)
-    found = [
-        np.vstack([np.ones(len(frame)), encoder.encode(data, frame.index)])
-        for frame, data in zip(frames, columns, strict=True)
-    ]
+        encoder = encoder or Encoder.learn(terms, variables.learn(data), data)
+        found.append(np.vstack([np.ones(len(frame)), encoder.encode(data)]))
     if len(frames[0]) < len(found[0]):
         raise DataError(
             f"{formula!r} has {len(found[0])} columns, but there are only "
             f"{len(frames[0])} rows to fit it on. Simplify it."
         )
-    names = ["Intercept", *encoder.names]
+    names = ["Intercept", *(encoder.names if encoder else [])]
     require_full_rank(found[0] @ found[0].T, names, "Remove one of these terms.")
     return found
 

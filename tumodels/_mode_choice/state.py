@@ -1,0 +1,162 @@
+"""The trips of a fit, as they are or as a scenario would have them."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tumodels._core.arrays import Bools, Floats
+from tumodels._core.columns import Nudge
+from tumodels._core.frames import column, positions_in
+from tumodels._core.matching import combined, shared_codes
+from tumodels._core.messages import listed
+from tumodels._core.rows import Rows
+from tumodels._core.screening import Screening
+from tumodels._core.values import label_of
+from tumodels._mode_choice import design
+from tumodels._mode_choice.savings import Savings
+from tumodels._mode_choice.specification import Structure
+from tumodels.exceptions import DataError
+
+_WHAT = "The scenario's table of trips"
+
+
+def _rows_in_play(
+    structure: Structure, sample: design.Sample, frame: pd.DataFrame
+) -> Rows:
+    """The rows of a new table that belong to the model's trips and to its subset."""
+    spec, source = structure.spec, sample.source
+    ids = column(frame, spec.trip)
+    known = source.frame[spec.trip].dropna().unique()
+    strange = (positions_in(known, ids) < 0) & ids.notna().to_numpy()
+    if strange.any():
+        raise DataError(
+            f"Column {spec.trip!r} of the scenario has trips that the model's data "
+            f"lacks: {listed(ids[strange].unique())}. Change a copy of that data; for "
+            "other trips, use predict()."
+        )
+    active = positions_in(sample.trip_labels, ids) >= 0
+    if not source.subset.all():
+        keys = [spec.trip, spec.mode]
+        old, new = combined(
+            [shared_codes(source.frame[k], column(frame, k)) for k in keys]
+        )
+        if not np.isin(old[~source.subset], old[source.subset]).any():
+            active &= ~np.isin(new, old[~source.subset])
+        else:  # the subset tells apart trips that share an id, so the id is no key
+            active &= Rows(
+                frame, source.rows(np.flatnonzero(source.subset)).locate(frame, _WHAT)
+            ).mask
+    return Rows(frame, np.flatnonzero(active))
+
+
+class TripState:
+    """The model's trips as one table describes them, in the model's order."""
+
+    def __init__(
+        self, structure: Structure, sample: design.Sample, found: design.Alternatives
+    ) -> None:
+        self.structure, self.sample = structure, sample
+        self.found, self.trips = found, found.trips
+        if found.trip_labels is not sample.trip_labels:
+            place = positions_in(sample.trip_labels, pd.Series(found.trip_labels))
+            self.trips = replace(
+                found.trips,
+                trip=place[found.trips.trip],
+                n_trips=len(sample.trip_labels),
+            )
+        self.possible: Bools = self.trips.sizes > 0
+        self.kernel = structure.kernel_for(self.trips.n_modes)
+
+    def changed(self, changes: pd.DataFrame | Nudge | None) -> "TripState":
+        """The trips after a nudge, or as another table has them."""
+        structure, sample = self.structure, self.sample
+        if changes is None or changes is self.found.rows.frame:
+            return self
+        if isinstance(changes, Nudge):
+            return TripState(
+                structure, sample, design.nudged(structure, self.found, changes)
+            )
+        rows = _rows_in_play(structure, sample, changes)
+        return TripState(
+            structure, sample, design.read_new(structure, rows, sample.rows, "error")
+        )
+
+    def with_modes(self, modes: list[Any]) -> "TripState":
+        """The same trips, among further modes that none of them offers."""
+        if len(modes) == self.trips.n_modes:
+            return self
+        trips = replace(self.found.trips, n_modes=len(modes))
+        return TripState(
+            self.structure, self.sample, replace(self.found, trips=trips, modes=modes)
+        )
+
+    @cached_property
+    def savings(self) -> Savings:
+        """The slopes of utility."""
+        return Savings(self.structure, self.found)
+
+    @cached_property
+    def attributes(self) -> dict[str, Floats]:
+        """The total time and the cost, by mode and trip."""
+        spec, data = self.structure.spec, self.found.columns(self.structure)
+        names = {
+            "travel_time": spec.time,
+            "travel_cost": [spec.cost] * (spec.cost is not None),
+        }
+        return {
+            label: self.trips.by_mode(np.sum([data.numbers(n) for n in own], axis=0))
+            for label, own in names.items()
+            if own
+        }
+
+    @cached_property
+    def weights(self) -> Floats:
+        """Each trip's survey weight, from this table if it has the column."""
+        name, rows = self.structure.spec.weights, self.found.rows
+        if name is None or rows is self.sample.rows or name not in rows.frame.columns:
+            return self.sample.weights
+        screening = Screening(rows.frame, rows.mask)
+        by_row, weights = (
+            screening.amounts(name, "weight")[rows.used],
+            np.zeros(self.trips.n_trips),
+        )
+        weights[self.trips.trip] = by_row
+        varies = rows.take(np.abs(by_row - weights[self.trips.trip]) > 0).mask
+        screening.add(
+            varies,
+            name,
+            "weight varies within a trip",
+            "Give all rows of a trip one weight.",
+        )
+        screening.settle()
+        old = Screening.of(self.sample.rows.frame).numbers(name)[
+            self.sample.rows.used[self.sample.chosen_row]
+        ]
+        return self.sample.weights * (weights / old)
+
+    def expectations(self, params: Floats) -> dict[str, Floats]:
+        """By trip: each mode's probability, and the expected time and cost."""
+        log_p, _ = self.trips.choice(self.kernel, params)
+        probabilities = np.where(self.possible, np.exp(log_p), 0.0)
+        pairs = zip(self.found.modes, probabilities, strict=True)
+        columns = {label_of("share", mode): row for mode, row in pairs}
+        for label, table in self.attributes.items():
+            columns[label] = (probabilities * table).sum(axis=0)
+        return columns
+
+    def vtts(self, params: Floats, weights: Floats) -> dict[tuple[Any, Any], float]:
+        """The mean VTTS by mode and time, over the trips with a weight."""
+        means = {}
+        for (mode, name), slope in self.savings.time.items():
+            # In the model's order, so that no change gives exactly the same sum.
+            trips, own = self.trips.trip[slope.rows], np.zeros(self.trips.n_trips)
+            own[trips] = weights[trips]
+            if own.any():
+                values = np.zeros(len(own))
+                values[trips] = self.savings.vtts(mode, name, params)
+                key = self.found.modes[mode], self.savings.component(name)
+                means[key] = float(values @ own / own.sum())
+        return means

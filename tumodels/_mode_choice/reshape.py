@@ -1,6 +1,6 @@
 """From one row per trip to one row per trip and mode."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,49 @@ import pandas as pd
 from tumodels._core.frames import as_frame, positions_in
 from tumodels._core.messages import listed, suggestion
 from tumodels._core.screening import Screening
+from tumodels._mode_choice.attributes import attribute
 from tumodels.exceptions import SpecificationError
+
+
+def _named_codes(modes: Any) -> Mapping[Any, Any]:
+    """The name of each code; in a list, the names are their own codes."""
+    if isinstance(modes, Mapping):
+        names = list(modes.values())
+    else:
+        # A set has no order, and a Series could be meant as a list or as a dict.
+        listlike = pd.api.types.is_list_like(modes, allow_sets=False)
+        names = list(modes) if listlike and not hasattr(modes, "iloc") else []
+    if not names or not all(
+        pd.api.types.is_hashable(name) and pd.isna(name) is not True for name in names
+    ):
+        raise SpecificationError(
+            'modes must be a list of names, such as ["walk", "car"], or the name of '
+            f'each code, such as {{1: "walk", 3: "car"}}; got {modes!r}.'
+        )
+    return modes if isinstance(modes, Mapping) else {name: name for name in names}
+
+
+def _by_position(argument: str, sources: Any, names: list[Any]) -> dict[int, Any]:
+    """The source columns by the position of their mode."""
+    if not isinstance(sources, Mapping):
+        raise SpecificationError(
+            f"{argument} must be a dict of a column by mode, such as "
+            f"{{{names[0]!r}: 'column'}}, not a {type(sources).__name__}."
+        )
+    for name in sources:
+        if name not in names:
+            raise SpecificationError(
+                f"{argument} names the mode {name!r}, which is not in modes. "
+                f"{suggestion(name, names)}"
+            )
+    return {names.index(name): source for name, source in sources.items()}
 
 
 def long_format(
     wide: Any,
     *,
-    choice: str,
-    modes: Mapping[Any, Any],
+    choice: str | None = None,
+    modes: Mapping[Any, Any] | Sequence[Any],
     attributes: Mapping[str, Mapping[Any, str]],
     available: Mapping[Any, str] | None = None,
     trip: str | None = None,
@@ -27,13 +62,17 @@ def long_format(
     ----------
     wide : DataFrame
         One row per trip.
-    choice : str
-        Column with the code of the chosen mode.
-    modes : dict
-        The name of each code, in the order wanted: ``{1: "walk", 3: "car"}``.
+    choice : str, optional
+        Column with the code of the chosen mode; None for a table to forecast.
+    modes : dict or list
+        The name of each code, in the order wanted: ``{1: "walk", 3: "car"}``. A list
+        will do if `choice` holds the names themselves.
     attributes : dict
         For each new column, its source by mode: ``{"cost": {"car": "cost_3"}}``.
-        A mode that is not listed gets 0.
+        Text, categories, booleans, dates and timedeltas stay what they are. A mode
+        that is not listed gets 0 for numbers and timedeltas, False for booleans, and
+        else a missing value. Numbers written as text are refused, unless their column
+        is categorical.
     available : dict, optional
         A 0/1 column by mode. A mode that is not listed is always available.
     trip : str, optional
@@ -42,34 +81,40 @@ def long_format(
     Returns
     -------
     DataFrame
-        A row per trip and available mode: ``trip``, ``mode``, ``chosen``, the
-        attributes, and the columns that none of these was made from.
+        A row per trip and available mode: ``trip``, ``mode``, ``chosen`` if there is a
+        `choice`, the attributes, and the columns that none of these was made from.
     """
-    frame, available = as_frame(wide), available or {}
+    frame, modes = as_frame(wide), _named_codes(modes)
     names = list(dict.fromkeys(modes.values()))
-    for argument, sources in [("available", available), *attributes.items()]:
-        for name in sources:
-            if name not in names:
-                raise SpecificationError(
-                    f"{argument} names the mode {name!r}, which is not in modes. "
-                    f"{suggestion(name, names)}"
-                )
+    if not isinstance(attributes, Mapping):
+        raise SpecificationError(
+            'attributes must be a dict such as {"cost": {"car": "cost_3"}}, not a '
+            f"{type(attributes).__name__}."
+        )
+    flags = _by_position("available", {} if available is None else available, names)
+    sources = {
+        label: _by_position(f"attributes[{label!r}]", by_mode, names)
+        for label, by_mode in attributes.items()
+    }
     screening = Screening.of(frame)
-    codes = positions_in(modes, screening.present(choice))
-    remedy = (
-        f"Add it to modes, which has {listed(list(modes), 20)}, or remove these rows."
-    )
-    screening.add(
-        (codes < 0) & frame[choice].notna().to_numpy(), choice, "unknown choice", remedy
-    )
-    chosen = np.array([names.index(name) for name in modes.values()])[codes]
+    chosen = np.full(len(frame), -1)
+    if choice is not None:
+        codes = positions_in(modes, screening.present(choice))
+        unknown = (codes < 0) & frame[choice].notna().to_numpy()
+        known = listed(list(modes), 20)
+        remedy = f"Add it to modes, which has {known}, or remove these rows."
+        screening.add(unknown, choice, "unknown choice", remedy)
+        chosen = np.array([*map(names.index, modes.values()), -1])[codes]
     offered = np.ones((len(frame), len(names)), dtype=bool)
-    for name, source in available.items():
-        position = names.index(name)
+    for position, source in flags.items():
         offered[:, position] = screening.flags(source)
-        refused = (codes >= 0) & (chosen == position) & ~offered[:, position]
+        refused = (chosen == position) & ~offered[:, position]
         remedy = "Mark it available, or remove these rows."
         screening.add(refused, source, "chosen mode is unavailable", remedy)
+    if choice is None:  # such a trip would vanish from the forecast
+        remedy = "Mark a mode available, or remove these rows."
+        reason = "trip with no available mode"
+        screening.add(offered.sum(axis=1) == 0, flags.get(0), reason, remedy)
     ids = pd.Series(np.arange(len(frame))) if trip is None else screening.present(trip)
     remedy = "Give each trip its own id, or leave trip= out."
     screening.add(
@@ -80,27 +125,22 @@ def long_format(
     columns = {
         "trip": ids.array.take(row),
         "mode": pd.Categorical.from_codes(mode, names),
-        "chosen": (chosen[row] == mode).astype(np.int64),
     }
-    everyone, screening.missing = screening.active, "note"  # the model reports these
-    for label, sources in attributes.items():
-        table = np.zeros(offered.shape)
-        for name, source in sources.items():
-            screening.active = offered[:, names.index(name)]
-            table[:, names.index(name)] = screening.numbers(source)
-        columns[label] = table[row, mode]
-    screening.active = everyone
+    if choice is not None:
+        columns["chosen"] = (chosen[row] == mode).astype(np.int64)
+    clashes = [label for label in sources if label in columns]
+    for label, by_mode in sources.items():
+        columns[label] = attribute(screening, label, by_mode, offered)
     screening.settle()
 
     consumed = {
         choice,
-        *available.values(),
-        *(s for a in attributes.values() for s in a.values()),
+        *flags.values(),
+        *(s for a in sources.values() for s in a.values()),
     }
     consumed |= {"trip"} if trip == "trip" else set()
     others = frame.loc[:, ~frame.columns.isin(consumed)]
-    clashes = [name for name in columns if name in others.columns]
-    clashes += [name for name in attributes if name in ("trip", "mode", "chosen")]
+    clashes += [name for name in columns if name in others.columns]
     if clashes:
         raise SpecificationError(
             f"The long table would have two columns named {clashes[0]!r}. Rename one."

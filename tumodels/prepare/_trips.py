@@ -1,33 +1,75 @@
 """Choosing one trip to stand for a person's week."""
 
+import re
 from collections.abc import Sequence
+from datetime import datetime, time
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tumodels._core.arrays import Seed
-from tumodels._core.frames import as_frame, as_names, categories, positions_in
-from tumodels._core.messages import listed
+from tumodels._core.arrays import Bools, Seed
+from tumodels._core.frames import as_frame, as_names, categories
+from tumodels._core.messages import listed, warn
 from tumodels._core.screening import Screening
-from tumodels.exceptions import SpecificationError
+from tumodels.exceptions import DataWarning, SpecificationError
 from tumodels.prepare._inputs import groups
 
-_MIDWEEK = ("tue", "wed", "thu")
+_DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+_MIDWEEK = _DAYS[1:4]
+_BY_START = {name[:3]: name for name in _DAYS}
 
 
-def _preferred(days: pd.Series, preferred: Sequence[Any] | None) -> Any:
-    if preferred is not None:
-        return positions_in(as_names(preferred), days) >= 0
-    names = days.dt.day_name() if days.dtype.kind == "M" else days.astype(str)
-    short = names.str.strip().str.lower().str[:3]
-    known = short.isin([*_MIDWEEK, "mon", "fri", "sat", "sun"])
-    if not known.all():
+def _meaning(value: Any) -> Any:
+    """A datetime on the local clock, a day's full name, folded text, or the value."""
+    text = str(value).strip()
+    if re.match(r"\d{4}-\d\d-\d\d", text):  # every type of date prints like this
+        try:
+            return datetime.fromisoformat(text).replace(tzinfo=None)
+        except ValueError:
+            return text
+    if not isinstance(value, str):
+        return value
+    text = text.casefold()
+    name = _BY_START.get(text[:3], "")
+    return name if name and name.startswith(text.rstrip(".s")) else text
+
+
+def _answers_to(value: Any) -> set[Any]:
+    """Every meaning of a preferred day that this value meets."""
+    meaning = _meaning(value)
+    if isinstance(meaning, datetime):
+        date = datetime.combine(meaning, time())
+        return {value, meaning, date, _DAYS[meaning.weekday()]}
+    return {value, meaning, _BY_START.get(str(meaning)[:3], meaning)}
+
+
+def _preferred(days: pd.Series, preferred: Sequence[Any] | None) -> Bools:
+    codes, distinct = pd.factorize(days.astype(object))
+    answers = [_answers_to(value) for value in distinct]
+    unnamed = distinct[[own.isdisjoint(_DAYS) for own in answers]]
+    if preferred is None and len(unnamed):
         raise SpecificationError(
-            f"Column {days.name!r} holds {listed(days[~known].unique())}, which are no "
+            f"Column {days.name!r} holds {listed(unnamed)}, which are no "
             "dates or English names of days. Say which to prefer with preferred_days=."
         )
-    return short.isin(_MIDWEEK).to_numpy()
+    given = as_names(_MIDWEEK if preferred is None else preferred)
+    if not all(map(pd.api.types.is_hashable, given)):
+        raise SpecificationError("preferred_days must be a flat list of days.")
+    wanted = {*given, *map(_meaning, given)}
+    favoured = np.array([not own.isdisjoint(wanted) for own in answers], dtype=bool)
+    possible = set().union(*answers)
+    if favoured.any() and not len(unnamed):  # a real day may just have no trips
+        possible.update(_DAYS)
+    idle = [repr(x) for x in given if possible.isdisjoint({x, _meaning(x)})]
+    if idle and preferred is not None:
+        warn(
+            f"preferred_days has {listed(idle)}, which no row of column {days.name!r} "
+            f"matches; it holds {listed(distinct)}. Give values of that column or, "
+            'for dates, English names of days or dates such as "2015-03-06".',
+            DataWarning,
+        )
+    return favoured[codes]
 
 
 def representative_trips(
@@ -60,9 +102,10 @@ def representative_trips(
     week : str, optional
         Column of the week, if a person has several.
     day : str, optional
-        Column of dates or of the names of days.
+        Column of dates, which may be ISO text, or of the names of days.
     preferred_days : list, optional
-        The values of `day` to prefer, instead of midweek.
+        The days to prefer, instead of midweek: values of `day`, dates, or English
+        names of days in any case of letters. A date stands for its whole day.
     seed : int or Generator, optional
         Break ties at random; by default the lowest trip id wins.
 
@@ -70,7 +113,15 @@ def representative_trips(
     -------
     DataFrame
         All rows of the trips that are kept.
+
+    Warns
+    -----
+    DataWarning
+        If a preferred day matches no row. The name of a day that merely has no trips
+        passes, as long as another preferred day has some.
     """
+    if day is None and preferred_days is not None:
+        raise SpecificationError("preferred_days needs day=, the column of the days.")
     frame = as_frame(trips)
     screening = Screening.of(frame)
     ids, modes = (categories(screening.present(name))[0] for name in (trip, mode))

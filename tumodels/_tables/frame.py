@@ -1,5 +1,7 @@
 """A DataFrame of results, with notes."""
 
+import shutil
+import sys
 from typing import Any
 
 import pandas as pd
@@ -51,10 +53,17 @@ class ResultFrame(Exportable, pd.DataFrame):
 
     def __repr__(self) -> str:
         notes = text.wrapped_notes(self.attrs.get("notes", []))
-        return "\n".join([super().__repr__(), *notes])
+        width = _page_width()
+        with _uncut(sys.maxsize):
+            table = super().__repr__()
+        if max(map(len, table.splitlines())) > width:  # pandas would wrap a bit sooner
+            with _uncut(width):
+                table = super().__repr__()
+        return "\n".join([table, *notes])
 
     def _repr_html_(self) -> str | None:
-        table = super()._repr_html_()
+        with _uncut(None):
+            table = super()._repr_html_()
         return table and table + html.notes(self.attrs.get("notes", []))
 
     def _document(self) -> Document:
@@ -66,27 +75,57 @@ class ResultFrame(Exportable, pd.DataFrame):
             if nested and label[:-1] != group:
                 group = label[:-1]
                 rows.append(Row.titled(_group_title(self.index.names, group)))
-            name = Cell(str(label[-1] if nested else label))
+            name = Cell(_label(label[-1] if nested else label))
             rows.append(Row([name, *(cells[position] for cells in columns)]))
-        header = [
-            self.index.names[-1] or "",
-            *(_HEADERS.get(c, c) for c in self.columns),
-        ]
+        header = [self.index.names[-1] or "", *map(_header, self.columns)]
         sides = ("r" if pd.api.types.is_numeric_dtype(t) else "l" for t in self.dtypes)
         table = Table([str(name) for name in header], "l" + "".join(sides), rows)
         return Document([table], notes=list(self.attrs.get("notes", [])))
 
 
+def _page_width() -> int:
+    width = pd.get_option("display.width")
+    if not width or pd.get_option("display.max_columns") == 0:  # "fit the terminal"
+        return shutil.get_terminal_size().columns
+    return width
+
+
+def _uncut(width: int | None) -> pd.option_context:
+    """Display options under which pandas wraps a wide table, and cuts no label."""
+    options = {
+        "display.width": width,
+        "display.max_columns": None,
+        "display.max_colwidth": None,
+        "display.max_seq_items": None,
+        "display.large_repr": "truncate",
+    }
+    return pd.option_context(*(item for pair in options.items() for item in pair))
+
+
+def _levels(label: Any) -> tuple[Any, ...]:
+    return label if isinstance(label, tuple) else (label,)
+
+
+def _label(label: Any) -> str:
+    # str() of a tuple would spell out numpy's types.
+    return ", ".join(map(str, _levels(label)))
+
+
+def _header(name: Any) -> str:
+    parts = (_label(_HEADERS.get(level, level)) for level in _levels(name))
+    return " / ".join(filter(None, parts))
+
+
 def _group_title(names: Any, group: tuple[Any, ...]) -> str:
     pairs = zip(names, group, strict=False)
-    return ", ".join(f"{key}" if n is None else f"{n}: {key}" for n, key in pairs)
+    return ", ".join(_label(k) if n is None else f"{n}: {_label(k)}" for n, k in pairs)
 
 
 def _cells(name: Any, values: pd.Series) -> list[Cell]:
     items = values.astype(object).tolist()
     if not pd.api.types.is_float_dtype(values.dtype):
         return [cell_of(item) for item in items]
-    if str(name).endswith("pvalue"):
+    if any(str(level).endswith("pvalue") for level in _levels(name)):
         return [Cell() if pd.isna(item) else p_value(item) for item in items]
     sizes = values.abs().astype(float)
     decimals = decimals_for(3 + int(sizes.between(1e-9, 1e-3).any()), sizes.max())

@@ -5,12 +5,14 @@ import io
 import math
 import re
 import textwrap
+from numbers import Integral
 
 from tumodels._tables.table import Cell, Document, Table
 
 _GAP = "  "
 _LONGEST_LABEL = 44
 _NOTE_WIDTH = 88
+_NEGATIVE = re.compile(r"-\d+(\.\d+)?(e[-+]\d+)?")
 
 
 def _one_line(text: str) -> str:
@@ -115,8 +117,12 @@ def as_markdown(document: Document) -> str:
 
 
 def _field(cell: Cell) -> str:
+    if isinstance(cell.value, Integral):
+        return str(int(cell.value))
     if cell.value is not None:
-        return "" if math.isnan(cell.value) else repr(cell.value)
+        return "" if math.isnan(cell.value) else repr(float(cell.value))
+    if _NEGATIVE.fullmatch(cell.text):  # a label that is a number
+        return cell.text
     # A spreadsheet would run these as formulas; the apostrophe keeps them text.
     risky = cell.text.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell.text}" if risky or cell.text.startswith(("\t", "\r")) else cell.text

@@ -1,3 +1,6 @@
+import re
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -20,7 +23,8 @@ EPISODES = pd.DataFrame(
 
 
 def test_totals_across_midnight():
-    totals = prepare.diary_totals(EPISODES, start="from", end="to", **DIARY)
+    with pytest.warns(tum.DataWarning, match="gap|too short"):
+        totals = prepare.diary_totals(EPISODES, start="from", end="to", **DIARY)
     assert totals.to_dict("list") == {
         "id": [2, 1],
         "Tc": [8, 0],
@@ -29,6 +33,7 @@ def test_totals_across_midnight():
     }
 
 
+@pytest.mark.filterwarnings("ignore::tumodels.DataWarning")
 @given(
     st.lists(
         st.tuples(
@@ -90,3 +95,236 @@ def test_days_expand_to_a_whole_week(work):
     assert (week >= 0).all(axis=None)
     with pytest.raises(tum.DataError, match="no sunday"):
         prepare.expand_to_week(days[:3], person="id", day="day", columns=["Tw"])
+
+
+DAY = ["04:00-07:30", "07:30-17:00", "17:00-22:45", "22:45-04:00"]
+CLOCK = {"start": "from", "end": "to"}
+MINUTES = {"duration": "minutes", "time_unit": "minutes"}
+
+
+def examined(table, **options):
+    """The hours in all, and the rows that are named for each column and reason."""
+    before = table.copy()
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        totals = prepare.diary_totals(table, **DIARY, **options)
+    pd.testing.assert_frame_equal(table, before)
+    found = {}
+    for item in seen:
+        assert (item.category, item.filename) == (tum.DataWarning, __file__)
+        name, reason, rows = re.match(
+            r"Column '(\w+)': .*?(overlaps|gap|repeated|long|short|typed|just|1,440)"
+            r".*?\(index ([\d, ]+\d|\d)",
+            str(item.message),
+        ).groups()
+        found[name, reason] = [int(row) for row in rows.split(",")]
+    per_hour = 60 if options.get("time_unit") == "minutes" else 1
+    return totals[["Tc", "Tw", "Tf1"]].to_numpy().sum() / per_hour, found
+
+
+def clock(*days):
+    rows = [(n, *text.split("-")) for n, day in enumerate(days) for text in day]
+    return pd.DataFrame(rows, columns=["day", "from", "to"]).assign(id=1, what="work")
+
+
+def dated(table, date="2015-06-02"):
+    """The same episodes as datetimes, in days that start at 04:00."""
+    start, end = (pd.to_timedelta(table[x] + ":00") for x in ("from", "to"))
+    day, four = pd.Timedelta(days=1), pd.Timedelta(hours=4)
+    first = pd.Timestamp(date) + table["day"] * day + four + (start - four) % day
+    return table.assign(**{"from": first, "to": first + (end - start) % day})
+
+
+def survey(seed, first, cut, zone):
+    """Three people's 14 days from 04:00, with or without a cut at each day's end."""
+    rng, tables = np.random.default_rng(seed), []
+    origin = pd.Timestamp(first) + pd.Timedelta(hours=4)
+    for person in range(3):
+        edges = {0, 14 * 1440, *(range(0, 14 * 1440, 1440) if cut else [])}
+        for day in range(14):
+            edges |= {*(1440 * day + 10 * rng.integers(6, 118, 8))}
+        times = origin + pd.to_timedelta(sorted(edges), "min")
+        local = times.tz_localize(zone)
+        day = (times[:-1] - origin).days
+        columns = {"from": local[:-1], "to": local[1:], "day": day, "week": day // 7}
+        what = rng.choice(list(MAPPING), len(day))
+        tables.append(pd.DataFrame(columns).assign(id=person, what=what))
+    return pd.concat(tables, ignore_index=True).sample(frac=1, random_state=seed)
+
+
+@pytest.mark.parametrize("period", [None, "day", "week"])
+@pytest.mark.parametrize("cut", [True, False])
+@pytest.mark.parametrize(
+    ("first", "hours"), [("2015-06-01", 336), ("2015-03-23", 335), ("2015-10-19", 337)]
+)
+@pytest.mark.parametrize("seed", range(2))
+def test_sound_diaries_are_silent(seed, first, hours, cut, period):
+    table = survey(seed, first, cut, "Europe/Vienna")
+    table["minutes"] = (table["to"] - table["from"]).dt.total_seconds() / 60
+
+    def written(convert):
+        return table.assign(**{x: convert(table[x].dt) for x in ("from", "to")})
+
+    text = written(lambda x: x.strftime("%H:%M"))
+    early = (table["to"] - pd.Timedelta(minutes=1)).dt.strftime("%H:%M")
+    for data, options, expected in (
+        (table, CLOCK, hours),
+        (table, MINUTES, hours),
+        (written(lambda x: x.tz_localize(None)), CLOCK, 336),
+        (text, CLOCK, 336),
+        (text.assign(to=early), CLOCK, 336 - len(table) / 180),
+        (written(lambda x: x.hour + x.minute / 60), CLOCK, 336),
+        (
+            written(lambda x: 60 * x.hour + x.minute),
+            CLOCK | {"time_unit": "minutes"},
+            336,
+        ),
+        (written(lambda x: x.tz_convert("UTC")), CLOCK, hours),
+    ):
+        total, found = examined(data, period=period, **options)
+        assert (total, found) == (pytest.approx(3 * expected), {})
+
+
+@pytest.mark.parametrize("period", [None, "day"])
+def test_other_sound_days(period):
+    spring = [*DAY[:3], "22:45-02:00", "03:00-04:00"]
+    autumn = [*DAY[:3], "22:45-03:00", "02:00-04:00"]
+    for table, hours in (
+        (clock(DAY, DAY), 48),
+        (clock(spring), 23),
+        (clock(autumn, DAY), 49),
+        (clock(["00:00-24:00"]), 24),
+        (clock(["00:00-12:00", "12:00-23:59"]), 24 - 1 / 60),
+        (dated(clock(spring), "2015-03-28"), 23),
+        (dated(clock(DAY, [], [], DAY)), 48),
+        (clock(DAY)[:0], 0),
+    ):
+        assert examined(table, period=period, **CLOCK) == (pytest.approx(hours), {})
+
+
+ALL = [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("day", "hours", "expected"),
+    [
+        (
+            [*DAY[:2], "12:00-22:45", DAY[3]],
+            29,
+            {("from", "overlaps"): [2], ("to", "long"): ALL},
+        ),
+        (
+            [*DAY[:2], "17:02-22:45", DAY[3]],
+            24 - 2 / 60,
+            {("to", "gap"): [1], ("to", "short"): ALL},
+        ),
+        (
+            [DAY[0], "08:30-18:00", *DAY[2:]],
+            24,
+            {("to", "gap"): [0], ("from", "overlaps"): [2]},
+        ),
+        ([*DAY, DAY[1]], 33.5, {("from", "repeated"): [1, 4]}),
+        (DAY * 2, 48, {("from", "repeated"): [0, 1, 2, 3, 4]}),
+        ([*DAY[:2], "17:00-16:45", DAY[3]], 42, {("to", "just"): [2]}),
+        ([*DAY[:2], "17:00-16:45", "16:45-04:00"], 48, {("to", "just"): [2]}),
+    ],
+)
+def test_faults_on_the_clock(day, hours, expected):
+    total, found = examined(clock(day, DAY), period="day", **CLOCK)
+    assert (total, found) == (pytest.approx(hours + 24), expected)
+
+
+def test_nights_that_count_whole_in_their_day():
+    first, second = ["07:00-23:00", "23:00-08:30"], ["08:30-22:00", "22:00-06:00"]
+    assert examined(clock(first, second), period="day", **CLOCK) == (47, {})
+    _, found = examined(clock(first, second[:1]), period="day", **CLOCK)
+    assert found["to", "short"] == [2]
+
+
+def test_an_episode_under_the_wrong_day():
+    day = [DAY[0], "07:30-12:00", "12:00-17:00", *DAY[2:]]
+    table = clock(day, DAY)
+    moved = [0, 0, 1, 0, 0, *[1] * 4]
+    for data in (table, dated(table)):
+        _, found = examined(data.assign(day=moved), period="day", **CLOCK)
+        assert found["to", "short"] == [0, 1, 3, 4]
+        assert found["to", "long"] == [2, 5, 6, 7, 8]
+
+
+def test_a_period_with_other_days_than_the_rest():
+    table = clock(*[DAY] * 27)
+    table = table.assign(
+        week=(table["day"] + 1) // 7, minutes=[210, 570, 345, 315] * 27
+    )
+    for data, options, name in (
+        (table, CLOCK, "to"),
+        (dated(table), CLOCK, "to"),
+        (table, MINUTES, "minutes"),
+    ):
+        expected = {(name, "short"): [0, 1, 2, 3, 4]}
+        assert examined(data, period="week", **options) == (648, expected)
+
+
+@pytest.mark.parametrize("arrow", [False, True])
+@pytest.mark.parametrize(
+    ("day", "hours", "expected"),
+    [
+        (DAY, 24, {}),
+        (
+            [*DAY[:2], "18:00-22:45", DAY[3]],
+            23,
+            {("to", "gap"): [1], ("to", "short"): ALL},
+        ),
+        ([*DAY[:3], "22:45-03:00"], 23, {("to", "short"): ALL}),
+        ([*DAY[:3], "22:45-07:00"], 27, {("to", "long"): ALL}),
+    ],
+)
+def test_faults_in_datetimes(day, hours, expected, arrow):
+    table = dated(clock(day))
+    if arrow:
+        pytest.importorskip("pyarrow")
+        table = table.convert_dtypes(dtype_backend="pyarrow")
+    assert examined(table, **CLOCK) == (hours, expected)
+
+
+@pytest.mark.parametrize(
+    ("minutes", "expected"),
+    [
+        ([480, 480, 481, 1], {}),
+        ([480, 480, 400, 20], {}),
+        ([480, 480, 300, 20], {("minutes", "short"): ALL}),
+        ([480, 500, 400, 300], {("minutes", "long"): ALL}),
+        ([500, 540, 400, 500], {("minutes", "repeated"): [0, 3]}),
+        ([8, 8, 5, 3], {("minutes", "short"): ALL}),
+    ],
+)
+def test_faults_in_durations(minutes, expected):
+    table = clock(DAY).assign(minutes=minutes)
+    spans = table.assign(minutes=pd.to_timedelta(minutes, "min"))
+    for data in (table, spans):
+        assert examined(data, **MINUTES) == (pytest.approx(sum(minutes) / 60), expected)
+
+
+def test_minutes_read_as_hours():
+    table = clock(DAY).assign(minutes=[210, 570, 345, 315])
+    assert examined(table, duration="minutes") == (1440, {("minutes", "1,440"): ALL})
+
+
+@pytest.mark.parametrize(
+    ("times", "unit", "rows"),
+    [
+        ([400, 730, 1700, 2245, 400], "minutes", ALL),
+        ([0, 730, 1200, 1700, 2400], "minutes", ALL),
+        ([700, 1200, 1730, 2100, 700], "minutes", ALL),
+        (["04:00", 730, "17:00", "22:45", "04:00"], "minutes", [0, 1]),
+        ([4, 7.30, 17, 22.45, 4], "hours", ALL),
+        ([240, 450, 1020, 1320, 240], "minutes", None),
+        ([300, 450, 1020, 1500, 1740], "minutes", None),
+        ([4, 7.5, 17.25, 22.5, 4], "hours", None),
+    ],
+)
+def test_clock_times_typed_as_numbers(times, unit, rows):
+    table = clock(DAY).assign(**{"from": times[:-1], "to": times[1:]})
+    _, found = examined(table, time_unit=unit, **CLOCK)
+    assert list(found.values()) == [rows] * bool(rows)
+    assert all(reason == "typed" for _, reason in found)

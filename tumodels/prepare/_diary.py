@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -11,10 +12,11 @@ import pandas as pd
 
 from tumodels._core.arrays import Floats, Ints
 from tumodels._core.frames import as_frame, as_names, positions_in
-from tumodels._core.messages import listed, require_option, suggestion
+from tumodels._core.messages import listed, require_option, suggestion, warn
 from tumodels._core.screening import Screening
 from tumodels._core.units import HOURS_PER_DAY, PER_HOUR
-from tumodels.exceptions import SpecificationError
+from tumodels.exceptions import DataWarning, SpecificationError
+from tumodels.prepare._diary_checks import Diaries
 from tumodels.prepare._inputs import amounts, assigned, groups
 
 _CLOCK = re.compile(r"\s*(\d{1,2}):([0-5]\d)(?::([0-5]\d))?\s*")
@@ -39,7 +41,8 @@ def _clock_hours(value: Any, per_hour: float) -> float:
 
 def _on_the_clock(
     screening: Screening, start: Any, end: Any, per_hour: float
-) -> Floats:
+) -> tuple[Floats, Floats]:
+    """Each episode's start and length, in hours."""
     hours = []
     for name in (start, end):
         values = screening.present(name)
@@ -49,8 +52,8 @@ def _on_the_clock(
             (codes >= 0) & ~((read >= 0) & (read <= 2 * HOURS_PER_DAY)),
             name,
             "not a time of day",
-            'Write it as "23:30", or as a number in time_unit since midnight; '
-            "convert dates with pd.to_datetime.",
+            'Write it as "23:30", not 2330, or as a number in time_unit since '
+            "midnight; convert dates with pd.to_datetime.",
         )
         hours.append(read)
     screening.add(
@@ -60,7 +63,7 @@ def _on_the_clock(
         'It could last no time or a whole day: remove it, or write "00:00" to "24:00".',
     )
     length = hours[1] - hours[0]
-    return np.where(length < 0, length % HOURS_PER_DAY, length)
+    return hours[0], np.where(length < 0, length % HOURS_PER_DAY, length)
 
 
 def _by_the_calendar(screening: Screening, start: Any, end: Any, who: Ints) -> Floats:
@@ -125,6 +128,12 @@ def diary_totals(
     ------
     DataError
         For a category with no mapping, a missing value, or datetimes that overlap.
+
+    Warns
+    -----
+    DataWarning
+        For overlaps, gaps, repeated episodes, diaries that are too long or too short,
+        and clock times typed as 730 for 7:30. :doc:`/prepare` gives the thresholds.
     """
     require_option("time_unit", time_unit, PER_HOUR)
     if [start is None, end is None] != [duration is not None] * 2:
@@ -136,20 +145,30 @@ def diary_totals(
     remedy = f"Add these to mapping: {listed(kinds[unmapped].unique(), 20)}."
     screening.add(unmapped, category, "category with no mapping", remedy)
     codes, totals = groups(screening, as_names(person) + as_names(period))
-    if duration is not None and screening.present(duration).dtype.kind == "m":
-        lengths = (screening.frame[duration] / _HOUR).to_numpy(float) * per_hour
-        screening.add_negative(lengths < 0, duration, "duration")
-    elif duration is not None:
-        lengths = screening.amounts(duration)
+    who, _ = groups(screening, as_names(person))
+    diaries = Diaries(screening, codes, who, category, bool(as_names(period)))
+    if duration is not None:
+        if screening.present(duration).dtype.kind == "m":
+            lengths = (screening.frame[duration] / _HOUR).to_numpy(float) * per_hour
+            screening.add_negative(lengths < 0, duration, "duration")
+        else:
+            lengths = screening.amounts(duration)
+        check = partial(diaries.check_durations, duration, lengths / per_hour)
     elif all(screening.present(name).dtype.kind == "M" for name in (start, end)):
-        who, _ = groups(screening, as_names(person))
         lengths = _by_the_calendar(screening, start, end, who) * per_hour
+        check = partial(diaries.check_datetimes, start, end)
     else:
-        lengths = _on_the_clock(screening, start, end, per_hour) * per_hour
+        begins, hours = _on_the_clock(screening, start, end, per_hour)
+        lengths = hours * per_hour
+        check = partial(diaries.check_clock, start, end, begins, hours, per_hour)
     screening.settle()
     variables = list(dict.fromkeys(mapping.values()))
     if set(variables) & set(totals.columns):
         raise SpecificationError("mapping names a key column as a variable. Rename it.")
+    if len(codes):
+        check()
+    for text in screening.texts("warn"):
+        warn(text, DataWarning)
     target = np.array([variables.index(name) for name in mapping.values()])[mapped]
     sums = np.zeros((len(totals), len(variables)))
     np.add.at(sums, (codes, target), lengths)

@@ -1,0 +1,245 @@
+"""Signs that a diary does not account for its time. The manual gives the thresholds."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tumodels._core.arrays import Bools, Floats, Ints
+from tumodels._core.messages import listed
+from tumodels._core.screening import Screening
+from tumodels.prepare._dial import DAY, HOUR, MINUTE, Dial, clocks_change, is_an_hour
+
+_USUAL_SHARE = 0.75
+_NIGHT_ENDS = 4 * HOUR
+_BACKWARDS = 22 * HOUR
+_DAYS_APART = 23 * HOUR - MINUTE
+_SUMMER_SLACK = 5 * MINUTE
+_LATEST_START = 30 * 60  # in minutes
+
+
+def _seconds(hours: Floats) -> Ints:
+    return np.round(hours * HOUR).astype(np.int64)
+
+
+def _each(group: Ints, values: Any, how: str) -> Any:
+    """A statistic of each row's group."""
+    return np.array(pd.Series(values).groupby(group).transform(how))
+
+
+def _is_off(excess: Floats, slack: Floats) -> Bools:
+    """Whether neither rounding nor summer time explains a difference."""
+    return (abs(excess) > slack) & (abs(abs(excess) - HOUR) > _SUMMER_SLACK)
+
+
+def _numbers(values: pd.Series) -> Floats:
+    """The entries that are numbers; NaN for the others."""
+    codes, distinct = pd.factorize(values)
+    numbers = [float(x) if isinstance(x, Real) else np.nan for x in distinct]
+    return np.array(numbers)[codes]
+
+
+@dataclass(frozen=True)
+class Diaries:
+    """Adds warnings to the screening of complete episodes.
+
+    A diary is a person's episodes in one period. Arrays have an entry per episode, and
+    times are in seconds.
+    """
+
+    screening: Screening
+    diary: Ints
+    person: Ints
+    category: Any
+    has_period: bool
+
+    def check_durations(self, name: Any, hours: Floats) -> None:
+        """Check the totals, since durations cannot show a gap or an overlap."""
+        lengths = hours * HOUR
+        total, days = self._days(lengths)
+        excess = total - days * DAY
+        in_slots = _each(self.diary, _seconds(hours) % (5 * MINUTE) == 0, "all")
+        slack = MINUTE * np.where(in_slots, 1, _each(self.diary, lengths, "size"))
+        off = _is_off(excess, slack)
+        # An episode across midnight moves time between a person's periods.
+        overall = _is_off(self._per_person(excess), self._per_person(slack))
+        offset = abs(self._per_person(excess) - excess) > _SUMMER_SLACK
+        off &= overall | ~offset | (abs(excess) > _each(self.person, lengths, "max"))
+        copies = self._copies(lengths)
+        surplus = _each(self.diary, lengths * (1 - 1 / copies), "sum")
+        fits = np.minimum(abs(excess - lengths), abs(excess - surplus)) <= MINUTE
+        repeated = self._repeated(name, off & (excess > 0) & (copies > 1) & fits)
+        self._lengths(name, off & ~repeated, total, days)
+        reason = "diary of 1,440 hours a day"
+        remedy = 'If these are minutes, pass time_unit="minutes".'
+        self._warn(~off & (days % 60 == 0), name, reason, remedy)
+
+    def check_datetimes(self, start: Any, end: Any) -> None:
+        """Check for gaps and for whole days. Overlaps have been refused."""
+        first, last = (pd.DatetimeIndex(self.screening.frame[x]) for x in (start, end))
+        last = last.tz_convert(first.tz) if first.tz else last
+        begins, ends, opens, closes = (
+            times.to_numpy("datetime64[s]").astype(np.int64)
+            for times in (first.tz_localize(None), last.tz_localize(None), first, last)
+        )
+        # The clocks change at weekends in spring and autumn.
+        season = np.isin(first.month, (3, 4, 9, 10, 11)) & (first.day_of_week >= 5)
+        total, days = self._days(ends - begins)
+        _, off = self._on_the_dial(begins, ends, season, total, days)
+        order = np.lexsort((closes, opens, self.person))
+        this, following = order[:-1], order[1:]
+        pause = opens[following] - closes[this]
+        gap = np.zeros(len(order), dtype=bool)
+        gap[this] = (
+            (self.person[this] == self.person[following])
+            & (
+                (self.diary[this] == self.diary[following])
+                | (total != days * DAY)[this]
+            )
+            & (pause > MINUTE)
+            & (pause < _DAYS_APART)
+            & ~(is_an_hour(pause) & season[following] & clocks_change(ends[this]))
+        )
+        self._gaps(end, gap)
+        self._lengths(end, off, total, days)
+
+    def check_clock(
+        self, start: Any, end: Any, starts: Floats, hours: Floats, per_hour: float
+    ) -> None:
+        """Check times of day. A diary is reported for the most telling cause."""
+        begins, ends = _seconds(starts), _seconds(starts + hours)
+        total, days = self._days(ends - begins)
+        dial, off = self._on_the_dial(begins, ends, None, total, days)
+        explained = self._typed_as_numbers(start, end, per_hour)
+
+        two_days = np.round(total / DAY) == 2
+        explained |= self._warn(
+            ~explained
+            & (two_days | (off & (total > 2 * DAY)))
+            & (ends - begins >= _BACKWARDS)
+            & (ends % DAY < begins % DAY)
+            & (ends % DAY > 0),
+            end,
+            "episode that ends just before it starts, and so counts as nearly a day",
+            "Correct its times; if it did last that long, split it at midnight.",
+        )
+
+        (before, after), (until, beyond) = dial.around(begins), dial.around(ends)
+        overlap = off & (after > before) & (after > days)
+        copies = self._copies(begins, ends)
+        # Routine repeats an episode on other days, but not a whole day to the minute.
+        twice = self.has_period & two_days & (_each(self.diary, copies, "min") > 1)
+        extra = (copies > days) | (overlap & (until > beyond) & (until > days))
+        repeated = ~explained & (copies > 1) & (twice | extra)
+        self._repeated(start, repeated)
+
+        reason = "episode that overlaps another"
+        remedy = "Correct the times, and keep one main activity at a time."
+        self._warn(overlap & ~explained & ~repeated, start, reason, remedy)
+        self._gaps(end, off & ~explained & (beyond < until) & (beyond < days))
+        explained |= _each(self.diary, repeated, "any")
+        self._lengths(end, off & ~explained, total, days)
+
+    def _days(self, lengths: Any) -> tuple[Floats, Floats]:
+        """What each diary adds up to, and the number of days that it should have."""
+        totals = np.bincount(self.diary, lengths).astype(float)
+        days = np.maximum(np.round(totals / DAY), 1)
+        usual = np.median(days)
+        if self.has_period and np.mean(days == usual) >= _USUAL_SHARE:
+            days[:] = usual
+        return totals[self.diary], days[self.diary]
+
+    def _per_person(self, values: Any) -> Any:
+        """The sum over a person's diaries of a figure that each diary has."""
+        first = np.unique(self.diary, return_index=True)[1]
+        return np.bincount(self.person[first], values[first])[self.person]
+
+    def _on_the_dial(
+        self,
+        begins: Ints,
+        ends: Ints,
+        season: Bools | None,
+        total: Floats,
+        days: Floats,
+    ) -> tuple[Dial, Bools]:
+        """The diaries' dial, and whether each fails to cover its days evenly."""
+        dial = Dial(self.diary, begins, ends, season)
+        loose = dial.loose_ends()
+        # An episode across midnight counts whole in one period, and the next goes on
+        # from there. Such loose ends meet when a person's periods are put together.
+        whole = Dial(self.person, begins, ends, season)
+        left = whole.loose_ends()
+        time = begins % DAY
+        nightly = (time < _NIGHT_ENDS) | (time + ends - begins >= DAY - MINUTE)
+        # The last night may end at another time than the first day began.
+        wakes = _each(self.person, nightly & np.greater(*whole.around(ends)), "any")
+        meet = (left <= wakes) & (left < self._per_person(loose))
+        at_the_edge = np.not_equal(*dial.around(begins)) | np.not_equal(
+            *dial.around(ends)
+        )
+        goes_on = meet & (loose == 1) & _each(self.diary, nightly & at_the_edge, "any")
+        other_days = np.round(total / DAY) != days
+        return dial, ~goes_on & ((loose > 0) | other_days)
+
+    def _typed_as_numbers(self, start: Any, end: Any, per_hour: float) -> Bools:
+        """Report 730 read as minutes, and 7.30 read as hours."""
+        times = np.array([_numbers(self.screening.frame[x]) for x in (start, end)])
+        text = np.isnan(times)
+        digits = np.round(np.nan_to_num(times) * (100 if per_hour == 1 else 1), 6)
+        readable = ((digits % 1 == 0) & (digits % 100 < 60)).all(axis=0)
+        if per_hour == 1:
+            # On a five-minute grid as 7.30, and off it as 7.3 hours.
+            odd = np.unique(digits[digits % 25 != 0])
+            typed = readable.all() & (digits % 5 == 0).all() & (len(odd) > 1)
+            rows, example = typed & ~text.all(axis=0), "7.30"
+        else:
+            latest, earliest = (_each(self.diary, times[0], x) for x in ("max", "min"))
+            late = (latest > _LATEST_START) | (latest - earliest > DAY / MINUTE)
+            rows, example = late & _each(self.diary, readable, "all"), "730"
+            rows = rows | (rows.any() & readable.all() & ~text.all(axis=0))
+            among_text = text.any(axis=1, keepdims=True) & (digits >= 100)
+            rows |= readable & among_text.any(axis=0)
+        unit = "hours" if per_hour == 1 else "minutes"
+        reason = f"clock time that seems typed as {example} for 7:30"
+        remedy = f'Numbers are read as {unit} since midnight: write it as "07:30".'
+        return self._warn(rows, end if text[0, rows].all() else start, reason, remedy)
+
+    def _copies(self, *times: Any) -> Ints:
+        """How often each episode stands in its diary."""
+        kinds = pd.factorize(self.screening.frame[self.category])[0]
+        same = pd.Series(kinds).groupby([self.diary, kinds, *times])
+        return same.transform("size").to_numpy()
+
+    def _warn(self, rows: Bools, name: Any, reason: str, remedy: str) -> Bools:
+        """Record a finding, and give all rows of the diaries that have it."""
+        self.screening.add(rows, name, reason, remedy, "warn")
+        return _each(self.diary, rows, "any")
+
+    def _repeated(self, name: Any, rows: Bools) -> Bools:
+        remedy = "Every copy is counted: keep one, or correct its person or period."
+        return self._warn(rows, name, "repeated episode", remedy)
+
+    def _gaps(self, name: Any, rows: Bools) -> None:
+        remedy = (
+            "No total has that time: correct the times, or add the missing episode."
+        )
+        self._warn(rows, name, "gap after the episode", remedy)
+
+    def _lengths(self, name: Any, off: Bools, total: Floats, days: Floats) -> None:
+        excess = total - days * DAY
+        for sign, word, cause in (
+            (1, "long", "counted twice"),
+            (-1, "short", "left out"),
+        ):
+            rows = off & (sign * excess > MINUTE)
+            pairs = np.unique([total[rows] / HOUR, days[rows] * 24], axis=1).T
+            found = listed([f"{has:.5g} hours for {due:g}" for has, due in pairs], 3)
+            remedy = (
+                f"Found {found}. Look for time that is {cause}, and for episodes under "
+                "the wrong person or period."
+            )
+            if sign < 0 and (total[rows] < days[rows] * HOUR).all():
+                remedy += ' If numbers are hours, pass time_unit="hours".'
+            self._warn(rows, name, f"diary that is too {word}", remedy)

@@ -1,5 +1,7 @@
 """Models and checks that many tests share."""
 
+import io
+
 import numpy as np
 import pandas as pd
 from statsmodels.datasets import modechoice
@@ -90,3 +92,9 @@ def assert_same_fit(ours, theirs, rtol=1e-7):
     np.testing.assert_allclose(
         ours.values_of_time(), theirs.values_of_time(), rtol=rtol
     )
+
+
+def reloaded(fit, **options):
+    stream = io.BytesIO()
+    fit.save(stream, **options)
+    return type(fit).load(io.BytesIO(stream.getvalue()))

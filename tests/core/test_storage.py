@@ -1,5 +1,4 @@
 import datetime
-import io
 import json
 import pickle
 import subprocess
@@ -10,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support import BY_PERSON, ROLES, mode_model, time_model
+from support import BY_PERSON, ROLES, mode_model, reloaded, time_model
 
 import tumodels as tum
 from tumodels._core import archive
@@ -22,12 +21,6 @@ fit = tumodels.load(sys.argv[1])
 values, predicted = fit.values_of_time("PeGenF"), fit.predict().head()
 print(fit.summary(), values.to_csv(), predicted.to_csv())
 """
-
-
-def reloaded(fit, **options):
-    stream = io.BytesIO()
-    fit.save(stream, **options)
-    return type(fit).load(io.BytesIO(stream.getvalue()))
 
 
 @pytest.mark.slow

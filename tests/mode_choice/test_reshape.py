@@ -41,9 +41,9 @@ def check(make, items, nothing, kind):
         ("string", SEATS, None, "O"),
         ("category", SEATS, None, "O"),
         ("category", ["1", "2", "3"], None, "O"),
-        ("category", [1, 2, 3], 0, "O"),
-        ("boolean", [True, False, True], False, "b"),
-        (object, [True, False, True], False, "b"),
+        ("category", [1, 2, 3], 0, "f"),
+        ("boolean", [True, False, True], 0, "f"),
+        (object, [True, False, True], 0, "f"),
         ("Int64", [1, 2, 3], 0, "f"),
         ("Float64", [1.5, 2.5, 3.5], 0, "f"),
         (object, DAYS, None, "O"),
@@ -61,7 +61,7 @@ def test_attributes_keep_their_meaning(dtype, items, nothing, kind):
     ("items", "nothing", "kind"),
     [
         (SEATS, None, "O"),
-        ([True, False, True], False, "b"),
+        ([True, False, True], 0, "f"),
         ([1, 2, 3], 0, "f"),
         (DAYS, None, "O"),
         (STAMPS, None, "M"),
@@ -76,8 +76,9 @@ def test_arrow_attributes(items, nothing, kind, encoded):
         return pd.Series(pd.arrays.ArrowExtensionArray(array))
 
     check(make, items, nothing, kind)
-    with pytest.raises(tum.DataError, match="text where a number"):
-        reshaped(make(["1.5", "2"]), make(["3", "4"]))
+    if not encoded:  # a dictionary declares its text as categories
+        with pytest.raises(tum.DataError, match="text where a number"):
+            reshaped(make(["1.5", "2"]), make(["3", "4"]))
 
 
 def test_polars_categories():
@@ -103,7 +104,7 @@ def test_only_the_values_in_use_decide_the_kind():
     found = reshaped(["x", "y"], [np.nan, np.nan])
     assert values(found) == ["x", None, None, "y", None, None]
     assert values(reshaped([True, False], [2, 3])) == [1, 2, 0, 0, 3, 0]
-    assert reshaped([True, False], [True, True]).dtype == bool
+    assert reshaped([True, False], [True, True]).dtype == float
 
 
 @pytest.mark.parametrize(

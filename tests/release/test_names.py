@@ -34,6 +34,9 @@ def breaks(old, new):
 
     old, new = keyed(old), keyed(new)
     required = [k for k in new.keys() - old.keys() - STARRED if new[k][1] is None]
+    for key in old.keys() & new.keys():
+        if old[key][1] is None:  # a required parameter may become optional
+            new[key] = (new[key][0], None, new[key][2])
     return [key for key in old if new.get(key) != old[key]] + required
 
 

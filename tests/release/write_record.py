@@ -31,6 +31,8 @@ WRONG = {
     "time_rank": "predicted",
     "time_outside_series": "predicted",
     "time_numpy_levels": "names",  # they hold numpy's repr of each level
+    # At the spline's end the slope had five digits; the VTTS's change is rounding.
+    "mode_splines": r".*VTTS\[walk|scenario: VTTS",
     "mode_std": "predicted|values|segments|scenario: VTTS",
 }
 PICKLED_MODELS = ("time_survey", "time_missing", "mode_map", "joint_dropped_people")

@@ -17,9 +17,11 @@ def _is_dictionary(dtype: Any) -> bool:
     return hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type")
 
 
-def _categorical(values: pd.Series) -> pd.Categorical:
-    """An Arrow dictionary, on which most of pandas fails, as categories."""
-    return values.array.__arrow_array__().to_pandas().array
+def _decoded(values: pd.Series) -> Any:
+    """An Arrow dictionary, on which most of pandas fails: categories, if of text."""
+    found = values.array.__arrow_array__().to_pandas()
+    text = pd.api.types.infer_dtype(found.cat.categories) == "string"
+    return (found if text else uncategorised(found)).array
 
 
 def as_series(values: Any) -> pd.Series:
@@ -29,7 +31,7 @@ def as_series(values: Any) -> pd.Series:
             return pd.Series(values.to_list(), name=values.name or None)
         values = pd.Series(values)
     if _is_dictionary(values.dtype):
-        return pd.Series(_categorical(values), values.index, name=values.name)
+        return pd.Series(_decoded(values), values.index, name=values.name)
     return values
 
 
@@ -39,7 +41,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         frame = data.copy(deep=not _COPY_ON_WRITE)
         for position, dtype in enumerate(frame.dtypes):
             if _is_dictionary(dtype):
-                frame.isetitem(position, _categorical(frame.iloc[:, position]))
+                frame.isetitem(position, _decoded(frame.iloc[:, position]))
         return frame
     if isinstance(data, Mapping):
         return as_frame(pd.DataFrame(dict(data)))

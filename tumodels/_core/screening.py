@@ -15,7 +15,7 @@ from tumodels.exceptions import DataError
 
 Action = Literal["error", "drop", "warn", "note"]
 
-_NUMBER_AS_TEXT = re.compile(r"\s*[-+]?[\d.,' ]*\d[\d.,]*([eE][-+]?\d+)?\s*")
+NUMERAL = re.compile(r"\s*[-+]?[\d.,' ]*\d[\d.,]*([eE][-+]?\d+)?\s*")
 
 
 @dataclass(frozen=True)
@@ -188,7 +188,7 @@ class Screening:
         ):
             return
         distinct = values[self.active].dropna().unique()
-        numeric = sum(bool(_NUMBER_AS_TEXT.fullmatch(str(item))) for item in distinct)
+        numeric = sum(bool(NUMERAL.fullmatch(str(item))) for item in distinct)
         if 2 * numeric > len(distinct):
             text = values.astype(object).map(lambda x: isinstance(x, str))
             self._add_text(text.to_numpy(bool), name)

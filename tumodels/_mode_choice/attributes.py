@@ -1,6 +1,5 @@
 """One attribute of the long table, from a wide column per mode."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,14 +8,12 @@ import numpy as np
 import pandas as pd
 
 from tumodels._core.arrays import Bools
-from tumodels._core.frames import column
-from tumodels._core.screening import Screening
+from tumodels._core.frames import column, plain
+from tumodels._core.screening import NUMERAL, Screening
 from tumodels.exceptions import DataError
 
-_NUMERAL = re.compile(r"\s*[-+]?[\d.,' ]*\d[\d.,]*([eE][-+]?\d+)?\s*")
 # By what pandas infers; anything else holds numbers, or is refused as text.
 _KINDS = {
-    "boolean": "booleans",
     "string": "text",
     "date": "dates",
     "datetime": "datetimes",
@@ -27,17 +24,6 @@ _KINDS = {
     "period": "periods",
     "interval": "intervals",
 }
-_NOTHING = {"numbers": 0, "booleans": False, "timedeltas": pd.Timedelta(0)}
-
-
-def _decoded(values: pd.Series) -> pd.Series:
-    """A column in pandas' own types, on a fresh index."""
-    if isinstance(values.dtype, pd.ArrowDtype):
-        values = values.array.__arrow_array__().to_pandas()
-        # A dictionary is a way to store values, and says nothing of their meaning.
-        if isinstance(values.dtype, pd.CategoricalDtype) and _kind(values) != "text":
-            values = values.astype(object)
-    return values.reset_index(drop=True)
 
 
 def _known(values: pd.Series) -> pd.Series:
@@ -53,7 +39,7 @@ def _kind(values: pd.Series) -> str:
     kind = _KINDS.get(pd.api.types.infer_dtype(known), "numbers")
     if kind != "text":
         return kind
-    numerals = [bool(_NUMERAL.fullmatch(text)) for text in known.unique()]
+    numerals = [bool(NUMERAL.fullmatch(text)) for text in known.unique()]
     return "numbers" if 2 * sum(numerals) >= len(numerals) > 0 else kind
 
 
@@ -90,22 +76,21 @@ def attribute(
         In the order of ``np.nonzero(offered)``.
     """
     row, mode = np.nonzero(offered)
-    parts, kinds, categorical = {}, {}, True
+    parts, kinds = {}, {}
     for position, source in sources.items():
         given = column(screening.frame, source)
-        part = _decoded(given)[offered[:, position]]
+        part = plain(given)[offered[:, position]]
         if part.notna().any():  # an empty column has whatever type its reader chose
             parts[position] = part.set_axis(np.flatnonzero(mode == position))
             kinds[source] = _kind(part)
             declared = isinstance(given.dtype, pd.CategoricalDtype)
-            categorical &= declared
             if declared and pd.api.types.infer_dtype(_known(part)) == "string":
                 kinds[source] = "text"  # even "1" and "2"
     found = set(kinds.values()) or {"numbers"}
-    if len(found) > 1 and not found <= {"numbers", "booleans", "text"}:
+    if len(found) > 1 and not found <= {"numbers", "text"}:
         held = " and ".join(f"{kind} in {name!r}" for name, kind in kinds.items())
         raise DataError(f"Attribute {label!r} has {held}. Convert them to one type.")
-    if len(found) > 1 or (found == {"numbers"} and not (parts and categorical)):
+    if len(found) > 1 or found == {"numbers"}:
         table = np.zeros(offered.shape)
         for position, source in sources.items():
             # Missing values are for the model to report.
@@ -115,11 +100,9 @@ def attribute(
 
     (kind,), known = found, [_known(part) for part in parts.values()]
     unlisted = np.flatnonzero(~np.isin(mode, list(sources)))
-    if kind in _NOTHING and len(unlisted):
-        known.append(pd.Series(_NOTHING[kind], unlisted))
+    if kind == "timedeltas" and len(unlisted):
+        known.append(pd.Series(pd.Timedelta(0), unlisted))
     values = pd.concat(known).reindex(range(len(row)))
-    if kind == "booleans":
-        return values.astype("boolean" if values.hasnans else bool).array
     if all(isinstance(part.dtype, pd.CategoricalDtype) for part in parts.values()):
         return _shared_categories(list(parts.values()), values)
     return values.array

@@ -69,10 +69,10 @@ def long_format(
         will do if `choice` holds the names themselves.
     attributes : dict
         For each new column, its source by mode: ``{"cost": {"car": "cost_3"}}``.
-        Text, categories, booleans, dates and timedeltas stay what they are. A mode
-        that is not listed gets 0 for numbers and timedeltas, False for booleans, and
-        else a missing value. Numbers written as text are refused, unless their column
-        is categorical.
+        Numbers and booleans become floats; text, dates and timedeltas stay what they
+        are. A mode that is not listed gets 0 for numbers and timedeltas, and else a
+        missing value. Numbers written as text are refused, unless their column is
+        categorical.
     available : dict, optional
         A 0/1 column by mode. A mode that is not listed is always available.
     trip : str, optional

@@ -15,8 +15,9 @@ from tumodels._core.slopes import VERTICAL
 from tumodels._mode_choice.state import TripState
 from tumodels.exceptions import DataError, SpecificationError
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
-_NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
+# Gauss-Legendre on each half of (0, 1), since demand may drop sharply in the middle.
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
+_NODES, _WEIGHTS = np.append(_NODES + 1, _NODES + 3) / 4, np.tile(_WEIGHTS, 2) / 4
 _UNBOUNDED = (
     "Demand for a mode that is added or withdrawn does not vanish as its cost rises, "
     "so the area under it has no end. Use a cost term that keeps falling, such as "
@@ -53,6 +54,20 @@ def _repriced(
     return added
 
 
+def _halving(state: TripState, rows: Bools, params: Floats) -> Floats:
+    """The rise in cost that halves each row's demand, where nodes are then needed."""
+    if not rows.any():
+        return np.zeros(rows.shape)
+    costs, utilities = state.attributes["travel_cost"], state.trips.utilities(params)
+    first = state.kernel.log_probabilities(params, utilities)[0]
+    rise = np.full(rows.shape, np.abs(costs).max() or 1.0)
+    for power in 8 * 0.5 ** np.arange(12):  # a bisection of its logarithm
+        moved = utilities + _repriced(state, rows, costs + rise)(params)
+        fall = first - state.kernel.log_probabilities(params, moved)[0]
+        rise *= np.exp(np.where(fall > np.log(2), -power, power))
+    return rise * rows
+
+
 def _is_linear(state: TripState) -> bool:
     """Whether each row's utility is a straight line in its cost."""
     structure, data = state.structure, state.savings.columns
@@ -80,6 +95,7 @@ class Surplus:
         self, before: TripState, after: TripState, weights: Floats, estimates: Floats
     ) -> None:
         self.before, self.after, self.weights = before, after, weights
+        self.estimates = estimates
         self.old_cost, self.new_cost = (
             s.attributes["travel_cost"] for s in (before, after)
         )
@@ -175,7 +191,8 @@ class Surplus:
 
         A mode leaves as its cost rises without end, and enters the other way.
         """
-        scale = np.abs(self.old_cost).sum() / max(np.count_nonzero(self.old_cost), 1)
+        scale = _halving(self.before, self.leaving, self.estimates)
+        scale += _halving(self.after, self.entering, self.estimates)
         shift, path = (self.new_cost - self.old_cost) * self.repriced, []
         for s in _NODES:
             # The nodes crowd toward both ends, where a root or a log is steepest.

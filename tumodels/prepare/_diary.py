@@ -231,4 +231,4 @@ def expand_to_week(
     screening.settle()
     sums = np.zeros((len(weeks), len(columns)))
     np.add.at(sums, codes, values * (factors[kind] / counts[codes, kind])[:, None])
-    return assigned(weeks, columns, sums)
+    return assigned(weeks, columns, sums, screening.frame)

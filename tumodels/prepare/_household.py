@@ -73,7 +73,7 @@ def impute_wages(
     fitted, new = designs(formula, known.frame, frame)
     log_wage = least_squares(fitted, np.log(observed)) @ new
     screening = Screening.of(frame)
-    worked = screening.amounts(hours)
+    worked = screening.amounts(hours, per_hour=1.0)
     codes, earned = _household_totals(screening, household, [income])
     relative = np.exp(
         log_wage - pd.Series(log_wage).groupby(codes).transform("max").to_numpy()

@@ -11,6 +11,7 @@ from tumodels._core.arrays import Floats, Ints
 from tumodels._core.columns import Reading
 from tumodels._core.encoder import Encoder
 from tumodels._core.formula import parse, user_scope
+from tumodels._core.frames import column
 from tumodels._core.linalg import require_full_rank
 from tumodels._core.rows import Rows
 from tumodels._core.screening import Screening
@@ -18,11 +19,18 @@ from tumodels._core.variables import Variables
 from tumodels.exceptions import DataError, SpecificationError
 
 
+def _is_timedelta(frame: pd.DataFrame, name: Any) -> bool:
+    return name in frame.columns and column(frame, name).dtype.kind == "m"
+
+
 def amounts(screening: Screening, names: Sequence[Any], what: str) -> Floats:
     """Columns that cannot be negative, as a table of rows by columns."""
     if not names or len(set(names)) < len(names):
         raise SpecificationError(f"Name each {what} column once, and at least one.")
-    return np.column_stack([screening.amounts(name, what) for name in names])
+    # Timedeltas count in hours, which numbers that are added to them need not.
+    timed = [_is_timedelta(screening.frame, name) for name in names]
+    per_hour = 1.0 if all(timed) or what == "amount" else None
+    return np.column_stack([screening.amounts(name, what, per_hour) for name in names])
 
 
 def groups(screening: Screening, keys: Sequence[Any]) -> tuple[Ints, pd.DataFrame]:
@@ -73,8 +81,17 @@ def designs(formula: str, *frames: pd.DataFrame) -> list[Floats]:
     return found
 
 
-def assigned(frame: pd.DataFrame, names: Sequence[Any], values: Floats) -> pd.DataFrame:
-    """Set columns in place, so the table must be our own copy."""
-    for name, column in zip(names, values.T, strict=True):
-        frame[name] = column
+def assigned(
+    frame: pd.DataFrame,
+    names: Sequence[Any],
+    values: Floats,
+    like: pd.DataFrame | None = None,
+) -> pd.DataFrame:
+    """Set columns in place, so the table must be our own copy.
+
+    Those that are timedeltas there, or in the table `like` it, come as hours.
+    """
+    for name, numbers in zip(names, values.T, strict=True):
+        timed = _is_timedelta(frame if like is None else like, name)
+        frame[name] = pd.to_timedelta(numbers, "h") if timed else numbers
     return frame

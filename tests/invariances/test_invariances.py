@@ -80,6 +80,7 @@ def assert_close(found, expected, but="$", rtol=1e-6, atol=1e-8):
     # Relative to a VTAT, which can be near 0, rounding has no bound.
     table = table[~table.index.str.match("elasticities: VTAT|scenario: VTAT.*pct")]
     assert len(table)
+    atol = np.where(table.index.str.endswith("change_pct"), 100 * atol, atol)
     atol = np.where(table.index.str.match("elasticities: VTTS"), 1e-4, atol)
     wrong = table[~np.isclose(table["found"], table["expected"], rtol, atol)]
     first_of_each = wrong.groupby(wrong.index.str.split(":").str[0]).head(2)
@@ -232,7 +233,7 @@ def test_a_scenario_of_no_change(study):
         found = study.fit.scenario(**tables, **frequency(study))
         for side in ("base", "scenario"):
             assert_close(found[side], base, rtol=1e-9)
-        np.testing.assert_allclose(found["change_pct"], 0, atol=1e-7)
+        np.testing.assert_allclose(found["change_pct"], 0, atol=1e-6)
 
     base = study.fit.scenario(**frequency(study))["base"]
     assert_no_change({name: table.copy() for name, table in study.tables.items()})

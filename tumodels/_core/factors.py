@@ -214,7 +214,7 @@ class Factor:
             x = rows[name].to_numpy(dtype=float)
             return slopes.slope(lambda x: self._floats(rows.with_values(name, x)), x)
 
-        return self._nudged(at(columns), at, columns, 10 * slopes.STEP)
+        return np.nan_to_num(self._nudged(at(columns), at, columns, 10 * slopes.STEP))
 
 
 def _among_used(contrast: Any, values: pd.Series) -> Any:

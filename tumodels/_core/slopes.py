@@ -48,4 +48,4 @@ def slope(function: Callable[[Floats], Floats], x: Floats) -> Floats:
         inner = np.where(np.isclose(found, fall, rtol=0.1, atol=0), found, 0.0)
         inner = np.where(np.isclose(found, rise, rtol=0.1, atol=0), 0.0, inner)
         found = np.where(steep, np.where(jumps, inner, VERTICAL * rise), found)
-    return np.nan_to_num(found / step, nan=0.0)
+    return found / step

@@ -9,7 +9,7 @@ import pandas as pd
 from tumodels import _plots
 from tumodels._core.covariance import interval_frame
 from tumodels._core.lr import LRTest
-from tumodels._core.messages import require_option
+from tumodels._core.messages import headline, require_option
 from tumodels._core.summary import parameter_label
 from tumodels._tables.export import ComparisonTable
 from tumodels._tables.frame import result_frame
@@ -65,7 +65,8 @@ class SegmentComparison(ComparisonTable):
         estimate, error = np.transpose(
             [values.get(key, (np.nan,) * 2) for key in index]
         )
-        caveats = [f"Warning: {text}" for text in warnings]
+        caveats = [f"Warning: {headline(text)}" for text in warnings]
+        caveats += [t for t in results["ex-post"]._caveats() if t.startswith("Note")]
         self.values = result_frame(interval_frame(estimate, error, index), caveats)
         lines = {
             name: (
@@ -84,7 +85,7 @@ class SegmentComparison(ComparisonTable):
             dict.fromkeys(n for _, test in tests.values() if test for n in test.notes)
         )
         self.tests = result_frame(
-            frame.reindex(approaches).astype({"df": "Int64"}), how
+            frame.reindex(approaches).astype({"df": "Int64"}), how + caveats
         )
 
         digits = (decimals_for(2, pd.Series(estimate).abs().max() / 10),) * 2

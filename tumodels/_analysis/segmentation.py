@@ -14,7 +14,7 @@ from tumodels._core.arrays import Bools
 from tumodels._core.covariance import Sampling
 from tumodels._core.frames import as_frame
 from tumodels._core.lr import LRTest, design_effects
-from tumodels._core.messages import listed, require_option, warn
+from tumodels._core.messages import headline, listed, require_option, warn
 from tumodels._core.newton import maximise
 from tumodels._core.values import segment_sources, split
 from tumodels._time_use.model import TimeAssignmentModel
@@ -45,7 +45,10 @@ class _Study:
         return pd.Categorical.from_codes(codes, list(self.segments))
 
     def _sound(self, fit: TimeAssignmentResults, what: str) -> bool:
-        new = [t for t in fit.warnings if t not in fit.model._data_warnings()]
+        known = fit.model._data_warnings() + self.pooled.warnings * (
+            fit is not self.pooled
+        )
+        new = [t for t in fit.warnings if headline(t) not in map(headline, known)]
         self.problems += [f"{what}: {text}" for text in new]
         return fit.converged
 
@@ -155,11 +158,12 @@ class _Study:
         )
         if spreads.max() > _UNEVEN_SPREAD * spreads.min():
             self.problems.append(
-                f"The spread of working time differs much between segments (standard "
-                f"deviation {spreads.min():.1f} for {spreads.idxmin()}, "
-                f"{spreads.max():.1f} for {spreads.idxmax()}). A wider spread "
-                "lowers an estimated VoL, so a-priori values and the full interaction "
-                "mislead."
+                "The spread of working time differs much, so a-priori values mislead. "
+                f"It has a standard deviation of {spreads.min():.1f} for "
+                f"{spreads.idxmin()}, "
+                f"{spreads.max():.1f} for {spreads.idxmax()}. A wider spread "
+                "lowers "
+                "an estimated VoL, also in the full interaction."
             )
         return pd.DataFrame({"nobs": sizes, "sd_work": spreads})
 

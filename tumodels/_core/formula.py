@@ -10,6 +10,7 @@ import patsy
 from tumodels._core.messages import user_frame
 from tumodels.exceptions import SpecificationError
 
+_GUARDS = {"replace", "where", "mask", "clip", "minimum", "cut", "qcut", "rank", "loc"}
 _FILLS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
 
 
@@ -36,7 +37,8 @@ class Mentions:
     """The names in a factor's code, by how they are used.
 
     `alone` is set if the factor is just a column; `category` also for ``C(column)``.
-    It `fills` if it deals with missing values itself.
+    It `fills` if it deals with missing values itself, and `guards` if with extreme
+    ones.
     """
 
     values: list[str] = field(default_factory=list)
@@ -47,6 +49,7 @@ class Mentions:
     alone: str | None = None
     category: str | None = None
     fills: bool = False
+    guards: bool = False
 
     @property
     def plain(self) -> bool:
@@ -83,6 +86,7 @@ def mentions(code: str) -> Mentions:
     for node in ast.walk(tree):
         compared: list[ast.expr] = []
         found.fills |= getattr(node, "attr", None) in _FILLS
+        found.guards |= getattr(node, "attr", None) in _GUARDS
         if isinstance(node, ast.Compare):
             inside = map(name_of, ast.walk(node))
             found.compared += filter(None, inside)

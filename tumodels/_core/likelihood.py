@@ -65,6 +65,10 @@ class Likelihood(ABC):
         """The boundaries that the point lies on."""
         return []
 
+    def rivals(self, params: Floats, covariance: Floats) -> list[Floats]:
+        """Starts from which a search may well end higher than it did here."""
+        return []
+
     def spread(self, params: Floats) -> Floats:
         """How far random starting values stray from a point."""
         return 0.4 * self.chart(params).scale

@@ -1,6 +1,7 @@
 """Wording shared by errors and warnings."""
 
 import difflib
+import re
 import sys
 import warnings
 from collections.abc import Collection, Iterable
@@ -40,6 +41,11 @@ def listed(items: Collection[Any], most: int = 5) -> str:
     shown = ", ".join(str(item) for item, _ in zip(items, range(most), strict=False))
     rest = len(items) - most
     return f"{shown} and {rest:,} more" if rest > 0 else shown
+
+
+def headline(text: str) -> str:
+    """A message's first sentence, which says what is wrong, without its rows."""
+    return re.split(r" \(index |(?<=[^.])\. (?=[A-Z])", text)[0].rstrip(".") + "."
 
 
 def suggestion(name: Any, known: Iterable[Any]) -> str:

@@ -196,3 +196,11 @@ def current_model(kind: str, record: Record, outside: Mapping[str, Any]) -> Reco
     """A model's record of any format, in today's."""
     part = record.get("time_model", record)
     return record if "formulas" in part else _model(kind, record, outside)
+
+
+def current_kept(kept: Record) -> Record:
+    """What results keep without their data, of any format."""
+    if not kept or "asides" in kept:
+        return kept
+    gap = [note for note in kept["notes"] if "from the sandwich" in note]
+    return kept | {"asides": [], "sandwich_gap": gap}

@@ -265,9 +265,12 @@ class Model(GenericLikelihoodModel, Generic[R]):
         searcher = search.Search(self._likelihood, free, method, maxiter, options)
         with within_domain("the starting and fixed values"):
             start = self._start(known)
-            optima = [searcher.run(start, record)]
+            optima = searcher.run_with_rivals(
+                start, record, rivals=start_params is None
+            )
         if n_starts > 1:
-            centre = optima[0].params if optima[0].converged else start
+            first = search.best(optima)
+            centre = first.params if first.converged else start
             optima += searcher.run_around(centre, n_starts - 1, seed, n_jobs)
         results = self._conclude(optima, method, sampling)
         results.use_t = use_t
@@ -285,8 +288,10 @@ class Model(GenericLikelihoodModel, Generic[R]):
         """A fit for our own use, whose doubts the caller reports."""
         searcher = search.Search(self._likelihood, self._layout.free)
         with within_domain("the starting and fixed values"):
-            optimum = searcher.run(self._start(self._layout.stated(start, "start")))
-        return self._conclude([optimum], "newton", sampling)
+            optima = searcher.run_with_rivals(
+                self._start(self._layout.stated(start, "start"))
+            )
+        return self._conclude(optima, "newton", sampling)
 
     def _conclude(self, optima: list[Optimum], method: str, sampling: Sampling) -> R:
         layout, optimum = self._layout, search.best(optima)
@@ -297,9 +302,9 @@ class Model(GenericLikelihoodModel, Generic[R]):
         excess = top.evaluation.value - optimum.evaluation.value
         if excess > 1e-4:
             text = (
-                "This is the best interior maximum, but another start reached a "
-                f"log-likelihood higher by {excess:.4g} at a point that is not one "
-                f"({top.status}). See results.optima."
+                "This is the best interior maximum, but not the highest point. Indeed "
+                f"another start reached a log-likelihood higher by {excess:.4g}, at a "
+                f"point that is no maximum ({top.status}). See results.optima."
             )
             doubts.append((EstimateWarning, text))
         estimates = Estimates(
@@ -459,6 +464,10 @@ class Model(GenericLikelihoodModel, Generic[R]):
 
     def _per_unit(self, source: Any) -> pd.Series:
         """A value per independent unit, from a column name or a value per row."""
+        raise NotImplementedError
+
+    def _unit_names(self, units: Ints) -> str:
+        """How a message names some units."""
         raise NotImplementedError
 
     def _data_warnings(self) -> list[str]:

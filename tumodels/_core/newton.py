@@ -19,6 +19,8 @@ EXACT, ROUGH = 1e-16, 1e-6
 _LEVEL = 1e-5  # a likelihood that gains less than this per step has levelled off
 _ROUNDING = 1e-9  # below this, a gain that stops shrinking is rounding noise
 _MAX_REACH = 1.5
+_CRAWL = 25  # steps with no gain to speak of; near a maximum, three are enough
+_FAR = 3  # large changes, all one way: a factor of 20 in a positive parameter
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,8 @@ def maximise(
     if not np.isfinite(current.value + current.hessian.sum()):
         raise OutsideDomain("the likelihood overflows")
     status: Status = "maxiter"
-    level_steps, last_gain = 0, np.inf
+    level_steps, last_gain, crawl = 0, np.inf, 0
+    moves = [np.zeros(len(free))]  # each step, in units of a large change
     for iteration in range(maxiter + 1):
         chart = likelihood.chart(params).only(free)
         gradient = current.gradient[free]
@@ -98,6 +101,12 @@ def maximise(
         level_steps = level_steps + 1 if gain < _LEVEL and not settled else 0
         if level_steps == 3:
             status = "runaway"
+            break
+        # Along a curved ridge the steps stay small, but they never turn or shrink away.
+        crawl = crawl + 1 if gain < _LEVEL else 0
+        if crawl == _CRAWL:
+            drift = np.abs(np.sum(moves[-_CRAWL:], axis=0))
+            status, moving = "runaway", drift > 0.2 * drift.max()
             break
         if iteration == maxiter:
             break
@@ -114,8 +123,13 @@ def maximise(
             status = "runaway" if level_steps else "stalled"
             break
         params, current, last_gain = trial, found, gain
+        moves.append(length * step / chart.scale)
         if callback is not None:
             callback(params[free])
+    if iteration >= {"stalled": 10, "maxiter": 2 * _CRAWL}.get(status, np.inf):
+        whole, late = np.sum(moves, axis=0), np.sum(moves[len(moves) // 2 :], axis=0)
+        leaving = (np.abs(whole) > _FAR) & (late * np.sign(whole) > 0.1)
+        status, moving = ("runaway", leaving) if leaving.any() else (status, moving)
     edges = [
         edge
         for edge in likelihood.edges(params)

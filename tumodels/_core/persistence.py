@@ -11,6 +11,7 @@ from tumodels._core.derived import DerivedInference
 from tumodels._core.estimates import Estimates
 from tumodels._core.inference import ParameterInference
 from tumodels._core.messages import listed, warn
+from tumodels._core.migration import current_kept
 from tumodels._core.model import KINDS
 from tumodels.exceptions import DataWarning, SpecificationError
 
@@ -78,7 +79,7 @@ class Persistence(DerivedInference):
         ParameterInference.__init__(self, model, estimates, record["covariance"])
         self.use_t, self.warnings = record["use_t"], record["warnings"]
         self._steps = record["steps"]
-        for key, value in record["kept"].items():
+        for key, value in current_kept(record["kept"]).items():
             self.__dict__[self._kept_names()[key]] = value
         for name, value in record["bootstrap"].items():
             setattr(self, f"bootstrap_{name}", value)

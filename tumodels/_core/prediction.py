@@ -1,10 +1,13 @@
 """Predictions with their uncertainty."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from tumodels._core.arrays import Floats
 from tumodels._core.covariance import interval_frame
+from tumodels._tables.frame import result_frame
 
 
 class Prediction:
@@ -17,7 +20,15 @@ class Prediction:
         them. ``predicted_mean`` and ``se_mean`` are the same.
     """
 
-    def __init__(self, predicted: pd.Series | pd.DataFrame, errors: Floats) -> None:
+    _notes: Sequence[str] = ()
+
+    def __init__(
+        self,
+        predicted: pd.Series | pd.DataFrame,
+        errors: Floats,
+        notes: Sequence[str] = (),
+    ) -> None:
+        self._notes = notes
         self.predicted = self.predicted_mean = predicted
         self.se = self.se_mean = predicted * 0 + errors
 
@@ -43,11 +54,11 @@ class Prediction:
             return frame.rename(columns={"estimate": "predicted", "std_err": "se"})
 
         if self.predicted.ndim == 1:
-            return table(self.predicted, self.se)
+            return result_frame(table(self.predicted, self.se), list(self._notes))
         parts = {
             name: table(part, self.se[name]) for name, part in self.predicted.items()
         }
-        return pd.concat(parts, axis=1)
+        return result_frame(pd.concat(parts, axis=1), list(self._notes))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The ``ci_lower`` and ``ci_upper`` columns of `summary_frame`."""

@@ -11,10 +11,12 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversion
 from tumodels._core.arrays import Floats, Seed
 from tumodels._core.covariance import delta_errors
 from tumodels._core.estimates import Estimates
+from tumodels._core.leverage import deciding_units
 from tumodels._core.linalg import inverse
 from tumodels._core.lr import LRTest, lr_test_of
-from tumodels._core.messages import warn
+from tumodels._core.messages import counted, headline, warn
 from tumodels._core.model import Model
+from tumodels._core.parameters import MODE_CHOICE, PREFERENCES
 from tumodels._core.persistence import Persistence
 from tumodels._core.prediction import Prediction
 from tumodels._core.rows import Rows
@@ -45,6 +47,8 @@ class Results(Scenarios, ValuePlots, Persistence):
         "_facts",
         "_statistics",
         "_notes",
+        "_asides",
+        "_sandwich_gap",
     )
     _raised: list[Doubt]
 
@@ -77,14 +81,14 @@ class Results(Scenarios, ValuePlots, Persistence):
         doubts: list[Doubt] = []
         if np.isnan(self._covariance).any():
             text = (
-                "The likelihood is not concave at these values, so there are no "
-                "standard errors; they are given as NaN."
+                "The likelihood is not concave here, so there are no standard errors. "
+                "They are given as NaN."
             )
             doubts.append((HessianInversionWarning, text))
         elif (self._covariance.diagonal() < 0).any():
             text = (
-                "The two-way clusters give some parameters a negative variance, shown "
-                "as NaN. Cluster on one of the two columns."
+                "The two-way clusters give some parameters a negative variance. It is "
+                "shown as NaN. Cluster on one of the two columns."
             )
             doubts.append((EstimateWarning, text))
         if self.cov_type == "nonrobust" and self.model._pseudo:
@@ -97,13 +101,49 @@ class Results(Scenarios, ValuePlots, Persistence):
         if clusters and clusters <= self.df_model:
             text = (
                 f"{clusters} clusters cannot give a full covariance for "
-                f"{self.df_model} parameters, so the standard errors are unreliable."
+                f"{self.df_model} parameters. So the standard errors are unreliable."
             )
             doubts.append((EstimateWarning, text))
-        return doubts
+        return doubts + [(EstimateWarning, text) for text in self._deciding_rows()]
 
-    def _caveats(self) -> list[str]:
-        return [f"Warning: {text}" for text in self.warnings]
+    def _deciding_rows(self) -> list[str]:
+        layout, likelihood, params = (
+            self.model._layout,
+            self.model._likelihood,
+            self._estimates.params,
+        )
+        if not self.converged:
+            return []
+        watched = [
+            i
+            for i in layout.free
+            if layout.parameters[i].block in (PREFERENCES, MODE_CHOICE)
+        ]
+        scores = likelihood.scores(params) * likelihood.weights
+        found = deciding_units(likelihood, params, layout.free, scores, watched)
+        if found is None:
+            return []
+        position, units, value = found
+        return [
+            f"{layout.names[position]} rests on "
+            f"{counted(len(units), *self.model._unit)}. "
+            f"Without them ({self.model._unit_names(units)}) it is {value:.3g}, not "
+            f"{params[position]:.3g}. Check their rows for codes and slips."
+        ]
+
+    def _caveats(self, errors: bool = True) -> list[str]:
+        """A line for each doubt, under a table that has standard errors or has none."""
+        asides = self._asides + self._sandwich_gap * errors
+        lines = [f"Warning: {headline(text)}" for text in self.warnings]
+        return lines + [f"Note: {headline(text)}" for text in asides]
+
+    @cached_property
+    def _asides(self) -> list[str]:
+        return self._own_asides()
+
+    def _own_asides(self) -> list[str]:
+        """Doubts that real data nearly always raise, so that they are no warnings."""
+        return []
 
     def _table_notes(self) -> list[str]:
         """What a table of the parameters must not be printed without."""
@@ -215,7 +255,9 @@ class Results(Scenarios, ValuePlots, Persistence):
             warn("agg_weights does nothing without average=True.", DataWarning)
         if row_labels is not None:
             predicted = predicted.set_axis(row_labels)
-        return Prediction(predicted, delta_errors(gradient, self._covariance))
+        return Prediction(
+            predicted, delta_errors(gradient, self._covariance), self._caveats()
+        )
 
     def simulate(self, seed: Seed = None) -> Any:
         """Draw new outcomes at the estimates. See `tumodels.simulate`."""
@@ -331,11 +373,12 @@ class Results(Scenarios, ValuePlots, Persistence):
         clusters = self._estimates.sampling.n_clusters
         if clusters and clusters < _FEW_CLUSTERS:
             notes.append(f"With only {clusters} clusters, the errors tend to be small.")
-        return self._sandwich_gap() + notes
+        return self._sandwich_gap + self._asides + notes
 
     def _own_notes(self) -> list[str]:
         return []
 
+    @cached_property
     def _sandwich_gap(self) -> list[str]:
         if self.cov_type != "nonrobust" or not self.converged or not len(self._values):
             return []
@@ -347,8 +390,10 @@ class Results(Scenarios, ValuePlots, Persistence):
         for label, small, large in zip(index, plain, robust, strict=True):
             if large > _SANDWICH_GAP * small > noise:
                 return [
-                    f"The standard error of {label} is {small:.3g} from the Hessian "
-                    f"but {large:.3g} from the sandwich, so the errors do not behave "
-                    'as the model assumes. Prefer fit(cov_type="HC0").'
+                    f"{label}'s error is {small:.3g} from the Hessian but {large:.3g} "
+                    "from "
+                    "the sandwich. The errors do not behave as the model assumes. "
+                    "Prefer "
+                    'fit(cov_type="HC0").'
                 ]
         return []

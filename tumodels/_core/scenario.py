@@ -146,7 +146,11 @@ class Scenarios(Valuation):
         for text in comparison.warnings:
             warn(text, DataWarning)
         notes += [f"Warning: {text}" for text in comparison.warnings]
-        return result_frame(frame, notes + self._caveats(), **comparison.left_out)
+        return result_frame(
+            frame,
+            notes + self._caveats(errors=method is not None),
+            **comparison.left_out,
+        )
 
     def elasticities(self, *, trips_per_period: Any = UNSTATED) -> ResultFrame:
         """Elasticities of the mean predictions.
@@ -201,7 +205,7 @@ class Scenarios(Valuation):
         for text in dict.fromkeys(told):
             warn(text, DataWarning)
             notes.append(f"Warning: {text}")
-        return result_frame(pd.DataFrame(columns), notes + self._caveats())
+        return result_frame(pd.DataFrame(columns), notes + self._caveats(errors=False))
 
     def plot_scenario(
         self,

@@ -45,7 +45,11 @@ class Screening:
     @property
     def findings(self) -> list[Finding]:
         """The problems that matter."""
-        gone = [f.rows for f in self.recorded if f.action == "drop" and not f.moot]
+        gone = [
+            f.rows
+            for f in self.recorded
+            if (f.action == "drop" and not f.moot) or f.reason == "missing value"
+        ]
         if not gone:
             return self.recorded
         staying = ~np.any(gone, axis=0)
@@ -120,11 +124,11 @@ class Screening:
         self.add(np.isinf(numbers), name, "infinite value", remedy)
         return np.where(finite, numbers, np.nan)
 
-    def _add_text(self, rows: Bools, name: Any) -> None:
+    def _add_text(self, rows: Bools, name: Any, advice: str = "") -> None:
         remedy = (
             "Convert the column with pd.to_numeric; for decimal commas, read the "
-            'file with decimal=",". If these are categories, write C(...).'
-        )
+            'file with decimal=",".'
+        ) + advice
         self.add(rows, name, "text where a number is needed", remedy)
 
     def amounts(
@@ -146,7 +150,7 @@ class Screening:
         coded = (numbers < 0) & (numbers == np.round(numbers))
         reason = "negative whole amount, used as it is"
         remedy = "If this is a code for no answer, replace it with NaN."
-        self.add(coded, name, reason, remedy, "warn")
+        self.add(coded, name, reason, remedy, "warn", moot=True)
         return numbers
 
     def flags(self, name: Any) -> Bools:
@@ -191,7 +195,9 @@ class Screening:
         numeric = sum(bool(NUMERAL.fullmatch(str(item))) for item in distinct)
         if 2 * numeric > len(distinct):
             text = values.astype(object).map(lambda x: isinstance(x, str))
-            self._add_text(text.to_numpy(bool), name)
+            self._add_text(
+                text.to_numpy(bool), name, " If these are categories, write C(...)."
+            )
 
     def flagged(self, *actions: Action) -> Bools:
         """The rows with a finding that leads to one of these actions."""
@@ -205,7 +211,7 @@ class Screening:
         """Cause, column, rows and remedy, in a sentence or two."""
         positions = np.flatnonzero(finding.rows)
         labels = self.frame.index[positions].tolist()
-        subject, shown = f"{finding.column!r} in the formula", ""
+        subject, shown = repr(finding.column), ""
         if finding.column in self.frame.columns:
             values = column(self.frame, finding.column).iloc[positions[:3]].tolist()
             subject = f"Column {finding.column!r}"
@@ -223,7 +229,9 @@ class Screening:
         """Raise for the errors, if any; else give the rows that remain."""
         errors = self.texts("error")
         if errors:
-            raise DataError("\n".join(errors))
+            raise DataError(
+                "\n".join(errors + self.texts("warn"))
+            )  # these may be the cause
         return self.active & ~self.flagged("drop")
 
     def report(self, *actions: Action) -> pd.DataFrame:
@@ -256,7 +264,7 @@ class Screening:
             for (reason, name), count in counts.items()
         )
         text = (
-            f"Dropped {counted(len(dropped), 'row')} of {table}: {reasons}. "
-            "They are listed in model.dropped."
+            f"Dropped {counted(len(dropped), 'row')} of {table}. They are listed in "
+            f"model.dropped: {reasons}."
         )
         return [text, *self.texts("warn")]

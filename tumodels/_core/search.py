@@ -11,6 +11,7 @@ from statsmodels.base.model import LikelihoodModel
 
 from tumodels._core.arrays import Floats, Ints, Seed
 from tumodels._core.likelihood import Likelihood
+from tumodels._core.linalg import inverse
 from tumodels._core.messages import listed, warn
 from tumodels._core.newton import (
     EXACT,
@@ -45,6 +46,7 @@ _NOT_IN_PARAMETERS = (
     "loglike_and_score",
 )
 _SAME_OPTIMUM = 1e-4
+_CLEARLY = 1.92  # in log-likelihood: what an LR test of one parameter would notice
 _FAR_BELOW = 1e8
 # Nelder-Mead spans its simplex with 5% of the start, so this makes it one unit wide.
 _OFFSET = 20.0
@@ -160,6 +162,33 @@ class Search:
         steps = report.get("iterations", report.get("gcalls", report.get("nit", 0)))
         return replace(optimum, iterations=optimum.iterations + int(steps))
 
+    def run_with_rivals(
+        self,
+        start: Floats,
+        callback: Callable[[Floats], object] | None = None,
+        rivals: bool = True,
+    ) -> list[Optimum]:
+        """Search from one start, and from any that the likelihood then suggests."""
+        first, free = self.run(start, callback), self.free
+        if not rivals or (first.status == "maxiter" and first.iterations < MAXITER):
+            return [first]
+        covariance = np.zeros((len(start),) * 2)
+        found = inverse(-first.evaluation.hessian[free][:, free])
+        covariance[np.ix_(free, free)] = found if first.converged else np.inf
+        held, higher = np.setdiff1d(np.arange(len(start)), free), []
+        with np.errstate(all="ignore"):
+            for rival in self.likelihood.rivals(
+                first.params if first.converged else start, covariance
+            ):
+                rival[held] = start[held]
+                if try_evaluate(self.likelihood, rival) is not None:
+                    other = maximise(self.likelihood, rival, free, MAXITER // 2)
+                    gain = other.evaluation.value - first.evaluation.value
+                    higher += [other] * (
+                        gain > (_SAME_OPTIMUM if other.converged else _CLEARLY)
+                    )
+        return [first, *higher]
+
     def _run_near(self, centre: Floats, rng: np.random.Generator) -> Optimum:
         chart = self.likelihood.chart(centre).only(self.free)
         step = rng.standard_normal(len(self.free))
@@ -216,19 +245,21 @@ def verdict(optimum: Optimum, names: Sequence[str]) -> list[str]:
     unsettled = f" Still moving: {moving}." if moving else ""
     if optimum.status == "edge":
         return [
-            "The search ended on an edge, not at an interior maximum "
-            f"({listed([names[i] for i in edge.parameters], 8)}): {edge.text}"
+            "The search ended on an edge, not at an interior maximum. "
+            f"For {listed([names[i] for i in edge.parameters], 8)}: {edge.text}"
             for edge in optimum.edges
         ]
     texts = {
         "runaway": f"The likelihood has no maximum: it keeps rising as {moving} run "
         "away. Their values, their standard errors and what derives from them mean "
         "nothing. Hold one with fixed=, or simplify the model.",
-        "flat": "The search ended where the likelihood is flat in some direction, so "
-        "the data do not identify every parameter. Simplify the model.",
+        "flat": "The data do not identify every parameter. The search ended where the "
+        "likelihood is flat in some direction. Simplify the model.",
         "stalled": f"The search stalled short of a maximum.{unsettled} Try n_starts=10 "
         "or other start_params.",
         "maxiter": "The search ran out of iterations short of a maximum."
-        f"{unsettled} Raise maxiter, or try other start_params.",
+        f"{unsettled} "
+        f"{'Raise maxiter' if optimum.iterations < MAXITER else 'Try n_starts=10'}, "
+        "or other start_params.",
     }
     return [texts[optimum.status]] if optimum.status in texts else []

@@ -37,7 +37,7 @@ class Valuation(DerivedInference):
         """The names of the segmenting variables, and the segments."""
         raise NotImplementedError
 
-    def _caveats(self) -> list[str]:
+    def _caveats(self, errors: bool = True) -> list[str]:
         """The warnings of the fit, for any table that is derived from it."""
         raise NotImplementedError
 
@@ -140,7 +140,10 @@ class Valuation(DerivedInference):
         """The default table; empty for a model with nothing to value."""
         if not self._quantities("predicted"):
             return interval_frame(np.empty(0), np.empty(0), [])
-        return self.values_of_time().to_frame()
+        table, index = self._value_table(None)
+        frame = self._delta(table.estimates, index)
+        _add_independent(frame, self._sampling_errors(table), 0.05)
+        return frame
 
     def segment_test(self, by: Any, *, alpha: float = 0.05) -> ResultFrame:
         """Test whether the values of time differ between segments.

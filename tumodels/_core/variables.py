@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from tumodels._core.arrays import Bools
+from tumodels._core.arrays import Bools, Floats
 from tumodels._core.columns import Columns, Nudge, Reading
 from tumodels._core.expression import LIBRARY_NAMES
 from tumodels._core.factors import Factor, typings
@@ -116,6 +116,22 @@ class Variables:
                     screening.no_numbers_as_text(name)
             if self._is_column(code):
                 screening.variable(found.category)
+
+    def numeric(self, screening: Screening) -> dict[Any, Floats]:
+        """The columns that count as numbers, unless the formula deals with codes."""
+        names = [
+            name
+            for code, names in self.factors.items()
+            for name in names
+            if name not in mentions(code).categorical + mentions(code).compared
+            and not mentions(code).guards
+        ]
+        return {
+            name: screening.frame[name].to_numpy(float, na_value=np.nan)
+            for name in names
+            if screening.frame[name].dtype.kind in "if"
+            and name not in (self.reading.group, self.reading.mode)
+        }
 
     def screen_computed(
         self,

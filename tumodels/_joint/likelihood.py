@@ -194,6 +194,12 @@ class JointLikelihood(Likelihood):
             Chart.of_correlations(params[self.in_choice.stop :]),
         )
 
+    def rivals(self, params: Floats, covariance: Floats) -> list[Floats]:
+        """Those of the time equations."""
+        own = self.in_time
+        starts = self.time.rivals(params[own], covariance[own, own])
+        return [np.append(start, params[own.stop :]) for start in starts]
+
     def spread(self, params: Floats) -> Floats:
         """Each part strays as it would alone."""
         spread = super().spread(params)

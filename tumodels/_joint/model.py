@@ -239,6 +239,9 @@ class JointTimeModeModel(Model[JointTimeModeResults]):
             )
         return theirs > ours
 
+    def _unit_names(self, units: Ints) -> str:
+        return self.time_model._unit_names(units)
+
     def _data_warnings(self) -> list[str]:
         parts = self.time_model._data_warnings() + self.mode_model._data_warnings()
         return parts + self._link.screening.warnings("trips")

@@ -165,7 +165,15 @@ class JointTimeModeResults(TimeDiagnostics, ChoiceOutputs):
         return notes + super()._own_notes()
 
     def _table_notes(self) -> list[str]:
-        return [_SIGN_NOTE] * bool(self.model.correlations) + super()._table_notes()
+        misfit = any("correlation_test" in note for note in self._notes)
+        pointer = (
+            "Note: The residuals can mislead z tests of rho; use correlation_test()."
+        )
+        return (
+            [_SIGN_NOTE] * bool(self.model.correlations)
+            + [pointer] * misfit
+            + super()._table_notes()
+        )
 
     def correlation_test(
         self, nrep: int = 199, seed: Seed = None, n_jobs: int = 1
@@ -261,4 +269,4 @@ class JointTimeModeResults(TimeDiagnostics, ChoiceOutputs):
         notes = ["NaN: the mode's probability does not vary."] * bool(
             frame.isna().any(axis=None)
         )
-        return result_frame(frame, notes)
+        return result_frame(frame, notes + self._caveats(errors=False))

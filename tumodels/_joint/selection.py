@@ -77,6 +77,7 @@ def select(full: "JointTimeModeResults", alpha: float) -> CorrelationSelection:
         "The same data chose the correlations, so the test against none and the "
         "standard errors overstate the evidence."
     )
+    notes += current._caveats()
     tests = pd.DataFrame.from_dict(
         lines, orient="index", columns=["statistic", "df", "pvalue"]
     )
@@ -85,6 +86,6 @@ def select(full: "JointTimeModeResults", alpha: float) -> CorrelationSelection:
     return CorrelationSelection(
         current if current is full else current._announced(),
         list(kept),
-        result_frame(steps, why * bool(steps["pvalue"].isna().any())),
+        result_frame(steps, why * bool(steps["pvalue"].isna().any()) + full._caveats()),
         result_frame(tests, list(dict.fromkeys(notes))),
     )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tumodels._core.arrays import Bools, Floats, Ints
+from tumodels._core.codes import screen_codes
 from tumodels._core.columns import Columns, Nudge
 from tumodels._core.encoder import Encoder
 from tumodels._core.frames import categories, positions_in
@@ -84,7 +85,15 @@ def screen(
     sets = ChoiceSets.read(
         spec, variables, Screening(source.frame, source.subset, missing)
     )
-    return sets, variables, *sets.read_choices(name)
+    chosen, weights = sets.read_choices(name)
+    columns = variables.numeric(sets.screening) | dict(
+        zip(spec.time, sets.durations, strict=True)
+    )
+    for mode in range(len(sets.mode_labels)):  # a flight may cost 50 times a bus ride
+        rows = sets.available & (sets.mode == mode)
+        for name, values in columns.items():
+            screen_codes(sets.screening, name, values, rows)
+    return sets, variables, chosen, weights
 
 
 def _unencoded(

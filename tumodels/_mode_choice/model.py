@@ -190,6 +190,9 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
     def _per_unit(self, source: Any) -> pd.Series:
         return self._sample.per_trip(source)
 
+    def _unit_names(self, units: Ints) -> str:
+        return f"{self._spec.trip}: {listed(self._sample.trip_labels[units])}"
+
     def _data_warnings(self) -> list[str]:
         return self._sample.screening.warnings("trips")
 

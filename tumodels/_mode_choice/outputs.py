@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from tumodels._core.arrays import Floats, Ints
-from tumodels._core.covariance import critical_value, delta_errors
+from tumodels._core.covariance import delta_errors
 from tumodels._core.messages import counted, listed
 from tumodels._core.results import Doubt, Results
 from tumodels._core.values import Quantity, ValueTable
+from tumodels._mode_choice import doubts
 from tumodels._tables.frame import ResultFrame, result_frame
 from tumodels.exceptions import EstimateWarning, SpecificationError
 
@@ -126,7 +127,7 @@ class ChoiceOutputs(Results):
             f"Hit rate {self.hit_rate:.3f}; rho-squared {self.rho_squared:.3f}, "
             "against equal shares of the available modes."
         )
-        return result_frame(frame, [note, *self._caveats()])
+        return result_frame(frame, [note, *self._caveats(errors=False)])
 
     def _hits(self) -> Floats:
         """1 where the chosen mode is the most probable; a tie shares the hit."""
@@ -185,57 +186,26 @@ class ChoiceOutputs(Results):
         ]
         return notes + super()._own_notes()
 
+    def _error_of(self, gradient: Floats) -> float:
+        full = np.zeros(len(self._estimates.params))
+        full[self._choice_span] = gradient
+        return float(delta_errors(full[self.model._layout.free], self._covariance))
+
     def _doubts(self) -> list[Doubt]:
-        texts = self._choice_doubts() + self._cost_doubts()
-        return super()._doubts() + [(EstimateWarning, text) for text in texts]
-
-    def _choice_doubts(self) -> list[str]:
-        sample, modes = self._choice._sample, self._choice.modes
-        counts = np.bincount(sample.chosen, minlength=len(modes))
-        texts = [
-            f"Nobody chose the mode {mode!r}, so its own parameters cannot be "
-            "estimated. Remove its rows, or merge it with another mode."
-            for mode, count in zip(modes, counts, strict=True)
-            if not count
-        ]
+        state, params, weights = (
+            self._choice._state,
+            self._choice_params,
+            self._trip_weights,
+        )
         first = self._choice_span.start
-        coefficients = range(first, first + len(sample.trips.design))
-        running = any(position in coefficients for position in self._estimates.moving)
-        if running and self._estimates.status == "runaway" and not texts:
-            texts.append(
-                "This points to perfect separation: some variable predicts a choice, "
-                "or rules a mode out, without error. Remove it, or merge categories."
-            )
-        return texts
-
-    def _cost_doubts(self) -> list[str]:
-        savings, modes = self._choice._savings, self._choice.modes
-        wrong, weak = {}, {}
-        for mode, slope in savings.cost.items():
-            marginal = slope.at(self._choice_params)
-            if (marginal > 0).any():
-                wrong[modes[mode]] = round((marginal > 0).mean() * len(slope.rows))
-            gradient = np.zeros(len(self._estimates.params))
-            weights = self._trip_weights[self._choice._sample.trips.trip[slope.rows]]
-            typical = np.average(
-                slope.values, 1, weights if len(marginal) > 1 else None
-            )
-            gradient[self._choice_span][slope.positions] = typical
-            marginal = gradient @ self._estimates.params
-            error = delta_errors(gradient[self.model._layout.free], self._covariance)
-            if abs(marginal) <= critical_value(0.05) * error:
-                weak[modes[mode]] = abs(marginal) / error if error else 0.0
-        cost, texts = self._choice._spec.cost, []
-        if wrong:
-            texts.append(
-                f"The cost coefficient has the wrong sign: utility rises with {cost!r} "
-                f"on {counted(sum(wrong.values()), 'row')} of {listed(wrong, 20)}. The "
-                "VTTS and the VTAT mean nothing there. Check that column."
-            )
-        if weak:
-            texts.append(
-                f"The cost coefficient is too weak for a ratio: the effect of {cost!r} "
-                f"has |z| = {min(weak.values()):.2f} for {listed(weak, 20)}. The VTTS "
-                "then has no bounded interval, whatever its standard error says."
-            )
-        return texts
+        running = any(
+            first <= i < first + len(state.trips.design) for i in self._estimates.moving
+        )
+        texts = (
+            doubts.runaway_causes(state)
+            if running and self._estimates.status == "runaway"
+            else []
+        )
+        texts += doubts.wrong_times(state, params, weights)
+        texts += doubts.wrong_costs(state, params, weights, self._error_of)
+        return super()._doubts() + [(EstimateWarning, text) for text in texts]

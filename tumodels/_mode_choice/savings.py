@@ -57,9 +57,21 @@ class Savings:
                 if paying[rows].any():
                     self.cost[mode] = Slope.of(positions, values, rows[paying[rows]])
         times = {name: self._slopes(name) for name in spec.time}
+        #: By time and mode, on all of the mode's rows.
+        self.durations = {
+            name: {
+                m: Slope.of(*found, rows)
+                for m, rows in enumerate(self.rows)
+                if len(rows)
+            }
+            for name, found in times.items()
+        }
         for mode, cost in self.cost.items():
             for name, found in times.items():
-                if (slope := Slope.of(*found, cost.rows)).values.any():
+                slope = self.durations[name][mode]
+                if len(cost.rows) < len(slope.rows):
+                    slope = Slope.of(*found, cost.rows)
+                if slope.values.any():
                     self.time[mode, name] = slope
 
     @cached_property

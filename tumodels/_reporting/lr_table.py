@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tumodels._core.messages import listed
 from tumodels._core.results import Results
 from tumodels._tables.frame import ResultFrame, result_frame
 from tumodels.exceptions import SpecificationError
@@ -19,6 +20,15 @@ def model_names(names: Sequence[Any] | None, count: int) -> list[str]:
     if isinstance(names, str) or len(names) != count or len(set(names)) != count:
         raise SpecificationError(f"names must be a list of {count} different names.")
     return [str(name) for name in names]
+
+
+def grouped(names: list[str], texts: list[list[str]]) -> list[str]:
+    """Each note once, after the names of the models that it is about."""
+    owners: dict[str, list[str]] = {}
+    for name, own in zip(names, texts, strict=True):
+        for text in own:
+            owners.setdefault(text, []).append(name)
+    return [f"{listed(who, 99)}: {text}" for text, who in owners.items()]
 
 
 def lr_test(*results: Any, names: Sequence[str] | None = None) -> ResultFrame:
@@ -69,4 +79,5 @@ def lr_test(*results: Any, names: Sequence[str] | None = None) -> ResultFrame:
     if any(test.adjusted for test in tests):
         notes.append("AIC and BIC are not adjusted, and are only indicative here.")
     frame = pd.DataFrame(columns, index=model_names(names, len(fits)))
+    notes += grouped(list(frame.index), [fit._caveats() for fit in fits])
     return result_frame(frame, list(dict.fromkeys(notes)))

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import stats
 
 from tumodels._core.lr import LRTest
-from tumodels._core.messages import listed, require_count, require_option, suggestion
+from tumodels._core.messages import require_count, require_option, suggestion
 from tumodels._core.parameters import BLOCKS, Parameter
 from tumodels._core.results import Results
 from tumodels._core.summary import parameter_label
-from tumodels._reporting.lr_table import model_names
+from tumodels._reporting.lr_table import grouped, model_names
 from tumodels._tables.export import ComparisonTable
 from tumodels._tables.table import (
     Cell,
@@ -157,19 +157,7 @@ def _lr_lines(fits: list[Results], names: list[str]) -> tuple[list[Line], list[s
         for item in found
     ]
     lines = [(Cell(name), _single(cells)) for name, cells in columns.items()]
-    return lines, _grouped(names, notes)
-
-
-def _grouped(names: list[str], texts: list[list[str]]) -> list[str]:
-    """Each note once, in a paragraph under the names of the models that it is about."""
-    owners: dict[str, list[str]] = {}
-    for name, own in zip(names, texts, strict=True):
-        for text in own:
-            owners.setdefault(text, []).append(name)
-    joined: dict[str, list[str]] = {}
-    for text, who in owners.items():
-        joined.setdefault(listed(who, 99), []).append(text)
-    return [f"{who}: {' '.join(parts)}" for who, parts in joined.items()]
+    return lines, grouped(names, notes)
 
 
 def _arranged(
@@ -268,10 +256,10 @@ def summary_table(
     bracket = "std. err." if brackets == "se" else "t"
     first = "Standard errors" if brackets == "se" else "t-values"
     notes = [f"{first} in brackets." + " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars]
-    notes += _grouped(
+    notes += grouped(
         headers, [[f"Covariance {fit._covariance_label()}."] for fit in fits]
     )
-    notes += lr_notes + _grouped(headers, [fit._table_notes() for fit in fits])
+    notes += lr_notes + grouped(headers, [fit._table_notes() for fit in fits])
     rows = _arranged(blocks, labels or {}, order or [])
     table = Table(["", *headers], "l" + "rl" * len(fits), rows, [1] + [2] * len(fits))
     return ComparisonTable(Document([table], notes=notes, bracket=bracket))

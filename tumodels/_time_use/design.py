@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass, replace
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
-from tumodels._core.arrays import Floats
+from tumodels._core.arrays import Bools, Floats
+from tumodels._core.codes import screen_codes
 from tumodels._core.columns import Columns
 from tumodels._core.encoder import Encoder
 from tumodels._core.linalg import require_full_rank
@@ -16,6 +18,7 @@ from tumodels._core.screening import Action, Screening
 from tumodels._core.source import SIMULATED_MINIMA, Source
 from tumodels._core.units import HOURS_PER_DAY
 from tumodels._core.variables import Variables
+from tumodels._time_use import budgets
 from tumodels._time_use.equations import Persons
 from tumodels._time_use.specification import Specification, Structure
 from tumodels.exceptions import DataError, SpecificationError
@@ -56,24 +59,41 @@ class Constraints:
         available = self.total_time - self.committed_time
         bills = self.committed_expenses - self.income
         paid, busy = self.wage > 0, available <= 0
-        advice = 'Correct these rows, or pass infeasible="drop".'
-        for rows, name, reason in (
-            (self.wage <= 0, spec.wage, "the wage is not positive"),
-            (busy, spec.committed_time, "committed time fills the period"),
-            (
-                paid & ~busy & (bills * spec.per_hour >= self.wage * available),
-                spec.committed_expenses,
-                "committed expenses exceed all that could be earned",
-            ),
-        ):
-            screening.add(rows, name, f"infeasible, as {reason}", advice, action)
-        if not spec.allow_nonpositive_expenses:
+        advice = "Correct these rows" + ', or pass infeasible="drop"' * (
+            action == "error"
+        )
+
+        def add(rows: Bools, name: Any, reason: str, more: str = "") -> None:
+            remedy = f"{advice}{more}."
             screening.add(
-                bills <= 0,
+                rows, name, f"infeasible, as {reason}", remedy, action, moot=True
+            )
+
+        add(self.wage <= 0, spec.wage, "the wage is not positive")
+        add(busy, spec.committed_time, "committed time fills the period")
+        add(
+            paid & ~busy & (bills * spec.per_hour >= self.wage * available),
+            spec.committed_expenses,
+            "committed expenses exceed all that could be earned",
+            f". They are set against the wage {spec.wage!r}, which must be per hour",
+        )
+        if not spec.allow_nonpositive_expenses:
+            keep = ". To keep them, pass allow_nonpositive_expenses=True"
+            none = self.committed_expenses <= 0
+            add(
+                none & (bills <= 0),
                 spec.committed_expenses,
-                "infeasible, as committed expenses less other income are not positive",
-                f"{advice[:-1]} or allow_nonpositive_expenses=True.",
-                action,
+                "committed expenses less other income are not positive",
+                keep,
+            )
+            add(
+                ~none & (bills <= 0),
+                spec.nonlabor_income,
+                (
+                    "other income covers the committed expenses "
+                    f"{spec.committed_expenses!r}"
+                ),
+                keep,
             )
 
     def persons(self, structure: Structure, data: Columns, outcomes: Floats) -> Persons:
@@ -119,6 +139,37 @@ def _screen_outcomes(
     return np.array(columns + [screening.money(name) for name in spec.expenses])
 
 
+def _screen_doubts(
+    spec: Specification,
+    screening: Screening,
+    variables: Variables,
+    read: Constraints,
+    outcomes: Floats,
+) -> None:
+    """Record the rows that can be fitted, but hardly believed."""
+    durations, spent = np.split(outcomes, [1 + len(spec.activities)])
+    everyone = screening.active
+    screening.active = everyone & ~screening.flagged("error")
+    budgets.screen_time(
+        spec, screening, read.committed_time + durations.sum(axis=0), read.total_time
+    )
+    screening.active = everyone  # a wrong unit may be why rows are infeasible
+    income = read.wage * durations[0] / spec.per_hour + read.income
+    budgets.screen_money(
+        spec, screening, read.wage, read.committed_expenses + spent.sum(axis=0), income
+    )
+    columns = variables.numeric(screening) | dict(
+        zip(spec.expenses, spent, strict=True)
+    )
+    columns |= {
+        spec.wage: read.wage,
+        spec.committed_expenses: read.committed_expenses,
+        spec.nonlabor_income: read.income,
+    }
+    for name, values in columns.items():
+        screen_codes(screening, name, values)
+
+
 def screen(
     spec: Specification, source: Source
 ) -> tuple[Screening, Variables, Constraints, Floats, Floats]:
@@ -137,6 +188,7 @@ def screen(
         spec, screening, "drop" if spec.infeasible == "drop" else "error"
     )
     variables.screen_computed(screening)
+    _screen_doubts(spec, screening, variables, constraints, outcomes)
     return screening, variables, constraints, outcomes, weights
 
 
@@ -156,7 +208,11 @@ def build(spec: Specification, source: Source) -> tuple[Structure, Sample]:
     screening, variables, constraints, outcomes, weights = screen(spec, source)
     used = np.flatnonzero(screening.settle())
     if not len(used):
-        raise DataError(" ".join(["No row is left.", *screening.texts("drop")]))
+        raise DataError(
+            " ".join(
+                ["No row is left.", *screening.texts("drop"), *screening.texts("warn")]
+            )
+        )
     rows, terms = source.rows(used), spec.terms()
     data = variables.read(rows, rows)
     factors = variables.learn(data)

@@ -8,11 +8,13 @@ from scipy import stats
 
 from tumodels import _plots, theory
 from tumodels._core.arrays import Floats
-from tumodels._core.messages import require_count, suggestion
+from tumodels._core.messages import listed, require_count, suggestion
 from tumodels._core.values import ValueTable
 from tumodels._tables.frame import ResultFrame, result_frame
 from tumodels._time_use.outputs import TimeOutputs
 from tumodels.exceptions import SpecificationError
+
+_OFF_CENTRE = 3.29  # standard errors; 0.1% by chance
 
 
 class TimeDiagnostics(TimeOutputs):
@@ -31,6 +33,28 @@ class TimeDiagnostics(TimeOutputs):
             @ weights
             / self._estimates.sampling.outer(centred * weights).diagonal()
         )
+
+    def _mean_z(self) -> Floats:
+        z, weights = self._standardised(), self._time._sample.weights / self.nobs
+        mean = z @ weights
+        variance = self._estimates.sampling.outer(
+            (z - mean[:, None]) * weights
+        ).diagonal()
+        return mean / np.sqrt(variance)
+
+    def _own_asides(self) -> list[str]:
+        with np.errstate(all="ignore"):
+            off = np.abs(self._mean_z()) > _OFF_CENTRE
+        names = [
+            name
+            for name, found in zip(self._time._spec.outcomes, off, strict=True)
+            if found
+        ]
+        note = (
+            f"The residuals of {listed(names)} are off-centre, which can bias the VoL. "
+            "The equations have no constant to take that up; see diagnostics()."
+        )
+        return [note] * bool(names and self.converged) + super()._own_asides()
 
     def diagnostics(self) -> ResultFrame:
         """Describe the residuals of each equation.
@@ -68,13 +92,16 @@ class TimeDiagnostics(TimeOutputs):
             "kurtosis": fourth / second**2,
             "het_statistic": statistic,
             "het_pvalue": stats.chi2.sf(statistic, 1),
-            "mean_z": z @ weights * np.sqrt(self._effective_size(z) / second),
+            "mean_z": self._mean_z(),
         }
         note = (
             "Normal errors have skewness 0 and kurtosis 3. A small het_pvalue means "
             'that the spread moves with the prediction; then use cov_type="HC0".'
         )
-        return result_frame(pd.DataFrame(columns, self._time._spec.outcomes), [note])
+        return result_frame(
+            pd.DataFrame(columns, self._time._spec.outcomes),
+            [note, *self._caveats(errors=False)],
+        )
 
     def influence(self, n: int | None = 10) -> ResultFrame:
         """Find the people with most influence on the mean VoL.

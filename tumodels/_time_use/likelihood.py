@@ -1,5 +1,6 @@
 """The multivariate normal likelihood of the time assignment equations."""
 
+import itertools
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -14,6 +15,8 @@ from tumodels._time_use.residuals import Residuals
 
 # People per block: the work arrays then stay in the cache, whatever the sample size.
 _BLOCK = 4096
+_SURE = 0.1  # a standard error of log(theta_w) that leaves no room for rivals
+_MOST_TILTS = 8
 _LOG_2PI = float(np.log(2 * np.pi))
 
 
@@ -137,6 +140,38 @@ class TimeLikelihood(Likelihood):
                 scale[start] *= np.exp(-params[start + 1 : item.stop] @ centre)
         scale[equations.n_mean :] = 1 - equations.rho(params) ** 2
         return Chart(params, growth, np.arange(size) >= equations.n_mean, scale)
+
+    def rivals(self, params: Floats, covariance: Floats) -> list[Floats]:
+        """Under the log link, a loosely known theta_w with either sign and any slope.
+
+        It cannot pass through 0 there, and near 0 each direction has its own maximum.
+        """
+        item, z = self.equations.coefficients[0], self.persons.covariates[0]
+        if z is None or not item.log:
+            return []
+        span, centre, spread = (
+            slice(item.start, item.stop),
+            self._centres[0],
+            z.std(axis=1),
+        )
+        typical = item.value(params, centre)
+        in_logs = np.append(1 / params[item.start], centre)
+        variances = [
+            in_logs @ covariance[span, span] @ in_logs,
+            *covariance.diagonal()[span][1:] * spread**2,
+        ]
+        if np.max(variances) < _SURE**2:
+            return []
+        size = max(
+            abs(typical),
+            0.1 * np.mean(self.equations.allocate(params, self.persons).Phi),
+        )
+        tilts = np.diag(1.5 / np.where(spread > 0, spread, np.inf))[:_MOST_TILTS]
+        starts = []
+        for sign, tilt in itertools.product((-1, 1), [0 * centre, *tilts, *-tilts]):
+            starts.append(params.copy())
+            starts[-1][span] = sign * size / np.mean(np.exp(tilt @ z)), *tilt
+        return starts
 
     @cached_property
     def _may_lose_root(self) -> bool:

@@ -186,6 +186,9 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
     def _per_unit(self, source: Any) -> pd.Series:
         return self._sample.rows.lookup(source)
 
+    def _unit_names(self, units: Ints) -> str:
+        return f"index {listed(self._sample.rows.labels[units])}"
+
     def _data_warnings(self) -> list[str]:
         return self._sample.screening.warnings("people")
 

@@ -10,10 +10,11 @@ import pandas as pd
 from tumodels import theory
 from tumodels._core.arrays import Floats
 from tumodels._core.covariance import delta_errors
-from tumodels._core.messages import counted, listed
+from tumodels._core.messages import listed
 from tumodels._core.results import Doubt, Results
 from tumodels._core.values import Quantity, ValueTable
 from tumodels._tables.frame import ResultFrame, result_frame
+from tumodels._time_use import doubts
 from tumodels._time_use.equations import Allocation
 from tumodels.exceptions import DataError, EstimateWarning
 
@@ -215,45 +216,32 @@ class TimeOutputs(Results):
         notes = [f"Exponents left out (std. err.): {', '.join(parts)}."] * bool(parts)
         return notes + super()._own_notes()
 
-    def _loose_Phi(self) -> list[Doubt]:
-        """A maximum so flat that it is next to a runaway."""
-        item = self._time._structure.equations.coefficients[1]
-        z, params = self._time._sample.persons.covariates[1], self._estimates.params
-        gradient, weights = np.zeros(len(params)), self._time._sample.weights
-        slopes = 1 if z is None else np.average(item.slopes(params, z), 1, weights)
-        gradient[item.start : item.stop] = slopes
-        error = delta_errors(gradient[self.model._layout.free], self._covariance)
-        Phi = self._mean_exponents(params)[1]
-        text = (
-            f"Phi is {Phi:.3g} with a standard error of {error:.3g}: the likelihood is "
-            "nearly as high for any larger value, so it has no clear maximum. The VoL "
-            "is a ratio to Phi, and cannot be relied on."
-        )
-        return [(EstimateWarning, text)] if self.converged and error > Phi else []
-
     def _doubts(self) -> list[Doubt]:
-        optimum, doubts = self._allocate(), super()._doubts() + self._loose_Phi()
-        equations, names = optimum.equations, self._time._structure.coefficient_names
-        for members, total in (
-            (equations.activities, "1"),
-            (equations.expenses, "Phi"),
-        ):
-            shares = np.broadcast_arrays(*map(optimum.share, members), optimum.work)[
-                :-1
-            ]
-            labels = [names[e + 1] for e in members]
-            problems = [
-                (f"{label} is negative", share < 0)
-                for label, share in zip(labels, shares, strict=True)
-            ]
-            excess = f"the shares sum past their total ({' + '.join(labels)} > {total})"
-            for problem, rows in [*problems, (excess, np.sum(shares, axis=0) > 1)]:
-                if rows.any():
-                    who = counted(int(rows.sum()), "person", "people")
-                    text = (
-                        f"For {who}, {problem}, "
-                        "so some predicted amounts are negative. Check that the "
-                        "categories do not overlap and that the budgets add up."
-                    )
-                    doubts.append((EstimateWarning, text))
-        return doubts
+        structure, sample, optimum = (
+            self._time._structure,
+            self._time._sample,
+            self._allocate(),
+        )
+        texts, rsquared = (
+            doubts.impossible_shares(structure, optimum),
+            np.array(self._rsquared),
+        )
+        if self.converged:
+            item, params = structure.equations.coefficients[1], self._estimates.params
+            z, gradient = sample.persons.covariates[1], np.zeros(len(params))
+            slopes = (
+                1
+                if z is None
+                else np.average(item.slopes(params, z), 1, sample.weights)
+            )
+            gradient[item.start : item.stop] = slopes
+            error = delta_errors(gradient[self.model._layout.free], self._covariance)
+            texts += doubts.loose_Phi(
+                float(np.mean(optimum.Phi * sample.weights)), float(error)
+            )
+        if self._estimates.status not in ("evaluated", "maxiter"):
+            texts += doubts.worse_than_the_mean(structure, rsquared, sample.weights)
+            texts += doubts.imputed_expenses(
+                structure, optimum, rsquared, sample.weights
+            )
+        return super()._doubts() + [(EstimateWarning, text) for text in texts]

@@ -120,7 +120,7 @@ class TimeAssignmentResults(TimeDiagnostics):
             failed = listed(frame.index[~frame["converged"]])
             notes.append(f"No maximum was found at the factors {failed}.")
             warn(notes[-1], EstimateWarning)
-        return result_frame(frame, notes)
+        return result_frame(frame, notes + self._caveats())
 
     def _stretched(self, factor: float, alpha: float) -> dict[str, Any]:
         model, sample = self.model, self.model._sample

@@ -115,7 +115,9 @@ def load_maed(path: str | os.PathLike[str]) -> tuple[pd.DataFrame, pd.DataFrame]
     Returns
     -------
     persons : DataFrame
-        A row per person, under MAED's names; labels lose their outer spaces.
+        A row per person, under MAED's names; labels lose their outer spaces. ``I`` is
+        non-labour income. ``Ec`` appears to be net of it already, since the published
+        values come out without it: so do not pass it as ``nonlabor_income``.
     trips : DataFrame
         A row per trip and available mode: ``trip``, ``mode``, ``chosen``, ``time`` in
         minutes, ``cost`` in euros, ``PeID`` and MAED's other trip columns.

@@ -1,0 +1,110 @@
+"""Reasons to distrust a fit of the time assignment equations."""
+
+import numpy as np
+
+from tumodels._core.arrays import Floats
+from tumodels._core.linalg import least_squares
+from tumodels._core.messages import counted, listed
+from tumodels._time_use.equations import Allocation
+from tumodels._time_use.specification import Structure
+
+# With no constant, chance takes R-squared below 0 by about a chi-square(1) over n.
+_BY_CHANCE = 8
+_COLLAPSED, _NEARLY_ZERO = 0.25, 0.05  # the VoL over the wage
+
+
+def loose_Phi(Phi: float, error: float) -> list[str]:
+    """A maximum so flat that it is next to a runaway."""
+    side = "much larger values" if Phi > 1 else "values near 0"
+    text = (
+        f"Phi has no clear maximum, so the VoL cannot be relied on. It is {Phi:.3g} "
+        f"with a standard error of {error:.3g}: {side} fit nearly as well, and the VoL "
+        "is a ratio to Phi."
+    )
+    return [text] * bool(error > Phi)
+
+
+def impossible_shares(structure: Structure, optimum: Allocation) -> list[str]:
+    """Exponents that predict negative amounts."""
+    equations, names, texts = optimum.equations, structure.coefficient_names, []
+    for members, total in ((equations.activities, "1"), (equations.expenses, "Phi")):
+        shares = np.broadcast_arrays(*map(optimum.share, members), optimum.work)[:-1]
+        labels = [names[e + 1] for e in members]
+        problems = [
+            (f"{label} is negative", share < 0)
+            for label, share in zip(labels, shares, strict=True)
+        ]
+        excess = f"the shares sum past their total ({' + '.join(labels)} > {total})"
+        texts += [
+            f"For {counted(int(rows.sum()), 'person', 'people')}, {problem}. So some "
+            "predicted amounts are negative. Check that the categories do not overlap "
+            "and that the budgets add up."
+            for problem, rows in [*problems, (excess, np.sum(shares, axis=0) > 1)]
+            if rows.any()
+        ]
+    return texts
+
+
+def worse_than_the_mean(
+    structure: Structure, rsquared: Floats, weights: Floats
+) -> list[str]:
+    """Equations that explain less than a constant would."""
+    limit = -_BY_CHANCE * (weights @ weights) / weights.sum() ** 2
+    return [
+        f"The equation of {name!r} fits worse than its own mean (R-squared "
+        f"{value:.2f}). "
+        "The model does not describe these data, so its values of time mean little. "
+        "Check the units, and whether an expense was imputed from income."
+        for name, value in zip(structure.spec.outcomes, rsquared, strict=True)
+        if value < limit
+    ]
+
+
+def _unexplained(target: Floats, columns: list[Floats], weights: Floats) -> float:
+    """One less the R-squared of a weighted regression."""
+    root, design = np.sqrt(weights), np.array(columns)
+    errors = target - least_squares(design * root, target * root) @ design
+    variance = float((target - np.average(target, weights=weights)) ** 2 @ weights)
+    return (
+        float(errors**2 @ weights) / variance
+        if variance > 1e-20 * (target**2 @ weights)
+        else np.inf
+    )
+
+
+def imputed_expenses(
+    structure: Structure, optimum: Allocation, rsquared: Floats, weights: Floats
+) -> list[str]:
+    """Expenses that follow earnings so closely that work is on both sides."""
+    spec, persons = structure.spec, optimum.persons
+    work, wage, ones = persons.outcomes[0], persons.wage, np.ones(len(persons))
+    relative = (optimum.value_of_leisure() @ weights) / (wage @ weights)
+    collapsed, earnings = not relative >= _COLLAPSED, [ones, wage * work]
+    guilty = [
+        spec.outcomes[e]
+        for e in optimum.equations.expenses
+        if (left := _unexplained(persons.outcomes[e], earnings, weights)) < 0.005
+        or (collapsed and left < min(0.25, 1 - rsquared[e]))
+    ]
+    bills = wage * persons.required + persons.income
+    left = _unexplained(bills, earnings, weights)
+    if left < 0.1:
+        # In the model, available time also tells how long work takes to pay the bills.
+        alone = _unexplained(bills / wage, [work, 1 / wage], weights)
+        both = _unexplained(
+            bills / wage, [work, 1 / wage, ones, persons.available], weights
+        )
+        idle = alone < 1.05 * both or relative < _NEARLY_ZERO
+        guilty += [spec.committed_expenses] * bool(
+            alone < 0.005 or (collapsed and idle)
+        )
+    remedy = "Use expenses that were reported"
+    if spec.committed_expenses not in guilty:
+        remedy += ", or leave these out of expenses="
+    text = (
+        f"{listed(list(map(repr, guilty)))} {'looks' if len(guilty) == 1 else 'look'} "
+        "imputed from income, which ruins the VoL. Income is the wage times hours, so "
+        f"work is then on both sides; here the VoL is {relative:.0%} of the wage. "
+        f"{remedy}."
+    )
+    return [text] * bool(guilty)

@@ -1,12 +1,14 @@
 """Microeconomic time-use models and values of time, for statsmodels."""
 
+import sys as _sys
+
 from tumodels import datasets, prepare, theory
-from tumodels._analysis.segment_table import SegmentComparison
+from tumodels._analysis.comparison import lr_test, summary_table
 from tumodels._analysis.segmentation import compare_segmentations
 from tumodels._analysis.simulation import simulate
-from tumodels._core.lr import LRTest
-from tumodels._core.persistence import load
-from tumodels._core.prediction import Prediction
+from tumodels._base.results import load
+from tumodels._fit.lr import LRTest
+from tumodels._fit.prediction import Prediction
 from tumodels._joint.model import JointTimeModeModel
 from tumodels._joint.results import JointTimeModeResults
 from tumodels._joint.selection import CorrelationSelection
@@ -14,10 +16,9 @@ from tumodels._joint.shuffle import CorrelationTest
 from tumodels._mode_choice.model import ModeChoiceModel
 from tumodels._mode_choice.reshape import long_format
 from tumodels._mode_choice.results import ModeChoiceResults
-from tumodels._reporting.lr_table import lr_test
-from tumodels._reporting.summary_table import summary_table
-from tumodels._tables.export import ComparisonTable
-from tumodels._tables.frame import ResultFrame
+from tumodels._report.export import ComparisonTable
+from tumodels._report.frame import ResultFrame
+from tumodels._report.segments import SegmentComparison
 from tumodels._time_use.model import TimeAssignmentModel
 from tumodels._time_use.results import TimeAssignmentResults
 from tumodels.exceptions import (
@@ -62,3 +63,9 @@ __all__ = [
 for _name in __all__:
     if isinstance(globals()[_name], type):
         globals()[_name].__module__ = __name__
+
+# Pickled tables of release 0.1.0 name these modules.
+for _name in ("", ".export", ".table"):
+    _sys.modules[f"{__name__}._tables{_name}"] = _sys.modules[
+        f"{__name__}._report{_name}"
+    ]

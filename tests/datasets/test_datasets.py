@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import tumodels as tum
-from tumodels.datasets import load_example, load_maed
+from tumodels.datasets._example import load_example
+from tumodels.datasets._maed import load_maed
 
 FILES = ("MAEDtimeExpenditure.csv", "MAEDtravel.csv")
 # Means and standard deviations of Hössinger et al., Table 10.

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import tumodels as tum
-from tumodels._core.archive import VERSION
+from tumodels._storage.archive import VERSION
 
 sys.path.insert(0, str(Path(__file__).parents[1]))  # for support.py
 from support import BY_PERSON, mode_model, time_model

@@ -16,7 +16,7 @@ from joblib import Parallel, delayed
 from scipy import stats
 
 import tumodels as tum
-from tumodels._core.source import SIMULATED_MINIMA
+from tumodels._input.source import SIMULATED_MINIMA
 
 sys.path.insert(0, str(Path(__file__).parents[1]))  # for support.py
 from support import BY_PERSON, first_trips, joint_model, time_model

@@ -9,16 +9,29 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from tumodels._analysis.segment_table import SegmentComparison
-from tumodels._core.arrays import Bools
-from tumodels._core.covariance import Sampling
-from tumodels._core.frames import as_frame
-from tumodels._core.lr import LRTest, design_effects
-from tumodels._core.messages import headline, listed, require_option, warn
-from tumodels._core.newton import maximise
-from tumodels._core.values import segment_sources, split
+from tumodels._arrays import Bools
+from tumodels._base.kinds import family_of, fit_of, results_of
+from tumodels._fit.estimation import estimate, sampling_of
+from tumodels._fit.family import Fit
+from tumodels._fit.lr import (
+    LRTest,
+    adjustment_reason,
+    design_effects,
+    lr_test_of,
+    scaled_test,
+)
+from tumodels._fit.means import mean_values
+from tumodels._fit.review import caveats
+from tumodels._fit.values import values_of_time
+from tumodels._inference.covariance import Sampling
+from tumodels._input.frames import as_frame
+from tumodels._messages import headline, listed, require_option, warn
+from tumodels._report.segments import SegmentComparison
+from tumodels._search.newton import maximise
+from tumodels._time_use.family import TimeFamily
 from tumodels._time_use.model import TimeAssignmentModel
 from tumodels._time_use.results import TimeAssignmentResults
+from tumodels._values.means import segment_sources, split
 from tumodels.exceptions import DataError, EstimateWarning, SpecificationError
 
 _UNEVEN_SPREAD = 1.2
@@ -29,7 +42,8 @@ _MAX_INTERACTED = 6
 class _Study:
     """A model, its segments, and what has been found about them so far."""
 
-    pooled: TimeAssignmentResults
+    family: TimeFamily
+    pooled: Fit
     segments: dict[str, Bools]
     results: dict[str, Any] = field(default_factory=dict)
     values: dict[tuple[str, str], tuple[float, float]] = field(default_factory=dict)
@@ -38,26 +52,26 @@ class _Study:
 
     @property
     def sampling(self) -> Sampling:
-        return self.pooled._estimates.sampling
+        return self.pooled.sampling
 
     def _labels(self) -> pd.Categorical:
         codes = np.argmax(list(self.segments.values()), axis=0)
         return pd.Categorical.from_codes(codes, list(self.segments))
 
-    def _sound(self, fit: TimeAssignmentResults, what: str) -> bool:
-        known = fit.model._data_warnings() + self.pooled.warnings * (
+    def _sound(self, fit: Fit, what: str) -> bool:
+        known = fit.observations.warnings + self.pooled.warnings * (
             fit is not self.pooled
         )
         new = [t for t in fit.warnings if headline(t) not in map(headline, known)]
         self.problems += [f"{what}: {text}" for text in new]
         return fit.converged
 
-    def add_pooled(self, approach: str, fit: TimeAssignmentResults) -> None:
+    def add_pooled(self, approach: str, fit: Fit) -> None:
         """Enter a fit on the whole sample, with its values by segment."""
-        self.results[approach] = fit
+        self.results[approach] = results_of(fit)
         if self._sound(fit, approach):
-            table = fit.values_of_time(
-                pd.Series(self._labels(), fit.model._sample.rows.labels)
+            table = values_of_time(
+                fit, pd.Series(self._labels(), self.family.sample.rows.labels)
             )
             for segment in self.segments:
                 self.values[approach, segment] = tuple(
@@ -65,47 +79,48 @@ class _Study:
                 )
             tested = fit is not self.pooled and self.pooled.converged
             self.tests[approach] = (
-                fit.llf,
-                fit.compare_lr_test(self.pooled) if tested else None,
+                fit.estimates.llf,
+                lr_test_of(fit, self.pooled) if tested else None,
             )
 
     def add_interaction(self, approach: str, parameters: tuple[str, ...]) -> None:
         """Fit and enter the model in which these parameters differ by segment."""
-        model = self.pooled.model
-        source, name = model._sample.source, "segment"
+        model = self.family
+        source, name = model.sample.source, "segment"
         while name in source.frame.columns:
             name += "_"
         codes = np.zeros(len(source.frame), dtype=int)
-        codes[model._sample.rows.used] = self._labels().codes
+        codes[model.sample.rows.used] = self._labels().codes
         frame = as_frame(source.frame)
         frame[name] = pd.Categorical.from_codes(codes, list(self.segments))
         left = " + ".join(f'Q("{parameter}")' for parameter in parameters)
-        formula = [*model._spec.formula, f"{left} ~ C({name})"]
+        formula = [*model.spec.formula, f"{left} ~ C({name})"]
         try:
-            variant = model._variant(
-                replace(source, frame=frame, subset=model._sample.rows.mask),
+            variant = model.variant(
+                replace(source, frame=frame, subset=model.sample.rows.mask),
                 formula=formula,
             )
-            self.add_pooled(approach, variant._fit_quietly(self.sampling))
+            self.add_pooled(approach, estimate(variant, self.sampling))
         except (DataError, SpecificationError) as error:
             self.problems.append(f"{approach} cannot be fitted: {error}")
 
     def add_separate(self, approach: str) -> None:
         """Fit and enter one model per segment."""
-        sample, fits = self.pooled.model._sample, {}
+        sample, fits = self.family.sample, {}
         for segment, mask in self.segments.items():
             subset = sample.rows.take(mask).mask
             what = f"{approach}, {segment}"
             try:
-                model = self.pooled.model._variant(
-                    replace(sample.source, subset=subset)
-                )
-                fits[segment] = fit = model._fit_quietly(self.sampling.within(mask))
+                model = self.family.variant(replace(sample.source, subset=subset))
+                fit = estimate(model, self.sampling.within(mask))
+                fits[segment] = results_of(fit)
             except (DataError, SpecificationError) as error:
                 self.problems.append(f"{what} cannot be fitted: {error}")
                 continue
             if self._sound(fit, what):
-                self.values[approach, segment] = tuple(fit._values.loc["VoL"].iloc[:2])
+                self.values[approach, segment] = tuple(
+                    mean_values(fit).loc["VoL"].iloc[:2]
+                )
         self.results[approach] = fits
         if self.pooled.converged and all(
             (approach, s) in self.values for s in self.segments
@@ -115,10 +130,10 @@ class _Study:
     def _test_separate(self, approach: str) -> None:
         """The pooled model against a copy of it for each segment, on one scale."""
         pooled, parts, scores = self.pooled, [], []
-        likelihood, free = pooled.model._likelihood, pooled.model._layout.free
+        likelihood, free = self.family.likelihood, pooled.free
         for mask in self.segments.values():
             own = likelihood.reweighted(likelihood.weights * mask)
-            parts.append(maximise(own, pooled._estimates.params, free))
+            parts.append(maximise(own, pooled.params, free))
             scores.append(own.scores(parts[-1].params)[free] * own.weights)
         if not all(part.converged for part in parts):
             self.problems.append(
@@ -127,7 +142,7 @@ class _Study:
             return
         llf, reason = (
             sum(part.evaluation.value for part in parts),
-            pooled._adjustment_reason(),
+            adjustment_reason(pooled),
         )
         effects = None
         if reason:
@@ -139,12 +154,12 @@ class _Study:
         df = len(free) * (len(parts) - 1)
         self.tests[approach] = (
             llf,
-            LRTest._of(2 * (llf - pooled.llf), df, effects, reason),
+            scaled_test(2 * (llf - pooled.estimates.llf), df, effects, reason),
         )
 
     def describe(self) -> pd.DataFrame:
         """Each segment's size and spread of work; notes it if the spreads differ."""
-        sample = self.pooled.model._sample
+        sample = self.family.sample
         work, weights = sample.persons.outcomes[0], sample.weights
         sizes = [int(mask.sum()) for mask in self.segments.values()]
         spreads = pd.Series(
@@ -206,25 +221,28 @@ def compare_segmentations(
     if isinstance(model, TimeAssignmentResults):
         model, sampling = (
             model.model,
-            None if cov_type or cov_kwds else model._estimates.sampling,
+            None if cov_type or cov_kwds else fit_of(model).sampling,
         )
     if not isinstance(model, TimeAssignmentModel):
         raise SpecificationError(
             "compare_segmentations takes a TimeAssignmentModel; for a joint model, "
             "pass its time_model."
         )
-    found = split([model._per_unit(source) for source in segment_sources(by)])
+    family = family_of(model)
+    found = split([family.units.lookup(source) for source in segment_sources(by)])
     segments = {", ".join(map(str, key)): mask for key, mask in found}
     if len(segments) < 2:
         raise SpecificationError(f"by= makes one segment only: {listed(segments)}.")
-    names = model._spec.estimated_preferences()
+    names = family.spec.estimated_preferences()
     if interactions == "all" and len(names) > _MAX_INTERACTED:
         raise SpecificationError(
             f"All subsets of {len(names)} parameters are too many fits; the limit is "
             f'{_MAX_INTERACTED} parameters. Use interactions="single".'
         )
     study = _Study(
-        model._fit_quietly(sampling or model._sampling(cov_type, cov_kwds)), segments
+        family,
+        estimate(family, sampling or sampling_of(family, cov_type, cov_kwds)),
+        segments,
     )
     study.add_pooled("ex-post", study.pooled)
     approaches = ["ex-post"]
@@ -241,7 +259,7 @@ def compare_segmentations(
     approaches.append("a-priori")
     study.add_separate(approaches[-1])
     described = study.describe()
-    problems = model._data_warnings() + study.problems
+    problems = study.pooled.observations.warnings + study.problems
     for text in problems:
         warn(text, EstimateWarning)
     return SegmentComparison(
@@ -252,4 +270,7 @@ def compare_segmentations(
         study.results,
         problems,
         currency,
+        family.spec.time_unit,
+        family.spec.coefficients(),
+        [text for text in caveats(study.pooled) if text.startswith("Note")],
     )

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from tumodels._core.arrays import Seed
-from tumodels._core.model import Model
-from tumodels._core.results import Results
+from tumodels._arrays import Seed
+from tumodels._base.model import Model
+from tumodels._base.results import Results
 from tumodels.exceptions import SpecificationError
 
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tumodels._core.arrays import Ints
-from tumodels._core.frames import as_frame, plain, positions_in, uncategorised
-from tumodels._core.matching import shared_codes
-from tumodels._core.rows import Rows
+from tumodels._arrays import Ints
+from tumodels._input.frames import as_frame, plain, positions_in, uncategorised
+from tumodels._input.matching import shared_codes
+from tumodels._input.rows import Rows
 from tumodels._mode_choice.state import TripState
 
 # A copy may have been rounded, or stored with fewer digits.

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp, softmax
 
-from tumodels._core.arrays import Floats, Ints
-from tumodels._core.correlation import pair_basis, precision
+from tumodels._arrays import Floats, Ints
 from tumodels._mode_choice.trips import draw_modes
+from tumodels._search.correlation import pair_basis, precision
 
 LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
 

@@ -8,17 +8,16 @@ from typing import Self
 import numpy as np
 from scipy.special import log_ndtr
 
-from tumodels._core.arrays import Floats, Ints
-from tumodels._core.chart import Chart
-from tumodels._core.correlation import EDGE
-from tumodels._core.likelihood import Edge, Evaluation, Likelihood
-from tumodels._core.newton import improved
+from tumodels._arrays import Floats, Ints
 from tumodels._joint.lee import LOG_ROOT_2PI, Correlations, quantile
 from tumodels._mode_choice.kernels import ChoiceTerms, TripBlock
 from tumodels._mode_choice.likelihood import ChoiceLikelihood
+from tumodels._search.coordinates import Chart
+from tumodels._search.correlation import EDGE
+from tumodels._search.likelihood import Edge, Evaluation, Likelihood
+from tumodels._search.newton import improved
 from tumodels._time_use.likelihood import TimeLikelihood
 from tumodels._time_use.residuals import Residuals
-from tumodels._time_use.start import starting_values
 
 
 @dataclass(frozen=True)
@@ -227,19 +226,31 @@ class JointLikelihood(Likelihood):
         """Each part near its own maximum, and no correlation between them."""
         params = np.zeros(self.size)
         params[list(known)] = list(known.values())
-        choice = self.choice.reweighted(self.weights[self.person] * self.share)
-        for span, part in ((self.in_time, self.time), (self.in_choice, choice)):
+        for span, part in ((self.in_time, self.time), (self.in_choice, self._trips())):
             own = {
                 i - span.start: v
                 for i, v in known.items()
                 if span.start <= i < span.stop
             }
-            start = (
-                choice.starting_values(own)
-                if part is choice
-                else starting_values(self.time, own)
-            )
+            start = part.starting_values(own)
             params[span] = improved(
                 part, start, np.setdiff1d(np.arange(len(start)), list(own))
             )
         return params
+
+    def _trips(self) -> ChoiceLikelihood:
+        return self.choice.reweighted(self.weights[self.person] * self.share)
+
+    def derivable(self) -> list[int]:
+        """The errors of the equations."""
+        return self.time.derivable()
+
+    def completed(self, known: Mapping[int, float]) -> Floats:
+        """The known values, with the errors as the time model would fill them in."""
+        first = self.in_choice.start
+        own = self.time.completed({i: v for i, v in known.items() if i < first})
+        return np.append(own, [known[i] for i in range(first, self.size)])
+
+    def null_value(self) -> float:
+        """That of both parts."""
+        return self.time.null_value() + self._trips().null_value()

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tumodels._core.arrays import Bools, Ints
-from tumodels._core.frames import column, positions_in
-from tumodels._core.messages import counted, listed
-from tumodels._core.screening import Screening
+from tumodels._arrays import Bools, Ints
+from tumodels._input.frames import column, positions_in
+from tumodels._input.screening import Screening
+from tumodels._messages import counted, listed
 from tumodels._mode_choice import design
-from tumodels._mode_choice.model import ModeChoiceModel
-from tumodels._time_use.model import TimeAssignmentModel
+from tumodels._mode_choice.family import ChoiceFamily
+from tumodels._time_use.family import TimeFamily
 from tumodels.exceptions import DataError, SpecificationError
 
 
@@ -55,21 +55,27 @@ def screen_trip_keys(screening: Screening, on: Any, persons: pd.DataFrame) -> No
 class Linkage:
     """The trips whose people are in the time model, and each one's person."""
 
-    choice: ModeChoiceModel
+    choice: ChoiceFamily
     person: Ints
     screening: Screening
+    time: TimeFamily
+    on: Any
+
+    @property
+    def span(self) -> slice:
+        """Where the parameters of the utility stand."""
+        first = len(self.time.identity.layout.names)
+        return slice(first, first + len(self.choice.identity.layout.names))
 
     @classmethod
-    def of(
-        cls, time: TimeAssignmentModel, choice: ModeChoiceModel, on: Any
-    ) -> "Linkage":
+    def of(cls, time: TimeFamily, choice: ChoiceFamily, on: Any) -> "Linkage":
         """Match on a key; trips of people whom the time model left out go too."""
-        people, rows = time._sample.rows, choice._sample.rows
+        people, rows = time.sample.rows, choice.sample.rows
         keys = person_keys(people.frame, on, people.mask)
         screening = Screening(rows.frame, rows.mask)
         screen_trip_keys(screening, on, people.frame)
         screening.settle()
-        person = positions_in(keys, choice._per_unit(on))
+        person = positions_in(keys, choice.sample.per_trip(on))
         if (person < 0).all():
             raise DataError(f"Column {on!r}: no trip is by a person of the time model.")
         if (person < 0).any():
@@ -78,26 +84,23 @@ class Linkage:
             screening.add(
                 orphans, on, reason, "See the time model's dropped rows.", "drop"
             )
-            choice = ModeChoiceModel(
-                *design.restricted(choice._structure, choice._sample, person >= 0)
+            choice = ChoiceFamily(
+                *design.restricted(choice.structure, choice.sample, person >= 0)
             )
-            choice._checked()
-            person = positions_in(keys, choice._per_unit(on))
+            person = positions_in(keys, choice.sample.per_trip(on))
         _require_same_weights(time, choice, person)
-        return cls(choice, person, screening)
+        return cls(choice, person, screening, time, on)
 
 
-def _require_same_weights(
-    time: TimeAssignmentModel, choice: ModeChoiceModel, person: Ints
-) -> None:
-    if choice._spec.weights is None:
+def _require_same_weights(time: TimeFamily, choice: ChoiceFamily, person: Ints) -> None:
+    if choice.spec.weights is None:
         return
-    ratio = choice._sample.weights / time._sample.weights[person]
+    ratio = choice.sample.weights / time.sample.weights[person]
     differs = ~np.isclose(ratio, np.median(ratio), rtol=1e-6)
     if differs.any():
         raise SpecificationError(
-            f"Column {choice._spec.weights!r} weights {counted(differs.sum(), 'trip')} "
-            f"({listed(choice._sample.trip_labels[differs])}) otherwise than the time "
+            f"Column {choice.spec.weights!r} weights {counted(differs.sum(), 'trip')} "
+            f"({listed(choice.sample.trip_labels[differs])}) otherwise than the time "
             "model weights their people. The joint model weights people: give "
             "weights= to the time model alone."
         )

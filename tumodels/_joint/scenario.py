@@ -1,58 +1,67 @@
 """Scenarios in which trips move people's commitments."""
 
+from dataclasses import dataclass
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from tumodels._core.arrays import Floats
-from tumodels._core.columns import Nudge
-from tumodels._core.rows import Rows
-from tumodels._core.scenario import UNSTATED, Comparison, Outcomes, unused_columns
-from tumodels._core.screening import Screening
-from tumodels._core.units import PER_HOUR
-from tumodels._core.values import label_of
+from tumodels._arrays import Floats
+from tumodels._formulas.columns import Nudge
+from tumodels._input.rows import Rows
+from tumodels._input.screening import Screening
+from tumodels._input.units import PER_HOUR
 from tumodels._joint.copies import Copies
+from tumodels._joint.linkage import Linkage
 from tumodels._mode_choice import scenario as on_trips
 from tumodels._mode_choice.welfare import Surplus
 from tumodels._time_use import scenario as on_persons
+from tumodels._values.comparison import (
+    UNSTATED,
+    Comparison,
+    Driver,
+    Outcomes,
+    unused_columns,
+)
+from tumodels._values.means import label_of
 from tumodels.exceptions import SpecificationError
-
-if TYPE_CHECKING:
-    from tumodels._joint.model import JointTimeModeModel
-
 
 _MANY_TRIPS = 1.5
 
 
-def _frequency(model: "JointTimeModeModel", per_period: Any) -> Any:
+def _frequency(link: Linkage, per_period: Any) -> Any:
     if isinstance(per_period, Real):
         if not 0 <= float(per_period) < np.inf:
             raise SpecificationError(f"trips_per_period cannot be {per_period}.")
         return float(per_period)
-    rows = model.time_model._sample.rows
+    rows = link.time.sample.rows
     screening = Screening(rows.frame, rows.mask)
     counts = screening.amounts(per_period, "number of trips")
     screening.settle()
     return counts[rows.used]
 
 
-def compare(
-    model: "JointTimeModeModel",
+def _compare(
+    link: Linkage,
     estimates: Floats,
     persons: Any,
     trips: Any,
     per_period: Any,
 ) -> Comparison:
     """Base and scenario of a joint model."""
-    choice, time, span = model._choice, model.time_model, model._choice_span
-    frequency = _frequency(model, per_period)
-    rows, base, person = time._sample.rows, choice._state, model._link.person
+    choice, time, span, count = (
+        link.choice,
+        link.time,
+        link.span,
+        link.time.identity.nobs,
+    )
+    frequency = _frequency(link, per_period)
+    rows, base, person = time.sample.rows, choice.state, link.person
     copies, warnings = Copies(rows, base, person), []
     nudged = isinstance(persons, Nudge) or isinstance(trips, Nudge)
     # `between` has new people on the old trips, so that travel's welfare is its own.
     if isinstance(persons, Nudge):
-        change = on_persons.PersonChange.nudged(time, persons)
+        change = on_persons.PersonChange.nudged(time.structure, time.sample, persons)
         between = after = base.changed(
             persons if copies.is_copy(persons.name, persons.name) else None
         )
@@ -60,10 +69,10 @@ def compare(
     else:
         frame = rows.changed(persons)
         people = Rows(
-            frame, rows.locate_by(model.on, frame, "The scenario's table of persons")
+            frame, rows.locate_by(link.on, frame, "The scenario's table of persons")
         )
         change, changed = (
-            on_persons.PersonChange.read(time, people),
+            on_persons.PersonChange.read(time.structure, time.sample, people),
             copies.changed(people),
         )
         between = after = base.changed(
@@ -83,12 +92,12 @@ def compare(
             "Trips reach time use through their time and cost. Name those columns with "
             "time= and cost= in the mode choice model."
         )
-    counts = np.bincount(person, after.possible, model.nobs)
+    counts = np.bincount(person, after.possible, count)
     share = after.possible / np.maximum(counts, 1)[person]
-    to_period = time._spec.per_hour / PER_HOUR[choice._spec.time_unit or "hours"]
+    to_period = time.spec.per_hour / PER_HOUR[choice.spec.time_unit or "hours"]
 
     def per_period_of(by_trip: Any) -> Floats:
-        return frequency * np.bincount(person, by_trip * share, model.nobs)
+        return frequency * np.bincount(person, by_trip * share, count)
 
     def travel(
         params: Floats,
@@ -99,14 +108,14 @@ def compare(
         )
         return old, new, per_period_of(time) * to_period, per_period_of(cost)
 
-    stranded = (counts == 0) & (np.bincount(person, minlength=model.nobs) > 0)
+    stranded = (counts == 0) & (np.bincount(person, minlength=count) > 0)
     kept = change.feasible(estimates, *travel(estimates)[2:]) & ~stranded
     on_persons.require_someone(kept & (counts > 0))
     with np.errstate(all="ignore"):
         valued = kept & np.isfinite(change.welfare(estimates))
     weights = [
         (side * kept)[person] * after.possible
-        for side in (time._sample.weights, change.weights)
+        for side in (time.sample.weights, change.weights)
     ]
     surplus = None
     if "travel_cost" in before.attributes and not nudged:
@@ -138,8 +147,8 @@ def compare(
         }
 
     notes = [
-        f"Each person counts once. Travel is per trip, in {choice._spec.time_unit}; "
-        f"the rest is per period, in {time._spec.time_unit}, with trips_per_period = "
+        f"Each person counts once. Travel is per trip, in {choice.spec.time_unit}; "
+        f"the rest is per period, in {time.spec.time_unit}, with trips_per_period = "
         f"{per_period}.",
         f"{on_persons.WELFARE_NOTE} For travel it is the consumer surplus, which "
         "already "
@@ -161,8 +170,25 @@ def compare(
         warnings.append(
             "The joint model weights people, so new weights belong in persons=."
         )
-    used = on_persons.columns_in_use(time) + base.structure.variables.columns
+    used = time.scenarios.columns() + base.structure.variables.columns
     comparison = Comparison(outcomes, notes, warnings + unused_columns(persons, used))
-    on_trips.report(comparison, after, trips, surplus)
+    on_trips.report_trips(comparison, after, trips, surplus)
     change.report(comparison, kept, valued)
     return comparison
+
+
+@dataclass(frozen=True)
+class JointScenarios:
+    """How people and their trips answer to changes."""
+
+    link: Linkage
+
+    def drivers(self) -> dict[str, Driver]:
+        """Those of both parts."""
+        return self.link.time.scenarios.drivers() | self.link.choice.scenarios.drivers()
+
+    def compare(
+        self, estimates: Floats, persons: Any, trips: Any, per_period: Any
+    ) -> Comparison:
+        """Base and scenario."""
+        return _compare(self.link, estimates, persons, trips, per_period)

@@ -1,16 +1,18 @@
 """Munizaga's search for the correlations that matter."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, cast
 
 import pandas as pd
 
-from tumodels._core.covariance import critical_value
-from tumodels._core.messages import listed
-from tumodels._tables.frame import ResultFrame, result_frame
-
-if TYPE_CHECKING:
-    from tumodels._joint.results import JointTimeModeResults
+from tumodels._base.kinds import fit_of, results_of
+from tumodels._base.results import Results
+from tumodels._fit.estimation import announce, estimate
+from tumodels._fit.family import Fit
+from tumodels._fit.review import caveats
+from tumodels._joint.family import JointFamily, Pairs
+from tumodels._messages import listed
+from tumodels._report.frame import ResultFrame, critical_value, result_frame
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,7 +31,7 @@ class CorrelationSelection:
         LR tests of the selection against no correlations and against all.
     """
 
-    results: "JointTimeModeResults"
+    results: Results
     correlations: list[tuple[Any, Any]]
     steps: ResultFrame
     tests: ResultFrame
@@ -39,7 +41,13 @@ class CorrelationSelection:
         return f"Correlations kept: {kept or 'none'}\n{self.tests!r}"
 
 
-def _weakest(results: "JointTimeModeResults", alpha: float) -> tuple[int, float] | None:
+def refitted(fit: Fit, correlations: Pairs) -> Fit:
+    """A joint fit with other correlations."""
+    family = cast(JointFamily, fit.family)
+    return estimate(family.with_correlations(correlations), fit.sampling)
+
+
+def _weakest(results: Results, alpha: float) -> tuple[int, float] | None:
     """The position and p-value of the next correlation to go, if one should."""
     count = len(results.model.correlations)
     if not count:
@@ -50,7 +58,7 @@ def _weakest(results: "JointTimeModeResults", alpha: float) -> tuple[int, float]
     return (int(pvalues.argmax()), pvalues.max()) if pvalues.max() > alpha else None
 
 
-def select(full: "JointTimeModeResults", alpha: float) -> CorrelationSelection:
+def select(full: Results, alpha: float) -> CorrelationSelection:
     """Remove the least significant correlation, refit, and repeat."""
     critical_value(alpha)
     current, removed = full, {}
@@ -59,9 +67,9 @@ def select(full: "JointTimeModeResults", alpha: float) -> CorrelationSelection:
         pairs = list(current.model.correlations)
         removed[current.params.index[position - len(pairs)]] = pvalue
         del pairs[position]
-        current = full._refitted(pairs)
+        current = results_of(refitted(fit_of(full), pairs))
     kept = current.model.correlations
-    none = full._refitted([]) if kept else current
+    none = results_of(refitted(fit_of(full), [])) if kept else current
     lines, notes = {}, []
     for label, larger, smaller in (
         ("against none", current, none),
@@ -77,15 +85,19 @@ def select(full: "JointTimeModeResults", alpha: float) -> CorrelationSelection:
         "The same data chose the correlations, so the test against none and the "
         "standard errors overstate the evidence."
     )
-    notes += current._caveats()
+    notes += caveats(fit_of(current))
     tests = pd.DataFrame.from_dict(
         lines, orient="index", columns=["statistic", "df", "pvalue"]
     )
     steps = pd.DataFrame({"pvalue": pd.Series(removed, dtype=float)})
     why = ["No p-value: the fit was degenerate, and its largest correlation went."]
+    if current is not full:
+        announce(fit_of(current))
     return CorrelationSelection(
-        current if current is full else current._announced(),
+        current,
         list(kept),
-        result_frame(steps, why * bool(steps["pvalue"].isna().any()) + full._caveats()),
+        result_frame(
+            steps, why * bool(steps["pvalue"].isna().any()) + caveats(fit_of(full))
+        ),
         result_frame(tests, list(dict.fromkeys(notes))),
     )

@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from tumodels._core.arrays import Floats, Ints, Seed
-from tumodels._core.newton import ROUGH, maximise
-from tumodels._core.parallel import replicate
+from tumodels._arrays import Floats, Ints, Seed
 from tumodels._joint.likelihood import JointLikelihood
+from tumodels._search.newton import ROUGH, maximise
+from tumodels._search.parallel import replicate
 from tumodels.exceptions import DataError
 
 _MAXITER = 60

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tumodels._core.arrays import Bools
-from tumodels._core.frames import column, plain
-from tumodels._core.screening import NUMERAL, Screening
+from tumodels._arrays import Bools
+from tumodels._input.frames import column, plain
+from tumodels._input.screening import NUMERAL, Screening
 from tumodels.exceptions import DataError
 
 # By what pandas infers; anything else holds numbers, or is refused as text.

@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from tumodels._core.arrays import Bools, Floats, Ints
-from tumodels._core.factors import Factor
-from tumodels._core.frames import categories, column
-from tumodels._core.messages import listed
-from tumodels._core.rows import Rows
-from tumodels._core.screening import Screening
-from tumodels._core.units import PER_HOUR
-from tumodels._core.variables import Variables
+from tumodels._arrays import Bools, Floats, Ints
+from tumodels._formulas.factors import Factor
+from tumodels._formulas.variables import Variables
+from tumodels._input.frames import categories, column
+from tumodels._input.rows import Rows
+from tumodels._input.screening import Screening
+from tumodels._input.units import PER_HOUR
+from tumodels._messages import listed
 from tumodels._mode_choice.specification import Specification
 
 _LONGEST_USUAL_TRIP = 8  # hours

@@ -1,21 +1,22 @@
 """From a long table of trips to checked arrays."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tumodels._core.arrays import Bools, Floats, Ints
-from tumodels._core.codes import screen_codes
-from tumodels._core.columns import Columns, Nudge
-from tumodels._core.encoder import Encoder
-from tumodels._core.frames import categories, positions_in
-from tumodels._core.messages import listed
-from tumodels._core.rows import Rows
-from tumodels._core.screening import Action, Screening
-from tumodels._core.source import Source
-from tumodels._core.variables import Variables
+from tumodels._arrays import Bools, Floats, Ints
+from tumodels._formulas.columns import Columns, Nudge
+from tumodels._formulas.encoder import Encoder
+from tumodels._formulas.variables import Variables
+from tumodels._input.codes import screen_codes
+from tumodels._input.frames import categories, positions_in
+from tumodels._input.rows import Rows
+from tumodels._input.screening import Action, Screening
+from tumodels._input.source import Source
+from tumodels._messages import listed
 from tumodels._mode_choice.choice_sets import ChoiceSets, compact
 from tumodels._mode_choice.identification import identify
 from tumodels._mode_choice.specification import Specification, Structure
@@ -52,6 +53,13 @@ class Sample(Alternatives):
     def chosen(self) -> Ints:
         """Each trip's chosen mode."""
         return self.trips.mode[self.chosen_row]
+
+    @cached_property
+    def endog(self) -> Floats:
+        """For each row, 1 if its mode was chosen."""
+        endog = np.zeros(len(self.trips.trip))
+        endog[self.chosen_row] = 1
+        return endog
 
     def per_trip(self, source: Any) -> pd.Series:
         """A value per trip, from a column name, a Series or an array by row."""

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from tumodels._core.arrays import Floats
-from tumodels._core.covariance import critical_value
-from tumodels._core.messages import counted, listed
+from tumodels._arrays import Floats
+from tumodels._messages import counted, listed
 from tumodels._mode_choice.state import TripState
+from tumodels._report.frame import critical_value
 
 # A curved utility may turn on the few longest trips, where the data says little.
 _RISING = 0.1

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from tumodels._core.arrays import Floats, Ints
-from tumodels._core.columns import Columns
-from tumodels._core.encoder import DesignColumn, Encoder
-from tumodels._core.formula import mentions
-from tumodels._core.messages import listed
+from tumodels._arrays import Floats, Ints
+from tumodels._formulas.columns import Columns
+from tumodels._formulas.encoder import DesignColumn, Encoder
+from tumodels._formulas.parsing import mentions
+from tumodels._messages import listed
 from tumodels.exceptions import DataError, SpecificationError
 
 _FIRST_ROWS = 2048

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp
 
-from tumodels._core.arrays import Floats, Ints
-from tumodels._core.likelihood import OutsideDomain
+from tumodels._arrays import Floats, Ints
+from tumodels._search.likelihood import OutsideDomain
 
 
 @dataclass(frozen=True)

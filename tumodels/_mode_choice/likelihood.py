@@ -1,14 +1,15 @@
 """The likelihood of the observed mode choices."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from tumodels._core.arrays import Floats
-from tumodels._core.chart import Chart
-from tumodels._core.likelihood import Edge, Evaluation, Likelihood
-from tumodels._core.newton import improved
+from tumodels._arrays import Floats
 from tumodels._mode_choice.kernels import Logit, TripBlock
+from tumodels._search.coordinates import Chart
+from tumodels._search.likelihood import Edge, Evaluation, Likelihood
+from tumodels._search.newton import improved, maximise
 
 _SMALLEST_LAMBDA = 1e-4
 
@@ -69,3 +70,18 @@ class ChoiceLikelihood(Likelihood):
         params[list(known)] = list(known.values())
         free = np.setdiff1d(np.arange(self.n_columns), list(known))
         return improved(self, params, free) if self.kernel.n_nests else params
+
+    def null_value(self) -> float:
+        """With a constant for each mode but the first."""
+        last = max(max(b.chosen.max(), b.rivals.max(initial=0)) for b in self.blocks)
+        modes = np.arange(1, last + 1)[:, None, None]
+        blocks = [
+            replace(
+                b,
+                differences=(1.0 * (b.rivals == modes) - (b.chosen == modes))
+                * (b.closed == 0),
+            )
+            for b in self.blocks
+        ]
+        null = ChoiceLikelihood(Logit(), blocks, self.weights)
+        return maximise(null, np.zeros(last), np.arange(last)).evaluation.value

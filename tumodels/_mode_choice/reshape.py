@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tumodels._core.frames import as_frame, positions_in
-from tumodels._core.messages import listed, suggestion
-from tumodels._core.screening import Screening
+from tumodels._input.frames import as_frame, positions_in
+from tumodels._input.screening import Screening
+from tumodels._messages import listed, suggestion
 from tumodels._mode_choice.attributes import attribute
 from tumodels.exceptions import SpecificationError
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from tumodels._core.arrays import Floats, Ints
-from tumodels._core.expression import NoSlope
+from tumodels._arrays import Floats, Ints
+from tumodels._formulas.expression import NoSlope
 from tumodels._mode_choice.design import Alternatives
 from tumodels._mode_choice.specification import Structure
 

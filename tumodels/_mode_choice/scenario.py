@@ -1,19 +1,20 @@
 """Mode choices before and after a change."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from tumodels._core.arrays import Floats
-from tumodels._core.columns import Nudge
-from tumodels._core.expression import NoSlope
-from tumodels._core.messages import counted, listed
-from tumodels._core.scenario import Comparison, Driver, Outcomes, unused_columns
-from tumodels._core.values import label_of
+from tumodels._arrays import Floats
+from tumodels._formulas.columns import Nudge
+from tumodels._formulas.expression import NoSlope
+from tumodels._messages import counted, listed
 from tumodels._mode_choice.state import TripState
 from tumodels._mode_choice.welfare import Surplus
-from tumodels.exceptions import DataError
+from tumodels._values.comparison import Comparison, Driver, Outcomes, unused_columns
+from tumodels._values.means import label_of
+from tumodels.exceptions import DataError, SpecificationError
 
 Pair = tuple[Floats, Floats]
 
@@ -34,7 +35,7 @@ def vtts_changes(
     return {key: (old[key], new[key]) for key in old if key in new}
 
 
-def report(
+def report_trips(
     comparison: Comparison, after: TripState, changes: Any, surplus: Surplus | None
 ) -> None:
     """Tell which trips have no mode left, and what else deserves a look."""
@@ -64,49 +65,64 @@ def require_some_trip(after: TripState) -> None:
         raise DataError("The scenario leaves no trip with an available mode.")
 
 
-def compare(base: TripState, estimates: Floats, trips: Any) -> Comparison:
-    """Base and scenario of a mode choice model."""
-    nudged = isinstance(trips, Nudge)
-    after = base.changed(trips if nudged else base.sample.rows.changed(trips))
-    require_some_trip(after)
-    before = base.with_modes(after.found.modes)
-    weights = before.weights * after.possible, after.weights * after.possible
-    surplus = None
-    if "travel_cost" in before.attributes and not nudged:
-        surplus = Surplus(before, after, weights[1], estimates)
+@dataclass(frozen=True)
+class ChoiceScenarios:
+    """How the trips of a fit answer to changes."""
 
-    def outcomes(params: Floats) -> Outcomes:
-        found = mean_changes(
-            before.expectations(params), after.expectations(params), weights
+    base: TripState
+
+    def compare(
+        self, estimates: Floats, persons: Any, trips: Any, per_period: Any
+    ) -> Comparison:
+        """Base and scenario."""
+        if persons is not None or per_period != 1:
+            raise SpecificationError(
+                "A mode choice model knows only trips: call scenario(trips=...), and "
+                "read the changes per trip."
+            )
+        base, nudged = self.base, isinstance(trips, Nudge)
+        after = base.changed(trips if nudged else base.sample.rows.changed(trips))
+        require_some_trip(after)
+        before = base.with_modes(after.found.modes)
+        weights = before.weights * after.possible, after.weights * after.possible
+        surplus = None
+        if "travel_cost" in before.attributes and not nudged:
+            surplus = Surplus(before, after, weights[1], estimates)
+
+        def outcomes(params: Floats) -> Outcomes:
+            found = mean_changes(
+                before.expectations(params), after.expectations(params), weights
+            )
+            for key, pair in vtts_changes(before, after, params, weights).items():
+                found[label_of("VTTS", *key)] = pair
+            if surplus is not None:
+                gain = surplus(params) @ weights[1] / weights[1].sum()
+                found["welfare"] = found["travel_cost"][0], gain
+            return found
+
+        note = (
+            "Means per trip. Welfare is the change in consumer surplus, in money; its "
+            "percentage is of the expected cost."
         )
-        for key, pair in vtts_changes(before, after, params, weights).items():
-            found[label_of("VTTS", *key)] = pair
-        if surplus is not None:
-            gain = surplus(params) @ weights[1] / weights[1].sum()
-            found["welfare"] = found["travel_cost"][0], gain
-        return found
+        comparison = Comparison(outcomes, [note])
+        report_trips(comparison, after, trips, surplus)
+        return comparison
 
-    note = (
-        "Means per trip. Welfare is the change in consumer surplus, in money; its "
-        "percentage is of the expected cost."
-    )
-    comparison = Comparison(outcomes, [note])
-    report(comparison, after, trips, surplus)
-    return comparison
+    def drivers(self) -> dict[str, Driver]:
+        """The changes that scale one mode's time or cost."""
+        base = self.base
+        spec, data = base.structure.spec, base.savings.columns
 
+        def scaled(name: Any, mode: int, factor: float) -> dict[str, Nudge]:
+            if base.structure.omitted.hides_slope(base.structure.encoder, data, name):
+                raise NoSlope(base.savings.refusals[name])
+            return {
+                "trips": Nudge(name, np.where(base.trips.mode == mode, factor, 1.0))
+            }
 
-def trip_drivers(base: TripState) -> dict[str, Driver]:
-    """The changes that scale one mode's time or cost."""
-    spec, data = base.structure.spec, base.savings.columns
-
-    def scaled(name: Any, mode: int, factor: float) -> dict[str, Nudge]:
-        if base.structure.omitted.hides_slope(base.structure.encoder, data, name):
-            raise NoSlope(base.savings.refusals[name])
-        return {"trips": Nudge(name, np.where(base.trips.mode == mode, factor, 1.0))}
-
-    return {
-        label_of(str(name), label): partial(scaled, name, mode)
-        for name in [*spec.time, *[spec.cost] * (spec.cost is not None)]
-        for mode, label in enumerate(base.found.modes)
-        if data.numbers(name)[base.savings.rows[mode]].any()
-    }
+        return {
+            label_of(str(name), label): partial(scaled, name, mode)
+            for name in [*spec.time, *[spec.cost] * (spec.cost is not None)]
+            for mode, label in enumerate(base.found.modes)
+            if data.numbers(name)[base.savings.rows[mode]].any()
+        }

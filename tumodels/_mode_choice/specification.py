@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import patsy
 
-from tumodels._core.columns import Reading
-from tumodels._core.encoder import Encoder
-from tumodels._core.formula import mentions, parse
-from tumodels._core.frames import as_names
-from tumodels._core.messages import require_option, suggestion
-from tumodels._core.parameters import MODE_CHOICE, Layout, Parameter
-from tumodels._core.units import PER_HOUR
-from tumodels._core.variables import Variables
+from tumodels._formulas.columns import Reading
+from tumodels._formulas.encoder import Encoder
+from tumodels._formulas.parsing import mentions, parse
+from tumodels._formulas.variables import Variables
+from tumodels._input.frames import as_names
+from tumodels._input.units import PER_HOUR
+from tumodels._messages import require_option, suggestion
 from tumodels._mode_choice.identification import Omitted
 from tumodels._mode_choice.kernels import Logit, NestedLogit
+from tumodels._parameters import MODE_CHOICE, Layout, Parameter
 from tumodels.exceptions import SpecificationError
 
 

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tumodels._core.arrays import Bools, Floats
-from tumodels._core.columns import Nudge
-from tumodels._core.frames import column, positions_in
-from tumodels._core.matching import combined, shared_codes
-from tumodels._core.messages import listed
-from tumodels._core.rows import Rows
-from tumodels._core.screening import Screening
-from tumodels._core.values import label_of
+from tumodels._arrays import Bools, Floats
+from tumodels._formulas.columns import Nudge
+from tumodels._input.frames import column, positions_in
+from tumodels._input.matching import combined, shared_codes
+from tumodels._input.rows import Rows
+from tumodels._input.screening import Screening
+from tumodels._messages import listed
 from tumodels._mode_choice import design
 from tumodels._mode_choice.savings import Savings
 from tumodels._mode_choice.specification import Structure
+from tumodels._values.means import label_of
 from tumodels.exceptions import DataError
 
 _WHAT = "The scenario's table of trips"
@@ -137,10 +137,15 @@ class TripState:
         ]
         return self.sample.weights * (weights / old)
 
+    def probabilities(self, params: Floats) -> Floats:
+        """By mode and trip; 0 where no mode is left."""
+        return np.where(
+            self.possible, np.exp(self.trips.choice(self.kernel, params)[0]), 0.0
+        )
+
     def expectations(self, params: Floats) -> dict[str, Floats]:
         """By trip: each mode's probability, and the expected time and cost."""
-        log_p, _ = self.trips.choice(self.kernel, params)
-        probabilities = np.where(self.possible, np.exp(log_p), 0.0)
+        probabilities = self.probabilities(params)
         pairs = zip(self.found.modes, probabilities, strict=True)
         columns = {label_of("share", mode): row for mode, row in pairs}
         for label, table in self.attributes.items():

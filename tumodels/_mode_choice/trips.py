@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tumodels._core.arrays import Floats, Ints
+from tumodels._arrays import Floats, Ints
 from tumodels._mode_choice.kernels import Logit, TripBlock
 
 # Trips per block: the work arrays then stay in the cache, whatever the sample size.

@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from tumodels._core.arrays import Bools, Floats
-from tumodels._core.slopes import VERTICAL
+from tumodels._arrays import Bools, Floats
+from tumodels._formulas.slopes import VERTICAL
 from tumodels._mode_choice.state import TripState
 from tumodels.exceptions import DataError, SpecificationError
 

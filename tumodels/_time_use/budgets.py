@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from tumodels._core.arrays import Bools, Floats
-from tumodels._core.messages import listed
-from tumodels._core.screening import Screening
+from tumodels._arrays import Bools, Floats
+from tumodels._input.screening import Screening
+from tumodels._messages import listed
 from tumodels._time_use.specification import Specification
 
 _ROUNDING = 0.02  # of the period

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from tumodels._core.arrays import Bools, Floats
-from tumodels._core.codes import screen_codes
-from tumodels._core.columns import Columns
-from tumodels._core.encoder import Encoder
-from tumodels._core.linalg import require_full_rank
-from tumodels._core.messages import listed
-from tumodels._core.parameters import require_enough
-from tumodels._core.rows import Rows
-from tumodels._core.screening import Action, Screening
-from tumodels._core.source import SIMULATED_MINIMA, Source
-from tumodels._core.units import HOURS_PER_DAY
-from tumodels._core.variables import Variables
+from tumodels._arrays import Bools, Floats
+from tumodels._formulas.columns import Columns
+from tumodels._formulas.encoder import Encoder
+from tumodels._formulas.variables import Variables
+from tumodels._input.codes import screen_codes
+from tumodels._input.rows import Rows
+from tumodels._input.screening import Action, Screening
+from tumodels._input.source import SIMULATED_MINIMA, Source
+from tumodels._input.units import HOURS_PER_DAY
+from tumodels._messages import listed
+from tumodels._parameters import require_enough
+from tumodels._search.linalg import require_full_rank
 from tumodels._time_use import budgets
 from tumodels._time_use.equations import Persons
 from tumodels._time_use.specification import Specification, Structure

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from tumodels._core.arrays import Floats
-from tumodels._core.linalg import least_squares
-from tumodels._core.messages import counted, listed
+from tumodels._arrays import Floats
+from tumodels._messages import counted, listed
+from tumodels._search.linalg import least_squares
 from tumodels._time_use.equations import Allocation
 from tumodels._time_use.specification import Structure
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from tumodels._core.arrays import Floats
+from tumodels._arrays import Floats
 from tumodels.theory import _solve_work
 
 

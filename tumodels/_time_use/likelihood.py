@@ -1,17 +1,19 @@
 """The multivariate normal likelihood of the time assignment equations."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
 
-from tumodels._core.arrays import Floats
-from tumodels._core.chart import Chart
-from tumodels._core.correlation import EDGE, correlation_matrix, pair_basis, precision
-from tumodels._core.likelihood import Edge, Evaluation, Likelihood
+from tumodels._arrays import Floats
+from tumodels._search.coordinates import Chart
+from tumodels._search.correlation import EDGE, correlation_matrix, pair_basis, precision
+from tumodels._search.likelihood import Edge, Evaluation, Likelihood
+from tumodels._search.newton import improved
 from tumodels._time_use.equations import Equations, Persons
 from tumodels._time_use.residuals import Residuals
+from tumodels._time_use.start import from_moments
 
 # People per block: the work arrays then stay in the cache, whatever the sample size.
 _BLOCK = 4096
@@ -140,6 +142,39 @@ class TimeLikelihood(Likelihood):
                 scale[start] *= np.exp(-params[start + 1 : item.stop] @ centre)
         scale[equations.n_mean :] = 1 - equations.rho(params) ** 2
         return Chart(params, growth, np.arange(size) >= equations.n_mean, scale)
+
+    def starting_values(self, known: Mapping[int, float]) -> Floats:
+        """From the residuals, and from a rough fit without any interactions."""
+        params = from_moments(self.equations, self.persons, self.weights, known)
+        interactions = {
+            i
+            for item in self.equations.coefficients
+            for i in range(item.start + 1, item.stop)
+        }
+        if interactions <= set(known):
+            return params
+        main = sorted(set(range(self.equations.size)) - interactions - set(known))
+        return improved(self, params, np.array(main, dtype=np.intp))
+
+    def derivable(self) -> list[int]:
+        """The standard deviations and the correlations."""
+        equations = self.equations
+        sigmas = [item.start for item in equations.coefficients[-equations.count :]]
+        return [*sigmas, *range(equations.n_mean, equations.size)]
+
+    def completed(self, known: Mapping[int, float]) -> Floats:
+        """The known values, with the best fit of the errors to their residuals."""
+        return from_moments(self.equations, self.persons, self.weights, known)
+
+    def null_value(self) -> float:
+        """With each outcome at its mean."""
+        moments = np.atleast_2d(
+            np.cov(self.persons.outcomes, aweights=self.weights, ddof=0)
+        )
+        if not self.equations.n_correlations:
+            moments = np.diag(moments.diagonal())
+        log_det = np.linalg.slogdet(2 * np.pi * moments)[1]
+        return float(-self.weights.sum() / 2 * (log_det + len(moments)))
 
     def rivals(self, params: Floats, covariance: Floats) -> list[Floats]:
         """Under the log link, a loosely known theta_w with either sign and any slope.

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tumodels._core.arrays import Floats
-from tumodels._core.likelihood import OutsideDomain
+from tumodels._arrays import Floats
+from tumodels._search.likelihood import OutsideDomain
 from tumodels._time_use.equations import Equations, Persons
 
 

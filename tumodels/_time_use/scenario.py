@@ -1,24 +1,23 @@
 """People's allocations before and after a change."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from tumodels import theory
-from tumodels._core.arrays import Bools, Floats
-from tumodels._core.columns import Nudge
-from tumodels._core.messages import counted, listed
-from tumodels._core.rows import Rows
-from tumodels._core.scenario import Comparison, Driver, Outcomes
-from tumodels._core.screening import Screening
+from tumodels._arrays import Bools, Floats
+from tumodels._formulas.columns import Nudge
+from tumodels._input.rows import Rows
+from tumodels._input.screening import Screening
+from tumodels._messages import counted, listed
 from tumodels._time_use import design
 from tumodels._time_use.equations import Persons
-from tumodels.exceptions import DataError
-
-if TYPE_CHECKING:
-    from tumodels._time_use.model import TimeAssignmentModel
+from tumodels._time_use.specification import Structure
+from tumodels._values.comparison import Comparison, Driver, Outcomes, unused_columns
+from tumodels.exceptions import DataError, SpecificationError
 
 _DRIVERS = ("wage", "committed_time", "committed_expenses")
 WELFARE_NOTE = (
@@ -31,15 +30,18 @@ WELFARE_NOTE = (
 class PersonChange:
     """The model's people before and after, in the same order; `weights` are after."""
 
-    model: "TimeAssignmentModel"
+    structure: Structure
+    sample: design.Sample
     before: Persons
     after: Persons
     weights: Floats
 
     @classmethod
-    def read(cls, model: "TimeAssignmentModel", rows: Rows) -> "PersonChange":
+    def read(
+        cls, structure: Structure, sample: design.Sample, rows: Rows
+    ) -> "PersonChange":
         """From the rows of the scenario's table at which the people stand."""
-        structure, sample, name = model._structure, model._sample, model._spec.weights
+        name = structure.spec.weights
         screening, read = design.read_new(structure, rows, sample.rows, "error")
         weights = sample.weights
         if name is not None and name in rows.frame.columns:
@@ -48,13 +50,19 @@ class PersonChange:
         screening.settle()
         data, before = structure.variables.read(rows, sample.rows), sample.persons
         return cls(
-            model, before, read.persons(structure, data, before.outcomes), weights
+            structure,
+            sample,
+            before,
+            read.persons(structure, data, before.outcomes),
+            weights,
         )
 
     @classmethod
-    def nudged(cls, model: "TimeAssignmentModel", nudge: Nudge) -> "PersonChange":
+    def nudged(
+        cls, structure: Structure, sample: design.Sample, nudge: Nudge
+    ) -> "PersonChange":
         """After a very small change in the wage or a commitment."""
-        structure, sample, spec = model._structure, model._sample, model._spec
+        spec = structure.spec
         read = design.Constraints.read(spec, Screening.of(sample.rows.frame))
         (role,) = (role for role in _DRIVERS if getattr(spec, role) == nudge.name)
         read = replace(read, **{role: getattr(read, role) * nudge.factors})
@@ -63,7 +71,8 @@ class PersonChange:
             sample.persons,
         )
         return cls(
-            model,
+            structure,
+            sample,
             before,
             read.persons(structure, data, before.outcomes),
             sample.weights,
@@ -74,16 +83,16 @@ class PersonChange:
         feasible = np.ones(len(self.before), dtype=bool)
         with np.errstate(all="ignore"):
             for after in (self.after, self.after.committed_to(time, money)):
-                work = self.model._structure.equations.allocate(params, after).work
+                work = self.structure.equations.allocate(params, after).work
                 feasible &= (
                     np.isfinite(work) & (after.wage > 0) & (after.committed_time >= 0)
                 )
-                if not self.model._spec.allow_nonpositive_expenses:
+                if not self.structure.spec.allow_nonpositive_expenses:
                     feasible &= after.required > 0
         return feasible
 
     def _columns(self, params: Floats, persons: Persons) -> dict[str, Floats]:
-        spec, equations = self.model._spec, self.model._structure.equations
+        spec, equations = self.structure.spec, self.structure.equations
         optimum = equations.allocate(params, persons)
         means, split = optimum.means(), 1 + equations.n_activities
         income = (
@@ -111,7 +120,7 @@ class PersonChange:
         after = self._columns(params, self.after.committed_to(time, money))
         return {
             name: (
-                self.mean(before[name], kept, self.model._sample.weights),
+                self.mean(before[name], kept, self.sample.weights),
                 self.mean(after[name], kept),
             )
             for name in before
@@ -124,9 +133,7 @@ class PersonChange:
 
     def welfare(self, params: Floats) -> Floats:
         """Each person's compensating variation, at their preferences before."""
-        exponents = self.model._structure.equations.allocate(
-            params, self.before
-        ).values[:2]
+        exponents = self.structure.equations.allocate(params, self.before).values[:2]
         before, after = (
             (*exponents, side.wage, 0.0, side.wage * side.required, side.available)
             for side in (self.before, self.after)
@@ -139,7 +146,7 @@ class PersonChange:
 
     def report(self, comparison: Comparison, kept: Bools, valued: Bools) -> None:
         """Tell who was left out of the comparison, and who of its welfare."""
-        labels = self.model._sample.rows.labels
+        labels = self.sample.rows.labels
         comparison.left_out["infeasible_persons"] = labels[~kept].tolist()
         for rows, text in (
             (
@@ -167,16 +174,58 @@ def require_someone(kept: Bools) -> None:
         )
 
 
-def person_drivers(model: "TimeAssignmentModel") -> dict[str, Driver]:
-    """The changes that scale the wage or a commitment."""
+@dataclass(frozen=True)
+class TimeScenarios:
+    """How the people of a fit answer to changes."""
 
-    def scaled(name: Any, factor: float) -> dict[str, Nudge]:
-        return {"persons": Nudge(name, factor)}
+    structure: Structure
+    sample: design.Sample
 
-    return {role: partial(scaled, getattr(model._spec, role)) for role in _DRIVERS}
+    def drivers(self) -> dict[str, Driver]:
+        """The changes that scale the wage or a commitment."""
 
+        def scaled(name: Any, factor: float) -> dict[str, Nudge]:
+            return {"persons": Nudge(name, factor)}
 
-def columns_in_use(model: "TimeAssignmentModel") -> list[Any]:
-    """The columns through which a scenario can act."""
-    spec = model._spec
-    return [*spec.drivers, spec.weights, *model._structure.variables.columns]
+        return {
+            role: partial(scaled, getattr(self.structure.spec, role))
+            for role in _DRIVERS
+        }
+
+    def columns(self) -> list[Any]:
+        """The columns through which a scenario can act."""
+        spec = self.structure.spec
+        return [*spec.drivers, spec.weights, *self.structure.variables.columns]
+
+    def compare(
+        self, estimates: Floats, persons: Any, trips: Any, per_period: Any
+    ) -> Comparison:
+        """Base and scenario."""
+        if trips is not None or per_period != 1:
+            raise SpecificationError(
+                "A time assignment model has no trips. Change the committed time and "
+                "expenses in persons=, or use the joint model."
+            )
+        rows = self.sample.rows
+        if isinstance(persons, Nudge):
+            change = PersonChange.nudged(self.structure, self.sample, persons)
+        else:
+            frame, used = rows.changed(persons), rows.used
+            if not isinstance(persons, Mapping):
+                used = rows.locate(frame, "The scenario's table of persons")
+            change = PersonChange.read(self.structure, self.sample, Rows(frame, used))
+        kept = change.feasible(estimates)
+        require_someone(kept)
+        with np.errstate(all="ignore"):
+            valued = kept & np.isfinite(change.welfare(estimates))
+
+        def outcomes(params: Floats) -> Outcomes:
+            found = change.outcomes(params, kept)
+            gain = change.mean(change.welfare(params), valued)
+            return {**found, "welfare": (found["labor_income"][0], gain)}
+
+        note = f"Means per person and period; time in {self.structure.spec.time_unit}."
+        comparison = Comparison(outcomes, [note, WELFARE_NOTE])
+        change.report(comparison, kept, valued)
+        comparison.warnings += unused_columns(persons, self.columns())
+        return comparison

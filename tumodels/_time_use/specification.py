@@ -12,21 +12,21 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from tumodels._core.columns import Reading
-from tumodels._core.encoder import Encoder
-from tumodels._core.factors import Factor
-from tumodels._core.formula import parse
-from tumodels._core.frames import as_names
-from tumodels._core.messages import require_option, suggestion
-from tumodels._core.parameters import (
+from tumodels._formulas.columns import Reading
+from tumodels._formulas.encoder import Encoder
+from tumodels._formulas.factors import Factor
+from tumodels._formulas.parsing import parse
+from tumodels._formulas.variables import Variables
+from tumodels._input.frames import as_names
+from tumodels._input.units import HOURS_PER_WEEK, PER_HOUR
+from tumodels._messages import require_option, suggestion
+from tumodels._parameters import (
     CORRELATIONS,
     DEVIATIONS,
     PREFERENCES,
     Layout,
     Parameter,
 )
-from tumodels._core.units import HOURS_PER_WEEK, PER_HOUR
-from tumodels._core.variables import Variables
 from tumodels._time_use.equations import Coefficient, Equations
 from tumodels.exceptions import SpecificationError
 

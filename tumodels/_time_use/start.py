@@ -4,17 +4,15 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from tumodels._core.arrays import Floats
-from tumodels._core.correlation import correlation_matrix
-from tumodels._core.likelihood import OutsideDomain
-from tumodels._core.linalg import cholesky
-from tumodels._core.newton import improved
-from tumodels._time_use.likelihood import TimeLikelihood
+from tumodels._arrays import Floats
+from tumodels._search.correlation import correlation_matrix
+from tumodels._search.likelihood import OutsideDomain
+from tumodels._search.linalg import cholesky
+from tumodels._time_use.equations import Equations, Persons
 
 
-def _candidates(likelihood: TimeLikelihood) -> list[tuple[float, float]]:
+def _candidates(persons: Persons) -> list[tuple[float, float]]:
     """Guesses of theta_w and Phi."""
-    persons = likelihood.persons
     work = persons.outcomes[0]
     surplus, free_time = work - persons.required, persons.available - work
     # With theta_w = 0, Phi is the ratio of these two for everyone.
@@ -31,12 +29,15 @@ def _candidates(likelihood: TimeLikelihood) -> list[tuple[float, float]]:
 
 
 def _for_work(
-    likelihood: TimeLikelihood, params: Floats, known: Mapping[int, float]
+    equations: Equations,
+    persons: Persons,
+    weights: Floats,
+    params: Floats,
+    known: Mapping[int, float],
 ) -> Floats:
-    equations, persons = likelihood.equations, likelihood.persons
     positions = [item.start for item in equations.coefficients[:2]]
     theta_w, Phi = (known.get(position) for position in positions)
-    guesses = _candidates(likelihood)
+    guesses = _candidates(persons)
     if theta_w is not None:
         guesses += [(theta_w, 2**k * abs(theta_w) + 0.1) for k in range(-2, 3)]
     if Phi is not None:
@@ -48,7 +49,7 @@ def _for_work(
             known.get(p, v) for p, v in zip(positions, guess, strict=True)
         ]
         errors = persons.outcomes[0] - equations.allocate(trial, persons).work
-        loss = (errors * errors) @ likelihood.weights
+        loss = (errors * errors) @ weights
         if loss < least:
             best, least = trial, loss
     if best is None:
@@ -58,14 +59,15 @@ def _for_work(
     return best
 
 
-def starting_values(likelihood: TimeLikelihood, known: Mapping[int, float]) -> Floats:
+def from_moments(
+    equations: Equations, persons: Persons, weights: Floats, known: Mapping[int, float]
+) -> Floats:
     """The known values, and for the others the best fit to the residuals."""
-    equations, persons = likelihood.equations, likelihood.persons
-    weights = likelihood.weights / likelihood.weights.sum()
+    weights = weights / weights.sum()
     params = np.zeros(equations.size)
     params[[item.start for item in equations.coefficients]] = 1.0
     params[list(known)] = list(known.values())
-    params = _for_work(likelihood, params, known)
+    params = _for_work(equations, persons, weights, params, known)
 
     # Exponents and sigmas still stand at 1, so each is a factor to be found.
     optimum = equations.allocate(params, persons)
@@ -87,13 +89,4 @@ def starting_values(likelihood: TimeLikelihood, known: Mapping[int, float]) -> F
         params[positions] = [known.get(p, shrink * rho) for p, rho in pairs]
         if cholesky(correlation_matrix(params[positions], equations.count)) is not None:
             break
-
-    interactions = {
-        position
-        for item in equations.coefficients
-        for position in range(item.start + 1, item.stop)
-    }
-    if interactions <= set(known):
-        return params
-    main = sorted(set(range(equations.size)) - interactions - set(known))
-    return improved(likelihood, params, np.array(main, dtype=np.intp))
+    return params

@@ -9,7 +9,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from tumodels._core.messages import listed, warn
+from tumodels._messages import listed, warn
 from tumodels.exceptions import DataError, DataWarning
 
 _MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"]

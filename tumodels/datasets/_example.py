@@ -5,9 +5,9 @@ import pandas as pd
 from scipy.special import log_softmax
 
 from tumodels import theory
-from tumodels._core.arrays import Floats, Ints
-from tumodels._core.messages import require_count
+from tumodels._arrays import Floats, Ints
 from tumodels._joint import lee
+from tumodels._messages import require_count
 from tumodels.datasets._layout import MODES, PERSON_COLUMNS, TRIP_COLUMNS, long_trips
 
 # theta_w and Phi are Hössinger's Table 4; the rest is chosen to match their Table 10.

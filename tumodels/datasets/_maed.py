@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 import pandas as pd
 
-from tumodels._core.messages import listed
+from tumodels._messages import listed
 from tumodels.datasets._delimited import read_delimited
 from tumodels.datasets._layout import LABELS, PERSON_COLUMNS, TRIP_COLUMNS, long_trips
 from tumodels.exceptions import DataError

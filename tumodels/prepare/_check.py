@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from tumodels._core.frames import as_frame
-from tumodels._core.source import Source
+from tumodels._input.frames import as_frame
+from tumodels._input.source import Source
 from tumodels._joint.linkage import screen_person_keys, screen_trip_keys
 from tumodels._mode_choice import design as choice_design
 from tumodels._mode_choice import specification as choice_specification

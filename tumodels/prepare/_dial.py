@@ -6,7 +6,7 @@ A sound diary of n days covers every time of day n times. Times are in seconds.
 import numpy as np
 import pandas as pd
 
-from tumodels._core.arrays import Bools, Ints
+from tumodels._arrays import Bools, Ints
 
 MINUTE, HOUR, DAY = 60, 3_600, 86_400
 

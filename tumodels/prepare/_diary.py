@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tumodels._core.arrays import Floats, Ints
-from tumodels._core.frames import as_frame, as_names, positions_in
-from tumodels._core.messages import listed, require_option, suggestion, warn
-from tumodels._core.screening import Screening
-from tumodels._core.units import HOURS_PER_DAY, PER_HOUR
+from tumodels._arrays import Floats, Ints
+from tumodels._input.frames import as_frame, as_names, positions_in
+from tumodels._input.screening import Screening
+from tumodels._input.units import HOURS_PER_DAY, PER_HOUR
+from tumodels._messages import listed, require_option, suggestion, warn
 from tumodels.exceptions import DataWarning, SpecificationError
 from tumodels.prepare._diary_checks import Diaries
 from tumodels.prepare._inputs import amounts, assigned, groups

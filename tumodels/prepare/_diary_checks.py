@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tumodels._core.arrays import Bools, Floats, Ints
-from tumodels._core.messages import listed
-from tumodels._core.screening import Screening
+from tumodels._arrays import Bools, Floats, Ints
+from tumodels._input.screening import Screening
+from tumodels._messages import listed
 from tumodels.prepare._dial import DAY, HOUR, MINUTE, Dial, clocks_change, is_an_hour
 
 _USUAL_SHARE = 0.75

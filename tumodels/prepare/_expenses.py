@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
 
-from tumodels._core.arrays import Floats
-from tumodels._core.frames import as_frame, as_names
-from tumodels._core.linalg import least_squares
-from tumodels._core.rows import Rows
-from tumodels._core.screening import Screening
+from tumodels._arrays import Floats
+from tumodels._input.frames import as_frame, as_names
+from tumodels._input.rows import Rows
+from tumodels._input.screening import Screening
+from tumodels._search.linalg import least_squares
 from tumodels.exceptions import DataError
 from tumodels.prepare._inputs import amounts, assigned, designs
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tumodels._core.arrays import Floats, Ints
-from tumodels._core.frames import as_frame, as_names
-from tumodels._core.linalg import least_squares
-from tumodels._core.messages import require_option
-from tumodels._core.screening import Screening
+from tumodels._arrays import Floats, Ints
+from tumodels._input.frames import as_frame, as_names
+from tumodels._input.screening import Screening
+from tumodels._messages import require_option
+from tumodels._search.linalg import least_squares
 from tumodels.exceptions import SpecificationError
 from tumodels.prepare._inputs import amounts, assigned, designs, groups
 

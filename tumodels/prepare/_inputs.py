@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from tumodels._core.arrays import Floats, Ints
-from tumodels._core.columns import Reading
-from tumodels._core.encoder import Encoder
-from tumodels._core.formula import parse, user_scope
-from tumodels._core.frames import column
-from tumodels._core.linalg import require_full_rank
-from tumodels._core.rows import Rows
-from tumodels._core.screening import Screening
-from tumodels._core.variables import Variables
+from tumodels._arrays import Floats, Ints
+from tumodels._formulas.columns import Reading
+from tumodels._formulas.encoder import Encoder
+from tumodels._formulas.parsing import parse
+from tumodels._formulas.variables import Variables
+from tumodels._input.frames import column
+from tumodels._input.rows import Rows
+from tumodels._input.screening import Screening
+from tumodels._input.source import user_scope
+from tumodels._search.linalg import require_full_rank
 from tumodels.exceptions import DataError, SpecificationError
 
 

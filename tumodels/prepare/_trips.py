@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tumodels._core.arrays import Bools, Seed
-from tumodels._core.frames import as_frame, as_names, categories
-from tumodels._core.messages import listed, warn
-from tumodels._core.screening import Screening
+from tumodels._arrays import Bools, Seed
+from tumodels._input.frames import as_frame, as_names, categories
+from tumodels._input.screening import Screening
+from tumodels._messages import listed, warn
 from tumodels.exceptions import DataWarning, SpecificationError
 from tumodels.prepare._inputs import groups
 

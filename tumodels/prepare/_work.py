@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tumodels._core.arrays import Floats
-from tumodels._core.frames import as_frame, as_names
-from tumodels._core.linalg import least_squares
-from tumodels._core.screening import Screening
+from tumodels._arrays import Floats
+from tumodels._input.frames import as_frame, as_names
+from tumodels._input.screening import Screening
+from tumodels._search.linalg import least_squares
 from tumodels.exceptions import DataError, SpecificationError
 from tumodels.prepare._inputs import amounts, assigned
 

@@ -1,0 +1,98 @@
+"""A kind of model that the base has never heard of: a mixture over a panel.
+
+Its likelihood has a term per person, ``nobs`` counts their rows, and it is resampled
+by household.
+"""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, special, stats
+
+import tumodels as tum
+from tumodels._base.model import Model
+from tumodels._base.results import Results
+from tumodels._fit.family import Identity, Observations, Part, Units
+from tumodels._parameters import PREFERENCES, Layout, Parameter
+from tumodels._search.coordinates import Chart
+from tumodels._search.likelihood import Evaluation, Likelihood
+from tumodels._values.means import Quantity
+
+RNG = np.random.default_rng(0)
+ROWS = RNG.normal(size=(200, 3)) + np.where(RNG.random((200, 1)) < 0.5, 1.0, 4.0)
+
+
+class Mixture(Likelihood):
+    weights = np.ones(200)
+
+    def by_class(self, params):
+        return stats.norm.logpdf(ROWS, params[:, None, None]).sum(axis=2)
+
+    def contributions(self, params):
+        return special.logsumexp(self.by_class(params), axis=0, b=0.5)
+
+    def scores(self, params):
+        pulls = ROWS.sum(axis=1) - 3 * params[:, None]
+        return special.softmax(self.by_class(params), axis=0) * pulls
+
+    def evaluate(self, params):
+        def gradient(at):
+            return self.scores(at) @ self.weights
+
+        hessian = [
+            gradient(params + h) - gradient(params - h) for h in 1e-5 * np.eye(2)
+        ]
+        return Evaluation(
+            self.value(params), gradient(params), np.array(hessian) / 2e-5
+        )
+
+    def chart(self, params):
+        return Chart(params, np.zeros((2, 2)), np.zeros(2, bool), np.ones(2))
+
+    def starting_values(self, known):
+        return np.quantile(ROWS, [0.25, 0.75])
+
+    def null_value(self):
+        return stats.norm.logpdf(ROWS, ROWS.mean()).sum()
+
+
+class Mean(Part):
+    def quantities(self, at):
+        everyone = np.arange(200)
+        return [
+            Quantity(
+                "VoL", lambda p: p.mean(keepdims=True), np.ones(200), everyone, everyone
+            )
+        ]
+
+
+class Panel:
+    layout = Layout([Parameter(name, PREFERENCES, name) for name in "ab"], {})
+    identity = Identity("panel", "Panel", "y", layout, ROWS.size, {"People": 200})
+    observations = Observations(Mixture(), ROWS.ravel(), None, "", [])
+    units = Units(("person", "people"), pd.Series, str)
+
+    def parts(self, fit):
+        return [Mean()]
+
+    def facts(self):
+        return {"Units": "money"}
+
+
+class PanelModel(Model):
+    results_class = Results
+
+
+def test_the_base_serves_a_new_family():
+    model, homes = PanelModel(Panel()), np.arange(200) // 2
+    fit = model.fit(cov_type="cluster", cov_kwds={"groups": homes})
+    expected = optimize.minimize(model.nloglike, [0.0, 5.0], tol=1e-9).x
+    np.testing.assert_allclose(fit.params, expected, atol=1e-5)
+    assert (fit.nobs, fit.score_obsv.shape) == (600, (200, 2))
+    assert fit.bic == pytest.approx(2 * np.log(600) - 2 * fit.llf)
+    pulls = np.linalg.solve(fit.hessv, fit.score_obsv.T).mean(axis=0)
+    error = np.linalg.norm(np.bincount(homes, pulls))
+    table = tum.summary_table([fit]).to_frame(numeric=True)
+    assert list(table.loc["VoL"]) == pytest.approx([expected.mean(), error], 1e-5)
+    drawn = fit.values_of_time(method="bootstrap", nrep=100, seed=0)
+    assert drawn.loc["VoL", "std_err"] == pytest.approx(error, rel=0.25)

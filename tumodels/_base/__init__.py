@@ -1,0 +1,1 @@
+"""The statsmodels classes, which delegate to a family and to its fit."""

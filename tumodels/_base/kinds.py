@@ -1,0 +1,60 @@
+"""The passage between the public classes and the families and fits inside them."""
+
+from collections.abc import Callable, Mapping
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+from tumodels._fit.family import Family, Fit
+from tumodels._storage.format_1 import current_model
+
+T = TypeVar("T")
+V = TypeVar("V")
+P = ParamSpec("P")
+
+#: The public model class of each kind, by its name in a saved file.
+KINDS: dict[str, Any] = {}
+
+
+def family_of(model: Any) -> Any:
+    """The family behind a model."""
+    return model._family
+
+
+def fit_of(results: Any) -> Fit:
+    """The fit behind some results."""
+    return results._fit
+
+
+def restricted_side(full: Any, restricted: Any) -> tuple[Fit, list[str]]:
+    """The fit to test some results against, and notes on how it came about."""
+    return full._restricted_side(restricted)
+
+
+def model_of(family: Family) -> Any:
+    """A public model for a family."""
+    model = object.__new__(KINDS[family.identity.kind])
+    model._adopt(family)
+    return model
+
+
+def results_of(fit: Fit) -> Any:
+    """Public results for a fit."""
+    model = model_of(fit.family)
+    return model.results_class(model, fit)
+
+
+def restored(kind: str, record: dict[str, Any], outside: Mapping[str, Any]) -> Family:
+    """The family in a saved record of any format."""
+    return KINDS[kind]._restore(current_model(kind, record, outside), outside)
+
+
+def method(
+    function: Callable[Concatenate[T, P], V], subject: Callable[[Any], T]
+) -> Callable[Concatenate[Any, P], V]:
+    """A function of a fit, or of one of its parts, as a method of the results."""
+
+    @wraps(function)
+    def delegate(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> V:
+        return function(subject(self), *args, **kwargs)
+
+    return delegate

@@ -1,0 +1,292 @@
+"""The base of all models: statsmodels' interface over a `Family`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import GenericLikelihoodModel
+
+from tumodels._arrays import Floats, Seed
+from tumodels._base.kinds import KINDS, restored
+from tumodels._base.results import Results
+from tumodels._fit.estimation import (
+    announce,
+    completed,
+    conclude,
+    evaluated,
+    sampling_of,
+)
+from tumodels._fit.family import Family, Identity, still_there
+from tumodels._fit.prediction import predictor_for
+from tumodels._messages import require_count, require_option
+from tumodels._search import optimisers
+from tumodels._search.likelihood import Likelihood, within_domain
+
+R = TypeVar("R", bound=Results)
+
+
+class Model(GenericLikelihoodModel, Generic[R]):
+    """What all models have in common.
+
+    A subclass names its kind, its results and how a saved record becomes a family.
+    """
+
+    _kind: ClassVar[str]
+    _restore: ClassVar[Callable[..., Family]]
+    results_class: type[R]
+    endog: Any
+    exog: Any
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "_kind" in vars(cls):
+            KINDS[cls._kind] = cls
+
+    def __init__(self, family: Family) -> None:
+        if not isinstance(getattr(family, "identity", None), Identity):
+            raise TypeError(
+                f"Build the model with {type(self).__name__}.from_formula()."
+            )
+        self._adopt(family)
+
+    def _adopt(self, family: Any) -> None:
+        """Set up what statsmodels expects of a model."""
+        self._family, self._layout = family, family.identity.layout
+        self.nobs, data = family.identity.nobs, family.observations
+        # The base class would scan and copy the arrays, which are checked already.
+        super().__init__(np.zeros(1))
+        arrays = (None, None) if data is None else (data.endog, data.exog)
+        self.endog, self.exog = self.data.endog, self.data.exog = arrays
+        self.data.xnames = list(self._layout.free_names)
+        self.data.ynames = family.identity.outcomes
+        self.nparams, self.k_extra = len(self._layout.free), 0
+
+    def initialize(self) -> None:
+        """Set the degrees of freedom; every free parameter counts in ``df_model``."""
+        self.df_model = len(self._layout.free)
+        self.df_resid = self.nobs - self.df_model
+
+    @property
+    def _likelihood(self) -> Likelihood:
+        return still_there(self._family.observations).likelihood
+
+    @property
+    def dropped(self) -> pd.DataFrame:
+        """The rows left out, by label: ``position``, ``reason`` and ``column``.
+
+        A joint model also gives the ``table`` of each.
+        """
+        return self._family.dropped()
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        """The parameters that are held, with their values."""
+        return dict(self._layout.fixed)
+
+    @property
+    def start_params(self) -> pd.Series:
+        """The starting values that `fit` derives from the data."""
+        with within_domain("the fixed values"):
+            start = self._likelihood.starting_values(self._layout.held)
+        return pd.Series(start[self._layout.free], index=self._layout.free_names)
+
+    def expandparams(self, params: Any) -> Floats:
+        """Insert the fixed values into a vector of the free parameters."""
+        return self._layout.expand(params)
+
+    def reduceparams(self, params: Any) -> Floats:
+        """Take the fixed values out of a vector of all parameters."""
+        return np.asarray(params, dtype=float)[self._layout.free]
+
+    def loglike(self, params: Any) -> float:
+        """The log-likelihood; minus infinity where the model is not defined."""
+        return self._likelihood.value(self.expandparams(params))
+
+    def nloglike(self, params: Any) -> float:
+        """The negative of `loglike`."""
+        return -self.loglike(params)
+
+    def loglikeobs(self, params: Any) -> Floats:
+        """The log-likelihood of each observation, times its weight."""
+        return self._likelihood.terms(self.expandparams(params))
+
+    def nloglikeobs(self, params: Any) -> Floats:
+        """The negative of `loglikeobs`."""
+        return -self.loglikeobs(params)
+
+    def score(self, params: Any) -> Floats:
+        """The gradient of `loglike`."""
+        with within_domain("these parameters"):
+            found = self._likelihood.evaluate(self.expandparams(params))
+        return found.gradient[self._layout.free]
+
+    def score_obs(self, params: Any) -> Floats:
+        """The gradient of `loglikeobs`, a row per observation."""
+        return self._likelihood.weighted_scores(
+            self.expandparams(params), self._layout.free
+        ).T
+
+    def hessian(self, params: Any) -> Floats:
+        """The second derivatives of `loglike`."""
+        with within_domain("these parameters"):
+            found = self._likelihood.evaluate(self.expandparams(params))
+        return found.hessian[self._layout.free][:, self._layout.free]
+
+    def information(self, params: Any) -> Floats:
+        """The observed information: the negative of `hessian`."""
+        return -self.hessian(params)
+
+    def hessian_factor(self, *args: Any, **kwargs: Any) -> Floats:
+        """Not available: it exists only for models with one linear predictor."""
+        raise NotImplementedError(
+            "This model has no single linear predictor to factor the Hessian by. "
+            "Use hessian(params)."
+        )
+
+    def fit(
+        self,
+        start_params: Any = None,
+        method: str = "newton",
+        maxiter: int | None = None,
+        disp: bool = False,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        n_starts: int = 1,
+        seed: Seed = None,
+        n_jobs: int = 1,
+        *,
+        use_t: bool = False,
+        callback: Callable[[Floats], object] | None = None,
+        **options: Any,
+    ) -> R:
+        """Estimate the model by maximum likelihood.
+
+        Parameters
+        ----------
+        start_params : dict, Series or array_like, optional
+            Starting values for some or all parameters; the rest come from the data.
+        method : str
+            ``"newton"``, or another of statsmodels' optimisers, such as ``"bfgs"``
+            or ``"nm"``. Newton steps then finish and verify its result.
+        maxiter : int, optional
+            Most iterations; 200 for ``"newton"``.
+        disp : bool
+            Print how the search ended.
+        cov_type : {"nonrobust", "HC0", "HC1", "cluster"}, optional
+            The default is ``"nonrobust"``, or ``"HC0"`` under survey weights or
+            with several trips per person in a joint model.
+        cov_kwds : dict, optional
+            For clusters: ``groups``, a column name or a value per row, or two of
+            them for two-way clusters; and ``use_correction`` for the small-sample
+            factor (default False).
+        n_starts : int
+            Searches to run; all but the first start at random. See ``optima``.
+        seed : int or Generator, optional
+            Seed of the random starts.
+        n_jobs : int
+            Searches to run at once, through joblib.
+        use_t : bool
+            Use Student's t instead of the normal for tests of parameters.
+        callback : callable, optional
+            Called with the parameters after each iteration of the first optimisers.
+        **options
+            ``tol``, the distance from the maximum, in standard errors, at which to
+            stop (1e-8); ``retall`` and ``warn_convergence``, as in statsmodels; and
+            the settings of statsmodels' optimiser, except bounds and constraints.
+
+        Returns
+        -------
+        results
+            If the search did not reach an interior maximum, it warns and sets
+            ``converged`` to False.
+        """
+        require_option("method", method, optimisers.METHODS)
+        require_count("n_starts", n_starts, 1)
+        require_count("maxiter", 0 if maxiter is None else maxiter, 0)
+        retall, loud = (
+            options.pop("retall", False),
+            options.pop("warn_convergence", True),
+        )
+        options = optimisers.checked_options(method, options)
+        path: list[Floats] = []
+
+        def record(params: Floats) -> None:
+            path.append(params)
+            if callback is not None:
+                callback(params)
+
+        sampling = sampling_of(self._family, cov_type, cov_kwds)
+        known = self._layout.stated(start_params, "start_params")
+        free = self._layout.free
+        searcher = optimisers.Search(self._likelihood, free, method, maxiter, options)
+        with within_domain("the starting and fixed values"):
+            start = self._likelihood.starting_values(known)
+            optima = searcher.run_with_rivals(
+                start, record, rivals=start_params is None
+            )
+        if n_starts > 1:
+            first = optimisers.best(optima)
+            centre = first.params if first.converged else start
+            optima += searcher.run_around(centre, n_starts - 1, seed, n_jobs)
+        fit = conclude(self._family, optima, method, sampling)
+        results = self.results_class(self, fit)
+        results.use_t = use_t
+        if retall:
+            results.mle_retvals["allvecs"] = [start[free], *path]
+        if disp:
+            report = results.mle_retvals
+            print(
+                f"Search ended: {report['status']}, after {report['iterations']} "
+                f"iterations, at a log-likelihood of {results.llf:.6f}."
+            )
+        announce(fit, loud)
+        return results
+
+    def evaluate(
+        self,
+        params: Any,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+    ) -> R:
+        """Give results at stated values, with no optimisers.
+
+        Parameters
+        ----------
+        params : dict, Series or array_like
+            The values, such as published estimates. Standard deviations and
+            correlations between equations that are left out come from the residuals.
+        cov_type, cov_kwds : optional
+            As in `fit`.
+
+        Returns
+        -------
+        results
+            Its standard errors come from the curvature at these values, and
+            ``converged`` is False.
+        """
+        fit = evaluated(
+            self._family, params, sampling_of(self._family, cov_type, cov_kwds)
+        )
+        return self.results_class(self, announce(fit))
+
+    def predict(self, params: Any, exog: Any = None, **options: Any) -> Any:
+        """Predict at given parameters, as the results' ``predict`` does."""
+        predictor = predictor_for(self._family, exog, options)
+        return predictor.label(predictor.compute(self.expandparams(params)))
+
+    def simulate(self, params: Any, seed: Seed = None) -> Any:
+        """Draw new outcomes for the model's rows. See `tumodels.simulate`."""
+        with within_domain("these parameters"):
+            full = completed(self._family, params)
+            self._likelihood.contributions(full)
+            return self._family.simulate(full, np.random.default_rng(seed))
+
+    def __getstate__(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        outside: dict[str, Any] = {}
+        return self._family.record(
+            self._family.observations is not None, outside
+        ), outside
+
+    def __setstate__(self, state: tuple[dict[str, Any], dict[str, Any]]) -> None:
+        self._adopt(restored(self._kind, *state))

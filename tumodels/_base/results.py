@@ -1,0 +1,270 @@
+"""The base of all results: statsmodels' interface over a `Fit`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tumodels._arrays import Floats, Seed
+from tumodels._base.kinds import KINDS, fit_of, method, model_of
+from tumodels._base.saving import read_fit, write_fit
+from tumodels._base.wald import ParameterInference
+from tumodels._fit import figures, prediction, review, scenarios, values
+from tumodels._fit.family import Fit
+from tumodels._fit.intervals import failures, resampled
+from tumodels._fit.lr import LRTest, lr_test_of
+from tumodels._messages import listed, require_count, require_option, warn
+from tumodels._report.export import ModelSummary
+from tumodels._report.summary import Report, summary_document
+from tumodels._search.optimisers import METHODS
+from tumodels._storage import archive
+from tumodels.exceptions import DataWarning, SpecificationError
+
+
+class Results(ParameterInference):
+    """What the results of all models have in common."""
+
+    predict = method(prediction.predict, fit_of)
+    get_prediction = method(prediction.get_prediction, fit_of)
+    values_of_time = method(values.values_of_time, fit_of)
+    segment_test = method(values.segment_test, fit_of)
+    scenario = method(scenarios.scenario, fit_of)
+    elasticities = method(scenarios.elasticities, fit_of)
+    plot_values = method(figures.plot_values, fit_of)
+    plot_vtts = method(figures.plot_vtts, fit_of)
+    plot_scenario = method(figures.plot_scenario, fit_of)
+    llnull = property(method(review.llnull, fit_of))
+
+    @property
+    def optima(self) -> pd.DataFrame:
+        """The distinct points where the searches ended, highest first.
+
+        Beside the parameters stand ``llf``, the number of ``starts`` that led there,
+        the ``status``, and whether it was ``chosen`` as the result.
+        """
+        columns = ["llf", "starts", "status", "chosen", *self._names]
+        return pd.DataFrame(self._fit.estimates.optima, columns=columns)
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's ``1 - llf / llnull``; for durations it depends on their unit."""
+        return 1 - self.llf / self.llnull if self.llnull else np.nan
+
+    def simulate(self, seed: Seed = None) -> Any:
+        """Draw new outcomes at the estimates. See `tumodels.simulate`."""
+        return self.model.simulate(self.params, seed)
+
+    def bootstrap(
+        self,
+        nrep: int = 100,
+        method: str = "newton",
+        disp: int = 0,
+        store: int = 1,
+        seed: Seed = None,
+        n_jobs: int = 1,
+        rng: Seed = None,
+    ) -> tuple[pd.Series, pd.Series, Floats]:
+        """Refit on samples drawn with replacement.
+
+        Whole clusters are drawn if the fit has them; otherwise people with their
+        trips, or trips in a mode choice model. Replicates that reach no maximum
+        are left out with a warning, and counted in ``bootstrap_failed``.
+
+        Parameters
+        ----------
+        nrep : int
+            Replicates to draw.
+        method, disp
+            Accepted as in statsmodels; replicates always take Newton steps, silently.
+        store : bool
+            Keep the estimates as ``bootstrap_results``.
+        seed : int or Generator, optional
+            Gives the same replicates for any `n_jobs`.
+        n_jobs : int
+            Replicates to run at once, through joblib.
+        rng : int or Generator, optional
+            statsmodels' name for `seed`.
+
+        Returns
+        -------
+        mean, std : Series
+            Mean and standard deviation of the estimates.
+        results : ndarray
+            The estimates, a row per successful replicate.
+        """
+        require_count("nrep", nrep, 2)
+        require_option("method", method, METHODS)
+        draws = resampled(self._fit, nrep, rng if seed is None else seed, n_jobs)
+        draws = draws[:, self._fit.free]
+        self.bootstrap_failed = nrep - len(draws)
+        failures(self.bootstrap_failed, nrep, "bootstrap")
+        if store:
+            self.bootstrap_results = draws
+        table = pd.DataFrame(draws, columns=self._names)
+        return table.mean(), table.std(ddof=0), draws
+
+    def compare_lr_test(self, restricted: Any) -> LRTest:
+        """Test a restricted model against this one.
+
+        Under survey weights, clusters or several trips per person, the statistic
+        is scaled and shifted so that it still follows the chi-square.
+
+        Parameters
+        ----------
+        restricted : results
+            A model nested in this one and fitted on the same rows. For a joint
+            model, also the pair ``(time_results, mode_results)``.
+
+        Returns
+        -------
+        LRTest
+            The tuple ``(statistic, pvalue, df)``.
+
+        Raises
+        ------
+        SpecificationError
+            If the rows or outcomes differ, or the models are not nested this way.
+        """
+        other, notes = self._restricted_side(restricted)
+        test = lr_test_of(self._fit, other)
+        test.notes += notes
+        return test
+
+    def _restricted_side(self, restricted: Any) -> tuple[Fit, list[str]]:
+        if not isinstance(restricted, Results):
+            raise SpecificationError(
+                "An LR test compares results of fit(); only a joint model can be "
+                f"tested against a pair. Got a {type(restricted).__name__}."
+            )
+        return fit_of(restricted), []
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        currency: str = "money",
+    ) -> ModelSummary:
+        """Summarise the estimates, the fit and the values of time.
+
+        Parameters
+        ----------
+        yname : str, optional
+            Replaces the names of the outcomes.
+        xname : list of str, optional
+            Replaces the names of the free parameters.
+        title : str, optional
+            Replaces the title.
+        alpha : float
+            One minus the confidence level.
+        currency : str
+            The unit of money, such as ``"EUR"``.
+
+        Returns
+        -------
+        Summary
+            Prints in 88 columns, shows in notebooks, and has ``as_text``,
+            ``as_latex``, ``as_html``, ``as_markdown`` and ``as_csv``.
+        """
+        if xname is not None and len(xname) != self.df_model:
+            raise SpecificationError(f"xname must hold {self.df_model} names.")
+        return ModelSummary(
+            summary_document(report(self, alpha), yname, xname, title, alpha, currency)
+        )
+
+    def remove_data(self) -> None:
+        """Release the data, and keep the estimates, the summary and the mean values.
+
+        Tests of parameters and prediction on new data still work. The model that
+        was fitted is not touched: these results get a copy without data.
+        """
+        outside: dict[str, Any] = {}
+        self.__setstate__((self._record(False, outside), outside))
+
+    def _record(self, with_data: bool, outside: dict[str, Any]) -> dict[str, Any]:
+        fit = self._fit
+        with_data = with_data and fit.family.observations is not None
+        if not with_data and fit.family.observations is not None:
+            report(self)  # what it prints is kept
+            for name in (name for part in fit.parts for name in part.figures()):
+                fit.figure(name)
+        drawn = [
+            name for name in ("results", "failed") if hasattr(self, f"bootstrap_{name}")
+        ]
+        return write_fit(fit, with_data, outside) | {
+            "use_t": self.use_t,
+            "bootstrap": {name: getattr(self, f"bootstrap_{name}") for name in drawn},
+        }
+
+    def __getstate__(self) -> tuple[dict[str, Any], Mapping[str, Any]]:
+        outside: dict[str, Any] = {}
+        return self._record(True, outside), outside
+
+    def __setstate__(self, state: tuple[dict[str, Any], Mapping[str, Any]]) -> None:
+        record, fit = state[0], read_fit(*state)
+        self.__dict__.clear()
+        super().__init__(model_of(fit.family), fit)
+        self.use_t = record["use_t"]
+        for name, value in record["bootstrap"].items():
+            setattr(self, f"bootstrap_{name}", value)
+
+    def save(self, fname: archive.File, remove_data: bool = False) -> None:
+        """Save the specification, the data and the estimates for `load`.
+
+        The file opens in every later release. If saving fails, an earlier file of
+        that name stays as it was.
+
+        Parameters
+        ----------
+        fname : path or binary file
+            Where to write.
+        remove_data : bool
+            Leave the data out of the file. These results keep theirs.
+        """
+        outside: dict[str, Any] = {}
+        archive.write(self._record(not remove_data, outside), fname)
+        if outside:
+            warn(
+                f"The formula uses your own {listed(list(outside))}, which a file "
+                "cannot hold. To open it, pass them as load(file, namespace={...}).",
+                DataWarning,
+            )
+
+    @classmethod
+    def load(
+        cls, fname: archive.File, namespace: Mapping[str, Any] | None = None
+    ) -> Any:
+        """Open saved results of any of the models. See `tumodels.load`."""
+        return load(fname, namespace)
+
+
+def report(results: Results, alpha: float = 0.05) -> Report:
+    """Results as the plain record that tables are made from."""
+    columns = [results.params, results.bse, results.tvalues, results.pvalues]
+    table = pd.concat([*columns, results.conf_int(alpha)], axis=1)
+    return review.report_of(fit_of(results), table, results.use_t)
+
+
+def load(fname: archive.File, namespace: Mapping[str, Any] | None = None) -> Any:
+    """Open results that were written by ``results.save``.
+
+    The saved formulas are run as Python code, so open only files that you trust.
+
+    Parameters
+    ----------
+    fname : path or binary file
+        The file, from this release or an earlier one.
+    namespace : dict, optional
+        Functions of your own that the formulas call, by name.
+
+    Returns
+    -------
+    results
+        As they were saved; nothing is estimated again.
+    """
+    record = archive.read(fname)
+    results = object.__new__(KINDS[record["kind"]].results_class)
+    results.__setstate__((record, namespace or {}))
+    return results

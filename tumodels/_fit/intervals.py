@@ -1,0 +1,100 @@
+"""Uncertainty of anything that is computed from the estimates."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tumodels._arrays import Floats, Seed
+from tumodels._fit.family import Fit
+from tumodels._inference.covariance import delta_errors
+from tumodels._inference.resampling import bootstrap_draws, normal_draws
+from tumodels._messages import require_count, require_option, warn
+from tumodels._report.frame import critical_value, interval_frame
+from tumodels.exceptions import EstimateWarning
+
+Function = Callable[[Floats], Floats]
+
+_METHODS = {
+    "delta": "the delta method",
+    "krinsky-robb": "Krinsky-Robb draws",
+    "bootstrap": "bootstrap replicates",
+}
+_DEFAULT_NREP = {"krinsky-robb": 2000, "bootstrap": 999}
+
+
+def delta(
+    fit: Fit, function: Function, index: Any, alpha: float = 0.05
+) -> pd.DataFrame:
+    """A function of the parameters, with delta-method errors and intervals."""
+    errors = delta_errors(fit.gradient(function), fit.covariance)
+    return interval_frame(function(fit.params), errors, index, alpha)
+
+
+def resampled(fit: Fit, nrep: int, seed: Seed, n_jobs: int) -> Floats:
+    """The estimates on samples that are drawn with replacement."""
+    likelihood, clusters = (
+        fit.observations.likelihood,
+        fit.sampling.resampled("The bootstrap"),
+    )
+    return bootstrap_draws(
+        likelihood, fit.params, fit.free, clusters, nrep, seed, n_jobs
+    )
+
+
+def intervals(
+    fit: Fit,
+    function: Function,
+    index: Any,
+    method: str,
+    alpha: float,
+    nrep: int | None,
+    seed: Seed,
+    n_jobs: int,
+) -> tuple[pd.DataFrame, list[str], dict[str, int]]:
+    """Estimates and intervals, with notes and the counts of the draws."""
+    require_option("method", method, _METHODS)
+    critical_value(alpha)
+    level = f"{100 * (1 - alpha):g}% intervals"
+    if method == "delta":
+        note = f"{level} by the delta method; covariance: {fit.covariance_label}."
+        return delta(fit, function, index, alpha), [note], {}
+    nrep = _DEFAULT_NREP[method] if nrep is None else nrep
+    require_count("nrep", nrep, 2)
+    params = fit.params
+    rng = np.random.default_rng(seed)
+    if method == "bootstrap":
+        draws = resampled(fit, nrep, rng, n_jobs)
+        clustered = fit.sampling.clusters is not None
+        source = f" over {'clusters' if clustered else fit.family.units.noun[1]}"
+    else:
+        free = fit.free
+        draws = normal_draws(params, free, fit.covariance, nrep, rng)
+        source = f"; covariance: {fit.covariance_label}"
+    estimate = function(params)
+    with np.errstate(all="ignore"):
+        values = np.reshape([function(draw) for draw in draws], (-1, len(estimate)))
+    values = values[np.isfinite(values[:, np.isfinite(estimate)]).all(axis=1)]
+    frame = interval_frame(estimate, np.full(len(estimate), np.nan), index)
+    if len(values) > 1:
+        frame["std_err"] = (values - values[0]).std(axis=0, ddof=1)
+        limits = np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0)
+        frame["ci_lower"], frame["ci_upper"] = limits
+    failed = nrep - len(values)
+    notes = [f"Percentile {level} from {nrep:,} {_METHODS[method]}{source}."]
+    notes.append(failures(failed, nrep, method))
+    return frame, notes, {"nrep": nrep, "n_failed": failed}
+
+
+def failures(failed: int, nrep: int, method: str) -> str:
+    """Warn of failed draws, if there are any, and give the count in words."""
+    if not failed:
+        return "None failed."
+    cause = "reached no maximum" if method == "bootstrap" else "gave no defined value"
+    text = (
+        f"{failed:,} of {nrep:,} {_METHODS[method]} failed: they {cause}. They are "
+        "left out, so the spread may be understated."
+    )
+    warn(text, EstimateWarning)
+    return text

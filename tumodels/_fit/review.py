@@ -1,0 +1,185 @@
+"""What must be said about a fit: its warnings, notes and measures."""
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import HessianInversionWarning
+
+from tumodels._fit.family import Doubt, Fit
+from tumodels._fit.means import mean_values, value_table
+from tumodels._inference.covariance import delta_errors
+from tumodels._inference.leverage import deciding_units
+from tumodels._messages import counted, headline
+from tumodels._parameters import MODE_CHOICE, PREFERENCES
+from tumodels._report.summary import Report
+from tumodels._search.linalg import inverse
+from tumodels.exceptions import EstimateWarning
+
+_FEW_CLUSTERS = 30
+_SANDWICH_GAP = 1.3
+
+
+def doubts_of(fit: Fit) -> list[Doubt]:
+    """Reasons to distrust the estimates."""
+    doubts: list[Doubt] = []
+    if np.isnan(fit.covariance).any():
+        text = (
+            "The likelihood is not concave here, so there are no standard errors. "
+            "They are given as NaN."
+        )
+        doubts.append((HessianInversionWarning, text))
+    elif (fit.covariance.diagonal() < 0).any():
+        text = (
+            "The two-way clusters give some parameters a negative variance. It is "
+            "shown as NaN. Cluster on one of the two columns."
+        )
+        doubts.append((EstimateWarning, text))
+    if fit.sampling.cov_type == "nonrobust" and fit.observations.pseudo:
+        text = (
+            f"Nonrobust standard errors are not valid with {fit.observations.pseudo}. "
+            'Use cov_type="HC0" or "cluster".'
+        )
+        doubts.append((EstimateWarning, text))
+    clusters = fit.sampling.n_clusters
+    if clusters and clusters <= len(fit.free):
+        text = (
+            f"{clusters} clusters cannot give a full covariance for "
+            f"{len(fit.free)} parameters. So the standard errors are unreliable."
+        )
+        doubts.append((EstimateWarning, text))
+    texts = _deciding_units(fit) + [
+        t for part in fit.parts[::-1] for t in part.doubts()
+    ]
+    return doubts + [(EstimateWarning, text) for text in texts]
+
+
+def _deciding_units(fit: Fit) -> list[str]:
+    layout, likelihood, params = (
+        fit.layout,
+        fit.observations.likelihood,
+        fit.params,
+    )
+    if not fit.converged:
+        return []
+    watched = [
+        i
+        for i in layout.free
+        if layout.parameters[i].block in (PREFERENCES, MODE_CHOICE)
+    ]
+    scores = likelihood.weighted_scores(params, np.arange(len(params)))
+    found = deciding_units(likelihood, params, layout.free, scores, watched)
+    if found is None:
+        return []
+    position, units, value = found
+    return [
+        f"{layout.names[position]} rests on "
+        f"{counted(len(units), *fit.family.units.noun)}. "
+        f"Without them ({fit.family.units.name(units)}) it is {value:.3g}, not "
+        f"{params[position]:.3g}. Check their rows for codes and slips."
+    ]
+
+
+def _sandwich_gap(fit: Fit) -> list[str]:
+    if (
+        fit.sampling.cov_type != "nonrobust"
+        or not fit.converged
+        or not len(mean_values(fit))
+    ):
+        return []
+    table, index = value_table(fit, None)
+    gradient = fit.gradient(table.estimates)
+    plain = delta_errors(gradient, inverse(-fit.estimates.hessian))
+    robust = np.linalg.norm(gradient @ fit.influence(), axis=1)
+    noise = 1e-7 * mean_values(fit)["estimate"].abs().max()
+    for label, small, large in zip(index, plain, robust, strict=True):
+        if large > _SANDWICH_GAP * small > noise:
+            return [
+                f"{label}'s error is {small:.3g} from the Hessian but {large:.3g} "
+                "from "
+                "the sandwich. The errors do not behave as the model assumes. "
+                "Prefer "
+                'fit(cov_type="HC0").'
+            ]
+    return []
+
+
+def _asides(fit: Fit, errors: bool = True) -> list[str]:
+    own = fit.keep("asides", lambda: [t for part in fit.parts for t in part.asides()])
+    return own + (
+        fit.keep("sandwich_gap", lambda: _sandwich_gap(fit)) if errors else []
+    )
+
+
+def caveats(fit: Fit, errors: bool = True) -> list[str]:
+    """A line for each doubt, under a table that has standard errors or has none."""
+    lines = [f"Warning: {headline(text)}" for text in fit.warnings]
+    return lines + [f"Note: {headline(text)}" for text in _asides(fit, errors)]
+
+
+def _notes(fit: Fit) -> list[str]:
+    notes = [text for part in fit.parts for text in part.notes()]
+    if fit.estimates.status == "evaluated":
+        notes.append(
+            "These values were stated, not estimated. Their standard errors come "
+            "from this sample's likelihood, not from their source."
+        )
+    if fit.observations.pseudo:
+        notes.append(
+            f"With {fit.observations.pseudo} the objective is not a true likelihood: "
+            "LR tests are adjusted, and AIC and BIC are only indicative."
+        )
+    clusters = fit.sampling.n_clusters
+    if clusters and clusters < _FEW_CLUSTERS:
+        notes.append(f"With only {clusters} clusters, the errors tend to be small.")
+    return _asides(fit)[::-1] + notes
+
+
+def notes_of(fit: Fit) -> list[str]:
+    """The notes under the summary."""
+    return fit.keep("notes", lambda: _notes(fit))
+
+
+def llnull(fit: Fit) -> float:
+    """The log-likelihood with constants alone: mean outcomes and mode constants."""
+    return fit.keep("llnull", lambda: fit.observations.likelihood.null_value())
+
+
+def criteria(fit: Fit) -> tuple[float, float]:
+    """The AIC and the BIC."""
+    count, deviance = len(fit.free), -2 * fit.estimates.llf
+    return deviance + 2 * count, deviance + np.log(fit.family.identity.nobs) * count
+
+
+def _statistics(fit: Fit) -> list[tuple[str, float]]:
+    return [
+        ("Log-likelihood", fit.estimates.llf),
+        ("Log-likelihood, constants only", llnull(fit)),
+        ("Parameters", len(fit.free)),
+        *zip(("AIC", "BIC"), criteria(fit), strict=True),
+        *(line for part in fit.parts for line in part.statistics()),
+    ]
+
+
+def report_of(fit: Fit, coefficients: pd.DataFrame, use_t: bool) -> Report:
+    """All that a summary or a comparison prints, given the table of the parameters."""
+    identity, estimates = fit.family.identity, fit.estimates
+    stated = estimates.status == "evaluated"
+    verdict = "converged" if fit.converged else f"NOT CONVERGED ({estimates.status})"
+    search = f"{verdict}; {estimates.method}, {estimates.iterations} iterations"
+    table_notes = [text for part in fit.parts for text in part.table_notes()]
+    return Report(
+        title=identity.title,
+        facts=dict(fit.keep("facts", lambda: list(fit.family.facts().items()))),
+        counts=identity.counts,
+        covariance=fit.covariance_label,
+        search="none: evaluated at stated values" if stated else search,
+        layout=fit.layout,
+        coefficients=coefficients,
+        use_t=use_t,
+        statistics=dict(fit.keep("statistics", lambda: _statistics(fit))),
+        values=mean_values(fit),
+        warnings=fit.warnings,
+        notes=notes_of(fit),
+        table_notes=table_notes
+        + ["Stated values, not estimates."] * stated
+        + caveats(fit),
+    )

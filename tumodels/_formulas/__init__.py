@@ -1,0 +1,1 @@
+"""Formulas, learnt at the fit as fixed functions of one row."""

@@ -1,0 +1,127 @@
+"""Some rows of a table, as a formula sees them."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from tumodels._arrays import Floats, Ints
+from tumodels._input.frames import in_unit, plain, uncategorised
+from tumodels._input.matching import shared_codes
+from tumodels._input.rows import Rows
+from tumodels.exceptions import DataError
+
+TIMEDELTA = "timedelta"
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a model reads columns.
+
+    Timedeltas become numbers, `per_hour` to the hour. The columns in `numeric` have
+    a role that makes them numbers. A formula may look across the rows of a `group`,
+    and may compare the values of `mode` by their order.
+    """
+
+    per_hour: float = 1.0
+    numeric: tuple[Any, ...] = ()
+    group: Any = None
+    mode: Any = None
+
+
+@dataclass(frozen=True)
+class Nudge:
+    """A change to a column, so small that every factor moves along its tangent."""
+
+    name: Any
+    factors: Floats | float
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns of some rows. `fitted` holds the rows of the fit, if it has any."""
+
+    rows: Rows
+    reading: Reading
+    fitted: Rows | None
+    nudge: Nudge | None = None
+    values: dict[Any, pd.Series] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.rows.used)
+
+    def __getitem__(self, name: Any) -> pd.Series:
+        if name not in self.values:
+            values = self.rows.column(name)
+            values = plain(
+                uncategorised(values) if name in self.reading.numeric else values
+            )
+            if values.dtype.kind == "m":
+                values = pd.Series(in_unit(values, self.reading.per_hour))
+            self.values[name] = values.set_axis(self.rows.labels)
+        return self.values[name]
+
+    def numbers(self, name: Any) -> Floats:
+        """A column as floats, with any nudge."""
+        values = self[name].to_numpy(dtype=float, na_value=np.nan)
+        moved = self.nudge is not None and self.nudge.name == name
+        return values * self.nudge.factors if self.nudge and moved else values
+
+    def kind(self, name: Any) -> Any:
+        """What `cast` needs to give later data this column's type."""
+        if plain(self.rows.column(name).iloc[:1]).dtype.kind == "m":
+            return TIMEDELTA
+        dtype = self[name].dtype
+        categorical = isinstance(dtype, pd.CategoricalDtype)
+        return [dtype.categories, bool(dtype.ordered)] if categorical else None
+
+    def cast(self, name: Any, kind: Any) -> pd.Series:
+        """A column in the type that it had at the fit."""
+        values = self[name]
+        if kind is None:
+            return uncategorised(values)
+        if isinstance(kind, str):
+            seconds = values.astype(float) * (3600 / self.reading.per_hour)
+            return pd.to_timedelta((seconds * 1e9).round(), unit="ns")
+        known, ordered = kind
+        values = values.astype("category")
+        if values.cat.categories.equals(known) and values.cat.ordered == ordered:
+            return values
+        new = values.cat.remove_unused_categories().cat.categories
+        new = new[~new.isin(known)]
+        known = known.append(new) if len(new) else known
+        return values.cat.set_categories(known, ordered=ordered)
+
+    def take(self, some: Any) -> Self:
+        """Some of these rows."""
+        values = {name: values.iloc[some] for name, values in self.values.items()}
+        return replace(self, rows=self.rows.take(some), values=values)
+
+    def with_values(self, name: Any, values: Floats) -> Self:
+        """The same rows with other numbers in a column, and no nudge."""
+        series = pd.Series(values, self.rows.labels, copy=False)
+        other = replace(self, nudge=None, values={**self.values, name: series})
+        if "origin" in vars(self):
+            vars(other)["origin"] = self.origin
+        return other
+
+    @cached_property
+    def origin(self) -> Ints | None:
+        """Where these rows stand in the table of the fit; None if they do not."""
+        if self.fitted is None:
+            return None
+        try:
+            return self.rows.locate(self.fitted.frame, "The table", share=0.5)
+        except DataError:
+            return None
+
+    def differs(self, name: Any) -> bool:
+        """Whether a column has changed since the fit, at rows with an `origin`."""
+        if self.fitted is None or name not in self.rows.frame.columns:
+            return False
+        before = Columns(
+            Rows(self.fitted.frame, np.asarray(self.origin)), self.reading, None
+        )
+        return not np.array_equal(*shared_codes(self[name], before[name]))

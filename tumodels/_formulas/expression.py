@@ -1,0 +1,156 @@
+"""The Python code of a factor, made into a fixed function of one row."""
+
+import ast
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy.builtins
+from patsy.splines import BS
+
+from tumodels._formulas.columns import Columns
+from tumodels._formulas.dependence import depends_on_others
+from tumodels._input.frames import plain
+from tumodels._messages import listed
+from tumodels.exceptions import DataError, SpecificationError
+
+LIBRARY_NAMES = {
+    **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
+    "np": np,
+    "pd": pd,
+}
+
+
+class NoSlope(SpecificationError):
+    """A term of the formula cannot follow a change in a column."""
+
+
+@dataclass(frozen=True)
+class Held:
+    """A part of a term that no function of a row gives, so its values are kept.
+
+    It comes from outside the table, or from other rows of the `sources`. `values`
+    is indexed by position in the table of the fit, and goes with that data.
+    """
+
+    text: str
+    sources: list[Any]
+    values: pd.DataFrame | pd.Series | None
+
+    def at(self, columns: Columns) -> Any:
+        """Its values for rows of the fit that have not changed; else an error."""
+        ours = columns.fitted is not None and columns.rows.frame is columns.fitted.frame
+        if not ours and self.text in columns.rows.frame.columns:
+            return columns[self.text]
+        origin = None if self.values is None else columns.origin
+        if (
+            self.values is None
+            or origin is None
+            or not np.isin(origin, self.values.index).all()
+        ):
+            raise self.refusal("so it has no value on other rows than those of the fit")
+        changed = [name for name in self.sources if columns.differs(name)]
+        if changed:
+            raise self.refusal(f"so it cannot follow a change in {listed(changed)}")
+        values = self.values.loc[origin]
+        values = plain(values) if isinstance(values, pd.Series) else values
+        return values.set_axis(columns.rows.labels)
+
+    def refusal(self, consequence: str) -> NoSlope:
+        """The error for a figure that this part stands in the way of."""
+        return NoSlope(
+            f"{self.text!r} in the formula is no function of one row of the data, "
+            f"{consequence}. Make it a column of the data, or write it with functions "
+            "of a row and with statistics such as x.mean(), and fit again."
+        )
+
+
+def _spline(transform: BS, x: Any, *args: Any, **kwargs: Any) -> np.ndarray:
+    """Patsy's B-splines, with NaN in place of an error beyond their ends."""
+    x = np.asarray(x, dtype=float).ravel()
+    low, high = transform._all_knots[[0, -1]]  # noqa: SLF001
+    margin = 1e-12 * (high - low)
+    inside = (x >= low - margin) & (x <= high + margin)
+    basis = transform.transform(
+        np.where(inside, x, low).clip(low, high), *args, **kwargs
+    )
+    return np.where(inside[:, None], basis, np.nan)
+
+
+@dataclass
+class Expression:
+    """Code in which the data and all that was learnt stand as numbered parts.
+
+    ``_column(name)`` is a column, cast to its entry in `kinds`. ``_learnt[i]`` is a
+    constant, ``_held(i)`` is kept values, and ``_transform(i, ...)`` is a stateful
+    transform, which `transforms` has with the code of its maker. `entangled` are
+    the parts that look at other rows of a group, and are computed afresh. It is
+    `provisional` if it was saved, without data, before its statistics were kept.
+    """
+
+    code: str
+    namespace: Mapping[str, Any]
+    kinds: dict[Any, Any]
+    learnt: list[Any] = field(default_factory=list)
+    held: list[Held] = field(default_factory=list)
+    transforms: list[tuple[str, Any]] = field(default_factory=list)
+    entangled: list[Held] = field(default_factory=list)
+    provisional: bool = False
+
+    @cached_property
+    def _compiled(self) -> Any:
+        return compile(self.code, "<formula>", "eval")
+
+    @property
+    def outside_names(self) -> list[str]:
+        """The user's names that are still needed to compute it."""
+        trees = map(ast.parse, [self.code, *(maker for maker, _ in self.transforms)])
+        names = [n.id for t in trees for n in ast.walk(t) if isinstance(n, ast.Name)]
+        return [name for name in dict.fromkeys(names) if name in self.namespace]
+
+    def _transform(self, number: int, *args: Any, **kwargs: Any) -> Any:
+        transform = self.transforms[number][1]
+        if type(transform) is BS:
+            return _spline(transform, *args, **kwargs)
+        return transform.transform(*args, **kwargs)
+
+    def run(self, code: Any, columns: Columns | None, **more: Any) -> Any:
+        """Evaluate code that may use these parts."""
+        scope = {**LIBRARY_NAMES, **self.namespace, **more}
+        scope |= {"_learnt": self.learnt, "_transform": self._transform}
+        scope["_patsy"] = patsy.builtins
+        if columns is not None:
+            scope["_column"] = lambda name: columns.cast(name, self.kinds[name])
+            scope["_held"] = lambda number: self.held[number].at(columns)
+        with np.errstate(all="ignore"):
+            return eval(code, scope)
+
+    def __call__(self, columns: Columns) -> Any:
+        """The value on some rows."""
+        if self.provisional and depends_on_others(
+            replace(self, provisional=False),
+            columns,
+            list(self.kinds),
+            columns.reading.group,
+        ):
+            raise Held("A term", [], None).refusal(
+                "and this file lacks what it took from the others"
+            )
+        return self.run(self._compiled, columns)
+
+    def obstacle(self, name: Any, within_groups: bool = True) -> Held | None:
+        """The part, if any, that keeps it from having a slope in a column."""
+        parts = self.held + self.entangled * within_groups
+        return next((part for part in parts if name in part.sources), None)
+
+
+def failure(text: str, error: Exception) -> ValueError:
+    """Whatever a factor's code raised, as one of our errors."""
+    if isinstance(error, DataError | SpecificationError):
+        return error
+    return SpecificationError(
+        f"Cannot compute {text!r} in the formula: {type(error).__name__}: {error}"
+    )

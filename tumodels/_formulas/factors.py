@@ -1,0 +1,226 @@
+"""One factor of a formula: its value on any data, and its derivative."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import patsy.builtins
+from patsy.contrasts import Treatment, code_contrast_matrix
+
+from tumodels._arrays import Bools, Floats, Ints
+from tumodels._formulas import slopes
+from tumodels._formulas.columns import TIMEDELTA, Columns
+from tumodels._formulas.dependence import is_boxed
+from tumodels._formulas.expression import Expression, failure
+from tumodels._formulas.learning import Learner
+from tumodels._formulas.parsing import mentions
+from tumodels._input.frames import categories, in_unit, plain, positions_in
+from tumodels._messages import counted, listed
+from tumodels.exceptions import DataError, SpecificationError
+
+
+def typings(code: str, names: list[Any], columns: Columns) -> list[dict[Any, Any]]:
+    """The types to try the columns in: as they were given, and then as roles allow."""
+    given = {name: columns.kind(name) for name in names}
+    numeric = {
+        name: None if kind is TIMEDELTA else kind for name, kind in given.items()
+    }
+    found = [numeric] if mentions(code).alone else [given]
+    found += [numeric] * any(kind is TIMEDELTA for kind in given.values())
+    if (mode := columns.reading.mode) in given and not mentions(code).category:
+        found.append(numeric | {mode: [categories(columns[mode])[1], True]})
+    return found
+
+
+@dataclass
+class Factor:
+    """A factor such as ``C(mode)`` or ``center(age)``, and what it has learnt.
+
+    Levels are matched here, since patsy does that row by row in Python, which would
+    take longer than the fit. `reference` is the level that a stated contrast leaves
+    out.
+    """
+
+    code: str
+    expression: Expression
+    levels: list[Any] | None = None
+    width: int = 1
+    reference: int | None = None
+
+    @classmethod
+    def learn(
+        cls,
+        code: str,
+        typings: list[dict[Any, Any]],
+        namespace: Mapping[str, Any],
+        columns: Columns,
+        isolate: bool = True,
+    ) -> Self:
+        """Make the code a function of one row. The first typing that works is kept."""
+        errors = []
+        for kinds in typings:
+            learner = Learner(code, namespace, kinds, mentions(code).quoted)
+            try:
+                if not (kinds and mentions(code).plain):
+                    learner.fix(columns)
+                    factor = cls(code, learner.result())
+                    factor.values(columns)
+                    if isolate:
+                        learner.isolate(columns)
+                return cls(code, learner.result())
+            except Exception as error:  # the code is the user's
+                errors.append(failure(code, error))
+        raise errors[0] from None
+
+    def uses(self, name: Any) -> bool:
+        """Whether the factor depends on a column."""
+        return (
+            name in self.expression.kinds or self.expression.obstacle(name) is not None
+        )
+
+    def _run(self, columns: Columns) -> Any:
+        try:
+            return self.expression(columns)
+        except Exception as error:  # the code is the user's
+            raise failure(self.code, error) from None
+
+    def values(self, columns: Columns) -> Any:
+        """A Series, or an array with several columns, before any coding."""
+        value = self._run(columns)
+        value = value.data if is_boxed(value) else value
+        count = len(value) if np.ndim(value) else 1
+        if count != len(columns) or np.ndim(value) not in (1, 2):
+            raise SpecificationError(
+                f"{self.code!r} in the formula gives {counted(count, 'value')} for "
+                f"{counted(len(columns), 'row')}. Make it a column of the data."
+            )
+        if np.ndim(value) == 2:
+            return pd.DataFrame(value).to_numpy(float, na_value=np.nan)
+        return plain(pd.Series(value))
+
+    def gaps(self, columns: Columns) -> tuple[Bools, Bools]:
+        """The rows where it is missing, and those where it is infinite."""
+        values = self.values(columns)
+        missing: Any = np.asarray(pd.isna(values)).reshape(len(values), -1).any(axis=1)
+        if values.dtype.kind != "f":
+            return missing, np.zeros(len(missing), dtype=bool)
+        numbers: Any = self._floats(columns, values)
+        return np.isnan(numbers).any(axis=0), np.isinf(numbers).any(axis=0)
+
+    def learn_levels(self, columns: Columns) -> Any:
+        """Find its levels or its width; give a one-row stand-in for patsy."""
+        box, values = self._run(columns), self.values(columns)
+        if not is_boxed(box) and values.dtype.kind in "ifm":
+            self.width = 1 if values.ndim == 1 else values.shape[1]
+            return np.zeros((1, self.width) if values.ndim == 2 else 1)
+        contrast, levels = (box.contrast, box.levels) if is_boxed(box) else (None, None)
+        if levels is None:
+            is_flag = values.dtype.kind == "b"
+            levels = [False, True] if is_flag else categories(values)[1].tolist()
+            contrast = _among_used(contrast, values)
+        self.levels = [
+            x.item() if isinstance(x, np.number | np.str_ | np.bool_) else x
+            for x in levels
+        ]
+        self.width = len(self.levels)
+        if not self.levels:
+            raise DataError(f"{self.code!r} in the formula is missing in every row.")
+        if contrast is not None:
+            try:
+                coding = code_contrast_matrix(False, self.levels, contrast).matrix
+            except (patsy.PatsyError, ValueError, TypeError) as error:
+                raise SpecificationError(
+                    f"Cannot code {self.code!r}: {error}"
+                ) from None
+            unused = np.flatnonzero(~coding.any(axis=1))
+            self.reference = int(unused[0]) if len(unused) else None
+        # patsy names the columns by the levels as they were given.
+        return patsy.builtins.C(pd.Series(self.levels[:1]), contrast, list(levels))
+
+    def codes(self, columns: Columns) -> Ints:
+        """The level of each row, for a categorical factor. A nudge changes none."""
+        values = self.values(columns)
+        codes = positions_in(self.levels or [], values)
+        unknown = codes < 0
+        if unknown.any():
+            rows = listed(columns.rows.labels[unknown])
+            raise DataError(
+                f"{self.code!r} in the formula is {listed(values[unknown].unique())} "
+                f"in {counted(unknown.sum(), 'row')} (index {rows}), but the model "
+                f"knows only {listed(self.levels or [])}. Recode these rows or leave "
+                "them out."
+            )
+        return codes
+
+    def _floats(self, columns: Columns, values: Any = None) -> Floats:
+        values = self.values(columns) if values is None else values
+        if values.ndim == 2:
+            return values.T
+        if values.dtype.kind == "m":
+            return in_unit(values, columns.reading.per_hour)[None]
+        try:
+            return values.to_numpy(dtype=float, na_value=np.nan)[None]
+        except (TypeError, ValueError):
+            raise DataError(
+                f"{self.code!r} in the formula must be numeric. Convert its columns "
+                "with pd.to_numeric."
+            ) from None
+
+    def numbers(self, columns: Columns) -> Floats:
+        """The values of a numeric factor, one row per design column."""
+        values = self._floats(columns)
+        bad = ~np.isfinite(values).all(axis=0)
+        if bad.any():
+            raise DataError(
+                f"{self.code!r} in the formula is infinite or undefined in "
+                f"{counted(bad.sum(), 'row')} (index "
+                f"{listed(columns.rows.labels[bad])})"
+                ". Look for the log of 0 or a division by 0, and change the term or "
+                "these rows."
+            )
+        return self._nudged(values, self._floats, columns, slopes.STEP)
+
+    def _nudged(self, values: Floats, of: Any, columns: Columns, step: float) -> Floats:
+        """The values of a function of the columns, moved along their tangent."""
+        nudge = columns.nudge
+        if nudge is None or not self.uses(nudge.name):
+            return values
+        self._require_smooth(nudge.name, within_groups=False)
+        x = columns[nudge.name].to_numpy(dtype=float)
+        rate = np.broadcast_to(np.subtract(nudge.factors, 1), x.shape)
+        size = rate[np.abs(rate).argmax()]
+        if not size:
+            return values
+        move = x * rate * (step / size)
+        change = slopes.per_step(
+            lambda s: of(columns.with_values(nudge.name, x + s * move))
+        )
+        return values + np.nan_to_num(change) * (size / step)
+
+    def _require_smooth(self, name: Any, within_groups: bool = True) -> None:
+        part = self.expression.obstacle(name, within_groups)
+        if part is not None:
+            raise part.refusal(f"so it has no slope in {name!r}")
+
+    def slope(self, columns: Columns, name: Any) -> Floats:
+        """The derivative of a numeric factor in one of its columns."""
+        self._require_smooth(name)
+        if mentions(self.code).alone == name:
+            return np.ones((1, len(columns)))
+
+        def at(rows: Columns) -> Floats:
+            x = rows[name].to_numpy(dtype=float)
+            return slopes.slope(lambda x: self._floats(rows.with_values(name, x)), x)
+
+        return np.nan_to_num(self._nudged(at(columns), at, columns, 10 * slopes.STEP))
+
+
+def _among_used(contrast: Any, values: pd.Series) -> Any:
+    """A reference by position counts all declared categories, also unused ones."""
+    declared = list(getattr(values.dtype, "categories", []))
+    place = getattr(contrast, "reference", None)
+    if type(contrast) is not Treatment or type(place) is not int or place in declared:
+        return contrast
+    return Treatment(declared[place]) if 0 <= place < len(declared) else contrast

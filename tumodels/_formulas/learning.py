@@ -1,0 +1,375 @@
+"""Rewriting a factor's code at the fit, so that it no longer looks at whole columns."""
+
+import ast
+import contextlib
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tumodels._formulas.columns import Columns
+from tumodels._formulas.dependence import depends_on_others, same_values
+from tumodels._formulas.expression import Expression, Held
+from tumodels._formulas.parsing import name_of
+
+_ARRAYS = (
+    pd.Series,
+    pd.DataFrame,
+    pd.Index,
+    pd.api.extensions.ExtensionArray,
+    np.ndarray,
+    list,
+)
+_OWN_SCOPE = (ast.Lambda, ast.ListComp, ast.GeneratorExp, ast.SetComp, ast.DictComp)
+_NO_VALUE = (ast.Constant, ast.Starred, ast.Slice, ast.FormattedValue, ast.Lambda)
+_CONTAINERS = (ast.List, ast.Tuple, ast.Set, ast.Dict)
+# A Series that is given to one of these is a table to look things up in.
+_LOOKUPS = {"map", "replace", "isin", "cut", "digitize", "searchsorted", "interp"}
+_LOOKUP_KEYWORDS = {"levels", "knots", "bins", "labels", "categories", "contrast"}
+_LOOKED_UP = {"loc", "iloc", "get", "reindex", "take", "at"}
+
+
+def _is_data(value: Any) -> bool:
+    """Whether a value can be kept as it is, unlike a function or a groupby."""
+    if isinstance(value, dict | list | tuple | set | frozenset):
+        parts = value.items() if isinstance(value, dict) else value
+        return all(map(_is_data, parts)) and not hasattr(value, "__missing__")
+    if isinstance(value, np.ndarray):
+        return value.dtype != object or (value.ndim == 1 and _is_data(value.tolist()))
+    plain = isinstance(value, _ARRAYS) or pd.api.types.is_scalar(value)
+    return plain and not isinstance(value, bytes | complex | pd.DateOffset)
+
+
+def _parsed(code: str) -> ast.expr:
+    return ast.parse(code, mode="eval").body
+
+
+def _calls(node: ast.AST, *names: str) -> list[ast.Call]:
+    return [
+        part
+        for part in ast.walk(node)
+        if isinstance(part, ast.Call) and getattr(part.func, "id", None) in names
+    ]
+
+
+def _is_box(node: ast.AST) -> bool:
+    function = getattr(node, "func", None)
+    return getattr(function, "attr", getattr(function, "id", "")) == "C"
+
+
+def _columns_in(node: ast.AST) -> list[Any]:
+    return list(
+        dict.fromkeys(ast.literal_eval(c.args[0]) for c in _calls(node, "_column"))
+    )
+
+
+def _map_children(node: ast.AST, change: Callable[[ast.expr, str], ast.expr]) -> None:
+    """Replace each child expression; `change` is also told how it is used."""
+
+    def use(field: str, position: int, child: ast.AST) -> str:
+        if isinstance(node, ast.BinOp | ast.Compare | ast.UnaryOp):
+            return "operand"
+        if isinstance(node, ast.Call):
+            name = getattr(node.func, "attr", getattr(node.func, "id", ""))
+            if isinstance(child, ast.keyword):
+                return "lookup" if child.arg in _LOOKUP_KEYWORDS else ""
+            method = name in ("map", "replace", "isin") and len(node.args) == 1
+            later = name in _LOOKUPS | {"C"} and position > 0
+            return "lookup" if field == "args" and (method or later) else ""
+        looked_up = (
+            isinstance(node, ast.Subscript) or getattr(node, "attr", "") in _LOOKED_UP
+        )
+        return "lookup" if looked_up and field == "value" else ""
+
+    for field, content in ast.iter_fields(node):
+        children = content if isinstance(content, list) else [content]
+        for position, child in enumerate(children):
+            if isinstance(child, ast.keyword):
+                child.value = change(child.value, use(field, position, child))
+            elif isinstance(child, ast.expr):
+                children[position] = change(child, use(field, position, child))
+        setattr(node, field, children if isinstance(content, list) else children[0])
+
+
+class _Names(ast.NodeTransformer):
+    """Mark the columns, so that one named ``I`` does not hide the function."""
+
+    def __init__(self, expression: Expression, quoted: list[str]) -> None:
+        self.expression, self.quoted = expression, quoted
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if (name := name_of(node)) in self.quoted:
+            return self.visit_Name(ast.Name(name, ast.Load()))
+        function = node.func
+        self.generic_visit(node)
+        if isinstance(function, ast.Name):
+            hidden = not callable(self.expression.namespace.get(function.id, callable))
+            node.func = _parsed(f"_patsy.{function.id}") if hidden else function
+        return node
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        return (
+            _parsed(f"_column({node.id!r})")
+            if node.id in self.expression.kinds
+            else node
+        )
+
+
+class Learner:
+    """Builds an `Expression`, from the inside of the code outward."""
+
+    def __init__(
+        self,
+        text: str,
+        namespace: Mapping[str, Any],
+        kinds: dict[Any, Any],
+        quoted: list[str],
+    ) -> None:
+        self.expression = Expression(text, namespace, kinds)
+        self.tree = _Names(self.expression, quoted).visit(_parsed(text.strip()))
+        self.text = text
+
+    def _value(self, node: ast.expr, columns: Columns | None) -> Any:
+        return self.expression.run(ast.unparse(node), columns)
+
+    def _maker(self, node: ast.AST) -> Any:
+        """The class of the stateful transform that this calls, if it calls one."""
+        if isinstance(node, ast.Call) and not _calls(node.func, "_column"):
+            with contextlib.suppress(Exception):
+                return self._value(node.func, None).__patsy_stateful_transform__
+        return None
+
+    def _transform(self, node: ast.Call, columns: Columns | None) -> ast.Call:
+        transform, transforms = self._maker(node)(), self.expression.transforms
+        if columns is not None:
+            call = ast.Call(ast.Name("_memorize", ast.Load()), node.args, node.keywords)
+            self.expression.run(
+                ast.unparse(call), columns, _memorize=transform.memorize_chunk
+            )
+            transform.memorize_finish()
+        transforms.append((ast.unparse(node.func), transform))
+        number = ast.Constant(len(transforms) - 1)
+        return ast.Call(
+            ast.Name("_transform", ast.Load()), [number, *node.args], node.keywords
+        )
+
+    def _constant(self, value: Any) -> ast.expr:
+        self.expression.learnt.append(copy.deepcopy(value))
+        return _parsed(f"_learnt[{len(self.expression.learnt) - 1}]")
+
+    def _hold(self, part: Held) -> ast.expr:
+        self.expression.held.append(part)
+        return _parsed(f"_held({len(self.expression.held) - 1})")
+
+    def _outside(self, node: ast.expr, use: str, columns: Columns) -> ast.expr:
+        """A part that uses no column: a column of its own, or else a constant."""
+        value, rows = self._value(node, None), columns.rows
+        if hasattr(value, "null_count") and hasattr(value, "to_numpy"):
+            value = value.to_numpy()  # from polars
+        if isinstance(value, pd.Series | pd.DataFrame):
+            found = (
+                rows.find(value.index, repr(ast.unparse(node)))
+                if use != "lookup"
+                else None
+            )
+            keyed = rows.key_of(value.index) is not None
+            by_row = found is not None and (
+                use == "operand" or (not keyed and (found >= 0).mean() >= 0.5)
+            )
+            by_row = by_row and (isinstance(value, pd.Series) or use == "operand")
+        else:
+            sized = (
+                isinstance(value, _ARRAYS) and np.ndim(value) > 0 and use != "lookup"
+            )
+            by_row = sized and len(value) in (len(rows.frame), len(rows.used))
+        if not by_row:
+            return self._constant(value) if _is_data(value) else node
+        if np.ndim(value) == 1:
+            values = rows.spread(value)
+        else:
+            parts = [part for _, part in pd.DataFrame(value).items()]
+            labelled = isinstance(value, pd.DataFrame)
+            values = pd.concat(
+                [rows.spread(p if labelled else p.to_numpy()) for p in parts], axis=1
+            )
+        # A column reached through its table, as in trips.time, cannot follow it.
+        words = [getattr(n, "attr", getattr(n, "value", None)) for n in ast.walk(node)]
+        sources = [w for w in words if isinstance(w, str) and w in rows.frame.columns]
+        return self._hold(Held(ast.unparse(node), sources, values))
+
+    def _is_patsys(self, node: ast.AST) -> bool:
+        return any(_is_box(part) or self._maker(part) for part in ast.walk(node))
+
+    def _fixed(self, node: ast.expr, use: str, columns: Columns) -> ast.expr:
+        """The code with its statistics, transforms and outside values learnt."""
+        if node in _calls(node, "_column")[:1] or isinstance(
+            node, ast.Constant | ast.Lambda
+        ):
+            return node
+        if not (
+            _calls(node, "_column")
+            or self._is_patsys(node)
+            or isinstance(node, _NO_VALUE)
+        ):
+            if isinstance(node, ast.Name) and node.id not in self.expression.namespace:
+                return node
+            try:
+                self._value(node, None)
+            except Exception:  # a branch that is not taken; else the whole will tell
+                return node
+            return self._outside(node, use, columns)
+        if not isinstance(node, _OWN_SCOPE):
+            _map_children(node, lambda child, how: self._fixed(child, how, columns))
+        if isinstance(node, ast.Call) and self._maker(node):
+            return self._transform(node, columns)
+        if node is not self.tree and not isinstance(node, _NO_VALUE + _CONTAINERS):
+            with contextlib.suppress(Exception):
+                value = self._value(node, columns)
+                shape = (
+                    [len(value)]
+                    if isinstance(value, list)
+                    else getattr(value, "shape", [])
+                )
+                if len(columns) not in shape and _is_data(value):
+                    return self._constant(value)
+        return node
+
+    def _depends(self, node: ast.expr, columns: Columns, group: Any = None) -> bool:
+        code = compile(ast.unparse(node), "<formula>", "eval")
+        return depends_on_others(
+            lambda rows: self.expression.run(code, rows),
+            columns,
+            _columns_in(node),
+            group,
+        )
+
+    def _text(self, node: ast.expr) -> str:
+        """A part, much as the user wrote it."""
+        text = ast.unparse(node)
+        for call in _calls(node, "_column"):
+            text = text.replace(ast.unparse(call), ast.literal_eval(call.args[0]))
+        return (
+            self.text
+            if "_learnt" in text or "_held" in text or "_transform" in text
+            else text
+        )
+
+    def _held_part(self, node: ast.expr, columns: Columns) -> Held:
+        value = self._value(node, columns)
+        table = pd.DataFrame(value) if np.ndim(value) == 2 else pd.Series(value)
+        inner = [
+            self.expression.held[ast.literal_eval(c.args[0])]
+            for c in _calls(node, "_held")
+        ]
+        sources = _columns_in(node) + [name for part in inner for name in part.sources]
+        return Held(self._text(node), sources, table.set_axis(columns.rows.used))
+
+    def _isolated(self, node: ast.expr, columns: Columns) -> ast.expr:
+        """The code with its smallest parts that depend on other rows held."""
+        if not isinstance(node, _OWN_SCOPE):
+            _map_children(node, lambda child, _: self._isolated(child, columns))
+        with contextlib.suppress(Exception):
+            value = self._value(node, columns)
+            aligned = getattr(value, "index", None)
+            if (
+                isinstance(value, _ARRAYS)
+                and len(value) == len(columns)
+                and not (
+                    isinstance(aligned, pd.Index)
+                    and not aligned.equals(columns.rows.labels)
+                )
+                and self._depends(node, columns)
+            ):
+                return self._hold(self._held_part(node, columns))
+        return node
+
+    def hold_whole(self, columns: Columns) -> None:
+        """Keep the values of the whole factor, or of what ``C`` makes levels of."""
+        tree = self.tree
+        if isinstance(tree, ast.Call) and _is_box(tree):
+            tree.args[0] = self._hold(self._held_part(tree.args[0], columns))
+        else:
+            self.tree = self._hold(self._held_part(tree, columns))
+
+    def fix(self, columns: Columns) -> None:
+        """Learn what the code computes from whole columns, or takes from outside."""
+        self.tree = self._fixed(self.tree, "operand", columns)
+
+    def replace_by(self, values: Any, columns: Columns) -> None:
+        """Keep these values in place of the whole code."""
+        table = pd.DataFrame(values) if np.ndim(values) == 2 else values
+        self.tree = self._hold(
+            Held(
+                self.text,
+                list(self.expression.kinds),
+                table.set_axis(columns.rows.used),
+            )
+        )
+
+    def mark_transforms(self, states: list[dict[str, Any]]) -> None:
+        """Give the stateful transforms, from the left, what they learnt before."""
+
+        def mark(node: ast.expr, _: str = "") -> ast.expr:
+            if (
+                isinstance(node, ast.Call)
+                and isinstance(node.func, ast.Name)
+                and self._maker(node)
+            ):
+                node = self._transform(node, None)
+            _map_children(node, mark)
+            return node
+
+        self.tree = mark(self.tree)
+        for (_, transform), state in zip(
+            self.expression.transforms, states, strict=True
+        ):
+            vars(transform).update(state)
+
+    def isolate(self, columns: Columns) -> None:
+        """Find what still depends on other rows, and hold it."""
+        if not self._depends(self.tree, columns):
+            return
+        expression, group = self.expression, columns.reading.group
+        first = len(expression.held)
+        isolated = self._isolated(copy.deepcopy(self.tree), columns)
+        try:
+            values = [self._value(tree, columns) for tree in (self.tree, isolated)]
+            sound = same_values(
+                *(
+                    getattr(v, "data", v) if hasattr(v, "contrast") else v
+                    for v in values
+                )
+            )
+            sound = sound and not self._depends(isolated, columns)
+        except Exception:
+            sound = False
+        if group is not None and not self._depends(self.tree, columns, group):
+            parts = (
+                expression.held[first:]
+                if sound
+                else [Held(self.text, _columns_in(self.tree), None)]
+            )
+            expression.entangled = [Held(p.text, p.sources, None) for p in parts]
+            del expression.held[first:]
+        elif sound:
+            self.tree = isolated
+        else:
+            del expression.held[first:]
+            self.hold_whole(columns)
+
+    def result(self) -> Expression:
+        """The expression, without the constants that larger ones have absorbed."""
+        expression, needed = self.expression, set()
+        for node in ast.walk(self.tree):
+            if (
+                isinstance(node, ast.Subscript)
+                and getattr(node.value, "id", "") == "_learnt"
+            ):
+                needed.add(ast.literal_eval(node.slice))
+        expression.learnt[:] = [
+            v if i in needed else None for i, v in enumerate(expression.learnt)
+        ]
+        return replace(expression, code=ast.unparse(self.tree))

@@ -1,0 +1,214 @@
+"""The columns and outside names of a model's formulas, and the rows that lack them."""
+
+import builtins
+import contextlib
+import copy
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from tumodels._arrays import Bools, Floats
+from tumodels._formulas.columns import Columns, Nudge, Reading
+from tumodels._formulas.expression import LIBRARY_NAMES
+from tumodels._formulas.factors import Factor, typings
+from tumodels._formulas.parsing import mentions
+from tumodels._input.frames import column
+from tumodels._input.rows import Rows
+from tumodels._input.screening import Screening
+from tumodels.exceptions import DataError, SpecificationError
+
+_MUTABLE = (pd.Series, pd.DataFrame, np.ndarray, list, dict, set)
+
+
+def _in_library(name: str) -> bool:
+    return name in LIBRARY_NAMES or hasattr(builtins, name)
+
+
+@dataclass(frozen=True)
+class Variables:
+    """What formulas need: the columns of each factor, and the user's own names."""
+
+    factors: dict[str, list[Any]]
+    namespace: dict[str, Any]
+    reading: Reading
+
+    @classmethod
+    def of(
+        cls,
+        terms: Iterable[patsy.Term],
+        frame: pd.DataFrame,
+        scope: Mapping[str, Any],
+        reading: Reading,
+    ) -> "Variables":
+        """Resolve each name: a column first, then the user's scope, then patsy."""
+        factors, namespace = {}, {}
+        for code in dict.fromkeys(f.code for term in terms for f in term.factors):
+            found = mentions(code)
+            names = dict.fromkeys(found.values + found.quoted)
+            factors[code] = [name for name in names if name in frame.columns]
+            for name in names:
+                if name == found.category or name in found.quoted:
+                    outside = hasattr(scope.get(name), "__len__")
+                else:
+                    outside = name in scope or _in_library(name)
+                if name in frame.columns or not outside:
+                    column(frame, name)
+                elif name in scope:
+                    namespace[name] = scope[name]
+            for name in found.called:
+                if callable(scope.get(name)):
+                    namespace[name] = scope[name]
+                elif not _in_library(name):
+                    raise SpecificationError(
+                        f"The formula calls {name!r}, which is not defined. Import "
+                        f"it, or write it in full, as in np.{name}."
+                    )
+        # Later edits of the user's objects must not reach the model.
+        namespace = {
+            name: copy.copy(value) if isinstance(value, _MUTABLE) else value
+            for name, value in namespace.items()
+            if value is not LIBRARY_NAMES.get(name, namespace)
+        }
+        return cls(factors, namespace, reading)
+
+    @property
+    def columns(self) -> list[Any]:
+        """All columns that the formulas use."""
+        return list(dict.fromkeys(n for names in self.factors.values() for n in names))
+
+    def read(
+        self, rows: Rows, fitted: Rows | None, nudge: Nudge | None = None
+    ) -> Columns:
+        """Some rows, as the formulas see them."""
+        return Columns(rows, self.reading, fitted, nudge)
+
+    def learn(
+        self, columns: Columns, like: Mapping[str, Factor] | None = None
+    ) -> dict[str, Factor]:
+        """The factors, learnt on some rows; `like` lends the columns' types."""
+        return {
+            code: Factor.learn(
+                code,
+                [like[code].expression.kinds]
+                if like
+                else typings(code, names, columns),
+                self.namespace,
+                columns,
+            )
+            for code, names in self.factors.items()
+        }
+
+    def _is_column(self, code: str) -> bool:
+        return mentions(code).category in self.factors[code]
+
+    def screen_columns(self, screening: Screening) -> None:
+        """Record the problems of the columns that are factors as they stand."""
+        for code, names in self.factors.items():
+            found = mentions(code)
+            for name in names:
+                if name not in found.categorical and name != self.reading.mode:
+                    screening.no_numbers_as_text(name)
+            if self._is_column(code):
+                screening.variable(found.category)
+
+    def numeric(self, screening: Screening) -> dict[Any, Floats]:
+        """The columns that count as numbers, unless the formula deals with codes."""
+        names = [
+            name
+            for code, names in self.factors.items()
+            for name in names
+            if name not in mentions(code).categorical + mentions(code).compared
+            and not mentions(code).guards
+        ]
+        return {
+            name: screening.frame[name].to_numpy(float, na_value=np.nan)
+            for name in names
+            if screening.frame[name].dtype.kind in "if"
+            and name not in (self.reading.group, self.reading.mode)
+        }
+
+    def screen_computed(
+        self,
+        screening: Screening,
+        learnt: Mapping[str, Factor] | None = None,
+        fitted: Rows | None = None,
+    ) -> None:
+        """Record the rows, of those that remain, where another factor has no value.
+
+        For new data, give the factors that were `learnt`, and the rows of their fit.
+        """
+        for code in itertools.filterfalse(self._is_column, self.factors):
+            alive = screening.active & ~screening.flagged("drop")
+            rows = Rows(screening.frame, np.flatnonzero(alive))
+            columns = self.read(rows, rows if learnt is None else fitted)
+            gaps = partial(self._gaps, code) if learnt is None else learnt[code].gaps
+            try:
+                if alive.any():
+                    self._screen_factor(code, gaps, columns, screening)
+            except (DataError, SpecificationError):
+                if not screening.flagged("error").any():  # else that may be the cause
+                    raise
+
+    def _gaps(self, code: str, columns: Columns) -> tuple[Bools, Bools]:
+        kinds = typings(code, self.factors[code], columns)
+        return Factor.learn(code, kinds, self.namespace, columns, False).gaps(columns)
+
+    def _screen_factor(
+        self,
+        code: str,
+        gaps: Callable[[Columns], tuple[Bools, Bools]],
+        columns: Columns,
+        screening: Screening,
+    ) -> None:
+        absent = {name: columns[name].isna().to_numpy() for name in self.factors[code]}
+        absent = {name: rows for name, rows in absent.items() if rows.any()}
+        missing, infinite = _least_gaps(gaps, columns, list(absent.values()))
+
+        def rows(some: Bools) -> Bools:
+            return columns.rows.take(some).mask
+
+        for name, lacking in absent.items():
+            screening.add_missing(rows(missing & lacking), name)
+            if name in mentions(code).compared and not mentions(code).fills:
+                remedy = f"To leave them out, use subset=data[{name!r}].notna()."
+                reason = f"missing value that {code} takes as a failed comparison"
+                screening.add(rows(~missing & lacking), name, reason, remedy, "warn")
+        for lacking in absent.values():
+            missing = missing & ~lacking
+        remedy = (
+            "Look for the log of a negative number, a value beyond a spline's "
+            "lower_bound or upper_bound, or a label that a Series or a dict lacks."
+        )
+        screening.add(rows(missing), code, "missing value", remedy, screening.missing)
+        remedy = (
+            "Look for the log of 0 or a division by 0; change the term or the rows."
+        )
+        screening.add(rows(infinite), code, "infinite or undefined", remedy, moot=True)
+
+
+def _least_gaps(
+    gaps: Callable[[Columns], tuple[Bools, Bools]],
+    columns: Columns,
+    absent: list[Bools],
+) -> tuple[Bools, Bools]:
+    """A factor's gaps, without those that a gap in one row spreads to the others."""
+    if not absent:
+        return gaps(columns)
+    incomplete = np.any(absent, axis=0)
+    found: list[tuple[Bools, Bools]] = []
+    for out in [np.zeros_like(incomplete), *absent * (len(absent) > 1), incomplete]:
+        missing, infinite = out.copy(), np.zeros_like(out)
+        last = out is incomplete and not found
+        with contextlib.suppress(*() if last else (DataError, SpecificationError)):
+            if not out.all():
+                missing[~out], infinite[~out] = gaps(columns.take(~out))
+            found.append((missing, infinite))
+            if not out.any() and not (missing & ~incomplete).any():
+                break
+    return min(found, key=lambda pair: pair[0].sum())

@@ -1,0 +1,22 @@
+"""What a fit has found, apart from the model and its data."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from tumodels._arrays import Floats
+from tumodels._inference.covariance import Sampling
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """`params` holds the fixed values too; the matrices cover the free ones."""
+
+    params: Floats
+    llf: float
+    hessian: Floats
+    sampling: Sampling
+    status: str
+    method: str = "none"
+    iterations: int = 0
+    optima: list[list[Any]] = field(default_factory=list)
+    moving: list[int] = field(default_factory=list)

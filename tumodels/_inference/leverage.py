@@ -1,0 +1,48 @@
+"""Finding the few observations that decide a coefficient."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from tumodels._arrays import Floats, Ints
+from tumodels._search.likelihood import Likelihood
+from tumodels._search.linalg import inverse
+from tumodels._search.newton import ROUGH, maximise
+
+_FEW = 5
+_AMONG = 100  # a dummy for a small group rests on few rows, as its error shows
+_SHARE = 0.5
+_ERRORS, _MOVE = 3, 2 / 3
+
+
+def deciding_units(
+    likelihood: Likelihood,
+    params: Floats,
+    free: Ints,
+    scores: Floats,
+    watched: Iterable[int],
+) -> tuple[int, Ints, float] | None:
+    """A coefficient, the few units that decide it, and its value without them.
+
+    They hold most of its squared scores, and leaving them out moves it by both
+    three standard errors and a factor of three.
+    """
+    for position in watched:
+        squares = scores[position] ** 2
+        total = squares.sum()
+        if _FEW * squares.max() <= _SHARE * total or np.count_nonzero(squares) < _AMONG:
+            continue
+        top = np.argsort(-squares)[:_FEW]
+        top = top[squares[top] > 0.01 * total]
+        if squares[top].sum() <= _SHARE * total:
+            continue
+        weights = likelihood.weights.copy()
+        weights[top] = 0
+        rest = maximise(likelihood.reweighted(weights), params, free, 60, ROUGH)
+        place = int(np.searchsorted(free, position))
+        error = np.sqrt(inverse(-rest.evaluation.hessian[free][:, free])[place, place])
+        value = rest.params[position]
+        least = max(_ERRORS * error, _MOVE * max(abs(value), abs(params[position])))
+        if rest.converged and abs(value - params[position]) > least:
+            return position, np.sort(top), float(value)
+    return None

@@ -1,0 +1,61 @@
+"""Draws of the parameters: by the bootstrap, or from their normal limit."""
+
+from functools import partial
+
+import numpy as np
+
+from tumodels._arrays import Floats, Ints, Seed
+from tumodels._search.likelihood import Likelihood
+from tumodels._search.linalg import unit_diagonal
+from tumodels._search.newton import ROUGH, maximise
+from tumodels._search.parallel import replicate
+
+_REPLICATE_MAXITER = 60
+
+
+def _refit(
+    likelihood: Likelihood,
+    params: Floats,
+    free: Ints,
+    clusters: Ints,
+    rng: np.random.Generator,
+) -> Floats | None:
+    size = int(clusters.max()) + 1
+    counts = np.bincount(rng.integers(size, size=size), minlength=size)
+    # A unit drawn twice is a unit of twice the weight, trips and all.
+    resampled = likelihood.reweighted(likelihood.weights * counts[clusters])
+    found = maximise(resampled, params, free, _REPLICATE_MAXITER, ROUGH)
+    return found.params if found.converged else None
+
+
+def bootstrap_draws(
+    likelihood: Likelihood,
+    params: Floats,
+    free: Ints,
+    clusters: Ints | None,
+    nrep: int,
+    seed: Seed,
+    n_jobs: int,
+) -> Floats:
+    """Estimates on resampled clusters; replicates with no maximum are left out."""
+    if clusters is None:
+        clusters = np.arange(len(likelihood.weights))
+    task = partial(_refit, likelihood, params, free, clusters)
+    draws = replicate(task, nrep, seed, n_jobs, "Bootstrap")
+    return np.array([d for d in draws if d is not None]).reshape(-1, len(params))
+
+
+def normal_draws(
+    params: Floats, free: Ints, covariance: Floats, nrep: int, seed: Seed
+) -> Floats:
+    """Krinsky and Robb's draws; none if there is no covariance."""
+    if not np.isfinite(covariance).all():
+        return np.empty((0, len(params)))
+    scaled, scale = unit_diagonal(covariance)
+    values, vectors = np.linalg.eigh(scaled)
+    # The symmetric root is unique, so a seed gives the same draws on any machine.
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    noise = np.random.default_rng(seed).standard_normal((nrep, len(free)))
+    draws = np.tile(params, (nrep, 1))
+    draws[:, free] += noise @ root / scale
+    return draws

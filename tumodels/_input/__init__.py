@@ -1,0 +1,1 @@
+"""Users' tables: their dtypes, their rows and their problems."""

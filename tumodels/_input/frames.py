@@ -1,0 +1,148 @@
+"""Access to users' tables, whatever their dtypes and index."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tumodels._arrays import Floats, Ints
+from tumodels._messages import suggestion
+from tumodels.exceptions import DataError, SpecificationError
+
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+def _is_dictionary(dtype: Any) -> bool:
+    return hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type")
+
+
+def _decoded(values: pd.Series) -> Any:
+    """An Arrow dictionary, on which most of pandas fails: categories, if of text."""
+    found = values.array.__arrow_array__().to_pandas()
+    text = pd.api.types.infer_dtype(found.cat.categories) == "string"
+    return (found if text else uncategorised(found)).array
+
+
+def as_series(values: Any) -> pd.Series:
+    """A Series as it is, or one made from an array, a list or a polars column."""
+    if not isinstance(values, pd.Series):
+        if hasattr(values, "to_list") and hasattr(values, "null_count"):
+            return pd.Series(values.to_list(), name=values.name or None)
+        values = pd.Series(values)
+    if _is_dictionary(values.dtype):
+        return pd.Series(_decoded(values), values.index, name=values.name)
+    return values
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas frame of our own: edits on either side do not reach the other."""
+    if isinstance(data, pd.DataFrame):
+        frame = data.copy(deep=not _COPY_ON_WRITE)
+        for position, dtype in enumerate(frame.dtypes):
+            if _is_dictionary(dtype):
+                frame.isetitem(position, _decoded(frame.iloc[:, position]))
+        return frame
+    if isinstance(data, Mapping):
+        return as_frame(pd.DataFrame(dict(data)))
+    if hasattr(data, "to_pandas") and hasattr(data, "columns"):
+        try:
+            return data.to_pandas()
+        except ImportError:  # polars without pyarrow
+            return pd.DataFrame(data.to_dict(as_series=False))
+    raise DataError(
+        f"The data must be a pandas or polars DataFrame, not {type(data).__name__}."
+    )
+
+
+def as_names(names: Any) -> list[Any]:
+    """A list from None, one name or several."""
+    if names is None:
+        return []
+    several = isinstance(names, Iterable) and not isinstance(names, str)
+    return list(names) if several else [names]
+
+
+def column(frame: pd.DataFrame, name: Any) -> pd.Series:
+    """One column, or an error that suggests the nearest name."""
+    if not pd.api.types.is_hashable(name):
+        raise SpecificationError(
+            f"Expected the name of a column, not a {type(name).__name__}."
+        )
+    if name not in frame.columns:
+        hint = suggestion(name, frame.columns)
+        if name is not None and name in frame.index.names:
+            hint = "It is in the index: call reset_index() on the data."
+        raise SpecificationError(f"The data has no column {name!r}. {hint}")
+    values = frame[name]
+    if isinstance(values, pd.DataFrame):
+        raise DataError(f"Several columns are named {name!r}. Rename or drop one.")
+    return values
+
+
+def uncategorised(values: pd.Series) -> pd.Series:
+    """Categories as the values that they stand for."""
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        return values
+    return values.astype(object).infer_objects()
+
+
+def plain(values: pd.Series) -> pd.Series:
+    """Values in a few well-behaved dtypes, on a fresh index.
+
+    Nullable columns stay nullable only where a value is missing.
+    """
+    dtype, kinds = values.dtype, pd.api.types
+    if isinstance(dtype, pd.CategoricalDtype):
+        return pd.Series(values.array)
+    if dtype.kind in "mM":
+        if isinstance(dtype, pd.ArrowDtype):
+            values = values.array.__arrow_array__().to_pandas()
+        return values.reset_index(drop=True)
+    for test, complete, nullable in (
+        (kinds.is_bool_dtype, bool, "boolean"),
+        (kinds.is_integer_dtype, np.int64, "Int64"),
+        (kinds.is_numeric_dtype, float, "Float64"),
+    ):
+        if test(dtype):
+            if isinstance(dtype, np.dtype) or not values.hasnans:
+                return pd.Series(values.to_numpy(dtype=complete), copy=False)
+            return pd.Series(values.to_numpy(object, na_value=None), dtype=nullable)
+    objects = pd.Series(values.to_numpy(object, na_value=np.nan), dtype=object)
+    content = kinds.infer_dtype(objects)
+    if content in ("floating", "decimal", "mixed-integer-float", "integer-na"):
+        return objects.astype(float)
+    if content == "boolean":
+        return plain(objects.astype("boolean"))
+    return objects.infer_objects() if content in ("integer", "timedelta") else objects
+
+
+def in_unit(durations: pd.Series, per_hour: float) -> Floats:
+    """Timedeltas as numbers, of which `per_hour` make an hour."""
+    return (plain(durations) / pd.Timedelta(hours=1 / per_hour)).to_numpy(float)
+
+
+def categories(values: pd.Series) -> tuple[Ints, pd.Index]:
+    """Codes (-1 where missing) and the levels in use: declared order, else sorted."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        codes, declared = values.array.codes, values.cat.categories
+        seen = np.zeros(len(declared) + 1, dtype=bool)
+        seen[codes] = True  # a missing value marks the last place
+        return np.append(np.cumsum(seen[:-1]) - 1, -1)[codes], declared[seen[:-1]]
+    codes, levels = pd.factorize(values)
+    try:
+        order = levels.argsort()
+    except TypeError:  # numbers mixed with text
+        order = levels.astype(str).argsort()
+    return np.append(np.argsort(order), -1)[codes], levels[order]
+
+
+def positions_in(levels: Iterable[Any], values: pd.Series) -> Ints:
+    """Where each value stands among unique levels, or -1. 7.0 matches 7."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        codes, distinct = values.array.codes, values.cat.categories
+    else:
+        codes, distinct = pd.factorize(values)
+    place = {level: i for i, level in enumerate(levels)}
+    found = [place.get(value, -1) for value in distinct.tolist()]
+    return np.array([*found, -1], dtype=np.intp)[codes]

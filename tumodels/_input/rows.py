@@ -1,0 +1,200 @@
+"""Which row of the user's table is which observation. Every feature asks here."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from tumodels._arrays import Bools, Ints
+from tumodels._input.frames import as_frame, as_series, column, plain, positions_in
+from tumodels._input.matching import by_label, match, shared_codes
+from tumodels._messages import listed
+from tumodels.exceptions import DataError, SpecificationError
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A table as it was given, and the positions of the rows that a model uses."""
+
+    frame: pd.DataFrame
+    used: Ints
+    shuffled: bool = False  # whether subset= listed them in another order
+
+    @classmethod
+    def all_of(cls, frame: pd.DataFrame) -> Self:
+        """Every row of a table."""
+        return cls(frame, np.arange(len(frame)))
+
+    @cached_property
+    def whole(self) -> bool:
+        """Whether these are all rows, in their order."""
+        return len(self.used) == len(self.frame) and bool(
+            (np.diff(self.used) > 0).all()
+        )
+
+    @cached_property
+    def labels(self) -> pd.Index:
+        """Index labels of the rows in use."""
+        return self.frame.index if self.whole else self.frame.index[self.used]
+
+    @property
+    def mask(self) -> Bools:
+        """For each row of the table, whether it is in use."""
+        mask = np.zeros(len(self.frame), dtype=bool)
+        mask[self.used] = True
+        return mask
+
+    def take(self, some: Any) -> Self:
+        """Some of the rows in use, by mask or position."""
+        return replace(self, used=self.used[some])
+
+    def table(self) -> pd.DataFrame:
+        """A copy of the rows in use."""
+        return self.frame.take(self.used)
+
+    def column(self, name: Any) -> pd.Series:
+        """A column, at the rows in use."""
+        values = column(self.frame, name)
+        return values if self.whole else values.iloc[self.used]
+
+    def key_of(self, index: pd.Index) -> Any:
+        """The column whose values an index holds, as after ``set_index``."""
+        named = index.name is not None and index.name not in self.frame.index.names
+        return index.name if named and index.name in self.frame.columns else None
+
+    def find(self, index: pd.Index, what: str = "The Series") -> Ints:
+        """Where the rows in use stand in another object's index, or -1."""
+        if (key := self.key_of(index)) is not None and index.is_unique:
+            return positions_in(index, self.column(key))
+        if index.equals(self.frame.index):
+            return self.used
+        found = by_label(self.labels, index)
+        if found is None:
+            raise DataError(
+                f"{what} cannot be aligned with the model's data, since its index "
+                "labels repeat. Keep the rows in the order of the data."
+            )
+        return found
+
+    def positions_of(self, index: pd.Index, what: str = "The Series") -> Ints:
+        """As `find`, where every row must be there."""
+        found = self.find(index, what)
+        if (found < 0).any():
+            raise DataError(
+                f"{what} lacks the rows {listed(self.labels[found < 0])} of the "
+                "model's data. Give it the index of the data."
+            )
+        return found
+
+    def lookup(self, source: Any) -> pd.Series:
+        """Values for the rows in use, from a column name, a Series or an array."""
+        if pd.api.types.is_scalar(source):
+            return self.column(source)
+        if np.ndim(source) != 1:
+            raise SpecificationError("Give a column name or one value per row.")
+        values = as_series(source)
+        if isinstance(source, pd.Series):
+            values = values.iloc[self.positions_of(values.index)]
+        elif len(values) == len(self.frame):
+            values = values.iloc[self.used]
+        elif len(values) != len(self.used) or self.shuffled:
+            raise DataError(
+                f"Got {len(values):,} values for {len(self.frame):,} rows. Give one "
+                "per row of the data, or a column name."
+            )
+        return values.set_axis(self.labels)
+
+    def claim(self, source: Any) -> float:
+        """How strongly a column name, a Series or an array points to this table."""
+        if pd.api.types.is_scalar(source):
+            return float(source in self.frame.columns)
+        if not isinstance(source, pd.Series):
+            return float(len(source) in (len(self.frame), len(self.used)))
+        index, everyone = source.index, Rows.all_of(self.frame)
+        if self.key_of(index) is not None:
+            return 2 + len(index) / len(self.frame)
+        if index.nlevels != self.labels.nlevels:
+            return 0.0
+        shared = index.isin(self.frame.index).sum()
+        overlap = shared / (len(index) + max(len(self.used) - shared, 0))
+        if isinstance(self.frame.get(source.name), pd.Series) and index.is_unique:
+            found = everyone.find(index)
+            ours = self.frame[source.name][found >= 0]
+            theirs = as_series(source).iloc[found[found >= 0]]
+            overlap += bool(shared) and np.array_equal(*shared_codes(ours, theirs))
+        return float(overlap)
+
+    def locate(self, table: pd.DataFrame, what: str, share: float = 0.0) -> Ints:
+        """Where the rows in use stand in a changed copy of their table."""
+        if table is self.frame:
+            return self.used
+        same = table.index.equals(self.frame.index)
+        labelled = self.used if same else by_label(self.labels, table.index)
+        return match(self.table(), table, labelled, what, share)
+
+    def locate_by(self, key: Any, table: pd.DataFrame, what: str) -> Ints:
+        """The same, by a column that identifies the rows in use."""
+        theirs, ours = column(table, key), self.column(key)
+        if theirs.equals(self.frame[key]):
+            return self.used
+        place = positions_in(ours.tolist(), theirs)
+        counts = np.bincount(place[place >= 0], minlength=len(ours))
+        for problem, rows in (("lacks", counts == 0), ("repeats", counts > 1)):
+            if rows.any():
+                raise DataError(
+                    f"{what} {problem} {listed(ours[rows])} in column {key!r}. Change "
+                    "a copy of the model's data, and keep each of its rows once."
+                )
+        return np.argsort(place)[-len(ours) :]
+
+    def changed(self, changes: Any) -> pd.DataFrame:
+        """A scenario's table: this one, another, or this one with new columns."""
+        if changes is None:
+            return self.frame
+        if not isinstance(changes, Mapping):
+            return as_frame(changes)
+        frame = as_frame(self.frame)
+        for name, value in changes.items():
+            column(frame, name)
+            value = value(as_frame(self.frame)) if callable(value) else value
+            if not pd.api.types.is_scalar(value):
+                value = self.spread(value).array
+            frame[name] = value
+        return frame
+
+    def spread(self, source: Any) -> pd.Series:
+        """A Series or an array on all rows of the table; missing where it has none."""
+        everyone, values = Rows.all_of(self.frame), as_series(source)
+        if isinstance(source, pd.Series) and not source.index.equals(self.labels):
+            found = everyone.find(values.index)
+        elif len(values) == len(self.frame):
+            found = everyone.used
+        else:
+            values, found = self.lookup(source), np.full(len(self.frame), -1)
+            found[self.used] = np.arange(len(self.used))
+        return plain(values).reindex(found).reset_index(drop=True)
+
+
+def selected(frame: pd.DataFrame, subset: Any) -> Ints:
+    """Positions of the rows that ``subset`` selects, as ``frame.loc`` would."""
+    everyone = Rows.all_of(frame)
+    subset = subset(as_frame(frame)) if callable(subset) else subset
+    if subset is None:
+        return everyone.used
+    if not isinstance(subset, slice | tuple | set) and np.ndim(subset) == 1:
+        values = plain(as_series(subset))
+        flags = pd.api.types.is_bool_dtype(values.dtype) or (
+            len(values) == len(frame) > 2 and values.dropna().isin([0, 1]).all()
+        )
+        if flags:
+            return np.flatnonzero(everyone.lookup(subset).astype(float).to_numpy() == 1)
+        subset = subset if isinstance(subset, list | pd.Index) else values.to_numpy()
+    try:
+        return np.atleast_1d(pd.Series(everyone.used, frame.index).loc[subset])
+    except (KeyError, IndexError, ValueError, TypeError, pd.errors.IndexingError) as e:
+        raise SpecificationError(
+            f"subset must be a boolean per row, or labels of the index: {e}"
+        ) from None

@@ -1,0 +1,282 @@
+"""The joint model, as the parts that fits are made of."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from tumodels._arrays import Floats
+from tumodels._fit.family import Fit, Identity, Predictor, Units, still_there
+from tumodels._fit.prediction import survey_weights
+from tumodels._input.frames import positions_in
+from tumodels._joint import lee
+from tumodels._joint.likelihood import JointLikelihood
+from tumodels._joint.linkage import Linkage
+from tumodels._joint.nesting import JointNesting
+from tumodels._joint.part import LeePart
+from tumodels._joint.scenario import JointScenarios
+from tumodels._messages import counted, require_option, suggestion
+from tumodels._mode_choice.family import ChoiceFamily
+from tumodels._mode_choice.part import ChoicePart, Counted
+from tumodels._mode_choice.specification import Structure
+from tumodels._parameters import MODE_CORRELATIONS, Layout, Parameter
+from tumodels._time_use.family import TimeFamily
+from tumodels._time_use.part import TimePart
+from tumodels._values.means import Segment, split
+from tumodels.exceptions import DataError, SpecificationError
+
+Pairs = str | Sequence[tuple[Any, Any]] | None
+
+
+def _pairs(
+    outcomes: list[Any], structure: Structure, correlations: Pairs
+) -> list[tuple[int, int]]:
+    """Positions (equation, mode), by mode and then by equation."""
+    if isinstance(correlations, str):
+        require_option("correlations", correlations, ("all", None))
+        correlations = [(name, mode) for name in outcomes for mode in structure.modes]
+    pairs = set()
+    for pair in correlations or []:
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise SpecificationError(
+                'correlations must be "all", None or a list of pairs such as '
+                f'[("Tw", "car")]. It holds {pair!r}.'
+            )
+        if pair[0] not in outcomes:
+            raise SpecificationError(
+                f"correlations names the equation {pair[0]!r}, which the time "
+                f"model lacks. {suggestion(pair[0], outcomes)}"
+            )
+        pairs.add(
+            (
+                structure.mode_position(pair[1], "correlations"),
+                outcomes.index(pair[0]),
+            )
+        )
+    return [(equation, mode) for mode, equation in sorted(pairs)]
+
+
+class JointFamily:
+    """Two families and Lee's term. `choice` is `mode` on the trips of people in use."""
+
+    def __init__(
+        self, time: TimeFamily, mode: ChoiceFamily, on: Any, correlations: Pairs
+    ) -> None:
+        self.time, self.mode, self.on = time, mode, on
+        with_data = time.data is not None or mode.data is not None
+        self.data = link = Linkage.of(time, mode, on) if with_data else None
+        self.choice = choice = mode if link is None else link.choice
+        outcomes, modes = time.spec.outcomes, choice.structure.modes
+        pairs = _pairs(outcomes, choice.structure, correlations)
+        self.correlations = [(outcomes[e], modes[m]) for e, m in pairs]
+        first, second = time.identity, choice.identity
+        parameters = [*first.layout.parameters, *second.layout.parameters]
+        self.span = slice(len(first.layout.names), len(parameters))
+        parameters += [
+            Parameter.symbol(MODE_CORRELATIONS, "rho", *p) for p in self.correlations
+        ]
+        self.identity = Identity(
+            "joint",
+            "Joint time assignment and mode choice model",
+            [*outcomes, second.outcomes],
+            Layout(parameters, first.layout.fixed | second.layout.fixed),
+            first.nobs,
+            first.counts | second.counts,
+        )
+        self.observations = None
+        if link is not None:
+            n_between = time.structure.equations.n_correlations
+            self.likelihood = JointLikelihood(
+                time.likelihood,
+                choice.likelihood,
+                lee.Correlations.of(len(outcomes), n_between, len(modes), pairs),
+                link.person,
+                np.flatnonzero(choice.sample.trips.sizes == 1),
+            )
+            people, trips = (still_there(part.observations) for part in (time, mode))
+            repeated = "several trips per person" * bool(
+                np.bincount(link.person).max() > 1
+            )
+            self.observations = replace(
+                people,
+                likelihood=self.likelihood,
+                pseudo=" and ".join(filter(None, [repeated, people.pseudo])),
+                warnings=people.warnings
+                + trips.warnings
+                + link.screening.warnings("trips"),
+            )
+
+    def with_correlations(self, correlations: Pairs) -> Self:
+        """The same parts with other correlations."""
+        return type(self)(self.time, self.mode, self.on, correlations)
+
+    @property
+    def link(self) -> Linkage:
+        """Who made each trip, or an error that says where the data went."""
+        return still_there(self.data)
+
+    @property
+    def units(self) -> Units:
+        """The people, each with their trips."""
+        return replace(self.time.units, lookup=self._per_person)
+
+    @property
+    def nesting(self) -> JointNesting:
+        """Its relation to other models."""
+        return JointNesting(self.link, self.correlations)
+
+    @property
+    def scenarios(self) -> JointScenarios:
+        """Its answer to changes."""
+        return JointScenarios(self.link)
+
+    def parts(self, fit: Fit) -> tuple[LeePart, TimePart, ChoicePart]:
+        """Its outputs at a fit. Each person counts once, also among the trips."""
+        (time,), counted = self.time.parts(fit), None
+        if self.data is not None:
+            person = self.link.person
+            weights = self.likelihood.weights[person] / np.bincount(person)[person]
+            counted = Counted(
+                self.choice.state, self.choice.likelihood.reweighted(weights), person
+            )
+        choice = ChoicePart(fit, self.choice.structure, self.span, counted)
+        return LeePart(time, self.correlations), time, choice
+
+    def _of_trips(self, source: Any) -> bool:
+        """Whether a column name, a Series or an array belongs to the trips."""
+        people, trips = self.time.sample.rows, self.mode.sample.rows
+        ours, theirs = (
+            people.claim(source),
+            max(trips.claim(source), self.choice.sample.rows.claim(source)),
+        )
+        if ours == theirs == 1 and not pd.api.types.is_scalar(source):
+            raise DataError(
+                "These values could belong to the persons or to the trips. Give the "
+                "name of a column."
+            )
+        return theirs > ours
+
+    def _per_person(self, source: Any) -> pd.Series:
+        if not self._of_trips(source):
+            return self.time.units.lookup(source)
+        values, person = self.choice.sample.per_trip(source), self.link.person
+        codes, first = pd.factorize(values)[0], np.full(self.identity.nobs, -1)
+        first[person] = np.arange(len(person))
+        if (first < 0).any() or (codes != codes[first[person]]).any():
+            raise DataError(
+                f"{values.name!r} comes from the trips, and does not give each person "
+                "one value. Make it a column of the persons."
+            )
+        return values.iloc[first]
+
+    def segments(self, sources: list[Any]) -> tuple[list[Any], list[Segment]]:
+        """Segments of the people, or of the trips."""
+        person = self.link.person
+        if not any(map(self._of_trips, sources)):
+            columns = [self.time.units.lookup(source) for source in sources]
+            segments = [
+                Segment(key, mask, mask[person]) for key, mask in split(columns)
+            ]
+            return [values.name for values in columns], segments
+        columns = [
+            self.choice.sample.per_trip(source)
+            if self._of_trips(source)
+            else self.time.units.lookup(source).iloc[person]
+            for source in sources
+        ]
+        # The VoL of a kind of trip is that of the people who make such trips.
+        segments = [
+            Segment(
+                key, np.bincount(person[mask], minlength=self.identity.nobs) > 0, mask
+            )
+            for key, mask in split(columns)
+        ]
+        return [values.name for values in columns], segments
+
+    def dropped(self) -> pd.DataFrame:
+        """The rows that were left out, with the table of each."""
+        trips = [self.mode.dropped(), self.link.screening.dropped()]
+        parts = [self.time.dropped().assign(table="persons")]
+        parts += [part.assign(table="trips") for part in trips]
+        return pd.concat([part for part in parts if len(part)] or parts[:1])
+
+    def facts(self) -> dict[str, str]:
+        """The lines at the top of the summary."""
+        time, choice = self.time.facts(), self.choice.facts()
+        travellers = counted(len(np.unique(self.link.person)), "person", "people")
+        dropped = counted(len(self.dropped()) - len(self.time.dropped()), "row")
+        choice["Trips"] = (
+            f"{self.choice.identity.nobs:,}, by {travellers} ({dropped} dropped)"
+        )
+        units = f"{time.pop('Units')}; {choice.pop('Units')}"
+        choice.pop("Weights", None)
+        return {**time, **choice, "Units": units}
+
+    def predictor(self, data: Any, which: str | None) -> Predictor:
+        """Allocations or probabilities; by default, what the table has rows for."""
+        spec = self.choice.spec
+        of_trips = data is not None and {spec.trip, spec.mode} <= set(data.columns)
+        which = which or ("probabilities" if of_trips else "allocations")
+        require_option("which", which, ("allocations", "probabilities"))
+        if which == "allocations":
+            return self.time.predictor(data, which)
+        own, weights = (
+            self.choice.predictor(data, which),
+            partial(self._trip_weights, data),
+        )
+        return Predictor(
+            lambda params: own.compute(params[self.span]), own.label, weights
+        )
+
+    def _trip_weights(self, data: Any) -> pd.Series:
+        name = self.time.spec.weights
+        if data is not None and (
+            name is None or name in data.columns or self.on not in data.columns
+        ):
+            return survey_weights(data, name)
+        keys = (
+            self.choice.sample.rows.column(self.on) if data is None else data[self.on]
+        )
+        person = positions_in(self.time.sample.rows.column(self.on), keys)
+        if (person < 0).any():
+            return survey_weights(data, name)
+        return pd.Series(self.time.sample.weights[person], keys.index)
+
+    def simulate(
+        self, params: Floats, rng: np.random.Generator
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Both tables, with new outcomes."""
+        likelihood, choice = self.likelihood, self.choice
+        log_p, _ = choice.sample.trips.choice(
+            choice.structure.kernel, params[self.span]
+        )
+        errors, modes = lee.draw(
+            likelihood.correlations,
+            params[likelihood.in_rho],
+            log_p,
+            likelihood.person,
+            self.identity.nobs,
+            rng,
+        )
+        return self.time.with_errors(params, errors), choice.with_choices(modes)
+
+    def record(self, with_data: bool, outside: dict[str, Any]) -> dict[str, Any]:
+        """The model in the saved format."""
+        return {
+            "time_model": self.time.record(with_data, outside),
+            "mode_model": (self.mode if with_data else self.choice).record(
+                with_data, outside
+            ),
+            "on": self.on,
+            "correlations": self.correlations,
+        }
+
+    @classmethod
+    def restore(cls, record: dict[str, Any], outside: Mapping[str, Any]) -> Self:
+        """The inverse of `record`."""
+        time = TimeFamily.restore(record["time_model"], outside)
+        mode = ChoiceFamily.restore(record["mode_model"], outside)
+        return cls(time, mode, record["on"], record["correlations"])

@@ -1,0 +1,43 @@
+"""How one joint model relates to another."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tumodels._arrays import Floats, Ints
+from tumodels._joint.linkage import Linkage
+
+
+@dataclass(frozen=True)
+class JointNesting:
+    """A model's side of a test between two."""
+
+    link: Linkage
+    correlations: list[tuple[Any, Any]]
+
+    def difference(self, other: Any) -> str:
+        """How the other's rows or outcomes differ; empty if they do not."""
+        ours, theirs = self.link.choice.nesting, other.link.choice.nesting
+        found = self.link.time.nesting.difference(other.link.time.nesting)
+        if found := found or ours.choices_difference(theirs):
+            return found
+        owners = other.link.person[ours.places_in(theirs)]
+        same = np.array_equal(self.places_in(other)[self.link.person], owners)
+        return "" if same else "the models give the trips to different people."
+
+    def places_in(self, other: Any) -> Ints:
+        """Where each unit stands among the other's."""
+        return self.link.time.nesting.places_in(other.link.time.nesting)
+
+    def embed(self, other: Any, params: Floats) -> Floats:
+        """The parameters at which this model comes closest to the other."""
+        ours, theirs, span = self.link, other.link, other.link.span
+        rho = dict(zip(other.correlations, params[span.stop :], strict=True))
+        return np.concatenate(
+            [
+                ours.time.nesting.embed(theirs.time.nesting, params[: span.start]),
+                ours.choice.nesting.embed(theirs.choice.nesting, params[span]),
+                [rho.get(pair, 0.0) for pair in self.correlations],
+            ]
+        )

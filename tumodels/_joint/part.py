@@ -1,0 +1,70 @@
+"""Lee's correlations at a fit."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tumodels._fit.family import Fit, Part
+from tumodels._fit.review import notes_of
+from tumodels._messages import listed
+from tumodels._time_use.part import TimePart
+from tumodels._time_use.tables import diagnostics
+
+_SKEWED = 0.3
+_CLEAR = 2.58  # standard errors; 1% by chance
+_SIGN_NOTE = (
+    "A positive correlation with a mode means that what raises the outcome makes the "
+    "mode less likely."
+)
+
+
+@dataclass(frozen=True)
+class LeePart(Part):
+    """What the correlations between the two parts call for."""
+
+    time: TimePart
+    correlations: list[tuple[Any, Any]]
+
+    def _misfit(self) -> list[str]:
+        """A pointer to the shuffle test, if the residuals would fool the others."""
+        time = self.time
+        table = diagnostics(time)
+        table = table[table.index.isin([name for name, _ in self.correlations])]
+        limit = max(
+            _SKEWED,
+            _CLEAR * np.sqrt(6 / time.effective_size(time.standardised() ** 3).min()),
+        )
+        skewed = table.index[table["skewness"].abs() > limit]
+        shifted = table.index[table["mean_z"].abs() > _CLEAR]
+        findings = [
+            f"{what} ({listed(names)})"
+            for what, names in (("skewed", skewed), ("not centred on 0", shifted))
+            if len(names)
+        ]
+        note = (
+            f"The residuals are {' and '.join(findings)}. Lee's correlations can fit "
+            "that too, so their z and LR tests may find dependence where there is "
+            "none. Use correlation_test()."
+        )
+        return [note] * bool(findings)
+
+    def notes(self) -> list[str]:
+        """The sign of a correlation, and when to distrust it."""
+        return [_SIGN_NOTE] * bool(self.correlations) + self._misfit()
+
+    def table_notes(self) -> list[str]:
+        """The same, in short."""
+        misfit = any("correlation_test" in note for note in notes_of(self.time.fit))
+        pointer = (
+            "Note: The residuals can mislead z tests of rho; use correlation_test()."
+        )
+        return [_SIGN_NOTE] * bool(self.correlations) + [pointer] * misfit
+
+    def test_notes(self, restricted: Fit) -> list[str]:
+        """When to distrust a test of the correlations."""
+        return self._misfit() if _correlations(restricted) != self.correlations else []
+
+
+def _correlations(fit: Fit) -> list[tuple[Any, Any]]:
+    return next(part.correlations for part in fit.parts if isinstance(part, LeePart))

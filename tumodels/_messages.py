@@ -1,0 +1,76 @@
+"""Wording shared by errors and warnings."""
+
+import difflib
+import re
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from numbers import Integral
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+from tumodels.exceptions import SpecificationError
+
+_PACKAGE = str(Path(__file__).parent / "_")[:-1]
+
+
+def user_frame() -> tuple[FrameType, int]:
+    """The nearest calling frame outside this package, and its stack level."""
+    frame, level = sys._getframe(1), 1  # noqa: SLF001
+    while frame.f_back is not None and (
+        frame.f_code.co_filename.startswith(_PACKAGE)
+        or frame.f_globals.get("__name__") == "functools"
+    ):
+        frame, level = frame.f_back, level + 1
+    return frame, level
+
+
+def warn(text: str, category: type[Warning]) -> None:
+    """Warn, pointing at the user's line."""
+    warnings.warn(text, category, stacklevel=user_frame()[1])
+
+
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    """Such as '1 row' or '1,200 rows'."""
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def listed(items: Collection[Any], most: int = 5) -> str:
+    """The first few items, with a count of the rest."""
+    shown = ", ".join(str(item) for item, _ in zip(items, range(most), strict=False))
+    rest = len(items) - most
+    return f"{shown} and {rest:,} more" if rest > 0 else shown
+
+
+def headline(text: str) -> str:
+    """A message's first sentence, which says what is wrong, without its rows."""
+    return re.split(r" \(index |(?<=[^.])\. (?=[A-Z])", text)[0].rstrip(".") + "."
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """A sentence with the nearest known name, or else with the known names."""
+    names = [str(item) for item in known]
+    folded = {item.casefold(): item for item in names}
+    nearest = difflib.get_close_matches(str(name), names, n=1, cutoff=0.8) or [
+        folded[item]
+        for item in difflib.get_close_matches(str(name).casefold(), folded, 1, 0.5)
+    ]
+    if nearest:
+        return f"Did you mean {nearest[0]!r}?"
+    return f"Choose from: {listed(names, 20)}."
+
+
+def require_option(argument: str, value: Any, options: Collection[Any]) -> None:
+    """Raise unless the value is one of the options."""
+    if value not in list(options):
+        choices = ", ".join(map(repr, options))
+        raise SpecificationError(f"{argument}={value!r} is unknown. Use {choices}.")
+
+
+def require_count(argument: str, value: Any, least: int) -> None:
+    """Raise unless the value is a whole number, no smaller than `least`."""
+    if not isinstance(value, Integral) or int(value) < least:
+        raise SpecificationError(
+            f"{argument} must be a whole number of at least {least}, not {value!r}."
+        )

@@ -1,0 +1,215 @@
+"""The mode choice model, as the parts that fits are made of."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from tumodels._arrays import Floats, Ints
+from tumodels._fit.family import (
+    Fit,
+    Identity,
+    Observations,
+    Part,
+    Predictor,
+    Units,
+    still_there,
+)
+from tumodels._fit.prediction import survey_weights
+from tumodels._input.rows import Rows
+from tumodels._messages import counted, listed, require_option, warn
+from tumodels._mode_choice import design, saved
+from tumodels._mode_choice.likelihood import ChoiceLikelihood
+from tumodels._mode_choice.nesting import ChoiceNesting
+from tumodels._mode_choice.part import ChoicePart, Counted
+from tumodels._mode_choice.scenario import ChoiceScenarios
+from tumodels._mode_choice.specification import Structure
+from tumodels._mode_choice.state import TripState
+from tumodels._mode_choice.trips import draw_modes
+from tumodels._parameters import require_enough
+from tumodels._search.linalg import require_full_rank
+from tumodels._values.means import Segment, split
+from tumodels.exceptions import DataWarning
+
+
+@dataclass(frozen=True)
+class _Independence(Part):
+    """What holds only where the trips are the units."""
+
+    fit: Fit
+
+    def notes(self) -> list[str]:
+        """That the errors take no account of people."""
+        note = (
+            "The errors treat trips as independent. If people make several, fit with "
+            'cov_type="cluster" and cov_kwds={"groups": person column}.'
+        )
+        return [note] * (self.fit.sampling.cov_type != "cluster")
+
+
+class ChoiceFamily:
+    """A structure with its trips; with their number alone, once the data has gone."""
+
+    def __init__(self, structure: Structure, sample: design.Sample | int) -> None:
+        self.structure, self.spec = structure, structure.spec
+        self.data = self.observations = None
+        if not isinstance(sample, int):
+            self.data, self.state = sample, TripState(structure, sample, sample)
+            blocks = sample.trips.blocks(sample.chosen)
+            self.likelihood = ChoiceLikelihood(structure.kernel, blocks, sample.weights)
+            self.observations = Observations(
+                self.likelihood,
+                sample.endog,
+                sample.trips.design.T,
+                "" if self.spec.weights is None else "survey weights",
+                sample.screening.warnings("trips"),
+            )
+        nobs = sample if isinstance(sample, int) else sample.trips.n_trips
+        self.identity = Identity(
+            "mode_choice",
+            "Mode choice model",
+            structure.chosen,
+            structure.layout,
+            nobs,
+            {"Trips": nobs},
+        )
+
+    def checked(self) -> Self:
+        """Itself, if its parameters can be estimated."""
+        layout = self.structure.layout
+        require_enough(layout, self.identity.nobs, self.units.noun)
+        free = layout.free[layout.free < self.likelihood.n_columns]
+        require_full_rank(
+            self.likelihood.gram[free][:, free],
+            [layout.names[i] for i in free],
+            "Only differences between the modes of a trip count. Remove one of these "
+            "terms, or hold a parameter at 0 with fixed=.",
+        )
+        return self
+
+    @property
+    def units(self) -> Units:
+        """The trips."""
+        return Units(
+            ("trip", "trips"),
+            lambda source: self.sample.per_trip(source),
+            lambda units: f"{self.spec.trip}: {listed(self.sample.trip_labels[units])}",
+        )
+
+    @property
+    def nesting(self) -> ChoiceNesting:
+        """Its relation to other models."""
+        return ChoiceNesting(self.structure, self.sample)
+
+    @property
+    def scenarios(self) -> ChoiceScenarios:
+        """Its answer to changes."""
+        still_there(self.data)
+        return ChoiceScenarios(self.state)
+
+    def parts(self, fit: Fit) -> tuple[ChoicePart, Part]:
+        """Its outputs at a fit."""
+        counted = None
+        if self.data is not None:
+            counted = Counted(
+                self.state, self.likelihood, np.arange(self.identity.nobs)
+            )
+        return ChoicePart(
+            fit, self.structure, slice(0, len(fit.params)), counted
+        ), _Independence(fit)
+
+    def segments(self, sources: list[Any]) -> tuple[list[Any], list[Segment]]:
+        """Segments of the trips."""
+        columns = [self.sample.per_trip(source) for source in sources]
+        segments = [Segment(key, trips=mask) for key, mask in split(columns)]
+        return [values.name for values in columns], segments
+
+    def facts(self) -> dict[str, str]:
+        """The lines at the top of the summary."""
+        spec, dropped = self.spec, counted(len(self.dropped()), "row")
+        nests = [f"{name}: {listed(modes, 20)}" for name, modes in spec.nests.items()]
+        facts = {
+            "Utility": spec.formula,
+            "Modes": listed(self.structure.modes, 20),
+            "Nests": "; ".join(nests),
+            "Trips": f"{self.identity.nobs:,} ({dropped} dropped)",
+            "Units": f"{spec.time_unit} and money per trip"
+            if spec.time
+            else "as in the data",
+            "Weights": "" if spec.weights is None else str(spec.weights),
+        }
+        return {name: text for name, text in facts.items() if text}
+
+    def predictor(self, data: Any, which: str | None) -> Predictor:
+        """Probabilities, for new trips or for those of the fit."""
+        require_option("which", which or "probabilities", ["probabilities"])
+        found: design.Alternatives
+        if data is None:
+            found = self.sample
+            index, rows = found.rows.labels, np.arange(len(found.rows.used))
+            blank = np.zeros(len(index))
+        else:
+            fitted = None if self.data is None else self.sample.rows
+            found = design.read_new(self.structure, Rows.all_of(data), fitted, "drop")
+            for item in found.screening.findings:
+                if item.reason == "new mode":
+                    warn(found.screening.describe(item), DataWarning)
+            index, rows = data.index, found.rows.used
+            blank = np.where(found.screening.flagged("drop"), np.nan, 0.0)
+            if np.isnan(blank).any():
+                reasons = " ".join(found.screening.texts("drop"))
+                warn(f"Some trips get no prediction (NaN). {reasons}", DataWarning)
+
+        kernel = self.structure.kernel_for(len(found.modes))
+
+        def predict(params: Floats) -> Floats:
+            log_p, _ = found.trips.choice(kernel, params)
+            predicted = blank.copy()
+            predicted[rows] = np.exp(log_p[found.trips.mode, found.trips.trip])
+            return predicted
+
+        def weights() -> pd.Series:
+            if data is None:
+                return pd.Series(self.sample.weights[found.trips.trip], index)
+            return survey_weights(data, self.spec.weights)
+
+        return Predictor(
+            predict, partial(pd.Series, index=index, name="probability"), weights
+        )
+
+    def with_choices(self, modes: Ints) -> pd.DataFrame:
+        """The rows in use, with these modes chosen."""
+        frame, trips = self.sample.rows.table(), self.sample.trips
+        name = self.structure.chosen
+        # The table's own two values, whatever their dtype.
+        marks = np.array([self.sample.endog.argmin(), self.sample.endog.argmax()])
+        frame[name] = frame[name].array.take(
+            marks[1 * (trips.mode == modes[trips.trip])]
+        )
+        return frame
+
+    def simulate(self, params: Floats, rng: np.random.Generator) -> pd.DataFrame:
+        """The rows in use, with new choices."""
+        return self.with_choices(draw_modes(self.state.probabilities(params), rng))
+
+    @property
+    def sample(self) -> design.Sample:
+        """The rows of the fit, or an error that says where they went."""
+        return still_there(self.data)
+
+    def dropped(self) -> pd.DataFrame:
+        """The rows that were left out."""
+        return self.sample.screening.dropped()
+
+    def record(self, with_data: bool, outside: dict[str, Any]) -> dict[str, Any]:
+        """The model in the saved format."""
+        sample = self.sample if with_data else None
+        return saved.write(self.structure, sample, self.identity.nobs, outside)
+
+    @classmethod
+    def restore(cls, record: dict[str, Any], outside: Mapping[str, Any]) -> Self:
+        """The inverse of `record`."""
+        return cls(*saved.read(record, outside))

@@ -1,0 +1,149 @@
+"""Names, order and fixed values of a model's parameters."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tumodels._arrays import Floats
+from tumodels._messages import counted, suggestion
+from tumodels.exceptions import DataError, SpecificationError
+
+PREFERENCES = "Preferences"
+MODE_CHOICE = "Mode choice"
+DEVIATIONS = "Standard deviations"
+CORRELATIONS = "Correlations between equations"
+MODE_CORRELATIONS = "Correlations with mode choice"
+BLOCKS = (PREFERENCES, MODE_CHOICE, DEVIATIONS, CORRELATIONS, MODE_CORRELATIONS)
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter, with what tables and tests need to know of it."""
+
+    name: str
+    block: str
+    term: str
+    greek: str = ""
+    subscript: str = ""
+    interaction: str = ""
+
+    @classmethod
+    def symbol(cls, block: str, greek: str, *subscripts: Any) -> "Parameter":
+        """A parameter such as ``rho_Tw_car``."""
+        parts = [str(part) for part in subscripts]
+        name = "_".join([greek, *parts])
+        return cls(name, block, name, greek, ",".join(parts))
+
+    def times(self, column: str, term: str) -> "Parameter":
+        """The interaction of this parameter with a design column."""
+        name, term = f"{self.name}:{column}", f"{self.name}:{term}"
+        return Parameter(name, self.block, term, self.greek, self.subscript, column)
+
+
+class Layout:
+    """All parameters in order. The likelihoods see all; users see the free ones."""
+
+    def __init__(
+        self, parameters: Sequence[Parameter], fixed: Mapping[str, float]
+    ) -> None:
+        self.parameters = tuple(parameters)
+        self.names = [parameter.name for parameter in parameters]
+        repeated = [name for name, n in Counter(self.names).items() if n > 1]
+        if repeated:
+            raise SpecificationError(
+                f"Two parameters would be named {repeated[0]!r}. Rename the column "
+                "or the mode that the name comes from."
+            )
+        self.held = self.by_position(fixed, "fixed")
+        self.fixed = {self.names[i]: value for i, value in sorted(self.held.items())}
+        self.free = np.array(
+            [i for i in range(len(self.names)) if i not in self.held], dtype=np.intp
+        )
+        self.free_names = [self.names[i] for i in self.free]
+        if not self.free_names:
+            raise SpecificationError(
+                "No parameter is left to estimate. To apply given values, call "
+                "model.evaluate(params)."
+            )
+
+    def by_position(self, values: Mapping[str, Any], argument: str) -> dict[int, float]:
+        """Named values by their position, with names and numbers checked."""
+        found = {}
+        for name, value in values.items():
+            if name not in self.names:
+                raise SpecificationError(
+                    f"{argument} names {name!r}, which is no parameter of this model. "
+                    f"{suggestion(name, self.names)}"
+                )
+            if not isinstance(value, Real) or not np.isfinite(float(value)):
+                raise SpecificationError(
+                    f"{argument} gives {value!r} for {name!r}. Give a finite number."
+                )
+            found[self.names.index(name)] = float(value)
+        return found
+
+    def stated(self, values: Any, argument: str) -> dict[int, float]:
+        """The fixed values and those of a dict, a Series or a whole vector."""
+        if isinstance(values, pd.Series) and values.index.dtype.kind != "i":
+            values = values.to_dict()
+        if values is not None and not isinstance(values, Mapping):
+            vector = self._vector(values, argument).tolist()
+            values = dict(zip(self.free_names, vector, strict=True))
+        return {**self.by_position(values or {}, argument), **self.held}
+
+    def _vector(self, values: Any, argument: str) -> Floats:
+        vector = np.asarray(values, dtype=float)
+        if vector.shape != self.free.shape:
+            raise SpecificationError(
+                f"{argument} has {vector.size} values, but the model has "
+                f"{len(self.free)} free parameters: {', '.join(self.free_names)}."
+            )
+        return vector
+
+    def expand(self, params: Any) -> Floats:
+        """The full vector, from the free parameters."""
+        full = np.full(len(self.names), np.nan)
+        if isinstance(params, Mapping | pd.Series):
+            known = self.stated(params, "params")
+            self.require(known, range(len(full)))
+        else:
+            known = self.held
+            full[self.free] = self._vector(params, "params")
+        full[list(known)] = list(known.values())
+        return full
+
+    def given(self, params: Any, optional: Sequence[int]) -> dict[int, float]:
+        """The values that a user states, with only the `optional` ones left out."""
+        known = self.stated(params, "params")
+        for name, value in self.fixed.items():
+            if (
+                isinstance(params, Mapping | pd.Series)
+                and params.get(name, value) != value
+            ):
+                raise SpecificationError(
+                    f"params gives {params[name]} for {name!r}, which this model holds "
+                    f"at {value}. Leave it out, or build the model without fixing it."
+                )
+        self.require(known, [i for i in range(len(self.names)) if i not in optional])
+        return known
+
+    def require(self, known: Mapping[int, float], needed: Sequence[int]) -> None:
+        """Raise if a needed parameter has no value."""
+        absent = [self.names[i] for i in needed if i not in known]
+        if absent:
+            raise SpecificationError(f"params gives no value for {', '.join(absent)}.")
+
+
+def require_enough(layout: Layout, count: int, unit: tuple[str, str]) -> None:
+    """Raise unless there are more observations than parameters."""
+    if count <= len(layout.free):
+        raise DataError(
+            f"The model has {counted(len(layout.free), 'parameter')} but only "
+            f"{counted(count, *unit)} to estimate them from: it needs more rows than "
+            "parameters. Simplify it, or check subset and missing values."
+        )

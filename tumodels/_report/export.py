@@ -1,0 +1,132 @@
+"""The objects that users print and export."""
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+from tumodels._report import html, latex, text
+from tumodels._report.table import Document
+
+
+class Exportable:
+    """The output formats that all our tables share."""
+
+    def _document(self) -> Document:
+        raise NotImplementedError
+
+    def as_text(self) -> str:
+        """Render as aligned plain text."""
+        return text.as_text(self._document())
+
+    def as_latex(
+        self,
+        caption: str | None = None,
+        label: str | None = None,
+        longtable: bool = False,
+    ) -> str:
+        """Render as LaTeX, for the ``booktabs`` package.
+
+        Parameters
+        ----------
+        caption : str, optional
+            Plain text. With it, the table becomes a float.
+        label : str, optional
+            The key for cross references.
+        longtable : bool
+            Let the table run over pages; this needs the ``longtable`` package.
+
+        Returns
+        -------
+        str
+            A fragment to put in a document.
+        """
+        return latex.as_latex(self._document(), caption, label, longtable)
+
+    def as_html(self) -> str:
+        """Render as an HTML fragment."""
+        return html.as_html(self._document())
+
+    def as_markdown(self) -> str:
+        """Render as Markdown."""
+        return text.as_markdown(self._document())
+
+    def as_csv(self) -> str:
+        """Render as CSV, with numbers at full precision."""
+        return text.as_csv(self._document())
+
+
+class Printable(Exportable):
+    """A finished document that shows itself in a terminal and in a notebook."""
+
+    def __init__(self, document: Document) -> None:
+        self._content = document
+
+    def _document(self) -> Document:
+        return self._content
+
+    def __str__(self) -> str:
+        return self.as_text()
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def _repr_latex_(self) -> str:
+        return self.as_latex()
+
+
+class ModelSummary(Printable, Summary):
+    """What ``summary()`` returns: a statsmodels ``Summary`` in the papers' layout."""
+
+    @property
+    def tables(self) -> list[SimpleTable]:
+        """The parts, as statsmodels tables; the second holds the parameters."""
+        return [
+            SimpleTable(
+                [table.merged(row) for row in table.rows if not row.heading],
+                headers=table.header if any(table.header) else None,
+            )
+            for table in self._content.tables
+        ]
+
+    @property
+    def extra_txt(self) -> str:
+        """The warnings and notes under the tables."""
+        return "\n".join(self._content.notes)
+
+    def add_extra_txt(self, etext: list[str]) -> None:
+        """Add notes under the tables."""
+        self._content.notes.extend(etext)
+
+
+class ComparisonTable(Printable):
+    """Estimates side by side, each with a bracket. See `summary_table`."""
+
+    def to_frame(self, numeric: bool = False) -> pd.DataFrame:
+        """The table as a DataFrame, without its headings.
+
+        Parameters
+        ----------
+        numeric : bool
+            Give numbers, with each bracket in its own column, instead of the
+            text that is printed.
+
+        Returns
+        -------
+        DataFrame
+            A row per line of the table.
+        """
+        (table,) = self._content.tables
+        rows = [row for row in table.rows if not row.heading]
+        index = [row.cells[0].text for row in rows]
+        if not numeric:
+            texts = [table.merged(row)[1:] for row in rows]
+            return pd.DataFrame(texts, index=index, columns=table.header[1:])
+        parts = ("estimate", self._content.bracket)
+        columns = [(name, part) for name, n in table.spanned[1:] for part in parts[:n]]
+        values = [[cell.value for cell in row.cells[1:]] for row in rows]
+        return pd.DataFrame(
+            np.array(values, dtype=float), index, pd.MultiIndex.from_tuples(columns)
+        )

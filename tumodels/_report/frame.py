@@ -1,0 +1,165 @@
+"""A DataFrame of results, with notes."""
+
+import shutil
+import sys
+from typing import Any
+
+import pandas as pd
+from scipy.special import ndtri
+
+from tumodels._arrays import Floats
+from tumodels._report import html, text
+from tumodels._report.export import Exportable
+from tumodels._report.table import (
+    Cell,
+    Document,
+    Row,
+    Table,
+    cell_of,
+    decimals_for,
+    p_value,
+)
+from tumodels.exceptions import SpecificationError
+
+_HEADERS = {
+    "estimate": "Estimate",
+    "std_err": "Std. err.",
+    "ci_lower": "Lower",
+    "ci_upper": "Upper",
+    "base": "Base",
+    "scenario": "Scenario",
+    "change": "Change",
+    "change_pct": "Change (%)",
+    "llf": "Log-lik.",
+    "n_params": "Parameters",
+    "aic": "AIC",
+    "bic": "BIC",
+    "statistic": "Statistic",
+    "pvalue": "p-value",
+    "adjusted": "Adjusted",
+}
+
+
+class ResultFrame(Exportable, pd.DataFrame):
+    """A DataFrame that prints its notes and exports as the other tables do.
+
+    The notes are in ``attrs["notes"]``.
+    """
+
+    @property
+    def _constructor(self) -> type["ResultFrame"]:
+        return ResultFrame
+
+    def to_frame(self) -> pd.DataFrame:
+        """A plain DataFrame."""
+        return pd.DataFrame(self, copy=True)
+
+    def __repr__(self) -> str:
+        notes = text.wrapped_notes(self.attrs.get("notes", []))
+        width = _page_width()
+        with _uncut(sys.maxsize):
+            table = super().__repr__()
+        if max(map(len, table.splitlines())) > width:  # pandas would wrap a bit sooner
+            with _uncut(width):
+                table = super().__repr__()
+        return "\n".join([table, *notes])
+
+    def _repr_html_(self) -> str | None:
+        with _uncut(None):
+            table = super()._repr_html_()
+        return table and table + html.notes(self.attrs.get("notes", []))
+
+    def _document(self) -> Document:
+        nested = self.index.nlevels > 1
+        columns = [_cells(name, values) for name, values in self.items()]
+        rows: list[Row] = []
+        group = None
+        for position, label in enumerate(self.index):
+            if nested and label[:-1] != group:
+                group = label[:-1]
+                rows.append(Row.titled(_group_title(self.index.names, group)))
+            name = Cell(_label(label[-1] if nested else label))
+            rows.append(Row([name, *(cells[position] for cells in columns)]))
+        header = [self.index.names[-1] or "", *map(_header, self.columns)]
+        sides = ("r" if pd.api.types.is_numeric_dtype(t) else "l" for t in self.dtypes)
+        table = Table([str(name) for name in header], "l" + "".join(sides), rows)
+        return Document([table], notes=list(self.attrs.get("notes", [])))
+
+
+def _page_width() -> int:
+    width = pd.get_option("display.width")
+    if not width or pd.get_option("display.max_columns") == 0:  # "fit the terminal"
+        return shutil.get_terminal_size().columns
+    return width
+
+
+def _uncut(width: int | None) -> pd.option_context:
+    """Display options under which pandas wraps a wide table, and cuts no label."""
+    options = {
+        "display.width": width,
+        "display.max_columns": None,
+        "display.max_colwidth": None,
+        "display.max_seq_items": None,
+        "display.large_repr": "truncate",
+    }
+    return pd.option_context(*(item for pair in options.items() for item in pair))
+
+
+def _levels(label: Any) -> tuple[Any, ...]:
+    return label if isinstance(label, tuple) else (label,)
+
+
+def _label(label: Any) -> str:
+    # str() of a tuple would spell out numpy's types.
+    return ", ".join(map(str, _levels(label)))
+
+
+def _header(name: Any) -> str:
+    parts = (_label(_HEADERS.get(level, level)) for level in _levels(name))
+    return " / ".join(filter(None, parts))
+
+
+def _group_title(names: Any, group: tuple[Any, ...]) -> str:
+    pairs = zip(names, group, strict=False)
+    return ", ".join(_label(k) if n is None else f"{n}: {_label(k)}" for n, k in pairs)
+
+
+def _cells(name: Any, values: pd.Series) -> list[Cell]:
+    items = values.astype(object).tolist()
+    if not pd.api.types.is_float_dtype(values.dtype):
+        return [cell_of(item) for item in items]
+    if any(str(level).endswith("pvalue") for level in _levels(name)):
+        return [Cell() if pd.isna(item) else p_value(item) for item in items]
+    sizes = values.abs().astype(float)
+    decimals = decimals_for(3 + int(sizes.between(1e-9, 1e-3).any()), sizes.max())
+    return [cell_of(item, decimals) for item in items]
+
+
+def result_frame(frame: pd.DataFrame, notes: list[str], **attrs: Any) -> ResultFrame:
+    """Attach notes, and other facts, to a table."""
+    result = ResultFrame(frame)
+    result.attrs.update(notes=notes, **attrs)
+    return result
+
+
+def critical_value(alpha: float) -> float:
+    """The normal quantile behind a two-sided interval."""
+    if not 0 < alpha < 1:
+        raise SpecificationError(
+            f"alpha must lie between 0 and 1, not {alpha!r}; 0.05 gives 95% intervals."
+        )
+    return float(ndtri(1 - alpha / 2))
+
+
+def interval_frame(
+    estimate: Floats, std_err: Floats, index: pd.Index | list[str], alpha: float = 0.05
+) -> pd.DataFrame:
+    """Estimates with their normal confidence intervals."""
+    margin = critical_value(alpha) * std_err
+    columns = {
+        "estimate": estimate,
+        "std_err": std_err,
+        "ci_lower": estimate - margin,
+        "ci_upper": estimate + margin,
+    }
+    return pd.DataFrame(columns, index=index)

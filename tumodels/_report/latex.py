@@ -1,0 +1,152 @@
+"""LaTeX that needs booktabs and nothing else."""
+
+import math
+import re
+import unicodedata
+
+from tumodels._report.table import Cell, Document, Symbol, Table
+
+_ESCAPES = {
+    **{char: "\\" + char for char in "&%$#_{}"},
+    **{char: "{" + char + "}" for char in "[]*`"},  # these can change a command
+    "\\": r"\textbackslash{}",
+    "~": r"$\sim$",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': "''",
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
+    "−": "$-$",
+    "\n": " ",
+    "\r": " ",
+}
+_GREEK_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+_LONG_TEXT = 48
+# By number of rows, so that a table fits on a page.
+_SIZES = ((40, r"\small"), (50, r"\footnotesize"), (math.inf, r"\scriptsize"))
+
+
+def _character(char: str) -> str:
+    letter = re.fullmatch(
+        r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(char, "")
+    )
+    if letter:
+        name = letter[2].lower().replace("lamda", "lambda")
+        if letter[1] == "SMALL" and name != "omicron":
+            return f"$\\{name}$"
+        if name.title() in _GREEK_CAPITALS.split():
+            return f"$\\{name.title()}$"
+    return _ESCAPES.get(char, char)
+
+
+def escape(text: str) -> str:
+    """Text that prints as it is written."""
+    return re.sub("-(?=-)", "-{}", "".join(map(_character, text)))
+
+
+def _symbol(symbol: Symbol) -> str:
+    subscript = symbol.subscript
+    if re.fullmatch("[A-Za-z0-9,]+", subscript):
+        subscript = rf"_{{\mathrm{{{subscript}}}}}"
+    elif subscript:
+        subscript = rf"_{{\mbox{{\scriptsize {escape(subscript)}}}}}"
+    times = rf" $\times$ {escape(symbol.interaction)}" if symbol.interaction else ""
+    return f"$\\{symbol.greek}{subscript}${times}"
+
+
+def _cell(cell: Cell) -> str:
+    if cell.symbol:
+        return _symbol(cell.symbol)
+    if cell.value is None:
+        return escape(cell.text)
+    text = re.sub(r"e\+?(-?)0*(\d+)", r"$\\times10^{\1\2}$", cell.text)
+    text = re.sub(r"(?<!\{)-", "$-$", text).replace("<", "$<$")
+    return re.sub(r"(\*+)", r"$^{\1}$", text).replace("%", r"\%")
+
+
+def _columns(table: Table) -> str:
+    sides = [
+        r"p{0.4\linewidth}"
+        if any(len(r.cells[i].text) > _LONG_TEXT for r in table.rows if not r.heading)
+        else side
+        for i, side in enumerate(table.align)
+    ]
+    remaining = iter(sides)
+    groups = (
+        r"@{\ }".join(next(remaining) for _ in range(n)) for _, n in table.spanned
+    )
+    return "".join(groups)
+
+
+def _head(table: Table) -> list[str]:
+    if not any(table.header):
+        return [r"\toprule"]
+    titles = [
+        escape(title)
+        if span == 1
+        else rf"\multicolumn{{{span}}}{{c}}{{{escape(title)}}}"
+        for title, span in table.spanned
+    ]
+    return [r"\toprule", " & ".join(titles) + r" \\", r"\midrule"]
+
+
+def _body(table: Table) -> list[str]:
+    lines = []
+    for position, row in enumerate(table.rows):
+        if row.heading:
+            title = rf"\textit{{{escape(row.cells[0].text)}}}"
+            lines += [r"\addlinespace"] * (position > 0)
+            lines.append(rf"\multicolumn{{{len(table.align)}}}{{l}}{{{title}}} \\*")
+        else:
+            lines.append(" & ".join(map(_cell, row.cells)) + r" \\")
+    return [*lines, r"\bottomrule"]
+
+
+def _environment(name: str, lines: list[str], argument: str = "") -> list[str]:
+    return [rf"\begin{{{name}}}{argument}", *lines, rf"\end{{{name}}}"]
+
+
+def _tabular(table: Table) -> list[str]:
+    return _environment(
+        "tabular", _head(table) + _body(table), f"{{{_columns(table)}}}"
+    )
+
+
+def as_latex(
+    document: Document, caption: str | None, label: str | None, longtable: bool
+) -> str:
+    """A float if there is a caption; else tables that stand where they are put."""
+    notes = [rf"\noindent {escape(note)}\par" for note in document.notes]
+    notes = [r"{\scriptsize\raggedright", *notes, "}"] if notes else []
+    title = [] if caption is None else [rf"\caption{{{escape(caption)}}}"]
+    title += [rf"\label{{{label}}}"] if label else []
+    lines = []
+    if longtable:
+        for table in document.tables:
+            head = _head(table)
+            first = [*title, r"\\", *head, r"\endfirsthead"] if title else []
+            parts = [*first, *head, r"\endhead", *_body(table)]
+            lines += _environment("longtable", parts, f"{{{_columns(table)}}}")
+            title = []
+        lines += notes
+    elif len(document.tables) > 1:
+        for table in document.tables:
+            lines += _environment("center", [r"\small", *_tabular(table)])
+        lines += notes
+    else:
+        # The box measures the table, so that the notes take the same width.
+        (table,) = document.tables
+        size = next(size for most, size in _SIZES if len(table.rows) <= most)
+        boxed = ["{" + size + r"\sbox2{%", *_tabular(table)]
+        boxed[-1] += "}%"
+        page = _environment("minipage", [r"\usebox2\par\smallskip", *notes], r"{\wd2}")
+        lines = [*boxed, *page[:-1], page[-1] + "}"]
+    if title:
+        lines = _environment(
+            "table", [r"\centering", *title, r"\smallskip", *lines], "[htbp]"
+        )
+    elif len(document.tables) == 1 and not longtable:
+        lines = _environment("center", lines)
+    return "\n".join(lines) + "\n"

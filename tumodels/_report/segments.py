@@ -1,0 +1,151 @@
+"""The table and the figure of a comparison of segmentations."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tumodels._messages import headline, require_option
+from tumodels._parameters import Parameter
+from tumodels._report import plots
+from tumodels._report.export import ComparisonTable
+from tumodels._report.frame import interval_frame, result_frame
+from tumodels._report.summary import parameter_label
+from tumodels._report.table import (
+    Cell,
+    Document,
+    Row,
+    Table,
+    cell_of,
+    decimals_for,
+    number,
+    p_value,
+    with_bracket,
+)
+
+
+class SegmentComparison(ComparisonTable):
+    """What `compare_segmentations` returns: a row per approach, a column per segment.
+
+    Attributes
+    ----------
+    values : ResultFrame
+        The VoL by approach and segment, with errors and 95% intervals; NaN where
+        the fit failed.
+    tests : ResultFrame
+        By approach: ``llf``, and the LR test of the ex-post model against it.
+    segments : DataFrame
+        By segment: ``nobs`` and ``sd_work``.
+    results : dict
+        The fits by approach; under ``"a-priori"``, a dict of them by segment.
+    warnings : list of str
+        Failed fits, and spreads of work that differ much.
+    """
+
+    def __init__(
+        self,
+        approaches: list[str],
+        segments: pd.DataFrame,
+        values: Mapping[tuple[str, str], tuple[float, float]],
+        tests: Mapping[str, tuple[float, Any]],
+        results: dict[str, Any],
+        warnings: list[str],
+        currency: str,
+        time_unit: str,
+        parameters: Sequence[Parameter],
+        asides: list[str],
+    ) -> None:
+        self.segments, self.results, self.warnings = segments, results, warnings
+        self._currency = currency
+        symbols = {item.name: parameter_label(item) for item in parameters}
+        index = pd.MultiIndex(
+            [approaches, segments.index],
+            np.indices((len(approaches), len(segments))).reshape(2, -1),
+            names=["approach", "segment"],
+        )
+        estimate, error = np.transpose(
+            [values.get(key, (np.nan,) * 2) for key in index]
+        )
+        caveats = [f"Warning: {headline(text)}" for text in warnings]
+        caveats += asides
+        self.values = result_frame(interval_frame(estimate, error, index), caveats)
+        lines = {
+            name: (
+                llf,
+                *((test.statistic, test.df, test.pvalue) if test else [None] * 3),
+            )
+            for name, (llf, test) in tests.items()
+        }
+        frame = pd.DataFrame(
+            lines.values(),
+            list(lines),
+            ["llf", "statistic", "df", "pvalue"],
+            dtype=float,
+        )
+        how = list(
+            dict.fromkeys(n for _, test in tests.values() if test for n in test.notes)
+        )
+        self.tests = result_frame(
+            frame.reindex(approaches).astype({"df": "Int64"}), how + caveats
+        )
+
+        digits = (decimals_for(2, pd.Series(estimate).abs().max() / 10),) * 2
+        rows = [Row.titled(f"VoL ({self._currency} per hour)")]
+        for name in approaches:
+            cells = [symbols.get(name, Cell(name))]
+            for segment in segments.index:
+                found = values.get((name, segment))
+                cells += (
+                    with_bracket(*found, digits) if found else [Cell("failed"), Cell()]
+                )
+            llf, test = tests.get(name, (np.nan, None))
+            outcome = (
+                [number(test[0], 2), cell_of(test[2]), p_value(test[1])]
+                if test
+                else [Cell()] * 3
+            )
+            rows.append(Row([*cells, cell_of(llf, 2), *outcome]))
+        rows.append(Row.titled("Sample"))
+        for label, name in (
+            ("People", "nobs"),
+            (f"SD of work ({time_unit})", "sd_work"),
+        ):
+            cells = [c for value in segments[name] for c in (cell_of(value, 2), Cell())]
+            rows.append(Row([Cell(label), *cells, *[Cell()] * 4]))
+        table = Table(
+            ["", *segments.index, "Log-lik.", "LR", "df", "p"],
+            "l" + "rl" * len(segments) + "rrrr",
+            rows,
+            [1, *[2] * len(segments), 1, 1, 1, 1],
+        )
+        note = (
+            "Standard errors in brackets. A row named after parameters has an "
+            "interaction on those. LR tests are against the ex-post model."
+        )
+        super().__init__(Document([table], notes=[note, *how, *caveats]))
+
+    def plot(
+        self,
+        approaches: Sequence[str] = ("ex-post", "a-priori"),
+        *,
+        ax: plots.Axes = None,
+    ) -> plots.Figure:
+        """Plot the VoL by segment and approach (Hössinger et al., Figures 5 and 8).
+
+        Parameters
+        ----------
+        approaches : list of str
+            The rows of the table to show.
+        ax : Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        Figure
+        """
+        for name in approaches:
+            require_option("approaches", name, self.tests.index)
+        series = {name: self.values.to_frame().loc[name] for name in approaches}
+        label = f"VoL ({self._currency} per hour), with 95% interval"
+        return plots.intervals(series, label, self.results["ex-post"].vol, ax)

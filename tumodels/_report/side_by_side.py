@@ -1,0 +1,214 @@
+"""Several fitted models side by side."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from tumodels._messages import listed, suggestion
+from tumodels._parameters import BLOCKS, Parameter
+from tumodels._report.export import ComparisonTable
+from tumodels._report.summary import Report, parameter_label
+from tumodels._report.table import (
+    Cell,
+    Document,
+    Row,
+    Table,
+    cell_of,
+    decimals_for,
+    number,
+    p_value,
+    with_bracket,
+)
+from tumodels.exceptions import SpecificationError
+
+_BLANK = [Cell(), Cell()]
+_STAR_LEVELS = (0.1, 0.05, 0.01)
+_VALUE_ORDER = ("VoL", "VTAW", "wage", "VTTS", "VTAT")
+_NOISE = 1e-7
+
+# An estimate, its standard error (None if it is fixed) and its p-value.
+Entry = tuple[float, float | None, float]
+Line = tuple[Cell, list[Cell]]
+# The positions of the models that one was tested against, and the test.
+Test = tuple[list[int], Any]
+
+
+def _estimate_cells(
+    entries: list[Entry | None], digits: int, brackets: str, stars: bool
+) -> list[Cell]:
+    sizes = [max(abs(e[0]), np.nan_to_num(e[1] or 0)) for e in entries if e]
+    errors = [e[1] for e in entries if e and e[1] and brackets == "se"]
+    decimals = decimals_for(digits, *sizes, *errors)
+    cells = []
+    for entry in entries:
+        if entry is None:
+            cells += _BLANK
+            continue
+        estimate, error, pvalue = entry
+        marks = "*" * sum(pvalue < level for level in _STAR_LEVELS) * stars
+        if error is None:
+            cells += [number(estimate, decimals), Cell("(fixed)")]
+        elif brackets == "se":
+            cells += with_bracket(estimate, error, (decimals, decimals), marks)
+        else:
+            cells += with_bracket(
+                estimate, estimate / error if error else None, (decimals, 1), marks
+            )
+    return cells
+
+
+def _parameter_entry(fit: Report, name: str) -> Entry | None:
+    if name in fit.coefficients.index:
+        estimate, error, _, pvalue, *_ = fit.coefficients.loc[name]
+        return estimate, error, pvalue
+    return (fit.layout.fixed[name], None, np.nan) if name in fit.layout.fixed else None
+
+
+def _value_entry(fit: Report, label: str) -> Entry | None:
+    if label not in fit.values.index:
+        return None
+    estimate, error = fit.values.loc[label].iloc[:2]
+    if error < _NOISE * abs(estimate) or error == 0:  # as the VoL when theta_w is 0
+        return estimate, 0.0, np.nan
+    return estimate, error, 2 * stats.norm.sf(abs(estimate / error))
+
+
+def _merged(orders: list[list[Any]]) -> list[Any]:
+    """One order that keeps each item right after its predecessor in its own list."""
+    merged: list[Any] = []
+    for order in orders:
+        place = len(merged)
+        for item in order:
+            if item not in merged:
+                merged.insert(place, item)
+            place = merged.index(item) + 1
+    return merged
+
+
+def _parameters(fits: list[Report]) -> list[Parameter]:
+    return _merged([list(fit.layout.parameters) for fit in fits])
+
+
+def _value_labels(fits: list[Report]) -> list[str]:
+    labels = _merged([list(fit.values.index) for fit in fits])
+    return sorted(labels, key=lambda label: _VALUE_ORDER.index(label.split("[")[0]))
+
+
+def _single(cells: Sequence[Any]) -> list[Cell]:
+    return [part for cell in cells for part in (cell or Cell(), Cell())]
+
+
+def _fit_lines(fits: list[Report]) -> list[Line]:
+    statistics = [fit.statistics for fit in fits]
+    counts = {
+        name: [fit.counts.get(name) for fit in fits] for name in ("People", "Trips")
+    }
+    counts["Parameters"] = [len(fit.coefficients) for fit in fits]
+    lines = [
+        (Cell(name), _single([cell_of(count) for count in values]))
+        for name, values in counts.items()
+        if any(values)
+    ]
+    for name in ("Log-likelihood", "AIC"):
+        lines.append((Cell(name), _single([number(s[name], 2) for s in statistics])))
+    return lines
+
+
+def _lr_lines(
+    found: list[Test | None], names: list[str]
+) -> tuple[list[Line], list[str]]:
+    if not any(found):
+        return [], []
+    tests = [item and item[1] for item in found]
+    columns = {
+        "LR statistic": [test and number(test.statistic, 2) for test in tests],
+        "Degrees of freedom": [test and cell_of(test.df) for test in tests],
+        "p-value": [test and p_value(test.pvalue) for test in tests],
+    }
+    notes = [
+        [f"LR test against {' + '.join(names[i] for i in item[0])}.", *item[1].notes]
+        if item
+        else []
+        for item in found
+    ]
+    lines = [(Cell(name), _single(cells)) for name, cells in columns.items()]
+    return lines, grouped(names, notes)
+
+
+def grouped(names: list[str], texts: list[list[str]]) -> list[str]:
+    """Each note once, after the names of the models that it is about."""
+    owners: dict[str, list[str]] = {}
+    for name, own in zip(names, texts, strict=True):
+        for text in own:
+            owners.setdefault(text, []).append(name)
+    return [f"{listed(who, 99)}: {text}" for text, who in owners.items()]
+
+
+def _arranged(
+    blocks: dict[str, list[Line]], labels: Mapping[str, str], order: Sequence[str]
+) -> list[Row]:
+    known = [*blocks, *(label.text for lines in blocks.values() for label, _ in lines)]
+    for argument, keys in (("labels", labels), ("order", order)):
+        for key in keys:
+            if key not in known:
+                raise SpecificationError(
+                    f"{argument} names {key!r}, which is no row of the table. "
+                    f"{suggestion(key, known)}"
+                )
+    rank = {key: position for position, key in enumerate(order)}
+
+    def rank_of(*keys: str) -> int:
+        return min(rank.get(key, len(rank)) for key in keys)
+
+    rows = []
+    for title in sorted(
+        blocks, key=lambda t: rank_of(t, *(c.text for c, _ in blocks[t]))
+    ):
+        rows += [Row.titled(labels.get(title, title))] * bool(blocks[title])
+        for label, cells in sorted(
+            blocks[title], key=lambda line: rank_of(line[0].text)
+        ):
+            shown = Cell(str(labels[label.text])) if label.text in labels else label
+            rows.append(Row([shown, *cells]))
+    return rows
+
+
+def side_by_side(
+    fits: list[Report],
+    headers: list[str],
+    tests: list[Test | None],
+    *,
+    brackets: str,
+    stars: bool,
+    labels: Mapping[str, str] | None,
+    order: Sequence[str] | None,
+    digits: int,
+    currency: str,
+) -> ComparisonTable:
+    """The table that `tumodels.summary_table` returns."""
+    blocks: dict[str, list[Line]] = {block: [] for block in BLOCKS}
+    for parameter in _parameters(fits):
+        entries = [_parameter_entry(fit, parameter.name) for fit in fits]
+        cells = _estimate_cells(entries, digits, brackets, stars)
+        blocks[parameter.block].append((parameter_label(parameter), cells))
+    blocks["Fit"] = _fit_lines(fits)
+    blocks["LR test"], lr_notes = _lr_lines(tests, headers)
+    blocks[f"Values of time ({currency} per hour)"] = [
+        (
+            Cell(label),
+            _estimate_cells(
+                [_value_entry(fit, label) for fit in fits], 2, brackets, stars
+            ),
+        )
+        for label in _value_labels(fits)
+    ]
+    bracket = "std. err." if brackets == "se" else "t"
+    first = "Standard errors" if brackets == "se" else "t-values"
+    notes = [f"{first} in brackets." + " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars]
+    notes += grouped(headers, [[f"Covariance {fit.covariance}."] for fit in fits])
+    notes += lr_notes + grouped(headers, [fit.table_notes for fit in fits])
+    rows = _arranged(blocks, labels or {}, order or [])
+    table = Table(["", *headers], "l" + "rl" * len(fits), rows, [1] + [2] * len(fits))
+    return ComparisonTable(Document([table], notes=notes, bracket=bracket))

@@ -1,0 +1,150 @@
+"""Laying out the summary of one fitted model."""
+
+import textwrap
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from tumodels._parameters import BLOCKS, Layout, Parameter
+from tumodels._report.table import (
+    Cell,
+    Document,
+    Row,
+    Symbol,
+    Table,
+    cell_of,
+    decimals_for,
+    number,
+    p_value,
+)
+
+WIDTH = 88
+_FACT_WIDTH = 72
+
+
+@dataclass(frozen=True)
+class Report:
+    """A fit as plain data.
+
+    `coefficients` has a row per free parameter: estimate, standard error, statistic,
+    p-value and two limits. `values` has ``estimate`` and ``std_err`` by value of time.
+    """
+
+    title: str
+    facts: dict[str, str]
+    counts: dict[str, int]
+    covariance: str
+    search: str
+    layout: Layout
+    coefficients: pd.DataFrame
+    use_t: bool
+    statistics: dict[str, float]
+    values: pd.DataFrame
+    warnings: list[str]
+    notes: list[str]
+    table_notes: list[str]
+
+
+def parameter_label(parameter: Parameter) -> Cell:
+    """A parameter's name, with its Greek form for the formats that have one."""
+    symbol = Symbol(parameter.greek, parameter.subscript, parameter.interaction)
+    return Cell(parameter.name, symbol=symbol if parameter.greek else None)
+
+
+def _facts(report: Report, yname: str | None, currency: str) -> Table:
+    facts = dict(report.facts)
+    if yname:
+        facts["Outcomes"] = yname
+    facts["Units"] = facts["Units"].replace("money", currency)
+    facts["Covariance"] = report.covariance
+    facts["Search"] = report.search
+    if report.warnings:
+        facts["Warnings"] = f"{len(report.warnings)}; read them below the tables"
+    rows = [
+        Row([Cell("" if i else name), Cell(line)])
+        for name, text in facts.items()
+        for i, line in enumerate(textwrap.wrap(text, _FACT_WIDTH))
+    ]
+    return Table(["", ""], "ll", rows)
+
+
+def _limits(alpha: float) -> list[str]:
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def _parameters(report: Report, xname: list[str] | None, alpha: float) -> Table:
+    layout = report.layout
+    renamed = dict(zip(layout.free_names, xname, strict=True)) if xname else {}
+    rows = []
+    for block in BLOCKS:
+        members = [item for item in layout.parameters if item.block == block]
+        rows += [Row.titled(block)] * bool(members)
+        for parameter in members:
+            name = parameter.name
+            label = (
+                Cell(renamed[name]) if name in renamed else parameter_label(parameter)
+            )
+            if name in layout.fixed:
+                value = layout.fixed[name]
+                cells = [number(value, decimals_for(4, value)), Cell("(fixed)")]
+                rows.append(Row([label, *cells, *[Cell()] * 4]))
+                continue
+            estimate, error, statistic, pvalue, *limits = report.coefficients.loc[name]
+            digits = decimals_for(4, max(abs(estimate), np.nan_to_num(error)), error)
+            cells = [number(estimate, digits), number(error, digits)]
+            cells += [number(statistic, 2), p_value(pvalue)]
+            cells += [number(limit, digits) for limit in limits]
+            rows.append(Row([label, *cells]))
+    z = "t" if report.use_t else "z"
+    header = ["", "Estimate", "Std. err.", z, f"P>|{z}|", *_limits(alpha)]
+    return Table(header, "lrrrrrr", rows)
+
+
+def _statistics(report: Report) -> Table:
+    rows = [
+        Row([Cell(name), cell_of(value)]) for name, value in report.statistics.items()
+    ]
+    return Table(["Fit", ""], "lr", rows)
+
+
+def _values(report: Report, alpha: float, currency: str) -> Table:
+    values, reach = (
+        report.values.copy(),
+        stats.norm.ppf(1 - alpha / 2) * report.values["std_err"],
+    )
+    values["ci_lower"], values["ci_upper"] = (
+        values["estimate"] - reach,
+        values["estimate"] + reach,
+    )
+    wage = values["estimate"].get("wage")
+    digits = decimals_for(2, values["estimate"].abs().max() / 10)
+    rows = []
+    for label, line in zip(values.index, values.to_numpy(), strict=True):
+        share = [] if wage is None else [number(100 * line[0] / wage, 1)]
+        rows.append(Row([Cell(label), *(number(v, digits) for v in line), *share]))
+    header = [f"Values of time ({currency}/hour)", "Estimate", "Std. err."]
+    header += _limits(alpha) + ["% of wage"] * (wage is not None)
+    return Table(header, "l" + "r" * (len(header) - 1), rows)
+
+
+def summary_document(
+    report: Report,
+    yname: str | None,
+    xname: list[str] | None,
+    title: str | None,
+    alpha: float,
+    currency: str,
+) -> Document:
+    """Facts, parameters, fit statistics and values of time; then warnings and notes."""
+    tables = [
+        _facts(report, yname, currency),
+        _parameters(report, xname, alpha),
+        _statistics(report),
+    ]
+    if len(report.values):
+        tables.append(_values(report, alpha, currency))
+    notes = [f"Warning: {text}" for text in report.warnings]
+    notes += [f"Note: {text}" for text in report.notes]
+    return Document(tables, title or report.title, notes, WIDTH)

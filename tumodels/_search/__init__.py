@@ -1,0 +1,1 @@
+"""Likelihoods and the search for their maximum, in numpy alone."""

@@ -1,0 +1,138 @@
+"""What the search and the inference need from a likelihood."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from tumodels._arrays import Floats, Ints
+from tumodels._search.coordinates import Chart
+from tumodels.exceptions import SpecificationError
+
+
+class OutsideDomain(Exception):
+    """The likelihood is not defined at these parameters; the text says why."""
+
+
+@dataclass
+class Evaluation:
+    """A log-likelihood with its gradient and Hessian."""
+
+    value: float
+    gradient: Floats
+    hessian: Floats
+
+    @classmethod
+    def zero(cls, size: int) -> "Evaluation":
+        """The start of a sum."""
+        return cls(0.0, np.zeros(size), np.zeros((size, size)))
+
+
+@dataclass(frozen=True)
+class Edge:
+    """A boundary of the parameter space that some parameters have reached."""
+
+    parameters: list[int]
+    text: str
+
+
+class Likelihood(ABC):
+    """A weighted sum over independent units, in numpy alone so that it can travel.
+
+    A unit is a person or a trip. Its term may be an integral or a mixture of other
+    likelihoods' terms, since nothing here looks inside it.
+
+    Methods take the full parameter vector, and may raise `OutsideDomain`.
+    """
+
+    weights: Floats
+
+    @abstractmethod
+    def contributions(self, params: Floats) -> Floats:
+        """Each unit's log-likelihood, before weighting."""
+
+    @abstractmethod
+    def scores(self, params: Floats) -> Floats:
+        """Each unit's gradient, before weighting: parameters by units."""
+
+    @abstractmethod
+    def evaluate(self, params: Floats) -> Evaluation:
+        """The weighted sum and its two derivatives."""
+
+    @abstractmethod
+    def chart(self, params: Floats) -> Chart:
+        """Search coordinates around a point."""
+
+    @abstractmethod
+    def starting_values(self, known: Mapping[int, float]) -> Floats:
+        """A full vector with the known values, and the rest from the data."""
+
+    @abstractmethod
+    def null_value(self) -> float:
+        """The maximum of the model that has constants alone."""
+
+    def derivable(self) -> list[int]:
+        """The parameters that `completed` can take from the residuals."""
+        return []
+
+    def completed(self, known: Mapping[int, float]) -> Floats:
+        """The full vector, from values for all that are not `derivable`."""
+        return np.array([known[i] for i in range(len(known))])
+
+    def edges(self, params: Floats) -> list[Edge]:
+        """The boundaries that the point lies on."""
+        return []
+
+    def rivals(self, params: Floats, covariance: Floats) -> list[Floats]:
+        """Starts from which a search may well end higher than it did here."""
+        return []
+
+    def spread(self, params: Floats) -> Floats:
+        """How far random starting values stray from a point."""
+        return 0.4 * self.chart(params).scale
+
+    def value(self, params: Floats) -> float:
+        """The weighted sum; minus infinity where it is not defined."""
+        try:
+            with np.errstate(all="ignore"):
+                value = float(self.contributions(params) @ self.weights)
+        except OutsideDomain:
+            return -np.inf
+        return value if np.isfinite(value) else -np.inf
+
+    def terms(self, params: Floats) -> Floats:
+        """Each unit's share of `value`."""
+        try:
+            with np.errstate(all="ignore"):
+                return self.contributions(params) * self.weights
+        except OutsideDomain:
+            return np.full(len(self.weights), -np.inf)
+
+    def weighted_scores(self, params: Floats, free: Ints) -> Floats:
+        """Each unit's share of the gradient in some parameters."""
+        with within_domain("these parameters"):
+            scores = self.scores(params)
+        scores *= self.weights
+        return scores if len(free) == len(scores) else scores[free]
+
+    def reweighted(self, weights: Floats) -> Self:
+        """The same data under other weights; this is how units are resampled."""
+        other = copy.copy(self)
+        other.weights = weights
+        return other
+
+
+@contextmanager
+def within_domain(what: str) -> Iterator[None]:
+    """Turn impossible parameter values into an error for the user."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except OutsideDomain as reason:
+        raise SpecificationError(
+            f"The model is not defined at {what}: {reason}."
+        ) from None

@@ -1,0 +1,62 @@
+"""Linear algebra that does not depend on the units of the variables."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import lapack
+
+from tumodels._arrays import Floats
+from tumodels._messages import listed
+from tumodels.exceptions import SpecificationError
+
+# A squared pivot below this, on a unit diagonal, is rounding noise.
+_SINGULAR = 1e-12
+
+
+def unit_diagonal(matrix: Floats) -> tuple[Floats, Floats]:
+    """The matrix scaled to a unit diagonal, and the scale that does it."""
+    diagonal = np.abs(matrix.diagonal())
+    scale = 1 / np.sqrt(np.where(diagonal > 1e-290, diagonal, 1.0))
+    return matrix * scale * scale[:, None], scale
+
+
+def cholesky(matrix: Floats) -> Floats | None:
+    """The lower factor of a unit-diagonal matrix; None unless positive definite."""
+    factor, failed = lapack.dpotrf(matrix, lower=1)
+    return None if failed or not factor.diagonal().min() ** 2 > _SINGULAR else factor
+
+
+def from_cholesky(factor: Floats) -> Floats:
+    """The inverse of a matrix, from its lower Cholesky factor."""
+    half = lapack.dtrtri(factor, lower=1)[0]
+    return half.T @ half
+
+
+def inverse(matrix: Floats) -> Floats:
+    """The inverse of a positive definite matrix; all NaN for any other."""
+    scaled, scale = unit_diagonal(matrix)
+    factor = cholesky(scaled)
+    if factor is None:
+        return np.full_like(matrix, np.nan)
+    return from_cholesky(factor) * scale * scale[:, None]
+
+
+def least_squares(design: Floats, target: Floats) -> Floats:
+    """Coefficients on the rows of the design, along the last axis, for each target."""
+    norms = np.linalg.norm(design, axis=1)
+    norms[norms == 0] = 1
+    solution = np.linalg.lstsq(design.T / norms, target.T, rcond=None)[0]
+    return solution.T / norms
+
+
+def require_full_rank(gram: Floats, names: Sequence[str], remedy: str) -> None:
+    """Raise, naming the columns, if their cross products show a dependence."""
+    if not names:
+        return
+    values, vectors = np.linalg.eigh(unit_diagonal(gram)[0])
+    if values[0] < _SINGULAR:
+        involved = np.flatnonzero(np.abs(vectors[:, 0]) > 1e-4).tolist()
+        raise SpecificationError(
+            f"The columns behind {listed([names[i] for i in involved], 8)} are "
+            f"collinear in the rows used, so these cannot be told apart. {remedy}"
+        )

@@ -1,0 +1,265 @@
+"""Choosing the optimiser, and searching from several starts."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from statsmodels.base.model import LikelihoodModel
+
+from tumodels._arrays import Floats, Ints, Seed
+from tumodels._messages import listed, warn
+from tumodels._search.likelihood import Likelihood
+from tumodels._search.linalg import inverse
+from tumodels._search.newton import (
+    EXACT,
+    MAXITER,
+    Optimum,
+    concave_root,
+    maximise,
+    try_evaluate,
+)
+from tumodels._search.parallel import replicate
+from tumodels.exceptions import SpecificationError
+
+# The settings that each of statsmodels' optimisers reads.
+METHODS = {
+    "newton": "",
+    "bfgs": "gtol norm epsilon",
+    "lbfgs": "m pgtol factr maxfun epsilon approx_grad iprint",
+    "nm": "xtol ftol maxfun",
+    "cg": "gtol norm epsilon",
+    "ncg": "avextol epsilon",
+    "powell": "xtol ftol maxfun",
+    "basinhopping": "niter niter_success T stepsize interval minimizer",
+    "minimize": None,  # scipy's own options
+}
+# These would be read in the search's own coordinates, not in the parameters.
+_NOT_IN_PARAMETERS = (
+    "bounds",
+    "constraints",
+    "fargs",
+    "fhess_p",
+    "start_direc",
+    "loglike_and_score",
+)
+_SAME_OPTIMUM = 1e-4
+_CLEARLY = 1.92  # in log-likelihood: what an LR test of one parameter would notice
+_FAR_BELOW = 1e8
+# Nelder-Mead spans its simplex with 5% of the start, so this makes it one unit wide.
+_OFFSET = 20.0
+
+
+def checked_options(method: str, options: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of ``fit`` that a search will honour; any other is refused."""
+    options = {name: value for name, value in options.items() if value is not None}
+    for name, usual in (("full_output", True), ("skip_hessian", False)):
+        if bool(options.pop(name, usual)) != usual:
+            text = (
+                f"{name}={not usual} does nothing: the Hessian and the report are "
+                "what verify a maximum."
+            )
+            warn(text, UserWarning)
+    for name in _NOT_IN_PARAMETERS:
+        value = options.pop(name, ())
+        if not isinstance(value, tuple) or value:
+            raise SpecificationError(
+                f"{name}= cannot be honoured, since the search moves in coordinates of "
+                "its own. To hold a parameter at a limit, use fixed=."
+            )
+    known = METHODS[method]
+    strange = [
+        n for n in options if known is not None and n not in ["tol", *known.split()]
+    ]
+    if strange:
+        raise TypeError(f"fit() got unexpected arguments: {', '.join(strange)}.")
+    if not 0 < options.get("tol", 1) < np.inf:
+        raise SpecificationError(f"tol must be positive, not {options['tol']!r}.")
+    return options
+
+
+class _Whitened(LikelihoodModel):
+    """The likelihood for statsmodels' optimisers: unconstrained, unit curvature."""
+
+    def __init__(self, likelihood: Likelihood, start: Floats, free: Ints) -> None:
+        super().__init__(np.zeros(1))
+        self.likelihood, self.start, self.free = likelihood, start, free
+        self.chart = likelihood.chart(start).only(free)
+        first = likelihood.evaluate(start)
+        self.first_value = first.value
+        self.root = concave_root(first.hessian[free][:, free])
+
+    def natural(self, x: Floats) -> Floats:
+        params = self.start.copy()
+        params[self.free] = self.chart.point(self.root @ (x - _OFFSET))
+        return params
+
+    def loglike(self, x: Floats) -> float:
+        gain = self.likelihood.value(self.natural(x)) - self.first_value
+        return max(gain, -_FAR_BELOW)  # line searches cannot cope with infinities
+
+    def _derivatives(self, x: Floats) -> tuple[Floats, Floats]:
+        found = try_evaluate(self.likelihood, self.natural(x))
+        if found is None:
+            return np.zeros_like(x), -np.eye(len(x))
+        jacobian = self.chart.jacobian(self.root @ (x - _OFFSET)) @ self.root
+        hessian = found.hessian[self.free][:, self.free]
+        return found.gradient[self.free] @ jacobian, jacobian.T @ hessian @ jacobian
+
+    def score(self, x: Floats) -> Floats:
+        return self._derivatives(x)[0]
+
+    def hessian(self, x: Floats) -> Floats:
+        return self._derivatives(x)[1]
+
+
+@dataclass(frozen=True)
+class Search:
+    """A likelihood, its free parameters and the optimiser to use."""
+
+    likelihood: Likelihood
+    free: Ints
+    method: str = "newton"
+    maxiter: int | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def run(
+        self, start: Floats, callback: Callable[[Floats], object] | None = None
+    ) -> Optimum:
+        """Search from one start."""
+        options = dict(self.options)
+        tolerance = options.pop("tol") ** 2 if "tol" in options else EXACT
+        if self.method == "newton":
+            maxiter = MAXITER if self.maxiter is None else self.maxiter
+            return maximise(
+                self.likelihood, start, self.free, maxiter, tolerance, callback
+            )
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)  # ours follow, if due
+            model = _Whitened(self.likelihood, start, self.free)
+            budget = 100 if self.method == "basinhopping" else 2000 * len(self.free)
+            found = model.fit(
+                np.full(len(self.free), _OFFSET),
+                method=self.method,
+                maxiter=budget if self.maxiter is None else self.maxiter,
+                disp=False,
+                callback=callback
+                and (lambda x, *_: callback(model.natural(x)[self.free])),
+                skip_hessian=True,
+                warn_convergence=False,
+                **options,
+            )
+            reached = model.natural(found.params)
+        # Their stopping rules are loose and cannot see a runaway, so Newton finishes.
+        optimum = maximise(self.likelihood, reached, self.free, maxiter=0)
+        if found.mle_retvals["converged"] or optimum.gain < 1e-3:
+            optimum = maximise(
+                self.likelihood, reached, self.free, MAXITER, tolerance, callback
+            )
+        report = found.mle_retvals
+        steps = report.get("iterations", report.get("gcalls", report.get("nit", 0)))
+        return replace(optimum, iterations=optimum.iterations + int(steps))
+
+    def run_with_rivals(
+        self,
+        start: Floats,
+        callback: Callable[[Floats], object] | None = None,
+        rivals: bool = True,
+    ) -> list[Optimum]:
+        """Search from one start, and from any that the likelihood then suggests."""
+        first, free = self.run(start, callback), self.free
+        if not rivals or (first.status == "maxiter" and first.iterations < MAXITER):
+            return [first]
+        covariance = np.zeros((len(start),) * 2)
+        found = inverse(-first.evaluation.hessian[free][:, free])
+        covariance[np.ix_(free, free)] = found if first.converged else np.inf
+        held, higher = np.setdiff1d(np.arange(len(start)), free), []
+        with np.errstate(all="ignore"):
+            for rival in self.likelihood.rivals(
+                first.params if first.converged else start, covariance
+            ):
+                rival[held] = start[held]
+                if try_evaluate(self.likelihood, rival) is not None:
+                    other = maximise(self.likelihood, rival, free, MAXITER // 2)
+                    gain = other.evaluation.value - first.evaluation.value
+                    higher += [other] * (
+                        gain > (_SAME_OPTIMUM if other.converged else _CLEARLY)
+                    )
+        return [first, *higher]
+
+    def _run_near(self, centre: Floats, rng: np.random.Generator) -> Optimum:
+        chart = self.likelihood.chart(centre).only(self.free)
+        step = rng.standard_normal(len(self.free))
+        step *= self.likelihood.spread(centre)[self.free]
+        with np.errstate(all="ignore"):
+            while True:  # ends, since the centre lies inside the domain
+                start = centre.copy()
+                start[self.free] = chart.point(step)
+                if try_evaluate(self.likelihood, start) is not None:
+                    return self.run(start)
+                step *= 0.7
+
+    def run_around(
+        self, centre: Floats, count: int, seed: Seed, n_jobs: int
+    ) -> list[Optimum]:
+        """Search from random starts around a point."""
+        return replicate(partial(self._run_near, centre), count, seed, n_jobs, "Starts")
+
+
+def best(optima: Sequence[Optimum]) -> Optimum:
+    """The highest interior maximum; failing that, the highest point."""
+    candidates = [optimum for optimum in optima if optimum.converged] or optima
+    top = max(optimum.evaluation.value for optimum in candidates)
+    return next(item for item in candidates if item.evaluation.value > top - 1e-9)
+
+
+def distinct(optima: Sequence[Optimum], free: Ints) -> list[list[Any]]:
+    """The distinct ends, highest first: llf, starts, status, chosen, parameters."""
+    winner = best(optima)
+    groups: list[list[Optimum]] = []
+    for optimum in sorted(optima, key=lambda item: -item.evaluation.value):
+        for group in groups:
+            gap = group[0].evaluation.value - optimum.evaluation.value
+            if gap < _SAME_OPTIMUM and group[0].status == optimum.status:
+                group.append(optimum)
+                break
+        else:
+            groups.append([optimum])
+    return [
+        [
+            group[0].evaluation.value,
+            len(group),
+            group[0].status,
+            any(item is winner for item in group),
+            *group[0].params[free],
+        ]
+        for group in groups
+    ]
+
+
+def verdict(optimum: Optimum, names: Sequence[str]) -> list[str]:
+    """Why a search did not end at an interior maximum, and what to try."""
+    moving = listed([names[i] for i in optimum.moving], 8)
+    unsettled = f" Still moving: {moving}." if moving else ""
+    if optimum.status == "edge":
+        return [
+            "The search ended on an edge, not at an interior maximum. "
+            f"For {listed([names[i] for i in edge.parameters], 8)}: {edge.text}"
+            for edge in optimum.edges
+        ]
+    texts = {
+        "runaway": f"The likelihood has no maximum: it keeps rising as {moving} run "
+        "away. Their values, their standard errors and what derives from them mean "
+        "nothing. Hold one with fixed=, or simplify the model.",
+        "flat": "The data do not identify every parameter. The search ended where the "
+        "likelihood is flat in some direction. Simplify the model.",
+        "stalled": f"The search stalled short of a maximum.{unsettled} Try n_starts=10 "
+        "or other start_params.",
+        "maxiter": "The search ran out of iterations short of a maximum."
+        f"{unsettled} "
+        f"{'Raise maxiter' if optimum.iterations < MAXITER else 'Try n_starts=10'}, "
+        "or other start_params.",
+    }
+    return [texts[optimum.status]] if optimum.status in texts else []

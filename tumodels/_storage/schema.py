@@ -1,0 +1,177 @@
+"""The saved form of what all models share: data, learnt formulas and estimates."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from tumodels._formulas.columns import Reading
+from tumodels._formulas.encoder import DesignColumn, Encoder
+from tumodels._formulas.expression import Expression, Held
+from tumodels._formulas.factors import Factor
+from tumodels._formulas.variables import Variables
+from tumodels._inference.covariance import Sampling
+from tumodels._inference.estimates import Estimates
+from tumodels._input.rows import Rows
+from tumodels._input.screening import Finding, Screening
+from tumodels._input.source import SIMULATED_MINIMA, Source
+from tumodels._storage import namespace
+
+Record = dict[str, Any]
+
+# A formula's lookup table with more entries than this may well hold survey rows.
+LARGEST_LOOKUP = 50
+
+
+def write_data(source: Source, rows: Rows, screening: Screening) -> Record:
+    """The table, the rows in use, and what was found about the others."""
+    return {
+        "frame": source.frame,
+        "minima": source.frame.attrs.get(SIMULATED_MINIMA),
+        "subset": source.subset,
+        "shuffled": source.shuffled,
+        "used": rows.used,
+        "findings": [
+            [
+                item.reason,
+                item.column,
+                np.flatnonzero(item.rows),
+                item.remedy,
+                item.action,
+            ]
+            for item in screening.findings
+        ],
+    }
+
+
+def read_data(
+    record: Record, scope: Mapping[str, Any]
+) -> tuple[Source, Rows, Screening]:
+    """The inverse of `write_data`. Nothing is checked again."""
+    frame = record["frame"]
+    if record["minima"] is not None:
+        frame.attrs[SIMULATED_MINIMA] = record["minima"]
+    source = Source(frame, record["subset"], scope, record["shuffled"])
+    findings = [
+        Finding(reason, name, Rows(frame, rows).mask, remedy, action)
+        for reason, name, rows, remedy, action in record["findings"]
+    ]
+    screening = Screening(frame, source.subset, recorded=findings)
+    return source, source.rows(record["used"]), screening
+
+
+def _is_large(value: Any) -> bool:
+    if (
+        isinstance(value, str)
+        or not hasattr(value, "__len__")
+        or isinstance(value, type)
+    ):
+        return False
+    if getattr(value, "ndim", 1) == 0:
+        return False
+    parts = value.values() if isinstance(value, dict) else value
+    nested = isinstance(value, dict | list | tuple) and any(map(_is_large, parts))
+    return len(value) > LARGEST_LOOKUP or nested
+
+
+def _write_factor(factor: Factor, with_data: bool) -> Record:
+    code = factor.expression
+    lost = not with_data and any(map(_is_large, code.learnt))
+    return {
+        "code": factor.code,
+        "levels": factor.levels,
+        "width": factor.width,
+        "reference": factor.reference,
+        "python": "_held(0)" if lost else code.code,
+        "kinds": {
+            n: k if with_data or not _is_large(k) else None
+            for n, k in code.kinds.items()
+        },
+        "learnt": [] if lost else list(code.learnt),
+        "held": [[factor.code, [], None]]
+        if lost
+        else [[p.text, p.sources, p.values if with_data else None] for p in code.held],
+        "entangled": [[part.text, part.sources] for part in code.entangled],
+        "provisional": code.provisional,
+        "transforms": [[maker, dict(vars(item))] for maker, item in code.transforms],
+    }
+
+
+def _read_factor(record: Record, scope: Mapping[str, Any]) -> Factor:
+    code = Expression(record["python"], scope, record["kinds"], record["learnt"])
+    code.provisional = record["provisional"]
+    code.held += [Held(*part) for part in record["held"]]
+    code.entangled += [Held(text, names, None) for text, names in record["entangled"]]
+    for maker, state in record["transforms"]:
+        transform = code.run(maker, None).__patsy_stateful_transform__()
+        vars(transform).update(state)
+        code.transforms.append((maker, transform))
+    return Factor(
+        record["code"], code, record["levels"], record["width"], record["reference"]
+    )
+
+
+def write_formulas(
+    variables: Variables, factors: Iterable[Factor], with_data: bool, outside: Record
+) -> Record:
+    """The learnt factors, and the user's names. `outside` gets what no file holds."""
+    factors, names = list(factors), variables.namespace
+    if not with_data:
+        needed = {name for item in factors for name in item.expression.outside_names}
+        names = {name: names[name] for name in names if name in needed}
+    stored = namespace.store(names, outside)
+    for name, value in names.items():
+        if not with_data and _is_large(value):
+            stored[name] = ["removed"]
+            outside.pop(name, None)
+    return {
+        "columns": variables.factors,
+        "namespace": stored,
+        "factors": [_write_factor(factor, with_data) for factor in factors],
+    }
+
+
+def read_formulas(
+    record: Record, reading: Reading, outside: Mapping[str, Any]
+) -> tuple[Variables, dict[str, Factor]]:
+    """The inverse of `write_formulas`."""
+    scope = namespace.restore(record["namespace"], outside)
+    factors = {item["code"]: _read_factor(item, scope) for item in record["factors"]}
+    return Variables(record["columns"], scope, reading), factors
+
+
+def write_columns(encoder: Encoder) -> list[Any]:
+    """The columns of a design: each with its name, its term and its parts."""
+    return [[item.name, item.term, item.parts] for item in encoder.columns]
+
+
+def read_columns(record: list[Any], factors: dict[str, Factor]) -> Encoder:
+    """The inverse of `write_columns`."""
+    return Encoder(factors, tuple(DesignColumn(*item) for item in record))
+
+
+def write_estimates(estimates: Estimates, with_data: bool) -> Record:
+    """Where the search ended, and how the units were sampled."""
+    sampling = estimates.sampling if with_data else estimates.sampling.without_units()
+    return {
+        "params": estimates.params,
+        "llf": estimates.llf,
+        "hessian": estimates.hessian,
+        "status": estimates.status,
+        "method": estimates.method,
+        "iterations": estimates.iterations,
+        "optima": estimates.optima,
+        "moving": estimates.moving,
+        "sampling": {
+            "cov_type": sampling.cov_type,
+            "clusters": sampling.clusters,
+            "use_correction": sampling.use_correction,
+            "crossed": sampling.crossed,
+        },
+    }
+
+
+def read_estimates(record: Record) -> Estimates:
+    """The inverse of `write_estimates`. Format 1 lacks ``crossed``."""
+    parts: Record = record | {"sampling": Sampling(**record["sampling"])}
+    return Estimates(**parts)

@@ -1,1 +1,0 @@
-"""Tables, and their rendering as text, LaTeX, HTML, Markdown and CSV."""

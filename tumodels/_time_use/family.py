@@ -1,0 +1,183 @@
+"""The time assignment model, as the parts that fits are made of."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from tumodels._arrays import Floats
+from tumodels._fit.family import (
+    Fit,
+    Identity,
+    Observations,
+    Predictor,
+    Units,
+    still_there,
+)
+from tumodels._fit.prediction import survey_weights
+from tumodels._input.rows import Rows
+from tumodels._input.source import SIMULATED_MINIMA, Source
+from tumodels._messages import counted, listed, require_option, warn
+from tumodels._time_use import design, saved
+from tumodels._time_use.likelihood import TimeLikelihood
+from tumodels._time_use.nesting import TimeNesting
+from tumodels._time_use.part import TimePart
+from tumodels._time_use.scenario import TimeScenarios
+from tumodels._time_use.specification import Structure
+from tumodels._values.means import Segment, split
+from tumodels.exceptions import DataWarning
+
+
+class TimeFamily:
+    """A structure with its people; with their number alone, once the data has gone."""
+
+    def __init__(self, structure: Structure, sample: design.Sample | int) -> None:
+        self.structure, self.spec = structure, structure.spec
+        self.data = self.observations = None
+        if not isinstance(sample, int):
+            self.data, persons = sample, sample.persons
+            self.likelihood = TimeLikelihood(
+                structure.equations, persons, sample.weights
+            )
+            self.observations = Observations(
+                self.likelihood,
+                persons.outcomes.T,
+                np.array([persons.wage, persons.available, persons.required]).T,
+                "" if self.spec.weights is None else "survey weights",
+                sample.screening.warnings("people"),
+            )
+        nobs = sample if isinstance(sample, int) else len(sample.persons)
+        self.identity = Identity(
+            "time_assignment",
+            "Time assignment model",
+            list(self.spec.outcomes),
+            structure.layout,
+            nobs,
+            {"People": nobs},
+        )
+
+    def variant(self, source: Source, **changes: Any) -> Self:
+        """The same model on other rows, or with other arguments."""
+        return type(self)(*design.build(replace(self.spec, **changes), source))
+
+    @property
+    def units(self) -> Units:
+        """The people."""
+        return Units(
+            ("person", "people"),
+            lambda source: self.sample.rows.lookup(source),
+            lambda units: f"index {listed(self.sample.rows.labels[units])}",
+        )
+
+    @property
+    def nesting(self) -> TimeNesting:
+        """Its relation to other models."""
+        return TimeNesting(self.structure, self.sample)
+
+    @property
+    def scenarios(self) -> TimeScenarios:
+        """Its answer to changes."""
+        return TimeScenarios(self.structure, self.sample)
+
+    def parts(self, fit: Fit) -> tuple[TimePart]:
+        """Its outputs at a fit."""
+        return (TimePart(fit, self.structure, self.data),)
+
+    def segments(self, sources: list[Any]) -> tuple[list[Any], list[Segment]]:
+        """Segments of the people."""
+        columns = [self.units.lookup(source) for source in sources]
+        segments = [Segment(key, persons=mask) for key, mask in split(columns)]
+        return [values.name for values in columns], segments
+
+    def facts(self) -> dict[str, str]:
+        """The lines at the top of the summary."""
+        spec, dropped = self.spec, len(self.dropped())
+        facts = {
+            "Outcomes": ", ".join(map(str, spec.outcomes)),
+            "People": f"{self.identity.nobs:,} ({counted(dropped, 'row')} dropped)",
+            "Units": f"{spec.time_unit} and money per period; period = {spec.period}",
+        }
+        if self.structure.encoders:
+            facts["Interactions"] = f"{'; '.join(spec.formula)} ({spec.link} link)"
+        return (
+            facts if spec.weights is None else {**facts, "Weights": str(spec.weights)}
+        )
+
+    def predictor(self, data: Any, which: str | None) -> Predictor:
+        """Allocations, for new people or for those of the fit."""
+        require_option("which", which or "allocations", ["allocations"])
+        if data is None:
+            persons, index = self.sample.persons, self.sample.rows.labels
+            rows, reasons = np.arange(len(index)), []
+        else:
+            new, sample = Rows.all_of(data), self.data
+            fitted = None if sample is None else sample.rows
+            screening, read = design.read_new(self.structure, new, fitted, "drop")
+            rows, index = np.flatnonzero(screening.settle()), new.labels
+            reasons = screening.texts("drop")
+            columns = self.structure.variables.read(new.take(rows), fitted)
+            persons = read.persons(self.structure, columns, np.empty((0, len(rows))))
+
+        def predict(params: Floats) -> Floats:
+            predicted = np.full((len(index), len(self.spec.outcomes)), np.nan)
+            with np.errstate(all="ignore"):
+                predicted[rows] = (
+                    self.structure.equations.allocate(params, persons).means().T
+                )
+            return predicted
+
+        def label(predicted: Floats) -> pd.DataFrame:
+            lost = np.isnan(predicted[:, 0])
+            if lost.any():
+                cause = " ".join(reasons) or "They have no optimum at these parameters."
+                text = (
+                    f"No prediction (NaN) for the rows {listed(index[lost])}. {cause}"
+                )
+                warn(text, DataWarning)
+            return pd.DataFrame(predicted, index=index, columns=self.spec.outcomes)
+
+        def weights() -> pd.Series:
+            if data is None:
+                return pd.Series(self.sample.weights, index)
+            return survey_weights(data, self.spec.weights)
+
+        return Predictor(predict, label, weights)
+
+    def with_errors(self, params: Floats, errors: Floats) -> pd.DataFrame:
+        """The rows in use, with outcomes that have these standardised errors."""
+        optimum = self.structure.equations.allocate(params, self.sample.persons)
+        drawn = optimum.means() + optimum.sigmas() * errors
+        frame = self.sample.rows.table()
+        for name, values in zip(self.spec.outcomes, drawn, strict=True):
+            frame[name] = values
+        minima = zip(self.spec.outcomes, drawn.min(axis=1).tolist(), strict=True)
+        frame.attrs[SIMULATED_MINIMA] = dict(minima)
+        return frame
+
+    def simulate(self, params: Floats, rng: np.random.Generator) -> pd.DataFrame:
+        """The rows in use, with new outcomes."""
+        root = np.linalg.cholesky(self.likelihood.correlations(params))
+        return self.with_errors(
+            params, root @ rng.standard_normal((len(root), self.identity.nobs))
+        )
+
+    @property
+    def sample(self) -> design.Sample:
+        """The rows of the fit, or an error that says where they went."""
+        return still_there(self.data)
+
+    def dropped(self) -> pd.DataFrame:
+        """The rows that were left out."""
+        return self.sample.screening.dropped()
+
+    def record(self, with_data: bool, outside: dict[str, Any]) -> dict[str, Any]:
+        """The model in the saved format."""
+        sample = self.sample if with_data else None
+        return saved.write(self.structure, sample, self.identity.nobs, outside)
+
+    @classmethod
+    def restore(cls, record: dict[str, Any], outside: Mapping[str, Any]) -> Self:
+        """The inverse of `record`."""
+        return cls(*saved.read(record, outside))

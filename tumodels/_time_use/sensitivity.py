@@ -1,0 +1,126 @@
+"""Refitting with the spread of working time stretched."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tumodels._fit.estimation import estimate
+from tumodels._fit.review import caveats
+from tumodels._fit.values import values_of_time
+from tumodels._messages import listed, warn
+from tumodels._report import plots
+from tumodels._report.frame import ResultFrame, result_frame
+from tumodels._time_use.family import TimeFamily
+from tumodels._time_use.figures import equation_unit
+from tumodels._time_use.part import TimePart
+from tumodels.exceptions import EstimateWarning, SpecificationError
+
+_FACTORS = (0.7, 0.8, 0.9, 1.0, 1.1, 1.2, 1.3)
+
+
+def sensitivity(
+    time: TimePart, factors: Sequence[float] = _FACTORS, *, alpha: float = 0.05
+) -> ResultFrame:
+    """Show how the VoL depends on the spread of working time.
+
+    As in Hössinger et al., Figure 6: work is stretched about its mean, committed
+    time takes up the difference, and the model is fitted again.
+
+    Parameters
+    ----------
+    factors : sequence of float
+        Multiples of the observed standard deviation of work.
+    alpha : float
+        One minus the confidence level.
+
+    Returns
+    -------
+    ResultFrame
+        By factor: ``sd_work``, the mean ``Phi``, the ``VoL`` with its error and
+        interval, ``nobs`` (people whom the stretch makes infeasible drop out),
+        and whether the fit ``converged``.
+    """
+    if not all(0 < factor < np.inf for factor in factors):
+        raise SpecificationError("factors must be positive; 1 is the data as it is.")
+    lines = [_stretched(time, float(factor), alpha) for factor in factors]
+    frame = pd.DataFrame(lines, pd.Index(factors, dtype=float, name="factor"))
+    notes = [
+        "Simulated data: work is stretched about its mean, and committed time "
+        "takes up the difference."
+    ]
+    if not frame["converged"].all():
+        failed = listed(frame.index[~frame["converged"]])
+        notes.append(f"No maximum was found at the factors {failed}.")
+        warn(notes[-1], EstimateWarning)
+    return result_frame(frame, notes + caveats(time.fit))
+
+
+def _stretched(time: TimePart, factor: float, alpha: float) -> dict[str, Any]:
+    sample = time.sample
+    outcomes = sample.persons.outcomes.copy()
+    added = (factor - 1) * (
+        outcomes[0] - np.average(outcomes[0], weights=sample.weights)
+    )
+    outcomes[0] += added
+    persons = replace(sample.persons.committed_to(-added, 0.0), outcomes=outcomes)
+    kept = persons.available > np.maximum(persons.required, 0)
+    stretched = replace(
+        sample,
+        rows=sample.rows.take(kept),
+        persons=persons.take(kept),
+        weights=sample.weights[kept] / sample.weights[kept].mean(),
+    )
+    sampling = time.fit.sampling.within(kept)
+    results = estimate(TimeFamily(time.structure, stretched), sampling)
+    vol = values_of_time(results, alpha=alpha).loc["VoL"]
+    return {
+        "sd_work": np.sqrt(
+            np.cov(outcomes[0, kept], aweights=stretched.weights)
+        ).item(),
+        "Phi": TimePart(results, time.structure, stretched).mean_exponents(
+            results.params
+        )[1],
+        **vol.rename({"estimate": "VoL"}),
+        "nobs": results.n_units,
+        "converged": results.converged,
+    }
+
+
+def plot_sensitivity(
+    time: TimePart,
+    factors: Sequence[float] = _FACTORS,
+    *,
+    alpha: float = 0.05,
+    currency: str = "money",
+    ax: plots.Axes = None,
+) -> plots.Figure:
+    """Plot the VoL against the spread of working time.
+
+    Parameters
+    ----------
+    factors, alpha
+        As in `sensitivity`. Fits that reach no maximum are not drawn.
+    currency : str
+        The unit of money, for the axis.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+    """
+    table = sensitivity(time, sorted(factors), alpha=alpha)
+    table = table[table["converged"]].set_index("sd_work")
+    sample = time.sample
+    observed = np.sqrt(np.cov(sample.persons.outcomes[0], aweights=sample.weights))
+    _, unit = equation_unit(time, None, currency)
+    return plots.curve(
+        table.rename(columns={"VoL": "estimate"}),
+        (f"Standard deviation of work ({unit})", f"VoL ({currency} per hour)"),
+        ("Fit to simulated spread", f"{100 * (1 - alpha):g}% interval"),
+        (float(observed), "Observed spread"),
+        ax,
+    )

@@ -1,0 +1,1 @@
+"""Means over people and trips, and comparisons of two states of the world."""

@@ -1,0 +1,201 @@
+"""Values of time as means over people and trips, for the sample or by segment."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tumodels._arrays import Bools, Floats, Ints
+from tumodels._input.frames import categories
+from tumodels._messages import suggestion
+from tumodels.exceptions import SpecificationError
+
+MAX_SEGMENTS = 200
+MISSING = "(missing)"
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A value per person, or per trip on which a mode is available.
+
+    `compute` may return a single value that holds for all. `members` are positions
+    among the people or the trips, and `units` the sampled units behind them.
+    """
+
+    kind: str
+    compute: Callable[[Floats], Floats]
+    weights: Floats
+    members: Ints
+    units: Ints
+    mode: Any = None
+    component: Any = None
+
+    @property
+    def label(self) -> str:
+        """Such as ``VoL``, ``VTTS[car]`` or ``VTTS[pt, wait]``."""
+        return label_of(self.kind, self.mode, self.component)
+
+
+def label_of(kind: str, mode: Any, component: Any = None) -> str:
+    """The name of a value's row."""
+    parts = [str(part) for part in (mode, component) if part is not None]
+    return f"{kind}[{', '.join(parts)}]" if parts else kind
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A label, and masks of the people and trips in it; None stands for all."""
+
+    key: tuple[Any, ...] = ()
+    persons: Bools | None = None
+    trips: Bools | None = None
+
+
+def split(columns: Sequence[pd.Series]) -> list[tuple[tuple[Any, ...], Bools]]:
+    """Each combination of values that occurs, with the mask of its rows."""
+    coded = [categories(values) for values in columns]
+    levels = [[*found.tolist(), MISSING] for _, found in coded]
+    codes = [code % (len(found) + 1) for code, found in coded]
+    combinations, group = np.unique(codes, axis=1, return_inverse=True)
+    if combinations.shape[1] > MAX_SEGMENTS:
+        raise SpecificationError(
+            f"by= makes {combinations.shape[1]:,} segments, and the limit is "
+            f"{MAX_SEGMENTS}. Group the values first, for example with pd.qcut."
+        )
+    return [
+        (tuple(lv[c] for lv, c in zip(levels, picks, strict=True)), group.ravel() == i)
+        for i, picks in enumerate(combinations.T)
+    ]
+
+
+def segment_sources(by: Any) -> list[Any]:
+    """What ``by=`` lists: column names, Series or arrays."""
+    if isinstance(by, pd.DataFrame):
+        return [values for _, values in by.items()]
+    if isinstance(by, list | tuple) and not by:
+        raise SpecificationError("by= is empty. Name a column, or leave it out.")
+    return list(by) if isinstance(by, list | tuple) else [by]
+
+
+@dataclass(frozen=True)
+class Mean:
+    """The weighted mean of a quantity over a segment."""
+
+    quantity: Quantity
+    shares: Floats
+
+    def of(self, values: Floats) -> float:
+        """The mean of the quantity's values."""
+        return float(values[0] if len(values) == 1 else values @ self.shares)
+
+    def pull(self, params: Floats, n_units: int) -> Floats:
+        """How far each sampled unit pulls the mean by being in the segment."""
+        values = self.quantity.compute(params)
+        pulls = self.shares * (values - self.of(values))
+        return np.bincount(self.quantity.units, pulls, n_units).astype(float)
+
+
+@dataclass
+class ValueTable:
+    """The rows of ``values_of_time``: sums of means and of outside values."""
+
+    quantities: list[Quantity]
+    means: list[Mean] = field(default_factory=list)
+    keys: list[tuple[Any, ...]] = field(default_factory=list)
+    terms: list[dict[int, float]] = field(default_factory=list)
+    constants: list[float] = field(default_factory=list)
+    outside_errors: list[float] = field(default_factory=list)
+
+    @classmethod
+    def build(
+        cls,
+        quantities: list[Quantity],
+        segments: Sequence[Segment] = (Segment(),),
+        outside: Mapping[Any, Any] | None = None,
+    ) -> "ValueTable":
+        """Lay out the rows, segment by segment."""
+        table = cls(quantities)
+        outside = {} if outside is None else dict(outside.items())
+        if outside and not any(quantity.kind == "VoL" for quantity in quantities):
+            raise SpecificationError(
+                "vtts= gives VTAT = VoL - VTTS, and a mode choice model has no VoL. "
+                "Pass it to the results of a time assignment model."
+            )
+        for segment in segments:
+            table._add_segment(segment, outside)
+        return table
+
+    def _add_segment(self, segment: Segment, outside: dict[Any, Any]) -> None:
+        savings: dict[tuple[Any, Any], tuple[dict[int, float], float, float]] = {}
+        leisure = None
+        for quantity in self.quantities:
+            mask = segment.trips if quantity.kind == "VTTS" else segment.persons
+            weights = quantity.weights * (1 if mask is None else mask[quantity.members])
+            if not weights.any():
+                continue
+            terms = {len(self.means): 1.0}
+            self.means.append(Mean(quantity, weights / weights.sum()))
+            if quantity.kind != "VTTS":
+                leisure = terms if quantity.kind == "VoL" else leisure
+                self._add_row(segment, quantity.label, terms)
+            elif quantity.mode not in outside:
+                savings[quantity.mode, quantity.component] = terms, 0.0, 0.0
+        for mode, given in outside.items():
+            savings[mode, None] = {}, *_outside_value(mode, given, segment.key)
+        for key, row in savings.items():
+            self._add_row(segment, label_of("VTTS", *key), *row)
+        for key, (terms, constant, error) in savings.items():
+            if leisure is not None:
+                terms = {**leisure, **dict.fromkeys(terms, -1.0)}
+                self._add_row(segment, label_of("VTAT", *key), terms, -constant, error)
+
+    def _add_row(
+        self,
+        segment: Segment,
+        label: str,
+        terms: dict[int, float],
+        constant: float = 0.0,
+        error: float = 0.0,
+    ) -> None:
+        self.keys.append((*segment.key, label))
+        self.terms.append(terms)
+        self.constants.append(constant)
+        self.outside_errors.append(error)
+
+    def estimates(self, params: Floats) -> Floats:
+        """Every row at some parameters; NaN where it is not defined."""
+        with np.errstate(all="ignore"):
+            values = {id(item): item.compute(params) for item in self.quantities}
+            means = [mean.of(values[id(mean.quantity)]) for mean in self.means]
+        sums = [sum(sign * means[i] for i, sign in row.items()) for row in self.terms]
+        return np.add(sums, self.constants)
+
+    def pull(self, row: int, params: Floats, n_units: int) -> Floats:
+        """`Mean.pull` for a row."""
+        pulls = (
+            sign * self.means[i].pull(params, n_units)
+            for i, sign in self.terms[row].items()
+        )
+        return sum(pulls, np.zeros(n_units))
+
+
+def _outside_value(mode: Any, given: Any, key: tuple[Any, ...]) -> tuple[float, float]:
+    if isinstance(given, Mapping | pd.Series) and key:
+        label = key[0] if len(key) == 1 else key
+        if label not in given:
+            raise SpecificationError(
+                f"vtts[{mode!r}] has no value for the segment {label!r}. "
+                f"{suggestion(label, given.keys())}"
+            )
+        given = given[label]
+    pair = tuple(given) if isinstance(given, tuple | list) else (given, 0.0)
+    numeric = all(isinstance(x, Real) and np.isfinite(float(x)) for x in pair)
+    if len(pair) != 2 or not numeric or pair[1] < 0:
+        raise SpecificationError(
+            f"vtts[{mode!r}] must be a number or a pair (value, standard error), or "
+            f"with by= a dict of those by segment; got {given!r}."
+        )
+    return float(pair[0]), float(pair[1])

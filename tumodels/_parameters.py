@@ -139,11 +139,13 @@ class Layout:
             raise SpecificationError(f"params gives no value for {', '.join(absent)}.")
 
 
-def require_enough(layout: Layout, count: int, unit: tuple[str, str]) -> None:
+def require_enough(
+    layout: Layout, count: int, unit: tuple[str, str], causes: Sequence[str] = ()
+) -> None:
     """Raise unless there are more observations than parameters."""
     if count <= len(layout.free):
         raise DataError(
             f"The model has {counted(len(layout.free), 'parameter')} but only "
             f"{counted(count, *unit)} to estimate them from: it needs more rows than "
-            "parameters. Simplify it, or check subset and missing values."
+            f"parameters. {' '.join(causes) or 'Simplify it, or check subset.'}"
         )

@@ -69,7 +69,7 @@ def test_time_that_does_not_add_up(persons):
     assert "3 rows (index 0, 1, 2)" in only(quietly(time_model(data)), "more time")
     assert list(prepare.check_persons(data, **ROLES).index) == [0, 1, 2]
     two_days = scaled(persons, **dict.fromkeys(["Tw", "Tf1", "Tc", "Ec", "Ef1"], 2 / 7))
-    assert "total_time" in only(quietly(time_model(two_days)), "of a week")
+    assert "total_time" in only(quietly(time_model(two_days)), "far less time")
     assert time_model(two_days, total_time=48).fit().warnings == []
 
 
@@ -234,3 +234,45 @@ def test_sound_surveys_raise_no_doubt(money, days, seed):
     for model in (time, drawn, mode, tum.JointTimeModeModel(time, mode, on="PeID")):
         assert model.fit().warnings == []
     assert "off-centre" not in drawn.fit().summary().extra_txt
+
+
+@pytest.mark.parametrize(
+    ("spoil", "options", "words"),
+    [
+        (lambda d: scaled(d, Ec=1 / 7), {}, "collapsed|times income"),
+        (lambda d: scaled(d, w=np.where(d.index % 50, 1, 8)), {}, "wage far above"),
+        (lambda d: scaled(d, Ef1=52), {}, "Column 'Ef1': spending"),
+        (lambda d: changed(d, "w", [4], 99), {}, "Column 'w': .* far"),
+        (
+            lambda d: changed(d, "PeAge", [4], 99999),
+            {"weights": "PeAge"},
+            "'PeAge': value far",
+        ),
+        (lambda d: d, {"total_time": 720}, "far less time"),
+        (
+            lambda d: d.assign(
+                Ec=d["Ec"].where(d.index % 2 == 0, 0.7 * d["w"] * d["Tw"])
+            ),
+            {},
+            "'Ec' looks imputed",
+        ),
+    ],
+)
+def test_more_slips_in_the_persons(persons, spoil, options, words):
+    found = quietly(time_model(spoil(persons), **options)).warnings
+    assert pd.Series(found).str.contains(words).sum() == 1
+
+
+def test_more_slips_in_the_trips(persons, trips):
+    coded = trips.index[trips["mode"] == "walk"][::25]
+    fit = quietly(mode_model(changed(trips, "cost", coded, 99.0)))
+    assert f"in {len(coded)} rows" in only(fit, "'cost': value far")
+    assert "hours" in only(quietly(mode_model(scaled(trips, time=1 / 60))), "a minute")
+    assert only(quietly(joint_model(persons, scaled(trips, cost=100))), "same money")
+
+
+def test_codes_in_a_scenario(persons, trips, time_fit, mode_fit):
+    with pytest.warns(tum.DataWarning, match="'w': value far"):
+        time_fit.scenario(changed(persons, "w", [3], 99999.0))
+    with pytest.warns(tum.DataWarning, match="'cost': negative whole"):
+        mode_fit.scenario(trips=changed(trips, "cost", [3], -9999.0))

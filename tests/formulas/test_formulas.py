@@ -230,7 +230,13 @@ def test_contrast_objects_and_numpy_levels_are_stored(persons):
 
 
 @pytest.mark.parametrize(
-    "term", ["np.log(w / persons.w.mean())", "persons.Td", "PeID.map(own)", "own[PeID]"]
+    "term",
+    [
+        "np.log(w / persons.w.mean())",
+        "persons.Td",
+        "PeID.map(own)",
+        "own.loc[PeID].values",
+    ],
 )
 def test_no_survey_row_is_saved_without_the_data(persons, term):
     persons["PeID"] += 987_650_000
@@ -243,3 +249,43 @@ def test_no_survey_row_is_saved_without_the_data(persons, term):
         assert secret.tobytes() not in content
     assert b"987650001" not in content
     assert tum.load(io.BytesIO(file.getvalue())).vol > 0
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["time.round(2)", "np.round(time)", "time.astype(int)", "I(wait.dt.seconds / 60)"],
+)
+def test_fine_rounding_keeps_its_slope(trips, term):
+    trips["time"] = trips["time"].round()
+    trips["wait"] = pd.to_timedelta(trips["time"], "min")
+    fit = logit(
+        trips, f"C(mode) + {term} + cost", time="wait" if "wait" in term else "time"
+    )
+    plain = logit(trips, "C(mode) + time + cost")
+    close(fit.vtts, plain.vtts, rtol=1e-5)
+    close(fit.elasticities()[:4], plain.elasticities()[:4], atol=1e-5)
+
+
+def test_any_other_staircase_has_no_vtts(trips):
+    with pytest.raises(tum.SpecificationError, match="staircase"):
+        logit(trips, "C(mode) + I(time // 0.5) + cost").values_of_time()
+
+
+def test_own_functions_stay_as_they_were_and_may_give_several_columns(trips):
+    knot = 30
+
+    def split(x):
+        return np.minimum(x, knot), np.maximum(x - knot, 0)
+
+    fit = Mode(
+        "chosen ~ C(mode) + time + split(time)[1] + cost", trips, **TRIP_ROLES
+    ).fit()
+    knot = 60
+    plain = logit(trips, "C(mode) + time + np.maximum(time - 30, 0) + cost")
+    slower = {"time": lambda d: 1.3 * d["time"]}
+    close(fit.scenario(trips=slower), plain.scenario(trips=slower), atol=1e-7)
+
+
+def test_a_vertical_slope_gives_exactly_zero(trips):
+    values = logit(trips, "C(mode) + time + np.sqrt(cost)").values_of_time()
+    assert list(values.loc["VTTS[walk]"]) == [0, 0, 0, 0]

@@ -225,3 +225,9 @@ def test_timedeltas_and_categories_in_every_role(persons, trips, joint_fit):
     fit = tum.JointTimeModeModel(time, mode_model(timed), on="PeID").fit()
     close(fit.elasticities(**WEEK), joint_fit.elasticities(**WEEK), atol=1e-6)
     assert mode_model(fit.simulate(0)[1]).nobs == mode.nobs
+
+
+def test_renumbered_trips_are_refused(trips, mode_fit):
+    order = trips.sort_values(["dist", "trip"])
+    with pytest.raises(tum.DataError, match="renumbered"):
+        mode_fit.scenario(trips=order.assign(trip=pd.factorize(order["trip"])[0] + 1))

@@ -128,7 +128,7 @@ class Results(ParameterInference):
         """
         other, notes = self._restricted_side(restricted)
         test = lr_test_of(self._fit, other)
-        test.notes += notes
+        test.notes[test.adjusted : test.adjusted] = notes
         return test
 
     def _restricted_side(self, restricted: Any) -> tuple[Fit, list[str]]:

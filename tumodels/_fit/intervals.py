@@ -12,7 +12,7 @@ from tumodels._inference.covariance import delta_errors
 from tumodels._inference.resampling import bootstrap_draws, normal_draws
 from tumodels._messages import require_count, require_option, warn
 from tumodels._report.frame import critical_value, interval_frame
-from tumodels.exceptions import EstimateWarning
+from tumodels.exceptions import DataWarning, EstimateWarning
 
 Function = Callable[[Floats], Floats]
 
@@ -58,6 +58,11 @@ def intervals(
     critical_value(alpha)
     level = f"{100 * (1 - alpha):g}% intervals"
     if method == "delta":
+        if nrep is not None:
+            warn(
+                'nrep does nothing under method="delta", which draws nothing.',
+                DataWarning,
+            )
         note = f"{level} by the delta method; covariance: {fit.covariance_label}."
         return delta(fit, function, index, alpha), [note], {}
     nrep = _DEFAULT_NREP[method] if nrep is None else nrep

@@ -14,6 +14,8 @@ from tumodels._report.summary import Report
 from tumodels._search.linalg import inverse
 from tumodels.exceptions import EstimateWarning
 
+# How far a few units must move a coefficient. Long walks alone can halve one of time.
+_FACTORS = {PREFERENCES: 1.5, MODE_CHOICE: 3.0}
 _FEW_CLUSTERS = 30
 _SANDWICH_GAP = 1.3
 
@@ -60,11 +62,12 @@ def _deciding_units(fit: Fit) -> list[str]:
     )
     if not fit.converged:
         return []
-    watched = [
-        i
-        for i in layout.free
-        if layout.parameters[i].block in (PREFERENCES, MODE_CHOICE)
-    ]
+    blocks = [layout.parameters[i].block for i in layout.free]
+    watched = {
+        int(i): _FACTORS[b]
+        for i, b in zip(layout.free, blocks, strict=True)
+        if b in _FACTORS
+    }
     scores = likelihood.weighted_scores(params, np.arange(len(params)))
     found = deciding_units(likelihood, params, layout.free, scores, watched)
     if found is None:

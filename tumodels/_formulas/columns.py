@@ -48,6 +48,7 @@ class Columns:
     fitted: Rows | None
     nudge: Nudge | None = None
     values: dict[Any, pd.Series] = field(default_factory=dict)
+    shifted: bool = False
 
     def __len__(self) -> int:
         return len(self.rows.used)
@@ -102,7 +103,9 @@ class Columns:
     def with_values(self, name: Any, values: Floats) -> Self:
         """The same rows with other numbers in a column, and no nudge."""
         series = pd.Series(values, self.rows.labels, copy=False)
-        other = replace(self, nudge=None, values={**self.values, name: series})
+        other = replace(
+            self, nudge=None, shifted=True, values={**self.values, name: series}
+        )
         if "origin" in vars(self):
             vars(other)["origin"] = self.origin
         return other

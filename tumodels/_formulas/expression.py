@@ -1,9 +1,11 @@
 """The Python code of a factor, made into a fixed function of one row."""
 
 import ast
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from types import CellType, FunctionType
 from typing import Any
 
 import numpy as np
@@ -80,13 +82,35 @@ def _spline(transform: BS, x: Any, *args: Any, **kwargs: Any) -> np.ndarray:
     return np.where(inside[:, None], basis, np.nan)
 
 
+def _as_now(item: Any, depth: int = 3) -> Any:
+    """A user's function with the variables that it reads as they are now."""
+    if (
+        not isinstance(item, FunctionType)
+        or "site-packages" in item.__code__.co_filename
+    ):
+        return item
+
+    def kept(value: Any) -> Any:
+        if isinstance(value, list | dict | np.ndarray):
+            return copy.copy(value)
+        return _as_now(value, depth - 1) if depth else value
+
+    names = set(item.__code__.co_names) & item.__globals__.keys()
+    scope = item.__globals__ | {name: kept(item.__globals__[name]) for name in names}
+    cells = tuple(CellType(kept(cell.cell_contents)) for cell in item.__closure__ or ())
+    function = FunctionType(item.__code__, scope, None, item.__defaults__, cells)
+    function.__kwdefaults__, function.__dict__ = item.__kwdefaults__, item.__dict__
+    return function
+
+
 @dataclass
 class Expression:
     """Code in which the data and all that was learnt stand as numbered parts.
 
     ``_column(name)`` is a column, cast to its entry in `kinds`. ``_learnt[i]`` is a
     constant, ``_held(i)`` is kept values, and ``_transform(i, ...)`` is a stateful
-    transform, which `transforms` has with the code of its maker. `entangled` are
+    transform, which `transforms` has with the code of its maker. ``_shifted`` is true
+    while a slope is taken. `entangled` are
     the parts that look at other rows of a group, and are computed afresh. It is
     `provisional` if it was saved, without data, before its statistics were kept.
     """
@@ -104,6 +128,9 @@ class Expression:
     def _compiled(self) -> Any:
         return compile(self.code, "<formula>", "eval")
 
+    def __post_init__(self) -> None:
+        self._names = {name: _as_now(item) for name, item in self.namespace.items()}
+
     @property
     def outside_names(self) -> list[str]:
         """The user's names that are still needed to compute it."""
@@ -119,10 +146,11 @@ class Expression:
 
     def run(self, code: Any, columns: Columns | None, **more: Any) -> Any:
         """Evaluate code that may use these parts."""
-        scope = {**LIBRARY_NAMES, **self.namespace, **more}
+        scope = {**LIBRARY_NAMES, **self._names, **more}
         scope |= {"_learnt": self.learnt, "_transform": self._transform}
         scope["_patsy"] = patsy.builtins
         if columns is not None:
+            scope["_shifted"] = columns.shifted
             scope["_column"] = lambda name: columns.cast(name, self.kinds[name])
             scope["_held"] = lambda number: self.held[number].at(columns)
         with np.errstate(all="ignore"):

@@ -13,7 +13,7 @@ from tumodels._arrays import Bools, Floats, Ints
 from tumodels._formulas import slopes
 from tumodels._formulas.columns import TIMEDELTA, Columns
 from tumodels._formulas.dependence import is_boxed
-from tumodels._formulas.expression import Expression, failure
+from tumodels._formulas.expression import Expression, NoSlope, failure
 from tumodels._formulas.learning import Learner
 from tumodels._formulas.parsing import mentions
 from tumodels._input.frames import categories, in_unit, plain, positions_in
@@ -214,7 +214,16 @@ class Factor:
             x = rows[name].to_numpy(dtype=float)
             return slopes.slope(lambda x: self._floats(rows.with_values(name, x)), x)
 
-        return np.nan_to_num(self._nudged(at(columns), at, columns, 10 * slopes.STEP))
+        found, x = at(columns), columns[name].to_numpy(dtype=float)
+        low, high = (
+            self._floats(columns.with_values(name, k * x)) for k in (0.95, 1.05)
+        )
+        if ((found == 0) & (np.abs(high - low) > 0)).mean(axis=1).max() > 0.5:
+            raise NoSlope(
+                f"{self.code!r} in the formula is a staircase in {name!r}, whose steps "
+                "have no slope. Round the column itself, or leave the rounding out."
+            )
+        return np.nan_to_num(self._nudged(found, at, columns, 10 * slopes.STEP))
 
 
 def _among_used(contrast: Any, values: pd.Series) -> Any:

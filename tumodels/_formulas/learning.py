@@ -23,6 +23,7 @@ _ARRAYS = (
     np.ndarray,
     list,
 )
+_FINE = 0.1  # of a standard deviation
 _OWN_SCOPE = (ast.Lambda, ast.ListComp, ast.GeneratorExp, ast.SetComp, ast.DictComp)
 _NO_VALUE = (ast.Constant, ast.Starred, ast.Slice, ast.FormattedValue, ast.Lambda)
 _CONTAINERS = (ast.List, ast.Tuple, ast.Set, ast.Dict)
@@ -41,6 +42,32 @@ def _is_data(value: Any) -> bool:
         return value.dtype != object or (value.ndim == 1 and _is_data(value.tolist()))
     plain = isinstance(value, _ARRAYS) or pd.api.types.is_scalar(value)
     return plain and not isinstance(value, bytes | complex | pd.DateOffset)
+
+
+def _has_rows(value: Any, count: int) -> bool:
+    """Whether a value, or anything inside it, has an entry for each row."""
+    if isinstance(value, dict | list | tuple):
+        parts = value.values() if isinstance(value, dict) else value
+        return len(value) == count or any(_has_rows(part, count) for part in parts)
+    return count in getattr(value, "shape", [])
+
+
+def _unrounded(node: ast.expr) -> ast.expr | None:
+    """What a part rounds, if it is one of the usual ways to round."""
+    match node:
+        case ast.Attribute(ast.Attribute(attr="dt") as owner, "seconds"):
+            return _parsed(f"{ast.unparse(owner)}.total_seconds()")
+        case ast.Call(
+            ast.Name("round")
+            | ast.Attribute(
+                ast.Name("np"), "round" | "around" | "rint" | "floor" | "ceil"
+            ),
+            [first, *_],
+        ):
+            return first
+        case ast.Call(ast.Attribute(owner, "round" | "astype")):
+            return owner
+    return None
 
 
 def _parsed(code: str) -> ast.expr:
@@ -225,15 +252,19 @@ class Learner:
             _map_children(node, lambda child, how: self._fixed(child, how, columns))
         if isinstance(node, ast.Call) and self._maker(node):
             return self._transform(node, columns)
+        if (exact := _unrounded(node)) is not None:
+            with contextlib.suppress(Exception):
+                after, before = (self._value(part, columns) for part in (node, exact))
+                if (
+                    after.dtype.kind in "iuf"
+                    and np.abs(after - before).max() < _FINE * before.std()
+                ):
+                    # Steps this fine stand for a line, so slopes look through them.
+                    return ast.IfExp(_parsed("_shifted"), copy.deepcopy(exact), node)
         if node is not self.tree and not isinstance(node, _NO_VALUE + _CONTAINERS):
             with contextlib.suppress(Exception):
                 value = self._value(node, columns)
-                shape = (
-                    [len(value)]
-                    if isinstance(value, list)
-                    else getattr(value, "shape", [])
-                )
-                if len(columns) not in shape and _is_data(value):
+                if not _has_rows(value, len(columns)) and _is_data(value):
                     return self._constant(value)
         return node
 

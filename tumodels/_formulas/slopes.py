@@ -7,7 +7,7 @@ import numpy as np
 from tumodels._arrays import Floats
 
 STEP = 1e-5
-VERTICAL = 1e15  # in place of infinity, which a dummy's 0 would turn into NaN
+VERTICAL = 1e100  # in place of infinity, which a dummy's 0 would turn into NaN
 _TINY = 1e-7  # of a step
 
 

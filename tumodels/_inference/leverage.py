@@ -1,6 +1,6 @@
 """Finding the few observations that decide a coefficient."""
 
-from collections.abc import Iterable
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from tumodels._search.newton import ROUGH, maximise
 _FEW = 5
 _AMONG = 100  # a dummy for a small group rests on few rows, as its error shows
 _SHARE = 0.5
-_ERRORS, _MOVE = 3, 2 / 3
+_ERRORS = 3
 
 
 def deciding_units(
@@ -20,14 +20,14 @@ def deciding_units(
     params: Floats,
     free: Ints,
     scores: Floats,
-    watched: Iterable[int],
+    watched: Mapping[int, float],
 ) -> tuple[int, Ints, float] | None:
     """A coefficient, the few units that decide it, and its value without them.
 
     They hold most of its squared scores, and leaving them out moves it by both
-    three standard errors and a factor of three.
+    three standard errors and its factor in `watched`.
     """
-    for position in watched:
+    for position, factor in watched.items():
         squares = scores[position] ** 2
         total = squares.sum()
         if _FEW * squares.max() <= _SHARE * total or np.count_nonzero(squares) < _AMONG:
@@ -42,7 +42,9 @@ def deciding_units(
         place = int(np.searchsorted(free, position))
         error = np.sqrt(inverse(-rest.evaluation.hessian[free][:, free])[place, place])
         value = rest.params[position]
-        least = max(_ERRORS * error, _MOVE * max(abs(value), abs(params[position])))
+        least = max(
+            _ERRORS * error, (1 - 1 / factor) * max(abs(value), abs(params[position]))
+        )
         if rest.converged and abs(value - params[position]) > least:
             return position, np.sort(top), float(value)
     return None

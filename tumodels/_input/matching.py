@@ -1,5 +1,8 @@
 """Finding the rows of one table in another, where no column is known as the key."""
 
+import contextlib
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -123,3 +126,20 @@ def match(
         "change do not show which row is which. Keep a column that identifies the "
         "rows, or give the changed columns alone, as a dict."
     )
+
+
+def moved_columns(old: pd.DataFrame, new: pd.DataFrame, found: Ints) -> list[Any]:
+    """Columns that hold the old values, but on other rows than a key says.
+
+    `found` gives each new row's position among the old ones, or -1.
+    """
+    moved, rows = [], np.flatnonzero(found >= 0)
+    few = rows[:: len(rows) // 200 + 1]
+    for name in old.columns.drop_duplicates(keep=False):
+        with contextlib.suppress(TypeError, NotImplementedError):
+            if isinstance(new.get(name), pd.Series) and not np.array_equal(
+                *shared_codes(new[name].iloc[few], old[name].iloc[found[few]])
+            ):
+                theirs, ours = shared_codes(new[name].iloc[rows], old[name])
+                moved += [name] * bool(np.ptp(theirs) > 1 and _within(theirs, ours))
+    return moved

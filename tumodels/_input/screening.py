@@ -225,6 +225,12 @@ class Screening:
         """Descriptions of the findings that lead to an action."""
         return [self.describe(item) for item in self.findings if item.action == action]
 
+    def news(self, before: "Screening") -> list[str]:
+        """The warnings that an earlier table did not get."""
+        known = [(item.reason, item.column) for item in before.findings]
+        found = [item for item in self.findings if item.action == "warn"]
+        return [self.describe(f) for f in found if (f.reason, f.column) not in known]
+
     def settle(self) -> Bools:
         """Raise for the errors, if any; else give the rows that remain."""
         errors = self.texts("error")

@@ -143,7 +143,7 @@ class JointFamily:
                 self.choice.state, self.choice.likelihood.reweighted(weights), person
             )
         choice = ChoicePart(fit, self.choice.structure, self.span, counted)
-        return LeePart(time, self.correlations), time, choice
+        return LeePart(time, choice, self.correlations), time, choice
 
     def _of_trips(self, source: Any) -> bool:
         """Whether a column name, a Series or an array belongs to the trips."""

@@ -8,9 +8,11 @@ import numpy as np
 from tumodels._fit.family import Fit, Part
 from tumodels._fit.review import notes_of
 from tumodels._messages import listed
+from tumodels._mode_choice.part import ChoicePart
 from tumodels._time_use.part import TimePart
 from tumodels._time_use.tables import diagnostics
 
+_FAR_FROM_WAGE = 20
 _SKEWED = 0.3
 _CLEAR = 2.58  # standard errors; 1% by chance
 _SIGN_NOTE = (
@@ -24,6 +26,7 @@ class LeePart(Part):
     """What the correlations between the two parts call for."""
 
     time: TimePart
+    choice: ChoicePart
     correlations: list[tuple[Any, Any]]
 
     def _misfit(self) -> list[str]:
@@ -48,6 +51,25 @@ class LeePart(Part):
             "none. Use correlation_test()."
         )
         return [note] * bool(findings)
+
+    def doubts(self) -> list[str]:
+        """Trips and people whose money seems to be in different units."""
+        wage = self.time.fit.figure("vol") - self.time.fit.figure("vtaw")
+        ratios = np.abs([v for v in self.time.fit.figure("vtts").values() if v]) / wage
+        odd = len(ratios) and (
+            ratios.min() > _FAR_FROM_WAGE or ratios.max() < 1 / _FAR_FROM_WAGE
+        )
+        return (
+            [
+                f"Every VTTS is about {np.median(ratios):.2g} times the wage, so the "
+                "VTAT "
+                f"means little. Is {self.choice.structure.spec.cost!r} in the same "
+                "money as "
+                f"{self.time.spec.wage!r}, and is time_unit right?"
+            ]
+            if odd
+            else []
+        )
 
     def notes(self) -> list[str]:
         """The sign of a correlation, and when to distrust it."""

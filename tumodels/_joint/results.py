@@ -1,5 +1,6 @@
 """Results of the joint model."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -98,7 +99,7 @@ class JointTimeModeResults(TimeOutputs, ChoiceOutputs, Results):
         none = refitted(self._fit, [])
         if not (self.converged and none.converged):
             warn("The test is doubtful: a fit reached no maximum.", EstimateWarning)
-        return shuffle_test(
+        test = shuffle_test(
             family_of(self.model).likelihood,
             2 * (self.llf - none.estimates.llf),
             none.estimates.params,
@@ -108,6 +109,8 @@ class JointTimeModeResults(TimeOutputs, ChoiceOutputs, Results):
             seed,
             n_jobs,
         )
+        told = (t for t in caveats(self._fit) if t.startswith("Warning"))
+        return replace(test, notes=tuple(told))
 
     def _require_correlations(self) -> None:
         if not self.model.correlations or self._fit.estimates.status == "evaluated":

@@ -31,6 +31,8 @@ class CorrelationTest:
     n_failed : int
         Shuffles whose search found no interior maximum. They count at the highest
         value reached, since leaving them out would favour a rejection.
+    notes : tuple of str
+        The warnings of the fit.
     """
 
     statistic: float
@@ -38,6 +40,7 @@ class CorrelationTest:
     df: int
     shuffled: Floats
     n_failed: int
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         median, upper = np.quantile(self.shuffled, [0.5, 0.95])
@@ -47,7 +50,7 @@ class CorrelationTest:
             f"  {len(self.shuffled):,} shuffles: median {median:.2f}, 95th percentile "
             f"{upper:.2f}, {self.n_failed} with no interior maximum\n"
             f"  p-value        {self.pvalue:.4f}"
-        )
+        ) + "".join(f"\n{note}" for note in self.notes)
 
 
 def _exchangeable(likelihood: JointLikelihood, clusters: Ints | None) -> list[Ints]:

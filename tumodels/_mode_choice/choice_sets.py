@@ -1,6 +1,7 @@
 """Checking a long table of trips, row by row and trip by trip."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pandas as pd
 from tumodels._arrays import Bools, Floats, Ints
 from tumodels._formulas.factors import Factor
 from tumodels._formulas.variables import Variables
+from tumodels._input.codes import screen_codes
 from tumodels._input.frames import categories, column
 from tumodels._input.rows import Rows
 from tumodels._input.screening import Screening
@@ -16,6 +18,7 @@ from tumodels._messages import listed
 from tumodels._mode_choice.specification import Specification
 
 _LONGEST_USUAL_TRIP = 8  # hours
+_SHORTEST_USUAL_TRIP = 1  # minutes
 
 
 @dataclass
@@ -138,6 +141,31 @@ class ChoiceSets:
                     f"most trips would last over {_LONGEST_USUAL_TRIP} hours",
                     'If these are minutes given as hours, pass time_unit="minutes"; '
                     "convert seconds to minutes.",
+                )
+
+    def screen_codes(self, variables: Variables, more: dict[Any, Floats]) -> None:
+        """Warn of outliers mode by mode, since a flight may cost 50 bus rides."""
+        columns = variables.numeric(self.screening) | dict(
+            zip(self.spec.time, self.durations, strict=True)
+        )
+        modes = [
+            np.flatnonzero(self.available & (self.mode == m))
+            for m in range(len(self.mode_labels))
+        ]
+        columns |= {name: values for name, values in more.items() if name is not None}
+        screen_codes(self.screening, columns, modes)
+        total = np.sum(self.durations, axis=0) * 60 / self.spec.reading.per_hour
+        for rows in modes if self.durations else []:
+            minutes = total[rows][total[rows] > 0]
+            if 2 * np.count_nonzero(minutes < _SHORTEST_USUAL_TRIP) > len(minutes):
+                self.screening.add(
+                    Rows(self.screening.frame, rows).mask
+                    & (total < _SHORTEST_USUAL_TRIP),
+                    self.spec.time[0],
+                    "most trips by a mode would last under a minute",
+                    'If these are hours, convert them or pass time_unit="hours".',
+                    "warn",
+                    moot=True,
                 )
 
     def drop_whole_trips(self) -> None:

@@ -11,7 +11,6 @@ from tumodels._arrays import Bools, Floats, Ints
 from tumodels._formulas.columns import Columns, Nudge
 from tumodels._formulas.encoder import Encoder
 from tumodels._formulas.variables import Variables
-from tumodels._input.codes import screen_codes
 from tumodels._input.frames import categories, positions_in
 from tumodels._input.rows import Rows
 from tumodels._input.screening import Action, Screening
@@ -94,13 +93,7 @@ def screen(
         spec, variables, Screening(source.frame, source.subset, missing)
     )
     chosen, weights = sets.read_choices(name)
-    columns = variables.numeric(sets.screening) | dict(
-        zip(spec.time, sets.durations, strict=True)
-    )
-    for mode in range(len(sets.mode_labels)):  # a flight may cost 50 times a bus ride
-        rows = sets.available & (sets.mode == mode)
-        for name, values in columns.items():
-            screen_codes(sets.screening, name, values, rows)
+    sets.screen_codes(variables, {spec.weights: weights})
     return sets, variables, chosen, weights
 
 
@@ -240,6 +233,8 @@ def read_new(
     spec, factors = structure.spec, structure.encoder.factors
     screening = Screening(new.frame, new.mask, missing)
     sets = ChoiceSets.read(spec, structure.variables, screening, factors, fitted)
+    if missing == "error":  # a scenario
+        sets.screen_codes(structure.variables, {})
     rows = Rows(new.frame, sets.settle())
     trip, trip_labels = compact(sets.trip[rows.used], sets.trip_labels)
     mode, labels = compact(sets.mode[rows.used], sets.mode_labels)

@@ -70,9 +70,10 @@ def wrong_costs(
     cost, texts = state.structure.spec.cost, []
     if wrong:
         texts.append(
-            "The cost coefficient has the wrong sign, so the VTTS means nothing. "
-            f"Utility rises with {cost!r} on {counted(sum(wrong.values()), 'row')} of "
-            f"{listed(wrong, 20)}. Check that column, and its terms in the formula."
+            "The cost coefficient has the wrong sign on "
+            f"{counted(sum(wrong.values()), 'row')} of {listed(wrong, 20)}. Utility "
+            f"rises with {cost!r} there, and even a few such rows can spoil the mean "
+            "VTTS. Check that column, and its terms in the formula."
         )
     if weak:
         texts.append(

@@ -80,7 +80,12 @@ class ChoiceFamily:
     def checked(self) -> Self:
         """Itself, if its parameters can be estimated."""
         layout = self.structure.layout
-        require_enough(layout, self.identity.nobs, self.units.noun)
+        require_enough(
+            layout,
+            self.identity.nobs,
+            self.units.noun,
+            self.sample.screening.warnings("trips"),
+        )
         free = layout.free[layout.free < self.likelihood.n_columns]
         require_full_rank(
             self.likelihood.gram[free][:, free],

@@ -121,8 +121,8 @@ class ChoicePart(Part):
             ("Hit rate", self.fit.figure("hit_rate")),
         ]
 
-    def notes(self) -> list[str]:
-        """Odd nests, and columns or trips that were left out."""
+    def asides(self) -> list[str]:
+        """Nests that are odd."""
         structure, notes = self.structure, []
         first = len(structure.encoder.columns)
         for name, value in zip(
@@ -130,10 +130,15 @@ class ChoicePart(Part):
         ):
             if not 0 < value <= 1:
                 notes.append(
-                    f"{name} = {value:.3f} lies outside (0, 1], so the nest does not "
+                    f"{name} = {value:.3f} lies outside (0, 1]. So the nest does not "
                     "agree with utility maximisation for all attribute values."
                 )
-        notes += structure.omitted.notes(structure.encoder, structure.spec.mode)
+        return notes
+
+    def notes(self) -> list[str]:
+        """Columns and trips that were left out."""
+        structure = self.structure
+        notes = structure.omitted.notes(structure.encoder, structure.spec.mode)
         savings = self.state.savings
         for mode in dict.fromkeys(mode for mode, _ in savings.time):
             count = len(savings.rows[mode]) - len(savings.cost[mode].rows)

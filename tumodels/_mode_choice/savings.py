@@ -8,6 +8,7 @@ import numpy as np
 
 from tumodels._arrays import Floats, Ints
 from tumodels._formulas.expression import NoSlope
+from tumodels._formulas.slopes import VERTICAL
 from tumodels._mode_choice.design import Alternatives
 from tumodels._mode_choice.specification import Structure
 
@@ -102,7 +103,8 @@ class Savings:
     def vtts(self, mode: int, name: Any, params: Floats) -> Floats:
         """The VTTS in money per hour, on each of the mode's paying rows or on all."""
         per_hour = self.structure.spec.reading.per_hour
-        return per_hour * self.time[mode, name].at(params) / self.cost[mode].at(params)
+        time, cost = self.time[mode, name].at(params), self.cost[mode].at(params)
+        return np.where(np.abs(cost) > VERTICAL**0.5, 0.0, per_hour * time / cost)
 
     def utility_of_money(self, params: Floats) -> Floats:
         """By row; 0 where utility does not depend on the cost."""

@@ -48,9 +48,7 @@ def report_trips(
             "infeasible, with no mode left; they are left out of base and scenario, "
             "and so is their loss of welfare."
         )
-    screening = after.found.screening
-    new = [item for item in screening.findings if item.reason == "new mode"]
-    comparison.warnings += map(screening.describe, new)
+    comparison.warnings += after.found.screening.news(after.sample.screening)
     roles = [spec.trip, spec.mode, spec.available, spec.weights]
     comparison.warnings += unused_columns(changes, structure.variables.columns + roles)
     if surplus is not None and surplus.refusal:
@@ -63,6 +61,12 @@ def require_some_trip(after: TripState) -> None:
     """Raise if a scenario leaves no trip to compare."""
     if not after.possible.any():
         raise DataError("The scenario leaves no trip with an available mode.")
+
+
+def _within_trips(state: TripState, name: Any) -> bool:
+    """Whether a column has no slope by row, but one for all rows of a mode at once."""
+    parts = (f.expression.entangled for f in state.structure.encoder.factors.values())
+    return any(name in part.sources for own in parts for part in own)
 
 
 @dataclass(frozen=True)
@@ -114,7 +118,7 @@ class ChoiceScenarios:
         spec, data = base.structure.spec, base.savings.columns
 
         def scaled(name: Any, mode: int, factor: float) -> dict[str, Nudge]:
-            if base.structure.omitted.hides_slope(base.structure.encoder, data, name):
+            if name in base.savings.refusals and not _within_trips(base, name):
                 raise NoSlope(base.savings.refusals[name])
             return {
                 "trips": Nudge(name, np.where(base.trips.mode == mode, factor, 1.0))

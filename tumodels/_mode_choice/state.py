@@ -10,7 +10,7 @@ import pandas as pd
 from tumodels._arrays import Bools, Floats
 from tumodels._formulas.columns import Nudge
 from tumodels._input.frames import column, positions_in
-from tumodels._input.matching import combined, shared_codes
+from tumodels._input.matching import combined, moved_columns, shared_codes
 from tumodels._input.rows import Rows
 from tumodels._input.screening import Screening
 from tumodels._messages import listed
@@ -38,17 +38,27 @@ def _rows_in_play(
             "other trips, use predict()."
         )
     active = positions_in(sample.trip_labels, ids) >= 0
-    if not source.subset.all():
-        keys = [spec.trip, spec.mode]
-        old, new = combined(
-            [shared_codes(source.frame[k], column(frame, k)) for k in keys]
+    keys = [spec.trip, spec.mode]
+    old, new = combined([shared_codes(source.frame[k], column(frame, k)) for k in keys])
+    outside = old[~source.subset]
+    if np.isin(outside, old[source.subset]).any():
+        # The subset tells apart trips that share an id, so the id is no key.
+        inside = source.rows(np.flatnonzero(source.subset))
+        return Rows(
+            frame,
+            np.flatnonzero(active & Rows(frame, inside.locate(frame, _WHAT)).mask),
         )
-        if not np.isin(old[~source.subset], old[source.subset]).any():
-            active &= ~np.isin(new, old[~source.subset])
-        else:  # the subset tells apart trips that share an id, so the id is no key
-            active &= Rows(
-                frame, source.rows(np.flatnonzero(source.subset)).locate(frame, _WHAT)
-            ).mask
+    found = np.full(max(old.max(), new.max(initial=0)) + 1, -1)
+    found[old] = np.arange(len(old))
+    moved = moved_columns(source.frame, frame, found[new])
+    if len(moved) > (set(moved) <= set(structure.variables.columns)):
+        raise DataError(
+            f"{_WHAT} has the model's values of {listed(moved)} under other ids in "
+            f"column {spec.trip!r}, so its trips seem to be renumbered. Keep their "
+            "ids; "
+            "long_format takes them as trip=."
+        )
+    active &= ~np.isin(new, outside)
     return Rows(frame, np.flatnonzero(active))
 
 

@@ -143,9 +143,7 @@ class Surplus:
         money = np.where(
             both, (first + second) / 2, np.where(first != 0, first, second)
         )
-        known = (money != 0) & (
-            np.abs(money) < 1e-6 * VERTICAL * np.abs(money[money != 0]).min()
-        )
+        known = (money != 0) & (np.abs(money) < VERTICAL**0.5)
         shares = (np.nan_to_num(self._choice(params, old)[0]) + 1e-300) * known
         mass, total = shares.sum(axis=0), (shares * money).sum(axis=0)
         mean = np.where(

@@ -54,8 +54,6 @@ def restore(record: Mapping[str, Any], outside: Mapping[str, Any]) -> dict[str, 
             case ["contrast", kind, state]:
                 namespace[name] = object.__new__(getattr(patsy.contrasts, kind))
                 vars(namespace[name]).update(state)
-            case ["removed"]:
-                pass
             case _:
                 raise SpecificationError(
                     f"The formula uses your own {name!r}, which a file cannot hold. "

@@ -76,7 +76,8 @@ def _is_large(value: Any) -> bool:
 
 def _write_factor(factor: Factor, with_data: bool) -> Record:
     code = factor.expression
-    lost = not with_data and any(map(_is_large, code.learnt))
+    tables = [*code.learnt, *(code.namespace[name] for name in code.outside_names)]
+    lost = not with_data and any(map(_is_large, tables))
     return {
         "code": factor.code,
         "levels": factor.levels,
@@ -118,15 +119,14 @@ def write_formulas(
     factors, names = list(factors), variables.namespace
     if not with_data:
         needed = {name for item in factors for name in item.expression.outside_names}
-        names = {name: names[name] for name in names if name in needed}
-    stored = namespace.store(names, outside)
-    for name, value in names.items():
-        if not with_data and _is_large(value):
-            stored[name] = ["removed"]
-            outside.pop(name, None)
+        names = {
+            name: names[name]
+            for name in names
+            if name in needed and not _is_large(names[name])
+        }
     return {
         "columns": variables.factors,
-        "namespace": stored,
+        "namespace": namespace.store(names, outside),
         "factors": [_write_factor(factor, with_data) for factor in factors],
     }
 

@@ -8,10 +8,10 @@ from tumodels._messages import listed
 from tumodels._time_use.specification import Specification
 
 _ROUNDING = 0.02  # of the period
-_MOSTLY_EMPTY = 0.3
+_MOSTLY_EMPTY = 0.45
 # The median of spending over income. Commitments alone may be as little as travel.
-_LEAST_SPENT, _LEAST_COMMITTED, _MOST_SPENT = 0.2, 0.03, 1.5
-_ODD_WAGE = 20
+_LEAST_SPENT, _LEAST_COMMITTED, _MOST_SPENT = 0.25, 0.03, 1.5
+_ODD_WAGE = 5
 
 
 def screen_time(
@@ -36,15 +36,16 @@ def screen_time(
         "warn",
         moot=True,
     )
-    if spec.total_time is None and known.max() < _MOSTLY_EMPTY:
-        screening.add(
-            np.isfinite(shares),
-            " + ".join(map(str, names)),
-            f"under {_MOSTLY_EMPTY:.0%} of a week for everyone",
-            "If the diary is shorter, give its length as total_time.",
-            "warn",
-            moot=True,
-        )
+    usual = np.median(known)
+    short = shares < min(usual / 2, usual - 6 * spread)
+    screening.add(
+        np.isfinite(shares) if known.max() < _MOSTLY_EMPTY else short,
+        " + ".join(map(str, names)),
+        "far less time than the period has",
+        "If the diary is shorter, give its length, or a column of them, as total_time.",
+        "warn",
+        moot=True,
+    )
 
 
 def _likely_unit(spec: Specification, share: float) -> str:
@@ -52,7 +53,7 @@ def _likely_unit(spec: Specification, share: float) -> str:
     if share > 1:
         return (
             f"Are {expenses} by the month or the year, or in cents? They must cover "
-            f"the period of the hours, and {wage} must be per hour."
+            f"the same period as {spec.work!r}, and {wage} must be per hour."
         )
     if share < 1 / 60:
         return f"Is the wage {wage} in cents, or by the month? It must be per hour."
@@ -71,23 +72,32 @@ def screen_money(
     spent: Floats,
     income: Floats,
 ) -> None:
-    """Record the rows whose spending is not of the order of their income."""
+    """Record the rows whose spending is not of the order of their income.
+
+    `spent` has a row for the committed expenses, and one for each free expense.
+    """
     with np.errstate(all="ignore"):
-        shares = spent / income
-    known: Bools = screening.active & np.isfinite(shares) & (income > 0) & (spent > 0)
+        shares = spent.sum(axis=0) / income
+    known: Bools = screening.active & np.isfinite(shares) & (income > 0) & (shares > 0)
     if not known.any():
         return
     usual = float(np.median(shares[known]))
     least = _LEAST_SPENT if spec.expenses else _LEAST_COMMITTED
     if not least <= usual <= _MOST_SPENT:
         rows = shares < least if usual < least else shares > _MOST_SPENT
-        name = spec.wage if usual < 1 / 20 else spec.committed_expenses
+        largest = np.median(spent[:, known], axis=1).argmax() if usual > 1 else 0
+        name = (
+            spec.wage
+            if usual < 1 / 20
+            else [spec.committed_expenses, *spec.expenses][largest]
+        )
         reason = f"spending is typically {usual:.2g} times income"
         screening.add(known & rows, name, reason, _likely_unit(spec, usual), "warn")
         return
+    spread = 1.4826 * np.median(np.abs(np.log(shares[known] / usual)))
     rich = wage > _ODD_WAGE * np.median(wage[known])
     screening.add(
-        known & rich & (shares < usual / _ODD_WAGE),
+        known & rich & (shares < usual / max(_ODD_WAGE, np.exp(6 * spread))),
         spec.wage,
         "wage far above both the others and the person's spending",
         "Is it in cents, for a longer period than an hour, or a code for no answer?",

@@ -96,6 +96,13 @@ class Constraints:
                 keep,
             )
 
+    def money(self, spec: Specification) -> dict[Any, Floats]:
+        """The amounts of money, by their column."""
+        names = spec.wage, spec.committed_expenses, spec.nonlabor_income
+        return dict(
+            zip(names, (self.wage, self.committed_expenses, self.income), strict=True)
+        )
+
     def persons(self, structure: Structure, data: Columns, outcomes: Floats) -> Persons:
         """The arrays of some rows."""
         rows, unique = data.rows.used, {id(e): e for e in structure.encoders.values()}
@@ -145,6 +152,7 @@ def _screen_doubts(
     variables: Variables,
     read: Constraints,
     outcomes: Floats,
+    weights: Floats,
 ) -> None:
     """Record the rows that can be fitted, but hardly believed."""
     durations, spent = np.split(outcomes, [1 + len(spec.activities)])
@@ -156,18 +164,10 @@ def _screen_doubts(
     screening.active = everyone  # a wrong unit may be why rows are infeasible
     income = read.wage * durations[0] / spec.per_hour + read.income
     budgets.screen_money(
-        spec, screening, read.wage, read.committed_expenses + spent.sum(axis=0), income
+        spec, screening, read.wage, np.vstack([read.committed_expenses, spent]), income
     )
-    columns = variables.numeric(screening) | dict(
-        zip(spec.expenses, spent, strict=True)
-    )
-    columns |= {
-        spec.wage: read.wage,
-        spec.committed_expenses: read.committed_expenses,
-        spec.nonlabor_income: read.income,
-    }
-    for name, values in columns.items():
-        screen_codes(screening, name, values)
+    more = dict(zip(spec.expenses, spent, strict=True)) | {spec.weights: weights}
+    screen_codes(screening, variables.numeric(screening) | read.money(spec) | more)
 
 
 def screen(
@@ -188,7 +188,7 @@ def screen(
         spec, screening, "drop" if spec.infeasible == "drop" else "error"
     )
     variables.screen_computed(screening)
-    _screen_doubts(spec, screening, variables, constraints, outcomes)
+    _screen_doubts(spec, screening, variables, constraints, outcomes, weights)
     return screening, variables, constraints, outcomes, weights
 
 
@@ -230,7 +230,9 @@ def build(spec: Specification, source: Source) -> tuple[Structure, Sample]:
     sample = Sample(
         source, screening, rows, persons, weights[used] / weights[used].mean()
     )
-    require_enough(structure.layout, len(used), ("person", "people"))
+    require_enough(
+        structure.layout, len(used), ("person", "people"), screening.warnings("people")
+    )
     _require_estimable(structure, sample)
     return structure, sample
 
@@ -304,4 +306,8 @@ def read_new(
     structure.variables.screen_columns(screening)
     constraints.screen(structure.spec, screening, "drop")
     structure.variables.screen_computed(screening, structure.factors, fitted)
+    screen_codes(
+        screening,
+        structure.variables.numeric(screening) | constraints.money(structure.spec),
+    )
     return screening, constraints

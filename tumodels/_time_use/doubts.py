@@ -9,7 +9,7 @@ from tumodels._time_use.equations import Allocation
 from tumodels._time_use.specification import Structure
 
 # With no constant, chance takes R-squared below 0 by about a chi-square(1) over n.
-_BY_CHANCE = 8
+_BY_CHANCE, _FEW = 8, 30
 _COLLAPSED, _NEARLY_ZERO = 0.25, 0.05  # the VoL over the wage
 
 
@@ -53,8 +53,8 @@ def worse_than_the_mean(
     return [
         f"The equation of {name!r} fits worse than its own mean (R-squared "
         f"{value:.2f}). "
-        "The model does not describe these data, so its values of time mean little. "
-        "Check the units, and whether an expense was imputed from income."
+        "It does not describe that outcome, and may distort the rest. Look for a wrong "
+        "unit or an imputed expense, and compare a fit without it."
         for name, value in zip(structure.spec.outcomes, rsquared, strict=True)
         if value < limit
     ]
@@ -72,14 +72,38 @@ def _unexplained(target: Floats, columns: list[Floats], weights: Floats) -> floa
     )
 
 
-def imputed_expenses(
-    structure: Structure, optimum: Allocation, rsquared: Floats, weights: Floats
+def _fixed_shares(amounts: Floats, incomes: list[Floats]) -> bool:
+    """Whether a fifth of the people spend one of a few exact shares of their income."""
+    for income in incomes:
+        known = (amounts > 0) & (income > 0)
+        pairs = np.unique(amounts[known] + 1j * income[known])  # copies prove nothing
+        counts = np.unique(
+            np.round(np.log(pairs.real / pairs.imag), 3), return_counts=True
+        )[1]
+        common = counts[counts >= max(10, 0.05 * len(pairs))]
+        if common.sum() > 0.2 * len(pairs):
+            return True
+    return False
+
+
+def collapse(
+    structure: Structure,
+    optimum: Allocation,
+    rsquared: Floats,
+    weights: Floats,
+    explained: bool,
 ) -> list[str]:
-    """Expenses that follow earnings so closely that work is on both sides."""
+    """Expenses that follow earnings too closely, or a VoL that has collapsed.
+
+    A collapse that another warning has `explained` needs no second one.
+    """
     spec, persons = structure.spec, optimum.persons
     work, wage, ones = persons.outcomes[0], persons.wage, np.ones(len(persons))
     relative = (optimum.value_of_leisure() @ weights) / (wage @ weights)
-    collapsed, earnings = not relative >= _COLLAPSED, [ones, wage * work]
+    collapsed, earnings = (
+        not relative >= _COLLAPSED and len(persons) >= _FEW,
+        [ones, wage * work],
+    )
     guilty = [
         spec.outcomes[e]
         for e in optimum.equations.expenses
@@ -98,6 +122,27 @@ def imputed_expenses(
         guilty += [spec.committed_expenses] * bool(
             alone < 0.005 or (collapsed and idle)
         )
+    amounts = {spec.committed_expenses: bills} | {
+        spec.outcomes[e]: persons.outcomes[e] for e in optimum.equations.expenses
+    }
+    guilty += [
+        name
+        for name, values in amounts.items()
+        if name not in guilty
+        and _fixed_shares(values, [wage * work, wage * work + persons.income])
+    ]
+    if not guilty:
+        # With so low a VoL, sound people work little beyond their bills, and the model
+        # explains that as well as a straight line does.
+        line = _unexplained(work, [ones, persons.required, persons.available], weights)
+        few_bills = bills @ weights < _COLLAPSED * (wage * work) @ weights
+        text = (
+            f"The VoL has collapsed to {relative:.0%} of the wage. Check that "
+            f"{spec.committed_expenses!r} is complete and for the whole period, and "
+            f"that {spec.wage!r} is per hour for everyone."
+        )
+        odd = few_bills or 1 - rsquared[0] > 1.1 * line
+        return [text] * bool(collapsed and odd and not explained)
     remedy = "Use expenses that were reported"
     if spec.committed_expenses not in guilty:
         remedy += ", or leave these out of expenses="
@@ -107,4 +152,4 @@ def imputed_expenses(
         f"work is then on both sides; here the VoL is {relative:.0%} of the wage. "
         f"{remedy}."
     )
-    return [text] * bool(guilty)
+    return [text]

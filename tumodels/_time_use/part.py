@@ -199,7 +199,8 @@ class TimePart(Part):
             )
         if self.fit.estimates.status not in ("evaluated", "maxiter"):
             texts += doubts.worse_than_the_mean(structure, rsquared, sample.weights)
-            texts += doubts.imputed_expenses(
-                structure, optimum, rsquared, sample.weights
-            )
+            units = any("times income" in t for t in self.fit.observations.warnings)
+            imposed = "Phi" in self.spec.fixed
+            told = bool(texts) or units or imposed or not self.fit.converged
+            texts += doubts.collapse(structure, optimum, rsquared, sample.weights, told)
         return texts

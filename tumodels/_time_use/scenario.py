@@ -1,6 +1,6 @@
 """People's allocations before and after a change."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -35,6 +35,7 @@ class PersonChange:
     before: Persons
     after: Persons
     weights: Floats
+    warnings: Sequence[str] = ()
 
     @classmethod
     def read(
@@ -55,6 +56,7 @@ class PersonChange:
             before,
             read.persons(structure, data, before.outcomes),
             weights,
+            screening.news(sample.screening),
         )
 
     @classmethod
@@ -147,6 +149,7 @@ class PersonChange:
     def report(self, comparison: Comparison, kept: Bools, valued: Bools) -> None:
         """Tell who was left out of the comparison, and who of its welfare."""
         labels = self.sample.rows.labels
+        comparison.warnings += self.warnings
         comparison.left_out["infeasible_persons"] = labels[~kept].tolist()
         for rows, text in (
             (

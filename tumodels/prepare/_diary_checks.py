@@ -147,7 +147,7 @@ class Diaries:
         totals = np.bincount(self.diary, lengths).astype(float)
         days = np.maximum(np.round(totals / DAY), 1)
         usual = np.median(days)
-        if self.has_period and np.mean(days == usual) >= _USUAL_SHARE:
+        if np.mean(days == usual) >= _USUAL_SHARE:
             days[:] = usual
         return totals[self.diary], days[self.diary]
 

@@ -104,6 +104,7 @@ def _survey():
         ),
         "trips": trips.assign(
             unit=trips["trip"],
+            who=trips["PeID"],
             row=trips["mode"] + " " + trips["trip"].astype(str),
             inside=trips["trip"] % 11 != 4,
         ),
@@ -201,14 +202,14 @@ class Study:
         return self.but(restricted=True).fit
 
 
-def time_use(study):
+def time_use(study, **options):
     formulas = [f"Phi ~ {study.terms('persons')}", "theta_Tf1 ~ female"]
     return time_model(
         study.tables["persons"],
         formulas[:1] if study.restricted else formulas,
         time_unit="minutes" if study.other_units else "hours",
         infeasible="drop",
-        **study.keywords("persons"),
+        **study.keywords("persons") | options,
     )
 
 
@@ -231,6 +232,8 @@ def joint(study):
 KINDS = {
     "time": (time_use, ["persons"]),
     "logit": (logit, ["trips"]),
+    "time with intercepts": (partial(time_use, intercepts=["Ef1"]), ["persons"]),
+    "logit by person": (partial(logit, person="who"), ["trips"]),
     "nested logit": (partial(logit, nests={"public": ["bus", "rail"]}), ["trips"]),
     "joint": (joint, ["persons", "trips"]),
 }

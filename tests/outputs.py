@@ -19,7 +19,7 @@ EXEMPT = {
     ),
     "figures of the tables that are checked": (
         "plot_fit plot_individual_values plot_labor_supply plot_residuals "
-        "plot_scenario plot_sensitivity plot_values plot_vtts"
+        "plot_robustness plot_scenario plot_sensitivity plot_values plot_vtts"
     ),
     "many fits, each a model of a kind that is checked": "select_correlations",
     "settings, inputs, texts and the path of the search": (
@@ -86,6 +86,8 @@ def _intervals(fit, study):
 def _values(fit, study):
     found = {"all": fit.values_of_time()}
     found["by gender"] = fit.values_of_time(study.column("gender"))
+    if study.options == set(OPTIONS) and len(study.tables) == 1:  # it takes many fits
+        found["score"] = fit.values_of_time(method="score", population=True)
     if "trips" in study.tables:
         found["by peak"] = fit.values_of_time(study.column("peak", "trips"))
     if "persons" in study.tables:
@@ -118,6 +120,13 @@ OUTPUTS = {
     "values_of_time": _values,
     "segment_test": lambda fit, study: fit.segment_test(study.column("gender")),
     "scenario": lambda fit, study: fit.scenario(**changes(study), **frequency(study)),
+    "compare_scenarios": lambda fit, study: fit.compare_scenarios(
+        {"new": changes(study)}, **frequency(study)
+    ),
+    "compare_score_test": lambda fit, study: _test(
+        fit.compare_score_test(study.smaller)
+    ),
+    "robustness": lambda fit, _: fit.robustness().fillna(0),
     "elasticities": lambda fit, study: fit.elasticities(**frequency(study)),
     "sensitivity": lambda fit, _: fit.sensitivity([1.1]),
     "compare_lr_test": lambda fit, study: _test(fit.compare_lr_test(study.smaller)),
@@ -131,7 +140,7 @@ OUTPUTS = {
 def outputs(fit, study):
     names = OUTPUTS.keys() & dir(fit)
     if study.options != set(OPTIONS):  # they take twice as long as all the rest
-        names.discard("elasticities")
+        names -= {"elasticities", "robustness"}
     return {name: OUTPUTS[name](fit, study) for name in sorted(names)}
 
 

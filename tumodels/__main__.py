@@ -30,10 +30,11 @@ def _report(maed: str | None) -> str:
         time="time",
         cost="cost",
         time_unit="minutes",
+        person="PeID",
     )
     fits = [
         time_model.fit(cov_type="HC0"),
-        mode_model.fit(cov_type="cluster", cov_kwds={"groups": "PeID"}),
+        mode_model.fit(),
         tum.JointTimeModeModel(time_model, mode_model, on="PeID").fit(),
     ]
     table = tum.summary_table(

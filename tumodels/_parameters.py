@@ -14,11 +14,19 @@ from tumodels._messages import counted, suggestion
 from tumodels.exceptions import DataError, SpecificationError
 
 PREFERENCES = "Preferences"
+INTERCEPTS = "Intercepts"
 MODE_CHOICE = "Mode choice"
 DEVIATIONS = "Standard deviations"
 CORRELATIONS = "Correlations between equations"
 MODE_CORRELATIONS = "Correlations with mode choice"
-BLOCKS = (PREFERENCES, MODE_CHOICE, DEVIATIONS, CORRELATIONS, MODE_CORRELATIONS)
+BLOCKS = (
+    PREFERENCES,
+    INTERCEPTS,
+    MODE_CHOICE,
+    DEVIATIONS,
+    CORRELATIONS,
+    MODE_CORRELATIONS,
+)
 
 
 @dataclass(frozen=True)

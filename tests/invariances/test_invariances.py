@@ -175,6 +175,10 @@ def unit_of(name):
     free = r"^(elasticities|rsquared|residual_corr|diagnostics(?!.*rmse))"
     if re.search(f"{free}|(change_pct|change_se|statistic|pvalue|Phi|nobs)$", name):
         return 1
+    if re.match("compare_scenarios: (?!welfare).*new$|robustness.*converged$", name):
+        return 1
+    if name.startswith("robustness"):
+        return 100
     if name.startswith("sensitivity"):
         return {"sd_work": 60, "converged": 1}.get(name.split(": ")[-1], 100)
     money = "Ef1|VoL|VT..|v(ol|t..)|wage|welfare|travel_cost|labor_income|influence"
@@ -219,7 +223,8 @@ def test_integer_weights_are_repeated_rows(study):
     # Statistics in a formula are unweighted, so both sides get them as numbers.
     study = study_of(study.kind, study.formula, study.options | {"weights"})
     study = study.but(plain=True)
-    other = each_table(study, repeated, groups=study.groups or "unit", weighted=False)
+    groups = study.groups or (None if "person" in study.kind else "unit")
+    other = each_table(study, repeated, groups=groups, weighted=False)
     counts = (
         r".*(nobs|sd_work)|df_resid|f_test: pvalue|mode_shares: .*: (available|chosen)"
     )

@@ -8,7 +8,7 @@ from support import differences, time_model
 import tumodels as tum
 from tumodels._base.kinds import family_of, results_of
 from tumodels._fit.estimation import conclude
-from tumodels._inference.covariance import Sampling
+from tumodels._inference.sampling import Sampling
 from tumodels._search.coordinates import Chart
 from tumodels._search.newton import maximise
 

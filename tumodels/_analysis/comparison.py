@@ -3,6 +3,7 @@
 import itertools
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from tumodels._base.kinds import fit_of, restricted_side
 from tumodels._base.results import Results, report
-from tumodels._fit.lr import LRTest, lr_test_of
+from tumodels._fit.lr import TESTS, LRTest, nested_test
 from tumodels._fit.review import caveats, criteria
 from tumodels._messages import require_count, require_option
 from tumodels._report.export import ComparisonTable
@@ -28,7 +29,9 @@ def _model_names(names: Sequence[Any] | None, count: int) -> list[str]:
     return [str(name) for name in names]
 
 
-def lr_test(*results: Any, names: Sequence[str] | None = None) -> ResultFrame:
+def lr_test(
+    *results: Any, names: Sequence[str] | None = None, test: str = "lr"
+) -> ResultFrame:
     """Test each model against the one before it.
 
     Parameters
@@ -39,6 +42,9 @@ def lr_test(*results: Any, names: Sequence[str] | None = None) -> ResultFrame:
         ``(time_results, mode_results)``.
     names : list of str, optional
         A name for each.
+    test : {"lr", "score", "wald"}
+        The likelihood ratio test, the robust score test, or Wald's with the larger
+        model's covariance.
 
     Returns
     -------
@@ -58,7 +64,7 @@ def lr_test(*results: Any, names: Sequence[str] | None = None) -> ResultFrame:
         )
     first, notes = restricted_side(results[1], results[0])
     fits = [first, *map(fit_of, results[1:])]
-    tests = [lr_test_of(full, inner) for inner, full in itertools.pairwise(fits)]
+    tests = [nested_test(full, inner, test) for inner, full in itertools.pairwise(fits)]
     columns = {
         "llf": [fit.estimates.llf for fit in fits],
         "n_params": [len(fit.free) for fit in fits],
@@ -71,7 +77,8 @@ def lr_test(*results: Any, names: Sequence[str] | None = None) -> ResultFrame:
             [None, *(test.adjusted for test in tests)], dtype="boolean"
         ),
     }
-    notes = ["Each model is tested against the one above it.", *notes]
+    how = "" if test == "lr" else f", by the {TESTS[test]} test"
+    notes = [f"Each model is tested against the one above it{how}.", *notes]
     notes += [note for test in tests for note in test.notes]
     if any(test.adjusted for test in tests):
         notes.append("AIC and BIC are not adjusted, and are only indicative here.")
@@ -110,6 +117,9 @@ def summary_table(
     digits: int = 3,
     lr_tests: bool = True,
     currency: str = "money",
+    statistic: str = "mean",
+    relative: bool = False,
+    alpha_beta: bool = False,
 ) -> ComparisonTable:
     """Set fitted models side by side, as in Table 1 of Munizaga et al.
 
@@ -134,6 +144,10 @@ def summary_table(
         or a joint model against its two parts.
     currency : str
         The unit of money.
+    statistic, relative
+        As in ``values_of_time``. A model with no wage has no relative values.
+    alpha_beta : bool
+        Add ``alpha`` and ``beta``, the normalisation of the older papers.
 
     Returns
     -------
@@ -146,8 +160,24 @@ def summary_table(
         raise SpecificationError("summary_table takes a list of results of fit().")
     require_option("brackets", brackets, ("se", "t"))
     require_count("digits", digits, 0)
+    require_option("statistic", statistic, ("mean", "median"))
+    reports = [report(fit) for fit in fits]
+    for i, (fit, values) in enumerate(
+        zip(fits, [r.values for r in reports], strict=True)
+    ):
+        if relative and "wage" not in values.index:
+            values = values[:0]
+        elif len(values) and (relative or statistic != "mean"):
+            values = fit.values_of_time(statistic=statistic, relative=relative)
+        older = (
+            fit.alpha_beta[:2]
+            if alpha_beta and hasattr(type(fit), "alpha_beta")
+            else None
+        )
+        reports[i] = replace(reports[i], values=values, normalised=older)
+    unit = "share of the mean wage" if relative else f"{currency} per hour"
     return side_by_side(
-        [report(fit) for fit in fits],
+        reports,
         _model_names(names, len(fits)),
         [_test_against_earlier(fits, i) for i in range(len(fits) * lr_tests)],
         brackets=brackets,
@@ -155,5 +185,7 @@ def summary_table(
         labels=labels,
         order=order,
         digits=digits,
-        currency=currency,
+        heading=(
+            f"{'Median values' if statistic == 'median' else 'Values'} of time ({unit})"
+        ),
     )

@@ -11,22 +11,27 @@ from scipy.linalg import block_diag
 
 from tumodels._arrays import Bools
 from tumodels._base.kinds import family_of, fit_of, results_of
-from tumodels._fit.estimation import estimate, sampling_of
+from tumodels._fit.design import sampling_of
+from tumodels._fit.estimation import estimate
 from tumodels._fit.family import Fit
 from tumodels._fit.lr import (
+    TESTS,
     LRTest,
     adjustment_reason,
-    design_effects,
-    lr_test_of,
+    nested_test,
+    plain_test,
     scaled_test,
+    score_test,
 )
 from tumodels._fit.means import mean_values
 from tumodels._fit.review import caveats
 from tumodels._fit.values import values_of_time
-from tumodels._inference.covariance import Sampling
+from tumodels._inference.restrictions import design_effects, wald_statistic
+from tumodels._inference.sampling import Sampling
 from tumodels._input.frames import as_frame
 from tumodels._messages import headline, listed, require_option, warn
 from tumodels._report.segments import SegmentComparison
+from tumodels._search.linalg import inverse
 from tumodels._search.newton import maximise
 from tumodels._time_use.family import TimeFamily
 from tumodels._time_use.model import TimeAssignmentModel
@@ -45,6 +50,7 @@ class _Study:
     family: TimeFamily
     pooled: Fit
     segments: dict[str, Bools]
+    test: str
     results: dict[str, Any] = field(default_factory=dict)
     values: dict[tuple[str, str], tuple[float, float]] = field(default_factory=dict)
     tests: dict[str, tuple[float, LRTest | None]] = field(default_factory=dict)
@@ -80,7 +86,7 @@ class _Study:
             tested = fit is not self.pooled and self.pooled.converged
             self.tests[approach] = (
                 fit.estimates.llf,
-                lr_test_of(fit, self.pooled) if tested else None,
+                nested_test(fit, self.pooled, self.test) if tested else None,
             )
 
     def add_interaction(self, approach: str, parameters: tuple[str, ...]) -> None:
@@ -112,7 +118,7 @@ class _Study:
             what = f"{approach}, {segment}"
             try:
                 model = self.family.variant(replace(sample.source, subset=subset))
-                fit = estimate(model, self.sampling.within(mask))
+                fit = estimate(model, self.sampling.take(mask))
                 fits[segment] = results_of(fit)
             except (DataError, SpecificationError) as error:
                 self.problems.append(f"{what} cannot be fitted: {error}")
@@ -137,25 +143,39 @@ class _Study:
             scores.append(own.scores(parts[-1].params)[free] * own.weights)
         if not all(part.converged for part in parts):
             self.problems.append(
-                f"{approach} has no LR test: a segment lacks a parameter."
+                f"{approach} has no test: a segment lacks a parameter."
             )
             return
         llf, reason = (
             sum(part.evaluation.value for part in parts),
             adjustment_reason(pooled),
         )
-        effects = None
-        if reason:
-            hessian = block_diag(*(p.evaluation.hessian[free][:, free] for p in parts))
-            tangent = np.vstack([np.eye(len(free))] * len(parts))
-            effects = design_effects(
-                hessian, self.sampling.outer(np.vstack(scores)), tangent
-            )
-        df = len(free) * (len(parts) - 1)
-        self.tests[approach] = (
-            llf,
-            scaled_test(2 * (llf - pooled.estimates.llf), df, effects, reason),
+        df, tangent = (
+            len(free) * (len(parts) - 1),
+            np.vstack([np.eye(len(free))] * len(parts)),
         )
+        hessian = block_diag(*(p.evaluation.hessian[free][:, free] for p in parts))
+        if self.test == "score":
+            masks = self.segments.values()
+            own_parts = [
+                likelihood.reweighted(likelihood.weights * mask) for mask in masks
+            ]
+            hessian = block_diag(
+                *(p.evaluate(pooled.params).hessian[free][:, free] for p in own_parts)
+            )
+            stacked = np.vstack([pooled.scores() * mask for mask in masks])
+            test = score_test(stacked, hessian, tangent, self.sampling)
+        elif self.test == "wald":
+            covariance = inverse(-hessian)
+            if self.sampling.cov_type != "nonrobust":
+                covariance = self.sampling.sandwich(covariance @ np.vstack(scores))
+            gap = np.concatenate([(p.params - pooled.params)[free] for p in parts])
+            test = plain_test("WaldTest", wald_statistic(gap, covariance, tangent), df)
+        else:
+            outer = self.sampling.outer(np.vstack(scores))
+            effects = design_effects(hessian, outer, tangent) if reason else None
+            test = scaled_test(2 * (llf - pooled.estimates.llf), df, effects, reason)
+        self.tests[approach] = llf, test
 
     def describe(self) -> pd.DataFrame:
         """Each segment's size and spread of work; notes it if the spreads differ."""
@@ -191,6 +211,7 @@ def compare_segmentations(
     cov_type: str | None = None,
     cov_kwds: Mapping[str, Any] | None = None,
     currency: str = "money",
+    test: str = "lr",
 ) -> SegmentComparison:
     """Estimate each segment's VoL in every way that Hössinger et al. compare.
 
@@ -210,6 +231,8 @@ def compare_segmentations(
         As in ``fit``.
     currency : str
         The unit of money.
+    test : {"lr", "score", "wald"}
+        As in `lr_test`.
 
     Returns
     -------
@@ -217,6 +240,7 @@ def compare_segmentations(
         It prints and exports as `summary_table` does.
     """
     require_option("interactions", interactions, ("single", "all"))
+    require_option("test", test, TESTS)
     sampling = None
     if isinstance(model, TimeAssignmentResults):
         model, sampling = (
@@ -243,6 +267,7 @@ def compare_segmentations(
         family,
         estimate(family, sampling or sampling_of(family, cov_type, cov_kwds)),
         segments,
+        test,
     )
     study.add_pooled("ex-post", study.pooled)
     approaches = ["ex-post"]
@@ -271,6 +296,7 @@ def compare_segmentations(
         problems,
         currency,
         family.spec.time_unit,
+        TESTS[test],
         family.spec.coefficients(),
         [text for text in caveats(study.pooled) if text.startswith("Note")],
     )

@@ -10,13 +10,8 @@ from statsmodels.base.model import GenericLikelihoodModel
 from tumodels._arrays import Floats, Seed
 from tumodels._base.kinds import KINDS, restored
 from tumodels._base.results import Results
-from tumodels._fit.estimation import (
-    announce,
-    completed,
-    conclude,
-    evaluated,
-    sampling_of,
-)
+from tumodels._fit.design import sampling_of
+from tumodels._fit.estimation import announce, completed, conclude, evaluated
 from tumodels._fit.family import Family, Identity, still_there
 from tumodels._fit.prediction import predictor_for
 from tumodels._messages import require_count, require_option
@@ -173,13 +168,16 @@ class Model(GenericLikelihoodModel, Generic[R]):
             Most iterations; 200 for ``"newton"``.
         disp : bool
             Print how the search ended.
-        cov_type : {"nonrobust", "HC0", "HC1", "cluster"}, optional
+        cov_type : {"nonrobust", "HC0", "HC1", "cluster", "replicates"}, optional
             The default is ``"nonrobust"``, or ``"HC0"`` under survey weights or
-            with several trips per person in a joint model.
+            with several trips per person in a joint model, or ``"cluster"`` by
+            person in a mode choice model that has ``person``.
         cov_kwds : dict, optional
             For clusters: ``groups``, a column name or a value per row, or two of
             them for two-way clusters; and ``use_correction`` for the small-sample
-            factor (default False).
+            factor (default False). Add ``strata`` for a
+            stratified design. For replicates: ``weights``, a list of columns, and
+            ``scale``, the factor on their squared deviations.
         n_starts : int
             Searches to run; all but the first start at random. See ``optima``.
         seed : int or Generator, optional

@@ -13,7 +13,7 @@ from tumodels._base.wald import ParameterInference
 from tumodels._fit import figures, prediction, review, scenarios, values
 from tumodels._fit.family import Fit
 from tumodels._fit.intervals import failures, resampled
-from tumodels._fit.lr import LRTest, lr_test_of
+from tumodels._fit.lr import LRTest, nested_test
 from tumodels._messages import listed, require_count, require_option, warn
 from tumodels._report.export import ModelSummary
 from tumodels._report.summary import Report, summary_document
@@ -30,6 +30,7 @@ class Results(ParameterInference):
     values_of_time = method(values.values_of_time, fit_of)
     segment_test = method(values.segment_test, fit_of)
     scenario = method(scenarios.scenario, fit_of)
+    compare_scenarios = method(scenarios.compare_scenarios, fit_of)
     elasticities = method(scenarios.elasticities, fit_of)
     plot_values = method(figures.plot_values, fit_of)
     plot_vtts = method(figures.plot_vtts, fit_of)
@@ -126,8 +127,29 @@ class Results(ParameterInference):
         SpecificationError
             If the rows or outcomes differ, or the models are not nested this way.
         """
+        return self._test(restricted, "lr")
+
+    def compare_score_test(self, restricted: Any) -> LRTest:
+        """Test a restricted model against this one, by the robust score test.
+
+        Unlike the LR test, it holds its level when the errors are not as the model
+        assumes. It allows for the weights and the clusters of the fits.
+
+        Parameters
+        ----------
+        restricted : results
+            As in `compare_lr_test`.
+
+        Returns
+        -------
+        LRTest
+            The tuple ``(statistic, pvalue, df)``.
+        """
+        return self._test(restricted, "score")
+
+    def _test(self, restricted: Any, kind: str) -> LRTest:
         other, notes = self._restricted_side(restricted)
-        test = lr_test_of(self._fit, other)
+        test = nested_test(self._fit, other, kind)
         test.notes[test.adjusted : test.adjusted] = notes
         return test
 

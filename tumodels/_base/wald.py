@@ -36,8 +36,8 @@ class ParameterInference(GenericLikelihoodModelResults):
         self.df_resid, self.k_constant, self.scale = model.df_resid, 0, 1.0
         self.cov_type = estimates.sampling.cov_type
         self.cov_kwds = {"description": fit.covariance_label}
-        if estimates.sampling.n_clusters:
-            self.df_resid_inference = estimates.sampling.n_clusters - 1
+        if estimates.sampling.df and self.cov_type != "nonrobust":
+            self.df_resid_inference = estimates.sampling.df
         self.converged = fit.converged
         self.warnings = fit.warnings
         self.mle_settings = {"optimizer": estimates.method, "cov_type": self.cov_type}

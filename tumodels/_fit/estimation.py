@@ -1,99 +1,58 @@
 """From a family to a fit: by a search, or at stated values."""
 
-from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
 
-from tumodels._arrays import Floats, Ints
+from tumodels._arrays import Floats
 from tumodels._fit.family import Doubt, Family, Fit, still_there
 from tumodels._fit.review import doubts_of
-from tumodels._inference.covariance import COV_TYPES, Sampling
 from tumodels._inference.estimates import Estimates
-from tumodels._input.frames import categories
-from tumodels._messages import listed, require_option, warn
+from tumodels._inference.resampling import refit
+from tumodels._inference.sampling import Sampling
+from tumodels._messages import warn
 from tumodels._search import optimisers
 from tumodels._search.likelihood import within_domain
+from tumodels._search.linalg import inverse
 from tumodels._search.newton import Optimum
 from tumodels.exceptions import (
-    DataError,
     DataWarning,
     EstimateWarning,
-    SpecificationError,
 )
-
-
-def _clusters(family: Family, source: Any) -> Ints:
-    groups = family.units.lookup(source)
-    codes, levels = categories(groups)
-    if (codes < 0).any():
-        raise DataError(
-            f"The groups ({groups.name}) are missing in the rows "
-            f"{listed(groups.index[codes < 0])}. Give every row a cluster."
-        )
-    if len(levels) < 2:
-        raise DataError(f"The groups ({groups.name}) must form 2 clusters or more.")
-    return codes
-
-
-def sampling_of(
-    family: Family, cov_type: str | None, kwds: Mapping[str, Any] | None
-) -> Sampling:
-    """The design that ``cov_type`` and ``cov_kwds`` describe."""
-    if cov_type is None:
-        cov_type = "HC0" if still_there(family.observations).pseudo else "nonrobust"
-    cov_type = cov_type.upper() if cov_type in ("hc0", "hc1") else cov_type
-    require_option("cov_type", cov_type, COV_TYPES)
-    kwds = dict(kwds or {})
-    if (cov_type == "cluster") != (kwds.get("groups") is not None):
-        raise SpecificationError(
-            'For clustered errors give both cov_type="cluster" and '
-            'cov_kwds={"groups": column}.'
-        )
-    for key in kwds:
-        require_option("cov_kwds", key, ("groups", "use_correction"))
-    corrected = bool(kwds.get("use_correction", cov_type == "HC1"))
-    if cov_type == "nonrobust" and corrected:
-        warn(
-            (
-                "use_correction does nothing to a nonrobust covariance. Use "
-                'cov_type="HC1".'
-            ),
-            DataWarning,
-        )
-    if cov_type != "cluster":
-        return Sampling(
-            cov_type.replace("0", "1") if corrected else cov_type.replace("1", "0"),
-            None,
-            corrected,
-        )
-    groups = kwds["groups"]
-    if isinstance(groups, pd.DataFrame):
-        groups = [values for _, values in groups.items()]
-    elif isinstance(groups, np.ndarray) and groups.ndim == 2:
-        groups = list(groups.T)
-    elif not isinstance(groups, list | tuple) or len(groups) >= len(
-        still_there(family.observations).likelihood.weights
-    ):
-        groups = [groups]
-    if len(groups) not in (1, 2):
-        raise SpecificationError(
-            "groups must be one column, or two for two-way clusters."
-        )
-    first, *second = map(partial(_clusters, family), groups)
-    return Sampling(cov_type, first, corrected, *second)
 
 
 def _fit_at(family: Family, estimates: Estimates, doubts: list[Doubt]) -> Fit:
     """A fit with its covariance, and everything that is in doubt."""
     data, free = still_there(family.observations), family.identity.layout.free
-    scores = partial(data.likelihood.weighted_scores, estimates.params, free)
-    fit = Fit(
-        family, estimates, estimates.sampling.covariance(estimates.hessian, scores)
-    )
+    covariance, sampling = inverse(-estimates.hessian), estimates.sampling
+    if sampling.replicates is not None and estimates.status == "converged":
+        again = partial(refit, data.likelihood, estimates.params, free, tolerance=1e-12)
+        found = [again(factors) for factors in sampling.replicates]
+        kept = np.array([params is not None for params in found])
+        if not kept.all():
+            text = (
+                f"{(~kept).sum()} of {len(kept)} sets of replicate weights gave no "
+                "maximum. "
+                "Their deviations are taken to first order, so the errors may be too "
+                "small."
+            )
+            doubts = [*doubts, (EstimateWarning, text)]
+        scores = data.likelihood.weighted_scores(estimates.params, free)
+        moves = (sampling.replicates - 1) @ scores.T @ covariance
+        for row, params in zip(moves, found, strict=True):
+            row[:] = row if params is None else (params - estimates.params)[free]
+        estimates, covariance = (
+            replace(estimates, deviations=moves),
+            sampling.scale * moves.T @ moves,
+        )
+    elif sampling.cov_type != "nonrobust":
+        covariance = sampling.sandwich(
+            covariance @ data.likelihood.weighted_scores(estimates.params, free)
+        )
+    fit = Fit(family, estimates, covariance)
     about_data: list[Doubt] = [(DataWarning, text) for text in data.warnings]
     with np.errstate(all="ignore"):
         fit.raised = about_data + doubts + doubts_of(fit)

@@ -61,7 +61,8 @@ class Observations:
     """All of a family that goes with its data.
 
     `pseudo` says why the objective is not a true likelihood, if it is none.
-    `warnings` are what every fit must tell about the rows.
+    `warnings` are what every fit must tell about the rows. `people` has the person
+    behind each unit, where one has several: they are what is resampled by default.
     """
 
     likelihood: Likelihood
@@ -69,6 +70,7 @@ class Observations:
     exog: Floats
     pseudo: str
     warnings: list[str]
+    people: Ints | None = None
 
 
 @dataclass(frozen=True)
@@ -253,10 +255,4 @@ class Fit:
     @property
     def covariance_label(self) -> str:
         """How the covariance was found, in a few words."""
-        if counts := self.sampling.counts:
-            return (
-                f"cluster (sandwich, {' by '.join(f'{n:,}' for n in counts)} clusters)"
-            )
-        if self.sampling.cov_type == "nonrobust":
-            return "nonrobust (inverse Hessian)"
-        return f"{self.sampling.cov_type} (sandwich over {self.family.units.noun[1]})"
+        return self.sampling.label(self.family.units.noun[1])

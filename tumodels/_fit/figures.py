@@ -61,9 +61,12 @@ def plot_values(
             raise SpecificationError(
                 f"There is no value {row!r}. {suggestion(row, overall.index)}"
             )
+    unit = (
+        "share of the mean wage" if options.get("relative") else f"{currency} per hour"
+    )
     level = f"with {100 * (1 - options.get('alpha', 0.05)):g}% interval"
     if by is None:
-        label = f"Value of time ({currency} per hour), {level}"
+        label = f"Value of time ({unit}), {level}"
         return plots.intervals({"": overall.loc[rows]}, label, None, ax)
     rows = ["VoL"] if values is None and "VoL" in rows else rows
     parts = []
@@ -75,7 +78,7 @@ def plot_values(
     stacked = pd.concat(parts)
     series = {row: stacked.xs(row, level=1) for row in rows}
     single = len(rows) == 1
-    label = f"{rows[0] if single else 'Value of time'} ({currency} per hour), {level}"
+    label = f"{rows[0] if single else 'Value of time'} ({unit}), {level}"
     mean = float(overall.loc[rows[0], "estimate"]) if single else None
     return plots.intervals(series, label, mean, ax)
 
@@ -118,8 +121,11 @@ def plot_vtts(
             ("VTAT", "VTAT[{}]"),
         )
     }
+    unit = (
+        "share of the mean wage" if options.get("relative") else f"{currency} per hour"
+    )
     level = f"{100 * (1 - options.get('alpha', 0.05)):g}% intervals"
-    return plots.grouped_bars(series, f"Value ({currency} per hour), with {level}", ax)
+    return plots.grouped_bars(series, f"Value ({unit}), with {level}", ax)
 
 
 def plot_scenario(

@@ -34,12 +34,9 @@ def delta(
 
 def resampled(fit: Fit, nrep: int, seed: Seed, n_jobs: int) -> Floats:
     """The estimates on samples that are drawn with replacement."""
-    likelihood, clusters = (
-        fit.observations.likelihood,
-        fit.sampling.resampled("The bootstrap"),
-    )
+    likelihood = fit.observations.likelihood
     return bootstrap_draws(
-        likelihood, fit.params, fit.free, clusters, nrep, seed, n_jobs
+        likelihood, fit.params, fit.free, fit.sampling, nrep, seed, n_jobs
     )
 
 

@@ -1,17 +1,27 @@
-"""Likelihood ratio tests, adjusted where the objective is not a true likelihood."""
+"""Tests between nested fits: likelihood ratio, robust score and Wald."""
 
 import numpy as np
 from scipy import stats
 
 from tumodels._arrays import Floats
 from tumodels._fit.family import Fit
-from tumodels._messages import listed, warn
+from tumodels._fit.review import is_misspecified
+from tumodels._inference.restrictions import (
+    design_effects,
+    efficient_scores,
+    wald_statistic,
+)
+from tumodels._inference.sampling import Sampling
+from tumodels._messages import listed, require_option, warn
+from tumodels._search.likelihood import within_domain
 from tumodels._search.linalg import inverse, least_squares
 from tumodels.exceptions import EstimateWarning, SpecificationError
 
+TESTS = {"lr": "LR", "score": "robust score", "wald": "Wald"}
+
 
 class LRTest(tuple[float, float, int]):
-    """The tuple ``(statistic, pvalue, df)`` of a likelihood ratio test.
+    """The tuple ``(statistic, pvalue, df)`` of a likelihood ratio, score or Wald test.
 
     Attributes
     ----------
@@ -31,15 +41,18 @@ class LRTest(tuple[float, float, int]):
     unadjusted: float
     adjusted: bool
     notes: list[str]
+    _name = "LRTest"
 
     def __repr__(self) -> str:
-        line = f"LRTest(statistic={self[0]:.4f}, pvalue={self[1]:.4g}, df={self[2]})"
+        line = (
+            f"{self._name}(statistic={self[0]:.4f}, pvalue={self[1]:.4g}, df={self[2]})"
+        )
         return "\n".join([line, *self.notes])
 
 
 def scaled_test(raw: float, df: int, effects: Floats | None, reason: str) -> LRTest:
     """The test; `effects` has the design effects as its eigenvalues."""
-    statistic = raw = max(raw, 0.0)
+    statistic = raw = 0.0 if raw < 0 else raw
     notes = []
     if effects is not None:
         # Scale and shift to the mean and the variance of a chi-square(df).
@@ -52,13 +65,28 @@ def scaled_test(raw: float, df: int, effects: Floats | None, reason: str) -> LRT
     return test
 
 
-def design_effects(hessian: Floats, outer: Floats, tangent: Floats) -> Floats:
-    """A matrix whose eigenvalues weight the chi-squares in the statistic's limit.
+def plain_test(name: str, statistic: float, df: int) -> LRTest:
+    """A test whose statistic follows the chi-square as it stands."""
+    test = scaled_test(statistic, df, None, "")
+    vars(test).update(_name=name)
+    return test
 
-    `tangent` is the derivative of the full parameters in the restricted ones.
-    """
-    within = tangent @ inverse(-tangent.T @ hessian @ tangent) @ tangent.T
-    return (inverse(-hessian) - within) @ outer
+
+def score_test(
+    scores: Floats, hessian: Floats, tangent: Floats, sampling: Sampling
+) -> LRTest:
+    """The robust score test, from the full derivatives at the restricted fit."""
+    terms = efficient_scores(scores, hessian, tangent)
+    total = terms.sum(axis=1)
+    test = plain_test(
+        "ScoreTest", total @ inverse(sampling.outer(terms)) @ total, len(total)
+    )
+    if np.isnan(test.statistic):
+        test.notes.append(
+            "The score test has no value: there are too few clusters for it."
+        )
+        warn(test.notes[-1], EstimateWarning)
+    return test
 
 
 def _refuse(reason: str) -> SpecificationError:
@@ -68,6 +96,7 @@ def _refuse(reason: str) -> SpecificationError:
 def adjustment_reason(fit: Fit) -> str:
     """Why an LR statistic of this fit is not chi-square as it stands, if it is not."""
     clustered = "clusters" * (fit.sampling.clusters is not None)
+    clustered += "the survey design" * (fit.sampling.replicates is not None)
     return " and ".join(filter(None, [fit.observations.pseudo, clustered]))
 
 
@@ -128,37 +157,52 @@ def require_nested(full: Fit, restricted: Fit) -> Floats:
     return params
 
 
-def lr_test_of(full: Fit, restricted: Fit) -> LRTest:
+def nested_test(full: Fit, restricted: Fit, test: str = "lr") -> LRTest:
     """Test a restriction, after making sure that it is one."""
-    params, notes = require_nested(full, restricted), []
+    require_option("test", test, TESTS)
+    params, free = require_nested(full, restricted), full.free
     reason = adjustment_reason(full) or adjustment_reason(restricted)
-    effects = None
-    if reason:
-        sampling = full.sampling
+    raw, df = (
+        2 * (full.estimates.llf - restricted.estimates.llf),
+        len(free) - len(restricted.free),
+    )
+    found = scaled_test(raw, df, None, reason)
+    if reason or test != "lr":
+        sampling, likelihood = full.sampling, full.observations.likelihood
         order = full.family.nesting.places_in(restricted.family.nesting)
-        if sampling.clusters is None:
-            sampling = restricted.sampling.reordered(order)
+        if sampling.df is None:
+            sampling = restricted.sampling.take(order)
         # The restricted scores are the full ones times the tangent, unit by unit.
-        scores = full.observations.likelihood.weighted_scores(params, full.free)
+        scores = likelihood.weighted_scores(params, free)
         tangent = least_squares(scores, restricted.scores()[:, order]).T
-        effects = design_effects(
-            full.estimates.hessian, sampling.outer(full.scores()), tangent
-        )
-    raw = 2 * (full.estimates.llf - restricted.estimates.llf)
-    test = scaled_test(raw, len(full.free) - len(restricted.free), effects, reason)
-    if not reason and full.sampling.cov_type != "nonrobust":
-        notes.append(
-            "Unlike the sandwich errors, the LR test assumes the model is right."
+        if test == "score":
+            with within_domain("the restricted fit"):
+                hessian = likelihood.evaluate(params).hessian[free][:, free]
+            found = score_test(scores, hessian, tangent, sampling)
+        elif test == "wald":
+            distance = wald_statistic(
+                (full.params - params)[free], full.covariance, tangent
+            )
+            found = plain_test("WaldTest", distance, df)
+        else:
+            effects = design_effects(
+                full.estimates.hessian, sampling.outer(full.scores()), tangent
+            )
+            found = scaled_test(raw, df, effects, reason)
+    elif full.sampling.cov_type != "nonrobust" or any(
+        map(is_misspecified, (full, restricted))
+    ):
+        found.notes.append(
+            "The LR test assumes that the model is right, and may reject too often. "
+            'The robust score test does not: compare_score_test(), or test="score".'
         )
     doubt = ""
-    if not (full.converged and restricted.converged):
+    if not (restricted.converged and (full.converged or test == "score")):
         doubt = "a model did not reach an interior maximum"
-    elif raw < -1e-6:
+    elif raw < -1e-6 and test != "score":
         doubt = "the full model fits worse, so it is at a local maximum (try n_starts)"
     if doubt:
-        notes.append(f"This LR test is not reliable: {doubt}.")
-        warn(notes[-1], EstimateWarning)
-    test.notes += notes + [
-        t for part in full.parts for t in part.test_notes(restricted)
-    ]
-    return test
+        found.notes.append(f"This {TESTS[test]} test is not reliable: {doubt}.")
+        warn(found.notes[-1], EstimateWarning)
+    found.notes += [text for part in full.parts for text in part.test_notes(restricted)]
+    return found

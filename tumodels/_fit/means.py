@@ -1,16 +1,17 @@
 """The mean values of time of a fit, as functions of its parameters."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
+from tumodels._arrays import Floats
 from tumodels._fit.family import Fit
 from tumodels._fit.intervals import delta
 from tumodels._messages import require_option, warn
-from tumodels._report.frame import interval_frame
+from tumodels._report.frame import critical_value, interval_frame
 from tumodels._values.means import Quantity, ValueTable, segment_sources
 from tumodels.exceptions import DataWarning, SpecificationError
 
@@ -20,11 +21,24 @@ def _quantities(fit: Fit, at: str) -> list[Quantity]:
 
 
 def value_table(
-    fit: Fit, by: Any, at: str = "predicted", vtts: Mapping[Any, Any] | None = None
+    fit: Fit,
+    by: Any,
+    at: str = "predicted",
+    vtts: Mapping[Any, Any] | None = None,
+    statistic: str = "mean",
+    relative: bool = False,
 ) -> tuple[ValueTable, pd.Index]:
     """The rows of ``values_of_time``, and their labels."""
     require_option("at", at, ("predicted", "observed"))
+    require_option("statistic", statistic, ("mean", "median"))
     quantities = _quantities(fit, at)
+    build = partial(
+        ValueTable.build,
+        quantities,
+        outside=vtts,
+        median=statistic == "median",
+        relative=relative,
+    )
     if not quantities:
         raise SpecificationError(fit.figure("no_value"))
     if at == "observed" and not any(item.kind == "VoL" for item in quantities):
@@ -33,28 +47,68 @@ def value_table(
             DataWarning,
         )
     if by is None:
-        table = ValueTable.build(quantities, outside=vtts)
+        table = build()
         return table, pd.Index([key[0] for key in table.keys])
     names, segments = fit.family.segments(segment_sources(by))
-    table = ValueTable.build(quantities, segments, vtts)
+    table = build(segments)
     return table, ordered_index(table.keys, [*names, None])
 
 
-def widen(fit: Fit, table: ValueTable, frame: pd.DataFrame, alpha: float) -> None:
-    """Add, in place, the errors of wages and outside values, which no estimate has."""
-    errors = np.array(table.outside_errors)
-    for row, key in enumerate(table.keys):
-        if key[-1] == "wage":
-            pull = table.pull(row, fit.params, fit.n_units)[None]
-            errors[row] = np.sqrt(fit.sampling.outer(pull).item())
-    rows = errors > 0
-    part = frame[rows]
-    margin = stats.norm.ppf(1 - alpha / 2) * errors[rows]
-    frame.loc[rows, "std_err"] = np.hypot(part["std_err"], errors[rows]).to_numpy()
+def sampling_variance(
+    fit: Fit, table: ValueTable, rows: list[int], corrected: bool = False
+) -> Floats:
+    """What the chance of who was sampled adds to the covariance of some rows."""
+    sampling, params, moves = fit.sampling, fit.params, fit.estimates.deviations
+    slopes = np.zeros((len(rows), len(fit.free)))
+    if sampling.cov_type != "nonrobust" and any(
+        table.keys[i][-1] != "wage" for i in rows
+    ):
+        slopes = fit.gradient(table.estimates)[rows]
+    if sampling.replicates is not None and moves is not None:
+        again = np.array(
+            [table.estimates(params, f)[rows] for f in sampling.replicates]
+        )
+        own = again - table.estimates(params)[rows]
+        joint = np.hstack([own, moves @ slopes.T])
+        joint = sampling.scale * joint.T @ joint
+    else:
+        pulls = np.array([table.pull(row, params, fit.n_units) for row in rows])
+        through = slopes @ fit.influence() if slopes.any() else np.zeros_like(pulls)
+        joint = sampling.outer(np.vstack([pulls, through]), corrected=corrected)
+    own, shared = np.split(joint[: len(rows)], 2, axis=1)
+    return own + shared + shared.T
+
+
+def widen(
+    fit: Fit,
+    table: ValueTable,
+    frame: pd.DataFrame,
+    alpha: float,
+    population: bool = False,
+) -> None:
+    """Add, in place, the errors of sampling and of outside values."""
+    extra = (
+        np.array(
+            [
+                error / table.unit(i, fit.params)
+                for i, error in enumerate(table.outside_errors)
+            ]
+        )
+        ** 2
+    )
+    if rows := [
+        i for i, key in enumerate(table.keys) if population or key[-1] == "wage"
+    ]:
+        extra[rows] += sampling_variance(fit, table, rows, population).diagonal()
+    changed, extra = extra != 0, extra[extra != 0]
+    part = frame[changed]
+    frame.loc[changed, "std_err"] = np.sqrt(
+        np.maximum(part["std_err"].to_numpy() ** 2 + extra, 0)
+    )
     for limit, sign in (("ci_lower", -1), ("ci_upper", 1)):
-        reach = part[limit] - part["estimate"]
-        widened = part["estimate"] + sign * np.hypot(reach, margin)
-        frame.loc[rows, limit] = widened.to_numpy()
+        reach = (part[limit] - part["estimate"]).to_numpy()
+        reach = np.sqrt(np.maximum(reach**2 + critical_value(alpha) ** 2 * extra, 0))
+        frame.loc[changed, limit] = part["estimate"].to_numpy() + sign * reach
 
 
 def mean_values(fit: Fit) -> pd.DataFrame:

@@ -16,6 +16,8 @@ from tumodels.exceptions import EstimateWarning
 
 # How far a few units must move a coefficient. Long walks alone can halve one of time.
 _FACTORS = {PREFERENCES: 1.5, MODE_CHOICE: 3.0}
+_FOR_PEOPLE = 'Prefer values_of_time(method="score"), and fit(cov_type="HC0").'
+_FOR_TRIPS = "If people make several trips, name person=: HC0 does not allow for that."
 _FEW_CLUSTERS = 30
 _SANDWICH_GAP = 1.3
 
@@ -35,9 +37,12 @@ def doubts_of(fit: Fit) -> list[Doubt]:
             "shown as NaN. Cluster on one of the two columns."
         )
         doubts.append((EstimateWarning, text))
-    if fit.sampling.cov_type == "nonrobust" and fit.observations.pseudo:
+    data = fit.observations
+    several = data.people is not None and np.bincount(data.people).max() > 1
+    cause = data.pseudo or "several trips per person" * bool(several)
+    if fit.sampling.cov_type == "nonrobust" and cause:
         text = (
-            f"Nonrobust standard errors are not valid with {fit.observations.pseudo}. "
+            f"Nonrobust standard errors are not valid with {cause}. "
             'Use cov_type="HC0" or "cluster".'
         )
         doubts.append((EstimateWarning, text))
@@ -91,7 +96,7 @@ def _sandwich_gap(fit: Fit) -> list[str]:
     table, index = value_table(fit, None)
     gradient = fit.gradient(table.estimates)
     plain = delta_errors(gradient, inverse(-fit.estimates.hessian))
-    robust = np.linalg.norm(gradient @ fit.influence(), axis=1)
+    robust = np.sqrt(fit.sampling.outer(gradient @ fit.influence()).diagonal())
     noise = 1e-7 * mean_values(fit)["estimate"].abs().max()
     for label, small, large in zip(index, plain, robust, strict=True):
         if large > _SANDWICH_GAP * small > noise:
@@ -110,6 +115,11 @@ def _asides(fit: Fit, errors: bool = True) -> list[str]:
     return own + (
         fit.keep("sandwich_gap", lambda: _sandwich_gap(fit)) if errors else []
     )
+
+
+def is_misspecified(fit: Fit) -> bool:
+    """Whether the errors show that the likelihood is not quite right."""
+    return bool(fit.keep("sandwich_gap", lambda: _sandwich_gap(fit)))
 
 
 def caveats(fit: Fit, errors: bool = True) -> list[str]:

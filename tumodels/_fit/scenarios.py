@@ -1,5 +1,6 @@
 """Scenarios and elasticities of any fit."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -96,6 +97,53 @@ def scenario(
         frame,
         notes + caveats(fit, errors=method is not None),
         **comparison.left_out,
+    )
+
+
+def compare_scenarios(
+    fit: Fit,
+    scenarios: Mapping[str, Mapping[str, Any]],
+    *,
+    trips_per_period: Any = UNSTATED,
+) -> ResultFrame:
+    """Set several scenarios side by side, as in Table 2 of Munizaga et al.
+
+    Parameters
+    ----------
+    scenarios : dict
+        By name, a dict with the ``persons``, the ``trips`` or both, as `scenario`
+        takes them.
+    trips_per_period : float or column name
+        As in `scenario`.
+
+    Returns
+    -------
+    ResultFrame
+        The ``base``, and under each name the change in per cent. Welfare is in money.
+    """
+    for name, changes in scenarios.items():
+        if (
+            name == "base"
+            or not isinstance(changes, Mapping)
+            or set(changes) - {"persons", "trips"}
+        ):
+            raise SpecificationError(
+                'Write each scenario as {"name": {"persons": ..., "trips": ...}}, with '
+                f'another name than "base". {name!r} is not.'
+            )
+    base = scenario(fit, trips_per_period=trips_per_period)
+    columns, notes = {"base": base["base"]}, []
+    for name, changes in scenarios.items():
+        table = scenario(fit, **changes, trips_per_period=trips_per_period)
+        columns[name] = table["change_pct"].mask(
+            table.index.isin(WELFARE), table["scenario"]
+        )
+        notes += [
+            f"{name}: {t}" for t in table.attrs["notes"] if t not in base.attrs["notes"]
+        ]
+    note = "Each scenario's column is its change in per cent, but welfare is in money."
+    return result_frame(
+        pd.concat(columns, axis=1), [note, *base.attrs["notes"], *notes]
     )
 
 

@@ -2,19 +2,90 @@
 
 import itertools
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
-from tumodels._arrays import Seed
+from tumodels._arrays import Floats, Seed
 from tumodels._fit.family import Fit
 from tumodels._fit.intervals import intervals
-from tumodels._fit.means import mean_values, ordered_index, value_table, widen
+from tumodels._fit.means import (
+    mean_values,
+    ordered_index,
+    sampling_variance,
+    value_table,
+    widen,
+)
 from tumodels._fit.review import caveats
 from tumodels._inference.covariance import delta_errors
-from tumodels._report.frame import ResultFrame, interval_frame, result_frame
-from tumodels.exceptions import SpecificationError
+from tumodels._inference.score_interval import Profile
+from tumodels._messages import listed, require_option, warn
+from tumodels._report.frame import (
+    ResultFrame,
+    critical_value,
+    interval_frame,
+    result_frame,
+)
+from tumodels._search.linalg import inverse
+from tumodels._values.means import ValueTable
+from tumodels.exceptions import DataWarning, EstimateWarning, SpecificationError
+
+
+def _score_intervals(
+    fit: Fit, table: ValueTable, index: pd.Index, alpha: float, nrep: int | None
+) -> tuple[pd.DataFrame, list[str]]:
+    if not fit.converged:
+        raise SpecificationError(
+            'method="score" starts from a maximum, and these results are at none.'
+        )
+    if nrep is not None:
+        warn(
+            'nrep does nothing under method="score", which draws nothing.', DataWarning
+        )
+    sampling, bread = fit.sampling, inverse(-fit.estimates.hessian)
+    robust = (
+        sampling.sandwich(fit.influence())
+        if sampling.cov_type == "nonrobust"
+        else fit.covariance
+    )
+    values, gradient = table.estimates(fit.params), fit.gradient(table.estimates)
+    frame = interval_frame(values, delta_errors(gradient, robust), index, alpha)
+    reaches: dict[bytes, Floats] = {}
+    for row, error in enumerate(frame["std_err"]):
+        if not error > 1e-7 * abs(values[row]):
+            continue
+        # Rows that differ by a constant, as the VoL and the VTAW do, move together.
+        key = np.round(
+            gradient[row] * fit.steps[fit.free] / np.abs(values).max(), 8
+        ).tobytes()
+        if key not in reaches or table.median:
+            profile = Profile(
+                fit.observations.likelihood,
+                fit.params,
+                fit.free,
+                bread,
+                partial(table.estimate, row),
+                lambda terms: sampling.outer(
+                    terms[None], centred=True, corrected=True
+                ).item(),
+            )
+            ends = [profile.end(sign, critical_value(alpha), error) for sign in (-1, 1)]
+            reaches[key] = np.subtract(ends, values[row])
+        frame.iloc[row, 2:] = values[row] + reaches[key]
+    notes = [
+        f"{100 * (1 - alpha):g}% intervals by the robust score test; sandwich errors."
+    ]
+    unbounded = np.isinf(frame.iloc[:, 2:]).any(axis=1)
+    if unbounded.any():
+        notes.append(
+            f"The data set no limit on one side of {listed(index[unbounded])}."
+        )
+        warn(notes[-1], EstimateWarning)
+    return frame, notes
 
 
 def values_of_time(
@@ -28,6 +99,9 @@ def values_of_time(
     nrep: int | None = None,
     seed: Seed = None,
     n_jobs: int = 1,
+    statistic: str = "mean",
+    population: bool = False,
+    relative: bool = False,
     currency: str | None = None,
 ) -> ResultFrame:
     """Mean values of time, in money per hour, with standard errors.
@@ -39,8 +113,10 @@ def values_of_time(
     ----------
     by : column name, Series, or a list of them, optional
         Segments, to average within.
-    method : {"delta", "krinsky-robb", "bootstrap"}
-        How the errors and intervals are found.
+    method : {"delta", "score", "krinsky-robb", "bootstrap"}
+        How the intervals are found. ``"score"`` inverts the robust score test, and
+        holds best when the model is not quite right; an end that does not exist is
+        infinite, and ``std_err`` is the sandwich's.
     alpha : float
         One minus the confidence level.
     at : {"predicted", "observed"}
@@ -54,6 +130,13 @@ def values_of_time(
         Seed of the draws.
     n_jobs : int
         Bootstrap replicates to run at once.
+    statistic : {"mean", "median"}
+        Over the people or the trips. The VTAT is then the difference of two medians.
+    population : bool
+        Add the sampling variance of the people themselves, for the value in the
+        population that they were drawn from.
+    relative : bool
+        Divide each value by the mean wage, of its segment if there is one.
     currency : str, optional
         The unit of money, for the note under the table.
 
@@ -64,22 +147,43 @@ def values_of_time(
         ``VTAW``, ``wage``, ``VTTS[mode]`` and ``VTAT[mode]``, as far as the model
         has them. ``attrs["n_failed"]`` counts the draws that failed.
     """
-    unit = f"In {currency or 'money'} per hour."
-    plain = (method, at) == ("delta", "predicted") and by is None and vtts is None
+    require_option("method", method, ("delta", "score", "krinsky-robb", "bootstrap"))
+    unit = "shares of the mean wage" if relative else f"{currency or 'money'} per hour"
+    unit = (
+        f"{'In' if statistic == 'mean' else 'Medians, in'} "
+        f"{unit}{', for the population' * population}."
+    )
+    plain = (
+        (method, at, statistic, population, relative)
+        == ("delta", "predicted", "mean", False, False)
+        and by is None
+        and vtts is None
+    )
     if plain and fit.family.observations is None and len(mean_values(fit)):
         kept = mean_values(fit)
         frame = interval_frame(kept["estimate"], kept["std_err"], kept.index, alpha)
         return result_frame(frame, [unit, *caveats(fit)])
-    table, index = value_table(fit, by, at, vtts)
-    frame, notes, counts = intervals(
-        fit, table.estimates, index, method, alpha, nrep, seed, n_jobs
-    )
-    widen(fit, table, frame, alpha)
+    table, index = value_table(fit, by, at, vtts, statistic, relative)
+    counts: dict[str, int] = {}
+    if method == "score":
+        frame, notes = _score_intervals(fit, table, index, alpha, nrep)
+        if fit.sampling.cov_type == "nonrobust":
+            fit = replace(
+                fit,
+                estimates=replace(
+                    fit.estimates, sampling=replace(fit.sampling, cov_type="HC0")
+                ),
+            )
+    else:
+        frame, notes, counts = intervals(
+            fit, table.estimates, index, method, alpha, nrep, seed, n_jobs
+        )
+    widen(fit, table, frame, alpha, population)
     notes = [" ".join([unit, *notes])]
     outside = zip(table.terms, table.outside_errors, strict=True)
     if any(not terms and not error for terms, error in outside):
         notes.append("A VTTS given with no standard error is taken as exact.")
-    return result_frame(frame, notes + caveats(fit), **counts)
+    return result_frame(frame, notes + caveats(fit, errors=method != "score"), **counts)
 
 
 def segment_test(fit: Fit, by: Any, *, alpha: float = 0.05) -> ResultFrame:
@@ -104,7 +208,7 @@ def segment_test(fit: Fit, by: Any, *, alpha: float = 0.05) -> ResultFrame:
         the model makes equal in both segments are left out.
     """
     table, _ = value_table(fit, by)
-    params, sampling = fit.params, fit.sampling
+    params = fit.params
     values, gradient = table.estimates(params), fit.gradient(table.estimates)
     pairs = [
         (i, j)
@@ -121,15 +225,11 @@ def segment_test(fit: Fit, by: Any, *, alpha: float = 0.05) -> ResultFrame:
     pairs.sort(key=lambda pair: [order[table.keys[i][:-1]] for i in pair])
     earlier, later = np.transpose(pairs)
     slopes = gradient[later] - gradient[earlier]
-    pulls = np.array([table.pull(i, params, fit.n_units) for i in range(len(values))])
-    robust = fit.sampling.cov_type != "nonrobust"
-    joint = sampling.outer(np.vstack([pulls, fit.influence()]) if robust else pulls)
-    covariance, shared = np.split(joint[: len(pulls)], [len(pulls)], axis=1)
+    extra = sampling_variance(fit, table, list(range(len(values))))
     variance = delta_errors(slopes, fit.covariance) ** 2
-    variance += covariance[later, later] + covariance[earlier, earlier]
-    variance -= 2 * covariance[later, earlier]
-    if robust:
-        variance += 2 * (slopes * (shared[later] - shared[earlier])).sum(axis=1)
+    variance += (
+        extra[later, later] + extra[earlier, earlier] - 2 * extra[later, earlier]
+    )
     names = [", ".join(map(str, key[:-1])) for key in table.keys]
     keys = [(f"{names[j]} minus {names[i]}", table.keys[i][-1]) for i, j in pairs]
     frame = interval_frame(

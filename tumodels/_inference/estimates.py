@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from tumodels._arrays import Floats
-from tumodels._inference.covariance import Sampling
+from tumodels._inference.sampling import Sampling
 
 
 @dataclass(frozen=True)
@@ -20,3 +20,5 @@ class Estimates:
     iterations: int = 0
     optima: list[list[Any]] = field(default_factory=list)
     moving: list[int] = field(default_factory=list)
+    # Under replicate weights: how far each set moves the estimates.
+    deviations: Floats | None = None

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from tumodels._arrays import Floats, Ints, Seed
+from tumodels._inference.sampling import Sampling
 from tumodels._search.likelihood import Likelihood
 from tumodels._search.linalg import unit_diagonal
 from tumodels._search.newton import ROUGH, maximise
@@ -13,34 +14,45 @@ from tumodels._search.parallel import replicate
 _REPLICATE_MAXITER = 60
 
 
-def _refit(
+def refit(
     likelihood: Likelihood,
     params: Floats,
     free: Ints,
-    clusters: Ints,
+    factors: Floats,
+    tolerance: float,
+) -> Floats | None:
+    """The estimates with the weights multiplied; None if there is no maximum."""
+    resampled = likelihood.reweighted(likelihood.weights * factors)
+    found = maximise(resampled, params, free, _REPLICATE_MAXITER, tolerance)
+    return found.params if found.converged else None
+
+
+def _redrawn(
+    likelihood: Likelihood,
+    params: Floats,
+    free: Ints,
+    sampling: Sampling,
     rng: np.random.Generator,
 ) -> Floats | None:
-    size = int(clusters.max()) + 1
-    counts = np.bincount(rng.integers(size, size=size), minlength=size)
     # A unit drawn twice is a unit of twice the weight, trips and all.
-    resampled = likelihood.reweighted(likelihood.weights * counts[clusters])
-    found = maximise(resampled, params, free, _REPLICATE_MAXITER, ROUGH)
-    return found.params if found.converged else None
+    return refit(
+        likelihood, params, free, sampling.draw(len(likelihood.weights), rng), ROUGH
+    )
 
 
 def bootstrap_draws(
     likelihood: Likelihood,
     params: Floats,
     free: Ints,
-    clusters: Ints | None,
+    sampling: Sampling,
     nrep: int,
     seed: Seed,
     n_jobs: int,
 ) -> Floats:
     """Estimates on resampled clusters; replicates with no maximum are left out."""
-    if clusters is None:
-        clusters = np.arange(len(likelihood.weights))
-    task = partial(_refit, likelihood, params, free, clusters)
+    task = partial(
+        _redrawn, likelihood, params, free, sampling.resampled("The bootstrap")
+    )
     draws = replicate(task, nrep, seed, n_jobs, "Bootstrap")
     return np.array([d for d in draws if d is not None]).reshape(-1, len(params))
 

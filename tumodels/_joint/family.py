@@ -113,6 +113,11 @@ class JointFamily:
         """The same parts with other correlations."""
         return type(self)(self.time, self.mode, self.on, correlations)
 
+    def with_time(self, time: TimeFamily) -> Self:
+        """The model with other time equations, and the correlations that remain."""
+        pairs = [pair for pair in self.correlations if pair[0] in time.spec.outcomes]
+        return type(self)(time, self.mode, self.on, pairs)
+
     @property
     def link(self) -> Linkage:
         """Who made each trip, or an error that says where the data went."""

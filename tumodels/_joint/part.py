@@ -48,7 +48,8 @@ class LeePart(Part):
         note = (
             f"The residuals are {' and '.join(findings)}. Lee's correlations can fit "
             "that too, so their z and LR tests may find dependence where there is "
-            "none. Use correlation_test()."
+            "none. Use correlation_test()"
+            + (", and intercepts=True in the time model." if len(shifted) else ".")
         )
         return [note] * bool(findings)
 

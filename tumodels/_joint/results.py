@@ -61,7 +61,7 @@ class JointTimeModeResults(TimeOutputs, ChoiceOutputs, Results):
         if difference:
             raise SpecificationError(f"No LR test is possible: {difference}")
         order = parts.nesting.places_in(ours.nesting)
-        joined = estimate(parts, self._fit.sampling.reordered(order))
+        joined = estimate(parts, self._fit.sampling.take(order))
         note = (
             "The parts were refitted as a joint model with no correlations, which "
             "weights the trips as the full model does; so its log-likelihood is not "

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from tumodels._arrays import Floats, Ints, Seed
+from tumodels._inference.sampling import Sampling
 from tumodels._joint.likelihood import JointLikelihood
 from tumodels._search.newton import ROUGH, maximise
 from tumodels._search.parallel import replicate
@@ -53,14 +54,19 @@ class CorrelationTest:
         ) + "".join(f"\n{note}" for note in self.notes)
 
 
-def _exchangeable(likelihood: JointLikelihood, clusters: Ints | None) -> list[Ints]:
+def _exchangeable(likelihood: JointLikelihood, sampling: Sampling) -> list[Ints]:
     """Tables of people, a row per cluster; rows of one table can trade their trips."""
-    travellers = np.unique(likelihood.person)
+    travellers, clusters = np.unique(likelihood.person), sampling.clusters
     if clusters is None:
         return [travellers[:, None]]
     travellers = travellers[np.argsort(clusters[travellers], kind="stable")]
     sizes = np.bincount(clusters[travellers])[clusters[travellers]]
-    tables = [travellers[sizes == size].reshape(-1, size) for size in np.unique(sizes)]
+    strata = 0 if sampling.strata is None else sampling.strata[clusters[travellers]]
+    kinds = sizes + (sizes.max() + 1) * strata
+    tables = [
+        travellers[kinds == k].reshape(-1, k % (sizes.max() + 1))
+        for k in np.unique(kinds)
+    ]
     if all(len(table) == 1 for table in tables):
         raise DataError(
             "No two clusters have the same number of rows, so there is nothing to "
@@ -92,7 +98,7 @@ def shuffle_test(
     statistic: float,
     independent: Floats,
     free: Ints,
-    clusters: Ints | None,
+    sampling: Sampling,
     nrep: int,
     seed: Seed,
     n_jobs: int,
@@ -101,7 +107,7 @@ def shuffle_test(
     df = likelihood.size - len(independent)
     start = np.append(independent, np.zeros(df))
     task = partial(
-        _statistic, likelihood, start, free, _exchangeable(likelihood, clusters)
+        _statistic, likelihood, start, free, _exchangeable(likelihood, sampling)
     )
     shuffled, converged = np.transpose(replicate(task, nrep, seed, n_jobs, "Shuffles"))
     pvalue = (1 + np.count_nonzero(shuffled >= statistic - 1e-5)) / (nrep + 1)

@@ -97,6 +97,11 @@ class ChoiceSets:
         chosen = screening.flags(name) & listed_rows
         screening.active = self.available
         weights = screening.weights(spec.weights)
+        people = (
+            None
+            if spec.person is None
+            else categories(screening.present(spec.person))[0]
+        )
         screening.active = listed_rows
         sound = (self.trip >= 0) & (self.count(screening.flagged("drop", "error")) == 0)
         if (self.trip < 0)[chosen].any():  # its trip now seems to have no choice
@@ -125,6 +130,12 @@ class ChoiceSets:
             varies = self.available & (np.abs(weights - of_trip[self.trip]) > 0)
             remedy = "Give all rows of a trip one weight"
             self.add(varies, spec.weights, "weight varies within a trip", remedy)
+        if people is not None:
+            maker = np.zeros(len(self.trip_labels) + 1, dtype=np.intp)
+            maker[self.trip[self.available]] = people[self.available]
+            others = self.available & sound & (people != maker[self.trip])
+            remedy = "Give each trip one person; trip ids must be unique across people"
+            self.add(others, spec.person, "trip with two persons", remedy)
         self._screen_unit(chosen & sound)
         return chosen, weights
 

@@ -19,6 +19,7 @@ from tumodels._fit.family import (
     still_there,
 )
 from tumodels._fit.prediction import survey_weights
+from tumodels._input.frames import categories
 from tumodels._input.rows import Rows
 from tumodels._messages import counted, listed, require_option, warn
 from tumodels._mode_choice import design, saved
@@ -32,7 +33,7 @@ from tumodels._mode_choice.trips import draw_modes
 from tumodels._parameters import require_enough
 from tumodels._search.linalg import require_full_rank
 from tumodels._values.means import Segment, split
-from tumodels.exceptions import DataWarning
+from tumodels.exceptions import DataError, DataWarning
 
 
 @dataclass(frozen=True)
@@ -44,10 +45,10 @@ class _Independence(Part):
     def notes(self) -> list[str]:
         """That the errors take no account of people."""
         note = (
-            "The errors treat trips as independent. If people make several, fit with "
-            'cov_type="cluster" and cov_kwds={"groups": person column}.'
+            "The errors treat trips as independent. If people make several, name their "
+            "column with person=."
         )
-        return [note] * (self.fit.sampling.cov_type != "cluster")
+        return [note] * (self.fit.sampling.df is None)
 
 
 class ChoiceFamily:
@@ -66,6 +67,7 @@ class ChoiceFamily:
                 sample.trips.design.T,
                 "" if self.spec.weights is None else "survey weights",
                 sample.screening.warnings("trips"),
+                self._people(sample),
             )
         nobs = sample if isinstance(sample, int) else sample.trips.n_trips
         self.identity = Identity(
@@ -77,6 +79,13 @@ class ChoiceFamily:
             {"Trips": nobs},
         )
 
+    def _people(self, sample: design.Sample) -> Ints | None:
+        if self.spec.person is None:
+            return None
+        return categories(sample.rows.column(self.spec.person).iloc[sample.chosen_row])[
+            0
+        ]
+
     def checked(self) -> Self:
         """Itself, if its parameters can be estimated."""
         layout = self.structure.layout
@@ -87,6 +96,12 @@ class ChoiceFamily:
             self.sample.screening.warnings("trips"),
         )
         free = layout.free[layout.free < self.likelihood.n_columns]
+        people = still_there(self.observations).people
+        if people is not None and not people.any():
+            raise DataError(
+                f"Column {self.spec.person!r} has one person only, which gives no "
+                "errors over people. Leave person= out."
+            )
         require_full_rank(
             self.likelihood.gram[free][:, free],
             [layout.names[i] for i in free],
@@ -144,6 +159,7 @@ class ChoiceFamily:
             "Units": f"{spec.time_unit} and money per trip"
             if spec.time
             else "as in the data",
+            "Person": "" if self.spec.person is None else str(self.spec.person),
             "Weights": "" if spec.weights is None else str(spec.weights),
         }
         return {name: text for name, text in facts.items() if text}

@@ -48,6 +48,7 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
         fixed: Mapping[str, float] | None = None,
         weights: str | None = None,
         missing: str = "drop",
+        person: str | None = None,
     ) -> Self:
         """Build the model from a table with a row per trip and mode.
 
@@ -79,6 +80,9 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
             Column of survey weights, one per trip; they are scaled to a mean of 1.
         missing : {"drop", "raise"}
             What to do with a trip that lacks a value on an available mode.
+        person : str, optional
+            Column of who made each trip. The default covariance, the tests and the
+            bootstrap then work over people; ``nobs`` still counts trips.
 
         Returns
         -------
@@ -101,6 +105,7 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
             fixed=fixed,
             weights=weights,
             missing=missing,
+            person=person,
         )
         source = Source.of(data, subset, repeatable=False)
         return cls(ChoiceFamily(*design.build(spec, source)).checked())

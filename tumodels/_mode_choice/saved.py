@@ -12,7 +12,7 @@ Record = dict[str, Any]
 
 _ARGUMENTS = """
     formula trip mode time split_time cost time_unit available nests fixed weights
-    missing
+    missing person
 """
 
 

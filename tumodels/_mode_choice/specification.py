@@ -36,6 +36,7 @@ class Specification:
     fixed: dict[str, float]
     weights: Any
     missing: str
+    person: Any = None
 
     @classmethod
     def of(cls, *, time: Any, nests: Any, fixed: Any, **given: Any) -> "Specification":

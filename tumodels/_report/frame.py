@@ -30,6 +30,8 @@ _HEADERS = {
     "scenario": "Scenario",
     "change": "Change",
     "change_pct": "Change (%)",
+    "difference": "Difference",
+    "difference_std_err": "Its std. err.",
     "llf": "Log-lik.",
     "n_params": "Parameters",
     "aic": "AIC",

@@ -60,12 +60,24 @@ def _name_rows(ax: Any, names: Sequence[Any]) -> None:
     ax.tick_params(axis="y", length=0)
 
 
+def _limits(table: pd.DataFrame) -> Any:
+    """The ends of the intervals; an open one runs well past all the others."""
+    limits = table[["ci_lower", "ci_upper"]].to_numpy(float)
+    known = np.append(limits[np.isfinite(limits)], table["estimate"].dropna())
+    margin = np.ptp(known) or 1.0
+    return limits.clip(known.min() - margin, known.max() + margin).T
+
+
 def _whiskers(ax: Any, rows: Any, table: pd.DataFrame) -> None:
-    ax.hlines(rows, table["ci_lower"], table["ci_upper"], color="black", linewidth=1)
+    ax.hlines(rows, *_limits(table), color="black", linewidth=1)
 
 
 def intervals(
-    series: dict[str, pd.DataFrame], xlabel: str, overall: float | None, ax: Axes
+    series: dict[str, pd.DataFrame],
+    xlabel: str,
+    overall: float | None,
+    ax: Axes,
+    line: str = "Whole sample",
 ) -> Figure:
     """Estimates with intervals: a line per segment, a marker per series."""
     names = list(dict.fromkeys(key for t in series.values() for key in t.index))
@@ -83,7 +95,7 @@ def intervals(
             label=_literal(label) if label else None,
         )
     if overall is not None:
-        ax.axvline(overall, linestyle="--", label="Whole sample", **_GUIDE)
+        ax.axvline(overall, linestyle="--", label=line, **_GUIDE)
     low, high = ax.get_xlim()
     if low < 0 < high:
         ax.axvline(0, **_GUIDE)
@@ -100,7 +112,7 @@ def grouped_bars(series: dict[str, pd.DataFrame], ylabel: str, ax: Axes) -> Figu
         x = np.arange(len(names)) + (i - (len(series) - 1) / 2) * width
         shade = ("0.45", "0.8", "white")[i % 3]
         ax.bar(x, table["estimate"], width, color=shade, edgecolor="black", label=label)
-        ax.vlines(x, table["ci_lower"], table["ci_upper"], color="black", linewidth=1)
+        ax.vlines(x, *_limits(table), color="black", linewidth=1)
     ax.axhline(0, color="black", linewidth=0.8)
     ax.set_xticks(range(len(names)), [_literal(name) for name in names])
     return _finish(ax)

@@ -34,7 +34,7 @@ class SegmentComparison(ComparisonTable):
         The VoL by approach and segment, with errors and 95% intervals; NaN where
         the fit failed.
     tests : ResultFrame
-        By approach: ``llf``, and the LR test of the ex-post model against it.
+        By approach: ``llf``, and the test of the ex-post model against it.
     segments : DataFrame
         By segment: ``nobs`` and ``sd_work``.
     results : dict
@@ -53,11 +53,12 @@ class SegmentComparison(ComparisonTable):
         warnings: list[str],
         currency: str,
         time_unit: str,
+        test_name: str,
         parameters: Sequence[Parameter],
         asides: list[str],
     ) -> None:
         self.segments, self.results, self.warnings = segments, results, warnings
-        self._currency = currency
+        self._currency, title = currency, test_name[0].upper() + test_name[1:]
         symbols = {item.name: parameter_label(item) for item in parameters}
         index = pd.MultiIndex(
             [approaches, segments.index],
@@ -114,14 +115,21 @@ class SegmentComparison(ComparisonTable):
             cells = [c for value in segments[name] for c in (cell_of(value, 2), Cell())]
             rows.append(Row([Cell(label), *cells, *[Cell()] * 4]))
         table = Table(
-            ["", *segments.index, "Log-lik.", "LR", "df", "p"],
+            [
+                "",
+                *segments.index,
+                "Log-lik.",
+                title.replace("Robust s", "S"),
+                "df",
+                "p",
+            ],
             "l" + "rl" * len(segments) + "rrrr",
             rows,
             [1, *[2] * len(segments), 1, 1, 1, 1],
         )
         note = (
             "Standard errors in brackets. A row named after parameters has an "
-            "interaction on those. LR tests are against the ex-post model."
+            f"interaction on those. {title} tests are against the ex-post model."
         )
         super().__init__(Document([table], notes=[note, *how, *caveats]))
 

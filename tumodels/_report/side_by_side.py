@@ -4,16 +4,18 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from tumodels._messages import listed, suggestion
-from tumodels._parameters import BLOCKS, Parameter
+from tumodels._parameters import BLOCKS, PREFERENCES, Parameter
 from tumodels._report.export import ComparisonTable
 from tumodels._report.summary import Report, parameter_label
 from tumodels._report.table import (
     Cell,
     Document,
     Row,
+    Symbol,
     Table,
     cell_of,
     decimals_for,
@@ -66,10 +68,10 @@ def _parameter_entry(fit: Report, name: str) -> Entry | None:
     return (fit.layout.fixed[name], None, np.nan) if name in fit.layout.fixed else None
 
 
-def _value_entry(fit: Report, label: str) -> Entry | None:
-    if label not in fit.values.index:
+def _value_entry(values: pd.DataFrame | None, label: str) -> Entry | None:
+    if values is None or label not in values.index:
         return None
-    estimate, error = fit.values.loc[label].iloc[:2]
+    estimate, error = values.loc[label].iloc[:2]
     if error < _NOISE * abs(estimate) or error == 0:  # as the VoL when theta_w is 0
         return estimate, 0.0, np.nan
     return estimate, error, 2 * stats.norm.sf(abs(estimate / error))
@@ -185,7 +187,7 @@ def side_by_side(
     labels: Mapping[str, str] | None,
     order: Sequence[str] | None,
     digits: int,
-    currency: str,
+    heading: str,
 ) -> ComparisonTable:
     """The table that `tumodels.summary_table` returns."""
     blocks: dict[str, list[Line]] = {block: [] for block in BLOCKS}
@@ -193,13 +195,21 @@ def side_by_side(
         entries = [_parameter_entry(fit, parameter.name) for fit in fits]
         cells = _estimate_cells(entries, digits, brackets, stars)
         blocks[parameter.block].append((parameter_label(parameter), cells))
+    for name in ["alpha", "beta"] * any(fit.normalised is not None for fit in fits):
+        cells = _estimate_cells(
+            [_value_entry(fit.normalised, name) for fit in fits],
+            digits,
+            brackets,
+            stars,
+        )
+        blocks[PREFERENCES].append((Cell(name, symbol=Symbol(name)), cells))
     blocks["Fit"] = _fit_lines(fits)
     blocks["LR test"], lr_notes = _lr_lines(tests, headers)
-    blocks[f"Values of time ({currency} per hour)"] = [
+    blocks[heading] = [
         (
             Cell(label),
             _estimate_cells(
-                [_value_entry(fit, label) for fit in fits], 2, brackets, stars
+                [_value_entry(fit.values, label) for fit in fits], 2, brackets, stars
             ),
         )
         for label in _value_labels(fits)

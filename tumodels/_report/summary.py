@@ -45,6 +45,7 @@ class Report:
     warnings: list[str]
     notes: list[str]
     table_notes: list[str]
+    normalised: pd.DataFrame | None = None  # alpha and beta, in the form of `values`
 
 
 def parameter_label(parameter: Parameter) -> Cell:

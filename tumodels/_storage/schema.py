@@ -10,8 +10,8 @@ from tumodels._formulas.encoder import DesignColumn, Encoder
 from tumodels._formulas.expression import Expression, Held
 from tumodels._formulas.factors import Factor
 from tumodels._formulas.variables import Variables
-from tumodels._inference.covariance import Sampling
 from tumodels._inference.estimates import Estimates
+from tumodels._inference.sampling import Sampling
 from tumodels._input.rows import Rows
 from tumodels._input.screening import Finding, Screening
 from tumodels._input.source import SIMULATED_MINIMA, Source
@@ -162,16 +162,20 @@ def write_estimates(estimates: Estimates, with_data: bool) -> Record:
         "iterations": estimates.iterations,
         "optima": estimates.optima,
         "moving": estimates.moving,
+        "deviations": estimates.deviations,
         "sampling": {
             "cov_type": sampling.cov_type,
             "clusters": sampling.clusters,
             "use_correction": sampling.use_correction,
             "crossed": sampling.crossed,
+            "strata": sampling.strata,
+            "replicates": sampling.replicates,
+            "scale": sampling.scale,
         },
     }
 
 
 def read_estimates(record: Record) -> Estimates:
-    """The inverse of `write_estimates`. Format 1 lacks ``crossed``."""
+    """The inverse of `write_estimates`. What format 1 lacks has a default."""
     parts: Record = record | {"sampling": Sampling(**record["sampling"])}
     return Estimates(**parts)

@@ -88,13 +88,15 @@ class Equations:
     """Where everything stands in the parameter vector.
 
     The coefficients are theta_w, Phi, an exponent for each equation after work,
-    and a sigma for each equation. The correlations follow them.
+    a sigma for each equation, and an intercept for those in `shifted`. The
+    correlations follow them.
     """
 
     coefficients: tuple[Coefficient, ...]
     n_activities: int
     n_expenses: int
     n_correlations: int
+    shifted: tuple[int, ...] = ()
 
     @cached_property
     def count(self) -> int:
@@ -120,6 +122,11 @@ class Equations:
     def expenses(self) -> range:
         """The equations of the expenses."""
         return range(1 + self.n_activities, self.count)
+
+    @cached_property
+    def sigmas(self) -> slice:
+        """Where the sigmas stand among the coefficients."""
+        return slice(self.count + 1, 2 * self.count + 1)
 
     def rho(self, params: Floats) -> Floats:
         """The correlations between equations."""
@@ -161,11 +168,18 @@ class Allocation:
             means[equation] = self.share(equation) * self.free_time
         for equation in self.equations.expenses:
             means[equation] = self.share(equation) * self.free_money
+        for equation, value in self.intercepts().items():
+            means[equation] += value
         return means
+
+    def intercepts(self) -> dict[int, Any]:
+        """By equation."""
+        values = self.values[self.equations.sigmas.stop :]
+        return dict(zip(self.equations.shifted, values, strict=True))
 
     def sigmas(self) -> Floats:
         """The standard deviations, a row per equation; one column if constant."""
-        sigmas = self.values[self.equations.count + 1 :]
+        sigmas = self.values[self.equations.sigmas]
         if any(isinstance(sigma, np.ndarray) for sigma in sigmas):
             return np.array(np.broadcast_arrays(*sigmas))
         return np.array(sigmas)[:, None]

@@ -62,6 +62,10 @@ class TimeFamily:
         """The same model on other rows, or with other arguments."""
         return type(self)(*design.build(replace(self.spec, **changes), source))
 
+    def with_time(self, time: Self) -> Self:
+        """The model with other time equations, which are all of it."""
+        return time
+
     @property
     def units(self) -> Units:
         """The people."""

@@ -138,7 +138,8 @@ def plot_labor_supply(
 
     def supply(params: Floats) -> Floats:
         theta_w, Phi = time.mean_exponents(params)[:2]
-        return theory.work_time(theta_w, Phi, wages, 0.0, bills, available)
+        shift = np.mean(time.allocate(params).intercepts().get(0, 0.0) * weights)
+        return theory.work_time(theta_w, Phi, wages, 0.0, bills, available) + shift
 
     table = delta(time.fit, supply, wages * per_hour, alpha)
     _, unit = equation_unit(time, None, currency)

@@ -130,6 +130,15 @@ class TimeLikelihood(Likelihood):
         log_Phi[Phi.start + 1 : Phi.stop] = centre if Phi.log else centre / typical
         for k, item in enumerate(equations.coefficients):
             start, centre = item.start, self._centres[k]
+            if k >= equations.sigmas.stop:  # an intercept, on the scale of its errors
+                sigma = (
+                    equations.count + 1 + equations.shifted[k - equations.sigmas.stop]
+                )
+                spread = equations.coefficients[sigma].value(
+                    params, self._centres[sigma] if len(self._centres[sigma]) else None
+                )
+                scale[start : item.stop] *= spread
+                continue
             if k > equations.count or (k == 1 and item.log):
                 growth[start, start], scale[start] = 1 / params[start], params[start]
                 continue
@@ -159,7 +168,7 @@ class TimeLikelihood(Likelihood):
     def derivable(self) -> list[int]:
         """The standard deviations and the correlations."""
         equations = self.equations
-        sigmas = [item.start for item in equations.coefficients[-equations.count :]]
+        sigmas = [item.start for item in equations.coefficients[equations.sigmas]]
         return [*sigmas, *range(equations.n_mean, equations.size)]
 
     def completed(self, known: Mapping[int, float]) -> Floats:

@@ -55,6 +55,7 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
         missing: str = "drop",
         infeasible: str = "raise",
         allow_nonpositive_expenses: bool = False,
+        intercepts: bool | str | Sequence[str] = False,
     ) -> Self:
         """Build the model from a table with a row per person and period.
 
@@ -98,6 +99,10 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
             What to do with rows for which no allocation is possible.
         allow_nonpositive_expenses : bool
             Keep the rows whose other income covers their committed expenses.
+        intercepts : bool or list of str
+            Add ``intercept_<equation>`` to the mean of every equation, or of these. The
+            theory has none, so they are a test of it. Predictions include them, and
+            the values of time do not.
 
         Returns
         -------
@@ -126,5 +131,6 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
             missing=missing,
             infeasible=infeasible,
             allow_nonpositive_expenses=allow_nonpositive_expenses,
+            intercepts=intercepts,
         )
         return cls(TimeFamily(*design.build(spec, Source.of(data, subset))))

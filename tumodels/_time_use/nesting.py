@@ -62,6 +62,8 @@ class TimeNesting:
         targets = other.structure.equations.allocate(
             params, other.sample.persons.take(self.places_in(other))
         ).values
+        named = dict(zip(other.structure.coefficient_names, targets, strict=True))
+        targets = [named.get(name, 0.0) for name in self.structure.coefficient_names]
         embedded = np.zeros(equations.size)
         for item, z, target in zip(
             equations.coefficients, persons.covariates, targets, strict=True

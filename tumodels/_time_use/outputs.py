@@ -7,6 +7,7 @@ import pandas as pd
 from tumodels._base.kinds import fit_of, method
 from tumodels._time_use import figures, tables
 from tumodels._time_use.part import TimePart
+from tumodels._time_use.robustness import plot_robustness, robustness
 
 
 class _ByEquation(pd.Series):
@@ -33,6 +34,8 @@ class TimeOutputs:
     fittedvalues = property(method(tables.fittedvalues, time_part))
     resid = property(method(tables.resid, time_part))
     diagnostics = method(tables.diagnostics, time_part)
+    robustness = method(robustness, time_part)
+    plot_robustness = method(plot_robustness, time_part)
     influence = method(tables.influence, time_part)
     plot_fit = method(figures.plot_fit, time_part)
     plot_residuals = method(figures.plot_residuals, time_part)

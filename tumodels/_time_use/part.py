@@ -169,7 +169,7 @@ class TimePart(Part):
         ]
         note = (
             f"The residuals of {listed(names)} are off-centre, which can bias the VoL. "
-            "The equations have no constant to take that up; see diagnostics()."
+            "Compare a fit with intercepts=True, as robustness() does."
         )
         return [note] * bool(names and self.fit.converged)
 

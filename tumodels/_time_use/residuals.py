@@ -48,7 +48,7 @@ class Residuals:
         """The derivative of z in the coefficients: coefficient, equation, person."""
         equations, optimum = self.equations, self.optimum
         count, work_slopes = equations.count, self._work_slopes
-        local = np.zeros((2 * count + 1, *self.z.shape))
+        local = np.zeros((len(equations.coefficients), *self.z.shape))
         per_sigma = -1 / self.sigmas
         local[:2, 0] = work_slopes * per_sigma[0]
         for e in equations.activities:
@@ -61,6 +61,8 @@ class Residuals:
             local[1, e] -= share * local[e + 1, e]
         each = np.arange(count)
         local[count + 1 + each, each] = self.z * per_sigma
+        for k, e in enumerate(equations.shifted, equations.sigmas.stop):
+            local[k, e] = per_sigma[e]
         return local
 
     def _spread(self, local: Floats) -> Floats:
@@ -82,7 +84,7 @@ class Residuals:
 
     def _local_scores(self, pull: Floats, log_sigma: Any) -> Floats:
         scores = np.einsum("pen,en->pn", self._local, pull)
-        scores[self.equations.count + 1 :] += log_sigma / self.sigmas
+        scores[self.equations.sigmas] += log_sigma / self.sigmas
         return scores
 
     def scores(self, pull: Floats, log_sigma: Any = 0.0) -> Floats:
@@ -151,5 +153,8 @@ class Residuals:
             crossed = self._local[:, e] * on_means[e]
             for other in (0, 1, e + 1) if e else (0, 1):
                 entries[other, sigma] = crossed[other]
+            if e in equations.shifted:
+                own = equations.sigmas.stop + equations.shifted.index(e)
+                entries[sigma, own] = crossed[own]
             entries[sigma, sigma] = 2 * crossed[sigma] - log_sigma / self.sigmas[e] ** 2
         return entries

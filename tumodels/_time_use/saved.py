@@ -12,7 +12,7 @@ Record = dict[str, Any]
 _ARGUMENTS = """
     formula work activities expenses wage committed_time committed_expenses
     nonlabor_income time_unit total_time correlated fixed link weights missing
-    infeasible allow_nonpositive_expenses
+    infeasible allow_nonpositive_expenses intercepts
 """
 
 

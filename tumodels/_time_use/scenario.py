@@ -102,12 +102,13 @@ class PersonChange:
         )
         return {
             **dict(zip(spec.outcomes[:split], means[:split], strict=True)),
-            "remainder_time": optimum.free_time - means[1:split].sum(axis=0),
+            "remainder_time": persons.available - means[:split].sum(axis=0),
             "committed_time": persons.committed_time,
             **dict(zip(spec.expenses, means[split:], strict=True)),
-            "remainder_expenses": optimum.free_money - means[split:].sum(axis=0),
+            "remainder_expenses": persons.wage * (means[0] - persons.required)
+            - means[split:].sum(axis=0),
             "committed_expenses": persons.wage * persons.required + persons.income,
-            "labor_income": persons.wage * optimum.work,
+            "labor_income": persons.wage * means[0],
             **income,
             "wage": spec.per_hour * persons.wage,
             "VoL": spec.per_hour * optimum.value_of_leisure(),

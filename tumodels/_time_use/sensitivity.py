@@ -73,7 +73,7 @@ def _stretched(time: TimePart, factor: float, alpha: float) -> dict[str, Any]:
         persons=persons.take(kept),
         weights=sample.weights[kept] / sample.weights[kept].mean(),
     )
-    sampling = time.fit.sampling.within(kept)
+    sampling = time.fit.sampling.take(kept)
     results = estimate(TimeFamily(time.structure, stretched), sampling)
     vol = values_of_time(results, alpha=alpha).loc["VoL"]
     return {

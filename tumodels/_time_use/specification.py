@@ -4,7 +4,7 @@ import datetime
 import itertools
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -23,6 +23,7 @@ from tumodels._messages import require_option, suggestion
 from tumodels._parameters import (
     CORRELATIONS,
     DEVIATIONS,
+    INTERCEPTS,
     PREFERENCES,
     Layout,
     Parameter,
@@ -59,6 +60,7 @@ class Specification:
     missing: str
     infeasible: str
     allow_nonpositive_expenses: bool
+    intercepts: list[Any] = field(default_factory=list)
 
     @classmethod
     def of(cls, **given: Any) -> "Specification":
@@ -70,6 +72,22 @@ class Specification:
         if isinstance(given["total_time"], datetime.timedelta | np.timedelta64):
             hours = pd.Timedelta(given["total_time"]) / pd.Timedelta(hours=1)
             given["total_time"] = hours * PER_HOUR.get(given["time_unit"], 1)
+        outcomes, wanted = (
+            [given["work"], *given["activities"], *given["expenses"]],
+            given["intercepts"],
+        )
+        wanted = (
+            outcomes * bool(wanted)
+            if isinstance(wanted, bool | np.bool_)
+            else as_names(wanted)
+        )
+        for name in wanted:
+            if name not in outcomes:
+                raise SpecificationError(
+                    f"intercepts names {name!r}, which is no equation. "
+                    f"{suggestion(name, outcomes)}"
+                )
+        given["intercepts"] = [name for name in outcomes if name in wanted]
         return cls(**given)
 
     def __post_init__(self) -> None:
@@ -132,6 +150,10 @@ class Specification:
             *(Parameter.symbol(PREFERENCES, "theta", a) for a in self.activities),
             *(Parameter.symbol(PREFERENCES, "phi", e) for e in self.expenses),
             *(Parameter.symbol(DEVIATIONS, "sigma", y) for y in self.outcomes),
+            *(
+                Parameter(f"intercept_{y}", INTERCEPTS, f"intercept_{y}")
+                for y in self.intercepts
+            ),
         ]
 
     def estimated_preferences(self) -> list[str]:
@@ -141,6 +163,34 @@ class Specification:
             for item in self.coefficients()
             if item.block == PREFERENCES and item.name not in self.fixed
         ]
+
+    def with_equations(
+        self, kept: list[Any], intercepts: list[Any] | None = None
+    ) -> "Specification":
+        """The same model with fewer equations, or fewer intercepts."""
+        smaller = replace(
+            self,
+            activities=[y for y in self.activities if y in kept],
+            expenses=[y for y in self.expenses if y in kept],
+            intercepts=[
+                y
+                for y in (self.intercepts if intercepts is None else intercepts)
+                if y in kept
+            ],
+        )
+        names = [item.name for item in smaller.coefficients()]
+        formula = [
+            f'Q("{name}") ~ {" + ".join(term.name() for term in terms if term.factors)}'
+            for name, terms in self.terms().items()
+            if name in names
+        ]
+        pairs = [f"rho_{a}_{b}" for a, b in itertools.combinations(kept, 2)]
+        fixed = {
+            k: v
+            for k, v in self.fixed.items()
+            if k in pairs or any(k == n or k.startswith(f"{n}:") for n in names)
+        }
+        return replace(smaller, formula=formula or ["~ 1"], fixed=fixed)
 
     def terms(self) -> dict[str, list[patsy.Term]]:
         """The patsy terms of each parameter that has interactions."""
@@ -191,7 +241,10 @@ class Structure:
         self.coefficient_names = []
         for base in spec.coefficients():
             columns = encoders[base.name].columns if base.name in encoders else ()
-            log = bool(columns) and (spec.link == "log" or base.block == DEVIATIONS)
+            log = bool(columns) and (
+                base.block == DEVIATIONS
+                or (spec.link, base.block) == ("log", PREFERENCES)
+            )
             first = len(parameters)
             parameters += [base, *(base.times(c.name, c.term) for c in columns)]
             coefficients.append(Coefficient(first, len(parameters), log))
@@ -204,4 +257,5 @@ class Structure:
             len(spec.activities),
             len(spec.expenses),
             len(self.pairs),
+            tuple(map(spec.outcomes.index, spec.intercepts)),
         )

@@ -48,7 +48,7 @@ def _for_work(
         trial[positions] = [
             known.get(p, v) for p, v in zip(positions, guess, strict=True)
         ]
-        errors = persons.outcomes[0] - equations.allocate(trial, persons).work
+        errors = persons.outcomes[0] - equations.allocate(trial, persons).means()[0]
         loss = (errors * errors) @ weights
         if loss < least:
             best, least = trial, loss
@@ -65,21 +65,28 @@ def from_moments(
     """The known values, and for the others the best fit to the residuals."""
     weights = weights / weights.sum()
     params = np.zeros(equations.size)
-    params[[item.start for item in equations.coefficients]] = 1.0
+    params[[item.start for item in equations.coefficients[: equations.sigmas.stop]]] = (
+        1.0
+    )
     params[list(known)] = list(known.values())
     params = _for_work(equations, persons, weights, params, known)
 
     # Exponents and sigmas still stand at 1, so each is a factor to be found.
     optimum = equations.allocate(params, persons)
-    means, sigmas = optimum.means(), optimum.sigmas()
+    means, sigmas, shifts = optimum.means(), optimum.sigmas(), optimum.intercepts()
     for e in range(1, equations.count):
         position = equations.coefficients[e + 1].start
         if position not in known:
-            params[position] = (persons.outcomes[e] @ weights) / (means[e] @ weights)
+            observed, unit = (
+                side - shifts.get(e, 0.0) for side in (persons.outcomes[e], means[e])
+            )
+            params[position] = (observed @ weights) / (unit @ weights)
     errors = (persons.outcomes - equations.allocate(params, persons).means()) / sigmas
     moments = (errors * weights) @ errors.T
     spread = np.sqrt(moments.diagonal())
-    for item, value in zip(equations.coefficients[-len(spread) :], spread, strict=True):
+    for item, value in zip(
+        equations.coefficients[equations.sigmas], spread, strict=True
+    ):
         params[item.start] = known.get(item.start, value)
 
     positions = np.arange(equations.n_mean, equations.size)

@@ -1,7 +1,7 @@
 """Values of time as means over people and trips, for the sample or by segment."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -80,29 +80,63 @@ def segment_sources(by: Any) -> list[Any]:
     return list(by) if isinstance(by, list | tuple) else [by]
 
 
+def _quantile(values: Floats, shares: Floats, level: float) -> float:
+    """As of values that are repeated by their weights: halfway across a gap."""
+    order = np.argsort(values[shares > 0])
+    ranked, below = values[shares > 0][order], np.cumsum(shares[shares > 0][order])
+    places = np.searchsorted(below, [level - 1e-10, level + 1e-10]).clip(
+        0, len(below) - 1
+    )
+    return float(ranked[places].mean()) if np.isfinite(ranked).all() else np.nan
+
+
 @dataclass(frozen=True)
 class Mean:
-    """The weighted mean of a quantity over a segment."""
+    """The weighted mean, or `median`, of a quantity over a segment."""
 
     quantity: Quantity
     shares: Floats
+    median: bool = False
 
-    def of(self, values: Floats) -> float:
-        """The mean of the quantity's values."""
-        return float(values[0] if len(values) == 1 else values @ self.shares)
+    def of(self, values: Floats, factors: Floats | None = None) -> float:
+        """That of the quantity's values; `factors` multiply each unit's weight."""
+        if len(values) == 1:
+            return float(values[0])
+        shares = self.shares
+        if factors is not None:
+            shares = shares * factors[self.quantity.units]
+            shares = shares / shares.sum()
+        return _quantile(values, shares, 0.5) if self.median else float(values @ shares)
 
     def pull(self, params: Floats, n_units: int) -> Floats:
-        """How far each sampled unit pulls the mean by being in the segment."""
+        """How far each sampled unit pulls it by being in the segment."""
         values = self.quantity.compute(params)
-        pulls = self.shares * (values - self.of(values))
-        return np.bincount(self.quantity.units, pulls, n_units).astype(float)
+        gaps = values - self.of(values)
+        if self.median and len(values) > 1:
+            # Woodruff: the error of the share below it, over the density there.
+            signs = np.sign(gaps) - np.sign(gaps) @ self.shares
+            by_unit = np.bincount(self.quantity.units, self.shares)
+            width = min(np.sqrt(by_unit @ by_unit), 0.49)
+            low, high = (
+                _quantile(values, self.shares, 0.5 + side) for side in (-width, width)
+            )
+            gaps = signs * (high - low) / (4 * width)
+        return np.bincount(self.quantity.units, self.shares * gaps, n_units).astype(
+            float
+        )
 
 
 @dataclass
 class ValueTable:
-    """The rows of ``values_of_time``: sums of means and of outside values."""
+    """The rows of ``values_of_time``: sums of means and of outside values.
+
+    If they are `relative`, `wages` has the position of each row's mean wage.
+    """
 
     quantities: list[Quantity]
+    median: bool = False
+    relative: bool = False
+    wages: list[int] = field(default_factory=list)
     means: list[Mean] = field(default_factory=list)
     keys: list[tuple[Any, ...]] = field(default_factory=list)
     terms: list[dict[int, float]] = field(default_factory=list)
@@ -115,9 +149,15 @@ class ValueTable:
         quantities: list[Quantity],
         segments: Sequence[Segment] = (Segment(),),
         outside: Mapping[Any, Any] | None = None,
+        median: bool = False,
+        relative: bool = False,
     ) -> "ValueTable":
         """Lay out the rows, segment by segment."""
-        table = cls(quantities)
+        table = cls(quantities, median, relative)
+        if relative and not any(quantity.kind == "wage" for quantity in quantities):
+            raise SpecificationError(
+                "relative=True needs a wage, which only a time or a joint model has."
+            )
         outside = {} if outside is None else dict(outside.items())
         if outside and not any(quantity.kind == "VoL" for quantity in quantities):
             raise SpecificationError(
@@ -125,10 +165,12 @@ class ValueTable:
                 "Pass it to the results of a time assignment model."
             )
         for segment in segments:
-            table._add_segment(segment, outside)
+            table.add_segment(segment, outside)
         return table
 
-    def _add_segment(self, segment: Segment, outside: dict[Any, Any]) -> None:
+    def add_segment(self, segment: Segment, outside: dict[Any, Any]) -> None:
+        """Append the rows of one segment."""
+        wage = 0
         savings: dict[tuple[Any, Any], tuple[dict[int, float], float, float]] = {}
         leisure = None
         for quantity in self.quantities:
@@ -137,7 +179,10 @@ class ValueTable:
             if not weights.any():
                 continue
             terms = {len(self.means): 1.0}
-            self.means.append(Mean(quantity, weights / weights.sum()))
+            self.means.append(Mean(quantity, weights / weights.sum(), self.median))
+            if quantity.kind == "wage" and self.relative:
+                wage = len(self.means)
+                self.means.append(replace(self.means[-1], median=False))
             if quantity.kind != "VTTS":
                 leisure = terms if quantity.kind == "VoL" else leisure
                 self._add_row(segment, quantity.label, terms)
@@ -151,6 +196,7 @@ class ValueTable:
             if leisure is not None:
                 terms = {**leisure, **dict.fromkeys(terms, -1.0)}
                 self._add_row(segment, label_of("VTAT", *key), terms, -constant, error)
+        self.wages += [wage] * (len(self.keys) - len(self.wages))
 
     def _add_row(
         self,
@@ -165,21 +211,40 @@ class ValueTable:
         self.constants.append(constant)
         self.outside_errors.append(error)
 
-    def estimates(self, params: Floats) -> Floats:
-        """Every row at some parameters; NaN where it is not defined."""
-        with np.errstate(all="ignore"):
-            values = {id(item): item.compute(params) for item in self.quantities}
-            means = [mean.of(values[id(mean.quantity)]) for mean in self.means]
-        sums = [sum(sign * means[i] for i, sign in row.items()) for row in self.terms]
-        return np.add(sums, self.constants)
+    def _row(self, row: int, mean: Callable[[int], float]) -> float:
+        total = sum(sign * mean(i) for i, sign in self.terms[row].items())
+        return (total + self.constants[row]) / (
+            mean(self.wages[row]) if self.relative else 1
+        )
+
+    @np.errstate(all="ignore")
+    def estimate(self, row: int, params: Floats) -> float:
+        """One row at some parameters."""
+        return self._row(
+            row, lambda i: self.means[i].of(self.means[i].quantity.compute(params))
+        )
+
+    @np.errstate(all="ignore")
+    def estimates(self, params: Floats, factors: Floats | None = None) -> Floats:
+        """Every row, NaN where it is not defined; `factors` multiply the weights."""
+        values = {id(item): item.compute(params) for item in self.quantities}
+        means = [mean.of(values[id(mean.quantity)], factors) for mean in self.means]
+        return np.array(
+            [self._row(row, means.__getitem__) for row in range(len(self.keys))], float
+        )
+
+    def unit(self, row: int, params: Floats) -> float:
+        """What a row is divided by."""
+        wage = self.means[self.wages[row]] if self.relative else None
+        return 1.0 if wage is None else wage.of(wage.quantity.compute(params))
 
     def pull(self, row: int, params: Floats, n_units: int) -> Floats:
         """`Mean.pull` for a row."""
-        pulls = (
-            sign * self.means[i].pull(params, n_units)
-            for i, sign in self.terms[row].items()
-        )
-        return sum(pulls, np.zeros(n_units))
+        terms = list(self.terms[row].items())
+        if self.relative:
+            terms.append((self.wages[row], -self.estimate(row, params)))
+        pulls = (sign * self.means[i].pull(params, n_units) for i, sign in terms)
+        return sum(pulls, np.zeros(n_units)) / self.unit(row, params)
 
 
 def _outside_value(mode: Any, given: Any, key: tuple[Any, ...]) -> tuple[float, float]:

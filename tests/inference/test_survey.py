@@ -1,0 +1,110 @@
+"""Strata, replicate weights and the errors of the population's values."""
+
+import numpy as np
+import pytest
+from support import mode_model, reloaded, time_model
+
+import tumodels as tum
+
+close = np.testing.assert_allclose
+STRATIFIED = {"cov_type": "cluster", "cov_kwds": {"groups": "psu", "strata": "region"}}
+COLUMNS = [f"r{i}" for i in range(24)]
+REPLICATED = {
+    "cov_type": "replicates",
+    "cov_kwds": {"weights": COLUMNS, "scale": 3 / 4},
+}
+# The weighted mean wage and its error, for all and by gender, from samplics' Taylor
+# and jackknife estimators on `survey`.
+TAYLOR = [
+    [12.56520505, 0.232165828],
+    [11.657763625, 0.327582374],
+    [13.348496868, 0.355953987],
+]
+JACKKNIFE = [
+    [12.56520505, 0.232112451],
+    [11.657763625, 0.330548385],
+    [13.348496868, 0.353808047],
+]
+
+
+def designed(frame):
+    """Six strata of four clusters, numbered afresh in each, and their jackknife."""
+    frame = frame.assign(
+        region=frame["PeID"] % 6, psu=frame["PeID"] // 6 % 4, k=frame["PeAge"]
+    )
+    for i, name in enumerate(COLUMNS):
+        others = np.where(frame["psu"] == i % 4, 0, 4 / 3)
+        frame[name] = frame["k"] * np.where(frame["region"] == i // 4, others, 1)
+    return frame
+
+
+@pytest.fixture
+def survey(persons):
+    return designed(persons)
+
+
+@pytest.mark.parametrize(
+    ("design", "peer"), [(STRATIFIED, TAYLOR), (REPLICATED, JACKKNIFE)]
+)
+def test_a_vol_that_is_the_wage_has_a_survey_packages_errors(survey, design, peer):
+    fit = time_model(survey, weights="k", fixed={"theta_w": 0}).fit(**design)
+    whole, parts = (fit.values_of_time(by, population=True) for by in (None, "PeGenF"))
+    for row in ("VoL", "wage"):
+        found = [whole.loc[row][:2], *parts.xs(row, level=1).iloc[:, :2].to_numpy()]
+        close(found, peer, rtol=1e-7)
+    assert fit.values_of_time().loc["VoL", "std_err"] == 0
+
+
+def test_the_stratified_sandwich(survey):
+    fit = time_model(survey, weights="k").fit(**STRATIFIED)
+    pulls = np.linalg.solve(fit.hessv, fit.score_obsv.T).T
+    totals = np.zeros((6, 4, 10))
+    np.add.at(totals, (survey["region"], survey["psu"]), pulls)
+    close(fit.bse**2, 4 * totals.var(axis=1, ddof=1).sum(axis=0), rtol=1e-8)
+    assert fit.df_resid_inference == 18
+    close(fit.bootstrap(300, seed=0)[1], fit.bse, rtol=0.2)
+    with pytest.raises(tum.DataError, match="strata 0 have one cluster"):
+        time_model(survey.query("region > 0 or psu == 0")).fit(**STRATIFIED)
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_replicates_are_refits(survey):
+    fit = time_model(survey, weights="k").fit(**REPLICATED)
+    refits = [time_model(survey, weights=name).fit() for name in COLUMNS]
+    close(fit.bse**2, 0.75 * sum((r.params - fit.params) ** 2 for r in refits), 1e-5)
+    expected = np.sqrt(0.75 * sum((r.vol - fit.vol) ** 2 for r in refits))
+    for results in (fit, reloaded(fit)):
+        found = results.values_of_time(population=True).loc["VoL", "std_err"]
+        assert found == pytest.approx(expected, rel=0.01)  # to first order
+    assert "24 sets of weights" in str(reloaded(fit, remove_data=True).summary())
+    with pytest.raises(tum.SpecificationError, match="replicate weights"):
+        fit.bootstrap(3)
+    with pytest.raises(tum.SpecificationError, match="scale"):
+        fit.model.fit(cov_type="replicates", cov_kwds={"weights": COLUMNS})
+
+
+def test_both_designs_agree_in_every_test(trips):
+    models = [
+        mode_model(designed(trips), f"chosen ~ C(mode) + cost + {t}", weights="k")
+        for t in ("C(mode):time", "C(mode):time + time:work + cost:work")
+    ]
+    found = []
+    for design in (STRATIFIED, REPLICATED):
+        small, large = (model.fit(**design) for model in models)
+        tests = [
+            tum.lr_test(small, large, test=t).iloc[1, 4]
+            for t in ("lr", "score", "wald")
+        ]
+        found.append([*tests, *large.values_of_time(method="score").iloc[2]])
+    close(*found, rtol=0.05)
+
+
+def test_the_populations_error_is_that_of_resampled_people(persons):
+    fit, rng = time_model(persons).fit(cov_type="HC0"), np.random.default_rng(0)
+    samples = [
+        time_model(persons.take(rng.integers(300, size=300))).fit() for _ in range(150)
+    ]
+    for options in ({}, {"relative": True}, {"statistic": "median"}):
+        drawn = [sample.values_of_time(**options)["estimate"] for sample in samples]
+        found = fit.values_of_time(population=True, **options)["std_err"]
+        close(found, np.std(drawn, axis=0), rtol=0.2, atol=1e-12)

@@ -1,0 +1,135 @@
+"""Reading a fit's ``cov_type`` and ``cov_kwds``."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tumodels._arrays import Floats, Ints
+from tumodels._fit.family import Family, still_there
+from tumodels._inference.sampling import Sampling
+from tumodels._input.frames import categories
+from tumodels._input.screening import Screening
+from tumodels._messages import listed, require_option, warn
+from tumodels.exceptions import DataError, DataWarning, SpecificationError
+
+_KEYWORDS = {
+    "nonrobust": ["use_correction"],
+    "HC0": ["use_correction"],
+    "HC1": ["use_correction"],
+    "cluster": ["groups", "strata", "use_correction"],
+    "replicates": ["weights", "scale"],
+}
+
+
+def _codes(family: Family, source: Any, what: str = "groups") -> tuple[Ints, pd.Index]:
+    values = family.units.lookup(source)
+    codes, levels = categories(values)
+    if (codes < 0).any():
+        raise DataError(
+            f"The {what} ({values.name}) are missing in the rows "
+            f"{listed(values.index[codes < 0])}. Give every row one."
+        )
+    if len(levels) < 2 and what == "groups":
+        raise DataError(f"The groups ({values.name}) must form 2 clusters or more.")
+    return codes, levels
+
+
+def _sources(given: Any, n_units: int) -> list[Any]:
+    """The columns in a name, an array, a table or a list of them."""
+    if isinstance(given, pd.DataFrame):
+        return [values for _, values in given.items()]
+    if isinstance(given, np.ndarray) and given.ndim == 2:
+        return list(given.T)
+    several = isinstance(given, list | tuple | pd.Index) and len(given) < n_units
+    return list(given) if several else [given]
+
+
+def _stratified(
+    family: Family, clusters: Ints, source: Any, corrected: bool
+) -> Sampling:
+    strata, names = _codes(family, source, "strata")
+    # Surveys often number the clusters afresh in each stratum.
+    size = clusters.max() + 1
+    cells, clusters = np.unique(strata * size + clusters, return_inverse=True)
+    lonely = np.bincount(cells // size) < 2
+    if lonely.any():
+        raise DataError(
+            f"The strata {listed(names[lonely])} have one cluster each in the rows "
+            "used, which gives no variance. Merge each with a similar stratum."
+        )
+    return Sampling("cluster", clusters, corrected, strata=cells // size)
+
+
+def _replicated(family: Family, kwds: dict[str, Any], weights: Floats) -> Sampling:
+    given, scale = kwds.get("weights"), kwds.get("scale")
+    names = isinstance(given, list | tuple | pd.Index) and all(map(np.isscalar, given))
+    sources = (
+        list(given or ())
+        if isinstance(given, list) and names
+        else _sources(given, len(weights))
+    )
+    if len(sources) < 2 or not isinstance(scale, Real) or not 0 < float(scale) < np.inf:
+        raise SpecificationError(
+            'For replicates give cov_kwds={"weights": [columns], "scale": number}. The '
+            "survey's guide has the scale; that of ATUS is 4 / 160."
+        )
+    factors = []
+    for number, values in enumerate(map(family.units.lookup, sources)):
+        name = number if values.name is None else values.name
+        screening = Screening.of(values.to_frame(name))
+        own = screening.amounts(name, "weight")
+        screening.add(
+            np.full(len(own), not own.any()), name, "no weight at all", "Leave it out."
+        )
+        screening.settle()
+        factors.append(own / own.sum() * weights.sum() / weights)
+    return Sampling("replicates", replicates=np.array(factors), scale=float(scale))
+
+
+def sampling_of(
+    family: Family, cov_type: str | None, kwds: Mapping[str, Any] | None
+) -> Sampling:
+    """The design that ``cov_type`` and ``cov_kwds`` describe."""
+    data, kwds = still_there(family.observations), dict(kwds or {})
+    weights, stated = data.likelihood.weights, kwds.get("groups")
+    if cov_type is None:
+        plain = "HC0" if data.pseudo else "nonrobust"
+        cov_type = plain if data.people is None else "cluster"
+    cov_type = cov_type.upper() if cov_type in ("hc0", "hc1") else cov_type
+    require_option("cov_type", cov_type, _KEYWORDS)
+    implied = data.people is not None or kwds.get("strata") is not None
+    if (
+        (stated is None and not implied)
+        if cov_type == "cluster"
+        else stated is not None
+    ):
+        raise SpecificationError(
+            'For clustered errors give both cov_type="cluster" and '
+            'cov_kwds={"groups": column}.'
+        )
+    for key in kwds:
+        require_option("cov_kwds", key, _KEYWORDS[cov_type])
+    if cov_type == "replicates":
+        return _replicated(family, kwds, weights)
+    corrected = bool(kwds.get("use_correction", cov_type == "HC1"))
+    if cov_type == "nonrobust" and corrected:
+        warn(
+            'use_correction does nothing to a nonrobust covariance. Use "HC1".',
+            DataWarning,
+        )
+    if cov_type != "cluster":
+        cov_type = cov_type if cov_type == "nonrobust" else f"HC{corrected:d}"
+        return Sampling(cov_type, data.people, corrected and cov_type != "nonrobust")
+    kinds = [np.arange(len(weights)) if data.people is None else data.people]
+    if stated is not None:
+        kinds = [_codes(family, source)[0] for source in _sources(stated, len(weights))]
+    if not 0 < len(kinds) <= 2 - (kwds.get("strata") is not None):
+        raise SpecificationError(
+            "groups must be one column; or two, for two-way clusters without strata."
+        )
+    if kwds.get("strata") is not None:
+        return _stratified(family, kinds[0], kwds["strata"], corrected)
+    return Sampling(cov_type, kinds[0], corrected, kinds[1] if kinds[1:] else None)

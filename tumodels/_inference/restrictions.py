@@ -1,0 +1,38 @@
+"""Statistics for a restriction, from how the restricted model lies in the full one.
+
+In each, `tangent` is the derivative of the full parameters in the restricted ones.
+"""
+
+import numpy as np
+
+from tumodels._arrays import Floats
+from tumodels._search.linalg import inverse, unit_diagonal
+
+
+def design_effects(hessian: Floats, outer: Floats, tangent: Floats) -> Floats:
+    """A matrix whose eigenvalues weight the chi-squares in the LR statistic's limit."""
+    within = tangent @ inverse(-tangent.T @ hessian @ tangent) @ tangent.T
+    return (inverse(-hessian) - within) @ outer
+
+
+def _across(tangent: Floats, scale: Floats) -> Floats:
+    """Rows that span what the tangent leaves out, with parameters in these units."""
+    return np.linalg.qr(tangent / scale[:, None], "complete")[0][
+        :, tangent.shape[1] :
+    ].T
+
+
+def efficient_scores(scores: Floats, hessian: Floats, tangent: Floats) -> Floats:
+    """The scores of what is added, less their projection on the others'."""
+    scale = unit_diagonal(hessian)[1]
+    rest = scores - hessian @ tangent @ inverse(-tangent.T @ hessian @ tangent) @ (
+        -tangent.T @ scores
+    )
+    return (_across(tangent, scale) * scale) @ rest
+
+
+def wald_statistic(gap: Floats, covariance: Floats, tangent: Floats) -> float:
+    """The squared distance of the estimates from the restricted model."""
+    scale = 1 / unit_diagonal(covariance)[1]
+    rows = _across(tangent, scale) / scale
+    return float((rows @ gap) @ inverse(rows @ covariance @ rows.T) @ (rows @ gap))

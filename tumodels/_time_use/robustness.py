@@ -1,0 +1,102 @@
+"""The variants of the equations that a referee asks for."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, cast
+
+from tumodels._fit.family import Family
+from tumodels._fit.robustness import compare_variants
+from tumodels._report import plots
+from tumodels._report.frame import ResultFrame, interval_frame
+from tumodels._time_use import design
+from tumodels._time_use.family import TimeFamily
+from tumodels._time_use.part import TimePart
+from tumodels._time_use.specification import Specification
+
+
+def _variants(time: TimePart) -> dict[str, Specification]:
+    spec, encoders = time.spec, time.structure.encoders
+    steady = [
+        f'Q("sigma_{name}")'
+        for name in spec.outcomes
+        if not (
+            f"sigma_{name}" in encoders and encoders[f"sigma_{name}"].using(spec.wage)
+        )
+    ]
+    by_wage = [f"{' + '.join(steady)} ~ np.log(Q({spec.wage!r}))"] * bool(steady)
+    return {
+        "work alone": spec.with_equations(spec.outcomes[:1]),
+        "no expenses": spec.with_equations([spec.work, *spec.activities]),
+        **{
+            f"without {name}": spec.with_equations(
+                [y for y in spec.outcomes if y != name]
+            )
+            for name in spec.outcomes[1:]
+        },
+        "intercepts": replace(spec, intercepts=spec.outcomes),
+        **(
+            {"no intercepts": spec.with_equations(spec.outcomes, [])}
+            if spec.intercepts
+            else {}
+        ),
+        "errors by wage": replace(spec, formula=spec.formula + by_wage),
+    }
+
+
+def robustness(time: TimePart) -> ResultFrame:
+    """Estimate the VoL under other equations and assumptions, on the same rows.
+
+    The variants are work alone, no expenses, each equation left out, intercepts in
+    all equations, and errors that grow as a power of the wage.
+
+    Returns
+    -------
+    ResultFrame
+        By variant: the VoL's ``estimate`` and ``std_err``, its ``difference`` from
+        this fit with a robust ``difference_std_err`` and ``pvalue``, and whether it
+        ``converged``. A variant that did not has no numbers.
+    """
+    source = replace(time.sample.source, subset=time.sample.rows.mask)
+
+    def build(spec: Specification) -> Family:
+        return cast(Any, time.fit.family).with_time(
+            TimeFamily(*design.build(spec, source))
+        )
+
+    variants = {name: partial(build, spec) for name, spec in _variants(time).items()}
+    return compare_variants(time.fit, variants)
+
+
+def plot_robustness(
+    time: TimePart,
+    *,
+    alpha: float = 0.05,
+    currency: str = "money",
+    ax: plots.Axes = None,
+) -> plots.Figure:
+    """Plot the VoL of each variant in `robustness`, with its interval.
+
+    Parameters
+    ----------
+    alpha : float
+        One minus the confidence level.
+    currency : str
+        The unit of money, for the axis.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+    """
+    table = robustness(time)
+    names = [
+        name + " (no maximum)" * (not done) for name, done in table["converged"].items()
+    ]
+    shown = interval_frame(
+        table["estimate"].to_numpy(), table["std_err"].to_numpy(), names, alpha
+    )
+    label = f"VoL ({currency} per hour), with {100 * (1 - alpha):g}% interval"
+    return plots.intervals(
+        {"": shown}, label, table["estimate"].iloc[0], ax, "As fitted"
+    )

@@ -137,10 +137,18 @@ def test_missing_values_are_judged_on_the_factor(persons, term, gone, dtype):
     assert list(time_model(persons, f"Phi ~ {term}").dropped.index) == gone
 
 
-def test_a_comparison_that_hides_a_missing_value_warns(persons):
-    model = time_model(changed(persons, "PeAge", [4], np.nan), "Phi ~ I(PeAge > 40)")
-    with pytest.warns(tum.DataWarning, match=r"failed comparison, in 1 row \(index 4"):
-        assert model.fit().nobs == 300
+@pytest.mark.parametrize(
+    "term", ["I(PeAge > 40)", "PeAge.between(30, 50)", "np.digitize(PeAge, [40])"]
+)
+def test_a_term_that_hides_a_missing_value_warns(persons, term):
+    data, text = (
+        changed(persons, "PeAge", [4], np.nan),
+        r"ordinary value, in 1 row \(index 4",
+    )
+    with pytest.warns(tum.DataWarning, match=text):
+        fit = time_model(data, f"Phi ~ {term}").fit()
+    with pytest.warns(tum.DataWarning, match=text):
+        assert fit.predict(data).shape == (300, 3)
 
 
 @pytest.mark.parametrize(

@@ -27,8 +27,10 @@ def test_people_are_found_by_their_unchanged_columns(persons, time_fit):
         close(time_fit.scenario(table), expected)
     swapped = persons.assign(Tc=persons["Tc"].to_numpy()[::-1])
     close(time_fit.scenario(swapped), time_fit.scenario({"Tc": swapped["Tc"]}))
+    all_changed = 1.01 * persons[["w", "Tc", "Ec"]]
+    close(time_fit.scenario(all_changed), time_fit.scenario(dict(all_changed)))
     with pytest.raises(tum.DataError, match="cannot be matched"):
-        time_fit.scenario(1.01 * persons[["w", "Tc", "Ec"]])
+        time_fit.scenario(renumbered(all_changed))
 
 
 def test_trips_that_share_an_id_are_told_apart_by_the_subset(trips, mode_fit):

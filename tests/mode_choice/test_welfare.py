@@ -66,7 +66,8 @@ def test_withdrawing_a_mode_is_raising_its_price_without_end(trips):
         )
 
     area = quad(demand, 0, 400, epsrel=1e-5, points=[3, 30])[0] / fit.nobs
-    assert welfare(fit, trips[~pt]) == pytest.approx(-area, rel=1e-3)
+    with pytest.warns(tum.DataWarning, match="only extrapolated"):
+        assert welfare(fit, trips[~pt]) == pytest.approx(-area, rel=1e-3)
     with pytest.warns(tum.DataWarning, match="has no end"):
         assert np.isnan(welfare(fitted(trips, "np.log(cost + 0.01)"), trips[~pt]))
 

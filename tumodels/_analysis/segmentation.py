@@ -47,6 +47,7 @@ _MAX_INTERACTED = 6
 class _Study:
     """A model, its segments, and what has been found about them so far."""
 
+    model: TimeAssignmentModel
     family: TimeFamily
     pooled: Fit
     segments: dict[str, Bools]
@@ -74,7 +75,7 @@ class _Study:
 
     def add_pooled(self, approach: str, fit: Fit) -> None:
         """Enter a fit on the whole sample, with its values by segment."""
-        self.results[approach] = results_of(fit)
+        self.results[approach] = results_of(fit, self.model)
         if self._sound(fit, approach):
             table = values_of_time(
                 fit, pd.Series(self._labels(), self.family.sample.rows.labels)
@@ -119,7 +120,7 @@ class _Study:
             try:
                 model = self.family.variant(replace(sample.source, subset=subset))
                 fit = estimate(model, self.sampling.take(mask))
-                fits[segment] = results_of(fit)
+                fits[segment] = results_of(fit, self.model)
             except (DataError, SpecificationError) as error:
                 self.problems.append(f"{what} cannot be fitted: {error}")
                 continue
@@ -264,6 +265,7 @@ def compare_segmentations(
             f'{_MAX_INTERACTED} parameters. Use interactions="single".'
         )
     study = _Study(
+        model,
         family,
         estimate(family, sampling or sampling_of(family, cov_type, cov_kwds)),
         segments,

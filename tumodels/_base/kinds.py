@@ -30,16 +30,16 @@ def restricted_side(full: Any, restricted: Any) -> tuple[Fit, list[str]]:
     return full._restricted_side(restricted)
 
 
-def model_of(family: Family) -> Any:
-    """A public model for a family."""
-    model = object.__new__(KINDS[family.identity.kind])
+def model_of(family: Family, like: Any = None) -> Any:
+    """A public model for a family, of the class of one `like` it if that is given."""
+    model = object.__new__(KINDS[family.identity.kind] if like is None else type(like))
     model._adopt(family)
     return model
 
 
-def results_of(fit: Fit) -> Any:
+def results_of(fit: Fit, like: Any = None) -> Any:
     """Public results for a fit."""
-    model = model_of(fit.family)
+    model = model_of(fit.family, like)
     return model.results_class(model, fit)
 
 

@@ -72,7 +72,11 @@ class Columns:
 
     def kind(self, name: Any) -> Any:
         """What `cast` needs to give later data this column's type."""
-        if plain(self.rows.column(name).iloc[:1]).dtype.kind == "m":
+        given = self.rows.frame[name]
+        if (
+            given.dtype.kind in "mO"
+            and plain(given.iloc[self.rows.used[:1]]).dtype.kind == "m"
+        ):
             return TIMEDELTA
         dtype = self[name].dtype
         categorical = isinstance(dtype, pd.CategoricalDtype)
@@ -87,9 +91,11 @@ class Columns:
             seconds = values.astype(float) * (3600 / self.reading.per_hour)
             return pd.to_timedelta((seconds * 1e9).round(), unit="ns")
         known, ordered = kind
-        values = values.astype("category")
-        if values.cat.categories.equals(known) and values.cat.ordered == ordered:
+        if isinstance(dtype := values.dtype, pd.CategoricalDtype) and (
+            dtype.categories.equals(known) and dtype.ordered == ordered
+        ):
             return values
+        values = values.astype("category")
         new = values.cat.remove_unused_categories().cat.categories
         new = new[~new.isin(known)]
         known = known.append(new) if len(new) else known

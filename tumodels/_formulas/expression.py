@@ -47,12 +47,14 @@ class Held:
         ours = columns.fitted is not None and columns.rows.frame is columns.fitted.frame
         if not ours and self.text in columns.rows.frame.columns:
             return columns[self.text]
-        origin = None if self.values is None else columns.origin
-        if (
-            self.values is None
-            or origin is None
-            or not np.isin(origin, self.values.index).all()
-        ):
+        if self.values is None:
+            raise DataError(
+                f"{self.text!r} in the formula needs rows or a table that "
+                "remove_data() "
+                "has taken. Load results that were saved with their data."
+            )
+        origin = columns.origin
+        if origin is None or not np.isin(origin, self.values.index).all():
             raise self.refusal("so it has no value on other rows than those of the fit")
         changed = [name for name in self.sources if columns.differs(name)]
         if changed:
@@ -164,8 +166,9 @@ class Expression:
             list(self.kinds),
             columns.reading.group,
         ):
-            raise Held("A term", [], None).refusal(
-                "and this file lacks what it took from the others"
+            raise DataError(
+                "A term of the formula takes a statistic from its whole column, and "
+                "release 0.1.0 did not save that without the data. Fit again."
             )
         return self.run(self._compiled, columns)
 

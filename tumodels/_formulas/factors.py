@@ -88,6 +88,9 @@ class Factor:
 
     def values(self, columns: Columns) -> Any:
         """A Series, or an array with several columns, before any coding."""
+        name = mentions(self.code).alone
+        if self.expression.kinds == {name: None} and columns[name].dtype == float:
+            return columns[name]  # the usual factor, with nothing to compute
         value = self._run(columns)
         value = value.data if is_boxed(value) else value
         count = len(value) if np.ndim(value) else 1

@@ -9,7 +9,20 @@ import patsy
 from tumodels.exceptions import SpecificationError
 
 _GUARDS = {"replace", "where", "mask", "clip", "minimum", "cut", "qcut", "rank", "loc"}
-_FILLS = {"fillna", "isna", "isnull", "notna", "notnull", "isnan", "nan_to_num"}
+_FILLS = {
+    "fillna",
+    "isna",
+    "isnull",
+    "notna",
+    "notnull",
+    "isnan",
+    "isfinite",
+    "combine_first",
+    "interpolate",
+    "ffill",
+    "bfill",
+    "nan_to_num",
+}
 
 
 @lru_cache

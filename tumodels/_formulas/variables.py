@@ -23,6 +23,7 @@ from tumodels._input.rows import Rows
 from tumodels._input.screening import Screening
 from tumodels.exceptions import DataError, SpecificationError
 
+HIDDEN = "missing value that"
 _MUTABLE = (pd.Series, pd.DataFrame, np.ndarray, list, dict, set)
 
 
@@ -175,9 +176,10 @@ class Variables:
 
         for name, lacking in absent.items():
             screening.add_missing(rows(missing & lacking), name)
-            if name in mentions(code).compared and not mentions(code).fills:
+            found = mentions(code)
+            if not (found.fills or self.namespace.keys() & set(found.called)):
                 remedy = f"To leave them out, use subset=data[{name!r}].notna()."
-                reason = f"missing value that {code} takes as a failed comparison"
+                reason = f"{HIDDEN} {code} takes as an ordinary value"
                 screening.add(rows(~missing & lacking), name, reason, remedy, "warn")
         for lacking in absent.values():
             missing = missing & ~lacking

@@ -33,7 +33,16 @@ def _lowest_outlier(sizes: Floats, gap: float) -> float:
 
 
 def _odd(values: Floats, gap: float) -> Bools:
-    sizes = np.sort(np.abs(values[np.isfinite(values) & (values != 0)]))
+    sizes = np.abs(values)
+    top, low = np.fmax.reduce(sizes, initial=0), np.fmin.reduce(values, initial=0)
+    crowded = gap == np.inf or np.count_nonzero(sizes > top / gap) > max(
+        3, _FEW * len(sizes)
+    )
+    if crowded and not (
+        _is_code(top) or _is_code(-low)
+    ):  # the usual case needs no sort
+        return np.zeros(len(values), dtype=bool)
+    sizes = np.sort(sizes[sizes > 0])
     if len(sizes) < _SMALLEST_SAMPLE:
         return np.zeros(len(values), dtype=bool)
     negative = values[values < 0]
@@ -50,9 +59,9 @@ def screen_codes(
     everyone = np.concatenate(groups) if groups else np.flatnonzero(screening.active)
     for name, values in columns.items():
         rows = np.zeros(len(values), dtype=bool)
-        rows[everyone] = _odd(values[everyone], np.inf if groups else _GAP)
+        rows[everyone] = _odd(values.take(everyone), np.inf if groups else _GAP)
         for group in groups:
-            rows[group] |= _odd(values[group], _GAP)
+            rows[group[_odd(values.take(group), _GAP)]] = True
         for finding in screening.recorded:  # one word on a value is enough
             rows = rows & ~finding.rows if finding.column == name else rows
         remedy = (

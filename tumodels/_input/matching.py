@@ -115,6 +115,20 @@ def match(
     best = max(candidates, key=lambda found: sum(agreeing(found)), default=None)
     if best is not None and sum(agreeing(best)) >= share * len(varying):
         return best
+    if not (kept or moved or share) and labelled is not None and (labelled >= 0).all():
+        # Every column has changed, but one that was scaled still ranks the rows.
+        ours, theirs = (
+            wanted.select_dtypes("number"),
+            table.take(labelled).set_axis(wanted.index),
+        )
+        for name in ours.columns.intersection(theirs.select_dtypes("number").columns):
+            ranks = np.array([side[name].rank() for side in (ours, theirs)], float)
+            if (
+                len(ours) >= 10
+                and np.ptp(ranks, axis=1).all()
+                and np.corrcoef(ranks)[0, 1] > 0.99
+            ):
+                return labelled
     absent = [] if labelled is None else wanted.index[labelled < 0]
     if len(absent):
         raise DataError(

@@ -10,8 +10,8 @@ import pandas as pd
 
 from tumodels._arrays import Bools, Floats
 from tumodels._input.frames import column, in_unit, plain, uncategorised
-from tumodels._messages import counted, listed
-from tumodels.exceptions import DataError
+from tumodels._messages import counted, listed, warn
+from tumodels.exceptions import DataError, DataWarning
 
 Action = Literal["error", "drop", "warn", "note"]
 
@@ -224,6 +224,12 @@ class Screening:
     def texts(self, action: Action) -> list[str]:
         """Descriptions of the findings that lead to an action."""
         return [self.describe(item) for item in self.findings if item.action == action]
+
+    def announce(self, *reasons: str) -> None:
+        """Warn now of the findings whose reason begins with one of these."""
+        for finding in self.findings:
+            if finding.reason.startswith(reasons):
+                warn(self.describe(finding), DataWarning)
 
     def news(self, before: "Screening") -> list[str]:
         """The warnings that an earlier table did not get."""

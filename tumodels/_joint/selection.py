@@ -67,7 +67,7 @@ def select(full: Results, alpha: float) -> CorrelationSelection:
         pairs = list(current.model.correlations)
         removed[current.params.index[position - len(pairs)]] = pvalue
         del pairs[position]
-        current = results_of(refitted(fit_of(full), pairs))
+        current = results_of(refitted(fit_of(full), pairs), full.model)
     kept = current.model.correlations
     none = results_of(refitted(fit_of(full), [])) if kept else current
     lines, notes = {}, []

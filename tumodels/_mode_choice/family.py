@@ -19,6 +19,7 @@ from tumodels._fit.family import (
     still_there,
 )
 from tumodels._fit.prediction import survey_weights
+from tumodels._formulas.variables import HIDDEN
 from tumodels._input.frames import categories
 from tumodels._input.rows import Rows
 from tumodels._messages import counted, listed, require_option, warn
@@ -175,9 +176,7 @@ class ChoiceFamily:
         else:
             fitted = None if self.data is None else self.sample.rows
             found = design.read_new(self.structure, Rows.all_of(data), fitted, "drop")
-            for item in found.screening.findings:
-                if item.reason == "new mode":
-                    warn(found.screening.describe(item), DataWarning)
+            found.screening.announce("new mode", HIDDEN)
             index, rows = data.index, found.rows.used
             blank = np.where(found.screening.flagged("drop"), np.nan, 0.0)
             if np.isnan(blank).any():

@@ -16,6 +16,7 @@ from tumodels._values.comparison import Comparison, Driver, Outcomes, unused_col
 from tumodels._values.means import label_of
 from tumodels.exceptions import DataError, SpecificationError
 
+_EXTRAPOLATED = 0.25
 Pair = tuple[Floats, Floats]
 
 
@@ -51,6 +52,12 @@ def report_trips(
     comparison.warnings += after.found.screening.news(after.sample.screening)
     roles = [spec.trip, spec.mode, spec.available, spec.weights]
     comparison.warnings += unused_columns(changes, structure.variables.columns + roles)
+    if surplus is not None and not surplus.refusal and surplus.beyond > _EXTRAPOLATED:
+        comparison.warnings.append(
+            f"{surplus.beyond:.0%} of the welfare of travel lies at costs above all "
+            "those "
+            "in the data, where demand is only extrapolated. Compare a linear cost."
+        )
     if surplus is not None and surplus.refusal:
         comparison.warnings.append(
             f"The welfare of travel cannot be had. {surplus.refusal}"

@@ -89,13 +89,16 @@ def _is_linear(state: TripState) -> bool:
 
 
 class Surplus:
-    """The gain by trip, as a function of the parameters; NaN with a `refusal`."""
+    """The gain by trip, as a function of the parameters; NaN with a `refusal`.
+
+    `beyond` is the share of the area that lies at costs above all those in the data.
+    """
 
     def __init__(
         self, before: TripState, after: TripState, weights: Floats, estimates: Floats
     ) -> None:
         self.before, self.after, self.weights = before, after, weights
-        self.estimates = estimates
+        self.estimates, self.beyond = estimates, 0.0
         self.old_cost, self.new_cost = (
             s.attributes["travel_cost"] for s in (before, after)
         )
@@ -184,8 +187,10 @@ class Surplus:
         return _repriced(self.after, self.repriced, self.old_cost)
 
     @cached_property
-    def _price_path(self) -> list[tuple[Floats, list[Callable[[Floats], Floats]]]]:
-        """At each node: how fast each cost moves, and what it does to utility.
+    def _price_path(
+        self,
+    ) -> list[tuple[Floats, Bools, list[Callable[[Floats], Floats]]]]:
+        """At each node: how fast costs move, which are far out, and their utility.
 
         A mode leaves as its cost rises without end, and enters the other way.
         """
@@ -211,7 +216,8 @@ class Surplus:
             moves = [
                 _repriced(state, rows, costs) for state, rows in sides if rows.any()
             ]
-            path.append((rates[self._moving], moves))
+            far = costs[self._moving] > max(self.old_cost.max(), self.new_cost.max())
+            path.append((rates[self._moving], far, moves))
         return path
 
     @cached_property
@@ -220,7 +226,7 @@ class Surplus:
 
     def _along_prices(self, params: Floats, utilities: Floats) -> Floats:
         areas = []
-        for weight, (rates, moves) in zip(_WEIGHTS, self._price_path, strict=True):
+        for weight, (rates, _, moves) in zip(_WEIGHTS, self._price_path, strict=True):
             moved = utilities + sum(move(params) for move in moves)
             areas.append(-weight * rates * self._choice(params, moved)[0][self._moving])
         unending = (self.leaving | self.entering)[self._moving]
@@ -229,6 +235,11 @@ class Surplus:
             + areas[-1] * self.leaving[self._moving]
         )
         area = np.sum(areas, axis=0)
+        if params is self.estimates and unending.any():
+            far = [part[1] for part in self._price_path]
+            self.beyond = float(
+                np.abs(np.multiply(areas, far)).sum() / np.abs(areas).sum()
+            )
         if tails.sum() > 1e-3 * np.abs(area[unending]).sum():
             area[:] = np.nan
         return np.bincount(

@@ -74,14 +74,16 @@ def _unexplained(target: Floats, columns: list[Floats], weights: Floats) -> floa
 
 def _fixed_shares(amounts: Floats, incomes: list[Floats]) -> bool:
     """Whether a fifth of the people spend one of a few exact shares of their income."""
-    for income in incomes:
-        known = (amounts > 0) & (income > 0)
-        pairs = np.unique(amounts[known] + 1j * income[known])  # copies prove nothing
+
+    def common(known: Floats) -> bool:
         counts = np.unique(
-            np.round(np.log(pairs.real / pairs.imag), 3), return_counts=True
+            np.round(np.log(known.real / known.imag), 3), return_counts=True
         )[1]
-        common = counts[counts >= max(10, 0.05 * len(pairs))]
-        if common.sum() > 0.2 * len(pairs):
+        return counts[counts >= max(10, 0.05 * len(known))].sum() > 0.2 * len(known)
+
+    for income in incomes:
+        pairs = (amounts + 1j * income)[(amounts > 0) & (income > 0)]
+        if common(pairs) and common(np.unique(pairs)):  # copies prove nothing
             return True
     return False
 
@@ -122,14 +124,14 @@ def collapse(
         guilty += [spec.committed_expenses] * bool(
             alone < 0.005 or (collapsed and idle)
         )
+    incomes = [wage * work, wage * work + persons.income][: 1 + persons.income.any()]
     amounts = {spec.committed_expenses: bills} | {
         spec.outcomes[e]: persons.outcomes[e] for e in optimum.equations.expenses
     }
     guilty += [
         name
         for name, values in amounts.items()
-        if name not in guilty
-        and _fixed_shares(values, [wage * work, wage * work + persons.income])
+        if name not in guilty and _fixed_shares(values, incomes)
     ]
     if not guilty:
         # With so low a VoL, sound people work little beyond their bills, and the model

@@ -17,6 +17,7 @@ from tumodels._fit.family import (
     still_there,
 )
 from tumodels._fit.prediction import survey_weights
+from tumodels._formulas.variables import HIDDEN
 from tumodels._input.rows import Rows
 from tumodels._input.source import SIMULATED_MINIMA, Source
 from tumodels._messages import counted, listed, require_option, warn
@@ -121,6 +122,7 @@ class TimeFamily:
             screening, read = design.read_new(self.structure, new, fitted, "drop")
             rows, index = np.flatnonzero(screening.settle()), new.labels
             reasons = screening.texts("drop")
+            screening.announce(HIDDEN)
             columns = self.structure.variables.read(new.take(rows), fitted)
             persons = read.persons(self.structure, columns, np.empty((0, len(rows))))
 

@@ -30,8 +30,13 @@ def main():
         on="PeID",
         correlations=[("Tw", "car"), ("Tf1", "walk")],
     )
+    survey = time_model(
+        persons, "Phi ~ I(PeAge - PeAge.mean())", intercepts=True, weights="PeAge"
+    )
+    strata = {"strata": "PeGenF"}
     for name, fit, new in (
         ("time", joint.time_model.fit(), persons[:3]),
+        ("survey", survey.fit(cov_type="cluster", cov_kwds=strata), persons[:3]),
         ("mode", joint.mode_model.fit(**BY_PERSON), trips.query("trip == 3")),
         ("joint", joint.fit(), persons[:3]),
         ("joint_without_data", joint.fit(), persons[:3]),

@@ -261,3 +261,11 @@ def test_scenarios_side_by_side(joint_fit):
         alone = joint_fit.scenario(**change, trips_per_period=5)
         close(table.loc["Tw", ["base", name]], alone.loc["Tw", ["base", "change_pct"]])
     assert table.loc["welfare", "toll"] == pytest.approx(-5)
+
+
+def test_scenarios_side_by_side_say_when_the_base_differs(persons):
+    fit = time_model(persons).fit()
+    bills = {"bills": {"persons": {"Ec": lambda d: 3 * d["Ec"]}}}
+    with pytest.warns(tum.DataWarning, match="left out"):
+        notes = fit.compare_scenarios(bills).attrs["notes"]
+    assert notes[-1].startswith("bills: The percentages are of the means of those")

@@ -108,3 +108,49 @@ def test_the_populations_error_is_that_of_resampled_people(persons):
         drawn = [sample.values_of_time(**options)["estimate"] for sample in samples]
         found = fit.values_of_time(population=True, **options)["std_err"]
         close(found, np.std(drawn, axis=0), rtol=0.2, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::tumodels.EstimateWarning")  # odd draws
+def test_a_medians_error_is_that_of_exact_medians_at_drawn_parameters(persons):
+    fit = time_model(persons, "Phi ~ C(PeGenF) + PeAge").fit()
+    rng = np.random.default_rng(0)
+    medians = [
+        fit.model.evaluate(params).individual_values["VoL"].median()
+        for params in rng.multivariate_normal(fit.params, fit.cov_params(), 300)
+    ]
+    found = fit.values_of_time(statistic="median").loc["VoL", "std_err"]
+    assert found == pytest.approx(np.std(medians), rel=0.12)  # 3 errors of the draws
+
+
+def test_a_median_that_a_group_shares_has_that_groups_error(trips):
+    trips = trips.assign(odd=(trips["trip"] % 100 < 48) * 1)
+    fit = mode_model(trips, "chosen ~ C(mode) + time + time:odd + cost").fit()
+    close(
+        fit.values_of_time(statistic="median").loc["VTTS[walk]"],
+        fit.values_of_time("odd").loc[(0, "VTTS[walk]")],
+        rtol=1e-6,
+    )
+
+
+def test_a_jackknife_gives_a_median_the_error_of_its_clusters(survey):
+    model = time_model(survey, weights="k", fixed={"theta_w": 0})
+    first, second = (
+        model.fit(**design).values_of_time(statistic="median", population=True)
+        for design in (STRATIFIED, REPLICATED)
+    )
+    close(first, second, rtol=0.02, atol=1e-9)
+
+
+def test_replicates_need_the_full_weights(survey):
+    with pytest.warns(tum.DataWarning, match="do not average"):
+        time_model(survey).fit(**REPLICATED)
+
+
+def test_a_segment_in_one_cluster_has_no_sampling_error(survey):
+    lone = survey.eval("region == 0 and psu == 0")
+    fit = time_model(survey.assign(lone=lone)).fit(**STRATIFIED)
+    with pytest.warns(tum.EstimateWarning, match="rests on one"):
+        errors = fit.values_of_time("lone", population=True)["std_err"]
+    assert errors.isna().tolist() == [False] * 3 + [True] * 3
+    with pytest.warns(tum.EstimateWarning, match="rests on one"):
+        fit.segment_test("lone")

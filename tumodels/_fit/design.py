@@ -86,7 +86,17 @@ def _replicated(family: Family, kwds: dict[str, Any], weights: Floats) -> Sampli
         )
         screening.settle()
         factors.append(own / own.sum() * weights.sum() / weights)
-    return Sampling("replicates", replicates=np.array(factors), scale=float(scale))
+    replicates = np.array(factors)
+    # Replicates scatter around the full weights, by no more than chance allows.
+    chance = replicates.var(axis=0).mean() / len(replicates)
+    if np.mean((replicates.mean(axis=0) - 1) ** 2) > 4 * chance + 1e-3:
+        warn(
+            "The replicate weights do not average to the model's weights, which "
+            "inflates every error. Give the model the survey's full weights=, and the "
+            "fit whole replicate weights, not multipliers.",
+            DataWarning,
+        )
+    return Sampling("replicates", replicates=replicates, scale=float(scale))
 
 
 def sampling_of(

@@ -167,6 +167,8 @@ def nested_test(full: Fit, restricted: Fit, test: str = "lr") -> LRTest:
         len(free) - len(restricted.free),
     )
     found = scaled_test(raw, df, None, reason)
+    # Where a part doubts the hypothesis itself, the score test is no remedy.
+    misfit = [text for part in full.parts for text in part.test_notes(restricted)]
     if reason or test != "lr":
         sampling, likelihood = full.sampling, full.observations.likelihood
         order = full.family.nesting.places_in(restricted.family.nesting)
@@ -189,8 +191,9 @@ def nested_test(full: Fit, restricted: Fit, test: str = "lr") -> LRTest:
                 full.estimates.hessian, sampling.outer(full.scores()), tangent
             )
             found = scaled_test(raw, df, effects, reason)
-    elif full.sampling.cov_type != "nonrobust" or any(
-        map(is_misspecified, (full, restricted))
+    elif not misfit and (
+        full.sampling.cov_type != "nonrobust"
+        or any(map(is_misspecified, (full, restricted)))
     ):
         found.notes.append(
             "The LR test assumes that the model is right, and may reject too often. "
@@ -204,5 +207,5 @@ def nested_test(full: Fit, restricted: Fit, test: str = "lr") -> LRTest:
     if doubt:
         found.notes.append(f"This {TESTS[test]} test is not reliable: {doubt}.")
         warn(found.notes[-1], EstimateWarning)
-    found.notes += [text for part in full.parts for text in part.test_notes(restricted)]
+    found.notes += misfit
     return found

@@ -10,10 +10,10 @@ import pandas as pd
 from tumodels._arrays import Floats
 from tumodels._fit.family import Fit
 from tumodels._fit.intervals import delta
-from tumodels._messages import require_option, warn
+from tumodels._messages import listed, require_option, warn
 from tumodels._report.frame import critical_value, interval_frame
-from tumodels._values.means import Quantity, ValueTable, segment_sources
-from tumodels.exceptions import DataWarning, SpecificationError
+from tumodels._values.means import Mean, Quantity, ValueTable, segment_sources
+from tumodels.exceptions import DataWarning, EstimateWarning, SpecificationError
 
 
 def _quantities(fit: Fit, at: str) -> list[Quantity]:
@@ -48,10 +48,33 @@ def value_table(
         )
     if by is None:
         table = build()
-        return table, pd.Index([key[0] for key in table.keys])
-    names, segments = fit.family.segments(segment_sources(by))
-    table = build(segments)
-    return table, ordered_index(table.keys, [*names, None])
+        index = pd.Index([key[0] for key in table.keys])
+    else:
+        names, segments = fit.family.segments(segment_sources(by))
+        table = build(segments)
+        index = ordered_index(table.keys, [*names, None])
+    table.means = [mean.anchored(fit.params) for mean in table.means]
+    return table, index
+
+
+def lone_rows(fit: Fit, table: ValueTable, rows: list[int]) -> list[int]:
+    """Warn of the rows whose sampling error would rest on one unit or cluster."""
+    clusters = fit.sampling.clusters
+
+    def is_lone(mean: Mean) -> bool:
+        units = mean.quantity.units[mean.shares > 0]
+        drawn = units if clusters is None else clusters[units]
+        return not np.ptp(drawn) and len(mean.quantity.compute(fit.params)) > 1
+
+    lone = [i for i in rows if any(is_lone(table.means[j]) for j in table.terms[i])]
+    if lone:
+        names = [", ".join(map(str, table.keys[i])) for i in lone]
+        warn(
+            f"The sampling error of {listed(names)} is unknown, since it rests on one "
+            "person, trip or cluster. Merge the segment with another.",
+            EstimateWarning,
+        )
+    return lone
 
 
 def sampling_variance(
@@ -64,7 +87,8 @@ def sampling_variance(
         table.keys[i][-1] != "wage" for i in rows
     ):
         slopes = fit.gradient(table.estimates)[rows]
-    if sampling.replicates is not None and moves is not None:
+    # A jackknife of the median itself is not consistent.
+    if sampling.replicates is not None and moves is not None and not table.median:
         again = np.array(
             [table.estimates(params, f)[rows] for f in sampling.replicates]
         )
@@ -100,6 +124,7 @@ def widen(
         i for i, key in enumerate(table.keys) if population or key[-1] == "wage"
     ]:
         extra[rows] += sampling_variance(fit, table, rows, population).diagonal()
+        extra[lone_rows(fit, table, rows)] = np.nan
     changed, extra = extra != 0, extra[extra != 0]
     part = frame[changed]
     frame.loc[changed, "std_err"] = np.sqrt(

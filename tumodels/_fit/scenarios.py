@@ -141,6 +141,13 @@ def compare_scenarios(
         notes += [
             f"{name}: {t}" for t in table.attrs["notes"] if t not in base.attrs["notes"]
         ]
+        if not np.allclose(
+            table["base"], base["base"].reindex(table.index), 1e-9, 0, True
+        ):
+            notes.append(
+                f"{name}: The percentages are of the means of those who remain, not of "
+                "the column base. scenario() shows those means."
+            )
     note = "Each scenario's column is its change in per cent, but welfare is in money."
     return result_frame(
         pd.concat(columns, axis=1), [note, *base.attrs["notes"], *notes]

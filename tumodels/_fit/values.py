@@ -14,6 +14,7 @@ from tumodels._arrays import Floats, Seed
 from tumodels._fit.family import Fit
 from tumodels._fit.intervals import intervals
 from tumodels._fit.means import (
+    lone_rows,
     mean_values,
     ordered_index,
     sampling_variance,
@@ -208,6 +209,7 @@ def segment_test(fit: Fit, by: Any, *, alpha: float = 0.05) -> ResultFrame:
         the model makes equal in both segments are left out.
     """
     table, _ = value_table(fit, by)
+    lone_rows(fit, table, list(range(len(table.keys))))
     params = fit.params
     values, gradient = table.estimates(params), fit.gradient(table.estimates)
     pairs = [

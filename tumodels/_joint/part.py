@@ -47,7 +47,8 @@ class LeePart(Part):
         ]
         note = (
             f"The residuals are {' and '.join(findings)}. Lee's correlations can fit "
-            "that too, so their z and LR tests may find dependence where there is "
+            "that too, so their z, LR and score tests may find dependence where there "
+            "is "
             "none. Use correlation_test()"
             + (", and intercepts=True in the time model." if len(shifted) else ".")
         )

@@ -15,6 +15,8 @@ from tumodels.exceptions import SpecificationError
 
 MAX_SEGMENTS = 200
 MISSING = "(missing)"
+_MIDDLE = 0.2  # the share of the values that a median moves with
+_TIED = 0.05  # the share from which a median is a group's common value
 
 
 @dataclass(frozen=True)
@@ -90,13 +92,37 @@ def _quantile(values: Floats, shares: Floats, level: float) -> float:
     return float(ranked[places].mean()) if np.isfinite(ranked).all() else np.nan
 
 
+def _middle(values: Floats, shares: Floats) -> float:
+    """A mean of the values around the median, with weights that taper by rank."""
+    order = np.argsort(values[shares > 0])
+    below = np.append(0, np.cumsum(shares[shares > 0][order]))
+    place = np.clip(0.5 + (below - 0.5) / _MIDDLE, 0, 1)
+    return float(values[shares > 0][order] @ np.diff(place**2 * (3 - 2 * place)))
+
+
 @dataclass(frozen=True)
 class Mean:
-    """The weighted mean, or `median`, of a quantity over a segment."""
+    """The weighted mean, or `median`, of a quantity over a segment.
+
+    A median with an `anchor`, its own value and `_middle` at the estimates, moves as
+    `_middle` does. The slope of the one person at the median would be erratic.
+    """
 
     quantity: Quantity
     shares: Floats
     median: bool = False
+    anchor: tuple[float, float] | None = None
+
+    @np.errstate(all="ignore")
+    def anchored(self, params: Floats) -> "Mean":
+        """The same, made smooth around the estimates if it is a median."""
+        values = self.quantity.compute(params) if self.median else np.zeros(1)
+        if len(values) == 1:
+            return self
+        median = self.of(values)
+        if np.isclose(values, median, rtol=1e-9, atol=0) @ self.shares > _TIED:
+            return self
+        return replace(self, anchor=(median, _middle(values, self.shares)))
 
     def of(self, values: Floats, factors: Floats | None = None) -> float:
         """That of the quantity's values; `factors` multiply each unit's weight."""
@@ -106,6 +132,8 @@ class Mean:
         if factors is not None:
             shares = shares * factors[self.quantity.units]
             shares = shares / shares.sum()
+        if self.anchor is not None:
+            return self.anchor[0] + (_middle(values, shares) - self.anchor[1])
         return _quantile(values, shares, 0.5) if self.median else float(values @ shares)
 
     def pull(self, params: Floats, n_units: int) -> Floats:

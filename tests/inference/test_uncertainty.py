@@ -64,7 +64,9 @@ def test_each_segment_has_its_own_delta_error(persons, time_fit):
 
 
 def test_people_without_a_segment_get_their_own(persons):
-    table = time_model(changed(persons, "HhCh", [0], None)).fit().values_of_time("HhCh")
+    fit = time_model(changed(persons, "HhCh", [0], None)).fit()
+    with pytest.warns(tum.EstimateWarning, match="rests on one"):
+        table = fit.values_of_time("HhCh")
     assert table.loc[("(missing)", "wage"), "estimate"] == persons["w"][0]
 
 

@@ -50,8 +50,7 @@ class Held:
         if self.values is None:
             raise DataError(
                 f"{self.text!r} in the formula needs rows or a table that "
-                "remove_data() "
-                "has taken. Load results that were saved with their data."
+                "remove_data() has taken. Load results that were saved with their data."
             )
         origin = columns.origin
         if origin is None or not np.isin(origin, self.values.index).all():
@@ -70,6 +69,14 @@ class Held:
             f"{consequence}. Make it a column of the data, or write it with functions "
             "of a row and with statistics such as x.mean(), and fit again."
         )
+
+
+def unmasked(args: tuple[Any, ...]) -> list[Any]:
+    """Nullable numbers as floats, since older pandas hands them to patsy as objects."""
+    return [
+        x.astype(float) if str(getattr(x, "dtype", "")) in ("Float64", "Int64") else x
+        for x in args
+    ]
 
 
 def _spline(transform: BS, x: Any, *args: Any, **kwargs: Any) -> np.ndarray:
@@ -143,8 +150,8 @@ class Expression:
     def _transform(self, number: int, *args: Any, **kwargs: Any) -> Any:
         transform = self.transforms[number][1]
         if type(transform) is BS:
-            return _spline(transform, *args, **kwargs)
-        return transform.transform(*args, **kwargs)
+            return _spline(transform, *unmasked(args), **kwargs)
+        return transform.transform(*unmasked(args), **kwargs)
 
     def run(self, code: Any, columns: Columns | None, **more: Any) -> Any:
         """Evaluate code that may use these parts."""

@@ -12,7 +12,7 @@ import pandas as pd
 
 from tumodels._formulas.columns import Columns
 from tumodels._formulas.dependence import depends_on_others, same_values
-from tumodels._formulas.expression import Expression, Held
+from tumodels._formulas.expression import Expression, Held, unmasked
 from tumodels._formulas.parsing import name_of
 
 _ARRAYS = (
@@ -173,9 +173,11 @@ class Learner:
         transform, transforms = self._maker(node)(), self.expression.transforms
         if columns is not None:
             call = ast.Call(ast.Name("_memorize", ast.Load()), node.args, node.keywords)
-            self.expression.run(
-                ast.unparse(call), columns, _memorize=transform.memorize_chunk
-            )
+
+            def memorize(*args: Any, **kwargs: Any) -> None:
+                transform.memorize_chunk(*unmasked(args), **kwargs)
+
+            self.expression.run(ast.unparse(call), columns, _memorize=memorize)
             transform.memorize_finish()
         transforms.append((ast.unparse(node.func), transform))
         number = ast.Constant(len(transforms) - 1)

@@ -198,8 +198,7 @@ class _Study:
                 f"It has a standard deviation of {spreads.min():.1f} for "
                 f"{spreads.idxmin()}, "
                 f"{spreads.max():.1f} for {spreads.idxmax()}. A wider spread "
-                "lowers "
-                "an estimated VoL, also in the full interaction."
+                "lowers an estimated VoL, also in the full interaction."
             )
         return pd.DataFrame({"nobs": sizes, "sd_work": spreads})
 

@@ -65,12 +65,11 @@ def _stratified(
 
 def _replicated(family: Family, kwds: dict[str, Any], weights: Floats) -> Sampling:
     given, scale = kwds.get("weights"), kwds.get("scale")
-    names = isinstance(given, list | tuple | pd.Index) and all(map(np.isscalar, given))
-    sources = (
-        list(given or ())
-        if isinstance(given, list) and names
-        else _sources(given, len(weights))
-    )
+    # A small sample can have more columns of replicates than it has rows.
+    if isinstance(given, list) and all(map(np.isscalar, given)):
+        sources = given
+    else:
+        sources = _sources(given, len(weights))
     if len(sources) < 2 or not isinstance(scale, Real) or not 0 < float(scale) < np.inf:
         raise SpecificationError(
             'For replicates give cov_kwds={"weights": [columns], "scale": number}. The '

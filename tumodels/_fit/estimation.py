@@ -35,9 +35,8 @@ def _fit_at(family: Family, estimates: Estimates, doubts: list[Doubt]) -> Fit:
         if not kept.all():
             text = (
                 f"{(~kept).sum()} of {len(kept)} sets of replicate weights gave no "
-                "maximum. "
-                "Their deviations are taken to first order, so the errors may be too "
-                "small."
+                "maximum. Their deviations are taken to first order, so the errors may "
+                "be too small."
             )
             doubts = [*doubts, (EstimateWarning, text)]
         scores = data.likelihood.weighted_scores(estimates.params, free)

@@ -16,8 +16,6 @@ from tumodels.exceptions import EstimateWarning
 
 # How far a few units must move a coefficient. Long walks alone can halve one of time.
 _FACTORS = {PREFERENCES: 1.5, MODE_CHOICE: 3.0}
-_FOR_PEOPLE = 'Prefer values_of_time(method="score"), and fit(cov_type="HC0").'
-_FOR_TRIPS = "If people make several trips, name person=: HC0 does not allow for that."
 _FEW_CLUSTERS = 30
 _SANDWICH_GAP = 1.3
 
@@ -102,8 +100,7 @@ def _sandwich_gap(fit: Fit) -> list[str]:
         if large > _SANDWICH_GAP * small > noise:
             return [
                 f"{label}'s error is {small:.3g} from the Hessian but {large:.3g} "
-                "from "
-                "the sandwich. The errors do not behave as the model assumes. "
+                "from the sandwich. The errors do not behave as the model assumes. "
                 "Prefer "
                 'fit(cov_type="HC0").'
             ]

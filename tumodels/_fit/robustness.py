@@ -72,9 +72,7 @@ def compare_variants(
         warn(f"No maximum was found for the variants {failed}.", EstimateWarning)
     note = (
         f"The VoL in money per hour; covariance: {fit.covariance_label}. If the model "
-        "is "
-        "right, every variant estimates the same VoL. The errors of the differences "
-        "are "
-        "robust, and allow for the fits sharing their data."
+        "is right, every variant estimates the same VoL. The errors of the differences "
+        "are robust, and allow for the fits sharing their data."
     )
     return result_frame(frame, [note, *notes, *caveats(fit)])

@@ -48,8 +48,7 @@ class LeePart(Part):
         note = (
             f"The residuals are {' and '.join(findings)}. Lee's correlations can fit "
             "that too, so their z, LR and score tests may find dependence where there "
-            "is "
-            "none. Use correlation_test()"
+            "is none. Use correlation_test()"
             + (", and intercepts=True in the time model." if len(shifted) else ".")
         )
         return [note] * bool(findings)

@@ -151,8 +151,7 @@ def _compare(
         f"the rest is per period, in {time.spec.time_unit}, with trips_per_period = "
         f"{per_period}.",
         f"{on_persons.WELFARE_NOTE} For travel it is the consumer surplus, which "
-        "already "
-        "values the time and money saved.",
+        "already values the time and money saved.",
     ]
     usual = len(person) / len(np.unique(person))
     if per_period is UNSTATED and usual >= _MANY_TRIPS and travel_changes:
@@ -162,8 +161,7 @@ def _compare(
         if not np.allclose(old, new, rtol=1e-14, atol=1e-14):
             warnings.append(
                 f"trips_per_period is left at 1, but people make {usual:.3g} trips "
-                "each "
-                "in the data, so what travel does to time use and welfare is too "
+                "each in the data, so what travel does to time use and welfare is too "
                 "small. Give their number in the period, or a column with it."
             )
     if not np.allclose(after.weights[after.possible], before.weights[after.possible]):

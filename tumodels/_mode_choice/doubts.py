@@ -43,9 +43,8 @@ def wrong_times(state: TripState, params: Floats, weights: Floats) -> list[str]:
         ]
         texts += [
             f"Utility rises with {name!r} for {listed(modes, 20)}. The VTTS is "
-            "negative "
-            "there, as if people paid for slower trips. Check that column for codes "
-            "and slips, and the formula for a missing constant or attribute."
+            "negative there, as if people paid for slower trips. Check that column for "
+            "codes and slips, and the formula for a missing constant or attribute."
         ] * bool(modes)
     return texts
 
@@ -80,7 +79,6 @@ def wrong_costs(
             "The cost coefficient is too weak for a ratio, such as the VTTS. The "
             "effect "
             f"of {cost!r} has |z| = {min(weak.values()):.2f} for {listed(weak, 20)}, "
-            "so "
-            "the VTTS has no bounded interval, whatever its standard error says."
+            "so the VTTS has no bounded interval, whatever its standard error says."
         )
     return texts

@@ -55,8 +55,8 @@ def report_trips(
     if surplus is not None and not surplus.refusal and surplus.beyond > _EXTRAPOLATED:
         comparison.warnings.append(
             f"{surplus.beyond:.0%} of the welfare of travel lies at costs above all "
-            "those "
-            "in the data, where demand is only extrapolated. Compare a linear cost."
+            "those in the data, where demand is only extrapolated. Compare a linear "
+            "cost."
         )
     if surplus is not None and surplus.refusal:
         comparison.warnings.append(

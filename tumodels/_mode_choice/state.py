@@ -55,8 +55,7 @@ def _rows_in_play(
         raise DataError(
             f"{_WHAT} has the model's values of {listed(moved)} under other ids in "
             f"column {spec.trip!r}, so its trips seem to be renumbered. Keep their "
-            "ids; "
-            "long_format takes them as trip=."
+            "ids; long_format takes them as trip=."
         )
     active &= ~np.isin(new, outside)
     return Rows(frame, np.flatnonzero(active))

@@ -116,8 +116,7 @@ class Mean:
     @np.errstate(all="ignore")
     def anchored(self, params: Floats) -> "Mean":
         """The same, made smooth around the estimates if it is a median."""
-        values = self.quantity.compute(params) if self.median else np.zeros(1)
-        if len(values) == 1:
+        if not self.median or len(values := self.quantity.compute(params)) == 1:
             return self
         median = self.of(values)
         if np.isclose(values, median, rtol=1e-9, atol=0) @ self.shares > _TIED:

@@ -18,7 +18,8 @@ EXEMPT = {
         "bootstrap correlation_test simulate"
     ),
     "figures of the tables that are checked": (
-        "plot_fit plot_individual_values plot_labor_supply plot_residuals "
+        "plot_distribution plot_fit plot_individual_values plot_labor_supply "
+        "plot_residuals "
         "plot_robustness plot_scenario plot_sensitivity plot_values plot_vtts"
     ),
     "many fits, each a model of a kind that is checked": "select_correlations",

@@ -16,6 +16,7 @@ from tumodels.exceptions import DataError, SpecificationError
 PREFERENCES = "Preferences"
 INTERCEPTS = "Intercepts"
 MODE_CHOICE = "Mode choice"
+RANDOM = "Random coefficients"
 DEVIATIONS = "Standard deviations"
 CORRELATIONS = "Correlations between equations"
 MODE_CORRELATIONS = "Correlations with mode choice"
@@ -23,6 +24,7 @@ BLOCKS = (
     PREFERENCES,
     INTERCEPTS,
     MODE_CHOICE,
+    RANDOM,
     DEVIATIONS,
     CORRELATIONS,
     MODE_CORRELATIONS,

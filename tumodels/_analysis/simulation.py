@@ -27,8 +27,9 @@ def simulate(model: Any, params: Any = None, seed: Seed = None) -> Any:
     -------
     DataFrame or tuple of DataFrame
         The rows in use with simulated outcomes; ``(persons, trips)`` for a joint
-        model. With several trips per person, that draw is an approximation unless
-        the correlations are 0, or there are two modes with opposite correlations.
+        model. Under Lee's term with several trips per person, that draw is an
+        approximation unless the correlations are 0, or there are two modes with
+        opposite correlations.
     """
     if isinstance(model, Results):
         model, params = model.model, model.params if params is None else params

@@ -25,6 +25,11 @@ def fit_of(results: Any) -> Fit:
     return results._fit
 
 
+def follow(model: Any, fit: Fit) -> None:
+    """Let a model's likelihood use the points of a fit, so that the two agree."""
+    model._quadrature = fit.estimates.quadrature
+
+
 def restricted_side(full: Any, restricted: Any) -> tuple[Fit, list[str]]:
     """The fit to test some results against, and notes on how it came about."""
     return full._restricted_side(restricted)

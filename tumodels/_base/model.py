@@ -16,7 +16,7 @@ from tumodels._fit.family import Family, Identity, still_there
 from tumodels._fit.prediction import predictor_for
 from tumodels._messages import require_count, require_option
 from tumodels._search import optimisers
-from tumodels._search.likelihood import Likelihood, within_domain
+from tumodels._search.likelihood import Likelihood, Quadrature, within_domain
 
 R = TypeVar("R", bound=Results)
 
@@ -48,6 +48,7 @@ class Model(GenericLikelihoodModel, Generic[R]):
     def _adopt(self, family: Any) -> None:
         """Set up what statsmodels expects of a model."""
         self._family, self._layout = family, family.identity.layout
+        self._quadrature: Quadrature | None = None  # of its last results
         self.nobs, data = family.identity.nobs, family.observations
         # The base class would scan and copy the arrays, which are checked already.
         super().__init__(np.zeros(1))
@@ -64,7 +65,9 @@ class Model(GenericLikelihoodModel, Generic[R]):
 
     @property
     def _likelihood(self) -> Likelihood:
-        return still_there(self._family.observations).likelihood
+        return still_there(self._family.observations).likelihood.settled(
+            self._quadrature
+        )
 
     @property
     def dropped(self) -> pd.DataFrame:
@@ -153,6 +156,7 @@ class Model(GenericLikelihoodModel, Generic[R]):
         *,
         use_t: bool = False,
         callback: Callable[[Floats], object] | None = None,
+        draws: int | None = None,
         **options: Any,
     ) -> R:
         """Estimate the model by maximum likelihood.
@@ -181,13 +185,17 @@ class Model(GenericLikelihoodModel, Generic[R]):
         n_starts : int
             Searches to run; all but the first start at random. See ``optima``.
         seed : int or Generator, optional
-            Seed of the random starts.
+            Seed of the random starts, and of the points of a model with ``random``.
+            Those points are the same on every run if there is none.
         n_jobs : int
             Searches to run at once, through joblib.
         use_t : bool
             Use Student's t instead of the normal for tests of parameters.
         callback : callable, optional
             Called with the parameters after each iteration of the first optimisers.
+        draws : int, optional
+            Points per person in a model with ``random``. By default, as many as
+            bring ``llf_error`` under 0.1.
         **options
             ``tol``, the distance from the maximum, in standard errors, at which to
             stop (1e-8); ``retall`` and ``warn_convergence``, as in statsmodels; and
@@ -202,6 +210,7 @@ class Model(GenericLikelihoodModel, Generic[R]):
         require_option("method", method, optimisers.METHODS)
         require_count("n_starts", n_starts, 1)
         require_count("maxiter", 0 if maxiter is None else maxiter, 0)
+        require_count("draws", 4 if draws is None else draws, 4)
         retall, loud = (
             options.pop("retall", False),
             options.pop("warn_convergence", True),
@@ -217,15 +226,17 @@ class Model(GenericLikelihoodModel, Generic[R]):
         sampling = sampling_of(self._family, cov_type, cov_kwds)
         known = self._layout.stated(start_params, "start_params")
         free = self._layout.free
-        searcher = optimisers.Search(self._likelihood, free, method, maxiter, options)
+        likelihood = still_there(self._family.observations).likelihood
+        likelihood = likelihood.drawing(draws and int(draws), seed)
+        searcher = optimisers.Search(likelihood, free, method, maxiter, options)
         with within_domain("the starting and fixed values"):
-            start = self._likelihood.starting_values(known)
+            start = likelihood.starting_values(known)
             optima = searcher.run_with_rivals(
                 start, record, rivals=start_params is None
             )
         if n_starts > 1:
             first = optimisers.best(optima)
-            centre = first.params if first.converged else start
+            centre = first.params if first.is_maximum else start
             optima += searcher.run_around(centre, n_starts - 1, seed, n_jobs)
         fit = conclude(self._family, optima, method, sampling)
         results = self.results_class(self, fit)
@@ -277,7 +288,7 @@ class Model(GenericLikelihoodModel, Generic[R]):
         """Draw new outcomes for the model's rows. See `tumodels.simulate`."""
         with within_domain("these parameters"):
             full = completed(self._family, params)
-            self._likelihood.contributions(full)
+            self._likelihood.require_defined(full)
             return self._family.simulate(full, np.random.default_rng(seed))
 
     def __getstate__(self) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -34,6 +34,7 @@ class Results(ParameterInference):
     elasticities = method(scenarios.elasticities, fit_of)
     plot_values = method(figures.plot_values, fit_of)
     plot_vtts = method(figures.plot_vtts, fit_of)
+    plot_distribution = method(figures.plot_distribution, fit_of)
     plot_scenario = method(figures.plot_scenario, fit_of)
     llnull = property(method(review.llnull, fit_of))
 

@@ -35,8 +35,10 @@ def read_fit(record: Record, outside: Mapping[str, Any]) -> Fit:
     estimates, data = schema.read_estimates(record["estimates"]), family.observations
     same = family.identity.layout.names == record["names"]
     if same and data is not None:
-        llf = data.likelihood.value(estimates.params)
-        same = bool(np.isclose(llf, estimates.llf, rtol=1e-9, atol=1e-6))
+        llf = data.likelihood.settled(estimates.quadrature).value(estimates.params)
+        # Another release may place its points otherwise.
+        noise = 8 * estimates.quadrature.error if estimates.quadrature else 0
+        same = bool(np.isclose(llf, estimates.llf, rtol=1e-9, atol=1e-6 + noise))
     if not same:
         raise SpecificationError(
             "The saved formula no longer gives the model that was fitted. If it "

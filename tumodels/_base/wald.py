@@ -11,6 +11,7 @@ from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodMode
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from tumodels._arrays import Floats
+from tumodels._base.kinds import follow
 from tumodels._fit.family import Fit
 from tumodels._inference.covariance import delta_errors
 from tumodels._messages import suggestion
@@ -31,6 +32,7 @@ class ParameterInference(GenericLikelihoodModelResults):
         self._names = pd.Index(fit.layout.free_names)
         self._use_t = False
         self.model = model
+        follow(model, fit)
         self.params = self._series(estimates.params[fit.free])
         self.nobs, self.df_model = model.nobs, model.df_model
         self.df_resid, self.k_constant, self.scale = model.df_resid, 0, 1.0
@@ -76,6 +78,12 @@ class ParameterInference(GenericLikelihoodModelResults):
         return self._fit.estimates.llf
 
     @property
+    def llf_error(self) -> float:
+        """The standard error of an integrated `llf`; 0 if nothing is integrated."""
+        quadrature = self._fit.estimates.quadrature
+        return quadrature.error if quadrature else 0.0
+
+    @property
     def normalized_cov_params(self) -> pd.DataFrame:
         """The inverse of the negative Hessian, whatever ``cov_type`` is."""
         return self._matrix(inverse(-self._fit.estimates.hessian))
@@ -88,7 +96,7 @@ class ParameterInference(GenericLikelihoodModelResults):
     @property
     def score_obsv(self) -> Floats:
         """The scores at the estimates, a row per observation."""
-        return self.model.score_obs(self.params.to_numpy())
+        return self._fit.scores().T
 
     @property
     def covjac(self) -> Floats:

@@ -15,7 +15,7 @@ from tumodels._inference.resampling import refit
 from tumodels._inference.sampling import Sampling
 from tumodels._messages import warn
 from tumodels._search import optimisers
-from tumodels._search.likelihood import within_domain
+from tumodels._search.likelihood import Quadrature, within_domain
 from tumodels._search.linalg import inverse
 from tumodels._search.newton import Optimum
 from tumodels.exceptions import (
@@ -26,7 +26,8 @@ from tumodels.exceptions import (
 
 def _fit_at(family: Family, estimates: Estimates, doubts: list[Doubt]) -> Fit:
     """A fit with its covariance, and everything that is in doubt."""
-    data, free = still_there(family.observations), family.identity.layout.free
+    data = still_there(family.observations).settled(estimates.quadrature)
+    free = family.identity.layout.free
     covariance, sampling = inverse(-estimates.hessian), estimates.sampling
     if sampling.replicates is not None and estimates.status == "converged":
         again = partial(refit, data.likelihood, estimates.params, free, tolerance=1e-12)
@@ -69,7 +70,7 @@ def conclude(
     ]
     top = max(optima, key=lambda item: item.evaluation.value)
     excess = top.evaluation.value - optimum.evaluation.value
-    if excess > 1e-4:
+    if excess > 1e-4 and not top.is_maximum:
         text = (
             "This is the best interior maximum, but not the highest point. Indeed "
             f"another start reached a log-likelihood higher by {excess:.4g}, at a "
@@ -86,16 +87,21 @@ def conclude(
         optimum.iterations,
         optimisers.distinct(optima, layout.free),
         optimum.moving.tolist(),
+        quadrature=optimum.quadrature,
     )
     return _fit_at(family, estimates, doubts)
 
 
-def estimate(family: Family, sampling: Sampling) -> Fit:
-    """A fit from the default start, whose doubts the caller reports."""
+def estimate(family: Family, sampling: Sampling, like: Quadrature | None = None) -> Fit:
+    """A fit from the default start, whose doubts the caller reports.
+
+    It takes the number and the seed of points `like` those of another fit.
+    """
     likelihood, layout = (
         still_there(family.observations).likelihood,
         family.identity.layout,
     )
+    likelihood = likelihood.drawing(like.draws, like.seed) if like else likelihood
     with within_domain("the starting and fixed values"):
         start = likelihood.starting_values(layout.held)
         optima = optimisers.Search(likelihood, layout.free).run_with_rivals(start)
@@ -115,10 +121,14 @@ def evaluated(family: Family, params: Any, sampling: Sampling) -> Fit:
     free = family.identity.layout.free
     with within_domain("these parameters"):
         full = completed(family, params)
-        found = still_there(family.observations).likelihood.evaluate(full)
+        likelihood = still_there(family.observations).likelihood
+        points = likelihood.quadrature(full)
+        found = likelihood.settled(points).evaluate(full)
     hessian = found.hessian[free][:, free]
     return _fit_at(
-        family, Estimates(full, found.value, hessian, sampling, "evaluated"), []
+        family,
+        Estimates(full, found.value, hessian, sampling, "evaluated", quadrature=points),
+        [],
     )
 
 

@@ -1,7 +1,8 @@
 """What a kind of model supplies, and the fit that everything else is derived from."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -11,7 +12,7 @@ from tumodels._arrays import Floats, Ints
 from tumodels._inference.covariance import delta_errors, jacobian
 from tumodels._inference.estimates import Estimates
 from tumodels._parameters import Layout
-from tumodels._search.likelihood import Likelihood
+from tumodels._search.likelihood import Likelihood, Quadrature
 from tumodels._search.linalg import inverse
 from tumodels._values.comparison import Comparison, Driver
 from tumodels._values.means import Quantity, Segment
@@ -72,6 +73,10 @@ class Observations:
     warnings: list[str]
     people: Ints | None = None
 
+    def settled(self, quadrature: Quadrature | None) -> "Observations":
+        """The same, integrated on the points of a fit."""
+        return replace(self, likelihood=self.likelihood.settled(quadrature))
+
 
 @dataclass(frozen=True)
 class Predictor:
@@ -98,7 +103,7 @@ class Nesting(Protocol):
 class Scenarios(Protocol):
     """How a model answers to changes in its data."""
 
-    def drivers(self) -> dict[str, Driver]:
+    def drivers(self, attributes: list[Any] | None = None) -> dict[str, Driver]:
         """For each driver of an elasticity, the changes that scale it by a factor."""
 
     def compare(
@@ -202,10 +207,10 @@ class Fit:
             self.estimates.status == "converged",
         )
 
-    @property
+    @cached_property
     def observations(self) -> Observations:
         """The family's data, or an error that says where it went."""
-        return still_there(self.family.observations)
+        return still_there(self.family.observations).settled(self.estimates.quadrature)
 
     @property
     def n_units(self) -> int:

@@ -2,17 +2,21 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from tumodels._arrays import Floats
 from tumodels._fit.family import Fit
+from tumodels._fit.means import mean_values, value_table
 from tumodels._fit.scenarios import scenario
 from tumodels._fit.values import values_of_time
 from tumodels._input.frames import as_names
 from tumodels._messages import suggestion
 from tumodels._report import plots
-from tumodels._values.means import segment_sources
+from tumodels._values.means import label_of, quantile, segment_sources
 from tumodels.exceptions import SpecificationError
 
+_DRAWS = 50_000
 _PLAIN_NAMES = {
     "travel_time": "travel time",
     "travel_cost": "travel cost",
@@ -23,6 +27,15 @@ _PLAIN_NAMES = {
     "labor_income": "labour income",
     "nonlabor_income": "other income",
 }
+
+
+def _known_rows(values: Any, known: list[str]) -> list[str]:
+    for row in as_names(values):
+        if row not in known:
+            raise SpecificationError(
+                f"There is no value {row!r}. {suggestion(row, known)}"
+            )
+    return as_names(values) or known
 
 
 def plot_values(
@@ -55,12 +68,7 @@ def plot_values(
     Figure
     """
     overall = values_of_time(fit, **options)
-    rows = as_names(values) or list(overall.index)
-    for row in rows:
-        if row not in overall.index:
-            raise SpecificationError(
-                f"There is no value {row!r}. {suggestion(row, overall.index)}"
-            )
+    rows = _known_rows(values, list(overall.index))
     unit = (
         "share of the mean wage" if options.get("relative") else f"{currency} per hour"
     )
@@ -126,6 +134,70 @@ def plot_vtts(
     )
     level = f"{100 * (1 - options.get('alpha', 0.05)):g}% intervals"
     return plots.grouped_bars(series, f"Value ({unit}), with {level}", ax)
+
+
+def _drawn_values(fit: Fit) -> dict[str, tuple[Floats, Floats]]:
+    """Values over the people, their trips and draws of their tastes, with weights."""
+    rng, quantities = np.random.default_rng(0), value_table(fit, None)[0].quantities
+    found, travel = {}, {}
+    leisure = next((q.compute(fit.params) for q in quantities if q.kind == "VoL"), None)
+    for item in quantities:
+        if item.kind not in ("VoL", "VTTS"):
+            continue
+        values = np.broadcast_to(item.compute(fit.params), (1, len(item.units)))
+        if item.distribution is not None:
+            rounds = range(-(-_DRAWS // len(item.units)))
+            values = np.array([item.distribution.draw(fit.params, rng) for _ in rounds])
+        weights = np.tile(item.weights, len(values))
+        found[item.label] = values.ravel(), weights
+        if item.kind == "VTTS" and leisure is not None:
+            name = label_of("VTAT", item.mode, item.component)
+            travel[name] = (leisure[item.units] - values).ravel(), weights
+    return found | travel
+
+
+def plot_distribution(
+    fit: Fit,
+    *,
+    values: Any = None,
+    log: bool | None = None,
+    currency: str = "money",
+    ax: plots.Axes = None,
+) -> plots.Figure:
+    """Plot how the VoL, the VTTS and the VTAT are spread over people.
+
+    A box spans the middle half, and its whiskers the 5th to the 95th percentile.
+
+    Parameters
+    ----------
+    values : str or list of str, optional
+        The values to show, such as ``"VTTS[car]"``; by default all.
+    log : bool, optional
+        Use a log scale; by default, if the values are positive and skewed.
+    currency : str
+        The unit of money, for the axis.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+    """
+    drawn, means = _drawn_values(fit), mean_values(fit)["estimate"]
+    rows = _known_rows(values, list(drawn))
+    table = pd.DataFrame(
+        [
+            [
+                quantile(drawn[row][0], drawn[row][1] / drawn[row][1].sum(), level)
+                for level in plots.LEVELS
+            ]
+            for row in rows
+        ],
+        rows,
+    )
+    known = all(item.has_mean for item in value_table(fit, None)[0].quantities)
+    label = f"Value of time ({currency} per hour)"
+    return plots.boxes(table, means[rows] if known else None, label, log, ax)
 
 
 def plot_scenario(

@@ -50,8 +50,13 @@ class LRTest(tuple[float, float, int]):
         return "\n".join([line, *self.notes])
 
 
-def scaled_test(raw: float, df: int, effects: Floats | None, reason: str) -> LRTest:
-    """The test; `effects` has the design effects as its eigenvalues."""
+def scaled_test(
+    raw: float, df: int, effects: Floats | None, reason: str, limits: int = 0
+) -> LRTest:
+    """The test; `effects` has the design effects as its eigenvalues.
+
+    `limits` of the restrictions hold a spread at 0, which it can leave one way only.
+    """
     statistic = raw = 0.0 if raw < 0 else raw
     notes = []
     if effects is not None:
@@ -60,7 +65,16 @@ def scaled_test(raw: float, df: int, effects: Floats | None, reason: str) -> LRT
             scale = np.sqrt(df / np.trace(effects @ effects))
             statistic = np.maximum(scale * (raw - np.trace(effects)) + df, 0.0)
         notes.append(f"The LR statistic is adjusted (Rao-Scott) for {reason}.")
-    test = LRTest((float(statistic), float(stats.chi2.sf(statistic, df)), df))
+    pvalue = stats.chi2.sf(statistic, df)
+    if limits:
+        binding = np.arange(limits + 1)
+        tails = np.nan_to_num(stats.chi2.sf(statistic, df - binding))
+        pvalue = tails @ stats.binom.pmf(binding, limits, 0.5) if statistic else 1.0
+        notes.append(
+            "A spread of 0 lies on a boundary, so the p-value is from a mixture of "
+            f"chi-squares with {df - limits} to {df} degrees of freedom."
+        )
+    test = LRTest((float(statistic), float(pvalue), df))
     test.unadjusted, test.adjusted, test.notes = raw, effects is not None, notes
     return test
 
@@ -106,12 +120,32 @@ def _embedded(full: Fit, restricted: Fit) -> Floats | None:
     with np.errstate(all="ignore"):
         params = ours.embed(theirs, restricted.params)
     params[list(full.layout.held)] = list(full.layout.held.values())
-    terms = [
-        fit.observations.likelihood.terms(p)
-        for fit, p in ((full, params), (restricted, restricted.params))
-    ]
-    same = np.allclose(terms[0], terms[1][ours.places_in(theirs)], rtol=0, atol=1e-7)
+    if not np.isfinite(params).all():
+        return None
+    own = full.observations.likelihood.terms(params)
+    other = _gathered(
+        full, restricted, restricted.observations.likelihood.terms(restricted.params)
+    )
+    # Each side has points of its own, whose errors are independent between units.
+    gap = np.linalg.norm(own - other)
+    same = np.allclose(own, other, rtol=0, atol=1e-7) or gap < 3 * _noise(
+        full, restricted
+    )
     return params if same else None
+
+
+def _noise(*fits: Fit) -> float:
+    """The standard error that integration gives a difference of log-likelihoods."""
+    points = [fit.estimates.quadrature for fit in fits]
+    return float(np.linalg.norm([item.error + 1e-4 for item in points if item]))
+
+
+def _gathered(full: Fit, restricted: Fit, values: Floats) -> Floats:
+    """Values of the restricted model's units, summed to the full model's."""
+    places = restricted.family.nesting.places_in(full.family.nesting)
+    return np.apply_along_axis(
+        lambda row: np.bincount(places, row, full.n_units), -1, values
+    )
 
 
 def require_nested(full: Fit, restricted: Fit) -> Floats:
@@ -161,22 +195,32 @@ def nested_test(full: Fit, restricted: Fit, test: str = "lr") -> LRTest:
     """Test a restriction, after making sure that it is one."""
     require_option("test", test, TESTS)
     params, free = require_nested(full, restricted), full.free
-    reason = adjustment_reason(full) or adjustment_reason(restricted)
+    # Clusters that only gather a person's trips are the full model's units already.
+    same_units = full.n_units == restricted.n_units
+    reason = adjustment_reason(full) or adjustment_reason(restricted) * same_units
+    limits = full.observations.likelihood.vanished(params, free)
+    if limits and test != "lr":
+        raise SpecificationError(
+            f"The {TESTS[test]} test does not hold for a spread of 0, which lies on a "
+            "boundary. The LR test allows for that."
+        )
     raw, df = (
         2 * (full.estimates.llf - restricted.estimates.llf),
         len(free) - len(restricted.free),
     )
-    found = scaled_test(raw, df, None, reason)
+    found = scaled_test(raw, df, None, reason, limits)
     # Where a part doubts the hypothesis itself, the score test is no remedy.
     misfit = [text for part in full.parts for text in part.test_notes(restricted)]
     if reason or test != "lr":
         sampling, likelihood = full.sampling, full.observations.likelihood
         order = full.family.nesting.places_in(restricted.family.nesting)
-        if sampling.df is None:
+        if sampling.df is None and same_units:
             sampling = restricted.sampling.take(order)
         # The restricted scores are the full ones times the tangent, unit by unit.
         scores = likelihood.weighted_scores(params, free)
-        tangent = least_squares(scores, restricted.scores()[:, order]).T
+        tangent = least_squares(
+            scores, _gathered(full, restricted, restricted.scores())
+        ).T
         if test == "score":
             with within_domain("the restricted fit"):
                 hessian = likelihood.evaluate(params).hessian[free][:, free]
@@ -190,8 +234,8 @@ def nested_test(full: Fit, restricted: Fit, test: str = "lr") -> LRTest:
             effects = design_effects(
                 full.estimates.hessian, sampling.outer(full.scores()), tangent
             )
-            found = scaled_test(raw, df, effects, reason)
-    elif not misfit and (
+            found = scaled_test(raw, df, effects, reason, limits)
+    elif not (misfit or limits) and (
         full.sampling.cov_type != "nonrobust"
         or any(map(is_misspecified, (full, restricted)))
     ):
@@ -200,12 +244,19 @@ def nested_test(full: Fit, restricted: Fit, test: str = "lr") -> LRTest:
             'The robust score test does not: compare_score_test(), or test="score".'
         )
     doubt = ""
-    if not (restricted.converged and (full.converged or test == "score")):
+    at_top = full.converged or (full.estimates.status == "boundary" and limits)
+    noise = _noise(full, restricted)
+    if not (restricted.converged and (at_top or test == "score")):
         doubt = "a model did not reach an interior maximum"
-    elif raw < -1e-6 and test != "score":
+    elif raw < -1e-6 - 8 * noise and test != "score":
         doubt = "the full model fits worse, so it is at a local maximum (try n_starts)"
     if doubt:
         found.notes.append(f"This {TESTS[test]} test is not reliable: {doubt}.")
         warn(found.notes[-1], EstimateWarning)
+    if noise > 0.005 and test == "lr":
+        found.notes.append(
+            "Integration gives the statistic a standard error of up to "
+            f"{2 * noise:.2g}."
+        )
     found.notes += misfit
     return found

@@ -12,7 +12,13 @@ from tumodels._fit.family import Fit
 from tumodels._fit.intervals import delta
 from tumodels._messages import listed, require_option, warn
 from tumodels._report.frame import critical_value, interval_frame
-from tumodels._values.means import Mean, Quantity, ValueTable, segment_sources
+from tumodels._values.means import (
+    STATISTICS,
+    Mean,
+    Quantity,
+    ValueTable,
+    segment_sources,
+)
 from tumodels.exceptions import DataWarning, EstimateWarning, SpecificationError
 
 
@@ -30,13 +36,13 @@ def value_table(
 ) -> tuple[ValueTable, pd.Index]:
     """The rows of ``values_of_time``, and their labels."""
     require_option("at", at, ("predicted", "observed"))
-    require_option("statistic", statistic, ("mean", "median"))
+    require_option("statistic", statistic, STATISTICS)
     quantities = _quantities(fit, at)
     build = partial(
         ValueTable.build,
         quantities,
         outside=vtts,
-        median=statistic == "median",
+        statistic=statistic,
         relative=relative,
     )
     if not quantities:
@@ -148,6 +154,25 @@ def mean_values(fit: Fit) -> pd.DataFrame:
         return frame
 
     return fit.keep("values", compute)
+
+
+def spread_values(fit: Fit) -> pd.DataFrame:
+    """The median and the deviation of each value that has a distribution."""
+
+    def compute() -> pd.DataFrame:
+        random = [
+            q for q in _quantities(fit, "predicted") if q.distribution and q.has_mean
+        ]
+        tables = [interval_frame(np.empty(0), np.empty(0), [])]
+        for statistic in ("median", "sd") * bool(random):
+            table = ValueTable.build(random, statistic=statistic)
+            names = [f"{statistic} {quantity.label}" for quantity in random]
+            tables.append(delta(fit, table.estimates, names))
+        return pd.concat(tables[1:] or tables)
+
+    if fit.estimates.quadrature is None:
+        return interval_frame(np.empty(0), np.empty(0), [])
+    return fit.keep("spreads", compute)
 
 
 def ordered_index(keys: list[tuple[Any, ...]], names: list[Any]) -> pd.MultiIndex:

@@ -107,6 +107,7 @@ def predict(fit: Fit, data: Any = None, **options: Any) -> Any:
         New rows, with the model's explanatory columns; by default, the rows of
         the fit. statsmodels' name for it, ``exog``, works too.
     **options
+        ``which="logsum"`` gives each trip's expected maximum utility, by its id.
         For a joint model, ``which="allocations"`` or ``"probabilities"``; the
         default is allocations, unless `data` is a table of trips.
 

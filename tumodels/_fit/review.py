@@ -1,13 +1,16 @@
 """What must be said about a fit: its warnings, notes and measures."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import HessianInversionWarning
 
 from tumodels._fit.family import Doubt, Fit
-from tumodels._fit.means import mean_values, value_table
+from tumodels._fit.means import mean_values, spread_values, value_table
 from tumodels._inference.covariance import delta_errors
 from tumodels._inference.leverage import deciding_units
+from tumodels._integration.likelihood import TARGET
 from tumodels._messages import counted, headline
 from tumodels._parameters import MODE_CHOICE, PREFERENCES
 from tumodels._report.summary import Report
@@ -51,10 +54,26 @@ def doubts_of(fit: Fit) -> list[Doubt]:
             f"{len(fit.free)} parameters. So the standard errors are unreliable."
         )
         doubts.append((EstimateWarning, text))
-    texts = _deciding_units(fit) + [
-        t for part in fit.parts[::-1] for t in part.doubts()
-    ]
+    texts = (
+        _deciding_units(fit)
+        + _integration(fit, loud=True)
+        + [t for part in fit.parts[::-1] for t in part.doubts()]
+    )
     return doubts + [(EstimateWarning, text) for text in texts]
+
+
+def _integration(fit: Fit, loud: bool) -> list[str]:
+    """The warning, or else the aside, on an integral that is not exact enough."""
+    points = fit.estimates.quadrature
+    if points is None or points.error < TARGET:
+        return []
+    cause = "The cap on the points was reached. " * points.capped
+    text = (
+        f"The log-likelihood has an integration error of {points.error:.2g} on "
+        f"{points.draws:,} points per {fit.family.units.noun[0]}. {cause}Give more "
+        "with draws=, or compare fits with another seed=."
+    )
+    return [text] * (loud == (points.capped or points.error > 1))
 
 
 def _deciding_units(fit: Fit) -> list[str]:
@@ -72,6 +91,10 @@ def _deciding_units(fit: Fit) -> list[str]:
         if b in _FACTORS
     }
     scores = likelihood.weighted_scores(params, np.arange(len(params)))
+    if points := fit.estimates.quadrature:  # only a gross change counts here
+        likelihood = likelihood.settled(
+            replace(points, draws=max(points.draws // 8, 16))
+        )
     found = deciding_units(likelihood, params, layout.free, scores, watched)
     if found is None:
         return []
@@ -98,17 +121,22 @@ def _sandwich_gap(fit: Fit) -> list[str]:
     noise = 1e-7 * mean_values(fit)["estimate"].abs().max()
     for label, small, large in zip(index, plain, robust, strict=True):
         if large > _SANDWICH_GAP * small > noise:
+            remedy = (
+                "Name who made each trip with person=."
+                if fit.family.units.noun[0] == "trip"
+                else 'Prefer values_of_time(method="score"), and fit(cov_type="HC0").'
+            )
             return [
                 f"{label}'s error is {small:.3g} from the Hessian but {large:.3g} "
                 "from the sandwich. The errors do not behave as the model assumes. "
-                "Prefer "
-                'fit(cov_type="HC0").'
+                + remedy
             ]
     return []
 
 
 def _asides(fit: Fit, errors: bool = True) -> list[str]:
     own = fit.keep("asides", lambda: [t for part in fit.parts for t in part.asides()])
+    own = own + _integration(fit, loud=False)
     return own + (
         fit.keep("sandwich_gap", lambda: _sandwich_gap(fit)) if errors else []
     )
@@ -174,11 +202,18 @@ def report_of(fit: Fit, coefficients: pd.DataFrame, use_t: bool) -> Report:
     identity, estimates = fit.family.identity, fit.estimates
     stated = estimates.status == "evaluated"
     verdict = "converged" if fit.converged else f"NOT CONVERGED ({estimates.status})"
+    verdict = "on a BOUNDARY" if estimates.status == "boundary" else verdict
     search = f"{verdict}; {estimates.method}, {estimates.iterations} iterations"
     table_notes = [text for part in fit.parts for text in part.table_notes()]
+    facts = dict(fit.keep("facts", lambda: list(fit.family.facts().items())))
+    if points := estimates.quadrature:
+        facts["Integral"] = (
+            f"{points.draws:,} points per {fit.family.units.noun[0]}; the "
+            f"log-likelihood has a standard error of {points.error:.2g}"
+        )
     return Report(
         title=identity.title,
-        facts=dict(fit.keep("facts", lambda: list(fit.family.facts().items()))),
+        facts=facts,
         counts=identity.counts,
         covariance=fit.covariance_label,
         search="none: evaluated at stated values" if stated else search,
@@ -186,7 +221,9 @@ def report_of(fit: Fit, coefficients: pd.DataFrame, use_t: bool) -> Report:
         coefficients=coefficients,
         use_t=use_t,
         statistics=dict(fit.keep("statistics", lambda: _statistics(fit))),
-        values=mean_values(fit),
+        values=pd.concat([mean_values(fit), spreads])
+        if len(spreads := spread_values(fit))
+        else mean_values(fit),
         warnings=fit.warnings,
         notes=notes_of(fit),
         table_notes=table_notes

@@ -43,7 +43,7 @@ def compare_variants(
     for name, build in variants.items():
         lines[name] = (np.nan, np.nan, np.nan, np.nan, False)
         try:
-            other = estimate(build(), fit.sampling)
+            other = estimate(build(), fit.sampling, fit.estimates.quadrature)
         except (DataError, SpecificationError) as problem:
             notes.append(f"Warning: {name} cannot be fitted: {headline(str(problem))}")
             continue

@@ -11,6 +11,7 @@ from tumodels._fit.family import Fit
 from tumodels._fit.intervals import intervals
 from tumodels._fit.review import caveats
 from tumodels._formulas.expression import NoSlope
+from tumodels._input.frames import as_names
 from tumodels._messages import listed, warn
 from tumodels._report.frame import ResultFrame, result_frame
 from tumodels._values.comparison import UNSTATED, WELFARE
@@ -154,7 +155,9 @@ def compare_scenarios(
     )
 
 
-def elasticities(fit: Fit, *, trips_per_period: Any = UNSTATED) -> ResultFrame:
+def elasticities(
+    fit: Fit, *, trips_per_period: Any = UNSTATED, attributes: Any = None
+) -> ResultFrame:
     """Elasticities of the mean predictions.
 
     Each is the relative change of a mean in `scenario` when the driver changes
@@ -164,6 +167,8 @@ def elasticities(fit: Fit, *, trips_per_period: Any = UNSTATED) -> ResultFrame:
     ----------
     trips_per_period : float or column name
         As in `scenario`.
+    attributes : str or list of str, optional
+        Numeric columns of the utility to take as the drivers instead, mode by mode.
 
     Returns
     -------
@@ -171,7 +176,8 @@ def elasticities(fit: Fit, *, trips_per_period: Any = UNSTATED) -> ResultFrame:
         Outcomes by drivers: ``wage``, ``committed_time``, ``committed_expenses``
         and each mode's time and cost, as in ``cost[car]``.
     """
-    columns, drivers = {}, fit.family.scenarios.drivers()
+    columns = {}
+    drivers = fit.family.scenarios.drivers(as_names(attributes) or None)
     if not drivers:
         raise SpecificationError(
             "For elasticities, name the columns time= or cost= in the model."

@@ -32,7 +32,7 @@ from tumodels._report.frame import (
     result_frame,
 )
 from tumodels._search.linalg import inverse
-from tumodels._values.means import ValueTable
+from tumodels._values.means import STATISTICS, ValueTable
 from tumodels.exceptions import DataWarning, EstimateWarning, SpecificationError
 
 
@@ -131,8 +131,9 @@ def values_of_time(
         Seed of the draws.
     n_jobs : int
         Bootstrap replicates to run at once.
-    statistic : {"mean", "median"}
-        Over the people or the trips. The VTAT is then the difference of two medians.
+    statistic : {"mean", "median", "sd"}
+        Over the people or the trips, and over their random coefficients. The VTAT is
+        the difference of two medians, and has no ``"sd"``.
     population : bool
         Add the sampling variance of the people themselves, for the value in the
         population that they were drawn from.
@@ -150,10 +151,8 @@ def values_of_time(
     """
     require_option("method", method, ("delta", "score", "krinsky-robb", "bootstrap"))
     unit = "shares of the mean wage" if relative else f"{currency or 'money'} per hour"
-    unit = (
-        f"{'In' if statistic == 'mean' else 'Medians, in'} "
-        f"{unit}{', for the population' * population}."
-    )
+    require_option("statistic", statistic, STATISTICS)
+    unit = f"{STATISTICS[statistic]} {unit}{', for the population' * population}."
     plain = (
         (method, at, statistic, population, relative)
         == ("delta", "predicted", "mean", False, False)

@@ -5,6 +5,7 @@ from typing import Any
 
 from tumodels._arrays import Floats
 from tumodels._inference.sampling import Sampling
+from tumodels._search.likelihood import Quadrature
 
 
 @dataclass(frozen=True)
@@ -22,3 +23,4 @@ class Estimates:
     moving: list[int] = field(default_factory=list)
     # Under replicate weights: how far each set moves the estimates.
     deviations: Floats | None = None
+    quadrature: Quadrature | None = None

@@ -13,6 +13,7 @@ _FEW = 5
 _AMONG = 100  # a dummy for a small group rests on few rows, as its error shows
 _SHARE = 0.5
 _ERRORS = 3
+_SLIGHT = 0.2  # a first Newton step below this share needs no refit
 
 
 def deciding_units(
@@ -27,6 +28,7 @@ def deciding_units(
     They hold most of its squared scores, and leaving them out moves it by both
     three standard errors and its factor in `watched`.
     """
+    steps: dict[tuple[int, ...], Floats] = {}
     for position, factor in watched.items():
         squares = scores[position] ** 2
         total = squares.sum()
@@ -38,8 +40,15 @@ def deciding_units(
             continue
         weights = likelihood.weights.copy()
         weights[top] = 0
-        rest = maximise(likelihood.reweighted(weights), params, free, 60, ROUGH)
         place = int(np.searchsorted(free, position))
+        if tuple(top) not in steps:
+            first = likelihood.reweighted(weights).evaluate(params)
+            steps[tuple(top)] = (
+                inverse(-first.hessian[free][:, free]) @ first.gradient[free]
+            )
+        if abs(steps[tuple(top)][place]) < _SLIGHT * abs(params[position]):
+            continue
+        rest = maximise(likelihood.reweighted(weights), params, free, 60, ROUGH)
         error = np.sqrt(inverse(-rest.evaluation.hessian[free][:, free])[place, place])
         value = rest.params[position]
         least = max(

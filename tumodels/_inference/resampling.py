@@ -24,7 +24,7 @@ def refit(
     """The estimates with the weights multiplied; None if there is no maximum."""
     resampled = likelihood.reweighted(likelihood.weights * factors)
     found = maximise(resampled, params, free, _REPLICATE_MAXITER, tolerance)
-    return found.params if found.converged else None
+    return found.params if found.is_maximum else None
 
 
 def _redrawn(

@@ -13,10 +13,11 @@ from tumodels._fit.family import Fit, Identity, Predictor, Units, still_there
 from tumodels._fit.prediction import survey_weights
 from tumodels._input.frames import positions_in
 from tumodels._joint import lee
+from tumodels._joint.effects import EffectsLikelihood
 from tumodels._joint.likelihood import JointLikelihood
 from tumodels._joint.linkage import Linkage
 from tumodels._joint.nesting import JointNesting
-from tumodels._joint.part import LeePart
+from tumodels._joint.part import EffectsPart, LeePart, LinkPart
 from tumodels._joint.scenario import JointScenarios
 from tumodels._messages import counted, require_option, suggestion
 from tumodels._mode_choice.family import ChoiceFamily
@@ -31,36 +32,45 @@ from tumodels.exceptions import DataError, SpecificationError
 Pairs = str | Sequence[tuple[Any, Any]] | None
 
 
+def _partners(structure: Structure) -> list[Any]:
+    """What the equations correlate with: the random coefficients, or else the modes."""
+    return structure.random_names or structure.modes
+
+
 def _pairs(
     outcomes: list[Any], structure: Structure, correlations: Pairs
 ) -> list[tuple[int, int]]:
-    """Positions (equation, mode), by mode and then by equation."""
+    """Positions (equation, partner), by partner and then by equation."""
+    partners = _partners(structure)
     if isinstance(correlations, str):
         require_option("correlations", correlations, ("all", None))
-        correlations = [(name, mode) for name in outcomes for mode in structure.modes]
-    pairs = set()
+        correlations = [(name, mode) for name in outcomes for mode in partners]
+    pairs: set[tuple[int, int]] = set()
     for pair in correlations or []:
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise SpecificationError(
                 'correlations must be "all", None or a list of pairs such as '
-                f'[("Tw", "car")]. It holds {pair!r}.'
+                f'[("Tw", "{partners[-1]}")]. It holds {pair!r}.'
             )
         if pair[0] not in outcomes:
             raise SpecificationError(
                 f"correlations names the equation {pair[0]!r}, which the time "
                 f"model lacks. {suggestion(pair[0], outcomes)}"
             )
-        pairs.add(
-            (
-                structure.mode_position(pair[1], "correlations"),
-                outcomes.index(pair[0]),
-            )
+        found = (
+            structure.effect_positions(pair[1], "correlations")
+            if structure.spec.random
+            else [structure.mode_position(pair[1], "correlations")]
         )
+        pairs |= {(partner, outcomes.index(pair[0])) for partner in found}
     return [(equation, mode) for mode, equation in sorted(pairs)]
 
 
 class JointFamily:
-    """Two families and Lee's term. `choice` is `mode` on the trips of people in use."""
+    """Two families, linked by Lee's term or by random coefficients.
+
+    `choice` is `mode` on the trips of people in use.
+    """
 
     def __init__(
         self, time: TimeFamily, mode: ChoiceFamily, on: Any, correlations: Pairs
@@ -69,7 +79,7 @@ class JointFamily:
         with_data = time.data is not None or mode.data is not None
         self.data = link = Linkage.of(time, mode, on) if with_data else None
         self.choice = choice = mode if link is None else link.choice
-        outcomes, modes = time.spec.outcomes, choice.structure.modes
+        outcomes, modes = time.spec.outcomes, _partners(choice.structure)
         pairs = _pairs(outcomes, choice.structure, correlations)
         self.correlations = [(outcomes[e], modes[m]) for e, m in pairs]
         first, second = time.identity, choice.identity
@@ -88,17 +98,10 @@ class JointFamily:
         )
         self.observations = None
         if link is not None:
-            n_between = time.structure.equations.n_correlations
-            self.likelihood = JointLikelihood(
-                time.likelihood,
-                choice.likelihood,
-                lee.Correlations.of(len(outcomes), n_between, len(modes), pairs),
-                link.person,
-                np.flatnonzero(choice.sample.trips.sizes == 1),
-            )
+            self.likelihood = self._likelihood(link, pairs)
             people, trips = (still_there(part.observations) for part in (time, mode))
             repeated = "several trips per person" * bool(
-                np.bincount(link.person).max() > 1
+                np.bincount(link.person).max() > 1 and not choice.spec.random
             )
             self.observations = replace(
                 people,
@@ -108,6 +111,22 @@ class JointFamily:
                 + trips.warnings
                 + link.screening.warnings("trips"),
             )
+
+    @staticmethod
+    def _likelihood(
+        link: Linkage, pairs: list[tuple[int, int]]
+    ) -> JointLikelihood | EffectsLikelihood:
+        choice, equations = link.choice, link.time.structure.equations
+        if choice.spec.random:
+            return EffectsLikelihood(link, pairs)
+        sizes = equations.count, equations.n_correlations, len(choice.structure.modes)
+        return JointLikelihood(
+            link.time.likelihood,
+            choice.likelihood,
+            lee.Correlations.of(*sizes, pairs),
+            link.person,
+            np.flatnonzero(choice.sample.trips.sizes == 1),
+        )
 
     def with_correlations(self, correlations: Pairs) -> Self:
         """The same parts with other correlations."""
@@ -138,17 +157,23 @@ class JointFamily:
         """Its answer to changes."""
         return JointScenarios(self.link)
 
-    def parts(self, fit: Fit) -> tuple[LeePart, TimePart, ChoicePart]:
-        """Its outputs at a fit. Each person counts once, also among the trips."""
+    def parts(self, fit: Fit) -> tuple[LinkPart, TimePart, ChoicePart]:
+        """Its outputs at a fit. Under Lee's term, each person's trips count as one."""
         (time,), counted = self.time.parts(fit), None
         if self.data is not None:
             person = self.link.person
-            weights = self.likelihood.weights[person] / np.bincount(person)[person]
+            weights = self.likelihood.weights[person]
+            if not self.choice.spec.random:
+                weights = weights / np.bincount(person)[person]
             counted = Counted(
-                self.choice.state, self.choice.likelihood.reweighted(weights), person
+                self.choice.state,
+                self.choice.likelihood.reweighted(weights),
+                person,
+                lambda: pd.Index(self.time.sample.rows.column(self.on)),
             )
         choice = ChoicePart(fit, self.choice.structure, self.span, counted)
-        return LeePart(time, choice, self.correlations), time, choice
+        kind = EffectsPart if self.choice.spec.random else LeePart
+        return kind(time, choice, self.correlations), time, choice
 
     def _of_trips(self, source: Any) -> bool:
         """Whether a column name, a Series or an array belongs to the trips."""
@@ -225,18 +250,24 @@ class JointFamily:
         spec = self.choice.spec
         of_trips = data is not None and {spec.trip, spec.mode} <= set(data.columns)
         which = which or ("probabilities" if of_trips else "allocations")
-        require_option("which", which, ("allocations", "probabilities"))
+        require_option("which", which, ("allocations", "probabilities", "logsum"))
         if which == "allocations":
             return self.time.predictor(data, which)
         own, weights = (
             self.choice.predictor(data, which),
-            partial(self._trip_weights, data),
+            partial(self._trip_weights, data, which),
         )
         return Predictor(
             lambda params: own.compute(params[self.span]), own.label, weights
         )
 
-    def _trip_weights(self, data: Any) -> pd.Series:
+    def _trip_weights(self, data: Any, which: str) -> pd.Series:
+        if which == "logsum":
+            table = self.choice.sample.rows.table() if data is None else data
+            by_row = self._trip_weights(data, "probabilities")
+            return by_row.groupby(
+                table[self.choice.spec.trip].array, observed=True
+            ).first()
         name = self.time.spec.weights
         if data is not None and (
             name is None or name in data.columns or self.on not in data.columns
@@ -255,8 +286,12 @@ class JointFamily:
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Both tables, with new outcomes."""
         likelihood, choice = self.likelihood, self.choice
+        if isinstance(likelihood, EffectsLikelihood):
+            errors, inputs = likelihood.draw(params, rng)
+            return self.time.with_errors(params, errors), choice.choices_at(inputs, rng)
         log_p, _ = choice.sample.trips.choice(
-            choice.structure.kernel, params[self.span]
+            choice.structure.kernel,
+            choice.structure.utility.coefficients(params[self.span]),
         )
         errors, modes = lee.draw(
             likelihood.correlations,

@@ -10,12 +10,12 @@ from scipy.special import log_ndtr
 
 from tumodels._arrays import Floats, Ints
 from tumodels._joint.lee import LOG_ROOT_2PI, Correlations, quantile
+from tumodels._joint.two_parts import TwoParts
 from tumodels._mode_choice.kernels import ChoiceTerms, TripBlock
 from tumodels._mode_choice.likelihood import ChoiceLikelihood
 from tumodels._search.coordinates import Chart
 from tumodels._search.correlation import EDGE
-from tumodels._search.likelihood import Edge, Evaluation, Likelihood
-from tumodels._search.newton import improved
+from tumodels._search.likelihood import Edge, Evaluation
 from tumodels._time_use.likelihood import TimeLikelihood
 from tumodels._time_use.residuals import Residuals
 
@@ -43,7 +43,7 @@ class _Slopes:
     inputs_by_mode: Floats
 
 
-class JointLikelihood(Likelihood):
+class JointLikelihood(TwoParts):
     """Each person's log density, plus the mean of Lee's term over their trips."""
 
     def __init__(
@@ -193,25 +193,9 @@ class JointLikelihood(Likelihood):
             Chart.of_correlations(params[self.in_choice.stop :]),
         )
 
-    def rivals(self, params: Floats, covariance: Floats) -> list[Floats]:
-        """Those of the time equations."""
-        own = self.in_time
-        starts = self.time.rivals(params[own], covariance[own, own])
-        return [np.append(start, params[own.stop :]) for start in starts]
-
-    def spread(self, params: Floats) -> Floats:
-        """Each part strays as it would alone."""
-        spread = super().spread(params)
-        spread[self.in_choice] = self.choice.spread(params[self.in_choice])
-        return spread
-
     def edges(self, params: Floats) -> list[Edge]:
         """The edges of both parts, and modes that the residuals would determine."""
-        first = self.in_choice.start
-        edges = self.time.edges(params[self.in_time]) + [
-            Edge([first + i for i in edge.parameters], edge.text)
-            for edge in self.choice.edges(params[self.in_choice])
-        ]
+        edges = super().edges(params)
         text = (
             "these correlations are at their limit, where the residuals would decide "
             "the mode. Free fewer of them with correlations=, or try n_starts."
@@ -224,33 +208,7 @@ class JointLikelihood(Likelihood):
 
     def starting_values(self, known: Mapping[int, float]) -> Floats:
         """Each part near its own maximum, and no correlation between them."""
-        params = np.zeros(self.size)
-        params[list(known)] = list(known.values())
-        for span, part in ((self.in_time, self.time), (self.in_choice, self._trips())):
-            own = {
-                i - span.start: v
-                for i, v in known.items()
-                if span.start <= i < span.stop
-            }
-            start = part.starting_values(own)
-            params[span] = improved(
-                part, start, np.setdiff1d(np.arange(len(start)), list(own))
-            )
-        return params
+        return self._starts(known, improve_choice=True)
 
     def _trips(self) -> ChoiceLikelihood:
         return self.choice.reweighted(self.weights[self.person] * self.share)
-
-    def derivable(self) -> list[int]:
-        """The errors of the equations."""
-        return self.time.derivable()
-
-    def completed(self, known: Mapping[int, float]) -> Floats:
-        """The known values, with the errors as the time model would fill them in."""
-        first = self.in_choice.start
-        own = self.time.completed({i: v for i, v in known.items() if i < first})
-        return np.append(own, [known[i] for i in range(first, self.size)])
-
-    def null_value(self) -> float:
-        """That of both parts."""
-        return self.time.null_value() + self._trips().null_value()

@@ -14,26 +14,29 @@ from tumodels.exceptions import SpecificationError
 
 
 class JointTimeModeModel(Model[JointTimeModeResults]):
-    """Time assignment and mode choice with correlated errors, after Lee (1983).
+    """Time assignment and mode choice with correlated errors.
 
-    With several trips per person, each person counts once, with the mean over
-    their trips. That is a composite likelihood, and errors are then the sandwich.
+    If the mode model has random coefficients, these are jointly normal with the
+    errors of the equations, which is a true likelihood for any number of trips.
+    Otherwise the link is that of Lee (1983). Each person then counts once, with the
+    mean over their trips: a composite likelihood, whose errors are the sandwich.
 
     Parameters
     ----------
     time_model : TimeAssignmentModel
         Its survey weights, if any, are the joint model's.
     mode_model : ModeChoiceModel
-        A logit or a nested logit.
+        With ``random``, its ``person`` must be the people of `on`.
     on : str
         The column of both tables that gives each trip its row of the time model.
     correlations : "all", None or list of pairs
         Which correlations to estimate, as in ``[("Tw", "car")]``. The rest are 0.
+        With random coefficients, name those in place of modes.
 
     Attributes
     ----------
     correlations : list of pairs
-        The (equation, mode) pairs that are estimated.
+        The pairs that are estimated.
     nobs : int
         The number of people in use.
     """

@@ -22,7 +22,7 @@ class JointNesting:
         found = self.link.time.nesting.difference(other.link.time.nesting)
         if found := found or ours.choices_difference(theirs):
             return found
-        owners = other.link.person[ours.places_in(theirs)]
+        owners = other.link.person[ours.trips_in(theirs)]
         same = np.array_equal(self.places_in(other)[self.link.person], owners)
         return "" if same else "the models give the trips to different people."
 
@@ -34,6 +34,8 @@ class JointNesting:
         """The parameters at which this model comes closest to the other."""
         ours, theirs, span = self.link, other.link, other.link.span
         rho = dict(zip(other.correlations, params[span.stop :], strict=True))
+        if any(value for pair, value in rho.items() if pair not in self.correlations):
+            return np.full(self.link.span.stop + len(self.correlations), np.nan)
         return np.concatenate(
             [
                 ours.time.nesting.embed(theirs.time.nesting, params[: span.start]),

@@ -1,4 +1,4 @@
-"""Lee's correlations at a fit."""
+"""The correlations between the two parts, at a fit."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -22,12 +22,50 @@ _SIGN_NOTE = (
 
 
 @dataclass(frozen=True)
-class LeePart(Part):
-    """What the correlations between the two parts call for."""
+class LinkPart(Part):
+    """What any link between the two parts calls for."""
 
     time: TimePart
     choice: ChoicePart
     correlations: list[tuple[Any, Any]]
+
+    def doubts(self) -> list[str]:
+        """Trips and people whose money seems to be in different units."""
+        wage = self.time.fit.figure("vol") - self.time.fit.figure("vtaw")
+        ratios = np.abs([v for v in self.time.fit.figure("vtts").values() if v]) / wage
+        odd = len(ratios) and (
+            ratios.min() > _FAR_FROM_WAGE or ratios.max() < 1 / _FAR_FROM_WAGE
+        )
+        return (
+            [
+                f"Every VTTS is about {np.median(ratios):.2g} times the wage, so the "
+                "VTAT "
+                f"means little. Is {self.choice.structure.spec.cost!r} in the same "
+                "money as "
+                f"{self.time.spec.wage!r}, and is time_unit right?"
+            ]
+            if odd
+            else []
+        )
+
+
+class EffectsPart(LinkPart):
+    """Links through random coefficients."""
+
+    def notes(self) -> list[str]:
+        """The sign of a correlation."""
+        note = (
+            "A positive correlation means that what raises the outcome raises the "
+            "coefficient, or its size if lognormal. For a mode's constant it makes the "
+            "mode more likely: the opposite of Lee's sign."
+        )
+        return [note] * bool(self.correlations)
+
+    table_notes = notes
+
+
+class LeePart(LinkPart):
+    """Links through Lee's term."""
 
     def _misfit(self) -> list[str]:
         """A pointer to the shuffle test, if the residuals would fool the others."""
@@ -53,25 +91,6 @@ class LeePart(Part):
         )
         return [note] * bool(findings)
 
-    def doubts(self) -> list[str]:
-        """Trips and people whose money seems to be in different units."""
-        wage = self.time.fit.figure("vol") - self.time.fit.figure("vtaw")
-        ratios = np.abs([v for v in self.time.fit.figure("vtts").values() if v]) / wage
-        odd = len(ratios) and (
-            ratios.min() > _FAR_FROM_WAGE or ratios.max() < 1 / _FAR_FROM_WAGE
-        )
-        return (
-            [
-                f"Every VTTS is about {np.median(ratios):.2g} times the wage, so the "
-                "VTAT "
-                f"means little. Is {self.choice.structure.spec.cost!r} in the same "
-                "money as "
-                f"{self.time.spec.wage!r}, and is time_unit right?"
-            ]
-            if odd
-            else []
-        )
-
     def notes(self) -> list[str]:
         """The sign of a correlation, and when to distrust it."""
         return [_SIGN_NOTE] * bool(self.correlations) + self._misfit()
@@ -90,4 +109,4 @@ class LeePart(Part):
 
 
 def _correlations(fit: Fit) -> list[tuple[Any, Any]]:
-    return next(part.correlations for part in fit.parts if isinstance(part, LeePart))
+    return next(part.correlations for part in fit.parts if isinstance(part, LinkPart))

@@ -1,7 +1,7 @@
 """Results of the joint model."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,16 @@ from tumodels._joint import lee
 from tumodels._joint.family import JointFamily
 from tumodels._joint.selection import CorrelationSelection, refitted, select
 from tumodels._joint.shuffle import CorrelationTest, shuffle_test
+from tumodels._joint.two_parts import TwoParts
 from tumodels._messages import require_count, warn
+from tumodels._mode_choice.individuals import individual_vtts
 from tumodels._mode_choice.outputs import ChoiceOutputs, choice_part
 from tumodels._mode_choice.results import ModeChoiceResults
 from tumodels._report.frame import ResultFrame, result_frame
 from tumodels._time_use.outputs import TimeOutputs, time_part
 from tumodels._time_use.results import TimeAssignmentResults
+from tumodels._time_use.tables import individual_values
+from tumodels._values.means import label_of
 from tumodels.exceptions import EstimateWarning, SpecificationError
 
 
@@ -43,6 +47,22 @@ class JointTimeModeResults(TimeOutputs, ChoiceOutputs, Results):
         """The value of time assigned to travel by mode, ``vol - vtts``."""
         return (self.vol - self.vtts).rename("VTAT")
 
+    @property
+    def individual_values(self) -> pd.DataFrame:
+        """Each person's ``VoL``, ``VTAW``, ``mu`` and ``lambda``; time is in hours.
+
+        With random coefficients it adds their ``VTTS[mode]`` and ``VTAT[mode]``,
+        given both their week and their trips. These are NaN if they depend on the
+        trip, and the person has none that offers the mode.
+        """
+        frame, choice = individual_values(time_part(self)), choice_part(self)
+        savings = individual_vtts(choice) if choice.structure.spec.random else {}
+        vol = frame["VoL"].to_numpy()
+        return frame.assign(
+            **{label_of("VTTS", *key): own for key, own in savings.items()},
+            **{label_of("VTAT", *key): vol - own for key, own in savings.items()},
+        )
+
     def _restricted_side(self, restricted: Any) -> tuple[Fit, list[str]]:
         if not isinstance(restricted, tuple | list):
             return super()._restricted_side(restricted)
@@ -61,14 +81,17 @@ class JointTimeModeResults(TimeOutputs, ChoiceOutputs, Results):
         if difference:
             raise SpecificationError(f"No LR test is possible: {difference}")
         order = parts.nesting.places_in(ours.nesting)
-        joined = estimate(parts, self._fit.sampling.take(order))
+        joined = estimate(
+            parts, self._fit.sampling.take(order), self._fit.estimates.quadrature
+        )
         note = (
             "The parts were refitted as a joint model with no correlations, which "
             "weights the trips as the full model does; so its log-likelihood is not "
             "the sum of theirs."
         )
         return joined, [note] * (
-            abs(joined.estimates.llf - time.estimates.llf - mode.estimates.llf) > 1e-6
+            abs(joined.estimates.llf - time.estimates.llf - mode.estimates.llf)
+            > 1e-6 + 6 * (self.llf_error + modes[0].llf_error)
         )
 
     def correlation_test(
@@ -76,9 +99,9 @@ class JointTimeModeResults(TimeOutputs, ChoiceOutputs, Results):
     ) -> CorrelationTest:
         """Test the correlations by shuffling trips between people.
 
-        Unlike the LR test, this holds its size when the residuals are skewed or
-        off-centre. A person's trips move together, and clusters trade with clusters
-        of their size.
+        Unlike the LR test of Lee's term, this holds its size when the residuals are
+        skewed or off-centre. A person's trips move together, and clusters trade with
+        clusters of their size.
 
         Parameters
         ----------
@@ -97,10 +120,13 @@ class JointTimeModeResults(TimeOutputs, ChoiceOutputs, Results):
         require_count("nrep", nrep, 1)
         self._require_correlations()
         none = refitted(self._fit, [])
-        if not (self.converged and none.converged):
+        if not {self._fit.estimates.status, none.estimates.status} <= {
+            "converged",
+            "boundary",
+        }:
             warn("The test is doubtful: a fit reached no maximum.", EstimateWarning)
         test = shuffle_test(
-            family_of(self.model).likelihood,
+            cast(TwoParts, self._fit.observations.likelihood),
             2 * (self.llf - none.estimates.llf),
             none.estimates.params,
             self._fit.free,
@@ -151,7 +177,10 @@ class JointTimeModeResults(TimeOutputs, ChoiceOutputs, Results):
         """
         time, choice = time_part(self), choice_part(self)
         trips, z = choice.state.trips, time.standardised()
-        log_p, _ = trips.choice(choice.structure.kernel, choice.params)
+        log_p, _ = trips.choice(choice.structure.kernel, choice.coefficients)
+        if choice.structure.spec.random:
+            with np.errstate(divide="ignore"):
+                log_p = np.log(choice.state.probabilities(choice.params).clip(0, 1))
         columns = {}
         for mode, row in zip(choice.structure.modes, log_p, strict=True):
             open_ = np.isfinite(row) & (trips.sizes > 1)

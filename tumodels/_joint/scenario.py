@@ -14,7 +14,7 @@ from tumodels._input.units import PER_HOUR
 from tumodels._joint.copies import Copies
 from tumodels._joint.linkage import Linkage
 from tumodels._mode_choice import scenario as on_trips
-from tumodels._mode_choice.welfare import Surplus
+from tumodels._mode_choice.mean_welfare import Welfare
 from tumodels._time_use import scenario as on_persons
 from tumodels._values.comparison import (
     UNSTATED,
@@ -119,7 +119,7 @@ def _compare(
     ]
     surplus = None
     if "travel_cost" in before.attributes and not nudged:
-        surplus = Surplus(between, after, weights[1] * share, estimates[span])
+        surplus = Welfare(between, after, weights[1] * share, estimates[span])
 
     def outcomes(params: Floats) -> Outcomes:
         old, new, more_time, more_cost = travel(params)
@@ -128,7 +128,7 @@ def _compare(
         )
         found |= change.outcomes(params, kept, more_time, more_cost)
         savings = on_trips.vtts_changes(
-            before, after, params[span], (weights[0], weights[1])
+            before, after, params[span], (weights[0], weights[1]), estimates[span]
         )
         found |= {label_of("VTTS", *key): pair for key, pair in savings.items()}
         for key, (first, second) in savings.items():
@@ -156,7 +156,10 @@ def _compare(
     usual = len(person) / len(np.unique(person))
     if per_period is UNSTATED and usual >= _MANY_TRIPS and travel_changes:
         old, new = (
-            state.trips.utilities(estimates[span]) for state in (between, after)
+            state.trips.utilities(
+                choice.structure.utility.coefficients(estimates[span])
+            )
+            for state in (between, after)
         )
         if not np.allclose(old, new, rtol=1e-14, atol=1e-14):
             warnings.append(
@@ -181,8 +184,10 @@ class JointScenarios:
 
     link: Linkage
 
-    def drivers(self) -> dict[str, Driver]:
-        """Those of both parts."""
+    def drivers(self, attributes: list[Any] | None = None) -> dict[str, Driver]:
+        """Those of both parts, or some attributes of the trips."""
+        if attributes is not None:
+            return self.link.choice.scenarios.drivers(attributes)
         return self.link.time.scenarios.drivers() | self.link.choice.scenarios.drivers()
 
     def compare(

@@ -44,7 +44,9 @@ class CorrelationSelection:
 def refitted(fit: Fit, correlations: Pairs) -> Fit:
     """A joint fit with other correlations."""
     family = cast(JointFamily, fit.family)
-    return estimate(family.with_correlations(correlations), fit.sampling)
+    return estimate(
+        family.with_correlations(correlations), fit.sampling, fit.estimates.quadrature
+    )
 
 
 def _weakest(results: Results, alpha: float) -> tuple[int, float] | None:
@@ -52,7 +54,10 @@ def _weakest(results: Results, alpha: float) -> tuple[int, float] | None:
     count = len(results.model.correlations)
     if not count:
         return None
-    if not results.converged:  # errors mean nothing here; the largest is the culprit
+    if results.pvalues.isna().any() or results.mle_retvals["status"] not in (
+        "converged",
+        "boundary",
+    ):  # errors mean nothing here; the largest is the culprit
         return int(results.params.iloc[-count:].abs().to_numpy().argmax()), float("nan")
     pvalues = results.pvalues.iloc[-count:].to_numpy()
     return (int(pvalues.argmax()), pvalues.max()) if pvalues.max() > alpha else None

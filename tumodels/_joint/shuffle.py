@@ -1,13 +1,13 @@
-"""The shuffle test of Lee's correlations."""
+"""The shuffle test of the correlations between the two parts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from tumodels._arrays import Floats, Ints, Seed
 from tumodels._inference.sampling import Sampling
-from tumodels._joint.likelihood import JointLikelihood
+from tumodels._joint.two_parts import TwoParts
 from tumodels._search.newton import ROUGH, maximise
 from tumodels._search.parallel import replicate
 from tumodels.exceptions import DataError
@@ -54,7 +54,7 @@ class CorrelationTest:
         ) + "".join(f"\n{note}" for note in self.notes)
 
 
-def _exchangeable(likelihood: JointLikelihood, sampling: Sampling) -> list[Ints]:
+def _exchangeable(likelihood: TwoParts, sampling: Sampling) -> list[Ints]:
     """Tables of people, a row per cluster; rows of one table can trade their trips."""
     travellers, clusters = np.unique(likelihood.person), sampling.clusters
     if clusters is None:
@@ -76,7 +76,7 @@ def _exchangeable(likelihood: JointLikelihood, sampling: Sampling) -> list[Ints]
 
 
 def _statistic(
-    likelihood: JointLikelihood,
+    likelihood: TwoParts,
     start: Floats,
     free: Ints,
     tables: list[Ints],
@@ -90,11 +90,11 @@ def _statistic(
     parts = free[free < likelihood.in_choice.stop]
     null = maximise(shuffled, start, parts, _MAXITER, ROUGH)
     full = maximise(shuffled, null.params, free, _MAXITER, ROUGH)
-    return 2 * (full.evaluation.value - null.evaluation.value), full.converged
+    return 2 * (full.evaluation.value - null.evaluation.value), full.is_maximum
 
 
 def shuffle_test(
-    likelihood: JointLikelihood,
+    likelihood: TwoParts,
     statistic: float,
     independent: Floats,
     free: Ints,
@@ -106,6 +106,10 @@ def shuffle_test(
     """Rank a statistic among refits with the trips dealt out to other people."""
     df = likelihood.size - len(independent)
     start = np.append(independent, np.zeros(df))
+    if points := likelihood.quadrature(start):
+        # A shuffle's two fits share their points, so fewer will do.
+        draws = min(points.draws, max(points.draws // 4, 64))
+        likelihood = likelihood.settled(replace(points, draws=draws))
     task = partial(
         _statistic, likelihood, start, free, _exchangeable(likelihood, sampling)
     )

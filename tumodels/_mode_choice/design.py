@@ -79,6 +79,19 @@ class Sample(Alternatives):
             )
         return values.iloc[first]
 
+    def per_person(self, source: Any, person: Ints, what: str) -> pd.Series:
+        """A value per person, given each trip's; `what` is what they need it for."""
+        values = self.per_trip(source)
+        codes, first = pd.factorize(values)[0], np.unique(person, return_index=True)[1]
+        varies = codes != codes[first[person]]
+        if varies.any():
+            raise DataError(
+                f"Column {values.name!r} varies within a person, in the rows "
+                f"{listed(values.index[varies])}. With random=, a person's trips count "
+                f"together, so give them all one {what}."
+            )
+        return values.iloc[first]
+
 
 def screen(
     spec: Specification, source: Source
@@ -87,7 +100,9 @@ def screen(
     if not source.subset.any():
         raise DataError("There are no rows to fit. Check the data, and subset.")
     name, terms = spec.parsed()
-    variables = Variables.of(terms, source.frame, source.scope, spec.reading)
+    variables = Variables.of(
+        [*terms, *spec.scale_terms()], source.frame, source.scope, spec.reading
+    )
     missing: Action = "drop" if spec.missing == "drop" else "error"
     sets = ChoiceSets.read(
         spec, variables, Screening(source.frame, source.subset, missing)
@@ -113,7 +128,14 @@ def _unencoded(
     )
     chosen_row[trip[0][picks]] = picks
     weights = weights[rows.used[chosen_row]]
-    trips = Trips(np.empty((0, 0)), trip[0], mode[0], len(trip[1]), len(mode[1]))
+    trips = Trips(
+        np.empty((0, 0)),
+        trip[0],
+        mode[0],
+        len(trip[1]),
+        len(mode[1]),
+        np.empty((0, len(trip[0]))),
+    )
     return Sample(
         screening,
         rows,
@@ -164,10 +186,29 @@ def _learn(
     for row, position in enumerate(kept):  # in place, as the design may be large
         if row != position:
             design[row] = design[position]
-    structure = Structure(spec, variables, sample.modes, full.only(kept), omitted)
-    return structure, replace(
-        sample, trips=replace(sample.trips, design=design[: len(kept)])
+    scaling = Encoder.learn(spec.scale_terms(), factors, data)
+    structure = Structure(
+        spec, variables, sample.modes, full.only(kept), omitted, scaling
     )
+    scales = _scaling(structure, data, sample.trips.trip)
+    trips = replace(sample.trips, design=design[: len(kept)], scaling=scales)
+    return structure, replace(sample, trips=trips)
+
+
+def _scaling(structure: Structure, data: Columns, trip: Ints) -> Floats:
+    """The columns of the scale formula, which must each have one value per trip."""
+    values = structure.scaling.encode(data)
+    for column, row in zip(structure.scaling.columns, values, strict=True):
+        of_trip = np.empty(trip.max(initial=0) + 1)
+        of_trip[trip] = row
+        varies = np.abs(row - of_trip[trip]) > 1e-9 * np.abs(row).max(initial=0)
+        if varies.any():
+            raise DataError(
+                f"The scale's term {column.term!r} varies within a trip, in the rows "
+                f"{listed(data.rows.labels[varies])}. A scale multiplies all utilities "
+                "of a trip alike, so use columns with one value per trip."
+            )
+    return values
 
 
 def build(spec: Specification, source: Source) -> tuple[Structure, Sample]:
@@ -207,10 +248,11 @@ def reassemble(
     """The arrays of rows that were checked when the model was first built."""
     sample = _unchecked(structure.spec, source, rows, screening)
     mode = positions_in(structure.modes, rows.column(structure.spec.mode))
-    design = structure.encoder.encode(sample.columns(structure))
+    data = sample.columns(structure)
+    design, scaling = structure.encoder.encode(data), structure.scaling.encode(data)
     return replace(
         sample,
-        trips=replace(sample.trips, design=design, mode=mode),
+        trips=replace(sample.trips, design=design, mode=mode, scaling=scaling),
         modes=structure.modes,
     )
 
@@ -251,5 +293,12 @@ def read_new(
     data = structure.variables.read(rows, fitted)
     design = structure.encoder.encode(data)
     structure.omitted.require_idle(data, design, trip)
-    trips = Trips(design, trip, mode, len(trip_labels), len(modes))
+    trips = Trips(
+        design,
+        trip,
+        mode,
+        len(trip_labels),
+        len(modes),
+        _scaling(structure, data, trip),
+    )
     return Alternatives(screening, rows, fitted, trips, trip_labels, modes, None)

@@ -13,14 +13,25 @@ from tumodels._report.frame import critical_value
 _RISING = 0.1
 
 
-def runaway_causes(state: TripState) -> list[str]:
-    """Why the coefficients of a logit have no maximum."""
+def runaway_causes(state: TripState, fading: list[int]) -> list[str]:
+    """Why the coefficients of a logit have no maximum. `fading` ones run to 0."""
     counts = np.bincount(state.sample.chosen, minlength=state.trips.n_modes)
     texts = [
         f"Nobody chose the mode {mode!r}, so its own parameters cannot be estimated. "
         "Remove its rows, or merge it with another mode."
         for mode, count in zip(state.found.modes, counts, strict=True)
         if not count
+    ]
+    structure = state.structure
+    signs = structure.utility.signs
+    texts += [
+        f"{name} is held {'above' if sign > 0 else 'below'} 0 by its distribution, and "
+        'the data want the other sign. "lognormal" is positive, and "-lognormal" '
+        "negative."
+        for name, i, sign in zip(
+            structure.random_names, structure.utility.random, signs, strict=True
+        )
+        if sign and i in fading
     ]
     return texts or [
         "This points to perfect separation. Some variable predicts a choice, or rules "

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -20,18 +20,23 @@ from tumodels._fit.family import (
 )
 from tumodels._fit.prediction import survey_weights
 from tumodels._formulas.variables import HIDDEN
-from tumodels._input.frames import categories
+from tumodels._input.frames import categories, positions_in
 from tumodels._input.rows import Rows
+from tumodels._integration.integral import Integral
 from tumodels._messages import counted, listed, require_option, warn
 from tumodels._mode_choice import design, saved
 from tumodels._mode_choice.likelihood import ChoiceLikelihood
+from tumodels._mode_choice.mixed import MixedLikelihood
+from tumodels._mode_choice.mixing import require_identified
 from tumodels._mode_choice.nesting import ChoiceNesting
+from tumodels._mode_choice.panels import integral_over
 from tumodels._mode_choice.part import ChoicePart, Counted
 from tumodels._mode_choice.scenario import ChoiceScenarios
 from tumodels._mode_choice.specification import Structure
 from tumodels._mode_choice.state import TripState
 from tumodels._mode_choice.trips import draw_modes
 from tumodels._parameters import require_enough
+from tumodels._search.likelihood import Likelihood
 from tumodels._search.linalg import require_full_rank
 from tumodels._values.means import Segment, split
 from tumodels.exceptions import DataError, DataWarning
@@ -60,15 +65,24 @@ class ChoiceFamily:
         self.data = self.observations = None
         if not isinstance(sample, int):
             self.data, self.state = sample, TripState(structure, sample, sample)
+            utility, people = structure.utility, self._people(sample)
             blocks = sample.trips.blocks(sample.chosen)
-            self.likelihood = ChoiceLikelihood(structure.kernel, blocks, sample.weights)
+            self.likelihood = ChoiceLikelihood(
+                utility, structure.kernel, blocks, sample.weights
+            )
+            #: Each trip's unit.
+            self.unit = np.arange(sample.trips.n_trips)
+            likelihood: Likelihood = self.likelihood
+            if self.spec.random:
+                self.unit, people = self.unit if people is None else people, None
+                likelihood = self.mixed = self._mixed(sample)
             self.observations = Observations(
-                self.likelihood,
+                likelihood,
                 sample.endog,
                 sample.trips.design.T,
                 "" if self.spec.weights is None else "survey weights",
                 sample.screening.warnings("trips"),
-                self._people(sample),
+                people,
             )
         nobs = sample if isinstance(sample, int) else sample.trips.n_trips
         self.identity = Identity(
@@ -87,17 +101,34 @@ class ChoiceFamily:
             0
         ]
 
+    def _mixed(self, sample: design.Sample) -> MixedLikelihood:
+        utility, weights = self.structure.utility, np.empty(self.unit.max() + 1)
+        weights[self.unit] = sample.weights
+        integral = self.integral(self.unit, len(weights))
+        return MixedLikelihood(integral, utility, self.likelihood, self.unit, weights)
+
+    def integral(self, person: Ints, count: int) -> Integral:
+        """The probability of all choices of each of some people, given each trip's."""
+        trips = self.sample.trips
+        (block,) = trips.blocks(self.sample.chosen, trips.n_trips)
+        return integral_over(self.structure.utility, block, person, count)
+
+    @property
+    def by_person(self) -> bool:
+        """Whether the units are people."""
+        return bool(self.spec.random) and self.spec.person is not None
+
     def checked(self) -> Self:
         """Itself, if its parameters can be estimated."""
         layout = self.structure.layout
         require_enough(
             layout,
             self.identity.nobs,
-            self.units.noun,
+            ("trip", "trips"),
             self.sample.screening.warnings("trips"),
         )
         free = layout.free[layout.free < self.likelihood.n_columns]
-        people = still_there(self.observations).people
+        people = self._people(self.sample)
         if people is not None and not people.any():
             raise DataError(
                 f"Column {self.spec.person!r} has one person only, which gives no "
@@ -109,21 +140,49 @@ class ChoiceFamily:
             "Only differences between the modes of a trip count. Remove one of these "
             "terms, or hold a parameter at 0 with fixed=.",
         )
+        utility, trips = self.structure.utility, self.sample.trips
+        if free_scaling := [i for i in utility.scaling if i in layout.free]:
+            values = trips.scaling[np.array(free_scaling) - utility.n_columns]
+            if not any(layout.held.get(i) for i in range(utility.n_columns)):
+                values = values - values[:, :1]
+            require_full_rank(
+                values @ values.T,
+                [layout.names[i] for i in free_scaling],
+                "One group of trips must keep a scale of 1: leave the intercept in "
+                "scale=, and take out what is the same on all trips.",
+            )
+        if self.by_person and self.spec.weights is not None:
+            self.sample.per_person(self.spec.weights, self.unit, "weight")
+        if self.spec.random:
+            require_identified(utility, layout, trips, self.unit)
         return self
+
+    @cached_property
+    def unit_labels(self) -> pd.Index:
+        """The people, or the trips."""
+        if not self.by_person:
+            return self.sample.trip_labels.rename(self.spec.trip)
+        return pd.Index(self.sample.per_person(self.spec.person, self.unit, "id"))
 
     @property
     def units(self) -> Units:
-        """The trips."""
+        """The trips; or the people, if they have random coefficients."""
+
+        def lookup(source: Any) -> pd.Series:
+            if self.by_person:
+                return self.sample.per_person(source, self.unit, "value")
+            return self.sample.per_trip(source)
+
         return Units(
-            ("trip", "trips"),
-            lambda source: self.sample.per_trip(source),
-            lambda units: f"{self.spec.trip}: {listed(self.sample.trip_labels[units])}",
+            ("person", "people") if self.by_person else ("trip", "trips"),
+            lookup,
+            lambda units: f"{self.unit_labels.name}: {listed(self.unit_labels[units])}",
         )
 
     @property
     def nesting(self) -> ChoiceNesting:
         """Its relation to other models."""
-        return ChoiceNesting(self.structure, self.sample)
+        return ChoiceNesting(self.structure, self.sample, self.unit)
 
     @property
     def scenarios(self) -> ChoiceScenarios:
@@ -136,11 +195,10 @@ class ChoiceFamily:
         counted = None
         if self.data is not None:
             counted = Counted(
-                self.state, self.likelihood, np.arange(self.identity.nobs)
+                self.state, self.likelihood, self.unit, lambda: self.unit_labels
             )
-        return ChoicePart(
-            fit, self.structure, slice(0, len(fit.params)), counted
-        ), _Independence(fit)
+        choice = ChoicePart(fit, self.structure, slice(0, len(fit.params)), counted)
+        return choice, Part() if self.by_person else _Independence(fit)
 
     def segments(self, sources: list[Any]) -> tuple[list[Any], list[Segment]]:
         """Segments of the trips."""
@@ -156,6 +214,9 @@ class ChoiceFamily:
             "Utility": spec.formula,
             "Modes": listed(self.structure.modes, 20),
             "Nests": "; ".join(nests),
+            "Space": "money" * (spec.space == "money"),
+            "Scale": spec.scale or "",
+            "Random": "; ".join(f"{key}: {how}" for key, how in spec.random.items()),
             "Trips": f"{self.identity.nobs:,} ({dropped} dropped)",
             "Units": f"{spec.time_unit} and money per trip"
             if spec.time
@@ -166,8 +227,8 @@ class ChoiceFamily:
         return {name: text for name, text in facts.items() if text}
 
     def predictor(self, data: Any, which: str | None) -> Predictor:
-        """Probabilities, for new trips or for those of the fit."""
-        require_option("which", which or "probabilities", ["probabilities"])
+        """Probabilities or logsums, for new trips or for those of the fit."""
+        require_option("which", which or "probabilities", ["probabilities", "logsum"])
         found: design.Alternatives
         if data is None:
             found = self.sample
@@ -185,10 +246,12 @@ class ChoiceFamily:
 
         kernel = self.structure.kernel_for(len(found.modes))
 
+        def means(params: Floats) -> tuple[Floats, Floats]:
+            return found.trips.averaged(kernel, *self.structure.utility.support(params))
+
         def predict(params: Floats) -> Floats:
-            log_p, _ = found.trips.choice(kernel, params)
             predicted = blank.copy()
-            predicted[rows] = np.exp(log_p[found.trips.mode, found.trips.trip])
+            predicted[rows] = means(params)[0][found.trips.mode, found.trips.trip]
             return predicted
 
         def weights() -> pd.Series:
@@ -196,8 +259,22 @@ class ChoiceFamily:
                 return pd.Series(self.sample.weights[found.trips.trip], index)
             return survey_weights(data, self.spec.weights)
 
+        if which != "logsum":
+            label = partial(pd.Series, index=index, name="probability")
+            return Predictor(predict, label, weights)
+        trips = found.trip_labels.rename(self.spec.trip)
+        everyone = trips if data is None else categories(data[self.spec.trip])[1]
+        places = positions_in(trips, pd.Series(everyone))
+        first = rows[np.unique(found.trips.trip, return_index=True)[1]]
+
+        def by_trip(values: Floats) -> Floats:
+            return np.append(values, np.nan)[places]
+
+        label = partial(pd.Series, index=everyone.rename(self.spec.trip), name="logsum")
         return Predictor(
-            predict, partial(pd.Series, index=index, name="probability"), weights
+            lambda params: by_trip(means(params)[1]),
+            label,
+            lambda: label(by_trip(weights().to_numpy()[first])),
         )
 
     def with_choices(self, modes: Ints) -> pd.DataFrame:
@@ -213,7 +290,22 @@ class ChoiceFamily:
 
     def simulate(self, params: Floats, rng: np.random.Generator) -> pd.DataFrame:
         """The rows in use, with new choices."""
-        return self.with_choices(draw_modes(self.state.probabilities(params), rng))
+        shape = len(self.structure.utility.random), self.unit.max() + 1
+        inputs = self.structure.utility.drawn(params, rng.standard_normal(shape))
+        return self.choices_at(inputs[:, self.unit], rng)
+
+    def choices_at(self, inputs: Floats, rng: np.random.Generator) -> pd.DataFrame:
+        """The same, given the utility's inputs on each trip."""
+        trips, own = self.sample.trips, self.structure.utility.coefficients(inputs)
+        pairs = zip(trips.design, own, strict=False)
+        values = sum(x * beta[trips.trip] for x, beta in pairs) * trips.scales(
+            own[:, 0]
+        )
+        with np.errstate(all="ignore"):
+            log_p, _ = self.structure.kernel.log_probabilities(
+                own[:, 0], trips.by_mode(values, -np.inf)
+            )
+        return self.with_choices(draw_modes(np.exp(log_p), rng))
 
     @property
     def sample(self) -> design.Sample:

@@ -1,13 +1,9 @@
-"""Choice kernels: the log probability of the chosen mode, and its derivatives.
-
-A new kernel, such as a mixed logit, needs only the two methods of `Logit`.
-"""
+"""Choice kernels: the log probability of the chosen mode, and its derivatives."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp
 
 from tumodels._arrays import Floats, Ints
 from tumodels._search.likelihood import OutsideDomain
@@ -19,7 +15,8 @@ class TripBlock:
 
     `differences` is the rival's design less the chosen mode's: column, slot, trip.
     Working from the chosen mode keeps ``1 - P`` accurate as P nears 1. `closed`
-    is minus infinity for an empty slot and 0 otherwise.
+    is minus infinity for an empty slot and 0 otherwise. `scaling` has the columns of
+    the scale formula, by trip.
     """
 
     trips: slice
@@ -27,6 +24,7 @@ class TripBlock:
     closed: Floats
     rivals: Ints
     chosen: Ints
+    scaling: Floats
 
     def advantages(self, beta: Floats) -> Floats:
         """Each rival's utility less the chosen mode's; 0 in an empty slot."""
@@ -41,6 +39,13 @@ class ChoiceTerms:
     log_p: Floats
     gradient: Floats
     curvature: Callable[[Floats], Floats]
+
+
+@np.errstate(all="ignore")
+def _log_sum(utilities: Floats) -> Floats:
+    """``log(sum(exp(u)))`` over the first axis; scipy's takes five times as long."""
+    top = utilities.max(axis=0, initial=-1e300)
+    return top + np.log(np.exp(utilities - top).sum(axis=0))
 
 
 def _against_chosen(utilities: Floats) -> tuple[Floats, Floats]:
@@ -83,7 +88,7 @@ class Logit:
         self, params: Floats, utilities: Floats
     ) -> tuple[Floats, Floats]:
         """Log P of every mode, and the logsum, from utilities by mode and trip."""
-        log_sum = logsumexp(utilities, axis=0)
+        log_sum = _log_sum(utilities)
         return utilities - log_sum, log_sum
 
 
@@ -162,13 +167,8 @@ class NestedLogit(Logit):
         lambdas[lambdas <= 0] = np.nan
         scaled = utilities / lambdas[self.nest_of, None]
         inclusive = np.array(
-            [
-                logsumexp(
-                    np.where(self.nest_of[:, None] == nest, scaled, -np.inf), axis=0
-                )
-                for nest in range(len(lambdas))
-            ]
+            [_log_sum(scaled[self.nest_of == nest]) for nest in range(len(lambdas))]
         )
-        log_sum = logsumexp(lambdas[:, None] * inclusive, axis=0)
+        log_sum = _log_sum(lambdas[:, None] * inclusive)
         within = (lambdas[:, None] - 1) * np.nan_to_num(inclusive, nan=np.nan, neginf=0)
         return scaled + within[self.nest_of] - log_sum, log_sum

@@ -7,6 +7,8 @@ import numpy as np
 
 from tumodels._arrays import Floats
 from tumodels._mode_choice.kernels import Logit, TripBlock
+from tumodels._mode_choice.panels import ScaledLogit
+from tumodels._mode_choice.utility import Utility
 from tumodels._search.coordinates import Chart
 from tumodels._search.likelihood import Edge, Evaluation, Likelihood
 from tumodels._search.newton import improved, maximise
@@ -17,16 +19,21 @@ _SMALLEST_LAMBDA = 1e-4
 class ChoiceLikelihood(Likelihood):
     """The log probability of each trip's chosen mode."""
 
-    def __init__(self, kernel: Logit, blocks: list[TripBlock], weights: Floats) -> None:
-        self.kernel, self.blocks, self.weights = kernel, blocks, weights
-        self.n_columns = len(blocks[0].differences)
-        self.size = self.n_columns + kernel.n_nests
+    def __init__(
+        self, utility: Utility, kernel: Logit, blocks: list[TripBlock], weights: Floats
+    ) -> None:
+        self.utility, self.blocks, self.weights = utility.unmixed(), blocks, weights
+        self.kernel = kernel if utility.is_linear else ScaledLogit(utility)
+        self.n_columns, self.size = utility.n_columns, utility.size
         self.gram = np.zeros((self.n_columns, self.n_columns))
-        largest = np.zeros(self.n_columns)
+        largest = np.zeros(self.n_columns + utility.n_scaling)
         for block in blocks:
             flat = block.differences.reshape(self.n_columns, -1)
             self.gram += flat @ flat.T
-            largest = np.maximum(largest, np.abs(flat).max(axis=1, initial=0))
+            sizes = [np.abs(x).max(axis=1, initial=0) for x in (flat, block.scaling)]
+            largest = np.maximum(largest, np.concatenate(sizes))
+        self.gram = self.gram[np.ix_(utility.columns, utility.columns)]
+        largest[: self.n_columns] = largest[utility.columns]
         self._column_scale = 1 / np.where(largest > 0, largest, 1)
 
     def contributions(self, params: Floats) -> Floats:
@@ -48,11 +55,21 @@ class ChoiceLikelihood(Likelihood):
         return total
 
     def chart(self, params: Floats) -> Chart:
-        """Coefficients as they are, and each lambda in its logarithm."""
-        lambdas = params[self.n_columns :]
-        growth = np.diag(np.append(np.zeros(self.n_columns), 1 / lambdas))
-        scale = np.append(self._column_scale, lambdas)
-        return Chart(params, growth, np.zeros(self.size, dtype=bool), scale)
+        """Coefficients as they are; lambdas and the scale of money in logarithms."""
+        first, last = len(self._column_scale), self.n_columns - 1
+        scale, logs = np.append(self._column_scale, params[first:]), np.zeros(self.size)
+        logs[first:] = 1 / params[first:]
+        if self.utility.cost is not None and params[last]:
+            scale[:last] /= abs(params[last])
+            scale[last], logs[last] = abs(params[last]), 1 / params[last]
+        return Chart(params, np.diag(logs), np.zeros(self.size, dtype=bool), scale)
+
+    def typical_sizes(self, params: Floats) -> Floats:
+        """The coefficients that would move the utilities of a usual trip by about 1."""
+        sizes = np.sqrt(len(self.weights) / self.gram.diagonal().clip(1e-300))
+        if self.utility.cost is not None:
+            sizes[:-1] /= abs(params[self.n_columns - 1])
+        return sizes
 
     def spread(self, params: Floats) -> Floats:
         """Random starts stray by about half of each coefficient."""
@@ -61,15 +78,30 @@ class ChoiceLikelihood(Likelihood):
     def edges(self, params: Floats) -> list[Edge]:
         """A nest whose modes have become perfect substitutes."""
         text = "lambda has fallen to 0. Remove the nest, or merge its modes."
-        nests = range(self.n_columns, self.size)
+        nests = range(len(self._column_scale), self.size)
         return [Edge([i], text) for i in nests if params[i] < _SMALLEST_LAMBDA]
 
     def starting_values(self, known: Mapping[int, float]) -> Floats:
         """Zeros for a logit, which is concave; the logit's estimates for nests."""
-        params = np.append(np.zeros(self.n_columns), np.ones(self.kernel.n_nests))
+        utility, count = self.utility, self.n_columns
+        params = np.where(np.arange(self.size) < len(self._column_scale), 0.0, 1.0)
+        if utility.cost is not None:
+            logit = self._logit(self.blocks, count)
+            beta = improved(logit, np.zeros(count), np.arange(count))
+            params[:count] = utility.arranged(beta)
+            params[count - 1] = params[count - 1] or 1.0
+            params[: count - 1] /= params[count - 1]
         params[list(known)] = list(known.values())
-        free = np.setdiff1d(np.arange(self.n_columns), list(known))
-        return improved(self, params, free) if self.kernel.n_nests else params
+        free = np.setdiff1d(np.arange(count), list(known))
+        return improved(self, params, free) if self.size > count else params
+
+    def _logit(self, blocks: list[TripBlock], count: int) -> "ChoiceLikelihood":
+        none = self.utility.of_nests[:0]
+        utility = replace(
+            self.utility, n_columns=count, cost=None, n_scaling=0, of_nests=none
+        )
+        blocks = [replace(block, scaling=block.scaling[:0]) for block in blocks]
+        return ChoiceLikelihood(utility, Logit(), blocks, self.weights)
 
     def null_value(self) -> float:
         """With a constant for each mode but the first."""
@@ -83,5 +115,5 @@ class ChoiceLikelihood(Likelihood):
             )
             for b in self.blocks
         ]
-        null = ChoiceLikelihood(Logit(), blocks, self.weights)
+        null = self._logit(blocks, int(last))
         return maximise(null, np.zeros(last), np.arange(last)).evaluation.value

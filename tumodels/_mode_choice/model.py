@@ -12,7 +12,7 @@ from tumodels._mode_choice.specification import Specification
 
 
 class ModeChoiceModel(Model[ModeChoiceResults]):
-    """A multinomial or nested logit over the modes available on each trip.
+    """A multinomial, nested or mixed logit over the modes available on each trip.
 
     Build it with `from_formula`.
 
@@ -49,6 +49,11 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
         weights: str | None = None,
         missing: str = "drop",
         person: str | None = None,
+        random: Mapping[str, str] | None = None,
+        correlated: bool | Sequence[str] = False,
+        space: str = "preference",
+        scale: str | None = None,
+        common_lambda: bool = False,
     ) -> Self:
         """Build the model from a table with a row per trip and mode.
 
@@ -83,6 +88,21 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
         person : str, optional
             Column of who made each trip. The default covariance, the tests and the
             bootstrap then work over people; ``nobs`` still counts trips.
+        random : dict, optional
+            Terms or coefficients, each mapped to ``"normal"``, ``"lognormal"`` or
+            ``"-lognormal"``. A draw belongs to a person, or to a trip if there is no
+            `person`. The name stays for the mean, of the log of the size if
+            lognormal, and ``sd_<name>`` is added.
+        correlated : bool or list of str
+            Whether the random coefficients are correlated, or which of them.
+        space : {"preference", "money"}
+            ``"money"`` makes utility ``scale * (x'b - cost)``, so that the
+            coefficients are in money. ``"scale"`` may be a key of `random`.
+        scale : str, optional
+            A formula such as ``"~ C(source)"``. Utility is multiplied by the
+            exponential of its terms, with the coefficients ``scale:<column>``.
+        common_lambda : bool
+            One parameter, ``lambda``, for all nests.
 
         Returns
         -------
@@ -106,6 +126,11 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
             weights=weights,
             missing=missing,
             person=person,
+            random=random,
+            correlated=correlated,
+            space=space,
+            scale=scale,
+            common_lambda=common_lambda,
         )
         source = Source.of(data, subset, repeatable=False)
         return cls(ChoiceFamily(*design.build(spec, source)).checked())

@@ -19,14 +19,19 @@ class ChoiceNesting:
 
     structure: Structure
     sample: Sample
+    unit: Ints
 
     def difference(self, other: Any) -> str:
         """How the other's rows or outcomes differ; empty if they do not."""
         found = self.choices_difference(other)
         if not found and not np.allclose(
-            self.sample.weights, other.sample.weights[self.places_in(other)]
+            self.sample.weights, other.sample.weights[self.trips_in(other)]
         ):
             return "the models weight the rows differently."
+        if not found and self.structure.spec.random and other.structure.spec.random:
+            pairs = np.unique([self.unit, other.unit[self.trips_in(other)]], axis=1)
+            if not pairs.shape[1] == self.unit.max() + 1 == other.unit.max() + 1:
+                return "the models give the trips to different people."
         return found
 
     def choices_difference(self, other: Any) -> str:
@@ -34,7 +39,7 @@ class ChoiceNesting:
         ours, theirs = self.sample, other.sample
         if (
             len(self.sample.weights) != len(other.sample.weights)
-            or (self.places_in(other) < 0).any()
+            or (self.trips_in(other) < 0).any()
         ):
             return (
                 f"the models use different rows ({len(self.sample.weights):,} and "
@@ -46,44 +51,105 @@ class ChoiceNesting:
             return "the models explain different outcomes: their modes differ."
         order = [other.structure.modes.index(mode) for mode in self.structure.modes]
         table = theirs.trips.by_mode(other.sample.endog, -1)[order][
-            :, self.places_in(other)
+            :, self.trips_in(other)
         ]
         if not np.array_equal(ours.trips.by_mode(self.sample.endog, -1), table):
             return "the models explain different outcomes: choices or choice sets."
         return ""
 
     def places_in(self, other: Any) -> Ints:
-        """Where each unit stands among the other's."""
+        """Where each unit stands among the other's; a person, by one of their trips."""
+        places = np.empty(self.unit.max() + 1, np.intp)
+        places[self.unit] = other.unit[self.trips_in(other)]
+        return places
+
+    def trips_in(self, other: Any) -> Ints:
+        """Where each trip stands among the other's."""
         return positions_in(
             other.sample.trip_labels, pd.Series(self.sample.trip_labels)
         )
 
+    def _coefficients(self, other: Any, theirs: Floats) -> Floats:
+        """Those that come closest to the other's; NaN if they give other utilities."""
+        structure, trips, utility = (
+            self.structure,
+            self.sample.trips,
+            self.structure.utility,
+        )
+        order = [other.structure.modes.index(mode) for mode in structure.modes]
+        place, size = self.trips_in(other), len(other.sample.trips.design)
+        scales = other.sample.trips.scales(theirs) * np.ones(len(trips.trip))
+        logs = np.log(scales)[other.sample.chosen_row[place]][trips.trip]
+        scaling = least_squares(np.vstack([trips.scaling, np.ones(len(logs))]), logs)[
+            :-1
+        ]
+        target = other.sample.trips.utilities(theirs)[order][
+            trips.mode, place[trips.trip]
+        ]
+        target /= np.exp(scaling @ trips.scaling)
+        beta, free = np.zeros(utility.n_columns), utility.columns
+        if utility.cost is None:
+            held = {
+                i: v
+                for i, v in structure.layout.held.items()
+                if i < len(beta) and i not in utility.skewed
+            }
+            beta[list(held)], free = list(held.values()), np.setdiff1d(free, list(held))
+        own = self.sample.chosen_row[trips.trip]
+        target, columns = target - target[own], trips.design - trips.design[:, own]
+        beta[free] = least_squares(columns[free], target - beta @ columns)
+        if not np.allclose(
+            beta @ columns, target, rtol=0, atol=1e-7 * np.abs(target).max()
+        ):
+            beta[:] = np.nan
+        nests = map(frozenset, other.structure.spec.nests.values())
+        first = size + other.structure.utility.n_scaling
+        lambdas = dict(zip(nests, theirs[first:], strict=True))
+        ours = [frozenset(modes) for modes in structure.spec.nests.values()]
+        found = [lambdas.get(modes, 1.0) for modes in ours]
+        if structure.spec.common_lambda:  # a nest of one mode has any lambda
+            found = [v for v, m in zip(found, ours, strict=True) if len(m) > 1][
+                :1
+            ] * len(ours)
+        return np.concatenate([beta, scaling, found or np.ones(len(ours))])
+
+    def effects_in(self, other: Any) -> list[int | None]:
+        """For each random coefficient, the other's of the same column, if any."""
+
+        def keys(structure: Structure) -> list[Any]:
+            utility, names = structure.utility, structure.encoder.names
+            columns = utility.columns[utility.random]
+            return [
+                (names[c], bool(s)) for c, s in zip(columns, utility.signs, strict=True)
+            ]
+
+        theirs = keys(other.structure)
+        return [theirs.index(k) if k in theirs else None for k in keys(self.structure)]
+
     def embed(self, other: Any, params: Floats) -> Floats:
         """The parameters at which this model comes closest to the other."""
-        order = [other.structure.modes.index(mode) for mode in self.structure.modes]
-        sample, trips = self.sample, self.sample.trips
-        target = other.sample.trips.utilities(params)[order][
-            trips.mode, self.places_in(other)[trips.trip]
-        ]
-        own = sample.chosen_row[trips.trip]
+        ours, theirs = self.structure.utility, other.structure.utility
         embedded = np.zeros(len(self.structure.layout.names))
-        embedded[list(self.structure.layout.held)] = list(
-            self.structure.layout.held.values()
+        coefficients = self._coefficients(other, theirs.coefficients(params))
+        embedded[: ours.size] = ours.inputs_for(coefficients)
+        places, correlations = (
+            self.effects_in(other),
+            theirs.loadings.correlations(params),
         )
-        size = len(trips.design)
-        target = target - embedded[:size] @ trips.design
-        free = self.structure.layout.free[self.structure.layout.free < size]
-        columns = trips.design[free]
-        embedded[free] = least_squares(columns - columns[:, own], target - target[own])
-        first = len(other.sample.trips.design)
-        lambdas = dict(
-            zip(
-                map(frozenset, other.structure.spec.nests.values()),
-                params[first:],
-                strict=True,
-            )
-        )
-        embedded[size:] = [
-            lambdas.get(frozenset(m), 1.0) for m in self.structure.spec.nests.values()
+        spreads = params[theirs.loadings.deviations]
+        units = [
+            1.0
+            if side.cost is None
+            else side.tastes(p[: side.size, None])[side.n_columns - 1, 0]
+            for side, p in ((theirs, params), (ours, embedded))
         ]
-        return embedded
+        for i, j in enumerate(places):
+            unit = 1 if ours.signs[i] else units[0] / units[1]
+            embedded[ours.loadings.deviations[i]] = (
+                0 if j is None else spreads[j] * unit
+            )
+        for (i, j), position in ours.loadings.pairs.items():
+            if None not in (places[i], places[j]):
+                embedded[position] = correlations[places[i], places[j]]
+        lost = np.delete(spreads, [j for j in places if j is not None])
+        return embedded + (np.nan if lost.any() else 0)

@@ -5,10 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from tumodels._arrays import Seed
 from tumodels._base.kinds import fit_of, method
+from tumodels._fit.intervals import intervals
 from tumodels._fit.review import caveats
+from tumodels._messages import listed, require_option
+from tumodels._mode_choice.individuals import individual_coefficients
 from tumodels._mode_choice.part import ChoicePart
 from tumodels._report.frame import ResultFrame, result_frame
+from tumodels._values.means import STATISTICS, ValueTable
 from tumodels.exceptions import SpecificationError
 
 
@@ -50,10 +55,68 @@ def mode_shares(choice: ChoicePart) -> ResultFrame:
     return result_frame(frame, [note, *caveats(choice.fit, errors=False)])
 
 
+def wtp(
+    choice: ChoicePart,
+    attribute: Any,
+    *,
+    statistic: str = "mean",
+    method: str = "delta",
+    alpha: float = 0.05,
+    nrep: int | None = None,
+    seed: Seed = None,
+    n_jobs: int = 1,
+) -> ResultFrame:
+    """The willingness to pay for one more unit of an attribute.
+
+    It is minus the utility's derivative in the attribute over that in the cost, so
+    it is below 0 for something that people dislike.
+
+    Parameters
+    ----------
+    attribute : str
+        A numeric column of the utility.
+    statistic, method, alpha, nrep, seed, n_jobs
+        As in ``values_of_time``, but with no ``"score"``.
+
+    Returns
+    -------
+    ResultFrame
+        By mode: ``estimate``, ``std_err``, ``ci_lower`` and ``ci_upper``.
+    """
+    require_option("statistic", statistic, STATISTICS)
+    savings, fit = choice.state.savings, choice.fit
+    slopes = savings.attribute(attribute)
+    ratios = {mode: savings.price(mode, slopes, -1) for mode in savings.cost}
+    found = [choice.quantity("WTP", r, m, None) for m, r in ratios.items() if r]
+    if not found:
+        raise SpecificationError(
+            " ".join(savings.refusals.values())
+            or f"No mode's utility has both {attribute!r} and a cost. Name the cost's "
+            "column with cost= when you build the model."
+        )
+    table = ValueTable.build(found, statistic=statistic)
+    table.means = [mean.anchored(fit.params) for mean in table.means]
+    index = pd.Index([quantity.mode for quantity in found], name="mode")
+    frame, notes, counts = intervals(
+        fit, table.estimates, index, method, alpha, nrep, seed, n_jobs
+    )
+    medians = [str(q.mode) for q in found if not q.has_mean and statistic == "mean"]
+    notes = [
+        " ".join(
+            [f"{STATISTICS[statistic]} money for one more unit of {attribute}.", *notes]
+        ),
+        *[f"The median stands for {listed(medians, 20)}: there is no mean."]
+        * bool(medians),
+    ]
+    return result_frame(frame, notes + caveats(fit), **counts)
+
+
 class ChoiceOutputs:
     """Values of travel time savings, shares and measures of fit."""
 
     mode_shares = method(mode_shares, choice_part)
+    wtp = method(wtp, choice_part)
+    individual_coefficients = property(method(individual_coefficients, choice_part))
 
     @property
     def vtts(self) -> pd.Series:

@@ -2,28 +2,54 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 
 from tumodels._arrays import Floats, Ints
 from tumodels._fit.family import Fit, Part, still_there
+from tumodels._inference.covariance import delta_errors
+from tumodels._integration.likelihood import Integrated
 from tumodels._messages import counted, listed
 from tumodels._mode_choice import doubts
 from tumodels._mode_choice.likelihood import ChoiceLikelihood
+from tumodels._mode_choice.ratios import Ratio
 from tumodels._mode_choice.specification import Structure
 from tumodels._mode_choice.state import TripState
 from tumodels._values.means import Quantity, ValueTable
+from tumodels.exceptions import SpecificationError
 
 
 @dataclass(frozen=True)
 class Counted:
-    """Trips as a model counts them: each one's unit, and its weight."""
+    """Trips as a model counts them: each one's unit and weight. Units have `labels`."""
 
     state: TripState
     likelihood: ChoiceLikelihood
     units: Ints
+    labels: Callable[[], pd.Index]
+
+
+@dataclass(frozen=True)
+class _Spanned:
+    """A ratio's `Distribution`, in a model where its parameters are a `span`."""
+
+    ratio: Ratio
+    span: slice
+    has_mean: bool
+
+    def squares(self, params: Floats) -> Floats:
+        return self.ratio.moment(params[self.span], 2)
+
+    def below(self, params: Floats, value: float) -> Floats:
+        return self.ratio.below(params[self.span], value)
+
+    def quantile(self, params: Floats, shares: Floats, level: float) -> float:
+        return self.ratio.quantile(params[self.span], shares, level)
+
+    def draw(self, params: Floats, rng: np.random.Generator) -> Floats:
+        return self.ratio.draw(params[self.span], rng)
 
 
 @dataclass(frozen=True)
@@ -55,29 +81,43 @@ class ChoicePart(Part):
         """The estimates of the utility."""
         return self.fit.params[self.span]
 
+    @property
+    def coefficients(self) -> Floats:
+        """The coefficients, with each random one at its median."""
+        return self.structure.utility.coefficients(self.params)
+
+    @property
+    def mixture(self) -> Integrated:
+        """The likelihood of a model with random coefficients."""
+        if not self.structure.spec.random:
+            raise SpecificationError(
+                "This model has no random coefficients. Name some with random=."
+            )
+        return cast(Integrated, self.fit.observations.likelihood)
+
+    def quantity(self, kind: str, ratio: Ratio, mode: int, component: Any) -> Quantity:
+        """A ratio on one mode's trips, as a value of the fit."""
+        trips = self.state.sample.trips.trip[ratio.top.rows]
+        units, has_mean = self.counted.units[trips], ratio.has_mean(self.params)
+        compute = ratio.moment if has_mean else ratio.central
+        return Quantity(
+            kind,
+            lambda params: compute(params[self.span]),
+            self.fit.observations.likelihood.weights[units],
+            trips,
+            units,
+            self.structure.modes[mode],
+            component,
+            _Spanned(ratio, self.span, has_mean) if ratio.is_random else None,
+        )
+
     def quantities(self, at: str) -> list[Quantity]:
         """Each mode's VTTS."""
-        savings, units = self.state.savings, self.counted.units
-        survey_weights = self.fit.observations.likelihood.weights[units]
-
-        def vtts(mode: int, name: Any, params: Floats) -> Floats:
-            return savings.vtts(mode, name, params[self.span])
-
-        quantities = []
-        for (mode, name), slope in savings.time.items():
-            trips = self.state.sample.trips.trip[slope.rows]
-            quantities.append(
-                Quantity(
-                    "VTTS",
-                    partial(vtts, mode, name),
-                    survey_weights[trips],
-                    trips,
-                    units[trips],
-                    self.structure.modes[mode],
-                    savings.component(name),
-                )
-            )
-        return quantities
+        savings = self.state.savings
+        return [
+            self.quantity("VTTS", ratio, mode, savings.component(name))
+            for (mode, name), ratio in savings.vtts.items()
+        ]
 
     def _vtts(self) -> dict[tuple[Any, Any], float]:
         quantities = self.quantities("predicted")
@@ -96,6 +136,9 @@ class ChoicePart(Part):
 
     def _rho_squared(self) -> float:
         equal = np.log(self.state.trips.sizes) @ self.weights
+        if self.structure.spec.random:
+            own = self.mixture.integrals(self.fit.params) @ self.mixture.weights
+            return float(1 + own / equal)
         return float(1 + self.counted.likelihood.value(self.params) / equal)
 
     def _no_value(self) -> str:
@@ -124,10 +167,8 @@ class ChoicePart(Part):
     def asides(self) -> list[str]:
         """Nests that are odd."""
         structure, notes = self.structure, []
-        first = len(structure.encoder.columns)
-        for name, value in zip(
-            structure.layout.names[first:], self.params[first:], strict=True
-        ):
+        for position in np.unique(structure.utility.of_lambdas):
+            name, value = structure.layout.names[position], self.params[position]
             if not 0 < value <= 1:
                 notes.append(
                     f"{name} = {value:.3f} lies outside (0, 1]. So the nest does not "
@@ -140,7 +181,7 @@ class ChoicePart(Part):
         structure = self.structure
         notes = structure.omitted.notes(structure.encoder, structure.spec.mode)
         savings = self.state.savings
-        for mode in dict.fromkeys(mode for mode, _ in savings.time):
+        for mode in dict.fromkeys(mode for mode, _ in savings.vtts):
             count = len(savings.rows[mode]) - len(savings.cost[mode].rows)
             if count:
                 notes.append(
@@ -158,18 +199,44 @@ class ChoicePart(Part):
         notes += [
             f"No VTTS from {name!r}: {why}" for name, why in savings.refusals.items()
         ]
-        return notes
+        return notes + self.table_notes()
+
+    def table_notes(self) -> list[str]:
+        """How to read the parameters of a lognormal."""
+        names = [self.structure.layout.names[i] for i in self.structure.utility.skewed]
+        note = (
+            f"{listed(names, 20)}: lognormal, so the estimate and its sd are those of "
+            "the log of the coefficient's size."
+        )
+        return [note] * bool(names)
 
     def _error_of(self, gradient: Floats) -> float:
-        full = np.zeros(len(self.fit.params))
-        full[self.span] = gradient
-        return self.fit.error(full)
+        utility = self.structure.utility
+        if utility.is_linear and not len(utility.random):
+            full = np.zeros(len(self.fit.params))
+            full[self.span] = gradient
+            return self.fit.error(full)
+        slopes = self.fit.gradient(
+            lambda p: gradient @ utility.coefficients(p[self.span])
+        )
+        return float(delta_errors(slopes, self.fit.covariance))
+
+    def _no_mean(self) -> list[str]:
+        names = [q.label for q in self.quantities("predicted") if not q.has_mean]
+        text = (
+            f"The median stands for {listed(names, 20)}, since the cost coefficient "
+            "is 0 "
+            "for some people, so that the ratio has no mean. That is so with a normal "
+            'cost, or a lognormal with a shift of the other sign. Use "-lognormal", or '
+            'space="money".'
+        )
+        return [text] * bool(names)
 
     def doubts(self) -> list[str]:
         """Separation, and times or costs with the wrong effect."""
         state, params, weights = (
             self.state,
-            self.params,
+            self.coefficients,
             self.weights,
         )
         first = self.span.start
@@ -178,10 +245,17 @@ class ChoicePart(Part):
             for i in self.fit.estimates.moving
         )
         texts = (
-            doubts.runaway_causes(state)
+            doubts.runaway_causes(
+                state,
+                [
+                    i - first
+                    for i in self.fit.estimates.moving
+                    if self.fit.params[i] < 0
+                ],
+            )
             if running and self.fit.estimates.status == "runaway"
             else []
         )
         texts += doubts.wrong_times(state, params, weights)
         texts += doubts.wrong_costs(state, params, weights, self._error_of)
-        return texts
+        return texts + (self._no_mean() if self.structure.spec.random else [])

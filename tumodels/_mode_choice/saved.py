@@ -12,7 +12,7 @@ Record = dict[str, Any]
 
 _ARGUMENTS = """
     formula trip mode time split_time cost time_unit available nests fixed weights
-    missing person
+    missing person random correlated space scale common_lambda
 """
 
 
@@ -33,6 +33,7 @@ def write(
         ),
         "modes": structure.modes,
         "columns": schema.write_columns(structure.encoder),
+        "scaling": schema.write_columns(structure.scaling),
         "omitted": {
             "columns": schema.write_columns(omitted.encoder),
             "relations": omitted.relations,
@@ -51,7 +52,8 @@ def read(record: Record, outside: Mapping[str, Any]) -> tuple[Structure, Sample 
         gone["relations"],
         gone["empty"],
     )
-    structure = Structure(spec, variables, record["modes"], encoder, omitted)
+    scaling = schema.read_columns(record.get("scaling", []), factors)
+    structure = Structure(spec, variables, record["modes"], encoder, omitted, scaling)
     if record["data"] is None:
         return (structure, record["nobs"])
     data = schema.read_data(record["data"], variables.namespace)

@@ -1,6 +1,5 @@
 """The derivatives of utility in time and cost, and the VTTS that they give."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -8,33 +7,11 @@ import numpy as np
 
 from tumodels._arrays import Floats, Ints
 from tumodels._formulas.expression import NoSlope
-from tumodels._formulas.slopes import VERTICAL
+from tumodels._messages import suggestion
 from tumodels._mode_choice.design import Alternatives
+from tumodels._mode_choice.ratios import Ratio, Slope
 from tumodels._mode_choice.specification import Structure
-
-
-@dataclass(frozen=True)
-class Slope:
-    """The derivative of one mode's design in an attribute, on some of its rows.
-
-    `values` covers the design columns at `positions`. It has a single column when
-    the derivative is the same on every row, as in a linear utility.
-    """
-
-    positions: list[int]
-    values: Floats
-    rows: Ints
-
-    @classmethod
-    def of(cls, positions: list[int], values: Floats, rows: Ints) -> "Slope":
-        """From the derivative on all rows of the table."""
-        own = values.take(rows, axis=1)
-        same = (own == own[:, :1]).all()
-        return cls(positions, own[:, :1].copy() if same else own, rows)
-
-    def at(self, params: Floats) -> Floats:
-        """The marginal utility."""
-        return params[self.positions] @ self.values
+from tumodels.exceptions import SpecificationError
 
 
 class Savings:
@@ -49,15 +26,13 @@ class Savings:
         self.columns, spec = alternatives.columns(structure), structure.spec
         #: By mode, on the rows where utility depends on the cost.
         self.cost: dict[int, Slope] = {}
-        #: By mode and time, on the same rows.
-        self.time: dict[tuple[int, Any], Slope] = {}
         if spec.cost is not None:
-            positions, values = self._slopes(spec.cost)
+            positions, values = self.slopes(spec.cost)
             paying: Any = values.any(axis=0)
             for mode, rows in enumerate(self.rows):
                 if paying[rows].any():
                     self.cost[mode] = Slope.of(positions, values, rows[paying[rows]])
-        times = {name: self._slopes(name) for name in spec.time}
+        times = {name: self.slopes(name) for name in spec.time}
         #: By time and mode, on all of the mode's rows.
         self.durations = {
             name: {
@@ -67,13 +42,22 @@ class Savings:
             }
             for name, found in times.items()
         }
-        for mode, cost in self.cost.items():
-            for name, found in times.items():
-                slope = self.durations[name][mode]
-                if len(cost.rows) < len(slope.rows):
-                    slope = Slope.of(*found, cost.rows)
-                if slope.values.any():
-                    self.time[mode, name] = slope
+        #: The VTTS in money per hour, by mode and time.
+        self.vtts = {
+            (mode, name): ratio
+            for mode in self.cost
+            for name, found in times.items()
+            if (ratio := self.price(mode, found, spec.reading.per_hour))
+        }
+
+    def price(
+        self, mode: int, slopes: tuple[list[int], Floats], factor: float
+    ) -> Ratio | None:
+        """Some slopes over that of the cost, on a mode's paying rows; None if 0."""
+        cost = self.cost[mode]
+        top = Slope.of(*slopes, cost.rows)
+        utility = self.structure.utility
+        return Ratio(utility, top, cost, factor) if top.values.any() else None
 
     @cached_property
     def rows(self) -> list[Ints]:
@@ -81,7 +65,8 @@ class Savings:
         trips = self.alternatives.trips
         return [np.flatnonzero(trips.mode == m) for m in range(trips.n_modes)]
 
-    def _slopes(self, name: Any) -> tuple[list[int], Floats]:
+    def slopes(self, name: Any) -> tuple[list[int], Floats]:
+        """The design columns that move with a data column, and their derivatives."""
         encoder = self.structure.encoder
         positions = encoder.varying_with(name)
         try:
@@ -96,19 +81,24 @@ class Savings:
             self.refusals[name] = str(error)
         return [], np.zeros((0, len(self.columns)))
 
+    def attribute(self, name: Any) -> tuple[list[int], Floats]:
+        """The `slopes` of a column that a user names."""
+        encoder = self.structure.encoder
+        if not encoder.varying_with(name):
+            known = filter(encoder.varying_with, self.structure.variables.columns)
+            raise SpecificationError(
+                f"{name!r} is not a numeric variable of the utility; for a category or "
+                f"a threshold, use scenario(). {suggestion(name, known)}"
+            )
+        return self.slopes(name)
+
     def component(self, name: Any) -> Any:
         """How a time appears in labels: not at all, unless there is a list of them."""
         return name if self.structure.spec.split_time else None
-
-    def vtts(self, mode: int, name: Any, params: Floats) -> Floats:
-        """The VTTS in money per hour, on each of the mode's paying rows or on all."""
-        per_hour = self.structure.spec.reading.per_hour
-        time, cost = self.time[mode, name].at(params), self.cost[mode].at(params)
-        return np.where(np.abs(cost) > VERTICAL**0.5, 0.0, per_hour * time / cost)
 
     def utility_of_money(self, params: Floats) -> Floats:
         """By row; 0 where utility does not depend on the cost."""
         money = np.zeros(len(self.columns))
         for slope in self.cost.values():
             money[slope.rows] = -slope.at(params)
-        return money
+        return money * self.alternatives.trips.scales(params)

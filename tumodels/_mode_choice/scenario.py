@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from tumodels._arrays import Floats
+from tumodels._arrays import Bools, Floats
 from tumodels._formulas.columns import Nudge
 from tumodels._formulas.expression import NoSlope
 from tumodels._messages import counted, listed
+from tumodels._mode_choice.mean_welfare import Welfare
 from tumodels._mode_choice.state import TripState
-from tumodels._mode_choice.welfare import Surplus
 from tumodels._values.comparison import Comparison, Driver, Outcomes, unused_columns
 from tumodels._values.means import label_of
 from tumodels.exceptions import DataError, SpecificationError
@@ -29,15 +29,22 @@ def mean_changes(
 
 
 def vtts_changes(
-    before: TripState, after: TripState, params: Floats, weights: Pair
+    before: TripState,
+    after: TripState,
+    params: Floats,
+    weights: Pair,
+    estimates: Floats,
 ) -> dict[tuple[Any, Any], tuple[float, float]]:
     """The VTTS on both sides, for the modes that both have."""
-    old, new = before.vtts(params, weights[0]), after.vtts(params, weights[1])
+    old, new = (
+        before.vtts(params, weights[0], estimates),
+        after.vtts(params, weights[1], estimates),
+    )
     return {key: (old[key], new[key]) for key in old if key in new}
 
 
 def report_trips(
-    comparison: Comparison, after: TripState, changes: Any, surplus: Surplus | None
+    comparison: Comparison, after: TripState, changes: Any, surplus: Welfare | None
 ) -> None:
     """Tell which trips have no mode left, and what else deserves a look."""
     structure, spec = after.structure, after.structure.spec
@@ -98,13 +105,15 @@ class ChoiceScenarios:
         weights = before.weights * after.possible, after.weights * after.possible
         surplus = None
         if "travel_cost" in before.attributes and not nudged:
-            surplus = Surplus(before, after, weights[1], estimates)
+            surplus = Welfare(before, after, weights[1], estimates)
 
         def outcomes(params: Floats) -> Outcomes:
             found = mean_changes(
                 before.expectations(params), after.expectations(params), weights
             )
-            for key, pair in vtts_changes(before, after, params, weights).items():
+            for key, pair in vtts_changes(
+                before, after, params, weights, estimates
+            ).items():
                 found[label_of("VTTS", *key)] = pair
             if surplus is not None:
                 gain = surplus(params) @ weights[1] / weights[1].sum()
@@ -119,21 +128,30 @@ class ChoiceScenarios:
         report_trips(comparison, after, trips, surplus)
         return comparison
 
-    def drivers(self) -> dict[str, Driver]:
-        """The changes that scale one mode's time or cost."""
-        base = self.base
+    def drivers(self, attributes: list[Any] | None = None) -> dict[str, Driver]:
+        """The changes that scale an attribute of one mode; by default time and cost."""
+        base, trips = self.base, self.base.trips
         spec, data = base.structure.spec, base.savings.columns
 
-        def scaled(name: Any, mode: int, factor: float) -> dict[str, Nudge]:
+        def scaled(name: Any, rows: Bools, factor: float) -> dict[str, Nudge]:
             if name in base.savings.refusals and not _within_trips(base, name):
                 raise NoSlope(base.savings.refusals[name])
-            return {
-                "trips": Nudge(name, np.where(base.trips.mode == mode, factor, 1.0))
-            }
+            if base.structure.scaling.using(name):
+                raise NoSlope(f"{name!r} is in the scale formula. Use scenario().")
+            return {"trips": Nudge(name, np.where(rows, factor, 1.0))}
 
-        return {
-            label_of(str(name), label): partial(scaled, name, mode)
-            for name in [*spec.time, *[spec.cost] * (spec.cost is not None)]
-            for mode, label in enumerate(base.found.modes)
-            if data.numbers(name)[base.savings.rows[mode]].any()
-        }
+        drivers: dict[str, Driver] = {}
+        roles = [*spec.time, *[spec.cost] * (spec.cost is not None)]
+        for name in roles if attributes is None else attributes:
+            if name not in roles:
+                base.savings.attribute(name)
+            values = data.numbers(name)
+            first = values[trips.row_of.max(axis=0)][trips.trip]
+            if name not in roles and (values == first).all():  # a trait of the trip
+                drivers[str(name)] = partial(scaled, name, trips.mode >= 0)
+                continue
+            for mode, label in enumerate(base.found.modes):
+                if values[base.savings.rows[mode]].any():
+                    own = partial(scaled, name, trips.mode == mode)
+                    drivers[label_of(str(name), label)] = own
+        return drivers

@@ -148,9 +148,8 @@ class TripState:
 
     def probabilities(self, params: Floats) -> Floats:
         """By mode and trip; 0 where no mode is left."""
-        return np.where(
-            self.possible, np.exp(self.trips.choice(self.kernel, params)[0]), 0.0
-        )
+        support = self.structure.utility.support(params)
+        return np.where(self.possible, self.trips.averaged(self.kernel, *support)[0], 0)
 
     def expectations(self, params: Floats) -> dict[str, Floats]:
         """By trip: each mode's probability, and the expected time and cost."""
@@ -161,16 +160,23 @@ class TripState:
             columns[label] = (probabilities * table).sum(axis=0)
         return columns
 
-    def vtts(self, params: Floats, weights: Floats) -> dict[tuple[Any, Any], float]:
-        """The mean VTTS by mode and time, over the trips with a weight."""
+    def vtts(
+        self, params: Floats, weights: Floats, estimates: Floats
+    ) -> dict[tuple[Any, Any], float]:
+        """The mean VTTS by mode and time, over the trips with a weight.
+
+        It is the median where there is no mean at the `estimates`.
+        """
         means = {}
-        for (mode, name), slope in self.savings.time.items():
+        for (mode, name), ratio in self.savings.vtts.items():
             # In the model's order, so that no change gives exactly the same sum.
-            trips, own = self.trips.trip[slope.rows], np.zeros(self.trips.n_trips)
+            trips, own = self.trips.trip[ratio.top.rows], np.zeros(self.trips.n_trips)
             own[trips] = weights[trips]
-            if own.any():
+            key = self.found.modes[mode], self.savings.component(name)
+            if own.any() and ratio.has_mean(estimates):
                 values = np.zeros(len(own))
-                values[trips] = self.savings.vtts(mode, name, params)
-                key = self.found.modes[mode], self.savings.component(name)
+                values[trips] = ratio.moment(params)
                 means[key] = float(values @ own / own.sum())
+            elif own.any():
+                means[key] = ratio.quantile(params, own[trips] / own.sum(), 0.5)
         return means

@@ -49,7 +49,9 @@ def _repriced(
     def added(params: Floats) -> Floats:
         table = np.zeros(rows.shape)
         table[cells] = params[positions] @ change
-        return table
+        return (
+            table * trips.by_mode(trips.scales(params)) if len(trips.scaling) else table
+        )
 
     return added
 
@@ -68,7 +70,7 @@ def _halving(state: TripState, rows: Bools, params: Floats) -> Floats:
     return rise * rows
 
 
-def _is_linear(state: TripState) -> bool:
+def is_linear(state: TripState) -> bool:
     """Whether each row's utility is a straight line in its cost."""
     structure, data = state.structure, state.savings.columns
     name = structure.spec.cost
@@ -89,7 +91,7 @@ def _is_linear(state: TripState) -> bool:
 
 
 class Surplus:
-    """The gain by trip, as a function of the parameters; NaN with a `refusal`.
+    """The gain by trip, as a function of the coefficients; NaN with a `refusal`.
 
     `beyond` is the share of the area that lies at costs above all those in the data.
     """
@@ -116,7 +118,7 @@ class Surplus:
         self.refusal = refusals.get(before.structure.spec.cost, "")
         if self.idle or self.refusal:
             return
-        if not (_is_linear(before) and _is_linear(after)):
+        if not (is_linear(before) and is_linear(after)):
             self.repriced = had & has & (self.old_cost != self.new_cost)
             self.leaving = had & ~has & (self._slopes(before, estimates) != 0)
             self.entering = has & ~had & (self._slopes(after, estimates) != 0)

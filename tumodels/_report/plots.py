@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 Axes: TypeAlias = "matplotlib.axes.Axes | None"
 Figure: TypeAlias = "matplotlib.figure.Figure"
 
+LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
+_SKEWED = 2  # how much further the top lies from the median than the bottom
 _MARKERS = "osD^v<>ph"
 _FILLS = ("black", "white", "0.6")
 _GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "zorder": 1}
@@ -100,6 +102,49 @@ def intervals(
     if low < 0 < high:
         ax.axvline(0, **_GUIDE)
     _name_rows(ax, names)
+    return _finish(ax)
+
+
+def _scale(ax: Any, axis: str, log: bool | None, spans: Any) -> None:
+    """A log scale on request; by default, for positive values with a long upper tail.
+
+    `spans` has a row of `LEVELS` for each series.
+    """
+    low, _, middle, _, high = np.asarray(spans).T
+    if log is None:
+        log = low.min() > 0 and (high - middle > _SKEWED * (middle - low) + 1e-9).any()
+    if not log:
+        return
+    from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+    own = getattr(ax, f"{axis}axis")
+    ax.set(**{f"{axis}scale": "log" if low.min() > 0 else "symlog"})
+    if low.min() > 0:
+        own.set_major_locator(
+            LogLocator(subs=(1, 2, 5) if high.max() < 1e3 * low.min() else (1,))
+        )
+    own.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.12g}"))
+    own.set_minor_formatter(NullFormatter())
+    own.set_label_text(f"{own.get_label_text()}, log scale")
+
+
+def boxes(
+    table: pd.DataFrame, means: Any, xlabel: str, log: bool | None, ax: Axes
+) -> Figure:
+    """A box per row of quantiles at the `LEVELS`, and any means."""
+    ax = _axes(ax, xlabel, height=1.3 + 0.35 * len(table))
+    rows, (low, lower, middle, upper, high) = np.arange(len(table)), table.to_numpy().T
+    ax.hlines(rows, low, high, color="black", linewidth=1, label="5% to 95%", zorder=1)
+    style = {"color": "0.85", "edgecolor": "black", "linewidth": 0.6}
+    ax.barh(rows, upper - lower, 0.55, lower, label="Middle half", **style)
+    ax.plot(middle, rows, "|", color="black", markersize=14, label="Median")
+    if means is not None:
+        ax.plot(means, rows, "o", color="black", markerfacecolor="white", label="Mean")
+    if low.min() < 0 < high.max():
+        ax.axvline(0, **_GUIDE)
+    ax.use_sticky_edges = False
+    _scale(ax, "x", log, table)
+    _name_rows(ax, table.index)
     return _finish(ax)
 
 

@@ -27,7 +27,7 @@ from tumodels.exceptions import SpecificationError
 
 _BLANK = [Cell(), Cell()]
 _STAR_LEVELS = (0.1, 0.05, 0.01)
-_VALUE_ORDER = ("VoL", "VTAW", "wage", "VTTS", "VTAT")
+_VALUE_ORDER = ("VoL", "VTAW", "wage", "VTTS", "median VTTS", "sd VTTS", "VTAT")
 _NOISE = 1e-7
 
 # An estimate, its standard error (None if it is fixed) and its p-value.

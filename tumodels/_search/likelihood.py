@@ -5,13 +5,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from tumodels._arrays import Floats, Ints
+from tumodels._arrays import Floats, Ints, Seed
+from tumodels._messages import warn
 from tumodels._search.coordinates import Chart
-from tumodels.exceptions import SpecificationError
+from tumodels.exceptions import DataWarning, SpecificationError
 
 
 class OutsideDomain(Exception):
@@ -38,6 +39,20 @@ class Edge:
 
     parameters: list[int]
     text: str
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """The points of an integrated likelihood, and the standard error they leave.
+
+    `capped` says that the limit on their number kept the error above its target.
+    """
+
+    centre: Floats
+    draws: int
+    seed: int
+    error: float
+    capped: bool
 
 
 class Likelihood(ABC):
@@ -94,6 +109,32 @@ class Likelihood(ABC):
     def spread(self, params: Floats) -> Floats:
         """How far random starting values stray from a point."""
         return 0.4 * self.chart(params).scale
+
+    def searcher(self) -> Any:
+        """A function to use in place of `maximise`, if it needs one of its own."""
+        return None
+
+    def drawing(self, draws: int | None, seed: Seed) -> Self:
+        """The same with a stated number of points, or another randomisation."""
+        if draws is not None:
+            warn("draws does nothing in a model with no random=.", DataWarning)
+        return self
+
+    def quadrature(self, params: Floats) -> Quadrature | None:
+        """Points that are centred on some parameters, if anything is integrated."""
+        return None
+
+    def settled(self, quadrature: Quadrature | None) -> Self:
+        """The same with the points of a fit."""
+        return self
+
+    def vanished(self, params: Floats, free: Ints) -> int:
+        """How many free parameters stand on a limit that only one side can leave."""
+        return 0
+
+    def require_defined(self, params: Floats) -> None:
+        """Raise outside the domain."""
+        self.contributions(params)
 
     def value(self, params: Floats) -> float:
         """The weighted sum; minus infinity where it is not defined."""

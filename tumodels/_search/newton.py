@@ -2,16 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, Protocol
 
 import numpy as np
 from scipy.linalg import lapack
 
 from tumodels._arrays import Floats, Ints
-from tumodels._search.likelihood import Edge, Evaluation, Likelihood, OutsideDomain
+from tumodels._search.coordinates import Chart
+from tumodels._search.likelihood import (
+    Edge,
+    Evaluation,
+    Likelihood,
+    OutsideDomain,
+    Quadrature,
+)
 from tumodels._search.linalg import cholesky, unit_diagonal
 
-Status = Literal["converged", "runaway", "edge", "flat", "stalled", "maxiter"]
+Status = Literal[
+    "converged", "boundary", "runaway", "edge", "flat", "stalled", "maxiter"
+]
 
 MAXITER = 200
 # Tolerances on g' inv(-H) g, the squared distance to the top in standard errors.
@@ -21,6 +30,19 @@ _ROUNDING = 1e-9  # below this, a gain that stops shrinking is rounding noise
 _MAX_REACH = 1.5
 _CRAWL = 25  # steps with no gain to speak of; near a maximum, three are enough
 _FAR = 3  # large changes, all one way: a factor of 20 in a positive parameter
+
+
+class Surface(Protocol):
+    """What Newton's method needs of a `Likelihood`."""
+
+    def evaluate(self, params: Floats) -> Evaluation:
+        """The value and its two derivatives."""
+
+    def chart(self, params: Floats) -> Chart:
+        """Search coordinates around a point."""
+
+    def edges(self, params: Floats) -> list[Edge]:
+        """The boundaries that the point lies on."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +56,12 @@ class Optimum:
     gain: float
     moving: Ints
     edges: list[Edge]
+    quadrature: Quadrature | None = None
+
+    @property
+    def is_maximum(self) -> bool:
+        """Whether this is a maximum, inside or on a boundary of a spread."""
+        return self.status in ("converged", "boundary")
 
     @property
     def converged(self) -> bool:
@@ -41,7 +69,7 @@ class Optimum:
         return self.status == "converged"
 
 
-def try_evaluate(likelihood: Likelihood, params: Floats) -> Evaluation | None:
+def try_evaluate(likelihood: Surface, params: Floats) -> Evaluation | None:
     """The evaluation, or None where it is not defined or not finite."""
     try:
         found = likelihood.evaluate(params)
@@ -70,6 +98,19 @@ def _direction(gradient: Floats, hessian: Floats) -> tuple[Floats, bool]:
 @np.errstate(all="ignore")
 def maximise(
     likelihood: Likelihood,
+    start: Floats,
+    free: Ints,
+    maxiter: int = MAXITER,
+    tolerance: float = EXACT,
+    callback: Callable[[Floats], object] | None = None,
+) -> Optimum:
+    """`climb`, or the likelihood's own search."""
+    search = likelihood.searcher() or climb
+    return search(likelihood, start, free, maxiter, tolerance, callback)
+
+
+def climb(
+    likelihood: Surface,
     start: Floats,
     free: Ints,
     maxiter: int = MAXITER,

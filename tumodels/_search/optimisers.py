@@ -210,7 +210,7 @@ class Search:
 
 def best(optima: Sequence[Optimum]) -> Optimum:
     """The highest interior maximum; failing that, the highest point."""
-    candidates = [optimum for optimum in optima if optimum.converged] or optima
+    candidates = [optimum for optimum in optima if optimum.is_maximum] or optima
     top = max(optimum.evaluation.value for optimum in candidates)
     return next(item for item in candidates if item.evaluation.value > top - 1e-9)
 
@@ -222,7 +222,8 @@ def distinct(optima: Sequence[Optimum], free: Ints) -> list[list[Any]]:
     for optimum in sorted(optima, key=lambda item: -item.evaluation.value):
         for group in groups:
             gap = group[0].evaluation.value - optimum.evaluation.value
-            if gap < _SAME_OPTIMUM and group[0].status == optimum.status:
+            noise = 4 * optimum.quadrature.error if optimum.quadrature else 0
+            if gap < _SAME_OPTIMUM + noise and group[0].status == optimum.status:
                 group.append(optimum)
                 break
         else:
@@ -247,6 +248,13 @@ def verdict(optimum: Optimum, names: Sequence[str]) -> list[str]:
         return [
             "The search ended on an edge, not at an interior maximum. "
             f"For {listed([names[i] for i in edge.parameters], 8)}: {edge.text}"
+            for edge in optimum.edges
+        ]
+    if optimum.status == "boundary":
+        return [
+            "The maximum lies on a boundary of "
+            f"{listed([names[i] for i in edge.parameters], 8)}. There {edge.text} "
+            "Its z test does not hold, and the other errors take it as given."
             for edge in optimum.edges
         ]
     texts = {

@@ -1,6 +1,7 @@
 """The saved form of what all models share: data, learnt formulas and estimates."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from tumodels._inference.sampling import Sampling
 from tumodels._input.rows import Rows
 from tumodels._input.screening import Finding, Screening
 from tumodels._input.source import SIMULATED_MINIMA, Source
+from tumodels._search.likelihood import Quadrature
 from tumodels._storage import namespace
 
 Record = dict[str, Any]
@@ -163,6 +165,7 @@ def write_estimates(estimates: Estimates, with_data: bool) -> Record:
         "optima": estimates.optima,
         "moving": estimates.moving,
         "deviations": estimates.deviations,
+        "quadrature": estimates.quadrature and asdict(estimates.quadrature),
         "sampling": {
             "cov_type": sampling.cov_type,
             "clusters": sampling.clusters,
@@ -176,6 +179,8 @@ def write_estimates(estimates: Estimates, with_data: bool) -> Record:
 
 
 def read_estimates(record: Record) -> Estimates:
-    """The inverse of `write_estimates`. What format 1 lacks has a default."""
+    """The inverse of `write_estimates`. What earlier formats lack has a default."""
     parts: Record = record | {"sampling": Sampling(**record["sampling"])}
+    if record.get("quadrature"):
+        parts["quadrature"] = Quadrature(**record["quadrature"])
     return Estimates(**parts)

@@ -185,8 +185,13 @@ class TimeScenarios:
     structure: Structure
     sample: design.Sample
 
-    def drivers(self) -> dict[str, Driver]:
+    def drivers(self, attributes: list[Any] | None = None) -> dict[str, Driver]:
         """The changes that scale the wage or a commitment."""
+        if attributes is not None:
+            raise SpecificationError(
+                "attributes= names columns of the trips, and a time assignment model "
+                "has none. Leave it out, or use scenario()."
+            )
 
         def scaled(name: Any, factor: float) -> dict[str, Nudge]:
             return {"persons": Nudge(name, factor)}

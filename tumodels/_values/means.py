@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,30 @@ from tumodels._messages import suggestion
 from tumodels.exceptions import SpecificationError
 
 MAX_SEGMENTS = 200
+STATISTICS = {"mean": "In", "median": "Medians, in", "sd": "Standard deviations, in"}
 MISSING = "(missing)"
 _MIDDLE = 0.2  # the share of the values that a median moves with
 _TIED = 0.05  # the share from which a median is a group's common value
+
+
+class Distribution(Protocol):
+    """How a value is spread over people who have the same rows."""
+
+    @property
+    def has_mean(self) -> bool:
+        """Whether it has moments at the estimates."""
+
+    def squares(self, params: Floats) -> Floats:
+        """Each member's mean square."""
+
+    def below(self, params: Floats, value: float) -> Floats:
+        """Each member's chance of being below a value."""
+
+    def quantile(self, params: Floats, shares: Floats, level: float) -> float:
+        """That of all members together."""
+
+    def draw(self, params: Floats, rng: np.random.Generator) -> Floats:
+        """A random value for each member."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +55,12 @@ class Quantity:
     units: Ints
     mode: Any = None
     component: Any = None
+    distribution: Distribution | None = None
+
+    @property
+    def has_mean(self) -> bool:
+        """Whether `compute` gives means; if not, the median must stand in."""
+        return self.distribution is None or self.distribution.has_mean
 
     @property
     def label(self) -> str:
@@ -82,7 +109,7 @@ def segment_sources(by: Any) -> list[Any]:
     return list(by) if isinstance(by, list | tuple) else [by]
 
 
-def _quantile(values: Floats, shares: Floats, level: float) -> float:
+def quantile(values: Floats, shares: Floats, level: float) -> float:
     """As of values that are repeated by their weights: halfway across a gap."""
     order = np.argsort(values[shares > 0])
     ranked, below = values[shares > 0][order], np.cumsum(shares[shares > 0][order])
@@ -102,7 +129,7 @@ def _middle(values: Floats, shares: Floats) -> float:
 
 @dataclass(frozen=True)
 class Mean:
-    """The weighted mean, or `median`, of a quantity over a segment.
+    """The weighted mean, median or standard deviation of a quantity over a segment.
 
     A median with an `anchor`, its own value and `_middle` at the estimates, moves as
     `_middle` does. The slope of the one person at the median would be erratic.
@@ -110,42 +137,79 @@ class Mean:
 
     quantity: Quantity
     shares: Floats
-    median: bool = False
+    statistic: str = "mean"
     anchor: tuple[float, float] | None = None
+
+    @property
+    def median(self) -> bool:
+        """Whether it is a median, by choice or for want of a mean."""
+        return self.statistic == "median" or (
+            self.statistic == "mean" and not self.quantity.has_mean
+        )
 
     @np.errstate(all="ignore")
     def anchored(self, params: Floats) -> "Mean":
         """The same, made smooth around the estimates if it is a median."""
-        if not self.median or len(values := self.quantity.compute(params)) == 1:
+        if not self.median or self.quantity.distribution is not None:
             return self
-        median = self.of(values)
+        if len(values := self.quantity.compute(params)) == 1:
+            return self
+        median = self.at(params)
         if np.isclose(values, median, rtol=1e-9, atol=0) @ self.shares > _TIED:
             return self
         return replace(self, anchor=(median, _middle(values, self.shares)))
 
-    def of(self, values: Floats, factors: Floats | None = None) -> float:
-        """That of the quantity's values; `factors` multiply each unit's weight."""
-        if len(values) == 1:
-            return float(values[0])
+    def _variances(self, params: Floats, values: Floats, shares: Floats) -> Floats:
+        """Each member's mean squared distance from the mean of all."""
+        gaps = values - (values[0] if len(values) == 1 else values @ shares)
+        if (spread := self.quantity.distribution) is None:
+            return gaps**2
+        own = spread.squares(params) - values**2 if spread.has_mean else np.nan
+        return gaps**2 + np.maximum(own, 0)
+
+    def at(
+        self,
+        params: Floats,
+        values: Floats | None = None,
+        factors: Floats | None = None,
+    ) -> float:
+        """Its value, from the quantity's if known; `factors` multiply the weights."""
+        values = self.quantity.compute(params) if values is None else values
         shares = self.shares
         if factors is not None:
             shares = shares * factors[self.quantity.units]
             shares = shares / shares.sum()
+        if self.statistic == "sd":
+            return float(
+                np.sqrt(np.sum(self._variances(params, values, shares) * shares))
+            )
+        if self.median and self.quantity.distribution is not None:
+            return self.quantity.distribution.quantile(params, shares, 0.5)
+        if len(values) == 1:
+            return float(values[0])
         if self.anchor is not None:
             return self.anchor[0] + (_middle(values, shares) - self.anchor[1])
-        return _quantile(values, shares, 0.5) if self.median else float(values @ shares)
+        return quantile(values, shares, 0.5) if self.median else float(values @ shares)
 
     def pull(self, params: Floats, n_units: int) -> Floats:
         """How far each sampled unit pulls it by being in the segment."""
-        values = self.quantity.compute(params)
-        gaps = values - self.of(values)
-        if self.median and len(values) > 1:
+        values, spread = self.quantity.compute(params), self.quantity.distribution
+        own = self.at(params, values)
+        gaps = values - own
+        if self.statistic == "sd":
+            gaps = (self._variances(params, values, self.shares) - own**2) / (
+                2 * own or 1
+            )
+        elif self.median and spread is not None:
+            low, high = (spread.quantile(params, self.shares, q) for q in (0.49, 0.51))
+            gaps = (0.5 - spread.below(params, own)) * (high - low) / 0.02
+        elif self.median and len(values) > 1:
             # Woodruff: the error of the share below it, over the density there.
             signs = np.sign(gaps) - np.sign(gaps) @ self.shares
             by_unit = np.bincount(self.quantity.units, self.shares)
             width = min(np.sqrt(by_unit @ by_unit), 0.49)
             low, high = (
-                _quantile(values, self.shares, 0.5 + side) for side in (-width, width)
+                quantile(values, self.shares, 0.5 + side) for side in (-width, width)
             )
             gaps = signs * (high - low) / (4 * width)
         return np.bincount(self.quantity.units, self.shares * gaps, n_units).astype(
@@ -161,7 +225,7 @@ class ValueTable:
     """
 
     quantities: list[Quantity]
-    median: bool = False
+    statistic: str = "mean"
     relative: bool = False
     wages: list[int] = field(default_factory=list)
     means: list[Mean] = field(default_factory=list)
@@ -176,11 +240,11 @@ class ValueTable:
         quantities: list[Quantity],
         segments: Sequence[Segment] = (Segment(),),
         outside: Mapping[Any, Any] | None = None,
-        median: bool = False,
+        statistic: str = "mean",
         relative: bool = False,
     ) -> "ValueTable":
         """Lay out the rows, segment by segment."""
-        table = cls(quantities, median, relative)
+        table = cls(quantities, statistic, relative)
         if relative and not any(quantity.kind == "wage" for quantity in quantities):
             raise SpecificationError(
                 "relative=True needs a wage, which only a time or a joint model has."
@@ -191,9 +255,16 @@ class ValueTable:
                 "vtts= gives VTAT = VoL - VTTS, and a mode choice model has no VoL. "
                 "Pass it to the results of a time assignment model."
             )
+        if outside and statistic == "sd":
+            raise SpecificationError('vtts= gives means, so it has no statistic="sd".')
         for segment in segments:
             table.add_segment(segment, outside)
         return table
+
+    @property
+    def median(self) -> bool:
+        """Whether its rows are medians."""
+        return self.statistic == "median"
 
     def add_segment(self, segment: Segment, outside: dict[Any, Any]) -> None:
         """Append the rows of one segment."""
@@ -201,15 +272,15 @@ class ValueTable:
         savings: dict[tuple[Any, Any], tuple[dict[int, float], float, float]] = {}
         leisure = None
         for quantity in self.quantities:
-            mask = segment.trips if quantity.kind == "VTTS" else segment.persons
+            mask = segment.trips if quantity.mode is not None else segment.persons
             weights = quantity.weights * (1 if mask is None else mask[quantity.members])
             if not weights.any():
                 continue
             terms = {len(self.means): 1.0}
-            self.means.append(Mean(quantity, weights / weights.sum(), self.median))
+            self.means.append(Mean(quantity, weights / weights.sum(), self.statistic))
             if quantity.kind == "wage" and self.relative:
                 wage = len(self.means)
-                self.means.append(replace(self.means[-1], median=False))
+                self.means.append(replace(self.means[-1], statistic="mean"))
             if quantity.kind != "VTTS":
                 leisure = terms if quantity.kind == "VoL" else leisure
                 self._add_row(segment, quantity.label, terms)
@@ -220,7 +291,7 @@ class ValueTable:
         for key, row in savings.items():
             self._add_row(segment, label_of("VTTS", *key), *row)
         for key, (terms, constant, error) in savings.items():
-            if leisure is not None:
+            if leisure is not None and self.statistic != "sd":
                 terms = {**leisure, **dict.fromkeys(terms, -1.0)}
                 self._add_row(segment, label_of("VTAT", *key), terms, -constant, error)
         self.wages += [wage] * (len(self.keys) - len(self.wages))
@@ -247,15 +318,15 @@ class ValueTable:
     @np.errstate(all="ignore")
     def estimate(self, row: int, params: Floats) -> float:
         """One row at some parameters."""
-        return self._row(
-            row, lambda i: self.means[i].of(self.means[i].quantity.compute(params))
-        )
+        return self._row(row, lambda i: self.means[i].at(params))
 
     @np.errstate(all="ignore")
     def estimates(self, params: Floats, factors: Floats | None = None) -> Floats:
         """Every row, NaN where it is not defined; `factors` multiply the weights."""
         values = {id(item): item.compute(params) for item in self.quantities}
-        means = [mean.of(values[id(mean.quantity)], factors) for mean in self.means]
+        means = [
+            mean.at(params, values[id(mean.quantity)], factors) for mean in self.means
+        ]
         return np.array(
             [self._row(row, means.__getitem__) for row in range(len(self.keys))], float
         )
@@ -263,7 +334,7 @@ class ValueTable:
     def unit(self, row: int, params: Floats) -> float:
         """What a row is divided by."""
         wage = self.means[self.wages[row]] if self.relative else None
-        return 1.0 if wage is None else wage.of(wage.quantity.compute(params))
+        return 1.0 if wage is None else wage.at(params)
 
     def pull(self, row: int, params: Floats, n_units: int) -> Floats:
         """`Mean.pull` for a row."""

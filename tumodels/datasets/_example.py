@@ -2,12 +2,14 @@
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 from scipy.special import log_softmax
 
 from tumodels import theory
 from tumodels._arrays import Floats, Ints
 from tumodels._joint import lee
 from tumodels._messages import require_count
+from tumodels._search.correlation import correlation_matrix
 from tumodels.datasets._layout import MODES, PERSON_COLUMNS, TRIP_COLUMNS, long_trips
 
 # theta_w and Phi are Hössinger's Table 4; the rest is chosen to match their Table 10.
@@ -20,6 +22,9 @@ _WITH_MODES = [[0.3, -0.2, 0.1], [0.3, -0.2, 0.1], [-0.3, 0.2, -0.1], [0.3, -0.2
 _CONSTANTS = np.array([[0.0], [-2.8], [-0.2], [-1.5]])
 _PER_MINUTE = np.array([[-0.16], [-0.09], [-0.14], [-0.058]])
 _PER_EURO = -0.77
+# Where people differ: in three constants, and in the log of the cost's coefficient.
+_SPREADS = np.array([[2.0], [1.5], [1.5], [0.5]])
+_WITH_CAR = [0.3, -0.2, 0.1]
 
 _EDUCATION = {
     "university": 0.37,
@@ -134,8 +139,35 @@ def _with_outcomes(
     )[PERSON_COLUMNS]
 
 
+def _by_lee(
+    utilities: Floats, costs: Floats, person: Ints, rng: np.random.Generator
+) -> tuple[Floats, Ints]:
+    utilities[2:] += _PER_EURO * costs
+    pairs = [(equation, mode) for mode in range(4) for equation in range(3)]
+    return lee.draw(
+        lee.Correlations.of(3, 3, 4, pairs),
+        np.append(_BETWEEN_EQUATIONS, _WITH_MODES),
+        log_softmax(utilities, axis=0),
+        person,
+        person[-1] + 1,
+        rng,
+    )
+
+
+def _by_tastes(
+    utilities: Floats, costs: Floats, person: Ints, rng: np.random.Generator
+) -> tuple[Floats, Ints]:
+    matrix = block_diag(correlation_matrix(np.array(_BETWEEN_EQUATIONS), 3), np.eye(4))
+    matrix[4, :3] = matrix[:3, 4] = _WITH_CAR
+    normals = np.linalg.cholesky(matrix) @ rng.standard_normal((7, person[-1] + 1))
+    tastes = (_SPREADS * normals[3:])[:, person]
+    utilities[1:] += tastes[:3]
+    utilities[2:] += _PER_EURO * np.exp(tastes[3]) * costs
+    return normals[:3], (utilities + rng.gumbel(size=utilities.shape)).argmax(axis=0)
+
+
 def load_example(
-    n_persons: int = 737, seed: int = 2015
+    n_persons: int = 737, seed: int = 2015, *, heterogeneous: bool = False
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Simulate a survey with the columns of MAED. No row is a real person.
 
@@ -149,6 +181,12 @@ def load_example(
         The number of people; each makes about 23 trips.
     seed : int
         Seed of the simulation.
+    heterogeneous : bool
+        Let people differ in taste, in place of Lee's term. The constants of bike, car
+        and pt are then independent normals around -2.8, -0.2 and -1.5, with standard
+        deviations 2, 1.5 and 1.5. The log of the size of the cost's coefficient is
+        normal around log(0.77), with 0.5. The car's constant has correlations 0.3,
+        -0.2 and 0.1 with the errors of work, leisure and leisure goods.
 
     Returns
     -------
@@ -172,17 +210,10 @@ def load_example(
         ]
     )
     utilities = _CONSTANTS + _PER_MINUTE * minutes
-    utilities[2:] += _PER_EURO * trips[["cost_3", "cost_4"]].to_numpy().T
+    costs = trips[["cost_3", "cost_4"]].to_numpy().T
     utilities[trips[[f"avl_{code}" for code in MODES]].to_numpy().T == 0] = -np.inf
-    pairs = [(equation, mode) for mode in range(4) for equation in range(3)]
-    z, modes = lee.draw(
-        lee.Correlations.of(3, 3, 4, pairs),
-        np.append(_BETWEEN_EQUATIONS, _WITH_MODES),
-        log_softmax(utilities, axis=0),
-        person,
-        n_persons,
-        rng,
-    )
+    choose = _by_tastes if heterogeneous else _by_lee
+    z, modes = choose(utilities, costs, person, rng)
     trips["choice"] = modes + 1
     previous = trips.groupby("PeID")["choice"].shift()
     for code in MODES:

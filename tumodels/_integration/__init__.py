@@ -1,0 +1,1 @@
+"""Likelihoods that are integrals over normal effects."""

@@ -1,0 +1,230 @@
+"""A likelihood whose terms are integrals, and the points that it keeps for them."""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from tumodels._arrays import Floats, Ints, Seed
+from tumodels._integration.centring import centred
+from tumodels._integration.integral import Integral, Points
+from tumodels._integration.loadings import Loadings
+from tumodels._search.coordinates import Chart
+from tumodels._search.likelihood import Evaluation, Likelihood, Quadrature
+
+TARGET = 0.1  # the standard error of the log-likelihood that is good enough
+SUITS = 0.3  # the strain up to which points are as good as new
+_FEWEST, _MOST = 64, 2**15
+_MOST_WORK = 2**34  # numbers in one pass over all points
+
+
+class Integrated(Likelihood):
+    """An integral per unit, times the density of a `closed` likelihood if any.
+
+    The parameters are those of `closed`, the integrand's inputs, and then those of
+    the loadings. The points stay where they are while they suit the parameters, so
+    that the function is smooth there; further away it places new ones.
+    """
+
+    closed: Likelihood | None = None
+
+    def __init__(
+        self, integral: Integral, loadings: Loadings, first: int, weights: Floats
+    ) -> None:
+        self.integral, self.loadings, self.weights = integral, loadings, weights
+        self.first, self.size = first, int(loadings.positions.max()) + 1
+        self.direct = np.r_[: integral.n_first, first : first + integral.n_inputs]
+        self.owners = np.arange(len(weights))
+        if integral.owners is not None:
+            self.owners = integral.owners
+        self.draws: int | None = None
+        self.seed = 0
+        self.home: Quadrature | None = None
+        # Copies share this, so that a fit's last pass is not made again.
+        self.memory: dict[str, Any] = {}
+
+    @abstractmethod
+    def input_chart(self, params: Floats) -> Chart:
+        """The chart of the parameters that come before the loadings' own."""
+
+    def chart(self, params: Floats) -> Chart:
+        """A deviation moves freely through 0, on the scale of its input."""
+        own, count = self.input_chart(params), len(self.loadings.deviations)
+        spreads = Chart(
+            params[self.loadings.deviations],
+            np.zeros((count, count)),
+            np.zeros(count, bool),
+            own.scale[self.first + self.integral.random],
+        )
+        rho = Chart.of_correlations(params[len(own.origin) + count :])
+        return Chart.joined(own, spreads, rho)
+
+    def drawing(self, draws: int | None, seed: Seed) -> Self:
+        """The same with a stated number of points, or another randomisation."""
+        other = copy.copy(self)
+        other.draws, other.home = draws, None
+        if seed is not None:
+            drawn = (
+                np.random.default_rng(seed).integers(2**63)
+                if not isinstance(seed, int)
+                else seed
+            )
+            other.seed = int(drawn)
+        return other
+
+    def settled(self, quadrature: Quadrature | None) -> Self:
+        """The same with the points of a fit."""
+        other = copy.copy(self)
+        if quadrature is not None:
+            other.home, other.draws = quadrature, quadrature.draws
+            other.seed = quadrature.seed
+        return other
+
+    def inner(self, params: Floats, angles: Any = ()) -> tuple[Floats, Floats, Floats]:
+        """The integral's parameters, their Jacobian, and the loadings' Hessians."""
+        values, slopes, bends = self.loadings.at(params, angles)
+        jacobian = np.zeros((self.integral.size, self.size))
+        jacobian[np.arange(len(self.direct)), self.direct] = 1
+        jacobian[len(self.direct) :, self.loadings.positions] = slopes
+        return np.append(params[self.direct], values), jacobian, bends
+
+    def _recalled(
+        self, name: str, key: Any, at: Floats, make: Callable[[], Any]
+    ) -> Any:
+        old = self.memory.get(name)
+        if old is None or old[0] != key or not np.allclose(old[1], at, 1e-11, 1e-14):
+            old = self.memory[name] = key, at, make()
+        return old[2]
+
+    def centred_at(self, inner: Floats, draws: int, slot: str = "home") -> Points:
+        """The points for some of the integral's parameters."""
+        points = self._recalled(
+            slot, self.seed, inner, lambda: centred(self.integral, inner, self.seed)
+        )
+        return replace(points, draws=draws)
+
+    def measured(self, points: Points) -> Quadrature:
+        """The error of some points at their centre, after adding what it takes."""
+        pieces, weights = self.integral.pieces, self.weights[self.owners]
+        work = sum(len(piece.units) * piece.width for piece in pieces)
+        most = max(min(_MOST, 1 << (_MOST_WORK // work).bit_length() - 1), _FEWEST)
+        draws = self.draws or _FEWEST << bool(len(self.integral.skewed))
+        while True:
+            points = replace(points, draws=draws)
+            error = self.integral.error(points.centre, points, weights)
+            if self.draws or not error >= TARGET or draws >= most:
+                short = not self.draws and error >= TARGET
+                return Quadrature(points.centre, draws, self.seed, error, short)
+            # At best the error falls in proportion to the points.
+            draws = min(most, draws << int(np.ceil(np.log2(error / TARGET) + 1e-9)))
+
+    def quadrature(self, params: Floats) -> Quadrature:
+        """Points that are centred on some parameters."""
+        return self.measured(self.centred_at(self.inner(params)[0], 0))
+
+    def points_for(self, inner: Floats) -> Points:
+        """The fit's points, or the last ones, if they suit; else new ones."""
+        if self.home is not None:
+            points = self.centred_at(self.home.centre, self.home.draws)
+            if points.strain(inner) < 2 * SUITS:
+                return points
+        asked, points = self.memory.get("away", (None, None))
+        if asked != (self.draws, self.seed) or not points.strain(inner) < SUITS:
+            points = self.centred_at(inner, 0, "last")
+            points = replace(points, draws=self.draws or self.measured(points).draws)
+            self.memory["away"] = (self.draws, self.seed), points
+        return points
+
+    def _key(self, points: Points) -> Any:
+        return points.centre.tobytes(), points.draws, points.seed, points.rough
+
+    def _pass(self, inner: Floats, points: Points) -> tuple[Floats, Floats, Evaluation]:
+        weights = self.weights[self.owners]
+        return self._recalled(
+            "pass",
+            (self._key(points), weights.tobytes()),
+            inner,
+            lambda: self.integral.evaluate(inner, points, weights),
+        )
+
+    def integrals(self, params: Floats) -> Floats:
+        """Each unit's log integral."""
+        inner = self.inner(params)[0]
+        values = self.integral.values(inner, self.points_for(inner))
+        return values[np.argsort(self.owners)]
+
+    def posterior(
+        self, params: Floats, function: Callable[[Ints, Floats], Floats]
+    ) -> Floats:
+        """Each unit's mean of a function of some units and of their inputs."""
+        inner = self.inner(params)[0]
+        means = self.integral.means(
+            inner,
+            self.points_for(inner),
+            lambda units, inputs: function(self.owners[units], inputs),
+        )
+        return means[np.argsort(self.owners)]
+
+    def contributions(self, params: Floats) -> Floats:
+        """Each unit's log-likelihood."""
+        if self.closed is None:
+            return self.integrals(params)
+        return self.closed.contributions(params[: self.first]) + self.integrals(params)
+
+    def scores(self, params: Floats) -> Floats:
+        """Each unit's gradient."""
+        inner, jacobian, _ = self.inner(params)
+        own = self._pass(inner, self.points_for(inner))[1]
+        scores = jacobian.T @ own[:, np.argsort(self.owners)]
+        if self.closed is not None:
+            scores[: self.first] += self.closed.scores(params[: self.first])
+        return scores
+
+    def evaluate(self, params: Floats) -> Evaluation:
+        """The weighted sum and its derivatives."""
+        return self.evaluate_on(params, (), self.points_for)
+
+    def evaluate_on(
+        self, params: Floats, angles: Any, points_for: Callable[[Floats], Points]
+    ) -> Evaluation:
+        """The same on other points, with some correlations read as angles."""
+        total, span = Evaluation.zero(self.size), slice(self.first)
+        if self.closed is not None:
+            own = self.closed.reweighted(self.weights).evaluate(params[span])
+            total.value, total.gradient[span] = own.value, own.gradient
+            total.hessian[span, span] = own.hessian
+        inner, jacobian, bends = self.inner(params, angles)
+        found, positions = (
+            self._pass(inner, points_for(inner))[2],
+            self.loadings.positions,
+        )
+        total.value += found.value
+        total.gradient += found.gradient @ jacobian
+        total.hessian += jacobian.T @ found.hessian @ jacobian
+        total.hessian[np.ix_(positions, positions)] += np.tensordot(
+            found.gradient[-len(bends) :], bends, 1
+        )
+        return total
+
+    def require_defined(self, params: Floats) -> None:
+        """Raise outside the domain, without integrating."""
+        if self.closed is not None:
+            self.closed.require_defined(params[: self.first])
+        inner, piece = self.inner(params)[0], self.integral.pieces[0]
+        inputs = inner[self.integral.n_first : len(self.direct)]
+        piece.terms(slice(1), inputs[None, :, None], 0)
+
+    def vanished(self, params: Floats, free: Ints) -> int:
+        """The free deviations that are 0; with correlations, they count as one."""
+        known, deviations = self.loadings.n_known, self.loadings.deviations
+        rows = known + np.flatnonzero(
+            np.isin(deviations, free) & (params[deviations] == 0)
+        )
+        tied = any(
+            position in free and np.isin(pair, rows).any()
+            for pair, position in self.loadings.pairs.items()
+        )
+        return 1 if tied else len(rows)

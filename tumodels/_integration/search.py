@@ -1,0 +1,238 @@
+"""The search for the maximum of an integrated likelihood.
+
+Newton steps are taken on points that stand still but for their transport, and the
+points are placed anew between short searches: few of them at first, and as many as
+the error asks for near the top.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from tumodels._arrays import Floats, Ints
+from tumodels._integration.centring import centred
+from tumodels._integration.integral import Points
+from tumodels._integration.likelihood import SUITS, Integrated
+from tumodels._integration.loadings import LEAST
+from tumodels._search.coordinates import Chart
+from tumodels._search.correlation import EDGE
+from tumodels._search.likelihood import Edge, Evaluation, OutsideDomain, Quadrature
+from tumodels._search.newton import ROUGH, Optimum, climb, concave_root
+from tumodels._search.parallel import progress
+
+_TRUSTED = 1.5  # the strain beyond which points say nothing
+_ROUGH_GAIN = 2.0
+_ROUGH_ROUNDS, _FINE_ROUNDS, _FINE_STEPS = 60, 10, 30
+_NEGLIGIBLE = 0.02  # in log-likelihood, between a maximum and a boundary
+_NO_SPREAD = (
+    "the spread is 0, so the data show no differences between people in this "
+    "coefficient. Take it out of random=."
+)
+_SINGULAR = (
+    "the correlation matrix is singular, as at a correlation of 1, so one random "
+    "coefficient follows from the rest. Free fewer correlations."
+)
+
+
+@dataclass(frozen=True)
+class _Stage:
+    """The likelihood on one set of points, with the free correlations as angles."""
+
+    likelihood: Integrated
+    points: Points
+    angles: list[int]
+
+    def _trusted(self, inner: Floats) -> Points:
+        if not self.points.strain(inner) < _TRUSTED:
+            raise OutsideDomain("the points are too far from the posterior")
+        return self.points
+
+    def evaluate(self, params: Floats) -> Evaluation:
+        return self.likelihood.evaluate_on(params, self.angles, self._trusted)
+
+    def chart(self, params: Floats) -> Chart:
+        chart = self.likelihood.chart(params)
+        chart.bounded[self.angles], chart.scale[self.angles] = False, 1.0
+        return chart
+
+    def edges(self, params: Floats) -> list[Edge]:
+        return self.likelihood.edges(
+            self.likelihood.loadings.from_angles(params, self.angles)[0]
+        )
+
+
+class _Climber:
+    """A search in progress. `params` are always the model's own."""
+
+    def __init__(
+        self, likelihood: Integrated, start: Floats, free: Ints, maxiter: int, tell: Any
+    ) -> None:
+        self.likelihood, self.loadings = likelihood, likelihood.loadings
+        self.params, self.free, self.steps_left, self.tell = start, free, maxiter, tell
+        self.angles = [
+            position
+            for (row, _), position in self.loadings.pairs.items()
+            if row >= self.loadings.n_known and position in free
+        ]
+        self.edges: list[Edge] = []
+        self.held: list[int] = []
+        likelihood.require_defined(start)
+
+    def _inner(self) -> Floats:
+        turned = self.loadings.in_angles(self.params, self.angles)
+        return self.likelihood.inner(turned, self.angles)[0]
+
+    def _climb(self, points: Points, steps: int, tolerance: float) -> Optimum:
+        found = climb(
+            _Stage(self.likelihood, points, self.angles),
+            self.loadings.in_angles(self.params, self.angles),
+            np.setdiff1d(self.free, self.held),
+            min(steps, self.steps_left),
+            tolerance,
+        )
+        self.steps_left -= found.iterations
+        self.params = self.loadings.from_angles(found.params, self.angles)[0]
+        self.tell(self.params[self.free], found.evaluation.value, points.draws)
+        return found
+
+    def approach(self) -> None:
+        """Come near the top on few points."""
+        likelihood, points = self.likelihood, None
+        draws = 16 << len(self.loadings.deviations).bit_length() // 2
+        for _ in range(_ROUGH_ROUNDS if self.steps_left else 0):
+            points = centred(
+                likelihood.integral, self._inner(), likelihood.seed, True, points
+            )
+            found = self._climb(replace(points, draws=draws), 2, _ROUGH_GAIN)
+            near = found.gain < _ROUGH_GAIN and points.strain(self._inner()) < SUITS
+            if near or not found.iterations or found.status == "edge":
+                return
+
+    def _limits(self, turned: Floats) -> dict[int, tuple[float, Edge]]:
+        """For each parameter with a boundary: its value there, and what that holds."""
+        limits, pairs = {}, self.loadings.pairs
+        for row, position in enumerate(self.loadings.deviations, self.loadings.n_known):
+            if not any(row in pair and pairs[pair] in self.angles for pair in pairs):
+                limits[int(position)] = 0.0, Edge([int(position)], _NO_SPREAD)
+        for (row, column), position in pairs.items():
+            if position in self.angles:
+                later = [p for (i, j), p in pairs.items() if i == row and j >= column]
+                side = np.copysign(np.pi / 2 - LEAST, np.sin(turned[position]))
+                limits[position] = side, Edge(later, _SINGULAR)
+        return limits
+
+    def _snap(self, found: Optimum, points: Points) -> bool:
+        """Hold a parameter at its boundary, if that is as high as the maximum."""
+        stage = _Stage(self.likelihood, points, self.angles)
+        for position, (limit, edge) in self._limits(found.params).items():
+            if position in self.held or position not in self.free:
+                continue
+            gap = (found.params[position] - limit) ** 2
+            if position in self.angles:
+                gap = np.cos(found.params[position]) ** 2
+            if (
+                gap * abs(found.evaluation.hessian[position, position])
+                > 8 * _NEGLIGIBLE
+            ):
+                continue
+            moved = found.params.copy()
+            moved[position] = limit
+            try:
+                loss = found.evaluation.value - stage.evaluate(moved).value
+            except OutsideDomain:
+                continue
+            if loss < _NEGLIGIBLE:
+                self.params = self.loadings.from_angles(moved, self.angles)[0]
+                self.held += edge.parameters
+                self.edges.append(edge)
+                return True
+        return False
+
+    def finish(self, quadrature: Quadrature | None, tolerance: float) -> Optimum:
+        """Reach the top on enough points."""
+        likelihood, own = self.likelihood, self.likelihood.home is None
+        slot, points = "home" if own else "last", None
+        if quadrature is not None:
+            points = likelihood.centred_at(quadrature.centre, quadrature.draws)
+        for _ in range(_FINE_ROUNDS + len(self.loadings.positions)):
+            if points is None or not points.strain(self._inner()) < SUITS:
+                points = likelihood.centred_at(
+                    self._inner(), likelihood.draws or 0, slot
+                )
+                if own:
+                    quadrature = likelihood.measured(points)
+                    points = replace(points, draws=quadrature.draws)
+            found = self._climb(points, _FINE_STEPS, tolerance)
+            if (
+                found.gain < _ROUGH_GAIN
+                and self.steps_left
+                and self._snap(found, points)
+            ):
+                continue
+            inner = self._inner()
+            # A deviation that changed its sign has left the points mirrored.
+            reached = likelihood.inner(found.params, self.angles)[0]
+            same = np.allclose(inner, reached, 1e-9, 1e-12)
+            if same and points.strain(inner) < SUITS * (1 if own else 2):
+                break
+            if not self.steps_left or found.status == "edge":
+                break
+        else:
+            found = replace(found, status="stalled")
+        return replace(self._concluded(found), quadrature=quadrature)
+
+    def _concluded(self, found: Optimum) -> Optimum:
+        """The optimum in the model's own parameters."""
+        free, hessian = self.free, found.evaluation.hessian.copy()
+        cells = np.ix_(free, free)
+        if self.edges and found.status != "edge" and found.gain < 1e-3:
+            # The others' errors are those with the boundary given.
+            diagonal = hessian.diagonal().copy()
+            hessian[self.held], hessian[:, self.held] = 0, 0
+            hessian[self.held, self.held] = diagonal[self.held]
+            root = concave_root(hessian[cells])
+            hessian[cells] = -np.linalg.inv(root @ root.T)
+            running = np.setdiff1d(found.moving, self.loadings.positions)
+            if found.status != "runaway" or not len(running):
+                found = replace(found, status="boundary", edges=self.edges)
+        singular = self.loadings.root(self.params).diagonal().min() ** 2 < EDGE
+        if singular and found.status in ("stalled", "maxiter", "runaway"):
+            edge = Edge(
+                [p for p in self.loadings.pairs.values() if p in free], _SINGULAR
+            )
+            found = replace(found, status="edge", edges=[edge])
+        jacobian = self.loadings.from_angles(found.params, self.angles)[1]
+        back = np.linalg.pinv(jacobian)
+        evaluation = Evaluation(
+            found.evaluation.value,
+            found.evaluation.gradient @ back,
+            back.T @ hessian @ back,
+        )
+        return replace(found, params=self.params, evaluation=evaluation)
+
+
+def search(
+    likelihood: Integrated,
+    start: Floats,
+    free: Ints,
+    maxiter: int,
+    tolerance: float,
+    callback: Callable[[Floats], object] | None,
+) -> Optimum:
+    """As `maximise`. A likelihood that has a fit's points starts on those."""
+    with progress("Integrating", quiet=likelihood.home is not None) as bar:
+
+        def tell(params: Floats, value: float, draws: int) -> None:
+            bar.set_postfix_str(f"llf {value:.2f} on {draws:,} points", refresh=False)
+            bar.update()
+            if callback is not None:
+                callback(params)
+
+        climber = _Climber(likelihood, start, free, maxiter, tell)
+        if likelihood.home is None:
+            climber.approach()
+        # The points' own noise in the estimates is far above this tolerance.
+        found = climber.finish(likelihood.home, max(tolerance, ROUGH))
+    return replace(found, iterations=maxiter - climber.steps_left)

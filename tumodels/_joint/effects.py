@@ -1,0 +1,102 @@
+"""The joint likelihood with person effects, composed of its two parts'."""
+
+import copy
+import itertools
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from tumodels._arrays import Floats, Ints
+from tumodels._integration.likelihood import Integrated
+from tumodels._integration.loadings import Loadings
+from tumodels._integration.search import search
+from tumodels._joint.linkage import Linkage
+from tumodels._joint.two_parts import TwoParts
+from tumodels._search.coordinates import Chart
+from tumodels._time_use.residuals import Residuals
+from tumodels.exceptions import SpecificationError
+
+
+def _loadings(link: Linkage, links: list[tuple[int, int]]) -> Loadings:
+    """One correlation matrix: of the residuals, and then of the random coefficients."""
+    equations, own = (
+        link.time.structure.equations,
+        link.choice.structure.utility.loadings,
+    )
+    count, span = equations.count, link.span
+    between = list(itertools.combinations(range(count), 2))[: equations.n_correlations]
+    pairs = {(j, i): k for k, (i, j) in enumerate(between, equations.n_mean)}
+    pairs |= {(count + i, count + j): span.start + k for (i, j), k in own.pairs.items()}
+    pairs |= {(count + j, i): k for k, (i, j) in enumerate(links, span.stop)}
+    return Loadings(span.start + own.deviations, pairs, count)
+
+
+def _owners(link: Linkage) -> Ints:
+    """The person of each of the mode model's units; then the people with no trip."""
+    unit, spec = link.choice.unit, link.choice.spec
+    owners = np.empty(unit.max() + 1, np.intp)
+    owners[unit] = link.person
+    if (owners[unit] != link.person).any() or len(np.unique(owners)) < len(owners):
+        raise SpecificationError(
+            "Random coefficients are linked to a person's week, so the mode model must "
+            f"draw them by {link.on!r}, not by {spec.person or spec.trip!r}. Build it "
+            f"with person={link.on!r}."
+        )
+    return np.append(owners, np.setdiff1d(np.arange(link.time.identity.nobs), owners))
+
+
+class EffectsLikelihood(TwoParts, Integrated):
+    """The density of the residuals, times the mixed logit's integral given them."""
+
+    def __init__(self, link: Linkage, links: list[tuple[int, int]]) -> None:
+        self.time = self.closed = time = link.time.likelihood
+        self.choice, self.unit = link.choice.mixed, link.choice.unit
+        self.in_time, self.in_choice = slice(0, link.span.start), link.span
+        self.n_persons, loadings = len(time.weights), _loadings(link, links)
+        integral = replace(
+            link.choice.integral(self.unit, self.n_persons),
+            cells=loadings.cells,
+            known=partial(Residuals, time.equations, time.persons),
+            owners=_owners(link),
+            n_known=loadings.n_known,
+            n_first=time.equations.n_mean,
+        )
+        Integrated.__init__(self, integral, loadings, link.span.start, time.weights)
+        self.person = link.person
+
+    def searcher(self) -> Any:
+        """The search that moves the points as it goes."""
+        return search
+
+    def reassigned(self, heirs: Ints) -> Self:
+        """The same data, with all trips of person ``i`` given to ``heirs[i]``."""
+        other = copy.copy(self)
+        other.owners, other.person = heirs[self.owners], heirs[self.person]
+        other.integral, other.memory = replace(self.integral, owners=other.owners), {}
+        return other
+
+    def _trips(self) -> Any:
+        return self.choice.reweighted(self.weights[self.owners[: self.unit.max() + 1]])
+
+    def input_chart(self, params: Floats) -> Chart:
+        """The charts of both parts."""
+        return Chart.joined(
+            self.time.chart(params[self.in_time]),
+            self.choice.input_chart(params[self.in_choice]),
+        )
+
+    def starting_values(self, known: Mapping[int, float]) -> Floats:
+        """The time model near its maximum, the mixed logit's start, and no links."""
+        return self._starts(known, improve_choice=False)
+
+    def draw(self, params: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Standardised residuals by person, and the utility's inputs by trip."""
+        count, utility = self.loadings.n_known, self.choice.utility
+        normals = rng.standard_normal((self.loadings.size, self.n_persons))
+        z, effects = np.split(self.loadings.root(params) @ normals, [count])
+        inputs = np.tile(params[self.in_choice][: utility.size, None], self.n_persons)
+        inputs[utility.random] += params[self.loadings.deviations, None] * effects
+        return z, inputs[:, self.person]

@@ -266,7 +266,7 @@ class JointFamily:
             table = self.choice.sample.rows.table() if data is None else data
             by_row = self._trip_weights(data, "probabilities")
             return by_row.groupby(
-                table[self.choice.spec.trip].array, observed=True
+                table[self.choice.spec.trip].to_numpy(), observed=True
             ).first()
         name = self.time.spec.weights
         if data is not None and (

@@ -25,6 +25,7 @@ from tumodels._input.rows import Rows
 from tumodels._integration.integral import Integral
 from tumodels._messages import counted, listed, require_option, warn
 from tumodels._mode_choice import design, saved
+from tumodels._mode_choice.averages import Averages
 from tumodels._mode_choice.likelihood import ChoiceLikelihood
 from tumodels._mode_choice.mixed import MixedLikelihood
 from tumodels._mode_choice.mixing import require_identified
@@ -246,8 +247,7 @@ class ChoiceFamily:
 
         kernel = self.structure.kernel_for(len(found.modes))
 
-        def means(params: Floats) -> tuple[Floats, Floats]:
-            return found.trips.averaged(kernel, *self.structure.utility.support(params))
+        means = Averages(found.trips, kernel, self.structure.utility)
 
         def predict(params: Floats) -> Floats:
             predicted = blank.copy()

@@ -5,7 +5,7 @@ import numpy as np
 from tumodels._arrays import Floats
 from tumodels._mode_choice.ratios import Ratio
 from tumodels._mode_choice.state import TripState
-from tumodels._mode_choice.welfare import Surplus, is_linear
+from tumodels._mode_choice.welfare import Surplus
 
 NO_MEAN = (
     "The cost coefficient is 0 for some people, as a normal one is, so a value in "
@@ -13,16 +13,6 @@ NO_MEAN = (
     'space="money".'
 )
 _RESCALED = "The scenario changes the scale of utility, which has no price."
-
-
-def _money_by_trip(state: TripState) -> Floats | None:
-    """By column and trip, if all modes of a trip have one marginal utility of money."""
-    positions, slopes = state.savings.slopes(state.structure.spec.cost)
-    trips = state.trips
-    money = np.zeros((len(trips.design), trips.n_trips))
-    money[np.array(positions, np.intp)[:, None], trips.trip] = -slopes
-    same = np.allclose(money[positions][:, trips.trip], -slopes, rtol=1e-9, atol=0)
-    return money if same and slopes.any(axis=0).all() and is_linear(state) else None
 
 
 class Welfare:
@@ -35,7 +25,7 @@ class Welfare:
         self.states, self.possible = (before, after), after.possible
         self.surplus = Surplus(before, after, weights, utility.coefficients(estimates))
         self.beyond, self.refusal = self.surplus.beyond, self.surplus.refusal
-        self.money: Floats | None = None
+        self.by_logsum = False
         if len(utility.random) and self.surplus.idle:
             # A change may leave the median person's utility alone, but no other's.
             other = utility.drawn(estimates, np.ones((len(utility.random), 1)))[:, 0]
@@ -61,24 +51,19 @@ class Welfare:
             and 0 in utility.signs[utility.random == utility.n_columns - 1]
         ):
             self.refusal = NO_MEAN.replace("cost coefficient", "scale")
-        old, new = map(_money_by_trip, self.states)
+        old, new = (state.averages.per for state in self.states)
         if old is not None and new is not None:
             same = np.allclose(old[:, self.possible], new[:, self.possible], 1e-9, 0)
-            self.money = new if same else None
+            self.by_logsum = same
 
     @np.errstate(all="ignore")
     def __call__(self, params: Floats) -> Floats:
         """The gain of each trip; 0 where no mode is left."""
         if self.refusal or self.surplus.idle:
             return np.full(len(self.possible), np.nan if self.refusal else 0.0)
+        if self.by_logsum:
+            old, new = (state.averages(params)[2] for state in self.states)
+            return np.where(self.possible, new - old, 0.0)
         points, weights = self.utility.support(params)
-        if self.money is None:
-            pairs = zip(weights, points.T, strict=True)
-            return np.sum([w * self.surplus(p) for w, p in pairs if w > 1e-20], axis=0)
-        trips = self.states[1].trips
-        scales = np.broadcast_to(trips.scales(points[:, 0]), len(trips.trip))
-        per = self.money * scales[trips.row_of.max(axis=0)]
-        old, new = (
-            s.trips.averaged(s.kernel, points, weights, per)[1] for s in self.states
-        )
-        return np.where(self.possible, new - old, 0.0)
+        pairs = zip(weights, points.T, strict=True)
+        return np.sum([w * self.surplus(p) for w, p in pairs if w > 1e-20], axis=0)

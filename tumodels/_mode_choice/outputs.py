@@ -103,7 +103,7 @@ def wtp(
     medians = [str(q.mode) for q in found if not q.has_mean and statistic == "mean"]
     notes = [
         " ".join(
-            [f"{STATISTICS[statistic]} money for one more unit of {attribute}.", *notes]
+            [f"{STATISTICS[statistic]} money per unit more of {attribute}.", *notes]
         ),
         *[f"The median stands for {listed(medians, 20)}: there is no mean."]
         * bool(medians),

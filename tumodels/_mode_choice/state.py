@@ -15,10 +15,11 @@ from tumodels._input.rows import Rows
 from tumodels._input.screening import Screening
 from tumodels._messages import listed
 from tumodels._mode_choice import design
+from tumodels._mode_choice.averages import Averages
 from tumodels._mode_choice.savings import Savings
 from tumodels._mode_choice.specification import Structure
 from tumodels._values.means import label_of
-from tumodels.exceptions import DataError
+from tumodels.exceptions import DataError, SpecificationError
 
 _WHAT = "The scenario's table of trips"
 
@@ -146,10 +147,45 @@ class TripState:
         ]
         return self.sample.weights * (weights / old)
 
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether each row's utility is a straight line in its cost."""
+        structure, data = self.structure, self.savings.columns
+        name = structure.spec.cost
+        encoder = structure.encoder.only(structure.encoder.using(name))
+        cost = data.numbers(name)
+        step = np.abs(cost).max() or 1.0
+        try:
+            low, middle, high = (
+                encoder.encode(data.with_values(name, cost + k * step))
+                for k in range(3)
+            )
+        except (DataError, SpecificationError):
+            return False
+        return np.allclose(
+            middle - low, high - middle, rtol=1e-9, atol=1e-12 * np.abs(high).max()
+        )
+
+    def _money_by_trip(self) -> Floats | None:
+        """By column and trip, if a trip's modes have one marginal utility of money."""
+        trips, spec = self.trips, self.structure.spec
+        if spec.cost is None or not spec.random:
+            return None
+        positions, slopes = self.savings.slopes(spec.cost)
+        money = np.zeros((len(trips.design), trips.n_trips))
+        money[np.array(positions, np.intp)[:, None], trips.trip] = -slopes
+        same = np.allclose(money[positions][:, trips.trip], -slopes, rtol=1e-9, atol=0)
+        return money if same and slopes.any(axis=0).all() and self.is_linear else None
+
+    @cached_property
+    def averages(self) -> Averages:
+        """The means over people's coefficients."""
+        utility = self.structure.utility
+        return Averages(self.trips, self.kernel, utility, self._money_by_trip())
+
     def probabilities(self, params: Floats) -> Floats:
         """By mode and trip; 0 where no mode is left."""
-        support = self.structure.utility.support(params)
-        return np.where(self.possible, self.trips.averaged(self.kernel, *support)[0], 0)
+        return np.where(self.possible, self.averages(params)[0], 0.0)
 
     def expectations(self, params: Floats) -> dict[str, Floats]:
         """By trip: each mode's probability, and the expected time and cost."""

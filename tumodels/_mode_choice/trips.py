@@ -2,17 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from tumodels._arrays import Floats, Ints
 from tumodels._mode_choice.kernels import Logit, TripBlock
-from tumodels._search.parallel import threaded
 
 # Trips per block: the work arrays then stay in the cache, whatever the sample size.
 _BLOCK = 4096
-_CELLS = 2**16
 
 
 @dataclass(frozen=True)
@@ -61,38 +58,6 @@ class Trips:
         rows = np.full((self.n_modes, self.n_trips), -1)
         rows[self.mode, self.trip] = np.arange(len(self.trip))
         return rows
-
-    @np.errstate(all="ignore")
-    def averaged(
-        self, kernel: Logit, points: Floats, weights: Floats, per: Any = None
-    ) -> tuple[Floats, Floats]:
-        """Mean probabilities and logsums over coefficients, a column per point.
-
-        With `per`, by column and trip, each logsum is divided by that combination.
-        """
-        if len(weights) == 1 and per is None:
-            log_p, log_sum = self.choice(kernel, points[:, 0])
-            return np.exp(log_p), log_sum
-        size, row_of = len(self.design), self.row_of
-        scales = np.broadcast_to(self.scales(points[:, 0]), len(self.trip))
-        step = max(_CELLS // (self.n_modes * len(weights)), 1)
-
-        def means(first: int) -> tuple[Floats, Floats]:
-            rows = row_of[:, first : first + step]
-            utilities = (
-                self.design[:, rows.ravel()] * scales[rows.ravel()]
-            ).T @ points[:size]
-            utilities[rows.ravel() < 0] = -np.inf
-            log_p, log_sum = kernel.log_probabilities(
-                points[:, 0], utilities.reshape(len(rows), -1)
-            )
-            log_sum = log_sum.reshape(-1, len(weights))
-            if per is not None:
-                log_sum /= per[:, first : first + step].T @ points[:size]
-            return np.exp(log_p).reshape(*rows.shape, -1) @ weights, log_sum @ weights
-
-        parts = threaded(means, range(0, self.n_trips, step))
-        return np.hstack([p for p, _ in parts]), np.hstack([s for _, s in parts])
 
     def blocks(self, chosen: Ints, size: int = _BLOCK) -> list[TripBlock]:
         """The design relative to each trip's chosen mode."""

@@ -70,26 +70,6 @@ def _halving(state: TripState, rows: Bools, params: Floats) -> Floats:
     return rise * rows
 
 
-def is_linear(state: TripState) -> bool:
-    """Whether each row's utility is a straight line in its cost."""
-    structure, data = state.structure, state.savings.columns
-    name = structure.spec.cost
-    encoder, cost = (
-        structure.encoder.only(structure.encoder.using(name)),
-        data.numbers(name),
-    )
-    step = np.abs(cost).max() or 1.0
-    try:
-        low, middle, high = (
-            encoder.encode(data.with_values(name, cost + k * step)) for k in range(3)
-        )
-    except (DataError, SpecificationError):
-        return False
-    return np.allclose(
-        middle - low, high - middle, rtol=1e-9, atol=1e-12 * np.abs(high).max()
-    )
-
-
 class Surplus:
     """The gain by trip, as a function of the coefficients; NaN with a `refusal`.
 
@@ -118,7 +98,7 @@ class Surplus:
         self.refusal = refusals.get(before.structure.spec.cost, "")
         if self.idle or self.refusal:
             return
-        if not (is_linear(before) and is_linear(after)):
+        if not (before.is_linear and after.is_linear):
             self.repriced = had & has & (self.old_cost != self.new_cost)
             self.leaving = had & ~has & (self._slopes(before, estimates) != 0)
             self.entering = has & ~had & (self._slopes(after, estimates) != 0)

@@ -9,11 +9,10 @@ import time
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import xlogit
 from plain_baseline import fit_plain
 from threadpoolctl import threadpool_limits
-from workloads import SURVEY, survey
+from workloads import SURVEY, mode_columns, peer_arrays, survey
 
 sys.path.insert(0, str(Path(__file__).parents[1]))  # for support.py
 from support import joint_model, mode_model, time_model
@@ -30,21 +29,13 @@ print((time.perf_counter() - middle) / (middle - start))
 
 
 def xlogit_fitter(trips):
-    """A function that fits xlogit on ready arrays, with a row for every mode."""
-    modes = list(trips["mode"].cat.categories)
-    grid = pd.MultiIndex.from_product([np.unique(trips["trip"]), modes])
-    full = trips.set_index(["trip", "mode"])[["chosen", "time", "cost"]].reindex(grid)
-    available = full["chosen"].notna().to_numpy(int)
-    chosen, minutes, cost = full.fillna(0).to_numpy().T
-    mode = np.tile(np.arange(len(modes)), len(grid) // len(modes))
-    dummies = np.eye(len(modes))[mode]
-    design = np.column_stack([dummies[:, 1:], dummies * minutes[:, None], cost])
+    """A function that fits xlogit on ready arrays."""
+    design, chosen, mode, trip, _, available = peer_arrays(trips, mode_columns(trips))
     names = [f"x{i}" for i in range(design.shape[1])]
-    ids = grid.get_level_values(0).to_numpy()
 
     def fit():
         model = xlogit.MultinomialLogit()
-        model.fit(design, chosen, names, mode, ids, avail=available, verbose=0)
+        model.fit(design, chosen, names, mode, trip, avail=available, verbose=0)
         return model
 
     return fit
@@ -99,7 +90,7 @@ def main():
     for top, bottom, target in (
         ("plain baseline", "three equations", "at least 10"),
         ("xlogit", "logit fit", "at least 4"),
-        ("xlogit", "logit with formula", "at least 2"),
+        ("xlogit", "logit with formula", "at least 8"),
         ("joint fit", "xlogit", "at most 2"),
         ("1,000 replicates", "plain baseline", "at most 30"),
     ):

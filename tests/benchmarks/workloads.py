@@ -3,6 +3,7 @@
 import os
 
 import numpy as np
+import pandas as pd
 
 import tumodels as tum
 
@@ -21,3 +22,23 @@ def repeated(frame, times):
     for key in frame.columns.intersection(["PeID", "trip"]):
         large[key] += copy * 10**6
     return large
+
+
+def mode_columns(trips, minutes=1):
+    """The columns of ``C(mode) + C(mode):time + cost``; time counts in `minutes`."""
+    dummies = np.eye(len(trips["mode"].cat.categories))[trips["mode"].cat.codes]
+    times = dummies * trips[["time"]].to_numpy() / minutes
+    return np.column_stack([dummies[:, 1:], times, trips["cost"]])
+
+
+def peer_arrays(trips, columns):
+    """Design, choice, mode, trip, person and availability, with a row per mode."""
+    trip, mode = pd.factorize(trips["trip"])[0], pd.Categorical(trips["mode"]).codes
+    shape = trip.max() + 1, mode.max() + 1
+    design, person = np.zeros((*shape, columns.shape[1])), np.zeros(shape, int)
+    chosen, available = np.zeros((2, *shape), int)
+    design[trip, mode], chosen[trip, mode] = columns, trips["chosen"]
+    available[trip, mode], person[trip] = 1, trips[["PeID"]]
+    trip, mode = np.indices(shape)
+    flat = [array.ravel() for array in (chosen, mode, trip, person, available)]
+    return design.reshape(-1, columns.shape[1]), *flat

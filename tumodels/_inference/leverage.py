@@ -7,12 +7,13 @@ import numpy as np
 from tumodels._arrays import Floats, Ints
 from tumodels._search.likelihood import Likelihood
 from tumodels._search.linalg import inverse
-from tumodels._search.newton import ROUGH, maximise
+from tumodels._search.newton import maximise
 
 _FEW = 5
 _AMONG = 100  # a dummy for a small group rests on few rows, as its error shows
 _SHARE = 0.5
 _ERRORS = 3
+_NEAR = 1e-2  # a tenth of a standard error
 _SLIGHT = 0.2  # a first Newton step below this share needs no refit
 
 
@@ -48,7 +49,7 @@ def deciding_units(
             )
         if abs(steps[tuple(top)][place]) < _SLIGHT * abs(params[position]):
             continue
-        rest = maximise(likelihood.reweighted(weights), params, free, 60, ROUGH)
+        rest = maximise(likelihood.reweighted(weights), params, free, 60, _NEAR)
         error = np.sqrt(inverse(-rest.evaluation.hessian[free][:, free])[place, place])
         value = rest.params[position]
         least = max(

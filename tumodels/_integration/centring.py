@@ -108,7 +108,10 @@ def _matched(integral: Integral, place: Place) -> Points:
         of_t, of_slope = np.split(_covariance(*sums[:2])[..., :count], 2, axis=1)
         ratio = np.linalg.solve(ridge - of_slope.swapaxes(1, 2), of_t + ridge)
         ratio = _clipped((ratio + ratio.swapaxes(1, 2)) / 2, 0.3, 20, 1)
-        shift = sums[0][:, :count, None] + ratio @ sums[0][:, count:, None]
+        # On a cliff one point's slope can be of any size.
+        correction = ratio @ sums[0][:, count:, None]
+        correction /= np.linalg.norm(correction, axis=1, keepdims=True).clip(1)
+        shift = sums[0][:, :count, None] + correction
         covariance = root @ ratio @ root.swapaxes(1, 2)
 
         # The move that leaves the weights as even as can be.

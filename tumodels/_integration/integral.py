@@ -19,8 +19,8 @@ from tumodels._integration import points as qmc
 from tumodels._search.likelihood import Evaluation
 from tumodels._search.parallel import threaded
 
-# Numbers in a batch's largest arrays, which then stay in the cache.
-_BATCH = 2**19
+# Numbers in a batch's arrays. With fewer, the threads wait for the interpreter.
+_BATCH = 2**21
 _ENOUGH = 600  # degrees of freedom for the error of the integrals
 _STRAIGHT = 2.0  # a bend goes straight on from this log factor above the mode
 

@@ -26,11 +26,11 @@ from tumodels._integration.integral import Integral
 from tumodels._messages import counted, listed, require_option, warn
 from tumodels._mode_choice import design, saved
 from tumodels._mode_choice.averages import Averages
+from tumodels._mode_choice.factored import pieces
 from tumodels._mode_choice.likelihood import ChoiceLikelihood
 from tumodels._mode_choice.mixed import MixedLikelihood
 from tumodels._mode_choice.mixing import require_identified
 from tumodels._mode_choice.nesting import ChoiceNesting
-from tumodels._mode_choice.panels import integral_over
 from tumodels._mode_choice.part import ChoicePart, Counted
 from tumodels._mode_choice.scenario import ChoiceScenarios
 from tumodels._mode_choice.specification import Structure
@@ -110,9 +110,14 @@ class ChoiceFamily:
 
     def integral(self, person: Ints, count: int) -> Integral:
         """The probability of all choices of each of some people, given each trip's."""
-        trips = self.sample.trips
-        (block,) = trips.blocks(self.sample.chosen, trips.n_trips)
-        return integral_over(self.structure.utility, block, person, count)
+        utility, sample = self.structure.utility, self.sample
+        return Integral(
+            pieces(utility, sample.trips, sample.chosen, person, count),
+            utility.size,
+            utility.random,
+            utility.loadings.cells,
+            utility.skewed,
+        )
 
     @property
     def by_person(self) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from tumodels._arrays import Floats, Ints
-from tumodels._integration.integral import Integral, Terms, triangle
+from tumodels._integration.integral import Terms, triangle
 from tumodels._mode_choice.kernels import ChoiceTerms, Logit, TripBlock
 from tumodels._mode_choice.utility import Utility
 
@@ -147,6 +147,7 @@ class Panel:
 
     utility: Utility
     units: Ints
+    trips: Ints
     design: Floats
     nests: Ints
     keeps_products: bool
@@ -165,7 +166,7 @@ class Panel:
         nests = utility.nest_of[np.vstack([block.chosen, block.rivals])[:, trips]]
         nests[1:][(block.closed[:, trips] < 0) | (trips < 0)] = -1
         design = np.ascontiguousarray(design.transpose(2, 0, 1, 3))
-        return cls(utility, units, design, nests.swapaxes(0, 1), keep)
+        return cls(utility, units, trips, design, nests.swapaxes(0, 1), keep)
 
     @property
     def width(self) -> int:
@@ -234,14 +235,6 @@ def panels(utility: Utility, block: TripBlock, person: Ints, size: int) -> list[
         trips = np.where(each < counts[units, None], order[places], -1)
         found.append(Panel.of(utility, block, units, trips, keep))
     return found
-
-
-def integral_over(
-    utility: Utility, block: TripBlock, person: Ints, size: int
-) -> Integral:
-    """Each person's probability of their choices, over the random tastes."""
-    pieces, cells = panels(utility, block, person, size), utility.loadings.cells
-    return Integral(pieces, utility.size, utility.random, cells, utility.skewed)
 
 
 class ScaledLogit(Logit):

@@ -212,7 +212,7 @@ def best(optima: Sequence[Optimum]) -> Optimum:
     """The highest interior maximum; failing that, the highest point."""
     candidates = [optimum for optimum in optima if optimum.is_maximum] or optima
     top = max(optimum.evaluation.value for optimum in candidates)
-    return next(item for item in candidates if item.evaluation.value > top - 1e-9)
+    return next(item for item in candidates if item.evaluation.value >= top - 1e-9)
 
 
 def distinct(optima: Sequence[Optimum], free: Ints) -> list[list[Any]]:

@@ -13,6 +13,9 @@ from tumodels._joint.model import JointTimeModeModel
 from tumodels._joint.results import JointTimeModeResults
 from tumodels._joint.selection import CorrelationSelection
 from tumodels._joint.shuffle import CorrelationTest
+from tumodels._latent.comparison import compare_classes
+from tumodels._latent.model import LatentClassModel
+from tumodels._latent.results import LatentClassResults
 from tumodels._mode_choice.model import ModeChoiceModel
 from tumodels._mode_choice.reshape import long_format
 from tumodels._mode_choice.results import ModeChoiceResults
@@ -40,6 +43,8 @@ __all__ = [
     "JointTimeModeModel",
     "JointTimeModeResults",
     "LRTest",
+    "LatentClassModel",
+    "LatentClassResults",
     "ModeChoiceModel",
     "ModeChoiceResults",
     "Prediction",
@@ -48,6 +53,7 @@ __all__ = [
     "SpecificationError",
     "TimeAssignmentModel",
     "TimeAssignmentResults",
+    "compare_classes",
     "compare_segmentations",
     "datasets",
     "load",

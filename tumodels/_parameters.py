@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -20,6 +20,7 @@ RANDOM = "Random coefficients"
 DEVIATIONS = "Standard deviations"
 CORRELATIONS = "Correlations between equations"
 MODE_CORRELATIONS = "Correlations with mode choice"
+MEMBERSHIP = "Class membership"
 BLOCKS = (
     PREFERENCES,
     INTERCEPTS,
@@ -28,6 +29,7 @@ BLOCKS = (
     DEVIATIONS,
     CORRELATIONS,
     MODE_CORRELATIONS,
+    MEMBERSHIP,
 )
 
 
@@ -41,18 +43,35 @@ class Parameter:
     greek: str = ""
     subscript: str = ""
     interaction: str = ""
+    about: tuple[str, ...] = ()  # the names that an sd or a correlation is of
+    starred: bool = True  # whether a test against 0 means anything
+    # In a latent class model: its class, and what it is in that class's column.
+    of_class: tuple[int, "Parameter"] | None = None
 
     @classmethod
     def symbol(cls, block: str, greek: str, *subscripts: Any) -> "Parameter":
         """A parameter such as ``rho_Tw_car``."""
         parts = [str(part) for part in subscripts]
         name = "_".join([greek, *parts])
-        return cls(name, block, name, greek, ",".join(parts))
+        starred = greek not in ("sigma", "lambda")
+        about = tuple(parts) * (greek == "rho")
+        return cls(name, block, name, greek, ",".join(parts), "", about, starred)
 
     def times(self, column: str, term: str) -> "Parameter":
         """The interaction of this parameter with a design column."""
         name, term = f"{self.name}:{column}", f"{self.name}:{term}"
         return Parameter(name, self.block, term, self.greek, self.subscript, column)
+
+    def in_class(self, number: int) -> "Parameter":
+        """The copy of this parameter that one latent class has."""
+        tag = f"[{number}]"
+        return replace(
+            self,
+            name=self.name + tag,
+            term=self.term + tag,
+            subscript=self.subscript + tag,
+            of_class=(number, self),
+        )
 
 
 class Layout:

@@ -74,9 +74,6 @@ def theirs(peer, case):
             return model.loglikelihood, model.stderr
 
         return fit
-    import jax
-
-    jax.config.update("jax_enable_x64", True)
     from jaxlogit.mixed_logit import ConfigData, MixedLogit
 
     def fit():

@@ -120,19 +120,22 @@ def summary_table(
     statistic: str = "mean",
     relative: bool = False,
     alpha_beta: bool = False,
+    readable: bool = False,
 ) -> ComparisonTable:
     """Set fitted models side by side, as in Table 1 of Munizaga et al.
 
     Parameters
     ----------
     results : list of results
-        Any mix of the three models.
+        Of any models. A latent class model has a column for each class, and one for
+        what they share.
     names : list of str, optional
         The column headers.
     brackets : {"se", "t"}
         Show standard errors or t-values.
     stars : bool
-        Mark p-values below 0.1, 0.05 and 0.01.
+        Mark p-values below 0.1, 0.05 and 0.01. What cannot be 0 gets no stars: wages,
+        shares, standard deviations, lambdas and the logs of lognormal coefficients.
     labels : dict, optional
         New text for rows or headings, by their present text.
     order : list of str, optional
@@ -148,6 +151,9 @@ def summary_table(
         As in ``values_of_time``. A model with no wage has no relative values.
     alpha_beta : bool
         Add ``alpha`` and ``beta``, the normalisation of the older papers.
+    readable : bool
+        Print ``C(sex)[T.women]:np.log(age)`` as ``sex: women × log(age)``. `labels` may
+        then also name a column or a level, for all rows that have it.
 
     Returns
     -------
@@ -165,16 +171,26 @@ def summary_table(
     for i, (fit, values) in enumerate(
         zip(fits, [r.values for r in reports], strict=True)
     ):
+        classes = reports[i].classes
+        options: Any = {"statistic": statistic, "relative": relative}
         if relative and "wage" not in values.index:
-            values = values[:0]
+            values, classes = values[:0], [own[:1] for own in classes]
         elif len(values) and (relative or statistic != "mean"):
-            values = fit.values_of_time(statistic=statistic, relative=relative)
-        older = (
-            fit.alpha_beta[:2]
-            if alpha_beta and hasattr(type(fit), "alpha_beta")
-            else None
+            values = fit.values_of_time(**options)
+            if classes:
+                table = fit.values_of_time("class", **options).to_frame()
+                pairs = enumerate(classes, 1)
+                classes = [pd.concat([own[:1], table.loc[k]]) for k, own in pairs]
+        older = getattr(fit, "alpha_beta", None) if alpha_beta else None
+        if older is not None and classes:
+            pairs = enumerate(classes, 1)
+            classes = [
+                pd.concat([own, older.to_frame().loc[k][:2]]) for k, own in pairs
+            ]
+            older = None
+        reports[i] = replace(
+            reports[i], values=values, classes=classes, normalised=older
         )
-        reports[i] = replace(reports[i], values=values, normalised=older)
     unit = "share of the mean wage" if relative else f"{currency} per hour"
     return side_by_side(
         reports,
@@ -185,6 +201,7 @@ def summary_table(
         labels=labels,
         order=order,
         digits=digits,
+        readable=readable,
         heading=(
             f"{'Median values' if statistic == 'median' else 'Values'} of time ({unit})"
         ),

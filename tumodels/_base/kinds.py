@@ -6,6 +6,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from tumodels._fit.family import Family, Fit
 from tumodels._storage.format_1 import current_model
+from tumodels.exceptions import SpecificationError
 
 T = TypeVar("T")
 V = TypeVar("V")
@@ -23,6 +24,18 @@ def family_of(model: Any) -> Any:
 def fit_of(results: Any) -> Fit:
     """The fit behind some results."""
     return results._fit
+
+
+class _Absent(SpecificationError, AttributeError):
+    """A refusal that ``hasattr`` takes as a no."""
+
+
+def part_of(results: Any, kind: type[T], what: str) -> T:
+    """One part of some results, or an error that says that they have none."""
+    for part in fit_of(results).parts:
+        if isinstance(part, kind):
+            return part
+    raise _Absent(f"That needs {what}, and this model has none.")
 
 
 def follow(model: Any, fit: Fit) -> None:

@@ -234,10 +234,7 @@ class Model(GenericLikelihoodModel, Generic[R]):
             optima = searcher.run_with_rivals(
                 start, record, rivals=start_params is None
             )
-        if n_starts > 1:
-            first = optimisers.best(optima)
-            centre = first.params if first.is_maximum else start
-            optima += searcher.run_around(centre, n_starts - 1, seed, n_jobs)
+        optima = searcher.run_further(optima, start, n_starts - 1, seed, n_jobs)
         fit = conclude(self._family, optima, method, sampling)
         results = self.results_class(self, fit)
         results.use_t = use_t

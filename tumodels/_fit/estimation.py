@@ -102,9 +102,7 @@ def estimate(family: Family, sampling: Sampling, like: Quadrature | None = None)
         family.identity.layout,
     )
     likelihood = likelihood.drawing(like.draws, like.seed) if like else likelihood
-    with within_domain("the starting and fixed values"):
-        start = likelihood.starting_values(layout.held)
-        optima = optimisers.Search(likelihood, layout.free).run_with_rivals(start)
+    optima = optimisers.Search(likelihood, layout.free).run_default(layout.held)
     return conclude(family, optima, "newton", sampling)
 
 

@@ -42,6 +42,7 @@ class Identity:
     layout: Layout
     nobs: int
     counts: dict[str, int]
+    classes: int = 1
 
 
 @dataclass(frozen=True)
@@ -217,7 +218,7 @@ class Fit:
         """The number of terms in the likelihood."""
         return len(self.observations.likelihood.weights)
 
-    @property
+    @cached_property
     def parts(self) -> Sequence[Part]:
         """The family's outputs."""
         return self.family.parts(self)

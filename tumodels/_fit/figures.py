@@ -148,7 +148,8 @@ def _drawn_values(fit: Fit) -> dict[str, tuple[Floats, Floats]]:
         if item.distribution is not None:
             rounds = range(-(-_DRAWS // len(item.units)))
             values = np.array([item.distribution.draw(fit.params, rng) for _ in rounds])
-        weights = np.tile(item.weights, len(values))
+        tilt = 1 if item.tilt is None else item.tilt(fit.params)
+        weights = np.tile(item.weights * tilt, len(values))
         found[item.label] = values.ravel(), weights
         if item.kind == "VTTS" and leisure is not None:
             name = label_of("VTAT", item.mode, item.component)

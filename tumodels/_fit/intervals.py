@@ -21,6 +21,7 @@ _METHODS = {
     "krinsky-robb": "Krinsky-Robb draws",
     "bootstrap": "bootstrap replicates",
 }
+_ROUNDING = 1e-9  # what numerical slopes make of a value that does not move
 _DEFAULT_NREP = {"krinsky-robb": 2000, "bootstrap": 999}
 
 
@@ -29,7 +30,9 @@ def delta(
 ) -> pd.DataFrame:
     """A function of the parameters, with delta-method errors and intervals."""
     errors = delta_errors(fit.gradient(function), fit.covariance)
-    return interval_frame(function(fit.params), errors, index, alpha)
+    values = function(fit.params)
+    errors = np.where(errors < _ROUNDING * np.abs(values), 0.0, errors)
+    return interval_frame(values, errors, index, alpha)
 
 
 def resampled(fit: Fit, nrep: int, seed: Seed, n_jobs: int) -> Floats:

@@ -13,7 +13,7 @@ from tumodels._inference.restrictions import (
 )
 from tumodels._inference.sampling import Sampling
 from tumodels._messages import listed, require_option, warn
-from tumodels._search.likelihood import within_domain
+from tumodels._search.likelihood import OutsideDomain, Quadrature, within_domain
 from tumodels._search.linalg import inverse, least_squares
 from tumodels.exceptions import EstimateWarning, SpecificationError
 
@@ -122,21 +122,25 @@ def _embedded(full: Fit, restricted: Fit) -> Floats | None:
     params[list(full.layout.held)] = list(full.layout.held.values())
     if not np.isfinite(params).all():
         return None
-    own = full.observations.likelihood.terms(params)
+    likelihood = full.observations.likelihood
+    try:
+        with np.errstate(all="ignore"):
+            points = likelihood.quadrature(params)
+    except OutsideDomain:
+        return None
+    own = likelihood.settled(points).terms(params)
     other = _gathered(
         full, restricted, restricted.observations.likelihood.terms(restricted.params)
     )
     # Each side has points of its own, whose errors are independent between units.
+    noise = _noise(points, restricted.estimates.quadrature)
     gap = np.linalg.norm(own - other)
-    same = np.allclose(own, other, rtol=0, atol=1e-7) or gap < 3 * _noise(
-        full, restricted
-    )
+    same = np.allclose(own, other, rtol=0, atol=1e-7) or gap < 3 * noise
     return params if same else None
 
 
-def _noise(*fits: Fit) -> float:
+def _noise(*points: Quadrature | None) -> float:
     """The standard error that integration gives a difference of log-likelihoods."""
-    points = [fit.estimates.quadrature for fit in fits]
     return float(np.linalg.norm([item.error + 1e-4 for item in points if item]))
 
 
@@ -151,6 +155,12 @@ def _gathered(full: Fit, restricted: Fit, values: Floats) -> Floats:
 def require_nested(full: Fit, restricted: Fit) -> Floats:
     """The restricted fit in the full model's parameters, or the reason for none."""
     ours, theirs = full.family.identity, restricted.family.identity
+    if ours.classes != theirs.classes:
+        raise _refuse(
+            "between numbers of classes the statistic is not chi-square, since the "
+            "smaller model lies on a boundary and leaves a class unidentified. For a "
+            "parametric bootstrap, use compare_classes(model, nrep=99)."
+        )
     if ours.kind != theirs.kind:
         raise _refuse(
             f"a {ours.title.lower()} and a {theirs.title.lower()} "
@@ -245,7 +255,7 @@ def nested_test(full: Fit, restricted: Fit, test: str = "lr") -> LRTest:
         )
     doubt = ""
     at_top = full.converged or (full.estimates.status == "boundary" and limits)
-    noise = _noise(full, restricted)
+    noise = _noise(full.estimates.quadrature, restricted.estimates.quadrature)
     if not (restricted.converged and (at_top or test == "score")):
         doubt = "a model did not reach an interior maximum"
     elif raw < -1e-6 - 8 * noise and test != "score":

@@ -204,6 +204,10 @@ def report_of(fit: Fit, coefficients: pd.DataFrame, use_t: bool) -> Report:
     verdict = "converged" if fit.converged else f"NOT CONVERGED ({estimates.status})"
     verdict = "on a BOUNDARY" if estimates.status == "boundary" else verdict
     search = f"{verdict}; {estimates.method}, {estimates.iterations} iterations"
+    latent = identity.kind == "latent_class"
+    if latent and not stated:
+        total = sum(row[1] for row in estimates.optima)
+        search += f"; reached from {estimates.reached} of {counted(total, 'start')}"
     table_notes = [text for part in fit.parts for text in part.table_notes()]
     facts = dict(fit.keep("facts", lambda: list(fit.family.facts().items())))
     if points := estimates.quadrature:
@@ -217,7 +221,8 @@ def report_of(fit: Fit, coefficients: pd.DataFrame, use_t: bool) -> Report:
         counts=identity.counts,
         covariance=fit.covariance_label,
         search="none: evaluated at stated values" if stated else search,
-        layout=fit.layout,
+        parameters=fit.layout.parameters,
+        fixed=fit.layout.fixed,
         coefficients=coefficients,
         use_t=use_t,
         statistics=dict(fit.keep("statistics", lambda: _statistics(fit))),
@@ -229,4 +234,5 @@ def report_of(fit: Fit, coefficients: pd.DataFrame, use_t: bool) -> Report:
         table_notes=table_notes
         + ["Stated values, not estimates."] * stated
         + caveats(fit),
+        classes=fit.figure("classes") if latent else (),
     )

@@ -24,3 +24,8 @@ class Estimates:
     # Under replicate weights: how far each set moves the estimates.
     deviations: Floats | None = None
     quadrature: Quadrature | None = None
+
+    @property
+    def reached(self) -> int:
+        """How many searches ended at these estimates."""
+        return sum(starts for _, starts, _, chosen, *_ in self.optima if chosen)

@@ -18,6 +18,7 @@ from tumodels._mode_choice.mean_welfare import Welfare
 from tumodels._time_use import scenario as on_persons
 from tumodels._values.comparison import (
     UNSTATED,
+    Class,
     Comparison,
     Driver,
     Outcomes,
@@ -123,12 +124,13 @@ def _compare(
 
     def outcomes(params: Floats) -> Outcomes:
         old, new, more_time, more_cost = travel(params)
+        own = Class(params[span])
         found = on_trips.mean_changes(
-            old, new, (weights[0] * share, weights[1] * share)
+            old, new, (weights[0] * share, weights[1] * share), own
         )
-        found |= change.outcomes(params, kept, more_time, more_cost)
+        found |= change.outcomes(Class(params), kept, more_time, more_cost)
         savings = on_trips.vtts_changes(
-            before, after, params[span], (weights[0], weights[1]), estimates[span]
+            before, after, own, (weights[0], weights[1]), estimates[span]
         )
         found |= {label_of("VTTS", *key): pair for key, pair in savings.items()}
         for key, (first, second) in savings.items():

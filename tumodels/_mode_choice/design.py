@@ -87,7 +87,7 @@ class Sample(Alternatives):
         if varies.any():
             raise DataError(
                 f"Column {values.name!r} varies within a person, in the rows "
-                f"{listed(values.index[varies])}. With random=, a person's trips count "
+                f"{listed(values.index[varies])}. Here a person's trips count "
                 f"together, so give them all one {what}."
             )
         return values.iloc[first]

@@ -30,7 +30,7 @@ class _PairTerms(Terms):
 
     def second(self, weights: Floats | None = None) -> Floats:
         assert self.by_trip is not None and self.by_point is not None
-        people, trips, points = self.hessian.shape
+        people, _, points = self.hessian.shape
         weights = np.eye(points)[None] if weights is None else weights
         right = self.by_point[:, :, None] * weights.swapaxes(1, 2)[:, None]
         sums = self.hessian @ right.reshape(people, -1, points).swapaxes(1, 2)

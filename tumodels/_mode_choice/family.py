@@ -1,7 +1,7 @@
 """The mode choice model, as the parts that fits are made of."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -22,6 +22,7 @@ from tumodels._fit.prediction import survey_weights
 from tumodels._formulas.variables import HIDDEN
 from tumodels._input.frames import categories, positions_in
 from tumodels._input.rows import Rows
+from tumodels._input.screening import Screening
 from tumodels._integration.integral import Integral
 from tumodels._messages import counted, listed, require_option, warn
 from tumodels._mode_choice import design, saved
@@ -117,6 +118,17 @@ class ChoiceFamily:
             utility.random,
             utility.loadings.cells,
             utility.skewed,
+        )
+
+    def with_sample(self, **changes: Any) -> Self:
+        """The same rows, with other weights or choices."""
+        return type(self)(self.structure, replace(self.sample, **changes))
+
+    def with_outcomes(self, table: pd.DataFrame) -> Self:
+        """The same model on a table that `simulate` gave."""
+        picks = np.flatnonzero(Screening.of(table).flags(self.structure.chosen))
+        return self.with_sample(
+            chosen_row=picks[self.sample.trips.trip[picks].argsort()]
         )
 
     @property

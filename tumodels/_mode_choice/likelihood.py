@@ -10,7 +10,7 @@ from tumodels._mode_choice.kernels import Logit, TripBlock
 from tumodels._mode_choice.panels import ScaledLogit
 from tumodels._mode_choice.utility import Utility
 from tumodels._search.coordinates import Chart
-from tumodels._search.likelihood import Edge, Evaluation, Likelihood
+from tumodels._search.likelihood import Detail, Edge, Evaluation, Likelihood
 from tumodels._search.newton import improved, maximise
 
 _SMALLEST_LAMBDA = 1e-4
@@ -43,6 +43,15 @@ class ChoiceLikelihood(Likelihood):
     def scores(self, params: Floats) -> Floats:
         """Each trip's gradient."""
         return np.hstack([self.kernel.terms(params, b).gradient for b in self.blocks])
+
+    def detailed(self, params: Floats) -> Detail:
+        """From one pass over the trips."""
+        pairs = [(self.kernel.terms(params, b), b.trips) for b in self.blocks]
+        return (
+            np.concatenate([terms.log_p for terms, _ in pairs]),
+            np.hstack([terms.gradient for terms, _ in pairs]),
+            lambda weights: np.sum([t.curvature(weights[at]) for t, at in pairs], 0),
+        )
 
     def evaluate(self, params: Floats) -> Evaluation:
         """The weighted sum and its derivatives."""

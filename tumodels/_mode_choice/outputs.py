@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Seed
-from tumodels._base.kinds import fit_of, method
+from tumodels._base.kinds import fit_of, method, part_of
 from tumodels._fit.intervals import intervals
 from tumodels._fit.review import caveats
 from tumodels._messages import listed, require_option
@@ -19,7 +19,7 @@ from tumodels.exceptions import SpecificationError
 
 def choice_part(results: Any) -> ChoicePart:
     """The mode choices of some results."""
-    return next(part for part in fit_of(results).parts if isinstance(part, ChoicePart))
+    return part_of(results, ChoicePart, "mode choices")
 
 
 def mode_shares(choice: ChoicePart) -> ResultFrame:
@@ -43,7 +43,7 @@ def mode_shares(choice: ChoicePart) -> ResultFrame:
         "available": np.bincount(sample.trips.mode, minlength=count),
         "chosen": np.bincount(sample.chosen, minlength=count),
         "observed": observed,
-        "predicted": choice.state.probabilities(choice.params) @ weights,
+        "predicted": choice.probabilities() @ weights,
         "hit_rate": hits / np.where(observed > 0, observed, np.nan),
     }
     frame = pd.DataFrame(columns, pd.Index(choice.structure.modes, name="mode"))
@@ -124,7 +124,7 @@ class ChoiceOutputs:
 
         With a list of times, the index has a second level that names the time.
         """
-        if not fit_of(self).figure("vtts"):
+        if not choice_part(self).fit.figure("vtts"):
             raise SpecificationError(fit_of(self).figure("no_value"))
         values = pd.Series(fit_of(self).figure("vtts"), name="VTTS").rename_axis(
             ["mode", "time"]
@@ -138,9 +138,9 @@ class ChoiceOutputs:
     @property
     def hit_rate(self) -> float:
         """The share of trips on which the chosen mode is the most probable one."""
-        return fit_of(self).figure("hit_rate")
+        return choice_part(self).fit.figure("hit_rate")
 
     @property
     def rho_squared(self) -> float:
         """McFadden's rho-squared of the choices, against equal shares."""
-        return fit_of(self).figure("rho_squared")
+        return choice_part(self).fit.figure("rho_squared")

@@ -126,20 +126,26 @@ class ChoicePart(Part):
             (q.mode, q.component): v for q, v in zip(quantities, means, strict=True)
         }
 
+    def probabilities(self) -> Floats:
+        """By mode and trip."""
+        return self.state.probabilities(self.params)
+
     def hits(self) -> Floats:
         """1 where the chosen mode is the most probable; a tie shares the hit."""
-        probabilities = self.state.probabilities(self.params)
+        probabilities = self.probabilities()
         best = probabilities == probabilities.max(axis=0)
         return best[self.state.sample.chosen, np.arange(best.shape[1])] / best.sum(
             axis=0
         )
 
-    def _rho_squared(self) -> float:
-        equal = np.log(self.state.trips.sizes) @ self.weights
+    def llf(self) -> float:
+        """The log-likelihood of the choices."""
         if self.structure.spec.random:
-            own = self.mixture.integrals(self.fit.params) @ self.mixture.weights
-            return float(1 + own / equal)
-        return float(1 + self.counted.likelihood.value(self.params) / equal)
+            return float(self.mixture.integrals(self.fit.params) @ self.mixture.weights)
+        return self.counted.likelihood.value(self.params)
+
+    def _rho_squared(self) -> float:
+        return float(1 + self.llf() / (np.log(self.state.trips.sizes) @ self.weights))
 
     def _no_value(self) -> str:
         refusals = {} if self.data is None else self.state.savings.refusals

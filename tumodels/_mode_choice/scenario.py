@@ -1,5 +1,6 @@
 """Mode choices before and after a change."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,7 +13,16 @@ from tumodels._formulas.expression import NoSlope
 from tumodels._messages import counted, listed
 from tumodels._mode_choice.mean_welfare import Welfare
 from tumodels._mode_choice.state import TripState
-from tumodels._values.comparison import Comparison, Driver, Outcomes, unused_columns
+from tumodels._values.comparison import (
+    ONE_CLASS,
+    Class,
+    Comparison,
+    Driver,
+    Mixture,
+    Outcomes,
+    summed,
+    unused_columns,
+)
 from tumodels._values.means import label_of
 from tumodels.exceptions import DataError, SpecificationError
 
@@ -21,30 +31,35 @@ Pair = tuple[Floats, Floats]
 
 
 def mean_changes(
-    before: dict[str, Floats], after: dict[str, Floats], weights: Pair
+    before: dict[str, Floats], after: dict[str, Floats], weights: Pair, own: Class
 ) -> Outcomes:
-    """Weighted means of the expectations on both sides."""
+    """A class's share of the weighted means of the expectations on both sides."""
     old, new = (side / side.sum() for side in weights)
+    old, new = old * own.before, new * own.after
     return {name: (before[name] @ old, after[name] @ new) for name in before}
 
 
 def vtts_changes(
     before: TripState,
     after: TripState,
-    params: Floats,
+    own: Class,
     weights: Pair,
     estimates: Floats,
 ) -> dict[tuple[Any, Any], tuple[float, float]]:
     """The VTTS on both sides, for the modes that both have."""
     old, new = (
-        before.vtts(params, weights[0], estimates),
-        after.vtts(params, weights[1], estimates),
+        before.vtts(own.params, weights[0], estimates, own.before),
+        after.vtts(own.params, weights[1], estimates, own.after),
     )
     return {key: (old[key], new[key]) for key in old if key in new}
 
 
 def report_trips(
-    comparison: Comparison, after: TripState, changes: Any, surplus: Welfare | None
+    comparison: Comparison,
+    after: TripState,
+    changes: Any,
+    surplus: Welfare | None,
+    further: Sequence[Any] = (),
 ) -> None:
     """Tell which trips have no mode left, and what else deserves a look."""
     structure, spec = after.structure, after.structure.spec
@@ -57,7 +72,7 @@ def report_trips(
             "and so is their loss of welfare."
         )
     comparison.warnings += after.found.screening.news(after.sample.screening)
-    roles = [spec.trip, spec.mode, spec.available, spec.weights]
+    roles = [spec.trip, spec.mode, spec.available, spec.weights, *further]
     comparison.warnings += unused_columns(changes, structure.variables.columns + roles)
     if surplus is not None and not surplus.refusal and surplus.beyond > _EXTRAPOLATED:
         comparison.warnings.append(
@@ -88,6 +103,7 @@ class ChoiceScenarios:
     """How the trips of a fit answer to changes."""
 
     base: TripState
+    mixture: Mixture = ONE_CLASS
 
     def compare(
         self, estimates: Floats, persons: Any, trips: Any, per_period: Any
@@ -103,29 +119,34 @@ class ChoiceScenarios:
         require_some_trip(after)
         before = base.with_modes(after.found.modes)
         weights = before.weights * after.possible, after.weights * after.possible
-        surplus = None
-        if "travel_cost" in before.attributes and not nudged:
-            surplus = Welfare(before, after, weights[1], estimates)
+        first = after.trips.row_of.max(axis=0)
+        nudge = Nudge(trips.name, trips.factors[first]) if nudged else None
+        classes = self.mixture.classes(after.found.rows.take(first), nudge)
+        fitted = [own.params for own in classes(estimates)]
+        valued = "travel_cost" in before.attributes and not nudged
+        surpluses = [Welfare(before, after, weights[1], p) for p in fitted * valued]
 
-        def outcomes(params: Floats) -> Outcomes:
-            found = mean_changes(
-                before.expectations(params), after.expectations(params), weights
-            )
-            for key, pair in vtts_changes(
-                before, after, params, weights, estimates
-            ).items():
-                found[label_of("VTTS", *key)] = pair
-            if surplus is not None:
-                gain = surplus(params) @ weights[1] / weights[1].sum()
+        def share(number: int, own: Class) -> Outcomes:
+            sides = before.expectations(own.params), after.expectations(own.params)
+            found = mean_changes(*sides, weights, own)
+            savings = vtts_changes(before, after, own, weights, fitted[number])
+            found |= {label_of("VTTS", *key): pair for key, pair in savings.items()}
+            if valued:
+                gains = surpluses[number](own.params) * own.before
+                gain = gains @ weights[1] / weights[1].sum()
                 found["welfare"] = found["travel_cost"][0], gain
             return found
+
+        def outcomes(params: Floats) -> Outcomes:
+            return summed(share(*pair) for pair in enumerate(classes(params)))
 
         note = (
             "Means per trip. Welfare is the change in consumer surplus, in money; its "
             "percentage is of the expected cost."
         )
         comparison = Comparison(outcomes, [note])
-        report_trips(comparison, after, trips, surplus)
+        worst = max(surpluses, key=lambda s: (bool(s.refusal), s.beyond), default=None)
+        report_trips(comparison, after, trips, worst, self.mixture.columns)
         return comparison
 
     def drivers(self, attributes: list[Any] | None = None) -> dict[str, Driver]:

@@ -1,7 +1,7 @@
 """What the user asked for, and the parameters that follow from it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -192,7 +192,14 @@ class Structure:
         )
         pairs = mixing.correlated_pairs(spec.correlated, columns, list(random))
         own, first = [columns[i] for i in random], len(parameters)
-        parameters += [Parameter(f"sd_{c.name}", RANDOM, f"sd_{c.term}") for c in own]
+        parameters += [
+            Parameter(
+                f"sd_{c.name}", RANDOM, f"sd_{c.term}", about=(c.name,), starred=False
+            )
+            for c in own
+        ]
+        for i, distribution in random.items():
+            parameters[i] = replace(parameters[i], starred=distribution == "normal")
         loadings = Loadings(
             np.arange(first, len(parameters)),
             {(j, i): len(parameters) + k for k, (i, j) in enumerate(pairs)},

@@ -197,11 +197,12 @@ class TripState:
         return columns
 
     def vtts(
-        self, params: Floats, weights: Floats, estimates: Floats
+        self, params: Floats, weights: Floats, estimates: Floats, shares: Any
     ) -> dict[tuple[Any, Any], float]:
         """The mean VTTS by mode and time, over the trips with a weight.
 
-        It is the median where there is no mean at the `estimates`.
+        It is the median where there is no mean at the `estimates`. `shares` are each
+        trip's chance of being in the latent class that has these parameters.
         """
         means = {}
         for (mode, name), ratio in self.savings.vtts.items():
@@ -212,7 +213,7 @@ class TripState:
             if own.any() and ratio.has_mean(estimates):
                 values = np.zeros(len(own))
                 values[trips] = ratio.moment(params)
-                means[key] = float(values @ own / own.sum())
+                means[key] = float(values * shares @ own / own.sum())
             elif own.any():
                 means[key] = ratio.quantile(params, own[trips] / own.sum(), 0.5)
         return means

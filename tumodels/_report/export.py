@@ -15,9 +15,13 @@ class Exportable:
     def _document(self) -> Document:
         raise NotImplementedError
 
+    def _page(self) -> Document:
+        """The form for text and LaTeX, which cannot scroll."""
+        return self._document()
+
     def as_text(self) -> str:
         """Render as aligned plain text."""
-        return text.as_text(self._document())
+        return text.as_text(self._page())
 
     def as_latex(
         self,
@@ -41,7 +45,7 @@ class Exportable:
         str
             A fragment to put in a document.
         """
-        return latex.as_latex(self._document(), caption, label, longtable)
+        return latex.as_latex(self._page(), caption, label, longtable)
 
     def as_html(self) -> str:
         """Render as an HTML fragment."""

@@ -133,7 +133,7 @@ def as_latex(
         lines += notes
     elif len(document.tables) > 1:
         for table in document.tables:
-            lines += _environment("center", [r"\small", *_tabular(table)])
+            lines += _environment("center", [f"\\{document.font}", *_tabular(table)])
         lines += notes
     else:
         # The box measures the table, so that the notes take the same width.

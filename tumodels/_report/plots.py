@@ -15,6 +15,7 @@ Figure: TypeAlias = "matplotlib.figure.Figure"
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _SKEWED = 2  # how much further the top lies from the median than the bottom
+_PAGE = 7.5  # inches of height that leave room for a caption
 _MARKERS = "osD^v<>ph"
 _FILLS = ("black", "white", "0.6")
 _GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "zorder": 1}
@@ -34,7 +35,7 @@ def _axes(ax: Axes, xlabel: str, ylabel: str = "", height: float = 3.8) -> Any:
             raise ImportError(
                 "Plots need matplotlib. Install it, or tumodels' extra named plot."
             ) from None
-        _, ax = plt.subplots(figsize=(6.0, height), layout="constrained")
+        _, ax = plt.subplots(figsize=(6.0, min(height, _PAGE)), layout="constrained")
     ax.spines[["top", "right"]].set_visible(False)
     ax.set(xlabel=_literal(xlabel), ylabel=_literal(ylabel))
     return ax
@@ -105,16 +106,20 @@ def intervals(
     return _finish(ax)
 
 
+def _is_skewed(spans: Any) -> bool:
+    """Whether values are positive, with a long upper tail; `spans` as in `_scale`."""
+    low, _, middle, _, high = np.asarray(spans).T
+    return low.min() > 0 and (high - middle > _SKEWED * (middle - low) + 1e-9).any()
+
+
 def _scale(ax: Any, axis: str, log: bool | None, spans: Any) -> None:
-    """A log scale on request; by default, for positive values with a long upper tail.
+    """A log scale on request, or by default for skewed values.
 
     `spans` has a row of `LEVELS` for each series.
     """
-    low, _, middle, _, high = np.asarray(spans).T
-    if log is None:
-        log = low.min() > 0 and (high - middle > _SKEWED * (middle - low) + 1e-9).any()
-    if not log:
+    if not (_is_skewed(spans) if log is None else log):
         return
+    low, *_, high = np.asarray(spans).T
     from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
     own = getattr(ax, f"{axis}axis")
@@ -191,12 +196,23 @@ def changes(table: pd.DataFrame, xlabel: str, ax: Axes) -> Figure:
 
 
 def scatter(
-    x: Any, y: Any, labels: tuple[str, str], slope: float, line: str, ax: Axes
+    x: Any,
+    y: Any,
+    labels: tuple[str, str],
+    slope: float,
+    line: str,
+    ax: Axes,
+    log: bool | None = False,
 ) -> Figure:
     """Points, and a reference line of a given slope through the origin."""
     ax = _axes(ax, *labels)
     ax.scatter(x, y, rasterized=len(x) > 5000, **_POINTS)
     ends = np.array([np.min(x), np.max(x)])
+    # The extremes decide, since it is they that squeeze the other points.
+    spans = [np.quantile(values, [0, *LEVELS[1:-1], 1]) for values in (x, y)]
+    log = _is_skewed(spans) if log is None else log
+    for axis, span in zip("xy", spans, strict=True):
+        _scale(ax, axis, log, [span])
     ax.plot(ends, slope * ends, "--", color="black", linewidth=1, label=line or None)
     return _finish(ax)
 

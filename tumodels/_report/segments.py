@@ -1,6 +1,7 @@
 """The table and the figure of a comparison of segmentations."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,9 +25,14 @@ from tumodels._report.table import (
     with_bracket,
 )
 
+_MOST_ACROSS = 4
+_PAGE_WIDTH = 80
+
 
 class SegmentComparison(ComparisonTable):
     """What `compare_segmentations` returns: a row per approach, a column per segment.
+
+    With more than four segments, text and LaTeX turn the table to fit a page.
 
     Attributes
     ----------
@@ -132,6 +138,30 @@ class SegmentComparison(ComparisonTable):
             f"interaction on those. {title} tests are against the ex-post model."
         )
         super().__init__(Document([table], notes=[note, *how, *caveats]))
+
+    def _page(self) -> Document:
+        """With many segments, a row for each of them and a column per approach."""
+        whole = self._document()
+        (table,), count = whole.tables, len(self.segments)
+        if count <= _MOST_ACROSS:
+            return whole
+        title, *lines = (row for row in table.rows if row.cells[0].text != "Sample")
+        lines = lines[-2:] + lines[:-2]
+        rows = [title]
+        for k, name in enumerate(table.header[1:]):
+            first, inside = 1 + k + min(k, count), k < count
+            rows += [Row.titled("Fit")] * (k == count)
+            pairs = [
+                (r.cells[first], r.cells[first + 1] if inside else Cell())
+                for r in lines
+            ]
+            rows.append(Row([Cell(name), *(cell for pair in pairs for cell in pair)]))
+        header = ["", *(row.cells[0].text for row in lines)]
+        turned = Table(header, "l" + "rl" * len(lines), rows, [1] + [2] * len(lines))
+        notes = [note.replace("A row named", "A column named") for note in whole.notes]
+        return replace(
+            whole, tables=turned.folded(_PAGE_WIDTH), notes=notes, font="scriptsize"
+        )
 
     def plot(
         self,

@@ -1,6 +1,7 @@
 """Several fitted models side by side."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,10 @@ import pandas as pd
 from scipy import stats
 
 from tumodels._messages import listed, suggestion
-from tumodels._parameters import BLOCKS, PREFERENCES, Parameter
+from tumodels._parameters import BLOCKS, MEMBERSHIP, PREFERENCES, Parameter
 from tumodels._report.export import ComparisonTable
-from tumodels._report.summary import Report, parameter_label
+from tumodels._report.labels import Wording
+from tumodels._report.summary import SHARE, Report, parameter_label
 from tumodels._report.table import (
     Cell,
     Document,
@@ -27,6 +29,8 @@ from tumodels.exceptions import SpecificationError
 
 _BLANK = [Cell(), Cell()]
 _STAR_LEVELS = (0.1, 0.05, 0.01)
+_UNSTARRED = ("wage", "sd VTTS", SHARE)  # never 0, so not to be tested against it
+_ELSEWHERE = (SHARE, "alpha", "beta")
 _VALUE_ORDER = ("VoL", "VTAW", "wage", "VTTS", "median VTTS", "sd VTTS", "VTAT")
 _NOISE = 1e-7
 
@@ -61,11 +65,15 @@ def _estimate_cells(
     return cells
 
 
-def _parameter_entry(fit: Report, name: str) -> Entry | None:
-    if name in fit.coefficients.index:
-        estimate, error, _, pvalue, *_ = fit.coefficients.loc[name]
-        return estimate, error, pvalue
-    return (fit.layout.fixed[name], None, np.nan) if name in fit.layout.fixed else None
+def _parameter_entry(fit: Report, parameter: Parameter) -> Entry | None:
+    name = parameter.name
+    own = (p for p in fit.parameters if (p.name, p.block) == (name, parameter.block))
+    if (found := next(own, None)) is None:
+        return None
+    if name in fit.fixed:
+        return fit.fixed[name], None, np.nan
+    estimate, error, _, pvalue, *_ = fit.coefficients.loc[name]
+    return estimate, error, pvalue if found.starred else np.nan
 
 
 def _value_entry(values: pd.DataFrame | None, label: str) -> Entry | None:
@@ -74,6 +82,8 @@ def _value_entry(values: pd.DataFrame | None, label: str) -> Entry | None:
     estimate, error = values.loc[label].iloc[:2]
     if error < _NOISE * abs(estimate) or error == 0:  # as the VoL when theta_w is 0
         return estimate, 0.0, np.nan
+    if label.split("[")[0] in _UNSTARRED:
+        return estimate, error, np.nan
     return estimate, error, 2 * stats.norm.sf(abs(estimate / error))
 
 
@@ -89,12 +99,41 @@ def _merged(orders: list[list[Any]]) -> list[Any]:
     return merged
 
 
+def _by_class(fit: Report) -> list[Report]:
+    """A latent class model as a column for each class, and then one for them all."""
+    if len(fit.classes) < 2:
+        return [fit]
+
+    def column(number: int | None, **changes: Any) -> Report:
+        own = {
+            p.name: p.of_class[1] if p.of_class else p
+            for p in fit.parameters
+            if (p.of_class and p.of_class[0]) == number
+        }
+        table = fit.coefficients[fit.coefficients.index.isin(own)]
+        names = {name: parameter.name for name, parameter in own.items()}
+        coefficients = table.rename(names)
+        return replace(
+            fit, parameters=list(own.values()), coefficients=coefficients, **changes
+        )
+
+    blank: dict[str, Any] = {"counts": {}, "statistics": {}}
+    found = [
+        column(k, values=v, normalised=v, **blank) for k, v in enumerate(fit.classes, 1)
+    ]
+    return [*found, column(None)]
+
+
 def _parameters(fits: list[Report]) -> list[Parameter]:
-    return _merged([list(fit.layout.parameters) for fit in fits])
+    rows = [{(p.name, p.block): p for p in fit.parameters} for fit in fits]
+    every = {key: p for own in rows for key, p in own.items()}
+    return [every[key] for key in _merged(list(map(list, rows)))]
 
 
 def _value_labels(fits: list[Report]) -> list[str]:
-    labels = _merged([list(fit.values.index) for fit in fits])
+    labels = _merged(
+        [[row for row in fit.values.index if row not in _ELSEWHERE] for fit in fits]
+    )
     return sorted(labels, key=lambda label: _VALUE_ORDER.index(label.split("[")[0]))
 
 
@@ -104,26 +143,29 @@ def _single(cells: Sequence[Any]) -> list[Cell]:
 
 def _fit_lines(fits: list[Report]) -> list[Line]:
     statistics = [fit.statistics for fit in fits]
-    counts = {
+    counts: dict[str, list[Any]] = {
         name: [fit.counts.get(name) for fit in fits] for name in ("People", "Trips")
     }
-    counts["Parameters"] = [len(fit.coefficients) for fit in fits]
+    counts["Parameters"] = [s.get("Parameters") for s in statistics]
     lines = [
         (Cell(name), _single([cell_of(count) for count in values]))
         for name, values in counts.items()
         if any(values)
     ]
     for name in ("Log-likelihood", "AIC"):
-        lines.append((Cell(name), _single([number(s[name], 2) for s in statistics])))
+        cells = [number(s[name], 2) if s else None for s in statistics]
+        lines.append((Cell(name), _single(cells)))
     return lines
 
 
 def _lr_lines(
-    found: list[Test | None], names: list[str]
+    found: list[Test | None], names: list[str], widths: list[int]
 ) -> tuple[list[Line], list[str]]:
     if not any(found):
         return [], []
-    tests = [item and item[1] for item in found]
+    tests: list[Any] = []
+    for item, width in zip(found, widths, strict=True):
+        tests += [None] * (width - 1) + [item and item[1]]
     columns = {
         "LR statistic": [test and number(test.statistic, 2) for test in tests],
         "Degrees of freedom": [test and cell_of(test.df) for test in tests],
@@ -149,12 +191,16 @@ def grouped(names: list[str], texts: list[list[str]]) -> list[str]:
 
 
 def _arranged(
-    blocks: dict[str, list[Line]], labels: Mapping[str, str], order: Sequence[str]
+    blocks: dict[str, list[Line]],
+    labels: Mapping[str, str],
+    order: Sequence[str],
+    worded: Mapping[tuple[str, str], Cell],
+    words: Collection[str],
 ) -> list[Row]:
     known = [*blocks, *(label.text for lines in blocks.values() for label, _ in lines)]
     for argument, keys in (("labels", labels), ("order", order)):
         for key in keys:
-            if key not in known:
+            if key not in known and not (keys is labels and key in words):
                 raise SpecificationError(
                     f"{argument} names {key!r}, which is no row of the table. "
                     f"{suggestion(key, known)}"
@@ -172,7 +218,8 @@ def _arranged(
         for label, cells in sorted(
             blocks[title], key=lambda line: rank_of(line[0].text)
         ):
-            shown = Cell(str(labels[label.text])) if label.text in labels else label
+            shown = worded.get((title, label.text), label)
+            shown = Cell(str(labels[label.text])) if label.text in labels else shown
             rows.append(Row([shown, *cells]))
     return rows
 
@@ -188,23 +235,32 @@ def side_by_side(
     order: Sequence[str] | None,
     digits: int,
     heading: str,
+    readable: bool,
 ) -> ComparisonTable:
     """The table that `tumodels.summary_table` returns."""
+    models, columns = fits, [_by_class(fit) for fit in fits]
+    fits, widths = [fit for own in columns for fit in own], list(map(len, columns))
+    titles = [
+        f"{name} {part}".strip()
+        for name, width in zip(headers, widths, strict=True)
+        for part in [*(f"class {k}" for k in range(1, width)), "all" * (width > 1)]
+    ]
     blocks: dict[str, list[Line]] = {block: [] for block in BLOCKS}
+    shares = [_value_entry(fit.values, SHARE) for fit in fits]
+    if any(shares):
+        cells = _estimate_cells(shares, 3, brackets, stars)
+        blocks[MEMBERSHIP].append((Cell(SHARE), cells))
     for parameter in _parameters(fits):
-        entries = [_parameter_entry(fit, parameter.name) for fit in fits]
+        entries = [_parameter_entry(fit, parameter) for fit in fits]
         cells = _estimate_cells(entries, digits, brackets, stars)
         blocks[parameter.block].append((parameter_label(parameter), cells))
-    for name in ["alpha", "beta"] * any(fit.normalised is not None for fit in fits):
-        cells = _estimate_cells(
-            [_value_entry(fit.normalised, name) for fit in fits],
-            digits,
-            brackets,
-            stars,
-        )
-        blocks[PREFERENCES].append((Cell(name, symbol=Symbol(name)), cells))
+    for name in ("alpha", "beta"):
+        entries = [_value_entry(fit.normalised, name) for fit in fits]
+        if any(entries):
+            cells = _estimate_cells(entries, digits, brackets, stars)
+            blocks[PREFERENCES].append((Cell(name, symbol=Symbol(name)), cells))
     blocks["Fit"] = _fit_lines(fits)
-    blocks["LR test"], lr_notes = _lr_lines(tests, headers)
+    blocks["LR test"], lr_notes = _lr_lines(tests, headers, widths)
     blocks[heading] = [
         (
             Cell(label),
@@ -217,8 +273,12 @@ def side_by_side(
     bracket = "std. err." if brackets == "se" else "t"
     first = "Standard errors" if brackets == "se" else "t-values"
     notes = [f"{first} in brackets." + " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars]
-    notes += grouped(headers, [[f"Covariance {fit.covariance}."] for fit in fits])
-    notes += lr_notes + grouped(headers, [fit.table_notes for fit in fits])
-    rows = _arranged(blocks, labels or {}, order or [])
-    table = Table(["", *headers], "l" + "rl" * len(fits), rows, [1] + [2] * len(fits))
+    notes += grouped(headers, [[f"Covariance {fit.covariance}."] for fit in models])
+    notes += lr_notes + grouped(headers, [fit.table_notes for fit in models])
+    wording = Wording(labels or {})
+    worded = {
+        (p.block, p.name): wording.parameter(p) for p in _parameters(fits) * readable
+    }
+    rows = _arranged(blocks, labels or {}, order or [], worded, wording.used)
+    table = Table(["", *titles], "l" + "rl" * len(fits), rows, [1] + [2] * len(fits))
     return ComparisonTable(Document([table], notes=notes, bracket=bracket))

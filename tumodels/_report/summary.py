@@ -1,13 +1,14 @@
 """Laying out the summary of one fitted model."""
 
 import textwrap
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from tumodels._parameters import BLOCKS, Layout, Parameter
+from tumodels._parameters import BLOCKS, Parameter
 from tumodels._report.table import (
     Cell,
     Document,
@@ -18,9 +19,11 @@ from tumodels._report.table import (
     decimals_for,
     number,
     p_value,
+    with_bracket,
 )
 
 WIDTH = 88
+SHARE = "Share"
 _FACT_WIDTH = 72
 
 
@@ -37,7 +40,8 @@ class Report:
     counts: dict[str, int]
     covariance: str
     search: str
-    layout: Layout
+    parameters: Sequence[Parameter]
+    fixed: dict[str, float]
     coefficients: pd.DataFrame
     use_t: bool
     statistics: dict[str, float]
@@ -46,6 +50,7 @@ class Report:
     notes: list[str]
     table_notes: list[str]
     normalised: pd.DataFrame | None = None  # alpha and beta, in the form of `values`
+    classes: Sequence[pd.DataFrame] = ()  # each latent class's share and `values`
 
 
 def parameter_label(parameter: Parameter) -> Cell:
@@ -76,19 +81,18 @@ def _limits(alpha: float) -> list[str]:
 
 
 def _parameters(report: Report, xname: list[str] | None, alpha: float) -> Table:
-    layout = report.layout
-    renamed = dict(zip(layout.free_names, xname, strict=True)) if xname else {}
+    renamed = dict(zip(report.coefficients.index, xname, strict=True)) if xname else {}
     rows = []
     for block in BLOCKS:
-        members = [item for item in layout.parameters if item.block == block]
+        members = [item for item in report.parameters if item.block == block]
         rows += [Row.titled(block)] * bool(members)
         for parameter in members:
             name = parameter.name
             label = (
                 Cell(renamed[name]) if name in renamed else parameter_label(parameter)
             )
-            if name in layout.fixed:
-                value = layout.fixed[name]
+            if name in report.fixed:
+                value = report.fixed[name]
                 cells = [number(value, decimals_for(4, value)), Cell("(fixed)")]
                 rows.append(Row([label, *cells, *[Cell()] * 4]))
                 continue
@@ -130,6 +134,19 @@ def _values(report: Report, alpha: float, currency: str) -> Table:
     return Table(header, "l" + "r" * (len(header) - 1), rows)
 
 
+def _classes(report: Report, currency: str) -> Table:
+    rows = []
+    for label in report.classes[0].index:
+        pairs = [own.loc[label].iloc[:2].tolist() for own in report.classes]
+        digits = decimals_for(2 + (label == SHARE), np.abs(pairs).max() / 10)
+        cells = [c for a, b in pairs for c in with_bracket(a, b, (digits, digits))]
+        rows.append(Row([Cell(label), *cells]))
+    count = len(report.classes)
+    header = [f"By class ({currency}/hour; std. err.)"]
+    header += [f"Class {number + 1}" for number in range(count)]
+    return Table(header, "l" + "rl" * count, rows, [1] + [2] * count)
+
+
 def summary_document(
     report: Report,
     yname: str | None,
@@ -146,6 +163,8 @@ def summary_document(
     ]
     if len(report.values):
         tables.append(_values(report, alpha, currency))
+    if len(report.classes) > 1:
+        tables.append(_classes(report, currency))
     notes = [f"Warning: {text}" for text in report.warnings]
     notes += [f"Note: {text}" for text in report.notes]
     return Document(tables, title or report.title, notes, WIDTH)

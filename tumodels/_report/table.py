@@ -1,5 +1,6 @@
 """A table as cells, before any output format."""
 
+import itertools
 import math
 from dataclasses import dataclass, field
 from numbers import Integral, Real
@@ -55,6 +56,33 @@ class Table:
         """Each header with the number of columns under it."""
         return list(zip(self.header, self.spans or [1] * len(self.header), strict=True))
 
+    @property
+    def width(self) -> int:
+        """About how many characters a line takes."""
+        lines = [self.header, *(self.merged(r) for r in self.rows if not r.heading)]
+        return sum(2 + max(map(len, texts)) for texts in zip(*lines, strict=True))
+
+    def only(self, positions: list[int]) -> "Table":
+        """Some of the columns, by their header, and the rows with anything in them."""
+        ends = [0, *itertools.accumulate(span for _, span in self.spanned)]
+        cells = [k for i in positions for k in range(ends[i], ends[i + 1])]
+        rows = [r if r.heading else Row([r.cells[k] for k in cells]) for r in self.rows]
+        return Table(
+            [self.header[i] for i in positions],
+            "".join(self.align[k] for k in cells),
+            [r for r in rows if r.heading or any(c.text for c in r.cells[1:])],
+            [self.spanned[i][1] for i in positions],
+        )
+
+    def folded(self, width: int) -> list["Table"]:
+        """Tables within a width, each with the labels and some of the columns."""
+        panels = [[0, 1]]
+        for i in range(2, len(self.header)):
+            if self.only([*panels[-1], i]).width > width:
+                panels.append([0])
+            panels[-1].append(i)
+        return list(map(self.only, panels))
+
     def merged(self, row: Row) -> list[str]:
         """A row's texts, one per header."""
         texts = iter(cell.text for cell in row.cells)
@@ -73,6 +101,7 @@ class Document:
     notes: list[str] = field(default_factory=list)
     width: int | None = None
     bracket: str = "std. err."
+    font: str = "small"  # in LaTeX, of several tables
 
 
 def decimals_for(digits: int, *values: float) -> int:

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Self
@@ -13,6 +13,9 @@ from tumodels._arrays import Floats, Ints, Seed
 from tumodels._messages import warn
 from tumodels._search.coordinates import Chart
 from tumodels.exceptions import DataWarning, SpecificationError
+
+# Each unit's contribution and scores, and the Hessian under any weights.
+Detail = tuple[Floats, Floats, Callable[[Floats], Floats]]
 
 
 class OutsideDomain(Exception):
@@ -65,6 +68,7 @@ class Likelihood(ABC):
     """
 
     weights: Floats
+    n_starts = 1  # the searches of a default fit
 
     @abstractmethod
     def contributions(self, params: Floats) -> Floats:
@@ -90,6 +94,14 @@ class Likelihood(ABC):
     def null_value(self) -> float:
         """The maximum of the model that has constants alone."""
 
+    def detailed(self, params: Floats) -> Detail:
+        """All that a mixture needs, whose weights follow from the contributions."""
+        return (
+            self.contributions(params),
+            self.scores(params),
+            lambda weights: self.reweighted(weights).evaluate(params).hessian,
+        )
+
     def derivable(self) -> list[int]:
         """The parameters that `completed` can take from the residuals."""
         return []
@@ -109,6 +121,16 @@ class Likelihood(ABC):
     def spread(self, params: Floats) -> Floats:
         """How far random starting values stray from a point."""
         return 0.4 * self.chart(params).scale
+
+    def random_start(
+        self, centre: Floats, free: Ints, rng: np.random.Generator
+    ) -> Floats | None:
+        """A start of its own kind, if one that strays from a point will not do."""
+        return None
+
+    def relabelled(self, params: Floats) -> Floats:
+        """The form in which a fit reports a point, where several are the same."""
+        return params
 
     def searcher(self) -> Any:
         """A function to use in place of `maximise`, if it needs one of its own."""

@@ -1,7 +1,7 @@
 """Choosing the optimiser, and searching from several starts."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -11,7 +11,7 @@ from statsmodels.base.model import LikelihoodModel
 
 from tumodels._arrays import Floats, Ints, Seed
 from tumodels._messages import listed, warn
-from tumodels._search.likelihood import Likelihood
+from tumodels._search.likelihood import Likelihood, within_domain
 from tumodels._search.linalg import inverse
 from tumodels._search.newton import (
     EXACT,
@@ -129,6 +129,18 @@ class Search:
         self, start: Floats, callback: Callable[[Floats], object] | None = None
     ) -> Optimum:
         """Search from one start."""
+        found = self._run(start, callback)
+        params = self.likelihood.relabelled(found.params)
+        if params is found.params:
+            return found
+        # The verdict is the same, but it names other parameters.
+        again = maximise(self.likelihood, params, self.free, maxiter=0)
+        status, iterations = found.status, found.iterations
+        return replace(again, status=status, iterations=iterations)
+
+    def _run(
+        self, start: Floats, callback: Callable[[Floats], object] | None
+    ) -> Optimum:
         options = dict(self.options)
         tolerance = options.pop("tol") ** 2 if "tol" in options else EXACT
         if self.method == "newton":
@@ -190,6 +202,10 @@ class Search:
         return [first, *higher]
 
     def _run_near(self, centre: Floats, rng: np.random.Generator) -> Optimum:
+        with np.errstate(all="ignore"):
+            own = self.likelihood.random_start(centre, self.free, rng)
+            if own is not None and try_evaluate(self.likelihood, own) is not None:
+                return self.run(own)
         chart = self.likelihood.chart(centre).only(self.free)
         step = rng.standard_normal(len(self.free))
         step *= self.likelihood.spread(centre)[self.free]
@@ -201,11 +217,22 @@ class Search:
                     return self.run(start)
                 step *= 0.7
 
-    def run_around(
-        self, centre: Floats, count: int, seed: Seed, n_jobs: int
+    def run_further(
+        self, optima: list[Optimum], start: Floats, count: int, seed: Seed, n_jobs: int
     ) -> list[Optimum]:
-        """Search from random starts around a point."""
-        return replicate(partial(self._run_near, centre), count, seed, n_jobs, "Starts")
+        """Add searches from random starts, around the best so far or else the start."""
+        if not count:
+            return optima
+        first = best(optima)
+        task = partial(self._run_near, first.params if first.is_maximum else start)
+        return optima + replicate(task, count, seed, n_jobs, "Starts")
+
+    def run_default(self, held: Mapping[int, float]) -> list[Optimum]:
+        """The searches of a fit with no options."""
+        with within_domain("the starting and fixed values"):
+            start = self.likelihood.starting_values(held)
+            optima = self.run_with_rivals(start)
+        return self.run_further(optima, start, self.likelihood.n_starts - 1, 0, 1)
 
 
 def best(optima: Sequence[Optimum]) -> Optimum:

@@ -63,6 +63,15 @@ class TimeFamily:
         """The same model on other rows, or with other arguments."""
         return type(self)(*design.build(replace(self.spec, **changes), source))
 
+    def with_sample(self, **changes: Any) -> Self:
+        """The same rows, with other weights or people."""
+        return type(self)(self.structure, replace(self.sample, **changes))
+
+    def with_outcomes(self, table: pd.DataFrame) -> Self:
+        """The same model on a table that `simulate` gave."""
+        outcomes = np.array([table[name] for name in self.spec.outcomes], float)
+        return self.with_sample(persons=replace(self.sample.persons, outcomes=outcomes))
+
     def with_time(self, time: Self) -> Self:
         """The model with other time equations, which are all of it."""
         return time

@@ -82,6 +82,7 @@ def plot_individual_values(
     time: TimePart,
     value: str = "VoL",
     *,
+    log: bool | None = None,
     currency: str = "money",
     ax: plots.Axes = None,
 ) -> plots.Figure:
@@ -91,6 +92,8 @@ def plot_individual_values(
     ----------
     value : {"VoL", "VTAW"}
         Which value.
+    log : bool, optional
+        Use log scales; by default, if the values are positive and skewed.
     currency, ax
         As in `plot_fit`.
 
@@ -103,7 +106,7 @@ def plot_individual_values(
     wage = time.sample.persons.wage * time.spec.per_hour
     labels = f"Wage ({currency} per hour)", f"{value} ({currency} per hour)"
     line = (1, "VoL = wage") if value == "VoL" else (0, "")
-    return plots.scatter(wage, individual_values(time)[value], labels, *line, ax)
+    return plots.scatter(wage, individual_values(time)[value], labels, *line, ax, log)
 
 
 def plot_labor_supply(

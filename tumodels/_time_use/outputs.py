@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from tumodels._base.kinds import fit_of, method
+from tumodels._base.kinds import fit_of, method, part_of
 from tumodels._time_use import figures, tables
 from tumodels._time_use.part import TimePart
 from tumodels._time_use.robustness import plot_robustness, robustness
@@ -22,7 +22,7 @@ class _ByEquation(pd.Series):
 
 def time_part(results: Any) -> TimePart:
     """The equations of some results."""
-    return next(part for part in fit_of(results).parts if isinstance(part, TimePart))
+    return part_of(results, TimePart, "time equations")
 
 
 class TimeOutputs:
@@ -45,12 +45,12 @@ class TimeOutputs:
     @property
     def vol(self) -> float:
         """The mean value of leisure, in money per hour."""
-        return fit_of(self).figure("vol")
+        return time_part(self).fit.figure("vol")
 
     @property
     def vtaw(self) -> float:
         """The mean value of time assigned to work, in money per hour."""
-        return fit_of(self).figure("vtaw")
+        return time_part(self).fit.figure("vtaw")
 
     @property
     def rsquared(self) -> pd.Series:

@@ -46,6 +46,20 @@ class TimePart(Part):
         with np.errstate(all="ignore"):
             return self.structure.equations.allocate(params, self.sample.persons)
 
+    def predicted(self) -> Floats:
+        """The mean outcomes, by equation and person."""
+        return self.allocate().means()
+
+    def individual(self) -> dict[str, Floats]:
+        """Each person's values and multipliers."""
+        optimum, per_hour = self.allocate(), self.spec.per_hour
+        return {
+            "VoL": per_hour * optimum.value_of_leisure(),
+            "VTAW": per_hour * optimum.value_of_work(),
+            "mu": per_hour / optimum.free_time,
+            "lambda": optimum.Phi / optimum.free_money,
+        }
+
     def standardised(self) -> Floats:
         """The residuals over their standard deviations."""
         optimum = self.allocate()
@@ -117,7 +131,7 @@ class TimePart(Part):
             self.sample.weights,
         )
         centred = observed - np.average(observed, axis=1, weights=weights)[:, None]
-        errors = observed - self.allocate().means()
+        errors = observed - self.predicted()
         return (1 - (errors**2 @ weights) / (centred**2 @ weights)).tolist()
 
     def figures(self) -> dict[str, Callable[[], Any]]:

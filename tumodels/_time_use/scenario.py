@@ -16,7 +16,16 @@ from tumodels._messages import counted, listed
 from tumodels._time_use import design
 from tumodels._time_use.equations import Persons
 from tumodels._time_use.specification import Structure
-from tumodels._values.comparison import Comparison, Driver, Outcomes, unused_columns
+from tumodels._values.comparison import (
+    ONE_CLASS,
+    Class,
+    Comparison,
+    Driver,
+    Mixture,
+    Outcomes,
+    summed,
+    unused_columns,
+)
 from tumodels.exceptions import DataError, SpecificationError
 
 _DRIVERS = ("wage", "committed_time", "committed_expenses")
@@ -116,15 +125,15 @@ class PersonChange:
         }
 
     def outcomes(
-        self, params: Floats, kept: Bools, time: Any = 0.0, money: Any = 0.0
+        self, own: Class, kept: Bools, time: Any = 0.0, money: Any = 0.0
     ) -> Outcomes:
         """Mean allocations and values, over the people who are kept."""
-        before = self._columns(params, self.before)
-        after = self._columns(params, self.after.committed_to(time, money))
+        before = self._columns(own.params, self.before)
+        after = self._columns(own.params, self.after.committed_to(time, money))
         return {
             name: (
-                self.mean(before[name], kept, self.sample.weights),
-                self.mean(after[name], kept),
+                self.mean(before[name] * own.before, kept, self.sample.weights),
+                self.mean(after[name] * own.after, kept),
             )
             for name in before
         }
@@ -184,6 +193,7 @@ class TimeScenarios:
 
     structure: Structure
     sample: design.Sample
+    mixture: Mixture = ONE_CLASS
 
     def drivers(self, attributes: list[Any] | None = None) -> dict[str, Driver]:
         """The changes that scale the wage or a commitment."""
@@ -203,8 +213,8 @@ class TimeScenarios:
 
     def columns(self) -> list[Any]:
         """The columns through which a scenario can act."""
-        spec = self.structure.spec
-        return [*spec.drivers, spec.weights, *self.structure.variables.columns]
+        spec, own = self.structure.spec, self.structure.variables.columns
+        return [*spec.drivers, spec.weights, *own, *self.mixture.columns]
 
     def compare(
         self, estimates: Floats, persons: Any, trips: Any, per_period: Any
@@ -215,23 +225,29 @@ class TimeScenarios:
                 "A time assignment model has no trips. Change the committed time and "
                 "expenses in persons=, or use the joint model."
             )
-        rows = self.sample.rows
-        if isinstance(persons, Nudge):
-            change = PersonChange.nudged(self.structure, self.sample, persons)
+        rows, nudge = self.sample.rows, persons if isinstance(persons, Nudge) else None
+        if nudge is not None:
+            change = PersonChange.nudged(self.structure, self.sample, nudge)
         else:
             frame, used = rows.changed(persons), rows.used
             if not isinstance(persons, Mapping):
                 used = rows.locate(frame, "The scenario's table of persons")
-            change = PersonChange.read(self.structure, self.sample, Rows(frame, used))
-        kept = change.feasible(estimates)
+            rows = Rows(frame, used)
+            change = PersonChange.read(self.structure, self.sample, rows)
+        classes = self.mixture.classes(rows, nudge)
+        fitted = [own.params for own in classes(estimates)]
+        kept = np.all([change.feasible(params) for params in fitted], axis=0)
         require_someone(kept)
         with np.errstate(all="ignore"):
-            valued = kept & np.isfinite(change.welfare(estimates))
+            valued = kept & np.isfinite(sum(map(change.welfare, fitted)))
+
+        def share(own: Class) -> Outcomes:
+            found = change.outcomes(own, kept)
+            gain = change.mean(change.welfare(own.params) * own.before, valued)
+            return {**found, "welfare": (found["labor_income"][0], gain)}
 
         def outcomes(params: Floats) -> Outcomes:
-            found = change.outcomes(params, kept)
-            gain = change.mean(change.welfare(params), valued)
-            return {**found, "welfare": (found["labor_income"][0], gain)}
+            return summed(map(share, classes(params)))
 
         note = f"Means per person and period; time in {self.structure.spec.time_unit}."
         comparison = Comparison(outcomes, [note, WELFARE_NOTE])

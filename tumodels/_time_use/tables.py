@@ -17,14 +17,7 @@ from tumodels._values.means import ValueTable
 
 def individual_values(time: TimePart) -> pd.DataFrame:
     """Each person's ``VoL``, ``VTAW``, ``mu`` and ``lambda``; time is in hours."""
-    optimum, per_hour = time.allocate(), time.spec.per_hour
-    columns = {
-        "VoL": per_hour * optimum.value_of_leisure(),
-        "VTAW": per_hour * optimum.value_of_work(),
-        "mu": per_hour / optimum.free_time,
-        "lambda": optimum.Phi / optimum.free_money,
-    }
-    return pd.DataFrame(columns, index=time.sample.rows.labels)
+    return pd.DataFrame(time.individual(), index=time.sample.rows.labels)
 
 
 def _exponent_table(time: TimePart, frame: pd.DataFrame) -> ResultFrame:
@@ -75,9 +68,7 @@ def remainder_shares(time: TimePart) -> ResultFrame:
 
 def fittedvalues(time: TimePart) -> pd.DataFrame:
     """The predicted allocations, a column per equation."""
-    return pd.DataFrame(
-        time.allocate().means().T, time.sample.rows.labels, time.spec.outcomes
-    )
+    return pd.DataFrame(time.predicted().T, time.sample.rows.labels, time.spec.outcomes)
 
 
 def resid(time: TimePart) -> pd.DataFrame:

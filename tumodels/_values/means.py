@@ -46,6 +46,8 @@ class Quantity:
 
     `compute` may return a single value that holds for all. `members` are positions
     among the people or the trips, and `units` the sampled units behind them.
+    With latent classes, each is listed once for each of its `classes`, and `tilt`
+    gives its chance of being in that one.
     """
 
     kind: str
@@ -56,6 +58,8 @@ class Quantity:
     mode: Any = None
     component: Any = None
     distribution: Distribution | None = None
+    classes: Ints | None = None
+    tilt: Callable[[Floats], Floats] | None = None
 
     @property
     def has_mean(self) -> bool:
@@ -81,6 +85,7 @@ class Segment:
     key: tuple[Any, ...] = ()
     persons: Bools | None = None
     trips: Bools | None = None
+    latent: int | None = None
 
 
 def split(columns: Sequence[pd.Series]) -> list[tuple[tuple[Any, ...], Bools]]:
@@ -147,6 +152,12 @@ class Mean:
             self.statistic == "mean" and not self.quantity.has_mean
         )
 
+    def _shares(self, params: Floats) -> Floats:
+        if self.quantity.tilt is None:
+            return self.shares
+        shares = self.shares * self.quantity.tilt(params)
+        return shares / shares.sum()
+
     @np.errstate(all="ignore")
     def anchored(self, params: Floats) -> "Mean":
         """The same, made smooth around the estimates if it is a median."""
@@ -154,10 +165,10 @@ class Mean:
             return self
         if len(values := self.quantity.compute(params)) == 1:
             return self
-        median = self.at(params)
-        if np.isclose(values, median, rtol=1e-9, atol=0) @ self.shares > _TIED:
+        median, shares = self.at(params), self._shares(params)
+        if np.isclose(values, median, rtol=1e-9, atol=0) @ shares > _TIED:
             return self
-        return replace(self, anchor=(median, _middle(values, self.shares)))
+        return replace(self, anchor=(median, _middle(values, shares)))
 
     def _variances(self, params: Floats, values: Floats, shares: Floats) -> Floats:
         """Each member's mean squared distance from the mean of all."""
@@ -175,7 +186,7 @@ class Mean:
     ) -> float:
         """Its value, from the quantity's if known; `factors` multiply the weights."""
         values = self.quantity.compute(params) if values is None else values
-        shares = self.shares
+        shares = self._shares(params)
         if factors is not None:
             shares = shares * factors[self.quantity.units]
             shares = shares / shares.sum()
@@ -194,27 +205,23 @@ class Mean:
     def pull(self, params: Floats, n_units: int) -> Floats:
         """How far each sampled unit pulls it by being in the segment."""
         values, spread = self.quantity.compute(params), self.quantity.distribution
-        own = self.at(params, values)
+        own, shares = self.at(params, values), self._shares(params)
         gaps = values - own
         if self.statistic == "sd":
-            gaps = (self._variances(params, values, self.shares) - own**2) / (
-                2 * own or 1
-            )
+            gaps = (self._variances(params, values, shares) - own**2) / (2 * own or 1)
         elif self.median and spread is not None:
-            low, high = (spread.quantile(params, self.shares, q) for q in (0.49, 0.51))
+            low, high = (spread.quantile(params, shares, q) for q in (0.49, 0.51))
             gaps = (0.5 - spread.below(params, own)) * (high - low) / 0.02
         elif self.median and len(values) > 1:
             # Woodruff: the error of the share below it, over the density there.
-            signs = np.sign(gaps) - np.sign(gaps) @ self.shares
-            by_unit = np.bincount(self.quantity.units, self.shares)
+            signs = np.sign(gaps) - np.sign(gaps) @ shares
+            by_unit = np.bincount(self.quantity.units, shares)
             width = min(np.sqrt(by_unit @ by_unit), 0.49)
             low, high = (
-                quantile(values, self.shares, 0.5 + side) for side in (-width, width)
+                quantile(values, shares, 0.5 + side) for side in (-width, width)
             )
             gaps = signs * (high - low) / (4 * width)
-        return np.bincount(self.quantity.units, self.shares * gaps, n_units).astype(
-            float
-        )
+        return np.bincount(self.quantity.units, shares * gaps, n_units).astype(float)
 
 
 @dataclass
@@ -274,6 +281,8 @@ class ValueTable:
         for quantity in self.quantities:
             mask = segment.trips if quantity.mode is not None else segment.persons
             weights = quantity.weights * (1 if mask is None else mask[quantity.members])
+            if segment.latent is not None:
+                weights = weights * (quantity.classes == segment.latent)
             if not weights.any():
                 continue
             terms = {len(self.means): 1.0}

@@ -1,0 +1,1 @@
+"""Latent classes of people, over the time model or the logit."""

@@ -1,0 +1,129 @@
+"""Choosing the number of classes."""
+
+import itertools
+import warnings
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tumodels._arrays import Floats, Seed
+from tumodels._base.kinds import family_of, fit_of, model_of
+from tumodels._fit.review import caveats, criteria
+from tumodels._latent.model import LatentClassModel
+from tumodels._messages import counted, listed, require_count, warn
+from tumodels._report.frame import ResultFrame, result_frame
+from tumodels._report.side_by_side import grouped
+from tumodels._search.optimisers import Search, best
+from tumodels._search.parallel import replicate
+from tumodels.exceptions import EstimateWarning, SpecificationError
+
+
+def _statistic(
+    model: LatentClassModel, params: Floats, larger: int, rng: np.random.Generator
+) -> float:
+    """The LR statistic on data that are simulated with the smaller number."""
+    family = family_of(model)
+    inner = family.inner.with_outcomes(family.simulate(params, rng))
+    values = []
+    for count in (model.classes, larger):
+        own = family.with_time(inner).with_classes(count)
+        layout = own.identity.layout
+        optima = Search(own.likelihood, layout.free).run_default(layout.held)
+        values.append(best(optima).evaluation.value)
+    return 2 * (values[1] - values[0])
+
+
+def compare_classes(
+    model: Any,
+    classes: Iterable[int] = range(1, 5),
+    *,
+    membership: str | None = None,
+    specific: str | Sequence[str] | None = None,
+    nrep: int = 0,
+    seed: Seed = None,
+    n_jobs: int = 1,
+) -> ResultFrame:
+    """Fit several numbers of latent classes, to choose between them.
+
+    Parameters
+    ----------
+    model : TimeAssignmentModel, ModeChoiceModel or LatentClassModel
+        The last lends its `membership` and `specific`.
+    classes : iterable of int
+        The numbers to fit, each as ``LatentClassModel(...).fit()`` would.
+    membership, specific : optional
+        As in `LatentClassModel`.
+    nrep : int
+        Replicates of the parametric bootstrap, which tests each number against the
+        one before it. Each replicate takes as long as both fits.
+    seed : int or Generator, optional
+        Seed of the replicates.
+    n_jobs : int
+        Starts or replicates to run at once, through joblib.
+
+    Returns
+    -------
+    ResultFrame
+        By number: ``llf``, ``n_params``, ``aic``, ``bic``, ``entropy``,
+        ``smallest_share``, and whether it ``converged``; with `nrep`, the LR
+        ``statistic`` and its ``pvalue``. A number with no proper maximum has no
+        criteria and no test.
+    """
+    require_count("nrep", nrep, 0)
+    numbers = list(classes) if isinstance(classes, Iterable) else []
+    if not numbers or not all(a < b for a, b in itertools.pairwise(numbers)):
+        raise SpecificationError("classes must be rising numbers, such as range(1, 5).")
+    if isinstance(model, LatentClassModel) and membership is None and specific is None:
+        for count in numbers:
+            require_count("classes", count, 1)
+        families = [family_of(model).with_classes(int(count)) for count in numbers]
+        models = list(map(model_of, families))
+    else:
+        options: Any = {"membership": membership or "~ 1", "specific": specific}
+        models = [LatentClassModel(model, count, **options) for count in numbers]
+    with warnings.catch_warnings():  # the notes tell
+        warnings.simplefilter("ignore", UserWarning)
+        results = [own.fit(n_jobs=n_jobs) for own in models]
+    fits = list(map(fit_of, results))
+    columns = {
+        "llf": [own.llf for own in results],
+        "n_params": [own.df_model for own in results],
+        "aic": [criteria(fit)[0] for fit in fits],
+        "bic": [criteria(fit)[1] for fit in fits],
+        "entropy": [own.entropy for own in results],
+        "smallest_share": [own.class_shares.min() for own in results],
+        "converged": [own.converged for own in results],
+    }
+    frame = pd.DataFrame(columns, pd.Index(numbers, name="classes"))
+    frame.loc[~frame["converged"], ["aic", "bic"]] = np.nan
+    identity = fits[0].family.identity
+    notes = [f"The BIC counts {identity.nobs:,} {next(iter(identity.counts)).lower()}."]
+    if pseudo := fits[0].observations.pseudo:
+        notes.append(f"With {pseudo}, AIC and BIC are only indicative.")
+    if nrep:
+        rng, tests = np.random.default_rng(seed), [(np.nan, np.nan)]
+        for (own, small), (_, large) in itertools.pairwise(
+            zip(models, fits, strict=True)
+        ):
+            tests.append((np.nan, np.nan))
+            if small.converged and large.converged:
+                found = 2 * (large.estimates.llf - small.estimates.llf)
+                task = partial(
+                    _statistic, own, small.params, large.family.identity.classes
+                )
+                drawn = np.array(replicate(task, nrep, rng, n_jobs, "Bootstrap"))
+                tests[-1] = found, (1 + (drawn >= found).sum()) / (1 + nrep)
+        frame[["statistic", "pvalue"]] = tests
+        notes.append(
+            f"Each p-value ranks the LR statistic among {nrep:,} samples that were "
+            "simulated from the row above."
+        )
+    if not frame["converged"].all():
+        failed = listed(frame.index[~frame["converged"]])
+        warn(f"No proper maximum was found with {failed} classes.", EstimateWarning)
+    names = [counted(count, "class", "classes") for count in numbers]
+    notes += grouped(names, [caveats(fit, errors=False) for fit in fits])
+    return result_frame(frame, notes)

@@ -1,0 +1,299 @@
+"""A mixture over any likelihood by person."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linear_sum_assignment
+
+from tumodels._arrays import Floats, Ints
+from tumodels._latent.starts import Splitter
+from tumodels._search.coordinates import Chart
+from tumodels._search.likelihood import Edge, Evaluation, Likelihood
+from tumodels._search.newton import Optimum, climb
+
+_STARTS_PER_CLASS = 8
+_FEW = 10
+_ALIKE = 0.05  # a gap in a usual person's log-likelihood that tells nothing
+
+
+def _normalised(logs: Floats) -> tuple[Floats, Floats]:
+    """Shares along the first axis, and the log of their total."""
+    top = logs.max(axis=0)
+    shares = np.exp(logs - top)
+    total = shares.sum(axis=0)
+    return shares / total, top + np.log(total)
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where each class has the model's parameters, and those of its membership.
+
+    The first class has no row in `membership`.
+    """
+
+    classes: Ints
+    membership: Ints
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return int(self.classes.max()) + 1 + self.membership.size
+
+    @cached_property
+    def specific(self) -> Ints:
+        """Those of the model's parameters that differ between classes."""
+        return np.flatnonzero(self.classes[0] != self.classes[-1])
+
+    def logits(self, params: Floats) -> Floats:
+        """Each class's coefficients of membership."""
+        return np.vstack([np.zeros(self.membership.shape[1]), params[self.membership]])
+
+    def priors(self, params: Floats, design: Floats) -> Floats:
+        """By class and row of the design."""
+        return _normalised(self.logits(params) @ design)[0]
+
+    def reordered(self, params: Floats, order: Ints) -> Floats:
+        """The same mixture, with class ``order[k]`` in place k."""
+        if (np.diff(order) > 0).all():
+            return params
+        moved, logits = params.copy(), self.logits(params)[order]
+        moved[self.classes] = params[self.classes[order]]
+        moved[self.membership] = logits[1:] - logits[0]
+        return moved
+
+
+class _Collapsed(Exception):
+    """A class has all but vanished, so that a search need not go on."""
+
+
+class LatentLikelihood(Likelihood):
+    """The log of each person's mean likelihood over the classes.
+
+    `person` has the owner of each unit of the `inner` likelihood, and `design` the
+    columns of the membership by person, a constant first.
+    """
+
+    def __init__(
+        self, inner: Likelihood, person: Ints, places: Places, design: Floats
+    ) -> None:
+        self.inner, self.person, self.places = inner, person, places
+        self.design, self.count = design, len(places.classes)
+        self.weights = np.empty(design.shape[1])
+        self.weights[person] = inner.weights
+        self.n_starts = max(_STARTS_PER_CLASS * (self.count - 1), 1)
+        each = np.arange(len(person))
+        self._owns = sparse.csr_matrix((np.ones(len(each)), (person, each)))
+        # Copies share this: the last posterior, and what the starts have in common.
+        self._memory: dict[str, Any] = {}
+
+    def by_person(self, values: Floats) -> Floats:
+        """Sum the last axis over each person's units."""
+        return (self._owns @ values.T).T
+
+    def inner_under(self, weights: Floats) -> Likelihood:
+        """The inner likelihood, with a weight for each person."""
+        return self.inner.reweighted(weights[self.person])
+
+    def _own(self, params: Floats) -> Floats:
+        """Each person's log-likelihood in each class."""
+        own = [self.inner.contributions(params[at]) for at in self.places.classes]
+        return self.by_person(np.array(own))
+
+    def _mixed(self, params: Floats, own: Floats) -> tuple[Floats, Floats, Floats]:
+        """The prior, the posterior and each person's log-likelihood."""
+        logits = self.places.logits(params) @ self.design
+        prior, total = _normalised(logits)
+        return prior, *_normalised(own + logits - total)
+
+    def posterior(self, params: Floats) -> Floats:
+        """By class and person."""
+        return self._mixed(params, self._own(params))[1]
+
+    def shares(self, params: Floats) -> Floats:
+        """The mean prior of each class."""
+        return np.average(self.places.priors(params, self.design), 1, self.weights)
+
+    def contributions(self, params: Floats) -> Floats:
+        """Each person's log-likelihood."""
+        return self._mixed(params, self._own(params))[2]
+
+    def _pass(self, params: Floats) -> tuple[Floats, Floats, Callable[[], Floats]]:
+        places, weights, design = self.places, self.weights, self.design
+        details = [self.inner.detailed(params[at]) for at in places.classes]
+        own = self.by_person(np.array([detail[0] for detail in details]))
+        prior, posterior, values = self._mixed(params, own)
+        self._memory["sizes"] = posterior @ weights / weights.mean()
+        # Each class's scores, and those of its prior alone.
+        slopes = np.zeros((self.count, places.size, len(weights)))
+        for k, at in enumerate(places.classes):
+            slopes[k, at] = self.by_person(details[k][1])
+            gaps = (np.arange(self.count) == k)[1:, None] - prior[1:]
+            slopes[k, places.membership] = gaps[:, None] * design
+        scores = np.einsum("kn,kpn->pn", posterior, slopes)
+
+        def hessian() -> Floats:
+            total, logit = np.zeros((places.size,) * 2), places.membership.ravel()
+            for k, at in enumerate(places.classes):
+                share, gaps = posterior[k] * weights, slopes[k] - scores
+                total += (gaps * share) @ gaps.T
+                total[np.ix_(at, at)] += details[k][2](share[self.person])
+                of_prior = slopes[k, logit]
+                total[np.ix_(logit, logit)] -= (
+                    of_prior * prior[k] * weights
+                ) @ of_prior.T
+            return total
+
+        return values, scores, hessian
+
+    def scores(self, params: Floats) -> Floats:
+        """Each person's gradient."""
+        return self._pass(params)[1]
+
+    def evaluate(self, params: Floats) -> Evaluation:
+        """The weighted sum and its derivatives."""
+        values, scores, hessian = self._pass(params)
+        return Evaluation(
+            float(values @ self.weights), scores @ self.weights, hessian()
+        )
+
+    def chart(self, params: Floats) -> Chart:
+        """Each class's own; a common parameter is tied to no class's."""
+        places, size = self.places, self.places.size
+        growth, bounded = np.zeros((size, size)), np.zeros(size, bool)
+        scale, own = (
+            np.ones(size),
+            np.isin(places.classes[0], places.classes[0, places.specific]),
+        )
+        for at in places.classes[::-1]:
+            chart = self.inner.chart(params[at])
+            growth[np.ix_(at, at)] = chart.growth * (own[:, None] | ~own)
+            bounded[at], scale[at] = chart.bounded, chart.scale
+        scale[places.membership] = 1 / np.abs(self.design).max(axis=1)
+        return Chart(params, growth, bounded, scale)
+
+    @property
+    def _fewest(self) -> float:
+        """The people that a class needs: more with more parameters of its own."""
+        wanted = max(_FEW, 2 * len(self.places.specific))
+        return max(min(wanted, len(self.weights) / self.count / 4), 3)
+
+    def edges(self, params: Floats) -> list[Edge]:
+        """Classes that are empty, tiny or copies; and the edges of each."""
+        places, own, edges = self.places, self._own(params), []
+        posterior = self._mixed(params, own)[1]
+        sizes = np.minimum(
+            posterior.sum(axis=1), posterior @ self.weights / self.weights.mean()
+        )
+        specific = places.classes[:, places.specific].tolist()
+        for k, size in enumerate(sizes if self.count > 1 else []):
+            state = "is empty" if size < 1 else f"has shrunk onto {size:.0f} people"
+            text = (
+                f"class {k + 1} {state}, where {self._fewest:.0f} people are the least "
+                "that make a class. Fit fewer classes, or fewer specific parameters."
+            )
+            edges += [Edge(specific[k], text)] * bool(size < self._fewest)
+        for j, k in itertools.combinations(range(self.count), 2):
+            gap = np.sqrt(np.average((own[j] - own[k]) ** 2, weights=self.weights))
+            text = f"class {k + 1} is a copy of class {j + 1}. Fit fewer classes."
+            edges += [Edge(specific[k], text)] * bool(gap < _ALIKE)
+        return edges or [
+            Edge(at[edge.parameters].tolist(), edge.text)
+            for at in places.classes
+            for edge in self.inner.edges(params[at])
+        ]
+
+    def searcher(self) -> Any:
+        """The search that keeps the labels of its start."""
+        return _search
+
+    def relabelled(self, params: Floats) -> Floats:
+        """With the largest class first."""
+        order = np.argsort(-self.shares(params), kind="stable")
+        return self.places.reordered(params, order)
+
+    def labelled_as(self, params: Floats, other: Floats) -> Floats:
+        """With each class in the place of the one that has most of its people."""
+        overlap = (self.posterior(other) * self.weights) @ self.posterior(params).T
+        return self.places.reordered(params, linear_sum_assignment(-overlap)[1])
+
+    def stop_if_collapsed(self, params: Floats) -> None:
+        """Raise if the last evaluation left a class with hardly anyone."""
+        if self._memory["sizes"].min() < self._fewest / 5:
+            raise _Collapsed(params)
+
+    def _splitter(self, held: Mapping[int, float]) -> Splitter:
+        first = self.places.classes[0].tolist()
+        inner = {first.index(i): value for i, value in held.items() if i in first}
+        key = self.weights.tobytes(), inner
+        if self._memory.get("splitter", [None])[0] != key:
+            pooled = self.inner_under(self.weights)
+            self._memory["splitter"] = key, Splitter(pooled, self.by_person, inner)
+        return self._memory["splitter"][1]
+
+    def _start(
+        self, held: Mapping[int, float], rng: np.random.Generator | None
+    ) -> Floats:
+        places, splitter = self.places, self._splitter(held)
+        params = np.zeros(places.size)
+        params[places.classes] = splitter.params
+        if self.count > 1:
+            groups = splitter.groups(self.count, places.specific, self.weights, rng)
+            for at, group in zip(places.classes, groups, strict=True):
+                own = self.inner_under(self.weights * group)
+                params[at] = splitter.fitted(own, places.specific)
+            sizes = np.log(groups @ self.weights)
+            params[places.membership[:, 0]] = sizes[1:] - sizes[0]
+        return params
+
+    def starting_values(self, known: Mapping[int, float]) -> Floats:
+        """The people, split along the direction in which they differ most."""
+        own = self.places.classes[:, self.places.specific]
+        params = self._start({i: v for i, v in known.items() if i not in own}, None)
+        params[list(known)] = list(known.values())
+        return params
+
+    def random_start(
+        self, centre: Floats, free: Ints, rng: np.random.Generator
+    ) -> Floats:
+        """The people, split at random."""
+        held = np.setdiff1d(np.arange(len(centre)), free).tolist()
+        return self._start({i: float(centre[i]) for i in held}, rng)
+
+    def null_value(self) -> float:
+        """That of the model with no classes."""
+        return self.inner_under(self.weights).null_value()
+
+
+def _search(
+    likelihood: LatentLikelihood,
+    start: Floats,
+    free: Ints,
+    maxiter: int,
+    tolerance: float,
+    callback: Callable[[Floats], object] | None,
+) -> Optimum:
+    """As `maximise`."""
+    path: list[Floats] = []
+
+    def watch(params: Floats) -> None:
+        path.append(params)
+        if callback is not None:
+            callback(params)
+        likelihood.stop_if_collapsed(params)
+
+    try:
+        found = climb(likelihood, start, free, maxiter, tolerance, watch)
+    except _Collapsed:
+        params = start.copy()
+        params[free] = path[-1]
+        return replace(climb(likelihood, params, free, 0), iterations=len(path))
+    params = likelihood.labelled_as(found.params, start) if path else found.params
+    if params is found.params:
+        return found
+    again = climb(likelihood, params, free, 0)
+    return replace(again, status=found.status, iterations=found.iterations)

@@ -1,0 +1,125 @@
+"""The formula of class membership."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import patsy
+
+from tumodels._arrays import Floats
+from tumodels._formulas.columns import Nudge, Reading
+from tumodels._formulas.encoder import Encoder
+from tumodels._formulas.parsing import parse
+from tumodels._formulas.variables import HIDDEN, Variables
+from tumodels._input.rows import Rows
+from tumodels._input.screening import Action, Screening
+from tumodels._latent.likelihood import Places
+from tumodels._messages import warn
+from tumodels._storage import schema
+from tumodels._values.comparison import Class, Mixture
+from tumodels.exceptions import DataWarning, SpecificationError
+
+
+def terms_of(formula: Any) -> list[patsy.Term]:
+    """The terms of a formula of membership."""
+    found = parse(formula) if isinstance(formula, str) else None
+    if found is None or found.lhs_termlist or patsy.INTERCEPT not in found.rhs_termlist:
+        raise SpecificationError(
+            'membership must be a formula such as "~ C(gender) + age", with nothing on '
+            f"its left and with its intercept. Got {formula!r}."
+        )
+    return found.rhs_termlist
+
+
+@dataclass(frozen=True)
+class Membership:
+    """A formula that was learnt on one row for each person."""
+
+    formula: str
+    variables: Variables
+    encoder: Encoder
+
+    @classmethod
+    def learn(cls, formula: str, variables: Variables, people: Rows) -> Self:
+        """Check the people's rows, none of which may be dropped, and code them."""
+        screening = Screening(people.frame, people.mask)
+        variables.screen_columns(screening)
+        variables.screen_computed(screening)
+        screening.settle()
+        screening.announce(HIDDEN)
+        data = variables.read(people, people)
+        encoder = Encoder.learn(terms_of(formula), variables.learn(data), data)
+        return cls(formula, variables, encoder)
+
+    def design(
+        self, rows: Rows, fitted: Rows | None, nudge: Nudge | None = None
+    ) -> Floats:
+        """A constant and the columns, for rows that were checked."""
+        columns = self.encoder.encode(self.variables.read(rows, fitted, nudge))
+        return np.vstack([np.ones(len(rows.used)), columns])
+
+    def new_design(self, rows: Rows, fitted: Rows | None, missing: Action) -> Floats:
+        """The same for other rows; NaN for those that lack a value."""
+        screening = Screening(rows.frame, rows.mask, missing)
+        self.variables.screen_columns(screening)
+        self.variables.screen_computed(screening, self.encoder.factors, fitted)
+        known = screening.settle()[rows.used]
+        screening.announce(HIDDEN)
+        if not known.all():
+            reasons = " ".join(screening.texts("drop"))
+            warn(f"Some rows have no class, so no prediction. {reasons}", DataWarning)
+        design = np.full((1 + len(self.encoder.columns), len(known)), np.nan)
+        design[:, known] = self.design(rows.take(known), fitted)
+        return design
+
+    def record(self, with_data: bool, outside: dict[str, Any]) -> dict[str, Any]:
+        """In the saved format."""
+        factors = self.encoder.factors.values()
+        return {
+            "membership": self.formula,
+            "formulas": schema.write_formulas(
+                self.variables, factors, with_data, outside
+            ),
+            "columns": schema.write_columns(self.encoder),
+        }
+
+    @classmethod
+    def restore(
+        cls, record: dict[str, Any], reading: Reading, outside: Mapping[str, Any]
+    ) -> Self:
+        """The inverse of `record`."""
+        variables, factors = schema.read_formulas(record["formulas"], reading, outside)
+        encoder = schema.read_columns(record["columns"], factors)
+        return cls(record["membership"], variables, encoder)
+
+
+class Regrouping(Mixture):
+    """The classes in a scenario, where a change in a trait moves the membership.
+
+    `people` are the rows that it was learnt on, and `person` has each unit's.
+    """
+
+    def __init__(
+        self, membership: Membership, places: Places, people: Rows, person: Any
+    ) -> None:
+        self.membership, self.places = membership, places
+        self.people, self.units = people, people.take(person)
+        self.columns = membership.variables.columns
+
+    def classes(
+        self, rows: Rows, nudge: Nudge | None
+    ) -> Callable[[Floats], list[Class]]:
+        """As a function of the parameters, given each unit's row afterwards."""
+        membership, places = self.membership, self.places
+        before = after = membership.design(self.units, self.people)
+        if nudge is not None:
+            after = membership.design(self.units, self.people, nudge)
+        elif rows.frame is not self.people.frame:
+            after = membership.new_design(rows, self.people, "error")
+
+        def classes(params: Floats) -> list[Class]:
+            shares = places.priors(params, before), places.priors(params, after)
+            return list(map(Class, params[places.classes], *shares))
+
+        return classes

@@ -1,0 +1,141 @@
+"""The latent class model."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from tumodels._arrays import Seed
+from tumodels._base.kinds import family_of, model_of
+from tumodels._base.model import Model
+from tumodels._input.source import user_scope
+from tumodels._latent.family import LatentFamily
+from tumodels._latent.results import LatentClassResults
+from tumodels._messages import require_count
+from tumodels._mode_choice.model import ModeChoiceModel
+from tumodels._time_use.model import TimeAssignmentModel
+from tumodels.exceptions import SpecificationError
+
+
+def _refusal(model: Any) -> str:
+    """Why a model cannot have latent classes; empty if it can."""
+    if isinstance(model, ModeChoiceModel):
+        spec = family_of(model).spec
+        if spec.random:
+            return (
+                "A model with random= cannot have latent classes, which are another "
+                "account of the same differences. Build it without random=."
+            )
+        if spec.person is None:
+            return (
+                "A class belongs to a person, so the mode model must know who made "
+                "each trip. Build it with person=."
+            )
+    elif isinstance(model, Model) and not isinstance(model, TimeAssignmentModel):
+        return (
+            f"A {type(model).__name__} cannot have latent classes: it accounts for the "
+            "differences between people in its own way. Give a time or a mode model."
+        )
+    elif not isinstance(model, Model):
+        return (
+            "Give a TimeAssignmentModel or a ModeChoiceModel; for fitted results, pass "
+            "results.model."
+        )
+    return ""
+
+
+class LatentClassModel(Model[LatentClassResults]):
+    """A mixture of classes of people, each with parameters of its own.
+
+    Parameters
+    ----------
+    model : TimeAssignmentModel or ModeChoiceModel
+        What each class follows. A mode model needs ``person``, and no ``random``.
+    classes : int
+        Their number. A fit numbers them by size, the largest first.
+    membership : str
+        A formula of people's traits, such as ``"~ C(gender) + age"``, for a logit
+        with class 1 as its reference. Its parameters are ``class[2]`` and
+        ``class[2]:<column>``.
+    specific : list of str or "all", optional
+        The parameters or terms that differ by class, and are then named
+        ``<name>[1]``, ``<name>[2]``. By default a time model's preferences with their
+        interactions, and all of a mode model's. Fixed parameters are common.
+
+    Attributes
+    ----------
+    classes, membership, specific
+        As above; `specific` lists the parameters by name.
+    base_model : TimeAssignmentModel or ModeChoiceModel
+        The model with no classes.
+    nobs : int
+        As in that model: its people, or its trips.
+    """
+
+    _kind, _restore = "latent_class", LatentFamily.restore
+    results_class = LatentClassResults
+
+    def __init__(
+        self,
+        model: TimeAssignmentModel | ModeChoiceModel,
+        classes: int = 2,
+        *,
+        membership: str = "~ 1",
+        specific: str | Sequence[str] | None = None,
+    ) -> None:
+        if refusal := _refusal(model):
+            raise SpecificationError(refusal)
+        require_count("classes", classes, 1)
+        inner, scope = family_of(model), user_scope()
+        super().__init__(
+            LatentFamily.of(inner, int(classes), membership, specific, scope)
+        )
+
+    def _adopt(self, family: LatentFamily) -> None:
+        super()._adopt(family)
+        self.base_model, self.classes = model_of(family.inner), family.identity.classes
+        self.membership, self.specific = (
+            family.membership.formula,
+            list(family.specific),
+        )
+
+    @classmethod
+    def from_formula(cls, *args: Any, **kwargs: Any) -> Any:
+        """Not available: the classes are built on another model."""
+        raise NotImplementedError(
+            "Build a time or a mode model with from_formula(), and pass it to "
+            "LatentClassModel(model, classes)."
+        )
+
+    def fit(  # type: ignore[override]
+        self,
+        start_params: Any = None,
+        method: str = "newton",
+        maxiter: int | None = None,
+        disp: bool = False,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        n_starts: int | None = None,
+        seed: Seed = 0,
+        n_jobs: int = 1,
+        **options: Any,
+    ) -> LatentClassResults:
+        """Estimate the model by maximum likelihood, from several starts.
+
+        Parameters
+        ----------
+        start_params, method, maxiter, disp, cov_type, cov_kwds, n_jobs, **options
+            As in `TimeAssignmentModel.fit`.
+        n_starts : int, optional
+            By default 8 for each class after the first, or 1 with `start_params`.
+        seed : int or Generator, optional
+            Seed of the starts. By default they are the same on every run.
+
+        Returns
+        -------
+        LatentClassResults
+            The highest maximum with no class that is empty, tiny or a copy. If no
+            start finds one, it warns and sets ``converged`` to False.
+        """
+        if n_starts is None:
+            n_starts = self._likelihood.n_starts if start_params is None else 1
+        given = start_params, method, maxiter, disp, cov_type, cov_kwds
+        return super().fit(*given, n_starts, seed or 0, n_jobs, **options)

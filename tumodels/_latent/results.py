@@ -1,0 +1,164 @@
+"""Results of the latent class model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tumodels._base.kinds import family_of, fit_of, part_of
+from tumodels._base.results import Results
+from tumodels._fit.review import caveats
+from tumodels._input.frames import plain
+from tumodels._latent.parts import Classes, ClassPart
+from tumodels._mode_choice.outputs import ChoiceOutputs
+from tumodels._report.frame import ResultFrame, result_frame
+from tumodels._report.summary import SHARE
+from tumodels._time_use import tables
+from tumodels._time_use.family import TimeFamily
+from tumodels._time_use.outputs import TimeOutputs, time_part
+from tumodels._values.means import segment_sources, split
+
+
+def _classes(results: Any) -> Classes:
+    return part_of(results, ClassPart, "latent classes").classes
+
+
+def _by_class(results: Any, table: Callable[[Any], ResultFrame]) -> ResultFrame:
+    """A table of the time equations, for each class in turn."""
+    time_part(results)
+    classes = _classes(results)
+    found = [table(part) for part in classes.parts]
+    frame = pd.concat([own.to_frame() for own in found], keys=classes.labels)
+    notes = dict.fromkeys(note for own in found for note in own.attrs["notes"])
+    note = (
+        "In each class, people count by their chance of being in it, given their data."
+    )
+    return result_frame(frame, [note, *notes, *caveats(classes.fit)])
+
+
+def _profile_rows(values: pd.Series) -> dict[str, Any]:
+    """A number as it is, and anything else as a dummy for each of its values."""
+    name, values = values.name, plain(values)
+    if pd.api.types.is_numeric_dtype(values.dtype):
+        return {str(name): values.to_numpy(float, na_value=np.nan)}
+    return {f"{name}: {key[0]}": 1.0 * mask for key, mask in split([values])}
+
+
+class LatentClassResults(TimeOutputs, ChoiceOutputs, Results):
+    """A fitted `LatentClassModel`.
+
+    It has the outputs of its model's results. Means, predictions and scenarios
+    weight the classes by the membership formula; what is said of one person is given
+    their own data. ``by="class"`` splits the values of time.
+
+    Attributes
+    ----------
+    params : Series
+        Each class's own parameters, the common ones, and those of the membership.
+    converged : bool
+        Whether the search ended at an interior maximum, with no degenerate class.
+    warnings : list of str
+        Everything that the fit warned of.
+    """
+
+    @property
+    def class_shares(self) -> pd.Series:
+        """Each class's share of the people, by the membership formula."""
+        shares = [own.loc[SHARE, "estimate"] for own in fit_of(self).figure("classes")]
+        return pd.Series(shares, _classes(self).labels, name="share")
+
+    @property
+    def class_probabilities(self) -> pd.DataFrame:
+        """Each person's chance of being in each class, given their data."""
+        classes, people = _classes(self), family_of(self.model).people
+        return pd.DataFrame(
+            classes.posterior.T, people.labels, classes.labels, copy=True
+        )
+
+    @property
+    def entropy(self) -> float:
+        """How well the data tell people's classes: 1 for surely, 0 for not at all."""
+        return fit_of(self).figure("entropy")
+
+    def class_profile(self, columns: Any = None) -> ResultFrame:
+        """Describe who is in each class.
+
+        Parameters
+        ----------
+        columns : column name, Series, or a list of them, optional
+            By default the columns of the membership, with a time model's outcomes,
+            wage and commitments, or a mode model's chosen mode. Of a trip, the chosen
+            mode's row counts, and each person's trips count as one.
+
+        Returns
+        -------
+        ResultFrame
+            A column per class, and ``all``: the share of the people, the mean of
+            each number, and the share of each category. People count by their
+            `class_probabilities`. A missing number is left out of its mean.
+        """
+        family, classes = family_of(self.model), _classes(self)
+        people, spec = family.people, family.inner.spec
+        if columns is None:
+            is_time = isinstance(family.inner, TimeFamily)
+            own = [*spec.outcomes, *spec.drivers] if is_time else [spec.mode]
+            used = [*family.membership.variables.columns, *own]
+            columns = [
+                name for name in dict.fromkeys(used) if name in people.rows.frame
+            ]
+        weights = np.vstack([classes.posterior, np.ones(len(people.labels))])
+        weights *= family.likelihood.weights
+        rows = {SHARE: weights.sum(axis=1) / weights[-1].sum()}
+        weights = (weights / np.bincount(people.person))[:, people.person]
+        for source in segment_sources(columns):
+            values = family.inner.sample.rows.lookup(source).iloc[people.row_of_unit]
+            if values.name == getattr(spec, "mode", ()):
+                values = values.astype("category")
+            for name, numbers in _profile_rows(values).items():
+                known = ~np.isnan(numbers)
+                with np.errstate(all="ignore"):
+                    rows[name] = weights[:, known] @ numbers[known] / (weights @ known)
+        frame = pd.DataFrame.from_dict(rows, "index", columns=[*classes.labels, "all"])
+        note = "Means and shares by class; people count by their posterior probability."
+        return result_frame(frame, [note, *caveats(classes.fit, errors=False)])
+
+    @property
+    def individual_coefficients(self) -> pd.DataFrame:
+        """The means of the specific parameters, given each person's data."""
+        family, classes = family_of(self.model), _classes(self)
+        table = pd.DataFrame(
+            classes.params, classes.labels, family.inner.identity.layout.names
+        )
+        return self.class_probabilities @ table[family.specific]
+
+    @property
+    def fittedvalues(self) -> pd.DataFrame | pd.Series:
+        """The predicted allocations, or the probability of each available row."""
+        return self.predict()
+
+    @property
+    def resid(self) -> pd.DataFrame | pd.Series:
+        """The outcomes less the `fittedvalues`."""
+        gaps = -(self.fittedvalues - self.model.endog)
+        return gaps.rename("resid") if gaps.ndim == 1 else gaps
+
+    @property
+    def alpha_beta(self) -> ResultFrame:
+        """By class, the estimates as Jara-Díaz and Guevara (2003) normalise them."""
+        return _by_class(self, tables.alpha_beta)
+
+    @property
+    def remainder_shares(self) -> ResultFrame:
+        """By class, the exponents of the activity and the expense left out."""
+        return _by_class(self, tables.remainder_shares)
+
+    def diagnostics(self) -> ResultFrame:
+        """Describe the residuals of each equation, in each class.
+
+        Returns
+        -------
+        ResultFrame
+            As for the time model. The tests take the posterior as known.
+        """
+        return _by_class(self, tables.diagnostics)

@@ -139,7 +139,7 @@ def time_model(persons):
     return tum.TimeAssignmentModel.from_formula("~ 1", persons, **ROLES)
 
 
-def mode_model(trips):
+def mode_model(trips, **options):
     return tum.ModeChoiceModel.from_formula(
         "chosen ~ C(mode) + C(mode):time + cost",
         trips,
@@ -148,6 +148,7 @@ def mode_model(trips):
         time="time",
         cost="cost",
         time_unit="minutes",
+        **options,
     )
 
 
@@ -200,6 +201,34 @@ def joint_table(persons, mode):
     return f"{table}\nAgainst all 12: LR {statistic:.2f}, {df:.0f} df, p {pvalue:.2f}."
 
 
+def two_links(persons, trips):
+    """Lee's term and person effects, on all trips."""
+    time, lines = time_model(persons), {}
+    mixed = {"person": "PeID", "random": {"C(mode)": "normal"}, "correlated": True}
+    for name, options in (("Lee's term", {}), ("person effects", mixed)):
+        mode = mode_model(trips, **options)
+        none, fit = (
+            tum.JointTimeModeModel(time, mode, on="PeID", correlations=pairs).fit(
+                cov_type="HC0"
+            )
+            for pairs in (None, "all")
+        )
+        links, test = fit.params[len(none.params) :], fit.compare_lr_test(none)
+        values = fit.values_of_time().drop(["VTAW", "wage"]).to_numpy()
+        labels = ["VoL", *(f"{v}[{m}]" for v in ("VTTS", "VTAT") for m in MODES)]
+        lines[name] = {
+            "links": f"{len(links)}",
+            "lowest, highest": f"{links.min():.2f}, {links.max():.2f}",
+            "LR statistic": f"{test.statistic:.0f}",
+            "its p-value": f"{test.pvalue:.2f}",
+            **{
+                label: f"{value:.1f} ({error:.1f})"
+                for label, (value, error, *_) in zip(labels, values, strict=True)
+            },
+        }
+    return pd.DataFrame(lines).to_string()
+
+
 def tables(persons, trips):
     model = time_model(persons)
     stated, fitted, splits = (
@@ -214,6 +243,7 @@ def tables(persons, trips):
         "table_12": table_12(stated, splits),
         "joint": joint_table(*one_trip),
         "trap": trap_table(*one_trip),
+        "links": two_links(persons, trips),
     }
     return {
         name: "".join(f"{line.rstrip()}\n" for line in text.splitlines())

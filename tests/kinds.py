@@ -95,6 +95,11 @@ def _survey():
     utility = -0.06 * trips["time"] - 0.5 * trips["cost"] + 0.4 * trips["car"]
     utility += rng.gumbel(size=len(trips)) - 99 * (1 - trips["open"])
     trips["chosen"] = (utility == utility.groupby(trips["trip"]).transform("max")) * 1
+    # People like comfort more or less, or else they like it or hate it.
+    tastes, noise = rng.normal(size=100)[trips["PeID"] - 1], rng.normal(size=len(trips))
+    trips["comfort"] = noise + (0.5 + 1.2 * tastes) * trips["chosen"]
+    trips["thrill"] = noise + np.where(tastes > 0.3, 2, -1.5) * trips["chosen"]
+    persons["spender"] = rng.random(100) < 0.3
     # `unit` and `row` name the original, whatever is done to the keys and the index.
     return {
         "persons": persons.assign(
@@ -157,6 +162,11 @@ class Study:
     @classmethod
     def of(cls, kind, formula, options):
         tables, constants = _tables(KINDS[kind][1], options), {"half_hour": 30}
+        if kind == "classes of people":
+            people = tables["persons"]
+            tables["persons"] = people.assign(
+                Ef1=people["Ef1"] + 150 * people["spender"]
+            )
         for name, column in (("persons", "w"), ("trips", "time")):
             if name in tables:
                 table = tables[name]
@@ -191,10 +201,12 @@ class Study:
     @cached_property
     def fit(self):
         model = KINDS[self.kind][0](self)
+        # With these, the integral and the maximum are as exact as the other kinds'.
+        options = {"draws": 256, "tol": 1e-7} if "mixed" in self.kind else {}
         if self.groups is None:
-            return model.fit()
+            return model.fit(**options)
         groups = self.column(self.groups)
-        return model.fit(cov_type="cluster", cov_kwds={"groups": groups})
+        return model.fit(cov_type="cluster", cov_kwds={"groups": groups}, **options)
 
     @cached_property
     def smaller(self):
@@ -213,10 +225,11 @@ def time_use(study, **options):
     )
 
 
-def logit(study, **options):
+def logit(study, more="", **options):
     return mode_model(
         study.tables["trips"],
-        f"chosen ~ {study.terms('trips')}" + " + time:female" * (not study.restricted),
+        f"chosen ~ {more}{study.terms('trips')}"
+        + " + time:female" * (not study.restricted),
         time_unit="hours" if study.other_units else "minutes",
         available="open" if "availability" in study.options else None,
         **study.keywords("trips") | options,
@@ -228,6 +241,26 @@ def joint(study):
     return tum.JointTimeModeModel(*parts, on="PeID", correlations=pairs)
 
 
+def mixed(study, **options):
+    random = {"comfort": "normal"}
+    return logit(study, "comfort + ", person="PeID", random=random, **options)
+
+
+def effects(study):
+    parts, pairs = (time_use(study), mixed(study)), [("Tw", "comfort")]
+    return tum.JointTimeModeModel(*parts, on="PeID", correlations=pairs)
+
+
+def classes_of_people(study):
+    model = time_use(study, intercepts=["Ef1"])
+    return tum.LatentClassModel(model, membership="~ kids", specific=["intercept_Ef1"])
+
+
+def classes_of_travellers(study):
+    model = logit(study, "thrill + ", person="PeID")
+    return tum.LatentClassModel(model, membership="~ kids", specific=["thrill"])
+
+
 # A new kind of model is one more line: how to build it, and the tables that it reads.
 KINDS = {
     "time": (time_use, ["persons"]),
@@ -236,4 +269,10 @@ KINDS = {
     "logit by person": (partial(logit, person="who"), ["trips"]),
     "nested logit": (partial(logit, nests={"public": ["bus", "rail"]}), ["trips"]),
     "joint": (joint, ["persons", "trips"]),
+    "mixed logit": (partial(mixed, scale="~ C(peak)"), ["trips"]),
+    "joint mixed": (effects, ["persons", "trips"]),
+    "classes of people": (classes_of_people, ["persons"]),
+    "classes of travellers": (classes_of_travellers, ["trips"]),
 }
+# Each of these takes many times as long, so it runs only with every option at once.
+COSTLY = [kind for kind in KINDS if "mixed" in kind or "classes" in kind]

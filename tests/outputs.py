@@ -6,10 +6,13 @@ import numpy as np
 import pandas as pd
 from kinds import OPTIONS
 
+from tumodels._mode_choice.outputs import ChoiceOutputs
+from tumodels._time_use.outputs import TimeOutputs
+
 ATTRIBUTES = """
-    aic alpha_beta bic bse bsejac bsejhj converged df_model df_resid hit_rate llf llnull
-    nobs params prsquared pvalues remainder_shares rho_squared rsquared tvalues vol
-    vtat vtaw vtts
+    aic alpha_beta bic bse bsejac bsejhj class_shares converged df_model df_resid
+    entropy hit_rate llf llnull nobs params prsquared pvalues remainder_shares
+    rho_squared rsquared tvalues vol vtat vtaw vtts
 """
 METHODS = "conf_int cov_params diagnostics mode_shares residual_correlations"
 
@@ -25,7 +28,7 @@ EXEMPT = {
     "many fits, each a model of a kind that is checked": "select_correlations",
     "settings, inputs, texts and the path of the search": (
         "cov_kwds cov_type df_modelwc df_resid_inference endog exog k_constant "
-        "mle_retvals mle_settings model optima scale use_t warnings"
+        "llf_error mle_retvals mle_settings model optima scale use_t warnings"
     ),
     "unlabelled parts of the errors that are checked": (
         "covjac covjhj hessv normalized_cov_params score_obsv"
@@ -89,6 +92,8 @@ def _values(fit, study):
     found["by gender"] = fit.values_of_time(study.column("gender"))
     if study.options == set(OPTIONS) and len(study.tables) == 1:  # it takes many fits
         found["score"] = fit.values_of_time(method="score", population=True)
+    if "classes" in study.kind:
+        found["by class"] = fit.values_of_time(["class", study.column("gender")])
     if "trips" in study.tables:
         found["by peak"] = fit.values_of_time(study.column("peak", "trips"))
     if "persons" in study.tables:
@@ -99,6 +104,12 @@ def _values(fit, study):
 def _influence(fit, study):
     how = {"VoL": "mean", "change": "sum", "change_se": "sum"}
     return by_row(fit.influence(None), study, how=how)
+
+
+def _by_person(values, study):
+    if "classes of people" in study.kind:
+        return by_row(values, study)
+    return values.groupby(values.index.astype(int) % 1000).mean()
 
 
 def _of_gender(fit):
@@ -116,6 +127,14 @@ OUTPUTS = {
     "resid": lambda fit, study: by_row(fit.resid, study),
     "individual_values": lambda fit, study: by_row(fit.individual_values, study),
     "influence": _influence,
+    "individual_coefficients": lambda fit, study: _by_person(
+        fit.individual_coefficients, study
+    ),
+    "class_probabilities": lambda fit, study: _by_person(
+        fit.class_probabilities, study
+    ),
+    "class_profile": lambda fit, study: fit.class_profile(study.column("gender")),
+    "wtp": lambda fit, _: fit.wtp("time"),
     "predict": _predictions,
     "get_prediction": _intervals,
     "values_of_time": _values,
@@ -138,8 +157,18 @@ OUTPUTS = {
 }
 
 
+def _applies(name, study):
+    """The others are refused, for want of random tastes or of one of the two parts."""
+    if name == "individual_coefficients":
+        return "mixed" in study.kind or "classes" in study.kind
+    if "classes" not in study.kind or name in ("fittedvalues", "resid"):
+        return True
+    lacking = TimeOutputs if "trips" in study.tables else ChoiceOutputs
+    return not hasattr(lacking, name)
+
+
 def outputs(fit, study):
-    names = OUTPUTS.keys() & dir(fit)
+    names = {n for n in OUTPUTS if n in dir(fit) and _applies(n, study)}
     if study.options != set(OPTIONS):  # they take twice as long as all the rest
         names -= {"elasticities", "robustness"}
     return {name: OUTPUTS[name](fit, study) for name in sorted(names)}

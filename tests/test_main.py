@@ -15,7 +15,7 @@ def test_example_is_called_simulated():
     done = run()
     assert (done.returncode, done.stderr) == (0, "")
     assert done.stdout.startswith("Simulated survey: 737 people")
-    assert "VTAT[pt]" in done.stdout
+    assert "VTAT[pt]" in done.stdout and "rho_Tw_C(mode)[T.car]" in done.stdout
 
 
 @pytest.mark.maed

@@ -1,7 +1,8 @@
 """Figures from other programs and from the papers.
 
 maed_reference.csv holds estimates by an independent program with automatic
-derivatives. R's mtuem confirms its three equations, and xlogit its logit.
+derivatives. R's mtuem confirms its three equations, and xlogit its logit. The
+integrated cases and the latent classes are from another, in numpy, by quadrature.
 """
 
 from pathlib import Path
@@ -19,6 +20,8 @@ from support import (
     time_model,
 )
 
+import tumodels as tum
+
 REFERENCE = pd.read_csv(Path(__file__).with_name("maed_reference.csv"))
 TIME_CASES = {
     "work_only": {"activities": [], "expenses": []},
@@ -31,9 +34,30 @@ TIME_CASES = {
     "phi_power_of_age": {"formula": "Phi ~ np.log(PeAge)", "link": "log"},
     "sigma_by_wage": {"formula": "sigma_Ef1 ~ np.log(w)"},
 }
+CONSTANTS = {"random": {"C(mode)": "normal"}}
+MIXED_CASES = {
+    "mixed_independent": CONSTANTS,
+    "mixed_constants": CONSTANTS | {"correlated": True},
+    "mixed_cost": {"random": {"cost": "-lognormal"}},
+    "mixed_money": {
+        "formula": "chosen ~ C(mode) + time + cost",
+        "space": "money",
+        "random": {"time": "-lognormal"},
+    },
+}
 
 
 def build(case, persons, trips):
+    if case in MIXED_CASES:
+        return mode_model(trips, person="PeID", **MIXED_CASES[case])
+    if case == "joint_person_effects":
+        parts = time_model(persons), build("mixed_constants", persons, trips)
+        return tum.JointTimeModeModel(*parts, on="PeID")
+    if case == "classes_logit":
+        return tum.LatentClassModel(mode_model(trips, person="PeID"))
+    if case.startswith("classes"):
+        specific = "all" if case == "classes_all" else None
+        return tum.LatentClassModel(time_model(persons), specific=specific)
     if case in TIME_CASES:
         return time_model(persons, **TIME_CASES[case])
     if case == "logit_all_trips":
@@ -46,13 +70,17 @@ def build(case, persons, trips):
 
 @pytest.mark.maed
 @pytest.mark.filterwarnings("ignore:Nonrobust standard errors are not valid")
+@pytest.mark.filterwarnings(r"ignore:theta_w\[2\] rests on 5 people")
 @pytest.mark.parametrize("case", REFERENCE["case"].unique())
 def test_maed_estimates(case, maed):
     model = build(case, *maed)
     expected = (
         REFERENCE[REFERENCE["case"] == case].set_index(["kind", "name"]).sort_index()
     )
-    params, values = expected.loc["param"], expected.loc["value"]
+    # The reference's own integrals move by 0.03 between its last two orders.
+    integrated = case in MIXED_CASES or "effects" in case
+    of_llf, share, rtol = (0.25, 0.1, 0.05) if integrated else (1e-4, 1e-3, 5e-3)
+    params = expected.loc["param"]
     sandwich = BY_PERSON if case == "logit_all_trips" else {"cov_type": "HC0"}
     for column, options in (
         ("std_err", {"cov_type": "nonrobust"}),
@@ -62,18 +90,19 @@ def test_maed_estimates(case, maed):
         assert fit.converged
         assert set(fit.params.index) == set(params.index)
         assert fit.llf == pytest.approx(
-            expected.loc[("llf", "llf"), "estimate"], abs=1e-4
+            expected.loc[("llf", "llf"), "estimate"], abs=of_llf
         )
-        assert (
-            (fit.params - params["estimate"]).abs() < 1e-3 * params["std_err"]
-        ).all()
-        np.testing.assert_allclose(fit.bse[params.index], params[column], rtol=5e-3)
-        ours = fit.values_of_time().loc[values.index]
-        gaps = (ours["estimate"] - values["estimate"]).abs()
-        assert (gaps < 1e-3 * values["std_err"] + 1e-8).all()
-        np.testing.assert_allclose(
-            ours["std_err"], values[column], rtol=5e-3, atol=1e-12
-        )
+        gaps = (fit.params - params["estimate"]).abs()
+        assert (gaps < share * params["std_err"].reindex(gaps.index)).all()
+        np.testing.assert_allclose(fit.bse[params.index], params[column], rtol=rtol)
+        for kind in expected.index.unique("kind").intersection(["value", "median"]):
+            values, statistic = expected.loc[kind], kind.replace("value", "mean")
+            ours = fit.values_of_time(statistic=statistic).loc[values.index]
+            gaps = (ours["estimate"] - values["estimate"]).abs()
+            assert (gaps < share * values["std_err"] + 1e-8).all()
+            np.testing.assert_allclose(
+                ours["std_err"], values[column], rtol=rtol, atol=1e-12
+            )
 
 
 @pytest.mark.maed

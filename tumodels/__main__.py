@@ -1,4 +1,4 @@
-"""Fit the three models and print the values of time."""
+"""Fit the time, mode and joint models, and print the values of time."""
 
 import argparse
 import sys
@@ -9,7 +9,7 @@ import tumodels as tum
 
 def _report(maed: str | None) -> str:
     if maed is None:
-        persons, trips = tum.datasets.load_example()
+        persons, trips = tum.datasets.load_example(heterogeneous=True)
     else:
         persons, trips = tum.datasets.load_maed(maed)
     time_model = tum.TimeAssignmentModel.from_formula(
@@ -22,24 +22,29 @@ def _report(maed: str | None) -> str:
         committed_time="Tc",
         committed_expenses="Ec",
     )
-    mode_model = tum.ModeChoiceModel.from_formula(
-        "chosen ~ C(mode) + C(mode):time + cost",
-        trips,
-        trip="trip",
-        mode="mode",
-        time="time",
-        cost="cost",
-        time_unit="minutes",
-        person="PeID",
+    mode_model, mixed = (
+        tum.ModeChoiceModel.from_formula(
+            "chosen ~ C(mode) + C(mode):time + cost",
+            trips,
+            trip="trip",
+            mode="mode",
+            time="time",
+            cost="cost",
+            time_unit="minutes",
+            person="PeID",
+            random=random,
+        )
+        for random in (None, {"C(mode)": "normal"})
     )
-    fits = [
-        time_model.fit(cov_type="HC0"),
-        mode_model.fit(),
-        tum.JointTimeModeModel(time_model, mode_model, on="PeID").fit(),
-    ]
-    table = tum.summary_table(
-        fits, ["Time use", "Mode choice", "Joint"], currency="EUR"
-    )
+    fits = {
+        "Time use": time_model.fit(cov_type="HC0"),
+        "Mode choice": mode_model.fit(),
+        "Joint, Lee": tum.JointTimeModeModel(time_model, mode_model, on="PeID").fit(),
+        "Joint, effects": tum.JointTimeModeModel(time_model, mixed, on="PeID").fit(
+            cov_type="HC0"
+        ),
+    }
+    table = tum.summary_table(list(fits.values()), list(fits), currency="EUR")
     source = "Simulated survey" if maed is None else "MAED survey"
     return f"{source}: {time_model.nobs:,} people, {mode_model.nobs:,} trips\n{table}"
 

@@ -74,7 +74,13 @@ def theirs(peer, case):
             return model.loglikelihood, model.stderr
 
         return fit
+    import jax
+
+    jax.config.update("jax_enable_x64", True)  # as it advises; else its errors are NaN
     from jaxlogit.mixed_logit import ConfigData, MixedLogit
+
+    if case == "independent":  # all trips at once would take over 23 GB
+        options["batch_size"] = 6000
 
     def fit():
         model = MixedLogit()
@@ -98,9 +104,10 @@ def measure(program, case, draws=None):
         start = time.perf_counter()
         llf, errors = task()
         seconds.append(time.perf_counter() - start)
-    assert np.isfinite(errors).all()
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-    return {"seconds": np.median(seconds), "MB": peak, "llf": float(llf)}
+    return {"seconds": np.median(seconds), "MB": peak, "llf": float(llf)} | {
+        "finite errors": float(np.isfinite(errors).mean())
+    }
 
 
 def run(*task):

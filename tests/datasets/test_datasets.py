@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from support import mode_model, time_model
 
 import tumodels as tum
 from tumodels.datasets._example import load_example
@@ -125,3 +126,15 @@ def test_wrong_paths(tmp_path):
     (tmp_path / "notes.txt").write_text("no archive")
     with pytest.raises(tum.DataError, match="not a whole source archive"):
         load_maed(tmp_path / "notes.txt")
+
+
+@pytest.mark.slow
+def test_the_heterogeneous_example_has_the_tastes_that_it_states():
+    persons, trips = load_example(heterogeneous=True)
+    random = {"C(mode)": "normal", "cost": "-lognormal"}
+    parts = time_model(persons), mode_model(trips, person="PeID", random=random)
+    pairs = [(name, "C(mode)[T.car]") for name in ("Tw", "Tf1", "Ef1")]
+    fit = tum.JointTimeModeModel(*parts, on="PeID", correlations=pairs).fit(draws=128)
+    own = fit.params.index.str.match(r"C\(mode\)\[T|cost|sd_|rho_.*car")
+    stated = [-2.8, -0.2, -1.5, np.log(0.77), 2, 1.5, 1.5, 0.5, 0.3, -0.2, 0.1]
+    assert (np.abs(fit.params[own] - stated) < 3 * fit.bse[own]).all()

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 from hypothesis import Phase, example, given, seed, settings
 from hypothesis import strategies as st
-from kinds import FORMULAS, KINDS, OPTIONS, Study
+from kinds import COSTLY, FORMULAS, KINDS, OPTIONS, Study
 from outputs import EXEMPT, OUTPUTS, by_row, flat, frequency, outputs, predict
 
 import tumodels as tum
@@ -41,6 +41,14 @@ def drawn(every_formula=False, table=None):
             # Each test and kind starts from another formula.
             start = len(test.__name__) + list(KINDS).index(kind)
             formulas = np.roll(list(FORMULAS), start).tolist()
+
+            if kind in COSTLY:
+                test(
+                    study_of(
+                        kind, formulas[0] if every_formula else "contrasts", EVERYTHING
+                    )
+                )
+                return
 
             @seed(f"{test.__name__} {kind}")
             @settings(

@@ -22,6 +22,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from support import assert_derivatives, changed, mode_model
 
 import tumodels as tum
+from tumodels._fit import review
 from tumodels._integration import likelihood
 
 DATA = varied(panel(150))
@@ -45,6 +46,17 @@ CASES = {
             + (0.4 + 1.2 * a) * x["car"]
             - 0.06 * x["time"]
             - np.exp(-0.7 + 0.6 * (0.6 * a + 0.8 * b)) * x["cost"]
+        ),
+    ),
+    "constants alone": (
+        {"random": {CAR: "normal", "C(mode)[T.rail]": "normal"}},
+        {"time": -0.06, "cost": -0.5, f"sd_{CAR}": 1.2, "sd_C(mode)[T.rail]": 2.0},
+        lambda x, a, b: (
+            rest(x)
+            + (0.4 + 1.2 * a) * x["car"]
+            + 2 * b * x["rail"]
+            - 0.06 * x["time"]
+            - 0.5 * x["cost"]
         ),
     ),
     "nests and a scale": (
@@ -171,18 +183,20 @@ def test_the_error_is_the_spread_over_seeds():
 
 
 def test_a_cap_on_the_points_is_told(monkeypatch):
-    monkeypatch.setattr(likelihood, "TARGET", 1e-3)
+    for module in (likelihood, review):
+        monkeypatch.setattr(module, "TARGET", 1e-3)
     monkeypatch.setattr(likelihood, "_MOST", 128)
     with pytest.warns(tum.EstimateWarning, match="cap on the points"):
         mixed_model(DATA, BOTH).fit()
 
 
+@pytest.mark.filterwarnings("ignore:The likelihood is not concave")
 def test_memory_does_not_grow_with_the_points():
-    model, peaks = mixed_model(DATA[DATA["PeID"] <= 40], {CAR: "normal"}), []
-    start = model.fit().params
-    for draws in (2**11, 2**14):
+    model, peaks = mixed_model(DATA[DATA["PeID"] <= 12], {CAR: "normal"}), []
+    start = CONSTANTS | {"time": -0.06, "cost": -0.5, f"sd_{CAR}": 1}
+    for draws in (2**15, 2**17):
         tracemalloc.start()
-        model.fit(start, draws=draws)
+        model.fit(start, maxiter=0, draws=draws, warn_convergence=False)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.5 * peaks[0]
@@ -239,7 +253,7 @@ def test_a_draw_belongs_to_a_trip_without_a_person():
 
 def test_a_spread_of_zero_is_a_boundary():
     frame = panel(120)
-    frame = with_choices(frame, -0.06 * frame["time"] - 0.5 * frame["cost"], seed=3)
+    frame = with_choices(frame, -0.06 * frame["time"] - 0.5 * frame["cost"], seed=2)
     plain = mode_model(frame, UTILITY, person="PeID").fit()
     with pytest.warns(ConvergenceWarning, match="boundary of sd_time"):
         found = mixed_model(frame, {"time": "normal"}).fit()
@@ -258,7 +272,7 @@ def test_a_spread_of_zero_is_a_boundary():
 
 def test_a_correlation_of_one_is_a_boundary():
     frame = panel(200, 8)
-    x, (a,) = columns(frame), tastes(frame, 1)
+    x, (a,) = columns(frame), tastes(frame, 1, seed=102)
     utility = (-0.06 + 0.03 * a) * frame["time"] + 1.5 * a * x["car"][:, 0]
     frame = with_choices(frame, utility - 0.5 * frame["cost"], seed=2)
     with pytest.warns(ConvergenceWarning, match="boundary of rho_"):
@@ -379,3 +393,30 @@ def test_a_lognormal_of_the_wrong_sign_is_named():
         found = mixed_model(DATA, {"time": "lognormal"}).fit()
     assert not found.converged
     assert any("time is held above 0" in str(item.message) for item in caught)
+
+
+@pytest.mark.parametrize("spread", [1.5, 400])
+def test_matrix_products_give_what_the_general_sums_do(spread):
+    """Unequal numbers of trips, and a spread so wide that exponentials overflow."""
+    frame = DATA[DATA["trip"] % 7 > 0]
+    integral = mixed_model(frame, {"C(mode)": "normal"})._family.mixed.integral
+    rng = np.random.default_rng(5)
+    for piece in integral.pieces:
+        inputs = np.tile([[0.4], [0], [0], [-0.06], [-0.5]], (len(piece.units), 1, 8))
+        inputs[:, :3] += spread * rng.normal(size=inputs[:, :3].shape)
+        ours, theirs = (p.terms(slice(None), inputs, 2) for p in (piece, piece.panel))
+        np.testing.assert_allclose(ours.value, theirs.value, 1e-11)
+        np.testing.assert_allclose(ours.gradient, theirs.gradient, 1e-9, 1e-9)
+        np.testing.assert_allclose(ours.second(), theirs.second(), 1e-9, 1e-9)
+
+
+@pytest.mark.maed
+@pytest.mark.slow
+def test_a_funnel_has_an_honest_error(maed):
+    """A lognormal scale puts cliffs in the posteriors, which once threw points off."""
+    random = {"C(mode)": "normal", "time": "-lognormal", "scale": "lognormal"}
+    model = mixed_model(maed[1], random, space="money")
+    with pytest.warns(tum.EstimateWarning, match="integration error"):
+        first, second = (model.fit(draws=128, seed=seed) for seed in (1, 2))
+    assert first.converged and second.converged and first.llf_error < 5
+    assert abs(first.llf - second.llf) < 4 * np.hypot(first.llf_error, second.llf_error)

@@ -61,3 +61,14 @@ def test_a_figure_is_made_when_none_is_given(mode_fit):
     made = mode_fit.plot_values()
     assert list(made.axes[0].lines[0].get_xdata()) == list(mode_fit.vtts)
     pyplot.close(made)
+
+
+def test_skewed_values_get_a_log_scale(time_fit):
+    def scales(*args, **options):
+        ax = figure.Figure().subplots()
+        time_fit.plot_individual_values(*args, **options, ax=ax)
+        return ax.get_xscale(), ax.get_yscale()
+
+    assert scales() == ("log", "log")
+    assert scales(log=False) == scales("VTAW") == ("linear", "linear")
+    assert scales("VTAW", log=True) == ("log", "symlog")

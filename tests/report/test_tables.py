@@ -7,8 +7,9 @@ import subprocess
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import pytest
-from support import time_model
+from support import mode_model, time_model
 
 import tumodels as tum
 
@@ -158,3 +159,55 @@ def test_latex_compiles(documents, tmp_path):
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "t.tex"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, check=False)
     assert done.returncode == 0, done.stdout.decode(errors="replace")[-1500:]
+
+
+def test_readable_labels(persons, trips):
+    persons = persons.assign(
+        **{
+            "age: years": persons["PeAge"],
+            "band": pd.cut(persons["PeAge"], [0, 40, 99]),
+        }
+    )
+    formula = (
+        "Phi ~ C(PeGenF, Treatment('male')):np.log(Q('age: years')) + band"
+        " + I(w > 10) + I(np.minimum(w, 9) ** 2) + C(HhCh, Sum)"
+    )
+    fits = [time_model(persons, formula).fit(), mode_model(trips).fit()]
+    labels = {"PeGenF": "sex", "female": "women", "cost": "Cost", "w": "wage"}
+    table = tum.summary_table(fits, readable=True, labels=labels).to_frame(numeric=True)
+    assert {
+        "Phi × sex: women × log(age: years)",
+        "Phi × band: (40, 99]",
+        "Phi × wage > 10",
+        "Phi × minimum(wage, 9)^2",
+        "Phi × HhCh: S.household with children",
+        "mode: car × time",
+        "rho(Tw, Tf1)",
+        "Cost",
+    } <= set(table.index)
+    np.testing.assert_array_equal(table, tum.summary_table(fits).to_frame(numeric=True))
+    with pytest.raises(tum.SpecificationError, match="labels names 'PeGenF'"):
+        tum.summary_table(fits, labels={"PeGenF": "sex"})
+
+
+def test_what_cannot_be_zero_has_no_stars(persons, trips):
+    time = time_model(persons, "sigma_Ef1 ~ I(PeAge > 0.8 * Ef1)").fit()
+    nested = mode_model(trips, nests={"motor": ["car", "pt"]}).fit()
+    table = tum.summary_table([time, nested], stars=True).to_frame().sum(axis=1)
+    starred = set(table.index[table.str.endswith("***")])
+    assert not starred & {"wage", "sigma_Tw", "sigma_Ef1", "lambda_motor"}
+    assert starred >= {"VoL", "Phi", "cost", "sigma_Ef1:I(PeAge > 0.8 * Ef1)[T.True]"}
+
+
+@pytest.mark.filterwarnings("ignore::tumodels.EstimateWarning")
+def test_sixteen_regions_fit_a_page():
+    persons = tum.datasets.load_example()[0]
+    persons["region"] = [f"Region {i % 16:02}" for i in range(len(persons))]
+    found = tum.compare_segmentations(time_model(persons), "region")
+    lines = str(found).splitlines()
+    assert max(map(len, lines)) <= 88
+    own = " ".join(line for line in lines if line.startswith("Region 07"))
+    printed = [float(x) for x in re.findall(r"([\d.]+) \(", own)]
+    expected = found.values.xs("Region 07", level=1)["estimate"]
+    np.testing.assert_allclose(printed, expected, atol=0.005)
+    assert found.to_frame().shape[1] == 16 + 4

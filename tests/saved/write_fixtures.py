@@ -34,7 +34,23 @@ def main():
         persons, "Phi ~ I(PeAge - PeAge.mean())", intercepts=True, weights="PeAge"
     )
     strata = {"strata": "PeGenF"}
+    tastes = tum.datasets.load_example(120, seed=1, heterogeneous=True)[1]
+    tastes = tastes[trips.columns].query("trip % 2 == 0")
+    mixed = mode_model(
+        tastes,
+        "chosen ~ C(mode) + time + cost",
+        person="PeID",
+        random={"C(mode)[T.car]": "normal", "time": "-lognormal"},
+        space="money",
+    )
+    effects = tum.JointTimeModeModel(time_model(persons), mixed, on="PeID")
+    logit = mode_model(tastes, "chosen ~ C(mode) + time + cost", person="PeID")
+    classes = tum.LatentClassModel(logit, membership="~ center(PeID)").fit()
     for name, fit, new in (
+        ("mixed", mixed.fit(), tastes.query("trip == 2")),
+        ("effects", effects.fit(), persons[:3]),
+        ("classes", classes, tastes.query("trip == 2")),
+        ("classes_without_data", classes, tastes.query("trip == 2")),
         ("time", joint.time_model.fit(), persons[:3]),
         ("survey", survey.fit(cov_type="cluster", cov_kwds=strata), persons[:3]),
         ("mode", joint.mode_model.fit(**BY_PERSON), trips.query("trip == 3")),

@@ -198,8 +198,9 @@ class Model(GenericLikelihoodModel, Generic[R]):
             bring ``llf_error`` under 0.1.
         **options
             ``tol``, the distance from the maximum, in standard errors, at which to
-            stop (1e-8); ``retall`` and ``warn_convergence``, as in statsmodels; and
-            the settings of statsmodels' optimiser, except bounds and constraints.
+            stop (1e-8, or 1e-3 with ``random``); ``retall`` and ``warn_convergence``,
+            as in statsmodels; and the settings of statsmodels' optimiser, except bounds
+            and constraints.
 
         Returns
         -------

@@ -1,6 +1,6 @@
 """Access to users' tables, whatever their dtypes and index."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from tumodels._messages import suggestion
 from tumodels.exceptions import DataError, SpecificationError
 
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+_LARGE = 30_000_000  # cells
 
 
 def _is_dictionary(dtype: Any) -> bool:
@@ -35,10 +36,17 @@ def as_series(values: Any) -> pd.Series:
     return values
 
 
-def as_frame(data: Any) -> pd.DataFrame:
-    """A pandas frame of our own: edits on either side do not reach the other."""
+def as_frame(data: Any, in_use: Callable[[Any], bool] | None = None) -> pd.DataFrame:
+    """A pandas frame of our own: edits on either side do not reach the other.
+
+    Where that takes a copy, a large table gets one of the columns `in_use` alone.
+    """
     if isinstance(data, pd.DataFrame):
-        frame = data.copy(deep=not _COPY_ON_WRITE)
+        in_part = in_use is not None and data.size > _LARGE and not _COPY_ON_WRITE
+        frame = data.copy(deep=not (_COPY_ON_WRITE or in_part))
+        for position, name in enumerate(frame.columns):
+            if in_part and in_use and in_use(name):
+                frame.isetitem(position, frame.iloc[:, position].array.copy())
         for position, dtype in enumerate(frame.dtypes):
             if _is_dictionary(dtype):
                 frame.isetitem(position, _decoded(frame.iloc[:, position]))

@@ -1,5 +1,6 @@
 """What a model was built from."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -34,9 +35,19 @@ class Source:
     shuffled: bool = False
 
     @classmethod
-    def of(cls, data: Any, subset: Any, repeatable: bool = True) -> "Source":
-        """From the arguments of ``from_formula``, in the scope of its caller."""
-        frame = as_frame(data)
+    def of(
+        cls, data: Any, subset: Any, repeatable: bool = True, spec: Any = None
+    ) -> "Source":
+        """From the arguments of ``from_formula``, in the scope of its caller.
+
+        A column is in use if the `spec` has its name anywhere, as a whole word.
+        """
+
+        def in_use(name: Any) -> bool:
+            whole = rf"(?<!\w){re.escape(repr(str(name))[1:-1])}(?!\w)"
+            return spec is None or bool(re.search(whole, repr(spec)))
+
+        frame = as_frame(data, in_use)
         chosen = Rows(frame, selected(frame, subset))
         mask = chosen.mask
         if mask.sum() < len(chosen.used):

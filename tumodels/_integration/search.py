@@ -19,7 +19,7 @@ from tumodels._integration.loadings import LEAST
 from tumodels._search.coordinates import Chart
 from tumodels._search.correlation import EDGE
 from tumodels._search.likelihood import Edge, Evaluation, OutsideDomain, Quadrature
-from tumodels._search.newton import ROUGH, Optimum, climb, concave_root
+from tumodels._search.newton import EXACT, ROUGH, Optimum, climb, concave_root
 from tumodels._search.parallel import progress
 
 _TRUSTED = 1.5  # the strain beyond which points say nothing
@@ -233,6 +233,7 @@ def search(
         climber = _Climber(likelihood, start, free, maxiter, tell)
         if likelihood.home is None:
             climber.approach()
-        # The points' own noise in the estimates is far above this tolerance.
-        found = climber.finish(likelihood.home, max(tolerance, ROUGH))
+        # The points' own noise in the estimates is far above the rough tolerance.
+        tolerance = ROUGH if tolerance == EXACT else tolerance
+        found = climber.finish(likelihood.home, tolerance)
     return replace(found, iterations=maxiter - climber.steps_left)

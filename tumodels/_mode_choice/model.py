@@ -132,7 +132,7 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
             scale=scale,
             common_lambda=common_lambda,
         )
-        source = Source.of(data, subset, repeatable=False)
+        source = Source.of(data, subset, repeatable=False, spec=spec)
         return cls(ChoiceFamily(*design.build(spec, source)).checked())
 
     @property

@@ -133,4 +133,4 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
             allow_nonpositive_expenses=allow_nonpositive_expenses,
             intercepts=intercepts,
         )
-        return cls(TimeFamily(*design.build(spec, Source.of(data, subset))))
+        return cls(TimeFamily(*design.build(spec, Source.of(data, subset, spec=spec))))

@@ -13,7 +13,9 @@ def run(*arguments):
 
 def test_example_is_called_simulated():
     done = run()
-    assert (done.returncode, done.stderr) == (0, "")
+    assert (
+        done.returncode == 0 and "Warning" not in done.stderr
+    )  # a progress bar may be
     assert done.stdout.startswith("Simulated survey: 737 people")
     assert "VTAT[pt]" in done.stdout and "rho_Tw_C(mode)[T.car]" in done.stdout
 

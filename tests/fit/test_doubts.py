@@ -276,3 +276,8 @@ def test_codes_in_a_scenario(persons, trips, time_fit, mode_fit):
         time_fit.scenario(changed(persons, "w", [3], 99999.0))
     with pytest.warns(tum.DataWarning, match="'cost': negative whole"):
         mode_fit.scenario(trips=changed(trips, "cost", [3], -9999.0))
+
+
+def test_an_outcome_on_the_right_of_a_formula(persons):
+    with pytest.warns(tum.EstimateWarning, match="uses Tf1, which the model explains"):
+        time_model(persons, "sigma_Ef1 ~ Tf1").fit()

@@ -185,8 +185,10 @@ def unit_of(name):
         return 1
     if re.match("compare_scenarios: (?!welfare).*new$|robustness.*converged$", name):
         return 1
-    if name.startswith("robustness"):
+    if re.match("robustness|individual_coefficients.*Ef1", name):
         return 100
+    if name.startswith("wtp"):
+        return 100 * 60
     if name.startswith("sensitivity"):
         return {"sd_work": 60, "converged": 1}.get(name.split(": ")[-1], 100)
     money = "Ef1|VoL|VT..|v(ol|t..)|wage|welfare|travel_cost|labor_income|influence"
@@ -237,7 +239,11 @@ def test_integer_weights_are_repeated_rows(study):
         r".*(nobs|sd_work)|df_resid|f_test: pvalue|mode_shares: .*: (available|chosen)"
     )
     # These follow the number of rows, or take no notice of clusters by definition.
-    assert_same(other, study, but=f"{LIKELIHOOD}|{counts}|bsejac|bsejhj")
+    but = f"{LIKELIHOOD}|{counts}|bsejac|bsejhj"
+    # Each copy of a person has points of their own, and so another integration error.
+    noise = study.fit.llf_error + other.fit.llf_error
+    assert noise < 1e-3
+    assert_same(other, study, but=but, rtol=1e-6 + noise, atol=1e-8 + noise)
 
 
 @drawn()
@@ -372,8 +378,12 @@ def test_exports_hold_the_numbers(study):
         )
         np.testing.assert_array_equal(numbers, expected)
     values = fit.values_of_time()[["estimate", "std_err"]]
-    for table in (fit.summary(), tum.summary_table([fit])):
-        np.testing.assert_array_equal(parsed(table, values.index, 2), values)
+    # The columns and the rows by class are in the tests of latent classes.
+    side_by_side = [tum.summary_table([fit])] * ("classes" not in study.kind)
+    for table in (fit.summary(), *side_by_side):
+        np.testing.assert_array_equal(
+            parsed(table, values.index, 2)[: len(values)], values
+        )
         for name in fit.params.index:
             expected = [[fit.params[name], fit.bse[name]]]
             np.testing.assert_array_equal(parsed(table, [name], 2), expected)

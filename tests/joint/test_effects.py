@@ -107,9 +107,21 @@ def test_links_must_leave_the_matrix_positive_definite(fit, survey):
         model.evaluate(params)
 
 
-def test_refusals(survey):
+def test_refusals(survey, fit):
+    parts = time_model(survey[0]).fit(), mixed_model(survey[1], None).fit()
+    with pytest.raises(tum.SpecificationError, match="between the two mode models"):
+        fit.compare_lr_test(parts)
     with pytest.raises(tum.SpecificationError, match="no random term or coefficient"):
         joint(*survey[:2], [("Tw", "car")])
     by_trip = mixed_model(survey[1], {"time": "normal"}, person=None)
     with pytest.raises(tum.SpecificationError, match="person='PeID'"):
         tum.JointTimeModeModel(time_model(survey[0]), by_trip, on="PeID")
+
+
+@pytest.mark.filterwarnings("ignore:The median stands")
+def test_no_one_has_a_mean_vtts_under_a_normal_cost(survey):
+    parts = time_model(survey[0]), mixed_model(survey[1], {"cost": "normal"})
+    found = tum.JointTimeModeModel(*parts, on="PeID", correlations=None).fit()
+    with pytest.warns(tum.EstimateWarning, match="individual_coefficients"):
+        values = found.individual_values
+    assert values.filter(like="[").isna().all(axis=None) and values["VoL"].notna().all()

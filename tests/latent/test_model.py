@@ -105,6 +105,10 @@ def test_the_likelihood_and_the_posterior(fit, people):
     profile = fit.class_profile(["w", "PeGenF"])
     male = posterior @ (people["PeGenF"] == "male") / posterior.sum(axis=1)
     np.testing.assert_allclose(profile.loc["PeGenF: male", [1, 2]], male)
+    twice = fit.class_profile(["w", np.log(people["w"])])["all"]
+    assert list(twice[1:]) == pytest.approx(
+        [people["w"].mean(), np.log(people["w"]).mean()]
+    )
     assert profile.loc["w", "all"] == pytest.approx(people["w"].mean())
 
 
@@ -341,6 +345,7 @@ def test_refusals(fit, logit, people, trips, joint_fit):
         (base, {"specific": ["theta_w"]}, "It is fixed"),
         (base, {"specific": []}, "No parameter differs"),
         (base, {"membership": "~ 0 + w"}, "intercept"),
+        (base, {"membership": "~ np.sqrt(Tw)"}, "which the model explains"),
         (base, {"membership": "~ w + I(2 * w)"}, "Remove one of these terms"),
     ):
         with pytest.raises(tum.SpecificationError, match=message):
@@ -355,3 +360,23 @@ def test_refusals(fit, logit, people, trips, joint_fit):
     with pytest.warns(tum.DataWarning, match="no class"):
         found = logit.predict(trips[:7].assign(female=[np.nan] * 3 + [1] * 4))
     assert list(found.isna()) == [True] * 3 + [False] * 4
+    blank = trips[:7].assign(female=[np.nan] + [0] * 6)  # the trip's other rows tell
+    np.testing.assert_allclose(logit.predict(blank), logit.predict()[:7])
+
+
+def test_observed_work_is_weighted_by_the_posterior(people):
+    people = people[people["Tw"] + people["Tc"] < 160]
+    found = latent(people).fit()
+    ratio = people.eval("(w * Tw - Ec) / (168 - Tc - Tw)")
+    expected = [
+        np.average(ratio / found.params[f"Phi[{k}]"], weights=chances)
+        for k, chances in found.class_probabilities.items()
+    ]
+    values = found.values_of_time("class", at="observed").xs("VoL", level=1)
+    np.testing.assert_allclose(values["estimate"], expected)
+
+
+def test_one_class_is_the_model_itself(people):
+    one, base = latent(people, classes=1).fit(), time_model(people).fit()
+    pd.testing.assert_series_equal(one.params, base.params, rtol=1e-7)
+    np.testing.assert_allclose(one.values_of_time(), base.values_of_time(), 1e-6)

@@ -111,9 +111,9 @@ def test_integrals_predictions_and_derivatives(case):
     terms = model.loglikeobs(found.params)
     assert np.linalg.norm(terms - expected) < 2 * found.llf_error
     assert terms.sum() == pytest.approx(found.llf, rel=1e-12)
-    np.testing.assert_allclose(found.predict(), np.exp(log_p) @ weights, atol=1e-3)
+    np.testing.assert_allclose(found.predict(), np.exp(log_p) @ weights, atol=1e-5)
     np.testing.assert_allclose(
-        found.predict(which="logsum")[DATA["trip"]], log_sums @ weights, atol=2e-3
+        found.predict(which="logsum")[DATA["trip"]], log_sums @ weights, atol=1e-5
     )
     assert_derivatives(model, found.params * 1.01)
 
@@ -267,7 +267,8 @@ def test_a_spread_of_zero_is_a_boundary():
         1e-4,
     )
     assert found.compare_lr_test(plain).pvalue > 0.49
-    assert len(found.bootstrap(6, seed=1)[2]) == 6
+    spreads = found.bootstrap(20, seed=1)[2][:, -1]  # replicates may leave it
+    assert len(spreads) == 20 and spreads.min() == 0 < spreads.max()
 
 
 def test_a_correlation_of_one_is_a_boundary():
@@ -420,3 +421,24 @@ def test_a_funnel_has_an_honest_error(maed):
         first, second = (model.fit(draws=128, seed=seed) for seed in (1, 2))
     assert first.converged and second.converged and first.llf_error < 5
     assert abs(first.llf - second.llf) < 4 * np.hypot(first.llf_error, second.llf_error)
+
+
+def test_the_origin_of_a_scale_does_not_matter():
+    frame = DATA.assign(age=30 + DATA["PeID"] % 20, year=2019 + DATA["female"])
+    far, near = (
+        mixed_model(frame, {"time": "normal"}, scale=formula).fit(tol=1e-6)
+        for formula in ("~ age", "~ I(age - 39.3)")
+    )
+    assert far.warnings == [] and far.llf == pytest.approx(near.llf, abs=1e-4)
+    first, second = (
+        fit.scenario(trips={"cost": lambda d: d["cost"] + (d["mode"] == "car")}, **how)
+        for fit, how in (
+            (far, {"method": "krinsky-robb", "nrep": 200, "seed": 1}),
+            (near, {"method": "delta"}),
+        )
+    )
+    # The error of 200 draws is known to 5%.
+    rows = ["share[car]", "welfare"]
+    np.testing.assert_allclose(first["std_err"][rows], second["std_err"][rows], 0.2)
+    with pytest.raises(tum.SpecificationError, match=r"scale:year lies far.*center"):
+        mode_model(frame, UTILITY, scale="~ year")

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pytest
-from support import mode_model, time_model
+from support import PUBLISHED, mode_model, time_model
 
 import tumodels as tum
 
@@ -186,17 +186,27 @@ def test_readable_labels(persons, trips):
         "Cost",
     } <= set(table.index)
     np.testing.assert_array_equal(table, tum.summary_table(fits).to_frame(numeric=True))
+    # Printed text names a row too, and two contrasts never share a label.
+    coded = [f"Phi ~ {term}" for term in ("C(k)", "C(k, Treatment(1))")]
+    fits += [time_model(persons.assign(k=persons["PeID"] % 3), f).fit() for f in coded]
+    labels = {"Phi × k: 1": "one", "Phi": "F"}
+    rows = tum.summary_table(fits, readable=True, labels=labels, order=["Phi × k: 1"])
+    rows = list(rows.to_frame().index)
+    assert rows[0] == "one" and len(set(rows)) == len(rows)
+    assert {"F", "F × k: 0", "Phi:C(k)[T.2]"} <= set(rows)
     with pytest.raises(tum.SpecificationError, match="labels names 'PeGenF'"):
         tum.summary_table(fits, labels={"PeGenF": "sex"})
 
 
 def test_what_cannot_be_zero_has_no_stars(persons, trips):
-    time = time_model(persons, "sigma_Ef1 ~ I(PeAge > 0.8 * Ef1)").fit()
+    time = time_model(persons, "sigma_Ef1 ~ np.log(w)").evaluate(
+        PUBLISHED | {"sigma_Ef1:np.log(w)": 0.3}
+    )
     nested = mode_model(trips, nests={"motor": ["car", "pt"]}).fit()
     table = tum.summary_table([time, nested], stars=True).to_frame().sum(axis=1)
     starred = set(table.index[table.str.endswith("***")])
     assert not starred & {"wage", "sigma_Tw", "sigma_Ef1", "lambda_motor"}
-    assert starred >= {"VoL", "Phi", "cost", "sigma_Ef1:I(PeAge > 0.8 * Ef1)[T.True]"}
+    assert starred >= {"VoL", "Phi", "cost", "sigma_Ef1:np.log(w)"}
 
 
 @pytest.mark.filterwarnings("ignore::tumodels.EstimateWarning")

@@ -102,7 +102,11 @@ def estimate(family: Family, sampling: Sampling, like: Quadrature | None = None)
         family.identity.layout,
     )
     likelihood = likelihood.drawing(like.draws, like.seed) if like else likelihood
-    optima = optimisers.Search(likelihood, layout.free).run_default(layout.held)
+    # Its difference from that fit may be smaller than the usual tolerance.
+    options = {"tol": 1e-7} if like else {}
+    optima = optimisers.Search(likelihood, layout.free, options=options).run_default(
+        layout.held
+    )
     return conclude(family, optima, "newton", sampling)
 
 

@@ -218,7 +218,7 @@ class Fit:
         """The number of terms in the likelihood."""
         return len(self.observations.likelihood.weights)
 
-    @cached_property
+    @property  # kept, they would form a cycle that holds on to the data
     def parts(self) -> Sequence[Part]:
         """The family's outputs."""
         return self.family.parts(self)

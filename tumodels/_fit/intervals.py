@@ -43,6 +43,17 @@ def resampled(fit: Fit, nrep: int, seed: Seed, n_jobs: int) -> Floats:
     )
 
 
+def _about_the_mean_scale(fit: Fit, draws: Floats) -> Floats:
+    """Draws as they would be if the columns of a scale formula were centred."""
+    free = fit.free
+    terms = [i for i in free if fit.layout.parameters[i].scaling]
+    if terms:
+        growth = fit.observations.likelihood.chart(fit.params).growth
+        rate = (draws - fit.params)[:, terms] @ growth[np.ix_(free, terms)].T
+        draws[:, free] = (draws[:, free] - fit.params[free] * rate) * np.exp(rate)
+    return draws
+
+
 def intervals(
     fit: Fit,
     function: Function,
@@ -75,7 +86,9 @@ def intervals(
         source = f" over {'clusters' if clustered else fit.family.units.noun[1]}"
     else:
         free = fit.free
-        draws = normal_draws(params, free, fit.covariance, nrep, rng)
+        draws = _about_the_mean_scale(
+            fit, normal_draws(params, free, fit.covariance, nrep, rng)
+        )
         source = f"; covariance: {fit.covariance_label}"
     estimate = function(params)
     with np.errstate(all="ignore"):

@@ -75,6 +75,7 @@ class Columns:
         given = self.rows.frame[name]
         if (
             given.dtype.kind in "mO"
+            and not isinstance(given.dtype, pd.CategoricalDtype)
             and plain(given.iloc[self.rows.used[:1]]).dtype.kind == "m"
         ):
             return TIMEDELTA

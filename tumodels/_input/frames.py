@@ -133,10 +133,15 @@ def in_unit(durations: pd.Series, per_hour: float) -> Floats:
 def categories(values: pd.Series) -> tuple[Ints, pd.Index]:
     """Codes (-1 where missing) and the levels in use: declared order, else sorted."""
     if isinstance(values.dtype, pd.CategoricalDtype):
-        codes, declared = values.array.codes, values.cat.categories
+        codes, declared = values.array.codes.astype(np.intp), values.cat.categories
         seen = np.zeros(len(declared) + 1, dtype=bool)
         seen[codes] = True  # a missing value marks the last place
         return np.append(np.cumsum(seen[:-1]) - 1, -1)[codes], declared[seen[:-1]]
+    if values.dtype == np.int64 and len(values):
+        numbers = values.to_numpy()  # ids come in runs, and each run counts once
+        new = np.append(True, numbers[1:] != numbers[:-1])
+        distinct, places = np.unique(numbers[new], return_inverse=True)
+        return places.take(np.cumsum(new) - 1), pd.Index(distinct)
     codes, levels = pd.factorize(values)
     try:
         order = levels.argsort()
@@ -153,4 +158,4 @@ def positions_in(levels: Iterable[Any], values: pd.Series) -> Ints:
         codes, distinct = pd.factorize(values)
     place = {level: i for i, level in enumerate(levels)}
     found = [place.get(value, -1) for value in distinct.tolist()]
-    return np.array([*found, -1], dtype=np.intp)[codes]
+    return np.array([*found, -1], dtype=np.intp).take(codes)

@@ -51,7 +51,7 @@ class Integrated(Likelihood):
         """The chart of the parameters that come before the loadings' own."""
 
     def chart(self, params: Floats) -> Chart:
-        """A deviation moves freely through 0, on the scale of its input."""
+        """A deviation moves freely through 0, and grows as its input does."""
         own, count = self.input_chart(params), len(self.loadings.deviations)
         spreads = Chart(
             params[self.loadings.deviations],
@@ -60,7 +60,10 @@ class Integrated(Likelihood):
             own.scale[self.first + self.integral.random],
         )
         rho = Chart.of_correlations(params[len(own.origin) + count :])
-        return Chart.joined(own, spreads, rho)
+        chart = Chart.joined(own, spreads, rho)
+        inputs = self.first + self.integral.random
+        chart.growth[self.loadings.deviations] = chart.growth[inputs]
+        return chart
 
     def drawing(self, draws: int | None, seed: Seed) -> Self:
         """The same with a stated number of points, or another randomisation."""

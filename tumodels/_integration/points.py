@@ -15,6 +15,7 @@ from tumodels._arrays import Floats
 BITS = 30
 Bits = NDArray[np.int32]
 _RULE = 1024
+_GRIDS = {1: (12, 193), 2: (7.2, 37)}  # by dimensions: the reach, and nodes a side
 
 
 def sobol(dimensions: int, first: int, count: int) -> Bits:
@@ -66,9 +67,12 @@ def normal_rule(dimensions: int) -> tuple[Floats, Floats]:
     """Points and weights for a mean over standard normals, symmetric around 0."""
     if not dimensions:
         return np.zeros((0, 1)), np.ones(1)
-    if dimensions == 1:  # the trapezoid rule, whose error falls exponentially
-        points = np.linspace(-12, 12, 193)[None]
-        weights = np.exp(-(points[0] ** 2) / 2)
+    if dimensions in _GRIDS:  # the trapezoid rule, whose error falls exponentially
+        reach, nodes = _GRIDS[dimensions]
+        axes = [np.linspace(-reach, reach, nodes)] * dimensions
+        points = np.reshape(np.meshgrid(*axes), (dimensions, -1))
+        points = points[:, np.linalg.norm(points, axis=0) < reach + 1e-9]
+        weights = np.exp(-(points**2).sum(axis=0) / 2)
         return points, weights / weights.sum()
     half, density = spread(sobol(dimensions, 0, _RULE // 2) + 2**BITS // _RULE)
     weights = np.tile(np.exp(-(half**2).sum(axis=0) / 2 - density), 2)

@@ -25,7 +25,8 @@ from tumodels._search.parallel import progress
 _TRUSTED = 1.5  # the strain beyond which points say nothing
 _ROUGH_GAIN = 2.0
 _ROUGH_ROUNDS, _FINE_ROUNDS, _FINE_STEPS = 60, 10, 30
-_NEGLIGIBLE = 0.02  # in log-likelihood, between a maximum and a boundary
+# Between a maximum and a boundary: half the integration error, within these limits.
+_NEGLIGIBLE = 1e-4, 0.02
 _NO_SPREAD = (
     "the spread is 0, so the data show no differences between people in this "
     "coefficient. Take it out of random=."
@@ -79,6 +80,22 @@ class _Climber:
         self.edges: list[Edge] = []
         self.held: list[int] = []
         likelihood.require_defined(start)
+        if maxiter:
+            self.params = self._inside(start)
+
+    def _inside(self, params: Floats) -> Floats:
+        """A point off the boundaries, where by symmetry no slope would lead away."""
+        own = np.intersect1d(self.loadings.deviations, self.free)
+        turned, none = (
+            self.loadings.in_angles(params, self.angles),
+            own[params[own] == 0],
+        )
+        singular = [i for i in self.angles if np.cos(turned[i]) < 2 * LEAST]
+        if not len(none) and not singular:
+            return params
+        turned[none] = self.likelihood.chart(params).scale[none] / 2
+        turned[singular] *= 0.8
+        return self.loadings.from_angles(turned, self.angles)[0]
 
     def _inner(self) -> Floats:
         turned = self.loadings.in_angles(self.params, self.angles)
@@ -123,19 +140,17 @@ class _Climber:
                 limits[position] = side, Edge(later, _SINGULAR)
         return limits
 
-    def _snap(self, found: Optimum, points: Points) -> bool:
+    def _snap(self, found: Optimum, points: Points, error: float) -> bool:
         """Hold a parameter at its boundary, if that is as high as the maximum."""
         stage = _Stage(self.likelihood, points, self.angles)
+        negligible = float(np.clip(error / 2, *_NEGLIGIBLE))
         for position, (limit, edge) in self._limits(found.params).items():
             if position in self.held or position not in self.free:
                 continue
             gap = (found.params[position] - limit) ** 2
             if position in self.angles:
                 gap = np.cos(found.params[position]) ** 2
-            if (
-                gap * abs(found.evaluation.hessian[position, position])
-                > 8 * _NEGLIGIBLE
-            ):
+            if gap * abs(found.evaluation.hessian[position, position]) > 8 * negligible:
                 continue
             moved = found.params.copy()
             moved[position] = limit
@@ -143,7 +158,7 @@ class _Climber:
                 loss = found.evaluation.value - stage.evaluate(moved).value
             except OutsideDomain:
                 continue
-            if loss < _NEGLIGIBLE:
+            if loss < negligible:
                 self.params = self.loadings.from_angles(moved, self.angles)[0]
                 self.held += edge.parameters
                 self.edges.append(edge)
@@ -168,7 +183,7 @@ class _Climber:
             if (
                 found.gain < _ROUGH_GAIN
                 and self.steps_left
-                and self._snap(found, points)
+                and self._snap(found, points, quadrature.error if quadrature else 0)
             ):
                 continue
             inner = self._inner()

@@ -56,11 +56,12 @@ class EffectsLikelihood(TwoParts, Integrated):
         self.choice, self.unit = link.choice.mixed, link.choice.unit
         self.in_time, self.in_choice = slice(0, link.span.start), link.span
         self.n_persons, loadings = len(time.weights), _loadings(link, links)
+        owners = _owners(link)
         integral = replace(
             link.choice.integral(self.unit, self.n_persons),
             cells=loadings.cells,
             known=partial(Residuals, time.equations, time.persons),
-            owners=_owners(link),
+            owners=owners,
             n_known=loadings.n_known,
             n_first=time.equations.n_mean,
         )

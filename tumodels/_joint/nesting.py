@@ -22,6 +22,12 @@ class JointNesting:
         found = self.link.time.nesting.difference(other.link.time.nesting)
         if found := found or ours.choices_difference(theirs):
             return found
+        if bool(self.link.choice.spec.random) != bool(other.link.choice.spec.random):
+            return (
+                "with no random coefficients, a joint model counts a person's trips as "
+                "one. Test the spreads between the two mode models, and the links "
+                "against the time model and the mixed logit."
+            )
         owners = other.link.person[ours.trips_in(theirs)]
         same = np.array_equal(self.places_in(other)[self.link.person], owners)
         return "" if same else "the models give the trips to different people."

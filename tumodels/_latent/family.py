@@ -11,7 +11,7 @@ from tumodels._arrays import Floats, Ints
 from tumodels._fit.family import Fit, Identity, Part, Predictor, Units, still_there
 from tumodels._formulas.columns import Reading
 from tumodels._formulas.variables import Variables
-from tumodels._input.frames import positions_in
+from tumodels._input.frames import as_names, positions_in
 from tumodels._input.rows import Rows
 from tumodels._input.source import SIMULATED_MINIMA
 from tumodels._latent.layout import laid_out, specific_names
@@ -19,7 +19,7 @@ from tumodels._latent.likelihood import LatentLikelihood
 from tumodels._latent.membership import Membership, Regrouping, terms_of
 from tumodels._latent.nesting import LatentNesting
 from tumodels._latent.parts import Classes, ClassPart, LatentChoice, LatentTime
-from tumodels._messages import listed
+from tumodels._messages import listed, warn
 from tumodels._mode_choice.family import ChoiceFamily
 from tumodels._mode_choice.part import Counted
 from tumodels._mode_choice.trips import draw_modes
@@ -27,7 +27,7 @@ from tumodels._parameters import require_enough
 from tumodels._search.linalg import require_full_rank
 from tumodels._time_use.family import TimeFamily
 from tumodels._values.means import Segment
-from tumodels.exceptions import DataError
+from tumodels.exceptions import DataError, DataWarning, SpecificationError
 
 Inner = TimeFamily | ChoiceFamily
 
@@ -93,6 +93,12 @@ class LatentFamily:
         people, terms = People(inner), terms_of(formula)
         variables = Variables.of(terms, people.rows.frame, scope, _reading(inner))
         for name in variables.columns:
+            if name in as_names(inner.identity.outcomes):
+                raise SpecificationError(
+                    f"membership uses {name!r}, which the model explains, so the "
+                    "result would be no likelihood. Take it out; class_profile() "
+                    "describes the classes by their outcomes."
+                )
             people.lookup(name, "value, or take the column out of membership=")
         if inner.spec.weights is not None:
             people.lookup(inner.spec.weights, "weight")
@@ -200,15 +206,17 @@ class LatentFamily:
             design = self.likelihood.design[:, self.people.person]
             return design if by_trip is not None else design[:, self.people.unit_of_row]
         fitted = None if self.data is None else self.data.rows
-        design = self.membership.new_design(Rows.all_of(data), fitted, "drop")
-        if isinstance(self.inner, TimeFamily):
-            return design
-        ids = data[self.inner.spec.trip]
-        # An unavailable mode's row may be blank.
-        by_row = pd.DataFrame(design.T).groupby(ids.to_numpy(), sort=False).first()
-        wanted = ids if by_trip is None else pd.Series(by_trip)
-        table = np.vstack([by_row, np.full(len(design), np.nan)])
-        return table[positions_in(by_row.index, wanted)].T
+        design, reasons = self.membership.new_design(Rows.all_of(data), fitted, "drop")
+        if isinstance(self.inner, ChoiceFamily):
+            ids = data[self.inner.spec.trip]
+            # An unavailable mode's row may be blank.
+            known = pd.DataFrame(design.T).groupby(ids.to_numpy(), sort=False).first()
+            table = np.vstack([known, np.full(len(design), np.nan)])
+            wanted = ids if by_trip is None else pd.Series(by_trip)
+            design = table[positions_in(known.index, wanted)].T
+        if reasons and np.isnan(design).any():
+            warn(f"Some rows have no class, so no prediction. {reasons}", DataWarning)
+        return design
 
     def predictor(self, data: Any, which: str | None) -> Predictor:
         """The classes' predictions, weighted by the prior."""

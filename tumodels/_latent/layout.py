@@ -45,7 +45,10 @@ def laid_out(
     own = np.isin(inner.names, specific)
     numbers = range(1, count + 1)
     parameters = [
-        p.in_class(k) for k in numbers for p in inner.parameters if p.name in specific
+        p.in_class(k) if count > 1 else p
+        for k in numbers
+        for p in inner.parameters
+        if p.name in specific
     ]
     classes = np.empty((count, len(own)), np.intp)
     classes[:, own] = np.arange(len(parameters)).reshape(count, -1)

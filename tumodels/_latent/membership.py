@@ -15,10 +15,9 @@ from tumodels._formulas.variables import HIDDEN, Variables
 from tumodels._input.rows import Rows
 from tumodels._input.screening import Action, Screening
 from tumodels._latent.likelihood import Places
-from tumodels._messages import warn
 from tumodels._storage import schema
 from tumodels._values.comparison import Class, Mixture
-from tumodels.exceptions import DataWarning, SpecificationError
+from tumodels.exceptions import SpecificationError
 
 
 def terms_of(formula: Any) -> list[patsy.Term]:
@@ -59,19 +58,18 @@ class Membership:
         columns = self.encoder.encode(self.variables.read(rows, fitted, nudge))
         return np.vstack([np.ones(len(rows.used)), columns])
 
-    def new_design(self, rows: Rows, fitted: Rows | None, missing: Action) -> Floats:
-        """The same for other rows; NaN for those that lack a value."""
+    def new_design(
+        self, rows: Rows, fitted: Rows | None, missing: Action
+    ) -> tuple[Floats, str]:
+        """The same for other rows; NaN for those that lack a value, and why."""
         screening = Screening(rows.frame, rows.mask, missing)
         self.variables.screen_columns(screening)
         self.variables.screen_computed(screening, self.encoder.factors, fitted)
         known = screening.settle()[rows.used]
         screening.announce(HIDDEN)
-        if not known.all():
-            reasons = " ".join(screening.texts("drop"))
-            warn(f"Some rows have no class, so no prediction. {reasons}", DataWarning)
         design = np.full((1 + len(self.encoder.columns), len(known)), np.nan)
         design[:, known] = self.design(rows.take(known), fitted)
-        return design
+        return design, " ".join(screening.texts("drop"))
 
     def record(self, with_data: bool, outside: dict[str, Any]) -> dict[str, Any]:
         """In the saved format."""
@@ -116,7 +114,7 @@ class Regrouping(Mixture):
         if nudge is not None:
             after = membership.design(self.units, self.people, nudge)
         elif rows.frame is not self.people.frame:
-            after = membership.new_design(rows, self.people, "error")
+            after = membership.new_design(rows, self.people, "error")[0]
 
         def classes(params: Floats) -> list[Class]:
             shares = places.priors(params, before), places.priors(params, after)

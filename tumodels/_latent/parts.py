@@ -84,8 +84,12 @@ class Classes:
             if text not in common
         ]
 
-    def stacked(self, item: Quantity) -> Quantity:
-        """A value of the model, once for each class."""
+    def stacked(self, item: Quantity, observed: bool = False) -> Quantity:
+        """A value of the model, once for each class.
+
+        What rests on a person's `observed` outcomes is weighted by their posterior.
+        """
+        chances = self.likelihood.posterior if observed else self.priors
         places, size = self.places, len(item.members)
         count = len(places.classes)
 
@@ -100,7 +104,7 @@ class Classes:
             members=np.tile(item.members, count),
             units=np.tile(item.units, count),
             classes=np.repeat(np.arange(count), size),
-            tilt=lambda params: self.priors(params).take(item.units, axis=1).ravel(),
+            tilt=lambda params: chances(params).take(item.units, axis=1).ravel(),
         )
 
 
@@ -174,7 +178,9 @@ class LatentTime(TimePart):
 
     def quantities(self, at: str) -> list[Quantity]:
         """The VoL, the VTAW and the wage."""
-        return list(map(self.classes.stacked, super().quantities(at)))
+        return [
+            self.classes.stacked(q, at == "observed") for q in super().quantities(at)
+        ]
 
     def notes(self) -> list[str]:
         """Each class's."""

@@ -96,7 +96,8 @@ class LatentClassResults(TimeOutputs, ChoiceOutputs, Results):
         ResultFrame
             A column per class, and ``all``: the share of the people, the mean of
             each number, and the share of each category. People count by their
-            `class_probabilities`. A missing number is left out of its mean.
+            `class_probabilities`. A missing number is left out of its mean. A
+            repeated name gets a prime, as in ``w'``.
         """
         family, classes = family_of(self.model), _classes(self)
         people, spec = family.people, family.inner.spec
@@ -117,6 +118,8 @@ class LatentClassResults(TimeOutputs, ChoiceOutputs, Results):
                 values = values.astype("category")
             for name, numbers in _profile_rows(values).items():
                 known = ~np.isnan(numbers)
+                while name in rows:  # pandas gives np.log(w) the name of w
+                    name += "'"
                 with np.errstate(all="ignore"):
                     rows[name] = weights[:, known] @ numbers[known] / (weights @ known)
         frame = pd.DataFrame.from_dict(rows, "index", columns=[*classes.labels, "all"])

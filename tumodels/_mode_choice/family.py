@@ -41,7 +41,9 @@ from tumodels._parameters import require_enough
 from tumodels._search.likelihood import Likelihood
 from tumodels._search.linalg import require_full_rank
 from tumodels._values.means import Segment, split
-from tumodels.exceptions import DataError, DataWarning
+from tumodels.exceptions import DataError, DataWarning, SpecificationError
+
+_FAR = 30  # standard deviations, as a calendar year is from 0
 
 
 @dataclass(frozen=True)
@@ -161,6 +163,13 @@ class ChoiceFamily:
         utility, trips = self.structure.utility, self.sample.trips
         if free_scaling := [i for i in utility.scaling if i in layout.free]:
             values = trips.scaling[np.array(free_scaling) - utility.n_columns]
+            far = np.abs(values.mean(axis=1)) > _FAR * values.std(axis=1)
+            for position in np.array(free_scaling)[far & (np.ptp(values, axis=1) > 0)]:
+                raise SpecificationError(
+                    f"The column of {layout.names[position]} lies far from 0, where "
+                    "the scale is 1, so the coefficients would be out of all "
+                    "proportion. Put it in center(), or in C()."
+                )
             if not any(layout.held.get(i) for i in range(utility.n_columns)):
                 values = values - values[:, :1]
             require_full_rank(

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats, Ints
+from tumodels._messages import warn
 from tumodels._mode_choice.part import ChoicePart
 from tumodels._mode_choice.ratios import Ratio
+from tumodels.exceptions import EstimateWarning
 
 
 def individual_coefficients(choice: ChoicePart) -> pd.DataFrame:
@@ -35,25 +37,24 @@ def _over_trips(ratio: Ratio, owners: Ints, units: Ints, inputs: Floats) -> Floa
 
 @np.errstate(all="ignore")
 def individual_vtts(choice: ChoicePart) -> dict[tuple[Any, Any], Floats]:
-    """By mode and time, each person's mean VTTS given their data.
-
-    Where it has no mean, it is taken at the means of their tastes' normals.
-    """
+    """By mode and time, each person's mean VTTS given their data, if it has one."""
     savings, params = choice.state.savings, choice.fit.params
     owner = choice.counted.units[choice.state.trips.trip]
     ratios = list(savings.vtts.values())
+    if not ratios:
+        return {}
 
     def values(units: Ints, inputs: Floats) -> Floats:
-        own = [
-            _over_trips(r, owner[r.top.rows], units, inputs)[:, None] for r in ratios
-        ]
-        return np.concatenate([*own, inputs], axis=1)
+        own = [_over_trips(r, owner[r.top.rows], units, inputs) for r in ratios]
+        return np.stack(own, axis=1)
 
-    means = choice.mixture.posterior(params, values)
-    central = values(np.arange(len(means)), means[:, len(ratios) :, None])[..., 0]
-    return {
-        (choice.structure.modes[mode], savings.component(name)): (
-            means if ratio.has_mean(choice.params) else central
-        )[:, i]
-        for i, ((mode, name), ratio) in enumerate(savings.vtts.items())
-    }
+    means = choice.mixture.posterior(params, values).T
+    if not all(known := [ratio.has_mean(choice.params) for ratio in ratios]):
+        means[~np.array(known)] = np.nan
+        warn(
+            "A person's VTTS and VTAT are NaN where the cost coefficient can be 0, "
+            "since the ratio then has no mean. See individual_coefficients.",
+            EstimateWarning,
+        )
+    keys = [(choice.structure.modes[m], savings.component(n)) for m, n in savings.vtts]
+    return dict(zip(keys, means, strict=True))

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from tumodels._search.likelihood import Detail, Edge, Evaluation, Likelihood
 from tumodels._search.newton import improved, maximise
 
 _SMALLEST_LAMBDA = 1e-4
+_SAMPLE = 2000  # trips that give good starting values
 
 
 class ChoiceLikelihood(Likelihood):
@@ -71,14 +74,26 @@ class ChoiceLikelihood(Likelihood):
         if self.utility.cost is not None and params[last]:
             scale[:last] /= abs(params[last])
             scale[last], logs[last] = abs(params[last]), 1 / params[last]
-        return Chart(params, np.diag(logs), np.zeros(self.size, dtype=bool), scale)
+        growth, scaling = np.diag(logs), self.utility.scaling
+        if len(scaling):
+            # Coefficients move against the scale of the mean trip, wherever its 0 is.
+            moved = np.arange(self.n_columns)[0 if self.utility.cost is None else -1 :]
+            growth[np.ix_(moved, scaling)] = -self.mean_scaling
+            if self.utility.cost is None:
+                scale[moved] /= np.exp(self.mean_scaling @ params[scaling])
+        return Chart(params, growth, np.zeros(self.size, dtype=bool), scale)
+
+    @cached_property
+    def mean_scaling(self) -> Floats:
+        """The mean of each column of the scale formula."""
+        return np.hstack([block.scaling for block in self.blocks]).mean(axis=1)
 
     def typical_sizes(self, params: Floats) -> Floats:
         """The coefficients that would move the utilities of a usual trip by about 1."""
         sizes = np.sqrt(len(self.weights) / self.gram.diagonal().clip(1e-300))
         if self.utility.cost is not None:
             sizes[:-1] /= abs(params[self.n_columns - 1])
-        return sizes
+        return sizes / np.exp(self.mean_scaling @ params[self.utility.scaling])
 
     def spread(self, params: Floats) -> Floats:
         """Random starts stray by about half of each coefficient."""
@@ -91,7 +106,7 @@ class ChoiceLikelihood(Likelihood):
         return [Edge([i], text) for i in nests if params[i] < _SMALLEST_LAMBDA]
 
     def starting_values(self, known: Mapping[int, float]) -> Floats:
-        """Zeros for a logit, which is concave; the logit's estimates for nests."""
+        """The logit's estimates for nests; for a large logit, those of a sample."""
         utility, count = self.utility, self.n_columns
         params = np.where(np.arange(self.size) < len(self._column_scale), 0.0, 1.0)
         if utility.cost is not None:
@@ -102,7 +117,26 @@ class ChoiceLikelihood(Likelihood):
             params[: count - 1] /= params[count - 1]
         params[list(known)] = list(known.values())
         free = np.setdiff1d(np.arange(count), list(known))
+        if len(self.weights) >= 4 * _SAMPLE and utility.is_linear:
+            params = improved(self._thinned(), params, free)
         return improved(self, params, free) if self.size > count else params
+
+    def _thinned(self) -> "ChoiceLikelihood":
+        """The same model on evenly spaced trips."""
+        step = len(self.weights) // _SAMPLE
+
+        def thin(name: str) -> Any:
+            parts = [getattr(block, name)[..., ::step] for block in self.blocks]
+            return np.concatenate(parts, axis=-1)
+
+        if len({len(block.closed) for block in self.blocks}) > 1:
+            return self
+        other = self.reweighted(
+            np.concatenate([self.weights[block.trips][::step] for block in self.blocks])
+        )
+        names = "differences", "closed", "rivals", "chosen", "scaling"
+        other.blocks = [TripBlock(slice(None), *map(thin, names))]
+        return other
 
     def _logit(self, blocks: list[TripBlock], count: int) -> "ChoiceLikelihood":
         none = self.utility.of_nests[:0]

@@ -12,6 +12,10 @@ NO_MEAN = (
     'money has no mean. Use a "-lognormal" cost with no shift of the other sign, or '
     'space="money".'
 )
+_NORMAL_SCALE = (
+    "A normal scale is 0 for some people, so a value in money has no mean. Make it "
+    '"lognormal".'
+)
 _RESCALED = "The scenario changes the scale of utility, which has no price."
 
 
@@ -50,7 +54,7 @@ class Welfare:
             utility.cost is not None
             and 0 in utility.signs[utility.random == utility.n_columns - 1]
         ):
-            self.refusal = NO_MEAN.replace("cost coefficient", "scale")
+            self.refusal = _NORMAL_SCALE
         old, new = (state.averages.per for state in self.states)
         if old is not None and new is not None:
             same = np.allclose(old[:, self.possible], new[:, self.possible], 1e-9, 0)

@@ -222,9 +222,14 @@ class ChoicePart(Part):
             full = np.zeros(len(self.fit.params))
             full[self.span] = gradient
             return self.fit.error(full)
-        slopes = self.fit.gradient(
-            lambda p: gradient @ utility.coefficients(p[self.span])
-        )
+        usual = self.counted.likelihood.mean_scaling
+
+        def on_the_mean_trip(params: Floats) -> Floats:
+            own = params[self.span]
+            scale = np.exp(usual @ (own - self.params)[utility.scaling])
+            return gradient @ utility.coefficients(own) * scale
+
+        slopes = self.fit.gradient(on_the_mean_trip)
         return float(delta_errors(slopes, self.fit.covariance))
 
     def _no_mean(self) -> list[str]:

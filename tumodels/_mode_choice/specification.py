@@ -182,7 +182,7 @@ class Structure:
         spec, (columns, cost) = self.spec, self._tastes()
         parameters = [Parameter(c.name, MODE_CHOICE, c.term) for c in columns]
         parameters += [
-            Parameter(f"scale:{c.name}", MODE_CHOICE, f"scale:{c.term}")
+            Parameter(f"scale:{c.name}", MODE_CHOICE, f"scale:{c.term}", scaling=True)
             for c in self.scaling.columns
         ]
         nests = [()] if spec.common_lambda else [(name,) for name in spec.nests]

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping
 
 from tumodels._parameters import MEMBERSHIP, Parameter
@@ -48,6 +49,9 @@ class Wording:
         if start is None or not text.endswith("]"):
             return self._code(text)
         name, level = self._code(text[:start]), text[start + 1 : -1].removeprefix("T.")
+        # The levels of pd.cut come as Interval(40, 99, closed='right').
+        if span := re.fullmatch(r"Interval\((.*), closed='(right|left)'\)", level):
+            level = f"({span[1]}]" if span[2] == "right" else f"[{span[1]})"
         return name if level == "True" else f"{name}: {self._word(level)}"
 
     def column(self, name: str) -> str:
@@ -67,6 +71,13 @@ class Wording:
             return Cell(self.column(parameter.name))
         times = self.column(parameter.interaction) if parameter.interaction else ""
         text = parameter.name.removesuffix(f":{parameter.interaction}")
-        text = f"{parameter.greek}({about})" if about else text
         symbol = Symbol(parameter.greek, about or parameter.subscript, times)
-        return Cell(text + f" × {times}" * bool(times), symbol=symbol)
+        shown = f"{parameter.greek}({about})" if about else self._word(text)
+        shown += f" × {times}" * bool(times)
+        return Cell(shown, symbol=None if text in self.labels else symbol)
+
+    def rows(self, parameters: list[Parameter]) -> dict[tuple[str, str], Cell]:
+        """Labels by block and name. Those that would be alike keep their names."""
+        found = {(p.block, p.name): self.parameter(p) for p in parameters}
+        counts = Counter((block, cell.text) for (block, _), cell in found.items())
+        return {key: c for key, c in found.items() if counts[key[0], c.text] == 1}

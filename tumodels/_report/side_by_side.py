@@ -276,9 +276,14 @@ def side_by_side(
     notes += grouped(headers, [[f"Covariance {fit.covariance}."] for fit in models])
     notes += lr_notes + grouped(headers, [fit.table_notes for fit in models])
     wording = Wording(labels or {})
-    worded = {
-        (p.block, p.name): wording.parameter(p) for p in _parameters(fits) * readable
+    worded = wording.rows(_parameters(fits) * readable)
+    # A row answers to its name, and to its readable text with or without the labels.
+    texts = [*Wording({}).rows(_parameters(fits) * readable).items(), *worded.items()]
+    names = {
+        cell.text: name for (_, name), cell in texts if cell.text not in wording.used
     }
-    rows = _arranged(blocks, labels or {}, order or [], worded, wording.used)
+    labels = {names.get(key, key): text for key, text in (labels or {}).items()}
+    order = [names.get(key, key) for key in order or []]
+    rows = _arranged(blocks, labels, order, worded, wording.used)
     table = Table(["", *titles], "l" + "rl" * len(fits), rows, [1] + [2] * len(fits))
     return ComparisonTable(Document([table], notes=notes, bracket=bracket))

@@ -16,7 +16,6 @@ Task = Callable[[np.random.Generator], T]
 
 _QUIET_SECONDS = 2
 _ROUNDS = 20
-_KEPT_BYTES = 32_000_000
 _MOST_THREADS = 8  # beyond this they only wait for the interpreter
 
 
@@ -79,9 +78,6 @@ def threaded(task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         with np.errstate(all="ignore"):  # each thread has its own setting
             return task(item)
 
-    # glibc keeps up to twice the largest block that it has freed. Without this one it
-    # returns each batch's memory to the system, and takes it back page by page.
-    np.empty(_KEPT_BYTES, np.uint8)
     counts = [library["num_threads"] for library in _blas().info()]
     threads = min(min(counts, default=os.cpu_count() or 1), _MOST_THREADS, len(items))
     with _blas().limit(limits=1):

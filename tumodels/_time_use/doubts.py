@@ -24,6 +24,17 @@ def loose_Phi(Phi: float, error: float) -> list[str]:
     return [text] * bool(error > Phi)
 
 
+def outcomes_as_causes(structure: Structure) -> list[str]:
+    """Outcomes that stand on the right of a formula."""
+    names = [y for y in structure.spec.outcomes if y in structure.variables.columns]
+    text = (
+        f"The formula uses {listed(names)}, which the model explains. The estimates "
+        "are then biased, and the log-likelihood compares with no other. Use traits "
+        "that do not follow from the week's choices."
+    )
+    return [text] * bool(names)
+
+
 def impossible_shares(structure: Structure, optimum: Allocation) -> list[str]:
     """Exponents that predict negative amounts."""
     equations, names, texts = optimum.equations, structure.coefficient_names, []

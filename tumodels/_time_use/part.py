@@ -198,6 +198,7 @@ class TimePart(Part):
             doubts.impossible_shares(structure, optimum),
             np.array(self.fit.figure("rsquared")),
         )
+        texts += doubts.outcomes_as_causes(structure)
         if self.fit.converged:
             item, params = structure.equations.coefficients[1], self.fit.params
             z, gradient = sample.persons.covariates[1], np.zeros(len(params))

@@ -150,18 +150,19 @@ def shuffles_of_maed(count, jobs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=1000)
+    parser.add_argument("--samples", type=int, default=500)
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--only", default="", help="part of the names of studies")
     options = parser.parse_args()
     for study in (study for study in STUDIES if options.only in study.__name__):
-        batches = np.array_split(np.arange(options.samples), 20)
+        count = options.samples * (2 if study is person_effects else 1)
+        batches = np.array_split(np.arange(count), 20)
         found = Parallel(options.jobs)(delayed(run_batch)(study, b) for b in batches)
         table = pd.DataFrame([line for batch in found for line in batch])
-        print(f"\n{study.__name__}: per cent of {options.samples} samples")
+        print(f"\n{study.__name__}: per cent of {count} samples")
         print((100 * table.mean()).round(1).to_string(), flush=True)
     if options.only in "shuffles" and "TUMODELS_MAED" in os.environ:
-        shuffles_of_maed(options.samples, options.jobs)
+        shuffles_of_maed(199, options.jobs)
 
 
 if __name__ == "__main__":

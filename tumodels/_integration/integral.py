@@ -238,7 +238,10 @@ class Integral:
 
     def gathered(self, task: Callable[[Any], Any], draws: int) -> list[Floats]:
         """Arrays by unit, from a task that gives a batch's units and its parts."""
-        units, *parts = zip(*threaded(task, list(self.batches(draws))), strict=True)
+        batches = list(self.batches(draws))
+        work = draws * sum(len(piece.units) * piece.width for piece in self.pieces)
+        run = threaded if work > len(batches) * _BATCH / 4 else _in_turn
+        units, *parts = zip(*run(task, batches), strict=True)
         order = np.argsort(np.concatenate(units))
         return [np.concatenate(part)[order] for part in parts]
 
@@ -342,6 +345,11 @@ class Integral:
         streams = range(2, 3 + min(-(-_ENOUGH // self.n_units), 16))
         others = [self.values(params, replace(points, stream=s)) for s in streams]
         return float(np.sqrt(np.var(others, axis=0, ddof=1) @ weights**2))
+
+
+@np.errstate(all="ignore")
+def _in_turn(task: Callable[[Any], Any], batches: list[Any]) -> list[Any]:
+    return list(map(task, batches))
 
 
 def _squares(points: Floats) -> Floats:

@@ -3,6 +3,7 @@ import os
 import pytest
 from hypothesis import settings
 from support import first_trips, joint_model, mode_model, time_model
+from threadpoolctl import threadpool_limits
 
 import tumodels as tum
 
@@ -10,6 +11,8 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None
 )
 settings.load_profile("seeded")
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores already
+    threadpool_limits(1)
 
 
 def pytest_addoption(parser):

@@ -7,6 +7,7 @@ import statsmodels.api as sm
 from support import BY_PERSON, assert_same_fit, joint_model, mode_model, time_model
 
 import tumodels as tum
+from tumodels._input import frames
 
 close = np.testing.assert_allclose
 WEEK = {"trips_per_period": 20}
@@ -233,3 +234,20 @@ def test_renumbered_trips_are_refused(trips, mode_fit):
     order = trips.sort_values(["dist", "trip"])
     with pytest.raises(tum.DataError, match="renumbered"):
         mode_fit.scenario(trips=order.assign(trip=pd.factorize(order["trip"])[0] + 1))
+
+
+def test_a_large_table_is_copied_only_where_it_is_used(monkeypatch, trips, mode_fit):
+    monkeypatch.setattr(frames, "_COPY_ON_WRITE", False)
+    monkeypatch.setattr(frames, "_LARGE", 0)
+    model = mode_model(trips)
+    own = model._family.sample.rows.frame
+    shared = {
+        name: np.shares_memory(own[name].to_numpy(), trips[name].to_numpy())
+        for name in ("trip", "chosen", "time", "cost", "dist", "PeAge")
+    }
+    assert [name for name in shared if shared[name]] == ["dist", "PeAge"]
+    trips.loc[:, "cost"] *= 2
+    for by in (None, "PeGenF"):
+        np.testing.assert_allclose(
+            model.fit().values_of_time(by), mode_fit.values_of_time(by)
+        )

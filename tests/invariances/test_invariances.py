@@ -36,7 +36,11 @@ def drawn(every_formula=False, table=None):
     def decorate(test):
         kinds = [kind for kind in KINDS if table in (None, *KINDS[kind][1])]
 
-        @pytest.mark.parametrize("kind", kinds)
+        slow = [
+            pytest.param(k, marks=[pytest.mark.slow] * (k in COSTLY)) for k in kinds
+        ]
+
+        @pytest.mark.parametrize("kind", slow)
         def run(kind):
             # Each test and kind starts from another formula.
             start = len(test.__name__) + list(KINDS).index(kind)

@@ -20,6 +20,7 @@ from scipy import stats
 from scipy.special import logsumexp
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from support import assert_derivatives, changed, mode_model
+from threadpoolctl import threadpool_limits
 
 import tumodels as tum
 from tumodels._fit import review
@@ -442,3 +443,13 @@ def test_the_origin_of_a_scale_does_not_matter():
     np.testing.assert_allclose(first["std_err"][rows], second["std_err"][rows], 0.2)
     with pytest.raises(tum.SpecificationError, match=r"scale:year lies far.*center"):
         mode_model(frame, UTILITY, scale="~ year")
+
+
+def test_any_number_of_threads_gives_the_same_numbers(fit):
+    found = []
+    for threads in (1, 2):
+        with threadpool_limits(threads):
+            model = mixed_model(DATA, BOTH, correlated=True)
+            found.append(model.fit(fit.params, draws=1024))
+    np.testing.assert_allclose(found[0].params, found[1].params, 1e-10)
+    np.testing.assert_allclose(found[0].bse, found[1].bse, 1e-10)

@@ -51,7 +51,7 @@ def compare_classes(
     Parameters
     ----------
     model : TimeAssignmentModel, ModeChoiceModel or LatentClassModel
-        The last lends its `membership` and `specific`.
+        The last lends its `membership` and `specific`, unless they are given.
     classes : iterable of int
         The numbers to fit, each as ``LatentClassModel(...).fit()`` would.
     membership, specific : optional
@@ -82,6 +82,10 @@ def compare_classes(
         families = [family_of(model).with_classes(int(count)) for count in numbers]
         models = list(map(model_of, families))
     else:
+        if isinstance(model, LatentClassModel):
+            membership = membership or model.membership
+            specific = model.specific if specific is None else specific
+            model = model.base_model
         options: Any = {"membership": membership or "~ 1", "specific": specific}
         models = [LatentClassModel(model, count, **options) for count in numbers]
     with warnings.catch_warnings():  # the notes tell

@@ -19,6 +19,7 @@ numpydoc_show_class_members = False
 doctest_default_flags = doctest.NORMALIZE_WHITESPACE
 # The objects of "Getting started", which the other pages take as given.
 doctest_global_setup = """
+import os
 import tempfile
 
 import matplotlib
@@ -39,6 +40,7 @@ mode_model = tum.ModeChoiceModel.from_formula(utility, trips, **trip_roles)
 base = time_model.fit()
 modes = mode_model.fit(cov_type="cluster", cov_kwds={"groups": "PeID"})
 joint = tum.JointTimeModeModel(time_model, mode_model, on="PeID").fit()
-folder = tempfile.mkdtemp()
+home, folder = os.getcwd(), tempfile.TemporaryDirectory()
+os.chdir(folder.name)  # the worked study writes files
 """
-doctest_global_cleanup = "import shutil; shutil.rmtree(folder)"
+doctest_global_cleanup = "os.chdir(home); folder.cleanup()"

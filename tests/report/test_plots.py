@@ -72,3 +72,6 @@ def test_skewed_values_get_a_log_scale(time_fit):
     assert scales() == ("log", "log")
     assert scales(log=False) == scales("VTAW") == ("linear", "linear")
     assert scales("VTAW", log=True) == ("log", "symlog")
+    ax = figure.Figure().subplots()
+    time_fit.plot_distribution(log=True, ax=ax)
+    assert ax.get_xscale() == "log"

@@ -174,8 +174,8 @@ class Model(GenericLikelihoodModel, Generic[R]):
             Print how the search ended.
         cov_type : {"nonrobust", "HC0", "HC1", "cluster", "replicates"}, optional
             The default is ``"nonrobust"``, or ``"HC0"`` under survey weights or
-            with several trips per person in a joint model, or ``"cluster"`` by
-            person in a mode choice model that has ``person``.
+            under Lee's term with several trips per person. A mode choice model with
+            ``person`` and no ``random`` has ``"cluster"``, by person.
         cov_kwds : dict, optional
             For clusters: ``groups``, a column name or a value per row, or two of
             them for two-way clusters; and ``use_correction`` for the small-sample

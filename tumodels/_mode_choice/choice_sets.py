@@ -150,8 +150,9 @@ class ChoiceSets:
                     long,
                     name,
                     f"most trips would last over {_LONGEST_USUAL_TRIP} hours",
-                    'If these are minutes given as hours, pass time_unit="minutes"; '
-                    "convert seconds to minutes.",
+                    'If these are minutes given as hours, pass time_unit="minutes". '
+                    * (self.spec.time_unit == "hours")
+                    + "Convert seconds to minutes.",
                 )
 
     def screen_codes(self, variables: Variables, more: dict[Any, Floats]) -> None:

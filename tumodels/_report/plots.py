@@ -119,18 +119,26 @@ def _scale(ax: Any, axis: str, log: bool | None, spans: Any) -> None:
     """
     if not (_is_skewed(spans) if log is None else log):
         return
-    low, *_, high = np.asarray(spans).T
-    from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+    spans = np.asarray(spans)
+    low = spans[:, 0]
+    from matplotlib import ticker
 
-    own = getattr(ax, f"{axis}axis")
-    ax.set(**{f"{axis}scale": "log" if low.min() > 0 else "symlog"})
-    if low.min() > 0:
-        own.set_major_locator(
-            LogLocator(subs=(1, 2, 5) if high.max() < 1e3 * low.min() else (1,))
-        )
-    own.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.12g}"))
-    own.set_minor_formatter(NullFormatter())
-    own.set_label_text(f"{own.get_label_text()}, log scale")
+    own, positive = getattr(ax, f"{axis}axis"), low.min() > 0
+    subs = (
+        (1, 2, 5)
+        if np.abs(spans).max() < 1e3 * (low.min() if positive else 1)
+        else (1,)
+    )
+    if positive:
+        getattr(ax, f"set_{axis}scale")("log")
+        own.set_major_locator(ticker.LogLocator(subs=subs))
+    else:
+        getattr(ax, f"set_{axis}scale")("symlog", linthresh=1)
+        own.set_major_locator(ticker.SymmetricalLogLocator(None, subs, 1, 10))
+    own.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:,.12g}"))
+    own.set_minor_formatter(ticker.NullFormatter())
+    beyond = "" if positive else " beyond ±1"
+    own.set_label_text(f"{own.get_label_text()}, log scale{beyond}")
 
 
 def boxes(

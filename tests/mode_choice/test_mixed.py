@@ -453,3 +453,16 @@ def test_any_number_of_threads_gives_the_same_numbers(fit):
             found.append(model.fit(fit.params, draws=1024))
     np.testing.assert_allclose(found[0].params, found[1].params, 1e-10)
     np.testing.assert_allclose(found[0].bse, found[1].bse, 1e-10)
+
+
+def test_points_for_no_spread_do_not_serve_a_wide_one():
+    """To first order a spread near 0 only shifts the posteriors."""
+    random = {CAR: "normal", "time": "normal"}
+    model, (points, weights), x = mixed_model(DATA, random), grid(2), columns(DATA)
+    params = CONSTANTS | {"time": -0.06, "cost": -0.5, "sd_time": 0.02}
+    model.evaluate(params | {f"sd_{CAR}": 0.01})
+    utility = rest(x) + (0.4 + 2 * points[0]) * x["car"] - 0.5 * x["cost"]
+    log_p = logsums(DATA, utility + (0.02 * points[1] - 0.06) * x["time"])[0]
+    expected = logsumexp(by_person(DATA, log_p), b=weights, axis=1)
+    found = model.loglikeobs(params | {f"sd_{CAR}": 2})
+    assert np.linalg.norm(found - expected) < 0.1

@@ -135,6 +135,22 @@ def _matched(integral: Integral, place: Place) -> Points:
     )
 
 
+def _narrowing(integral: Integral, hessian: Floats, covariance: Floats) -> Floats:
+    """The mean relative gain in precision, as a form in a change of loadings."""
+    own = np.flatnonzero(integral.cells[1] >= integral.n_known)
+    rows = integral.random[integral.cells[0, own]]
+    columns = integral.cells[1, own] - integral.n_known
+    products = (
+        hessian[:, rows[:, None], rows] * covariance[:, columns[:, None], columns]
+    )
+    form, places = (
+        np.zeros((integral.size,) * 2),
+        integral.n_first + integral.n_inputs + own,
+    )
+    form[np.ix_(places, places)] = -products.mean(axis=0)
+    return form
+
+
 def centred(
     integral: Integral,
     params: Floats,
@@ -166,4 +182,5 @@ def centred(
     if len(skewed) and not rough:  # Laplace's points barely reach a shelf
         points = replace(points, draws=4 * size, transport=still)
         points = _matched(integral, replace(place, points=points))
-    return replace(points, stream=0, rough=rough)
+    narrowing = _narrowing(integral, hessian, covariance)
+    return replace(points, stream=0, rough=rough, narrowing=narrowing)

@@ -101,6 +101,7 @@ class Points:
 
     Away from the `centre` they move by `transport` times the change in parameters.
     `metric` gives the mean square of what such a change does to their log weights.
+    That misses how a spread that grows from 0 narrows the posteriors: `narrowing`.
     """
 
     centre: Floats
@@ -113,11 +114,13 @@ class Points:
     stream: int = 0
     bend: Bend | None = None
     rough: bool = False
+    narrowing: Floats | None = None
 
     def strain(self, params: Floats) -> float:
         """How much some parameters distort the weights; 1 is a great deal."""
         change = params - self.centre
-        return float(np.sqrt(max(float(change @ self.metric @ change), 0)))
+        second = 0 if self.narrowing is None else change @ self.narrowing @ change
+        return float(np.sqrt(abs(change @ self.metric @ change) + second**2 / 2))
 
     @cached_property
     def shifts(self) -> qmc.Bits:
@@ -339,12 +342,18 @@ class Integral:
         total = Evaluation(float(values @ weights), weights @ scores, hessian)
         return values, scores.T, total
 
-    def error(self, params: Floats, points: Points, weights: Floats) -> float:
-        """The standard error of the weighted sum, from other shifts of the points."""
+    def error(
+        self, params: Floats, points: Points, weights: Floats, own: Floats | None = None
+    ) -> float:
+        """The standard error of the weighted sum, from other shifts of the points.
+
+        Their `own` values, if known, save a pass.
+        """
         # Each unit gives an independent estimate, so many units need few passes.
-        streams = range(2, 3 + min(-(-_ENOUGH // self.n_units), 16))
-        others = [self.values(params, replace(points, stream=s)) for s in streams]
-        return float(np.sqrt(np.var(others, axis=0, ddof=1) @ weights**2))
+        streams = range(2 + (own is not None), 3 + min(-(-_ENOUGH // self.n_units), 16))
+        found = [self.values(params, replace(points, stream=s)) for s in streams]
+        found += [] if own is None else [own]
+        return float(np.sqrt(np.var(found, axis=0, ddof=1) @ weights**2))
 
 
 @np.errstate(all="ignore")

@@ -109,12 +109,13 @@ class Integrated(Likelihood):
         )
         return replace(points, draws=draws)
 
-    def measured(self, points: Points) -> Quadrature:
+    def measured(self, points: Points, fewest: int = 0) -> Quadrature:
         """The error of some points at their centre, after adding what it takes."""
         pieces, weights = self.integral.pieces, self.weights[self.owners]
         work = sum(len(piece.units) * piece.width for piece in pieces)
         most = max(min(_MOST, 1 << (_MOST_WORK // work).bit_length() - 1), _FEWEST)
-        draws = self.draws or _FEWEST << bool(len(self.integral.skewed))
+        draws = _FEWEST << bool(len(self.integral.skewed))
+        draws = self.draws or min(max(draws, fewest), most)
         while True:
             points = replace(points, draws=draws)
             error = self.integral.error(points.centre, points, weights)
@@ -123,6 +124,11 @@ class Integrated(Likelihood):
                 return Quadrature(points.centre, draws, self.seed, error, short)
             # At best the error falls in proportion to the points.
             draws = min(most, draws << int(np.ceil(np.log2(error / TARGET) + 1e-9)))
+
+    def error_at(self, inner: Floats, points: Points) -> float:
+        """The error of some points, where they were last evaluated."""
+        own, weights = self._pass(inner, points)[0], self.weights[self.owners]
+        return self.integral.error(inner, points, weights, own)
 
     def quadrature(self, params: Floats) -> Quadrature:
         """Points that are centred on some parameters."""

@@ -14,7 +14,7 @@ import numpy as np
 from tumodels._arrays import Floats, Ints
 from tumodels._integration.centring import centred
 from tumodels._integration.integral import Points
-from tumodels._integration.likelihood import SUITS, Integrated
+from tumodels._integration.likelihood import SUITS, TARGET, Integrated
 from tumodels._integration.loadings import LEAST
 from tumodels._search.coordinates import Chart
 from tumodels._search.correlation import EDGE
@@ -24,6 +24,8 @@ from tumodels._search.parallel import progress
 
 _TRUSTED = 1.5  # the strain beyond which points say nothing
 _ROUGH_GAIN = 2.0
+_ALIKE = 1.15  # two measurements of one error differ by less
+_WORSE = 2  # times the error at their centre, from which points are placed anew
 _ROUGH_ROUNDS, _FINE_ROUNDS, _FINE_STEPS = 60, 10, 30
 # Between a maximum and a boundary: half the integration error, within these limits.
 _NEGLIGIBLE = 1e-4, 0.02
@@ -168,7 +170,7 @@ class _Climber:
     def finish(self, quadrature: Quadrature | None, tolerance: float) -> Optimum:
         """Reach the top on enough points."""
         likelihood, own = self.likelihood, self.likelihood.home is None
-        slot, points = "home" if own else "last", None
+        slot, points, fewest = "home" if own else "last", None, 0
         if quadrature is not None:
             points = likelihood.centred_at(quadrature.centre, quadrature.draws)
         for _ in range(_FINE_ROUNDS + len(self.loadings.positions)):
@@ -177,7 +179,7 @@ class _Climber:
                     self._inner(), likelihood.draws or 0, slot
                 )
                 if own:
-                    quadrature = likelihood.measured(points)
+                    quadrature = likelihood.measured(points, fewest)
                     points = replace(points, draws=quadrature.draws)
             found = self._climb(points, _FINE_STEPS, tolerance)
             if (
@@ -191,7 +193,19 @@ class _Climber:
             reached = likelihood.inner(found.params, self.angles)[0]
             same = np.allclose(inner, reached, 1e-9, 1e-12)
             if same and points.strain(inner) < SUITS * (1 if own else 2):
-                break
+                if not own or quadrature is None:
+                    break
+                # What counts is the error at the estimates, not at the centre.
+                error = likelihood.error_at(reached, points)
+                if error < _ALIKE * quadrature.error:
+                    break
+                worse = error > _WORSE * quadrature.error + 1e-3
+                short = error >= TARGET and not (likelihood.draws or quadrature.capped)
+                quadrature = replace(quadrature, error=error)
+                if not ((worse or short) and self.steps_left):
+                    break
+                fewest = points.draws << (short and not worse)
+                points = None
             if not self.steps_left or found.status == "edge":
                 break
         else:

@@ -1,7 +1,7 @@
 """Time the mixed logit beside xlogit and jaxlogit, and the joint model beside it.
 
 Run it as ``python tests/benchmarks/mixed.py``, with the extra named benchmark. It takes
-about ten minutes, and jaxlogit needs 11 GB. Each fit has a process of its own.
+about 20 minutes, and jaxlogit needs 20 GB. Each fit has a process of its own.
 """
 
 import json
@@ -24,6 +24,7 @@ from panels import mixed_model, panel, tastes, with_choices
 from support import UTILITY, time_model
 
 DRAWS, EXACT = 1000, 2**13
+PATIENCE = 480  # seconds
 SIX = [f"x{i}" for i in range(6)]
 CONSTANTS = {"C(mode)": "normal"}
 
@@ -112,7 +113,12 @@ def measure(program, case, draws=None):
 
 def run(*task):
     command = [sys.executable, __file__, *map(str, task)]
-    return json.loads(subprocess.check_output(command).splitlines()[-1])
+    try:
+        output = subprocess.check_output(command, timeout=PATIENCE)
+    except subprocess.SubprocessError as error:  # out of time, or of memory
+        print(error, flush=True)
+        return {}
+    return json.loads(output.splitlines()[-1])
 
 
 def main():

@@ -18,7 +18,8 @@ def survey():
 def repeated(frame, times):
     """Copies of a table, as further people with their own trips."""
     copy = np.repeat(np.arange(times), len(frame))
-    large = frame.take(np.tile(np.arange(len(frame)), times)).reset_index(drop=True)
+    large = frame.take(np.tile(np.arange(len(frame)), times))
+    large.index = pd.RangeIndex(len(large))  # under pandas 2, reset_index would copy
     for key in frame.columns.intersection(["PeID", "trip"]):
         large[key] += copy * 10**6
     return large

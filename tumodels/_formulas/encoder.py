@@ -110,12 +110,16 @@ class Encoder:
         """The derivative of the design in a data column, by the product rule."""
         values = self._values(data)
         slopes = np.zeros((len(self.columns), len(data)))
+        filled = set()
         for code in values:
             if self._differentiable(code, name):
                 changed = {**values, code: self.factors[code].slope(data, name)}
-                for row, column in zip(slopes, self.columns, strict=True):
-                    if code in column.parts:
-                        row += _product(column, changed, np.empty(len(row)))
+                for i, column in enumerate(self.columns):
+                    if code in column.parts and i in filled:
+                        slopes[i] += _product(column, changed, np.empty(len(data)))
+                    elif code in column.parts:
+                        _product(column, changed, slopes[i])
+                        filled.add(i)
         return slopes
 
 

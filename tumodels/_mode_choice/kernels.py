@@ -8,6 +8,8 @@ import numpy as np
 from tumodels._arrays import Floats, Ints
 from tumodels._search.likelihood import OutsideDomain
 
+SAFE = 200.0  # utilities up to this need no shift before exp
+
 
 @dataclass(frozen=True)
 class TripBlock:
@@ -50,6 +52,11 @@ def _log_sum(utilities: Floats) -> Floats:
 
 def _against_chosen(utilities: Floats) -> tuple[Floats, Floats]:
     """``log(1 + sum(exp(u)))`` over the first axis, and each term's share of it."""
+    if utilities.max(initial=0.0) < SAFE:
+        shares = np.exp(utilities)
+        excess = shares.sum(axis=0)
+        shares *= 1 / (1 + excess)
+        return np.log1p(excess), shares
     top = utilities.max(axis=0, initial=0.0)
     shares = np.exp(utilities - top)
     excess = shares.sum(axis=0) + np.expm1(-top)

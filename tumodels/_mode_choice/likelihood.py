@@ -16,7 +16,7 @@ from tumodels._search.likelihood import Detail, Edge, Evaluation, Likelihood
 from tumodels._search.newton import improved, maximise
 
 _SMALLEST_LAMBDA = 1e-4
-_SAMPLE = 2000  # trips that give good starting values
+_SAMPLE = 1500  # trips that give good starting values
 
 
 class ChoiceLikelihood(Likelihood):

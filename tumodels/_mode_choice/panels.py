@@ -12,11 +12,10 @@ import numpy as np
 
 from tumodels._arrays import Floats, Ints
 from tumodels._integration.integral import Terms, triangle
-from tumodels._mode_choice.kernels import ChoiceTerms, Logit, TripBlock
+from tumodels._mode_choice.kernels import SAFE, ChoiceTerms, Logit, TripBlock
 from tumodels._mode_choice.utility import Utility
 
 _CLOSED = -200.0  # the utility of an empty slot; lower ones slow the arithmetic
-_SAFE = 200.0  # utilities up to this need no shift before exp
 _PADDING = 1.2
 _KEPT_PRODUCTS = 2**26
 
@@ -34,7 +33,7 @@ def _outer(first: Floats, count: int) -> Floats:
 def _logit(utilities: Floats, order: int, count: int) -> tuple[Floats, Any, Any]:
     """Minus log P by trip, with its gradient, and the Hessian of log P."""
     top: Any = 0.0
-    if utilities.max(initial=0) > _SAFE:
+    if utilities.max(initial=0) > SAFE:
         top = utilities.max(axis=1, initial=0)
         utilities = utilities - top[:, None]
     shares = np.exp(utilities)

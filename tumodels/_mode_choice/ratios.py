@@ -1,7 +1,7 @@
 """A ratio of two marginal utilities, such as the VTTS, over people's coefficients."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -31,9 +31,15 @@ class Slope:
     @classmethod
     def of(cls, positions: list[int], values: Floats, rows: Ints) -> "Slope":
         """From the derivative on all rows of the table."""
-        own = values.take(rows, axis=1)
-        same = (own == own[:, :1]).all()
-        return cls(positions, own[:, :1].copy() if same else own, rows)
+        same = all((line.take(rows) == line[rows[0]]).all() for line in values)
+        return cls(positions, values.take(rows[:1] if same else rows, axis=1), rows)
+
+    def only(self, rows: Ints) -> "Slope":
+        """On some of its rows, in their order."""
+        if self.values.shape[1] == 1:
+            return replace(self, rows=rows)
+        places = np.searchsorted(self.rows, rows)
+        return replace(Slope.of(self.positions, self.values, places), rows=rows)
 
     def at(self, coefficients: Floats) -> Floats:
         """The marginal utility."""

@@ -1,5 +1,6 @@
 """The derivatives of utility in time and cost, and the VTTS that they give."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from tumodels._arrays import Floats, Ints
 from tumodels._formulas.expression import NoSlope
+from tumodels._formulas.parsing import mentions
 from tumodels._messages import suggestion
 from tumodels._mode_choice.design import Alternatives
 from tumodels._mode_choice.ratios import Ratio, Slope
@@ -25,39 +27,61 @@ class Savings:
         self.refusals: dict[Any, str] = {}
         self.columns, spec = alternatives.columns(structure), structure.spec
         #: By mode, on the rows where utility depends on the cost.
-        self.cost: dict[int, Slope] = {}
-        if spec.cost is not None:
-            positions, values = self.slopes(spec.cost)
-            paying: Any = values.any(axis=0)
-            for mode, rows in enumerate(self.rows):
-                if paying[rows].any():
-                    self.cost[mode] = Slope.of(positions, values, rows[paying[rows]])
-        times = {name: self.slopes(name) for name in spec.time}
+        self.cost = {} if spec.cost is None else self._paying(spec.cost)
         #: By time and mode, on all of the mode's rows.
-        self.durations = {
-            name: {
-                m: Slope.of(*found, rows)
-                for m, rows in enumerate(self.rows)
-                if len(rows)
-            }
-            for name, found in times.items()
-        }
+        self.durations = {name: self._by_mode(name) for name in spec.time}
         #: The VTTS in money per hour, by mode and time.
         self.vtts = {
             (mode, name): ratio
             for mode in self.cost
-            for name, found in times.items()
-            if (ratio := self.price(mode, found, spec.reading.per_hour))
+            for name, found in self.durations.items()
+            if (ratio := self._over_cost(mode, found[mode], spec.reading.per_hour))
         }
+
+    def _follows_the_mode(self, name: Any) -> bool:
+        """Whether a column stands as it is, times nothing but the mode."""
+        encoder, mode = self.structure.encoder, self.structure.spec.mode
+        found = (
+            mentions(code)
+            for position in encoder.using(name)
+            for code in encoder.columns[position].parts
+        )
+        return not self.structure.omitted.encoder.using(name) and all(
+            own.alone == name or (own.plain and own.category == mode) for own in found
+        )
+
+    def _by_mode(self, name: Any) -> dict[int, Slope]:
+        """A column's slopes on each mode's rows."""
+        rows = {mode: own for mode, own in enumerate(self.rows) if len(own)}
+        if not self._follows_the_mode(name):
+            found = self.slopes(name)
+            return {mode: Slope.of(*found, own) for mode, own in rows.items()}
+        first = self.columns.take([own[0] for own in rows.values()])
+        positions = self.structure.encoder.varying_with(name)
+        encoder = self.structure.encoder.only(positions)
+        values = encoder.slopes(replace(first, nudge=None), name)
+        return {
+            mode: Slope(positions, values[:, [i]], own)
+            for i, (mode, own) in enumerate(rows.items())
+        }
+
+    def _paying(self, name: Any) -> dict[int, Slope]:
+        return {
+            mode: slope.only(slope.rows[paying]) if len(paying) > 1 else slope
+            for mode, slope in self._by_mode(name).items()
+            if (paying := np.asarray(slope.values.any(axis=0))).any()
+        }
+
+    def _over_cost(self, mode: int, top: Slope, factor: float) -> Ratio | None:
+        cost, utility = self.cost[mode], self.structure.utility
+        top = top.only(cost.rows)
+        return Ratio(utility, top, cost, factor) if top.values.any() else None
 
     def price(
         self, mode: int, slopes: tuple[list[int], Floats], factor: float
     ) -> Ratio | None:
         """Some slopes over that of the cost, on a mode's paying rows; None if 0."""
-        cost = self.cost[mode]
-        top = Slope.of(*slopes, cost.rows)
-        utility = self.structure.utility
-        return Ratio(utility, top, cost, factor) if top.values.any() else None
+        return self._over_cost(mode, Slope.of(*slopes, self.cost[mode].rows), factor)
 
     @cached_property
     def rows(self) -> list[Ints]:

@@ -77,7 +77,7 @@ class Trips:
                 np.where(empty, own_rows, rival_rows), axis=1
             )
             differences -= self.design.take(own_rows, axis=1)[:, None]
-            closed = np.where(empty, -np.inf, 0.0)
+            closed, rivals = np.where(empty, -np.inf, 0.0), rivals.astype(np.int32)
             blocks.append(
                 TripBlock(
                     span, differences, closed, rivals, own, self.scaling[:, own_rows]

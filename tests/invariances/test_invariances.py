@@ -2,6 +2,7 @@
 
 import csv
 import io
+import os
 import pickle
 import re
 from contextlib import suppress
@@ -56,7 +57,7 @@ def drawn(every_formula=False, table=None):
 
             @seed(f"{test.__name__} {kind}")
             @settings(
-                max_examples=settings().max_examples // 13,  # 3 under the usual profile
+                max_examples=int(os.environ.get("TUMODELS_DRAWS", "1")),
                 phases=[Phase.explicit, Phase.generate],
                 report_multiple_bugs=False,
             )

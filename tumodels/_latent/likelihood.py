@@ -14,7 +14,7 @@ from tumodels._arrays import Floats, Ints
 from tumodels._latent.starts import Splitter
 from tumodels._search.coordinates import Chart
 from tumodels._search.likelihood import Edge, Evaluation, Likelihood
-from tumodels._search.newton import Optimum, climb
+from tumodels._search.newton import Optimum, climb, restated
 
 _STARTS_PER_CLASS = 8
 _FEW = 10
@@ -88,7 +88,7 @@ class LatentLikelihood(Likelihood):
         self.n_starts = max(_STARTS_PER_CLASS * (self.count - 1), 1)
         each = np.arange(len(person))
         self._owns = sparse.csr_matrix((np.ones(len(each)), (person, each)))
-        # Copies share this: the last posterior, and what the starts have in common.
+        # Copies share this: the last class sizes, and what the starts have in common.
         self._memory: dict[str, Any] = {}
 
     def by_person(self, values: Floats) -> Floats:
@@ -221,10 +221,10 @@ class LatentLikelihood(Likelihood):
         overlap = (self.posterior(other) * self.weights) @ self.posterior(params).T
         return self.places.reordered(params, linear_sum_assignment(-overlap)[1])
 
-    def stop_if_collapsed(self, params: Floats) -> None:
+    def stop_if_collapsed(self) -> None:
         """Raise if the last evaluation left a class with hardly anyone."""
         if self._memory["sizes"].min() < self._fewest / 5:
-            raise _Collapsed(params)
+            raise _Collapsed
 
     def _splitter(self, held: Mapping[int, float]) -> Splitter:
         first = self.places.classes[0].tolist()
@@ -284,7 +284,7 @@ def _search(
         path.append(params)
         if callback is not None:
             callback(params)
-        likelihood.stop_if_collapsed(params)
+        likelihood.stop_if_collapsed()
 
     try:
         found = climb(likelihood, start, free, maxiter, tolerance, watch)
@@ -293,7 +293,4 @@ def _search(
         params[free] = path[-1]
         return replace(climb(likelihood, params, free, 0), iterations=len(path))
     params = likelihood.labelled_as(found.params, start) if path else found.params
-    if params is found.params:
-        return found
-    again = climb(likelihood, params, free, 0)
-    return replace(again, status=found.status, iterations=found.iterations)
+    return restated(likelihood, found, params, free)

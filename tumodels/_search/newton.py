@@ -1,7 +1,7 @@
 """Newton's method, with a verdict on where it ended."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, Protocol
 
 import numpy as np
@@ -178,6 +178,16 @@ def climb(
     ]
     status = "edge" if edges else status
     return Optimum(params, current, status, iteration, gain, free[moving], edges)
+
+
+def restated(
+    likelihood: Likelihood, found: Optimum, params: Floats, free: Ints
+) -> Optimum:
+    """The same end and verdict, at `params` that only name its parts otherwise."""
+    if params is found.params:
+        return found
+    again = maximise(likelihood, params, free, maxiter=0)
+    return replace(again, status=found.status, iterations=found.iterations)
 
 
 def improved(likelihood: Likelihood, start: Floats, free: Ints) -> Floats:

@@ -19,6 +19,7 @@ from tumodels._search.newton import (
     Optimum,
     concave_root,
     maximise,
+    restated,
     try_evaluate,
 )
 from tumodels._search.parallel import replicate
@@ -131,12 +132,7 @@ class Search:
         """Search from one start."""
         found = self._run(start, callback)
         params = self.likelihood.relabelled(found.params)
-        if params is found.params:
-            return found
-        # The verdict is the same, but it names other parameters.
-        again = maximise(self.likelihood, params, self.free, maxiter=0)
-        status, iterations = found.status, found.iterations
-        return replace(again, status=status, iterations=iterations)
+        return restated(self.likelihood, found, params, self.free)
 
     def _run(
         self, start: Floats, callback: Callable[[Floats], object] | None

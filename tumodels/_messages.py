@@ -4,7 +4,9 @@ import difflib
 import re
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral
 from pathlib import Path
 from types import FrameType
@@ -13,6 +15,9 @@ from typing import Any
 from tumodels.exceptions import SpecificationError
 
 _PACKAGE = str(Path(__file__).parent / "_")[:-1]
+_withheld: ContextVar[tuple[tuple[type[Warning], list[str]], ...]] = ContextVar(
+    "withheld", default=()
+)
 
 
 def user_frame() -> tuple[FrameType, int]:
@@ -28,7 +33,25 @@ def user_frame() -> tuple[FrameType, int]:
 
 def warn(text: str, category: type[Warning]) -> None:
     """Warn, pointing at the user's line."""
+    for withheld_category, texts in _withheld.get():
+        if issubclass(category, withheld_category):
+            texts.append(text)
+            return
     warnings.warn(text, category, stacklevel=user_frame()[1])
+
+
+@contextmanager
+def withheld(category: type[Warning]) -> Iterator[list[str]]:
+    """Collect this thread's calls of `warn` in a category, and show none of them.
+
+    ``warnings.catch_warnings`` would change the filters of every thread.
+    """
+    texts: list[str] = []
+    token = _withheld.set(((category, texts), *_withheld.get()))
+    try:
+        yield texts
+    finally:
+        _withheld.reset(token)
 
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:

@@ -1,7 +1,6 @@
 """Several fits in one table: side by side, or tested against each other."""
 
 import itertools
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,10 +12,11 @@ from tumodels._base.kinds import fit_of, restricted_side
 from tumodels._base.results import Results, report
 from tumodels._fit.lr import TESTS, LRTest, nested_test
 from tumodels._fit.review import caveats, criteria
-from tumodels._messages import require_count, require_option
+from tumodels._messages import require_count, require_option, withheld
 from tumodels._report.export import ComparisonTable
 from tumodels._report.frame import ResultFrame, result_frame
 from tumodels._report.side_by_side import grouped, side_by_side
+from tumodels._search.parallel import progress
 from tumodels.exceptions import DataError, EstimateWarning, SpecificationError
 
 
@@ -97,8 +97,7 @@ def _test_against_earlier(
     for members in [*([i] for i in earlier), *pairs]:
         restricted = [fits[i] for i in members]
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", EstimateWarning)  # the notes tell
+            with withheld(EstimateWarning):  # the notes tell
                 side = restricted if len(members) > 1 else restricted[0]
                 return members, fits[position].compare_lr_test(side)
         except (SpecificationError, DataError):  # not nested, or no data to show it
@@ -192,10 +191,16 @@ def summary_table(
             reports[i], values=values, classes=classes, normalised=older
         )
     unit = "share of the mean wage" if relative else f"{currency} per hour"
+    tests = []
+    if lr_tests:
+        with progress("LR tests", len(fits)) as bar:
+            for position in range(len(fits)):
+                tests.append(_test_against_earlier(fits, position))
+                bar.update()
     return side_by_side(
         reports,
         _model_names(names, len(fits)),
-        [_test_against_earlier(fits, i) for i in range(len(fits) * lr_tests)],
+        tests,
         brackets=brackets,
         stars=stars,
         labels=labels,

@@ -38,9 +38,13 @@ def part_of(results: Any, kind: type[T], what: str) -> T:
     raise _Absent(f"That needs {what}, and this model has none.")
 
 
-def follow(model: Any, fit: Fit) -> None:
-    """Let a model's likelihood use the points of a fit, so that the two agree."""
-    model._quadrature = fit.estimates.quadrature
+def model_for(model: T, fit: Fit) -> T:
+    """The model as a fit's results hold it: a copy with the fit's draws, if it has any."""
+    if fit.estimates.quadrature is None:
+        return model
+    copy = object.__new__(type(model))  # copy.copy() would go through the saved format
+    vars(copy).update(vars(model), _quadrature=fit.estimates.quadrature)
+    return copy
 
 
 def restricted_side(full: Any, restricted: Any) -> tuple[Fit, list[str]]:

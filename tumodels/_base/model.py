@@ -21,6 +21,13 @@ from tumodels._search.likelihood import Likelihood, Quadrature, within_domain
 R = TypeVar("R", bound=Results)
 
 
+def _read_only(array: Floats) -> Floats:
+    """A view through which nobody can change what earlier results rest on."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
 class Model(GenericLikelihoodModel, Generic[R]):
     """What all models have in common.
 
@@ -48,11 +55,13 @@ class Model(GenericLikelihoodModel, Generic[R]):
     def _adopt(self, family: Any) -> None:
         """Set up what statsmodels expects of a model."""
         self._family, self._layout = family, family.identity.layout
-        self._quadrature: Quadrature | None = None  # of its last results
+        self._quadrature: Quadrature | None = None  # set on the copy that results hold
         self.nobs, data = family.identity.nobs, family.observations
         # The base class would scan and copy the arrays, which are checked already.
         super().__init__(np.zeros(1))
-        arrays = (None, None) if data is None else (data.endog, data.exog)
+        arrays: tuple[Floats | None, Floats | None] = None, None
+        if data is not None:
+            arrays = _read_only(data.endog), _read_only(data.exog)
         self.endog, self.exog = self.data.endog, self.data.exog = arrays
         self.data.xnames = list(self._layout.free_names)
         self.data.ynames = family.identity.outcomes

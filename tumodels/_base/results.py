@@ -100,9 +100,9 @@ class Results(ParameterInference):
         draws = resampled(self._fit, nrep, rng if seed is None else seed, n_jobs)
         draws = draws[:, self._fit.free]
         self.bootstrap_failed = nrep - len(draws)
-        failures(self.bootstrap_failed, nrep, "bootstrap")
+        failures(nrep - len(draws), nrep, "bootstrap")
         if store:
-            self.bootstrap_results = draws
+            self.bootstrap_results = draws.copy()
         table = pd.DataFrame(draws, columns=self._names)
         return table.mean(), table.std(ddof=0), draws
 

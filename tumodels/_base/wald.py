@@ -11,7 +11,7 @@ from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodMode
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from tumodels._arrays import Floats
-from tumodels._base.kinds import follow
+from tumodels._base.kinds import model_for
 from tumodels._fit.family import Fit
 from tumodels._inference.covariance import delta_errors
 from tumodels._messages import suggestion
@@ -31,8 +31,7 @@ class ParameterInference(GenericLikelihoodModelResults):
         self._fit, estimates = fit, fit.estimates
         self._names = pd.Index(fit.layout.free_names)
         self._use_t = False
-        self.model = model
-        follow(model, fit)
+        self.model = model_for(model, fit)
         self.params = self._series(estimates.params[fit.free])
         self.nobs, self.df_model = model.nobs, model.df_model
         self.df_resid, self.k_constant, self.scale = model.df_resid, 0, 1.0

@@ -124,7 +124,7 @@ def evaluated(family: Family, params: Any, sampling: Sampling) -> Fit:
     with within_domain("these parameters"):
         full = completed(family, params)
         likelihood = still_there(family.observations).likelihood
-        points = likelihood.quadrature(full)
+        points = likelihood.default_quadrature(full)
         found = likelihood.settled(points).evaluate(full)
     hessian = found.hessian[free][:, free]
     return _fit_at(

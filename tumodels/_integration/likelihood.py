@@ -3,7 +3,9 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,20 +15,23 @@ from tumodels._integration.centring import centred
 from tumodels._integration.integral import Integral, Points
 from tumodels._integration.loadings import Loadings
 from tumodels._search.coordinates import Chart
-from tumodels._search.likelihood import Evaluation, Likelihood, Quadrature
+from tumodels._search.likelihood import Evaluation, Likelihood, OutsideDomain, Quadrature
+from tumodels._search.memo import Memo
 
 TARGET = 0.1  # the standard error of the log-likelihood that is good enough
 SUITS = 0.3  # the strain up to which points are as good as new
 _FEWEST, _MOST = 64, 2**15
 _MOST_WORK = 2**34  # numbers in one pass over all points
+# Widths of a grid's cells, in large changes. No round number lies on their borders.
+_CELLS = np.pi / np.array([16, 64, 512])
 
 
 class Integrated(Likelihood):
     """An integral per unit, times the density of a `closed` likelihood if any.
 
     The parameters are those of `closed`, the integrand's inputs, and then those of
-    the loadings. The points stay where they are while they suit the parameters, so
-    that the function is smooth there; further away it places new ones.
+    the loadings. The draws depend on the parameters, the seed and a fit's `home`
+    alone, and never on earlier calls.
     """
 
     closed: Likelihood | None = None
@@ -44,7 +49,7 @@ class Integrated(Likelihood):
         self.seed = 0
         self.home: Quadrature | None = None
         # Copies share this, so that a fit's last pass is not made again.
-        self.memory: dict[str, Any] = {}
+        self.memo = Memo()
 
     @abstractmethod
     def input_chart(self, params: Floats) -> Chart:
@@ -69,13 +74,10 @@ class Integrated(Likelihood):
         """The same with a stated number of points, or another randomisation."""
         other = copy.copy(self)
         other.draws, other.home = draws, None
-        if seed is not None:
-            drawn = (
-                np.random.default_rng(seed).integers(2**63)
-                if not isinstance(seed, int)
-                else seed
-            )
-            other.seed = int(drawn)
+        if isinstance(seed, int | np.integer):
+            other.seed = int(seed)
+        elif seed is not None:
+            other.seed = int(np.random.default_rng(seed).integers(2**63))
         return other
 
     def settled(self, quadrature: Quadrature | None) -> Self:
@@ -89,23 +91,22 @@ class Integrated(Likelihood):
     def inner(self, params: Floats, angles: Any = ()) -> tuple[Floats, Floats, Floats]:
         """The integral's parameters, their Jacobian, and the loadings' Hessians."""
         values, slopes, bends = self.loadings.at(params, angles)
+        if len(angles):
+            # Round as the correlations do, so that a fit can reuse a search's last pass.
+            with suppress(OutsideDomain):
+                same = self.loadings.at(self.loadings.from_angles(params, angles)[0])[0]
+                values = same if np.allclose(same, values, 1e-11, 1e-14) else values
         jacobian = np.zeros((self.integral.size, self.size))
         jacobian[np.arange(len(self.direct)), self.direct] = 1
         jacobian[len(self.direct) :, self.loadings.positions] = slopes
         return np.append(params[self.direct], values), jacobian, bends
 
-    def _recalled(
-        self, name: str, key: Any, at: Floats, make: Callable[[], Any]
-    ) -> Any:
-        old = self.memory.get(name)
-        if old is None or old[0] != key or not np.allclose(old[1], at, 1e-11, 1e-14):
-            old = self.memory[name] = key, at, make()
-        return old[2]
-
     def centred_at(self, inner: Floats, draws: int, slot: str = "home") -> Points:
         """The points for some of the integral's parameters."""
-        points = self._recalled(
-            slot, self.seed, inner, lambda: centred(self.integral, inner, self.seed)
+        points = self.memo.get(
+            slot,
+            (self.seed, inner.tobytes()),
+            lambda: centred(self.integral, inner, self.seed),
         )
         return replace(points, draws=draws)
 
@@ -134,35 +135,60 @@ class Integrated(Likelihood):
         """Points that are centred on some parameters."""
         return self.measured(self.centred_at(self.inner(params)[0], 0))
 
-    def points_for(self, inner: Floats) -> Points:
-        """The fit's points, or the last ones, if they suit; else new ones."""
-        if self.home is not None:
-            points = self.centred_at(self.home.centre, self.home.draws)
-            if points.strain(inner) < 2 * SUITS:
-                return points
-        asked, points = self.memory.get("away", (None, None))
-        if asked != (self.draws, self.seed) or not points.strain(inner) < SUITS:
-            points = self.centred_at(inner, 0, "last")
-            points = replace(points, draws=self.draws or self.measured(points).draws)
-            self.memory["away"] = (self.draws, self.seed), points
-        return points
+    def _on_grid(self, params: Floats, inner: Floats) -> tuple[Points, Quadrature]:
+        """Draws that are centred on the nearest node of a grid that is fine enough.
 
-    def _key(self, points: Points) -> Any:
-        return points.centre.tobytes(), points.draws, points.seed, points.rough
+        Within a cell they are the same, so the derivatives there are exact.
+        """
+        inputs = self.first + self.integral.random[self.integral.cells[0]]
+        scale = self.chart(params).scale[np.append(self.direct, inputs)]
+        unit = 2 ** np.round(np.log2(np.abs(scale)))
+        for level, width in enumerate(_CELLS):
+            node = np.round(inner / (unit * width)) * (unit * width) + 0.0  # not -0.0
+            with suppress(OutsideDomain):
+                points = self.centred_at(node, 0, f"grid {level}")
+                if points.strain(inner) < SUITS / 2:
+                    break
+        else:
+            points = self.centred_at(inner, 0, "last")
+        key = self.seed, self.draws, points.centre.tobytes(), self.weights.tobytes()
+        quadrature = self.memo.get("measured", key, lambda: self.measured(points))
+        return replace(points, draws=quadrature.draws), quadrature
+
+    def default_quadrature(self, params: Floats) -> Quadrature:
+        """The draws of the grid, with their error at these parameters."""
+        inner = self.inner(params)[0]
+        points, quadrature = self._on_grid(params, inner)
+        return replace(quadrature, error=self.error_at(inner, points))
+
+    def suits(self, params: Floats) -> bool:
+        """Whether it has a fit's draws, and these are as good as new."""
+        if self.home is None:
+            return False
+        points = self.centred_at(self.home.centre, self.home.draws)
+        return points.strain(self.inner(params)[0]) < SUITS
+
+    def points_for(self, params: Floats, inner: Floats) -> Points:
+        """A fit's draws, or as many new ones if those are too far; else the grid's."""
+        if self.home is None:
+            return self._on_grid(params, inner)[0]
+        points = self.centred_at(self.home.centre, self.home.draws)
+        if points.strain(inner) < 2 * SUITS:
+            return points
+        return self.centred_at(inner, self.home.draws, "last")
 
     def _pass(self, inner: Floats, points: Points) -> tuple[Floats, Floats, Evaluation]:
         weights = self.weights[self.owners]
-        return self._recalled(
-            "pass",
-            (self._key(points), weights.tobytes()),
-            inner,
-            lambda: self.integral.evaluate(inner, points, weights),
-        )
+        compute = partial(self.integral.evaluate, inner, points, weights)
+        if points.rough:  # these depend on the path of a search too
+            return compute()
+        arrays = [array.tobytes() for array in (inner, points.centre, weights)]
+        return self.memo.get("pass", (points.draws, points.seed, *arrays), compute)
 
     def integrals(self, params: Floats) -> Floats:
         """Each unit's log integral."""
         inner = self.inner(params)[0]
-        values = self.integral.values(inner, self.points_for(inner))
+        values = self.integral.values(inner, self.points_for(params, inner))
         return values[np.argsort(self.owners)]
 
     def posterior(
@@ -172,7 +198,7 @@ class Integrated(Likelihood):
         inner = self.inner(params)[0]
         means = self.integral.means(
             inner,
-            self.points_for(inner),
+            self.points_for(params, inner),
             lambda units, inputs: function(self.owners[units], inputs),
         )
         return means[np.argsort(self.owners)]
@@ -186,7 +212,7 @@ class Integrated(Likelihood):
     def scores(self, params: Floats) -> Floats:
         """Each unit's gradient."""
         inner, jacobian, _ = self.inner(params)
-        own = self._pass(inner, self.points_for(inner))[1]
+        own = self._pass(inner, self.points_for(params, inner))[1]
         scores = jacobian.T @ own[:, np.argsort(self.owners)]
         if self.closed is not None:
             scores[: self.first] += self.closed.scores(params[: self.first])
@@ -194,7 +220,7 @@ class Integrated(Likelihood):
 
     def evaluate(self, params: Floats) -> Evaluation:
         """The weighted sum and its derivatives."""
-        return self.evaluate_on(params, (), self.points_for)
+        return self.evaluate_on(params, (), partial(self.points_for, params))
 
     def evaluate_on(
         self, params: Floats, angles: Any, points_for: Callable[[Floats], Points]

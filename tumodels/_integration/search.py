@@ -254,8 +254,7 @@ def search(
     with progress("Integrating", quiet=likelihood.home is not None) as bar:
 
         def tell(params: Floats, value: float, draws: int) -> None:
-            bar.set_postfix_str(f"llf {value:.2f} on {draws:,} points", refresh=False)
-            bar.update()
+            bar.update(status=f"llf {value:.2f} on {draws:,} draws")
             if callback is not None:
                 callback(params)
 

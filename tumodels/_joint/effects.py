@@ -16,6 +16,7 @@ from tumodels._integration.search import search
 from tumodels._joint.linkage import Linkage
 from tumodels._joint.two_parts import TwoParts
 from tumodels._search.coordinates import Chart
+from tumodels._search.memo import Memo
 from tumodels._time_use.residuals import Residuals
 from tumodels.exceptions import SpecificationError
 
@@ -76,7 +77,8 @@ class EffectsLikelihood(TwoParts, Integrated):
         """The same data, with all trips of person ``i`` given to ``heirs[i]``."""
         other = copy.copy(self)
         other.owners, other.person = heirs[self.owners], heirs[self.person]
-        other.integral, other.memory = replace(self.integral, owners=other.owners), {}
+        other.integral = replace(self.integral, owners=other.owners)
+        other.memo = Memo()
         return other
 
     def _trips(self) -> Any:

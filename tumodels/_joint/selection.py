@@ -13,6 +13,7 @@ from tumodels._fit.review import caveats
 from tumodels._joint.family import JointFamily, Pairs
 from tumodels._messages import listed
 from tumodels._report.frame import ResultFrame, critical_value, result_frame
+from tumodels._search.parallel import progress
 
 
 @dataclass(frozen=True, repr=False)
@@ -67,14 +68,16 @@ def select(full: Results, alpha: float) -> CorrelationSelection:
     """Remove the least significant correlation, refit, and repeat."""
     critical_value(alpha)
     current, removed = full, {}
-    while (weakest := _weakest(current, alpha)) is not None:
-        position, pvalue = weakest
-        pairs = list(current.model.correlations)
-        removed[current.params.index[position - len(pairs)]] = pvalue
-        del pairs[position]
-        current = results_of(refitted(fit_of(full), pairs), full.model)
-    kept = current.model.correlations
-    none = results_of(refitted(fit_of(full), [])) if kept else current
+    with progress("Selecting correlations") as bar:
+        while (weakest := _weakest(current, alpha)) is not None:
+            position, pvalue = weakest
+            pairs = list(current.model.correlations)
+            removed[current.params.index[position - len(pairs)]] = pvalue
+            del pairs[position]
+            current = results_of(refitted(fit_of(full), pairs), full.model)
+            bar.update()
+        kept = current.model.correlations
+        none = results_of(refitted(fit_of(full), [])) if kept else current
     lines, notes = {}, []
     for label, larger, smaller in (
         ("against none", current, none),

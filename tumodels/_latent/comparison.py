@@ -1,7 +1,6 @@
 """Choosing the number of classes."""
 
 import itertools
-import warnings
 from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import Any
@@ -13,25 +12,34 @@ from tumodels._arrays import Floats, Seed
 from tumodels._base.kinds import family_of, fit_of, model_of
 from tumodels._fit.review import caveats, criteria
 from tumodels._latent.model import LatentClassModel
-from tumodels._messages import counted, listed, require_count, warn
+from tumodels._messages import counted, listed, require_count, warn, withheld
 from tumodels._report.frame import ResultFrame, result_frame
 from tumodels._report.side_by_side import grouped
 from tumodels._search.optimisers import Search, best
-from tumodels._search.parallel import replicate
+from tumodels._search.parallel import progress, replicate
 from tumodels.exceptions import EstimateWarning, SpecificationError
 
 
+def _starts(model: LatentClassModel, n_starts: int | None) -> int | None:
+    """The starts of a fit; one class keeps its default."""
+    return n_starts if model.classes > 1 else None
+
+
 def _statistic(
-    model: LatentClassModel, params: Floats, larger: int, rng: np.random.Generator
+    models: tuple[LatentClassModel, LatentClassModel],
+    params: Floats,
+    n_starts: int | None,
+    rng: np.random.Generator,
 ) -> float:
-    """The LR statistic on data that are simulated with the smaller number."""
-    family = family_of(model)
+    """The LR statistic on data that are simulated from the smaller of two models."""
+    family = family_of(models[0])
     inner = family.inner.with_outcomes(family.simulate(params, rng))
     values = []
-    for count in (model.classes, larger):
-        own = family.with_time(inner).with_classes(count)
+    for model in models:
+        own = family.with_time(inner).with_classes(model.classes)
         layout = own.identity.layout
-        optima = Search(own.likelihood, layout.free).run_default(layout.held)
+        search = Search(own.likelihood, layout.free)
+        optima = search.run_default(layout.held, _starts(model, n_starts))
         values.append(best(optima).evaluation.value)
     return 2 * (values[1] - values[0])
 
@@ -42,6 +50,7 @@ def compare_classes(
     *,
     membership: str | None = None,
     specific: str | Sequence[str] | None = None,
+    n_starts: int | None = None,
     nrep: int = 0,
     seed: Seed = None,
     n_jobs: int = 1,
@@ -56,6 +65,9 @@ def compare_classes(
         The numbers to fit, each as ``LatentClassModel(...).fit()`` would.
     membership, specific : optional
         As in `LatentClassModel`.
+    n_starts : int, optional
+        Searches for each number above 1, in the fits and in the replicates alike. By
+        default, as many as `LatentClassModel.fit` runs.
     nrep : int
         Replicates of the parametric bootstrap, which tests each number against the
         one before it. Each replicate takes as long as both fits.
@@ -73,6 +85,8 @@ def compare_classes(
         criteria and no test.
     """
     require_count("nrep", nrep, 0)
+    if n_starts is not None:
+        require_count("n_starts", n_starts, 1)
     numbers = list(classes) if isinstance(classes, Iterable) else []
     if not numbers or not all(a < b for a, b in itertools.pairwise(numbers)):
         raise SpecificationError("classes must be rising numbers, such as range(1, 5).")
@@ -88,9 +102,12 @@ def compare_classes(
             model = model.base_model
         options: Any = {"membership": membership or "~ 1", "specific": specific}
         models = [LatentClassModel(model, count, **options) for count in numbers]
-    with warnings.catch_warnings():  # the notes tell
-        warnings.simplefilter("ignore", UserWarning)
-        results = [own.fit(n_jobs=n_jobs) for own in models]
+    results = []
+    # The notes tell what the fits would warn of.
+    with withheld(UserWarning), progress("Classes", len(models)) as bar:
+        for own in models:
+            results.append(own.fit(n_starts=_starts(own, n_starts), n_jobs=n_jobs))
+            bar.update()
     fits = list(map(fit_of, results))
     columns = {
         "llf": [own.llf for own in results],
@@ -109,15 +126,13 @@ def compare_classes(
         notes.append(f"With {pseudo}, AIC and BIC are only indicative.")
     if nrep:
         rng, tests = np.random.default_rng(seed), [(np.nan, np.nan)]
-        for (own, small), (_, large) in itertools.pairwise(
-            zip(models, fits, strict=True)
+        for pair, (small, large) in zip(
+            itertools.pairwise(models), itertools.pairwise(fits), strict=True
         ):
             tests.append((np.nan, np.nan))
             if small.converged and large.converged:
                 found = 2 * (large.estimates.llf - small.estimates.llf)
-                task = partial(
-                    _statistic, own, small.params, large.family.identity.classes
-                )
+                task = partial(_statistic, pair, small.params, n_starts)
                 drawn = np.array(replicate(task, nrep, rng, n_jobs, "Bootstrap"))
                 tests[-1] = found, (1 + (drawn >= found).sum()) / (1 + nrep)
         frame[["statistic", "pvalue"]] = tests

@@ -14,6 +14,7 @@ from tumodels._arrays import Floats, Ints
 from tumodels._latent.starts import Splitter
 from tumodels._search.coordinates import Chart
 from tumodels._search.likelihood import Edge, Evaluation, Likelihood
+from tumodels._search.memo import Memo
 from tumodels._search.newton import Optimum, climb, restated
 
 _STARTS_PER_CLASS = 8
@@ -88,8 +89,7 @@ class LatentLikelihood(Likelihood):
         self.n_starts = max(_STARTS_PER_CLASS * (self.count - 1), 1)
         each = np.arange(len(person))
         self._owns = sparse.csr_matrix((np.ones(len(each)), (person, each)))
-        # Copies share this: the last class sizes, and what the starts have in common.
-        self._memory: dict[str, Any] = {}
+        self._memo = Memo()
 
     def by_person(self, values: Floats) -> Floats:
         """Sum the last axis over each person's units."""
@@ -122,12 +122,14 @@ class LatentLikelihood(Likelihood):
         """Each person's log-likelihood."""
         return self._mixed(params, self._own(params))[2]
 
-    def _pass(self, params: Floats) -> tuple[Floats, Floats, Callable[[], Floats]]:
+    def _pass(
+        self, params: Floats
+    ) -> tuple[Floats, Floats, Callable[[], Floats], Floats]:
+        """People's log-likelihoods and scores, the Hessian, and the posterior."""
         places, weights, design = self.places, self.weights, self.design
         details = [self.inner.detailed(params[at]) for at in places.classes]
         own = self.by_person(np.array([detail[0] for detail in details]))
         prior, posterior, values = self._mixed(params, own)
-        self._memory["sizes"] = posterior @ weights / weights.mean()
         # Each class's scores, and those of its prior alone.
         slopes = np.zeros((self.count, places.size, len(weights)))
         for k, at in enumerate(places.classes):
@@ -148,7 +150,7 @@ class LatentLikelihood(Likelihood):
                 ) @ of_prior.T
             return total
 
-        return values, scores, hessian
+        return values, scores, hessian, posterior
 
     def scores(self, params: Floats) -> Floats:
         """Each person's gradient."""
@@ -156,10 +158,15 @@ class LatentLikelihood(Likelihood):
 
     def evaluate(self, params: Floats) -> Evaluation:
         """The weighted sum and its derivatives."""
-        values, scores, hessian = self._pass(params)
-        return Evaluation(
-            float(values @ self.weights), scores @ self.weights, hessian()
-        )
+        return self.evaluate_with_collapse(params)[0]
+
+    def evaluate_with_collapse(self, params: Floats) -> tuple[Evaluation, bool]:
+        """The evaluation, and whether a class is left with hardly anyone."""
+        values, scores, hessian, posterior = self._pass(params)
+        weights = self.weights
+        sizes = posterior @ weights / weights.mean()
+        evaluation = Evaluation(float(values @ weights), scores @ weights, hessian())
+        return evaluation, bool(sizes.min() < self._fewest / 5)
 
     def chart(self, params: Floats) -> Chart:
         """Each class's own; a common parameter is tied to no class's."""
@@ -221,19 +228,14 @@ class LatentLikelihood(Likelihood):
         overlap = (self.posterior(other) * self.weights) @ self.posterior(params).T
         return self.places.reordered(params, linear_sum_assignment(-overlap)[1])
 
-    def stop_if_collapsed(self) -> None:
-        """Raise if the last evaluation left a class with hardly anyone."""
-        if self._memory["sizes"].min() < self._fewest / 5:
-            raise _Collapsed
-
     def _splitter(self, held: Mapping[int, float]) -> Splitter:
         first = self.places.classes[0].tolist()
         inner = {first.index(i): value for i, value in held.items() if i in first}
-        key = self.weights.tobytes(), inner
-        if self._memory.get("splitter", [None])[0] != key:
-            pooled = self.inner_under(self.weights)
-            self._memory["splitter"] = key, Splitter(pooled, self.by_person, inner)
-        return self._memory["splitter"][1]
+        return self._memo.get(
+            "splitter",
+            (self.weights.tobytes(), tuple(inner.items())),
+            lambda: Splitter(self.inner_under(self.weights), self.by_person, inner),
+        )
 
     def _start(
         self, held: Mapping[int, float], rng: np.random.Generator | None
@@ -269,6 +271,24 @@ class LatentLikelihood(Likelihood):
         return self.inner_under(self.weights).null_value()
 
 
+class _Watched:
+    """The likelihood as one search sees it, with what its last evaluation showed."""
+
+    def __init__(self, likelihood: LatentLikelihood) -> None:
+        self.likelihood = likelihood
+        self.collapsed = False
+
+    def evaluate(self, params: Floats) -> Evaluation:
+        evaluation, self.collapsed = self.likelihood.evaluate_with_collapse(params)
+        return evaluation
+
+    def chart(self, params: Floats) -> Chart:
+        return self.likelihood.chart(params)
+
+    def edges(self, params: Floats) -> list[Edge]:
+        return self.likelihood.edges(params)
+
+
 def _search(
     likelihood: LatentLikelihood,
     start: Floats,
@@ -279,15 +299,17 @@ def _search(
 ) -> Optimum:
     """As `maximise`."""
     path: list[Floats] = []
+    surface = _Watched(likelihood)
 
     def watch(params: Floats) -> None:
-        path.append(params)
+        path.append(params.copy())
         if callback is not None:
             callback(params)
-        likelihood.stop_if_collapsed()
+        if surface.collapsed:
+            raise _Collapsed
 
     try:
-        found = climb(likelihood, start, free, maxiter, tolerance, watch)
+        found = climb(surface, start, free, maxiter, tolerance, watch)
     except _Collapsed:
         params = start.copy()
         params[free] = path[-1]

@@ -138,4 +138,5 @@ class LatentClassModel(Model[LatentClassResults]):
         if n_starts is None:
             n_starts = self._likelihood.n_starts if start_params is None else 1
         given = start_params, method, maxiter, disp, cov_type, cov_kwds
-        return super().fit(*given, n_starts, seed or 0, n_jobs, **options)
+        seed = 0 if seed is None else seed
+        return super().fit(*given, n_starts, seed, n_jobs, **options)

@@ -146,6 +146,14 @@ class Likelihood(ABC):
         """Points that are centred on some parameters, if anything is integrated."""
         return None
 
+    def default_quadrature(self, params: Floats) -> Quadrature | None:
+        """The draws that are used at some parameters where no fit has given any."""
+        return None
+
+    def suits(self, params: Floats) -> bool:
+        """Whether its draws, if it needs any, are as good as new at some parameters."""
+        return True
+
     def settled(self, quadrature: Quadrature | None) -> Self:
         """The same with the points of a fit."""
         return self

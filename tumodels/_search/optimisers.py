@@ -1,7 +1,9 @@
 """Choosing the optimiser, and searching from several starts."""
 
-import warnings
+import copy
+import threading
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -11,7 +13,7 @@ from statsmodels.base.model import LikelihoodModel
 
 from tumodels._arrays import Floats, Ints, Seed
 from tumodels._messages import listed, warn
-from tumodels._search.likelihood import Likelihood, within_domain
+from tumodels._search.likelihood import Likelihood, OutsideDomain, within_domain
 from tumodels._search.linalg import inverse
 from tumodels._search.newton import (
     EXACT,
@@ -51,6 +53,9 @@ _CLEARLY = 1.92  # in log-likelihood: what an LR test of one parameter would not
 _FAR_BELOW = 1e8
 # Nelder-Mead spans its simplex with 5% of the start, so this makes it one unit wide.
 _OFFSET = 20.0
+# scipy and statsmodels change the warning filters of the whole process as they search,
+# and two threads that do so at once leave the changes behind.
+_OPTIMISER_LOCK = threading.RLock()
 
 
 def checked_options(method: str, options: dict[str, Any]) -> dict[str, Any]:
@@ -88,7 +93,8 @@ class _Whitened(LikelihoodModel):
         super().__init__(np.zeros(1))
         self.likelihood, self.start, self.free = likelihood, start, free
         self.chart = likelihood.chart(start).only(free)
-        first = likelihood.evaluate(start)
+        self.local = likelihood.settled(likelihood.quadrature(start))
+        first = self.local.evaluate(start)
         self.first_value = first.value
         self.root = concave_root(first.hessian[free][:, free])
 
@@ -97,12 +103,21 @@ class _Whitened(LikelihoodModel):
         params[self.free] = self.chart.point(self.root @ (x - _OFFSET))
         return params
 
+    def _near(self, params: Floats) -> Likelihood:
+        """The likelihood on draws that stay as long as they can, for it to be smooth."""
+        with suppress(OutsideDomain):
+            if not self.local.suits(params):
+                self.local = self.likelihood.settled(self.likelihood.quadrature(params))
+        return self.local
+
     def loglike(self, x: Floats) -> float:
-        gain = self.likelihood.value(self.natural(x)) - self.first_value
+        params = self.natural(x)
+        gain = self._near(params).value(params) - self.first_value
         return max(gain, -_FAR_BELOW)  # line searches cannot cope with infinities
 
     def _derivatives(self, x: Floats) -> tuple[Floats, Floats]:
-        found = try_evaluate(self.likelihood, self.natural(x))
+        params = self.natural(x)
+        found = try_evaluate(self._near(params), params)
         if found is None:
             return np.zeros_like(x), -np.eye(len(x))
         jacobian = self.chart.jacobian(self.root @ (x - _OFFSET)) @ self.root
@@ -144,8 +159,7 @@ class Search:
             return maximise(
                 self.likelihood, start, self.free, maxiter, tolerance, callback
             )
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)  # ours follow, if due
+        with np.errstate(all="ignore"), _OPTIMISER_LOCK:
             model = _Whitened(self.likelihood, start, self.free)
             budget = 100 if self.method == "basinhopping" else 2000 * len(self.free)
             found = model.fit(
@@ -157,7 +171,7 @@ class Search:
                 and (lambda x, *_: callback(model.natural(x)[self.free])),
                 skip_hessian=True,
                 warn_convergence=False,
-                **options,
+                **copy.deepcopy(options),  # statsmodels writes into `minimizer`
             )
             reached = model.natural(found.params)
         # Their stopping rules are loose and cannot see a runaway, so Newton finishes.
@@ -223,12 +237,15 @@ class Search:
         task = partial(self._run_near, first.params if first.is_maximum else start)
         return optima + replicate(task, count, seed, n_jobs, "Starts")
 
-    def run_default(self, held: Mapping[int, float]) -> list[Optimum]:
-        """The searches of a fit with no options."""
+    def run_default(
+        self, held: Mapping[int, float], n_starts: int | None = None
+    ) -> list[Optimum]:
+        """The searches of a fit with no options but the number of starts."""
         with within_domain("the starting and fixed values"):
             start = self.likelihood.starting_values(held)
             optima = self.run_with_rivals(start)
-        return self.run_further(optima, start, self.likelihood.n_starts - 1, 0, 1)
+        count = self.likelihood.n_starts if n_starts is None else n_starts
+        return self.run_further(optima, start, count - 1, 0, 1)
 
 
 def best(optima: Sequence[Optimum]) -> Optimum:

@@ -39,7 +39,7 @@ def part_of(results: Any, kind: type[T], what: str) -> T:
 
 
 def model_for(model: T, fit: Fit) -> T:
-    """The model as a fit's results hold it: a copy with the fit's draws, if it has any."""
+    """The model that results hold: a copy with the fit's draws, if it has any."""
     if fit.estimates.quadrature is None:
         return model
     copy = object.__new__(type(model))  # copy.copy() would go through the saved format

@@ -1,5 +1,6 @@
 """The base of all models: statsmodels' interface over a `Family`."""
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -11,12 +12,19 @@ from tumodels._arrays import Floats, Seed
 from tumodels._base.kinds import KINDS, restored
 from tumodels._base.results import Results
 from tumodels._fit.design import sampling_of
-from tumodels._fit.estimation import announce, completed, conclude, evaluated
+from tumodels._fit.estimation import (
+    announce,
+    completed,
+    conclude,
+    evaluated,
+    signs_first,
+)
 from tumodels._fit.family import Family, Identity, still_there
 from tumodels._fit.prediction import predictor_for
 from tumodels._messages import require_count, require_option
 from tumodels._search import optimisers
 from tumodels._search.likelihood import Likelihood, Quadrature, within_domain
+from tumodels._search.parallel import progress
 
 R = TypeVar("R", bound=Results)
 
@@ -64,7 +72,7 @@ class Model(GenericLikelihoodModel, Generic[R]):
             arrays = _read_only(data.endog), _read_only(data.exog)
         self.endog, self.exog = self.data.endog, self.data.exog = arrays
         self.data.xnames = list(self._layout.free_names)
-        self.data.ynames = family.identity.outcomes
+        self.data.ynames = copy.copy(family.identity.outcomes)
         self.nparams, self.k_extra = len(self._layout.free), 0
 
     def initialize(self) -> None:
@@ -159,7 +167,7 @@ class Model(GenericLikelihoodModel, Generic[R]):
         disp: bool = False,
         cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
-        n_starts: int = 1,
+        n_starts: int | None = 1,
         seed: Seed = None,
         n_jobs: int = 1,
         *,
@@ -218,7 +226,10 @@ class Model(GenericLikelihoodModel, Generic[R]):
             ``converged`` to False.
         """
         require_option("method", method, optimisers.METHODS)
-        require_count("n_starts", n_starts, 1)
+        if n_starts is not None:
+            require_count("n_starts", n_starts, 1)
+        elif start_params is not None:
+            n_starts = 1
         require_count("maxiter", 0 if maxiter is None else maxiter, 0)
         require_count("draws", 4 if draws is None else draws, 4)
         retall, loud = (
@@ -226,25 +237,27 @@ class Model(GenericLikelihoodModel, Generic[R]):
             options.pop("warn_convergence", True),
         )
         options = optimisers.checked_options(method, options)
-        path: list[Floats] = []
-
-        def record(params: Floats) -> None:
-            path.append(params)
-            if callback is not None:
-                callback(params)
-
         sampling = sampling_of(self._family, cov_type, cov_kwds)
         known = self._layout.stated(start_params, "start_params")
         free = self._layout.free
         likelihood = still_there(self._family.observations).likelihood
         likelihood = likelihood.drawing(draws and int(draws), seed)
         searcher = optimisers.Search(likelihood, free, method, maxiter, options)
-        with within_domain("the starting and fixed values"):
-            start = likelihood.starting_values(known)
-            optima = searcher.run_with_rivals(
-                start, record, rivals=start_params is None
-            )
-        optima = searcher.run_further(optima, start, n_starts - 1, seed, n_jobs)
+        path: list[Floats] = []
+
+        def record(params: Floats) -> None:
+            path.append(params.copy())
+            bar.update()
+            if callback is not None:
+                callback(params)
+
+        with signs_first(self._family):
+            with within_domain("the starting and fixed values"), progress("Fit") as bar:
+                start = likelihood.starting_values(known)
+                optima = searcher.run_with_rivals(
+                    start, record, rivals=start_params is None
+                )
+            optima = searcher.run_further(optima, start, n_starts, seed, n_jobs)
         fit = conclude(self._family, optima, method, sampling)
         results = self.results_class(self, fit)
         results.use_t = use_t

@@ -1,5 +1,7 @@
 """From a family to a fit: by a search, or at stated values."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,23 +17,53 @@ from tumodels._inference.resampling import refit
 from tumodels._inference.sampling import Sampling
 from tumodels._messages import warn
 from tumodels._search import optimisers
-from tumodels._search.likelihood import Quadrature, within_domain
+from tumodels._search.likelihood import Quadrature, SignProblem, within_domain
 from tumodels._search.linalg import inverse
 from tumodels._search.newton import Optimum
+from tumodels._search.parallel import progress
 from tumodels.exceptions import (
     DataWarning,
     EstimateWarning,
+    SpecificationError,
 )
 
 
-def _fit_at(family: Family, estimates: Estimates, doubts: list[Doubt]) -> Fit:
-    """A fit with its covariance, and everything that is in doubt."""
+def _sign_texts(family: Family, problems: list[SignProblem]) -> list[str]:
+    names = family.identity.layout.names
+    return [f"{names[problem.position]} {problem.text}" for problem in problems]
+
+
+@contextmanager
+def signs_first(family: Family) -> Iterator[None]:
+    """If a search fails and a coefficient has the wrong sign, name that first."""
+    try:
+        yield
+    except (SpecificationError, np.linalg.LinAlgError) as error:
+        likelihood = still_there(family.observations).likelihood
+        problems = likelihood.sign_problems(family.identity.layout.held, None, False)
+        if not problems:
+            raise
+        texts = [*_sign_texts(family, problems), f"The search failed: {error}"]
+        raise SpecificationError(" ".join(texts)) from error
+
+
+def _fit_at(
+    family: Family, estimates: Estimates, doubts: list[Doubt], signs: Sequence[str] = ()
+) -> Fit:
+    """A fit with its covariance, and everything that is in doubt.
+
+    Wrong `signs` come first, and in place of the warnings about their symptoms.
+    """
     data = still_there(family.observations).settled(estimates.quadrature)
     free = family.identity.layout.free
     covariance, sampling = inverse(-estimates.hessian), estimates.sampling
     if sampling.replicates is not None and estimates.status == "converged":
         again = partial(refit, data.likelihood, estimates.params, free, tolerance=1e-12)
-        found = [again(factors) for factors in sampling.replicates]
+        found = []
+        with progress("Replicate weights", len(sampling.replicates)) as bar:
+            for factors in sampling.replicates:
+                found.append(again(factors))
+                bar.update()
         kept = np.array([params is not None for params in found])
         if not kept.all():
             text = (
@@ -55,7 +87,11 @@ def _fit_at(family: Family, estimates: Estimates, doubts: list[Doubt]) -> Fit:
     fit = Fit(family, estimates, covariance)
     about_data: list[Doubt] = [(DataWarning, text) for text in data.warnings]
     with np.errstate(all="ignore"):
-        fit.raised = about_data + doubts + doubts_of(fit)
+        doubts = doubts + doubts_of(fit)
+    if signs:
+        doubts = [doubt for doubt in doubts if doubt[0] is HessianInversionWarning]
+    causes: list[Doubt] = [(EstimateWarning, text) for text in signs]
+    fit.raised = causes + about_data + doubts
     fit.warnings = [text for _, text in fit.raised]
     return fit
 
@@ -65,6 +101,13 @@ def conclude(
 ) -> Fit:
     """The fit at the best of some searches."""
     layout, optimum = family.identity.layout, optimisers.best(optima)
+    likelihood = still_there(family.observations).likelihood
+    problems = likelihood.sign_problems(layout.held, optimum.params, optimum.is_maximum)
+    if optimum.is_maximum and any(problem.runs_away for problem in problems):
+        # So far out the likelihood is flat to the last digit, and looks like a maximum.
+        ended = replace(optimum, status="runaway")
+        optima = [ended if item is optimum else item for item in optima]
+        return conclude(family, optima, method, sampling)
     doubts = [
         (ConvergenceWarning, t) for t in optimisers.verdict(optimum, layout.names)
     ]
@@ -89,7 +132,7 @@ def conclude(
         optimum.moving.tolist(),
         quadrature=optimum.quadrature,
     )
-    return _fit_at(family, estimates, doubts)
+    return _fit_at(family, estimates, doubts, _sign_texts(family, problems))
 
 
 def estimate(family: Family, sampling: Sampling, like: Quadrature | None = None) -> Fit:
@@ -104,9 +147,9 @@ def estimate(family: Family, sampling: Sampling, like: Quadrature | None = None)
     likelihood = likelihood.drawing(like.draws, like.seed) if like else likelihood
     # Its difference from that fit may be smaller than the usual tolerance.
     options = {"tol": 1e-7} if like else {}
-    optima = optimisers.Search(likelihood, layout.free, options=options).run_default(
-        layout.held
-    )
+    search = optimisers.Search(likelihood, layout.free, options=options)
+    with signs_first(family):
+        optima = search.run_default(layout.held)
     return conclude(family, optima, "newton", sampling)
 
 

@@ -15,7 +15,12 @@ from tumodels._integration.centring import centred
 from tumodels._integration.integral import Integral, Points
 from tumodels._integration.loadings import Loadings
 from tumodels._search.coordinates import Chart
-from tumodels._search.likelihood import Evaluation, Likelihood, OutsideDomain, Quadrature
+from tumodels._search.likelihood import (
+    Evaluation,
+    Likelihood,
+    OutsideDomain,
+    Quadrature,
+)
 from tumodels._search.memo import Memo
 
 TARGET = 0.1  # the standard error of the log-likelihood that is good enough
@@ -92,7 +97,7 @@ class Integrated(Likelihood):
         """The integral's parameters, their Jacobian, and the loadings' Hessians."""
         values, slopes, bends = self.loadings.at(params, angles)
         if len(angles):
-            # Round as the correlations do, so that a fit can reuse a search's last pass.
+            # Round as the correlations do, so a fit can reuse a search's last pass.
             with suppress(OutsideDomain):
                 same = self.loadings.at(self.loadings.from_angles(params, angles)[0])[0]
                 values = same if np.allclose(same, values, 1e-11, 1e-14) else values

@@ -16,6 +16,7 @@ from tumodels._integration.search import search
 from tumodels._joint.linkage import Linkage
 from tumodels._joint.two_parts import TwoParts
 from tumodels._search.coordinates import Chart
+from tumodels._search.likelihood import SignProblem
 from tumodels._search.memo import Memo
 from tumodels._time_use.residuals import Residuals
 from tumodels.exceptions import SpecificationError
@@ -94,6 +95,19 @@ class EffectsLikelihood(TwoParts, Integrated):
     def starting_values(self, known: Mapping[int, float]) -> Floats:
         """The time model near its maximum, the mixed logit's start, and no links."""
         return self._starts(known, improve_choice=False)
+
+    def sign_problems(
+        self, held: Mapping[int, float], params: Floats | None, at_maximum: bool
+    ) -> list[SignProblem]:
+        """The mixed logit's wrong signs."""
+        span = self.in_choice
+        own = {
+            i - span.start: v for i, v in held.items() if span.start <= i < span.stop
+        }
+        problems = self._trips().sign_problems(
+            own, None if params is None else params[span], at_maximum
+        )
+        return [replace(p, position=p.position + span.start) for p in problems]
 
     def draw(self, params: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Standardised residuals by person, and the utility's inputs by trip."""

@@ -18,6 +18,12 @@ from tumodels._search.memo import Memo
 from tumodels._search.newton import Optimum, climb, restated
 
 _STARTS_PER_CLASS = 8
+# The kinds of random start, in turn. Those that stray farthest come twice as often.
+_KINDS = (
+    *("few", "redrawn", "one parameter", "split and merged"),
+    *("few", "redrawn", "random", "direction"),
+)
+_STEPS, _LONG_STEPS = 2, 5  # toward a group's fit, for a start
 _FEW = 10
 _ALIKE = 0.05  # a gap in a usual person's log-likelihood that tells nothing
 
@@ -234,37 +240,75 @@ class LatentLikelihood(Likelihood):
         return self._memo.get(
             "splitter",
             (self.weights.tobytes(), tuple(inner.items())),
-            lambda: Splitter(self.inner_under(self.weights), self.by_person, inner),
+            lambda: Splitter(
+                self.inner_under(self.weights),
+                self.by_person,
+                self.weights,
+                inner,
+                self.places.specific,
+                self.count,
+            ),
         )
 
-    def _start(
-        self, held: Mapping[int, float], rng: np.random.Generator | None
-    ) -> Floats:
-        places, splitter = self.places, self._splitter(held)
+    def _start(self, splitter: Splitter, groups: Floats, steps: int = _STEPS) -> Floats:
+        """Each class near the fit of one group of a split."""
+        places = self.places
         params = np.zeros(places.size)
-        params[places.classes] = splitter.params
-        if self.count > 1:
-            groups = splitter.groups(self.count, places.specific, self.weights, rng)
-            for at, group in zip(places.classes, groups, strict=True):
-                own = self.inner_under(self.weights * group)
-                params[at] = splitter.fitted(own, places.specific)
-            sizes = np.log(groups @ self.weights)
-            params[places.membership[:, 0]] = sizes[1:] - sizes[0]
+        for at, group in zip(places.classes, groups, strict=True):
+            params[at] = splitter.fitted(self.inner_under(group), steps)
+        sizes = np.log(groups.sum(axis=1))
+        params[places.membership[:, 0]] = sizes[1:] - sizes[0]
         return params
+
+    def _redrawn(self, centre: Floats, rng: np.random.Generator) -> Floats:
+        """A fit with one class thrown far from where it was, and with even shares."""
+        specific, at = self.places.specific, rng.choice(self.places.classes)
+        chart = self.inner.chart(centre[at]).only(specific)
+        step = 2 * self.inner.spread(centre[at])[specific]
+        step *= rng.standard_normal(len(specific))
+        params = centre.copy()
+        params[self.places.membership] = 0
+        while True:  # ends, since the centre lies inside the domain
+            params[at[specific]] = chart.point(step)
+            if np.isfinite(self.inner.value(params[at])):
+                return params
+            step *= 0.7
 
     def starting_values(self, known: Mapping[int, float]) -> Floats:
         """The people, split along the direction in which they differ most."""
         own = self.places.classes[:, self.places.specific]
-        params = self._start({i: v for i, v in known.items() if i not in own}, None)
+        splitter = self._splitter({i: v for i, v in known.items() if i not in own})
+        if self.count == 1:
+            params = np.empty(self.places.size)
+            params[self.places.classes[0]] = splitter.params
+        else:
+            params = self._start(splitter, splitter.along_widest())
         params[list(known)] = list(known.values())
         return params
 
     def random_start(
-        self, centre: Floats, free: Ints, rng: np.random.Generator
-    ) -> Floats:
-        """The people, split at random."""
+        self, centre: Floats, free: Ints, number: int, rng: np.random.Generator
+    ) -> Floats | None:
+        """A start of the kind whose turn it is."""
+        if self.count == 1:
+            return None
+        kind = _KINDS[number % len(_KINDS)]
+        if kind == "redrawn":
+            return self._redrawn(centre, rng)
         held = np.setdiff1d(np.arange(len(centre)), free).tolist()
-        return self._start({i: float(centre[i]) for i in held}, rng)
+        splitter = self._splitter({i: float(centre[i]) for i in held})
+        match kind:
+            case "few":
+                return self._start(splitter, splitter.around_a_few(rng), _LONG_STEPS)
+            case "random":
+                groups = splitter.at_random(rng)
+            case "split and merged":
+                groups = splitter.split_and_merged(self.posterior(centre), rng)
+            case "one parameter":
+                groups = splitter.by_one_parameter(rng)
+            case _:
+                groups = splitter.along_any(rng)
+        return self._start(splitter, groups)
 
     def null_value(self) -> float:
         """That of the model with no classes."""

@@ -125,7 +125,8 @@ class LatentClassModel(Model[LatentClassResults]):
         start_params, method, maxiter, disp, cov_type, cov_kwds, n_jobs, **options
             As in `TimeAssignmentModel.fit`.
         n_starts : int, optional
-            By default 8 for each class after the first, or 1 with `start_params`.
+            By default 8 for each class after the first, and up to 24 more if they
+            reach different maxima; or 1 with `start_params`.
         seed : int or Generator, optional
             Seed of the starts. By default they are the same on every run.
 
@@ -135,8 +136,6 @@ class LatentClassModel(Model[LatentClassResults]):
             The highest maximum with no class that is empty, tiny or a copy. If no
             start finds one, it warns and sets ``converged`` to False.
         """
-        if n_starts is None:
-            n_starts = self._likelihood.n_starts if start_params is None else 1
         given = start_params, method, maxiter, disp, cov_type, cov_kwds
         seed = 0 if seed is None else seed
         return super().fit(*given, n_starts, seed, n_jobs, **options)

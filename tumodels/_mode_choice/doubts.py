@@ -22,17 +22,8 @@ def runaway_causes(state: TripState, fading: list[int]) -> list[str]:
         for mode, count in zip(state.found.modes, counts, strict=True)
         if not count
     ]
-    structure = state.structure
-    signs = structure.utility.signs
-    texts += [
-        f"{name} is held {'above' if sign > 0 else 'below'} 0 by its distribution, and "
-        'the data want the other sign. "lognormal" is positive, and "-lognormal" '
-        "negative."
-        for name, i, sign in zip(
-            structure.random_names, structure.utility.random, signs, strict=True
-        )
-        if sign and i in fading
-    ]
+    if np.isin(state.structure.utility.skewed, fading).any():
+        return texts  # a lognormal that fades is no sign of separation
     return texts or [
         "This points to perfect separation. Some variable predicts a choice, or rules "
         "a mode out, without error. Remove it, or merge categories."

@@ -1,7 +1,8 @@
 """The likelihood of the mixed logit."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,10 +11,36 @@ from tumodels._integration.integral import Integral
 from tumodels._integration.likelihood import Integrated
 from tumodels._integration.search import search
 from tumodels._mode_choice.likelihood import ChoiceLikelihood
+from tumodels._mode_choice.panels import Panel
 from tumodels._mode_choice.utility import Utility
 from tumodels._search.coordinates import Chart
-from tumodels._search.likelihood import Edge
-from tumodels._search.newton import improved
+from tumodels._search.likelihood import Edge, OutsideDomain, SignProblem
+from tumodels._search.newton import concave_root, improved, maximise
+
+# Logs of a lognormal's median over a typical size: it hardly counts, and it is gone.
+_SMALL, _GONE = np.log(1e-2), np.log(1e-4)
+_SIGNIFICANT = 1.96
+_ROUGH_DRAWS, _ROUGH_STEPS = 32, 30
+
+
+def _sign_text(sign: float, estimate: float, z: float) -> str:
+    """What to tell of a lognormal, given its estimate as a coefficient that is not."""
+    evidence = f"Without its distribution it is about {estimate:.2g} (z = {z:.1f})."
+    ending = "Until then the estimates mean nothing, and are not checked further."
+    if sign * estimate > 0:
+        return (
+            "has run to 0, where a lognormal leaves the search no way back. "
+            f'{evidence} Try other start_params, or "normal". {ending}'
+        )
+    side, other = ("above", "-lognormal") if sign > 0 else ("below", "lognormal")
+    remedy = f'"{other}"'
+    if abs(z) < _SIGNIFICANT:
+        remedy += ', or "normal" since the sign is not clear'
+    return (
+        f"is held {side} 0 by its distribution, and the data want the other sign. "
+        f'{evidence} "lognormal" is positive and "-lognormal" negative, so give it '
+        f"{remedy}. {ending}"
+    )
 
 
 class MixedLikelihood(Integrated):
@@ -61,16 +88,19 @@ class MixedLikelihood(Integrated):
         spread[:last] = np.maximum(spread[:last], np.abs(params[:last]) / 2)
         return spread
 
-    def starting_values(self, known: Mapping[int, float]) -> Floats:
-        """The plain model's estimates, with a moderate spread around them."""
-        utility, plain, params = self.utility, self._plain(), np.zeros(self.size)
+    def _plain_estimates(self, known: Mapping[int, float]) -> Floats:
+        """Rough estimates of the model with no random coefficients."""
+        plain, params = self._plain(), np.zeros(self.size)
         params[list(known)] = list(known.values())
         given = {i: t for i, t in enumerate(self._tastes(params)) if i in known}
         start = plain.starting_values(given)
-        tastes = improved(
-            plain, start, np.setdiff1d(np.arange(len(start)), list(given))
-        )
-        sizes = plain.typical_sizes(tastes)[utility.random]
+        return improved(plain, start, np.setdiff1d(np.arange(len(start)), list(given)))
+
+    def starting_values(self, known: Mapping[int, float]) -> Floats:
+        """The plain model's estimates, with a moderate spread around them."""
+        utility, params = self.utility, np.zeros(self.size)
+        tastes = self._plain_estimates(known)
+        sizes = self._plain().typical_sizes(tastes)[utility.random]
         own = np.abs(tastes[utility.random])
         params[: utility.size] = tastes
         params[utility.skewed] = np.log(np.maximum(own, sizes / 10))[utility.signs != 0]
@@ -78,6 +108,74 @@ class MixedLikelihood(Integrated):
         params[self.loadings.deviations] = spreads
         params[list(known)] = list(known.values())
         return params
+
+    def _without_lognormals(self, held: Mapping[int, float]) -> tuple[Floats, Floats]:
+        """Rough estimates of the lognormal coefficients, each the same for everyone.
+
+        They come with their z values, from the sandwich. The normal coefficients stay
+        random, as leaving out differences between people can itself turn a sign.
+        """
+        lognormal, signs = self.utility.skewed, self.utility.signs
+        utility = replace(self.utility, signs=np.zeros_like(signs))
+        panels = cast(list[Panel], self.integral.pieces)
+        pieces = [replace(panel, utility=utility) for panel in panels]
+        integral = replace(self.integral, pieces=pieces, skewed=lognormal[:0])
+        model = MixedLikelihood(
+            integral, utility, self.trips, self.person, self.weights
+        )
+        zeros = [*self.loadings.deviations[signs != 0], *self.loadings.pairs.values()]
+        held = dict(held) | dict.fromkeys(zeros, 0.0)
+        free = np.setdiff1d(np.arange(self.size), list(held))
+        model, start = model.drawing(_ROUGH_DRAWS, 0), model.starting_values(held)
+        optimum = maximise(model, start, free, _ROUGH_STEPS, 1e-2)
+        root = concave_root(optimum.evaluation.hessian[np.ix_(free, free)])
+        scores = model.settled(optimum.quadrature).scores(optimum.params)[free]
+        influence = root[np.searchsorted(free, lognormal)] @ root.T @ scores
+        estimates = optimum.params[lognormal]
+        return estimates, estimates / np.linalg.norm(influence * self.weights, axis=1)
+
+    @np.errstate(all="ignore")
+    def sign_problems(
+        self, held: Mapping[int, float], params: Floats | None, at_maximum: bool
+    ) -> list[SignProblem]:
+        """Lognormal coefficients of the wrong sign, and those that have run to 0.
+
+        A wrong sign shrinks a coefficient toward 0, where the likelihood is flat and a
+        search may end in any way. So the judge is a fit that imposes no sign.
+        """
+        lognormal = self.utility.skewed
+        if not len(lognormal):
+            return []
+        signs = self.utility.signs[self.utility.signs != 0]
+        is_free = ~np.isin(lognormal, list(held))
+        others = {i: value for i, value in held.items() if i not in lognormal}
+        log_medians = (
+            np.full(len(signs), np.nan) if params is None else params[lognormal]
+        )
+        try:
+            plain = self._plain_estimates(others)
+            sizes = self._plain().typical_sizes(plain)[lognormal]
+            relative = np.where(is_free, log_medians - np.log(sizes), np.nan)
+            suspect = (signs * plain[lognormal] < 0) | (relative < _SMALL)
+            if at_maximum and not suspect.any():
+                return []
+            estimates, z = self._without_lognormals(others)
+        except (OutsideDomain, np.linalg.LinAlgError):
+            return []
+        wrong = signs * estimates < 0
+        if (
+            at_maximum
+        ):  # where a coefficient is of some size, the data bear its sign out
+            shrunk = ~is_free | (log_medians < np.log(np.abs(estimates) / 3))
+            wrong &= (relative < _SMALL) | (shrunk & (np.abs(z) > _SIGNIFICANT))
+        gone = relative < _GONE
+        return [
+            SignProblem(
+                int(lognormal[i]), _sign_text(signs[i], estimates[i], z[i]), gone.any()
+            )
+            # One wrong sign can drive other coefficients to 0.
+            for i in np.flatnonzero(wrong if wrong.any() else gone)
+        ]
 
     def null_value(self) -> float:
         """That of a logit with constants alone."""

@@ -45,6 +45,19 @@ class Edge:
 
 
 @dataclass(frozen=True)
+class SignProblem:
+    """A parameter whose distribution keeps it from what the data want.
+
+    `text` follows its name. `runs_away` says that the search found no maximum,
+    as the log of a coefficient left for minus infinity.
+    """
+
+    position: int
+    text: str
+    runs_away: bool
+
+
+@dataclass(frozen=True)
 class Quadrature:
     """The points of an integrated likelihood, and the standard error they leave.
 
@@ -114,6 +127,12 @@ class Likelihood(ABC):
         """The boundaries that the point lies on."""
         return []
 
+    def sign_problems(
+        self, held: Mapping[int, float], params: Floats | None, at_maximum: bool
+    ) -> list[SignProblem]:
+        """What is wrong with the signs it imposes. A failed search has no `params`."""
+        return []
+
     def rivals(self, params: Floats, covariance: Floats) -> list[Floats]:
         """Starts from which a search may well end higher than it did here."""
         return []
@@ -123,9 +142,12 @@ class Likelihood(ABC):
         return 0.4 * self.chart(params).scale
 
     def random_start(
-        self, centre: Floats, free: Ints, rng: np.random.Generator
+        self, centre: Floats, free: Ints, number: int, rng: np.random.Generator
     ) -> Floats | None:
-        """A start of its own kind, if one that strays from a point will not do."""
+        """A start of its own kind, if one that strays from a point will not do.
+
+        `number` counts the random starts of a fit, from 0.
+        """
         return None
 
     def relabelled(self, params: Floats) -> Floats:

@@ -24,7 +24,7 @@ from tumodels._search.newton import (
     restated,
     try_evaluate,
 )
-from tumodels._search.parallel import replicate
+from tumodels._search.parallel import run_seeded
 from tumodels.exceptions import SpecificationError
 
 # The settings that each of statsmodels' optimisers reads.
@@ -50,6 +50,8 @@ _NOT_IN_PARAMETERS = (
 )
 _SAME_OPTIMUM = 1e-4
 _CLEARLY = 1.92  # in log-likelihood: what an LR test of one parameter would notice
+# A default fit from several starts adds this many for each further maximum it finds.
+_MORE_STARTS, _MOST_ADDED = 12, 24
 _FAR_BELOW = 1e8
 # Nelder-Mead spans its simplex with 5% of the start, so this makes it one unit wide.
 _OFFSET = 20.0
@@ -104,7 +106,7 @@ class _Whitened(LikelihoodModel):
         return params
 
     def _near(self, params: Floats) -> Likelihood:
-        """The likelihood on draws that stay as long as they can, for it to be smooth."""
+        """The likelihood on draws that stay while they can, so that it is smooth."""
         with suppress(OutsideDomain):
             if not self.local.suits(params):
                 self.local = self.likelihood.settled(self.likelihood.quadrature(params))
@@ -211,9 +213,11 @@ class Search:
                     )
         return [first, *higher]
 
-    def _run_near(self, centre: Floats, rng: np.random.Generator) -> Optimum:
+    def _run_near(
+        self, centre: Floats, number: int, rng: np.random.Generator
+    ) -> Optimum:
         with np.errstate(all="ignore"):
-            own = self.likelihood.random_start(centre, self.free, rng)
+            own = self.likelihood.random_start(centre, self.free, number, rng)
             if own is not None and try_evaluate(self.likelihood, own) is not None:
                 return self.run(own)
         chart = self.likelihood.chart(centre).only(self.free)
@@ -227,15 +231,38 @@ class Search:
                     return self.run(start)
                 step *= 0.7
 
+    def _starts_wanted(self, optima: list[Optimum]) -> int:
+        """The default number of starts, given where those so far have ended."""
+        usual = self.likelihood.n_starts
+        maxima = [optimum for optimum in optima if optimum.is_maximum]
+        if usual == 1 or not maxima:
+            return usual
+        others = len(distinct(maxima, self.free)) - 1
+        return usual + min(_MORE_STARTS * others, _MOST_ADDED)
+
     def run_further(
-        self, optima: list[Optimum], start: Floats, count: int, seed: Seed, n_jobs: int
+        self,
+        optima: list[Optimum],
+        start: Floats,
+        n_starts: int | None,
+        seed: Seed,
+        n_jobs: int,
     ) -> list[Optimum]:
-        """Add searches from random starts, around the best so far or else the start."""
-        if not count:
-            return optima
-        first = best(optima)
-        task = partial(self._run_near, first.params if first.is_maximum else start)
-        return optima + replicate(task, count, seed, n_jobs, "Starts")
+        """Add searches from random starts, around the best so far or else the start.
+
+        `n_starts` includes the first, and is None for the likelihood's default.
+        """
+        done = 1
+        while done < (wanted := n_starts or self._starts_wanted(optima)):
+            seed = np.random.default_rng(seed)  # one stream for all rounds
+            top = best(optima)
+            centre = top.params if top.is_maximum else start
+            tasks = [
+                partial(self._run_near, centre, i - 1) for i in range(done, wanted)
+            ]
+            optima = optima + run_seeded(tasks, seed, n_jobs, "Starts")
+            done = wanted
+        return optima
 
     def run_default(
         self, held: Mapping[int, float], n_starts: int | None = None
@@ -244,8 +271,7 @@ class Search:
         with within_domain("the starting and fixed values"):
             start = self.likelihood.starting_values(held)
             optima = self.run_with_rivals(start)
-        count = self.likelihood.n_starts if n_starts is None else n_starts
-        return self.run_further(optima, start, count - 1, 0, 1)
+        return self.run_further(optima, start, n_starts, 0, 1)
 
 
 def best(optima: Sequence[Optimum]) -> Optimum:

@@ -33,7 +33,7 @@ _FALSE = ("", "0", "false", "no", "off", "n", "f")
 
 @dataclass(frozen=True)
 class Progress:
-    """A task's progress. A `nested` task has no bar, and writes beside the outer one."""
+    """A task's progress. A `nested` task writes beside the outer task's bar."""
 
     title: str
     bar: "tqdm | None" = None

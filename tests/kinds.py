@@ -200,9 +200,15 @@ class Study:
 
     @cached_property
     def fit(self):
-        model = KINDS[self.kind][0](self)
+        return self.fitted(self.model())
+
+    def model(self):
+        return KINDS[self.kind][0](self)
+
+    def fitted(self, model, **more):
         # With these, the integral and the maximum are as exact as the other kinds'.
         options = {"draws": 256, "tol": 1e-7} if "mixed" in self.kind else {}
+        options |= more
         if self.groups is None:
             return model.fit(**options)
         groups = self.column(self.groups)

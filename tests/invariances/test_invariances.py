@@ -5,9 +5,11 @@ import io
 import os
 import pickle
 import re
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +17,7 @@ from hypothesis import Phase, example, given, seed, settings
 from hypothesis import strategies as st
 from kinds import COSTLY, FORMULAS, KINDS, OPTIONS, Study
 from outputs import EXEMPT, OUTPUTS, by_row, flat, frequency, outputs, predict
+from threadpoolctl import threadpool_limits
 
 import tumodels as tum
 
@@ -334,6 +337,54 @@ def test_the_vtts_is_the_price_of_a_real_small_saving(study):
         ratio = 60 * slope("time", own) / slope("cost", own)
         real[mode] = np.average(ratio, weights=weights[own])
     assert_close(study.fit.vtts, pd.Series(real), **across_spellings(study))
+
+
+def of_the_likelihood(fit):
+    """Numbers that go back to the likelihood, at the estimates and far from them."""
+    far = fit.params * np.where(fit.params.index.str.match("sd_"), 3, 1.01)
+    model = fit.model
+    numbers = {"params": fit.params, "bse": fit.bse, "scores": fit.score_obsv}
+    numbers |= {"llf": model.loglike(fit.params), "far": model.loglikeobs(far)}
+    return flat(numbers | {"score": model.score(far)})
+
+
+def assert_identical(found, expected):
+    pd.testing.assert_series_equal(found, expected, check_exact=True)
+
+
+@drawn()
+def test_a_second_fit_changes_nothing(study):
+    model = study.model()
+    unfitted = model.loglike(study.fit.params)
+    first = study.fitted(model)
+    options = {"draws": 16} if "mixed" in study.kind else {}
+    second = study.fitted(model, n_starts=2, seed=3, **options)
+    first.model.loglike(
+        first.params * np.where(first.params.index.str.match("sd_"), 2.9, 1)
+    )
+    assert_identical(of_the_likelihood(first), of_the_likelihood(study.fit))
+    assert model.loglike(first.params) == unfitted
+    for fit in (first, second):
+        assert fit.model.loglike(fit.params) == pytest.approx(fit.llf, rel=1e-12)
+        assert fit.model is model or "mixed" in study.kind
+
+
+@drawn()
+def test_threads_change_nothing(study):
+    model = study.model()
+
+    def numbers(seed, n_jobs=1):
+        with joblib.parallel_config(backend="threading"):
+            fit = study.fitted(model, n_starts=3, seed=seed, n_jobs=n_jobs)
+            draws = fit.bootstrap(3, seed=1, n_jobs=n_jobs)[2]
+        ends = fit.optima.drop(columns="status")
+        return pd.concat([of_the_likelihood(fit), flat({"b": draws, "ends": ends})])
+
+    # The last bit of a BLAS sum depends on its threads, which other fits may limit.
+    with threadpool_limits(1), ThreadPoolExecutor(2) as pool:
+        together = list(pool.map(numbers, [1, 2], [2, 2]))
+        for number, found in enumerate(together, 1):
+            assert_identical(found, numbers(number))
 
 
 def reloaded(fit, **options):

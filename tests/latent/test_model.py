@@ -88,8 +88,8 @@ def test_known_classes_and_membership_are_found(fit, people):
     assert (np.abs(fit.params - pd.Series(TRUTH)) < 3 * fit.bse).all()
     assert ((fit.class_probabilities[2] > 0.5) == people["second"]).mean() > 0.9
     np.testing.assert_array_equal(latent(people).fit().params, fit.params)
-    assert fit.optima["starts"].sum() == 8
-    assert f"reached from {fit.optima['starts'][0]} of 8" in str(fit.summary())
+    assert fit.optima["starts"].sum() == 12
+    assert f"reached from {fit.optima['starts'][0]} of 12" in str(fit.summary())
 
 
 def test_the_likelihood_and_the_posterior(fit, people):

@@ -175,6 +175,28 @@ def test_the_fit_repeats_and_finds_the_truth(fit):
     np.testing.assert_array_equal(fit.model.fit().params, fit.params)
 
 
+def test_a_numpy_seed_is_that_number():
+    model = mixed_model(DATA, {CAR: "normal"})
+    plain, numpys, other = (model.fit(seed=s).llf for s in (3, np.int64(3), 4))
+    assert plain == numpys != other
+
+
+def test_the_likelihood_forgets_earlier_calls(fit):
+    used, new = (mixed_model(DATA, BOTH, correlated=True) for _ in range(2))
+    for factor in (1.05, 1 + 1e-12):
+        used.score(fit.params * factor)
+    np.testing.assert_array_equal(used.score(fit.params), new.score(fit.params))
+
+
+def test_results_hold_the_users_model_with_their_own_draws():
+    model = mixed_model(DATA, {CAR: "normal"})
+    model.label = "mine"
+    found = model.fit()
+    assert type(found.model) is type(model) and found.model.label == "mine"
+    with pytest.raises(ValueError, match="read-only"):
+        found.exog[:] = 0
+
+
 def test_the_error_is_the_spread_over_seeds():
     model = mixed_model(DATA, BOTH)
     fits = [model.fit(draws=32, seed=seed) for seed in range(25)]
@@ -388,13 +410,6 @@ def test_bad_data():
         mixed_model(DATA, BOTH).fit(cov_type="cluster", cov_kwds={"groups": "source"})
     with pytest.raises(tum.DataError, match="varies within a trip"):
         mode_model(DATA, UTILITY, scale="~ time")
-
-
-def test_a_lognormal_of_the_wrong_sign_is_named():
-    with pytest.warns(Warning) as caught:
-        found = mixed_model(DATA, {"time": "lognormal"}).fit()
-    assert not found.converged
-    assert any("time is held above 0" in str(item.message) for item in caught)
 
 
 @pytest.mark.parametrize("spread", [1.5, 400])

@@ -17,7 +17,7 @@ from tumodels._search.likelihood import Edge, Evaluation, Likelihood
 from tumodels._search.memo import Memo
 from tumodels._search.newton import Optimum, climb, restated
 
-_STARTS_PER_CLASS = 8
+_STARTS_PER_CLASS = 6
 # The kinds of random start, in turn. Those that stray farthest come twice as often.
 _KINDS = (
     *("few", "redrawn", "one parameter", "split and merged"),
@@ -92,7 +92,7 @@ class LatentLikelihood(Likelihood):
         self.design, self.count = design, len(places.classes)
         self.weights = np.empty(design.shape[1])
         self.weights[person] = inner.weights
-        self.n_starts = max(_STARTS_PER_CLASS * (self.count - 1), 1)
+        self.n_starts = _STARTS_PER_CLASS * self.count if self.count > 1 else 1
         each = np.arange(len(person))
         self._owns = sparse.csr_matrix((np.ones(len(each)), (person, each)))
         self._memo = Memo()

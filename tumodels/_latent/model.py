@@ -125,8 +125,8 @@ class LatentClassModel(Model[LatentClassResults]):
         start_params, method, maxiter, disp, cov_type, cov_kwds, n_jobs, **options
             As in `TimeAssignmentModel.fit`.
         n_starts : int, optional
-            By default 8 for each class after the first, and up to 24 more if they
-            reach different maxima; or 1 with `start_params`.
+            By default 6 for each class, and up to 24 more if they reach different
+            maxima; or 1 with `start_params`.
         seed : int or Generator, optional
             Seed of the starts. By default they are the same on every run.
 

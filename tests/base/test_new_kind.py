@@ -12,7 +12,7 @@ from scipy import optimize, special, stats
 import tumodels as tum
 from tumodels._base.model import Model
 from tumodels._base.results import Results
-from tumodels._fit.family import Identity, Observations, Part, Units
+from tumodels._fit.family import Family, Identity, Observations, Part, Units
 from tumodels._parameters import PREFERENCES, Layout, Parameter
 from tumodels._search.coordinates import Chart
 from tumodels._search.likelihood import Evaluation, Likelihood
@@ -66,7 +66,7 @@ class Mean(Part):
         ]
 
 
-class Panel:
+class Panel(Family):
     layout = Layout([Parameter(name, PREFERENCES, name) for name in "ab"], {})
     identity = Identity("panel", "Panel", "y", layout, ROWS.size, {"People": 200})
     observations = Observations(Mixture(), ROWS.ravel(), None, "", [])

@@ -83,7 +83,7 @@ def lr_test(
     if any(test.adjusted for test in tests):
         notes.append("AIC and BIC are not adjusted, and are only indicative here.")
     frame = pd.DataFrame(columns, index=_model_names(names, len(fits)))
-    notes += grouped(list(frame.index), [caveats(fit) for fit in fits])
+    notes += grouped(list(frame.index), [caveats(fit, wald=False) for fit in fits])
     return result_frame(frame, list(dict.fromkeys(notes)))
 
 

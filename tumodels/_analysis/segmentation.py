@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from scipy.linalg import block_diag
 
 from tumodels._arrays import Bools
@@ -19,20 +20,23 @@ from tumodels._fit.lr import (
     LRTest,
     adjustment_reason,
     nested_test,
-    plain_test,
-    scaled_test,
+    plain_lr_test,
+    rao_scott_test,
     score_test,
+    wald_test,
 )
-from tumodels._fit.means import mean_values
+from tumodels._fit.means import at_level, mean_values
 from tumodels._fit.review import caveats
 from tumodels._fit.values import values_of_time
-from tumodels._inference.restrictions import design_effects, wald_statistic
+from tumodels._inference.restrictions import bartlett_ratio, design_effects
 from tumodels._inference.sampling import Sampling
 from tumodels._input.frames import as_frame
 from tumodels._messages import headline, listed, require_option, warn
+from tumodels._parameters import CORRELATIONS, DEVIATIONS
 from tumodels._report.segments import SegmentComparison
 from tumodels._search.linalg import inverse
 from tumodels._search.newton import maximise
+from tumodels._search.parallel import tracked
 from tumodels._time_use.family import TimeFamily
 from tumodels._time_use.model import TimeAssignmentModel
 from tumodels._time_use.results import TimeAssignmentResults
@@ -41,6 +45,7 @@ from tumodels.exceptions import DataError, EstimateWarning, SpecificationError
 
 _UNEVEN_SPREAD = 1.2
 _MAX_INTERACTED = 6
+_NOTICEABLE_SIZE = 0.06  # of a 5% test
 
 
 @dataclass
@@ -53,7 +58,7 @@ class _Study:
     segments: dict[str, Bools]
     test: str
     results: dict[str, Any] = field(default_factory=dict)
-    values: dict[tuple[str, str], tuple[float, float]] = field(default_factory=dict)
+    values: dict[tuple[str, str], list[float]] = field(default_factory=dict)
     tests: dict[str, tuple[float, LRTest | None]] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
 
@@ -81,9 +86,7 @@ class _Study:
                 fit, pd.Series(self._labels(), self.family.sample.rows.labels)
             )
             for segment in self.segments:
-                self.values[approach, segment] = tuple(
-                    table.loc[(segment, "VoL")].iloc[:2]
-                )
+                self.values[approach, segment] = table.loc[(segment, "VoL")].tolist()
             tested = fit is not self.pooled and self.pooled.converged
             self.tests[approach] = (
                 fit.estimates.llf,
@@ -114,7 +117,7 @@ class _Study:
     def add_separate(self, approach: str) -> None:
         """Fit and enter one model per segment."""
         sample, fits = self.family.sample, {}
-        for segment, mask in self.segments.items():
+        for segment, mask in tracked(self.segments.items(), "Segments"):
             subset = sample.rows.take(mask).mask
             what = f"{approach}, {segment}"
             try:
@@ -125,9 +128,8 @@ class _Study:
                 self.problems.append(f"{what} cannot be fitted: {error}")
                 continue
             if self._sound(fit, what):
-                self.values[approach, segment] = tuple(
-                    mean_values(fit).loc["VoL"].iloc[:2]
-                )
+                table = at_level(fit, mean_values(fit), 0.05)
+                self.values[approach, segment] = table.loc["VoL"].tolist()
         self.results[approach] = fits
         if self.pooled.converged and all(
             (approach, s) in self.values for s in self.segments
@@ -171,12 +173,37 @@ class _Study:
             if self.sampling.cov_type != "nonrobust":
                 covariance = self.sampling.sandwich(covariance @ np.vstack(scores))
             gap = np.concatenate([(p.params - pooled.params)[free] for p in parts])
-            test = plain_test("WaldTest", wald_statistic(gap, covariance, tangent), df)
+            test = wald_test(gap, covariance, tangent, self.sampling)
         else:
-            outer = self.sampling.outer(np.vstack(scores))
-            effects = design_effects(hessian, outer, tangent) if reason else None
-            test = scaled_test(2 * (llf - pooled.estimates.llf), df, effects, reason)
+            raw = 2 * (llf - pooled.estimates.llf)
+            factor = self._bartlett_factor(df)
+            if reason:
+                outer = self.sampling.outer(np.vstack(scores))
+                effects = design_effects(hessian, outer, tangent) * (factor or 1)
+                test = rao_scott_test(raw, df, effects, self.sampling, reason)
+            else:
+                test = plain_lr_test(raw, df, factor)
+            if factor:
+                test.notes.append(
+                    "The a-priori LR statistic is corrected for small segments, by a "
+                    f"Bartlett factor of {factor:.3f}."
+                )
         self.tests[approach] = llf, test
+
+    def _bartlett_factor(self, df: int) -> float | None:
+        """The mean a-priori LR statistic over `df`; None if that hardly matters."""
+        equations, count = self.family.structure.equations, len(self.pooled.free)
+        in_errors = sum(
+            self.pooled.layout.parameters[i].block in (DEVIATIONS, CORRELATIONS)
+            for i in self.pooled.free
+        )
+        size = equations.count if equations.n_correlations else 1
+        regressors = (count - in_errors) / equations.count
+        sizes = [int(mask.sum()) for mask in self.segments.values()]
+        parts = sum(bartlett_ratio(n, size, regressors) for n in sizes)
+        factor = (parts - bartlett_ratio(sum(sizes), size, regressors)) * count / df
+        rejected = stats.chi2.sf(stats.chi2.isf(0.05, df) / factor, df)
+        return factor if rejected > _NOTICEABLE_SIZE else None
 
     def describe(self) -> pd.DataFrame:
         """Each segment's size and spread of work; notes it if the spreads differ."""
@@ -275,9 +302,8 @@ def compare_segmentations(
     sizes = (
         range(1, len(names) + 1) if interactions == "all" else sorted({1, len(names)})
     )
-    for subset in (
-        s for size in sizes for s in itertools.combinations(names, size) if s
-    ):
+    subsets = [s for size in sizes for s in itertools.combinations(names, size) if s]
+    for subset in tracked(subsets, "Interactions"):
         approaches.append(
             "full interaction" if len(subset) == len(names) else " + ".join(subset)
         )

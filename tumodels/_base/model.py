@@ -279,8 +279,9 @@ class Model(GenericLikelihoodModel, Generic[R]):
 
     def predict(self, params: Any, exog: Any = None, **options: Any) -> Any:
         """Predict at given parameters, as the results' ``predict`` does."""
-        predictor = predictor_for(self._family, exog, options)
-        return predictor.label(predictor.compute(self.expandparams(params)))
+        full = self.expandparams(params)
+        predictor = predictor_for(self._family.at(full), exog, options)
+        return predictor.label(predictor.compute(full))
 
     def simulate(self, params: Any, seed: Seed = None) -> Any:
         """Draw new outcomes for the model's rows. See `tumodels.simulate`."""

@@ -267,7 +267,7 @@ def report(results: Results, alpha: float = 0.05) -> Report:
     """Results as the plain record that tables are made from."""
     columns = [results.params, results.bse, results.tvalues, results.pvalues]
     table = pd.concat([*columns, results.conf_int(alpha)], axis=1)
-    return review.report_of(fit_of(results), table, results.use_t)
+    return review.report_of(fit_of(results), table, alpha)
 
 
 def load(fname: archive.File, namespace: Mapping[str, Any] | None = None) -> Any:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import patsy
-from scipy import stats
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
@@ -14,10 +13,17 @@ from tumodels._arrays import Floats
 from tumodels._base.kinds import follow
 from tumodels._fit.family import Fit
 from tumodels._inference.covariance import delta_errors
-from tumodels._messages import suggestion
-from tumodels._report.frame import critical_value
+from tumodels._inference.ranges import parameter_ranges
+from tumodels._inference.reference import (
+    WORST_SIZE,
+    chi_square_size,
+    too_many_restrictions,
+    two_sided_pvalue,
+)
+from tumodels._messages import suggestion, warn
+from tumodels._report.frame import interval_frame, within_range
 from tumodels._search.linalg import inverse
-from tumodels.exceptions import SpecificationError
+from tumodels.exceptions import EstimateWarning, SpecificationError
 
 
 class ParameterInference(GenericLikelihoodModelResults):
@@ -30,7 +36,6 @@ class ParameterInference(GenericLikelihoodModelResults):
         self._cache: dict[str, Any] = {}
         self._fit, estimates = fit, fit.estimates
         self._names = pd.Index(fit.layout.free_names)
-        self._use_t = False
         self.model = model
         follow(model, fit)
         self.params = self._series(estimates.params[fit.free])
@@ -133,14 +138,20 @@ class ParameterInference(GenericLikelihoodModelResults):
         return self.params / self.bse
 
     @property
-    def _reference(self) -> Any:
-        df = getattr(self, "df_resid_inference", self.df_resid)
-        return stats.t(df) if self.use_t else stats.norm
+    def use_t(self) -> bool:
+        """Whether Wald tests and intervals use t and F, not z and chi-square."""
+        return self._fit.sampling.use_t
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        self._fit = self._fit.with_sampling(use_t=bool(value))
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for parameters of zero."""
-        return self._series(2 * self._reference.sf(np.abs(self.tvalues.to_numpy())))
+        return self._series(
+            two_sided_pvalue(self.tvalues.to_numpy(), self._fit.wald_df)
+        )
 
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
         """Confidence intervals of the parameters.
@@ -155,11 +166,14 @@ class ParameterInference(GenericLikelihoodModelResults):
         Returns
         -------
         DataFrame
-            The limits, in columns 0 and 1.
+            The limits, in columns 0 and 1. They stay within the range of the parameter:
+            from 0 for a standard deviation, and from -1 to 1 for a correlation.
         """
-        critical_value(alpha)
-        margin = self._reference.ppf(1 - alpha / 2) * self.bse
-        limits = pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+        frame = interval_frame(
+            self.params, self.bse, self._names, alpha, self._fit.wald_df
+        )
+        frame = within_range(frame, *parameter_ranges(self._fit.layout))
+        limits = frame[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
         return limits if cols is None else limits.iloc[self._positions(cols)]
 
     def _positions(self, keys: Any) -> Any:
@@ -219,8 +233,14 @@ class ParameterInference(GenericLikelihoodModelResults):
         df_constraints: int | None = None,
         scalar: bool | None = True,
     ) -> ContrastResults:
-        """Test linear hypotheses jointly, as in statsmodels."""
+        """Test linear hypotheses jointly, as in statsmodels.
+
+        Under clusters or replicates with ``d`` degrees of freedom, the F form of ``q``
+        restrictions is Hotelling's: ``(d - q + 1) / (d q)`` times the Wald statistic,
+        on ``q`` and ``d - q + 1`` degrees of freedom.
+        """
         rows, values = self._constraints(r_matrix)
+        design_df = getattr(self, "df_resid_inference", None) if cov_p is None else None
         cov_p = self._fit.covariance if cov_p is None else np.asarray(cov_p)
         if invcov is None:
             if np.isnan(cov_p).any():
@@ -231,7 +251,25 @@ class ParameterInference(GenericLikelihoodModelResults):
             errors = delta_errors(rows, cov_p)[:, None]
             errors[errors == 0] = 1
             rows, values = rows / errors, values / errors
-        return self._unlabelled.wald_test(
+        plain = self._unlabelled
+        count = df_constraints or int(
+            np.linalg.matrix_rank(rows / np.linalg.norm(rows, axis=0).clip(1e-300))
+        )
+        if design_df is not None and invcov is None:
+            if count > design_df:
+                invcov = np.full((len(rows),) * 2, np.nan)
+                warn(too_many_restrictions("Wald", count, design_df), EstimateWarning)
+            elif self.use_t if use_f is None else use_f:
+                plain.df_resid = design_df - count + 1
+                cov_p = cov_p * design_df / plain.df_resid
+            elif (size := chi_square_size(count, design_df)) > WORST_SIZE:
+                warn(
+                    f"This Wald test is unreliable: with {design_df} degrees of "
+                    f"freedom, the chi-square rejects {size:.0%} of true hypotheses at "
+                    "5%. Use f_test(), or fit with use_t=True.",
+                    EstimateWarning,
+                )
+        return plain.wald_test(
             (rows, values), cov_p, invcov, use_f, df_constraints, scalar is not False
         )
 

@@ -9,8 +9,9 @@ import pandas as pd
 
 from tumodels._arrays import Floats, Ints
 from tumodels._fit.family import Family, still_there
-from tumodels._inference.sampling import Sampling
-from tumodels._input.frames import categories
+from tumodels._inference.sampling import SINGLE_CLUSTER_RULES, Sampling
+from tumodels._input.frames import as_frame, categories, column, positions_in
+from tumodels._input.rows import Rows
 from tumodels._input.screening import Screening
 from tumodels._messages import listed, require_option, warn
 from tumodels.exceptions import DataError, DataWarning, SpecificationError
@@ -19,7 +20,7 @@ _KEYWORDS = {
     "nonrobust": ["use_correction"],
     "HC0": ["use_correction"],
     "HC1": ["use_correction"],
-    "cluster": ["groups", "strata", "use_correction"],
+    "cluster": ["groups", "strata", "single_cluster", "use_correction"],
     "replicates": ["weights", "scale"],
 }
 
@@ -39,37 +40,93 @@ def _codes(family: Family, source: Any, what: str = "groups") -> tuple[Ints, pd.
 
 def _sources(given: Any, n_units: int) -> list[Any]:
     """The columns in a name, an array, a table or a list of them."""
-    if isinstance(given, pd.DataFrame):
-        return [values for _, values in given.items()]
+    if hasattr(given, "columns"):
+        if isinstance(given, pd.DataFrame):
+            return [values for _, values in given.items()]
+        # A polars table has no index to align on.
+        return [values.to_numpy() for _, values in as_frame(given).items()]
     if isinstance(given, np.ndarray) and given.ndim == 2:
         return list(given.T)
-    several = isinstance(given, list | tuple | pd.Index) and len(given) < n_units
-    return list(given) if several else [given]
+    if isinstance(given, np.ndarray) and given.ndim == 0:
+        return [given.item()]
+    several = isinstance(given, list | tuple | pd.Index | np.ndarray)
+    return list(given) if several and len(given) < n_units else [given]
+
+
+def whole_column(rows: Rows, source: Any) -> pd.Series:
+    """A column name, a Series or an array on all rows of a table, in use or not."""
+    if pd.api.types.is_scalar(source):
+        return column(rows.frame, source)
+    return rows.spread(source)
+
+
+def _sampled_clusters(
+    family: Family, groups: Any, strata: Any, names: pd.Index
+) -> Ints:
+    """For each stratum in use, how many clusters it has in the whole table.
+
+    Rows that are out of use count, whatever the reason, if they name both.
+    """
+    found = family.units.whole_table([strata, groups])
+    if found is None:
+        return np.zeros(len(names), np.intp)
+    stratum, cluster = positions_in(names, found[0]), categories(found[1])[0]
+    known = (stratum >= 0) & (cluster >= 0)
+    size = cluster.max() + 1
+    cells = np.unique(stratum[known] * size + cluster[known])
+    return np.bincount(cells // size, minlength=len(names))
 
 
 def _stratified(
-    family: Family, clusters: Ints, source: Any, corrected: bool
+    family: Family, clusters: Ints, kwds: dict[str, Any], corrected: bool
 ) -> Sampling:
-    strata, names = _codes(family, source, "strata")
+    rule = kwds.get("single_cluster", "raise")
+    require_option("single_cluster", rule, SINGLE_CLUSTER_RULES)
+    strata, names = _codes(family, kwds["strata"], "strata")
+    groups = kwds.get("groups")
+    if groups is not None:
+        (groups,) = _sources(groups, len(clusters))
     # Surveys often number the clusters afresh in each stratum.
     size = clusters.max() + 1
     cells, clusters = np.unique(strata * size + clusters, return_inverse=True)
-    lonely = np.bincount(cells // size) < 2
-    if lonely.any():
+    in_use = np.bincount(cells // size)
+    counts = np.maximum(
+        in_use, _sampled_clusters(family, groups, kwds["strata"], names)
+    )
+    if (counts == 1).any() and rule == "raise":
         raise DataError(
-            f"The strata {listed(names[lonely])} have one cluster each in the rows "
-            "used, which gives no variance. Merge each with a similar stratum."
+            f"The strata {listed(names[counts == 1])} have one cluster each, which "
+            "gives no variance. Merge each with a similar stratum, or add "
+            '"single_cluster": "centered" to cov_kwds; for clusters that were certain '
+            'to be sampled, "single_cluster": "certainty". If rows were deleted from '
+            "the table, keep them and select with subset=."
         )
-    return Sampling("cluster", clusters, corrected, strata=cells // size)
+    empty = np.repeat(np.arange(len(names)), counts - in_use)
+    design = Sampling(
+        "cluster",
+        clusters,
+        corrected,
+        strata=np.append(cells // size, empty),
+        single_cluster=str(rule),
+    )
+    if not design.df:
+        raise DataError(
+            "The design has no degrees of freedom: every stratum has one cluster, or "
+            "all rows in use lie in one. Leave strata out, or merge them."
+        )
+    return design
 
 
 def _replicated(family: Family, kwds: dict[str, Any], weights: Floats) -> Sampling:
-    given, scale = kwds.get("weights"), kwds.get("scale")
+    given: Any = kwds.get("weights")
+    scale = kwds.get("scale")
     # A small sample can have more columns of replicates than it has rows.
-    if isinstance(given, list) and all(map(np.isscalar, given)):
-        sources = given
+    listlike = isinstance(given, list | tuple | pd.Index | pd.Series | np.ndarray)
+    if listlike and getattr(given, "ndim", 1) == 1 and all(map(np.isscalar, given)):
+        sources = list(given)
     else:
         sources = _sources(given, len(weights))
+    scale = scale.item() if isinstance(scale, np.ndarray) and scale.size == 1 else scale
     if len(sources) < 2 or not isinstance(scale, Real) or not 0 < float(scale) < np.inf:
         raise SpecificationError(
             'For replicates give cov_kwds={"weights": [columns], "scale": number}. The '
@@ -79,12 +136,16 @@ def _replicated(family: Family, kwds: dict[str, Any], weights: Floats) -> Sampli
     for number, values in enumerate(map(family.units.lookup, sources)):
         name = number if values.name is None else values.name
         screening = Screening.of(values.to_frame(name))
-        own = screening.amounts(name, "weight")
+        # Successive differences make some replicate weights negative by design.
+        replicate = screening.numbers(name)
         screening.add(
-            np.full(len(own), not own.any()), name, "no weight at all", "Leave it out."
+            np.full(len(replicate), replicate.sum() <= 0),
+            name,
+            "no weight at all",
+            "Leave it out.",
         )
         screening.settle()
-        factors.append(own / own.sum() * weights.sum() / weights)
+        factors.append(replicate / replicate.sum() * weights.sum() / weights)
     replicates = np.array(factors)
     # Replicates scatter around the full weights, by no more than chance allows.
     chance = replicates.var(axis=0).mean() / len(replicates)
@@ -140,5 +201,9 @@ def sampling_of(
             "groups must be one column; or two, for two-way clusters without strata."
         )
     if kwds.get("strata") is not None:
-        return _stratified(family, kinds[0], kwds["strata"], corrected)
+        return _stratified(family, kinds[0], kwds, corrected)
+    if "single_cluster" in kwds:
+        raise SpecificationError(
+            'single_cluster is a rule for strata. Add "strata", or leave it out.'
+        )
     return Sampling(cov_type, kinds[0], corrected, kinds[1] if kinds[1:] else None)

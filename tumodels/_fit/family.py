@@ -51,11 +51,15 @@ class Units:
 
     `lookup` gives a value per unit, from a column name or a value per row, and `name`
     says some units in a message. What is resampled is a fit's `Sampling`.
+
+    `whole_table` gives some columns on all rows of the user's table, in use or not, or
+    None if it cannot. A column of None stands for the id of each person or trip.
     """
 
     noun: tuple[str, str]
     lookup: Callable[[Any], pd.Series]
     name: Callable[[Ints], str]
+    whole_table: Callable[[list[Any]], list[pd.Series] | None] = lambda sources: None
 
 
 @dataclass(frozen=True)
@@ -81,11 +85,15 @@ class Observations:
 
 @dataclass(frozen=True)
 class Predictor:
-    """Predictions as a function of the parameters, their labels and their weights."""
+    """Predictions as a function of the parameters, their labels and their weights.
+
+    `limits` are the lowest and the highest value that a prediction can take.
+    """
 
     compute: Callable[[Floats], Floats]
     label: Callable[[Floats], Any]
     weights: Callable[[], pd.Series]
+    limits: tuple[float, float] = (-np.inf, np.inf)
 
 
 class Nesting(Protocol):
@@ -98,7 +106,10 @@ class Nesting(Protocol):
         """Where each unit stands among the other's."""
 
     def embed(self, other: Any, params: Floats) -> Floats:
-        """The parameters at which this model comes closest to the other."""
+        """The parameters at which this model comes closest to the other.
+
+        A family with an integral must give NaN unless it is then the very same model.
+        """
 
 
 class Scenarios(Protocol):
@@ -167,6 +178,10 @@ class Family(Protocol):
     def scenarios(self) -> Scenarios:
         """Its answer to changes."""
 
+    def at(self, params: Floats) -> "Family":
+        """The same, with whatever its outputs take from the data at these estimates."""
+        return self
+
     def parts(self, fit: "Fit") -> Sequence[Part]:
         """Its outputs at a fit."""
 
@@ -202,6 +217,7 @@ class Fit:
 
     def __post_init__(self) -> None:
         self.params, self.sampling = self.estimates.params, self.estimates.sampling
+        self.family = self.family.at(self.params)
         self.layout = self.family.identity.layout
         self.free, self.converged = (
             self.layout.free,
@@ -257,6 +273,20 @@ class Fit:
     def influence(self) -> Floats:
         """How far each unit pulls each estimate, to first order."""
         return inverse(-self.estimates.hessian) @ self.scores()
+
+    @property
+    def wald_df(self) -> float:
+        """The degrees of freedom of Wald tests and intervals; infinite without t."""
+        if not self.sampling.use_t:
+            return np.inf
+        if self.sampling.df and self.sampling.cov_type != "nonrobust":
+            return self.sampling.df
+        return self.family.identity.nobs - len(self.free)
+
+    def with_sampling(self, **changes: Any) -> "Fit":
+        """The same estimates and covariance, with other settings of the design."""
+        sampling = replace(self.sampling, **changes)
+        return replace(self, estimates=replace(self.estimates, sampling=sampling))
 
     @property
     def covariance_label(self) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from tumodels._arrays import Floats, Seed
 from tumodels._fit.family import Fit
@@ -12,6 +13,7 @@ from tumodels._inference.covariance import delta_errors
 from tumodels._inference.resampling import bootstrap_draws, normal_draws
 from tumodels._messages import require_count, require_option, warn
 from tumodels._report.frame import critical_value, interval_frame
+from tumodels._search.parallel import tracked
 from tumodels.exceptions import DataWarning, EstimateWarning
 
 Function = Callable[[Floats], Floats]
@@ -32,7 +34,7 @@ def delta(
     errors = delta_errors(fit.gradient(function), fit.covariance)
     values = function(fit.params)
     errors = np.where(errors < _ROUNDING * np.abs(values), 0.0, errors)
-    return interval_frame(values, errors, index, alpha)
+    return interval_frame(values, errors, index, alpha, fit.wald_df)
 
 
 def resampled(fit: Fit, nrep: int, seed: Seed, n_jobs: int) -> Floats:
@@ -54,6 +56,12 @@ def _about_the_mean_scale(fit: Fit, draws: Floats) -> Floats:
     return draws
 
 
+def level_label(alpha: float, df: float) -> str:
+    """Such as ``95% intervals``, with the degrees of freedom if they use t."""
+    label = f"{100 * (1 - alpha):g}% intervals"
+    return label if np.isinf(df) else f"{label} (t with {df:,.0f} degrees of freedom)"
+
+
 def intervals(
     fit: Fit,
     function: Function,
@@ -67,7 +75,7 @@ def intervals(
     """Estimates and intervals, with notes and the counts of the draws."""
     require_option("method", method, _METHODS)
     critical_value(alpha)
-    level = f"{100 * (1 - alpha):g}% intervals"
+    level = level_label(alpha, fit.wald_df)
     if method == "delta":
         if nrep is not None:
             warn(
@@ -92,14 +100,18 @@ def intervals(
         source = f"; covariance: {fit.covariance_label}"
     estimate = function(params)
     with np.errstate(all="ignore"):
-        values = np.reshape([function(draw) for draw in draws], (-1, len(estimate)))
-    values = values[np.isfinite(values[:, np.isfinite(estimate)]).all(axis=1)]
+        values = np.reshape(
+            [function(draw) for draw in tracked(draws, "Draws")], (-1, len(estimate))
+        )
     frame = interval_frame(estimate, np.full(len(estimate), np.nan), index)
-    if len(values) > 1:
-        frame["std_err"] = (values - values[0]).std(axis=0, ddof=1)
-        limits = np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0)
-        frame["ci_lower"], frame["ci_upper"] = limits
-    failed = nrep - len(values)
+    # Under use_t these are expanded percentiles: for normal draws, the t interval.
+    tail = ndtr(-critical_value(alpha, fit.wald_df))
+    for row in np.flatnonzero(np.isfinite(estimate)):
+        defined = values[np.isfinite(values[:, row]), row]
+        if len(defined) > 1:
+            error = (defined - defined[0]).std(ddof=1)
+            frame.iloc[row, 1:] = [error, *np.quantile(defined, [tail, 1 - tail])]
+    failed = nrep - int(np.isfinite(values[:, np.isfinite(estimate)]).all(axis=1).sum())
     notes = [f"Percentile {level} from {nrep:,} {_METHODS[method]}{source}."]
     notes.append(failures(failed, nrep, method))
     return frame, notes, {"nrep": nrep, "n_failed": failed}

@@ -1,19 +1,24 @@
 """Tests between nested fits: likelihood ratio, robust score and Wald."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import stats
 
-from tumodels._arrays import Floats
+from tumodels._arrays import Bools, Floats, Ints
+from tumodels._fit.embedding import require_restriction, summed_to_units
 from tumodels._fit.family import Fit
 from tumodels._fit.review import is_misspecified
+from tumodels._inference.ranges import is_standard_deviation
+from tumodels._inference.reference import hotelling_pvalue, too_many_restrictions
 from tumodels._inference.restrictions import (
     design_effects,
     efficient_scores,
     wald_statistic,
 )
 from tumodels._inference.sampling import Sampling
-from tumodels._messages import listed, require_option, warn
-from tumodels._search.likelihood import OutsideDomain, Quadrature, within_domain
+from tumodels._messages import require_option, warn
+from tumodels._search.likelihood import within_domain
 from tumodels._search.linalg import inverse, least_squares
 from tumodels.exceptions import EstimateWarning, SpecificationError
 
@@ -30,7 +35,8 @@ class LRTest(tuple[float, float, int]):
     unadjusted : float
         Twice the difference of the log-likelihoods.
     adjusted : bool
-        Whether `statistic` was corrected for weights, clusters or repeated trips.
+        Whether `statistic` was corrected for weights, clusters, repeated trips or small
+        segments.
     notes : list of str
         What to know when reading the test.
     """
@@ -50,61 +56,110 @@ class LRTest(tuple[float, float, int]):
         return "\n".join([line, *self.notes])
 
 
-def scaled_test(
-    raw: float, df: int, effects: Floats | None, reason: str, limits: int = 0
+def _result(
+    name: str,
+    statistic: float,
+    pvalue: float,
+    df: int,
+    notes: list[str],
+    raw: float | None = None,
 ) -> LRTest:
-    """The test; `effects` has the design effects as its eigenvalues.
-
-    `limits` of the restrictions hold a spread at 0, which it can leave one way only.
-    """
-    statistic = raw = 0.0 if raw < 0 else raw
-    notes = []
-    if effects is not None:
-        # Scale and shift to the mean and the variance of a chi-square(df).
-        with np.errstate(all="ignore"):
-            scale = np.sqrt(df / np.trace(effects @ effects))
-            statistic = np.maximum(scale * (raw - np.trace(effects)) + df, 0.0)
-        notes.append(f"The LR statistic is adjusted (Rao-Scott) for {reason}.")
-    pvalue = stats.chi2.sf(statistic, df)
-    if limits:
-        binding = np.arange(limits + 1)
-        tails = np.nan_to_num(stats.chi2.sf(statistic, df - binding))
-        pvalue = tails @ stats.binom.pmf(binding, limits, 0.5) if statistic else 1.0
-        notes.append(
-            "A spread of 0 lies on a boundary, so the p-value is from a mixture of "
-            f"chi-squares with {df - limits} to {df} degrees of freedom."
-        )
+    """A test whose statistic was adjusted from `raw`, if that is given."""
     test = LRTest((float(statistic), float(pvalue), df))
-    test.unadjusted, test.adjusted, test.notes = raw, effects is not None, notes
-    return test
-
-
-def plain_test(name: str, statistic: float, df: int) -> LRTest:
-    """A test whose statistic follows the chi-square as it stands."""
-    test = scaled_test(statistic, df, None, "")
+    test.unadjusted = float(statistic if raw is None else raw)
+    test.adjusted, test.notes = raw is not None, notes
     vars(test).update(_name=name)
     return test
+
+
+def _f_note(df: float) -> list[str]:
+    if np.isinf(df):
+        return []
+    return [f"The p-value is from F, since the design has {df:.0f} degrees of freedom."]
+
+
+def _tail(statistic: float, df: Ints | int, denominator: float) -> Floats:
+    """The upper tail of a chi-square, whose scale is estimated on `denominator` df."""
+    if np.isinf(denominator):
+        return stats.chi2.sf(statistic, df)
+    with np.errstate(all="ignore"):
+        return stats.f.sf(np.divide(statistic, df), df, denominator)
+
+
+def plain_lr_test(raw: float, df: int, bartlett: float | None = None) -> LRTest:
+    """The LR test of a true likelihood, over a Bartlett factor if one is given."""
+    raw = max(raw, 0.0)
+    if bartlett is None:
+        return _result("LRTest", raw, stats.chi2.sf(raw, df), df, [])
+    statistic = raw / bartlett
+    return _result("LRTest", statistic, stats.chi2.sf(statistic, df), df, [], raw)
+
+
+def rao_scott_test(
+    raw: float, df: int, effects: Floats, sampling: Sampling, reason: str
+) -> LRTest:
+    """The LR test with Rao and Scott's second-order correction.
+
+    The statistic is a sum of chi-squares, weighted by the eigenvalues of `effects`. It
+    is scaled and shifted to the mean and the variance of a chi-square::
+
+        df + (raw - trace(effects)) * sqrt(df / trace(effects @ effects))
+
+    With ``d`` degrees of freedom in the design, that over `df` is read off an F with
+    ``d * trace(effects)**2 / trace(effects @ effects)`` in the denominator.
+    """
+    raw, design_df = max(raw, 0.0), sampling.test_df(df)
+    if np.isfinite(design_df):
+        effects = effects * sampling.missing_factor
+    mean, square = np.trace(effects), np.trace(effects @ effects)
+    with np.errstate(all="ignore"):
+        statistic = np.maximum(df + (raw - mean) * np.sqrt(df / square), 0.0)
+        pvalue = _tail(statistic, df, design_df * mean**2 / square)
+    notes = [f"The LR statistic is adjusted (Rao-Scott) for {reason}."]
+    return _result(
+        "LRTest", statistic, float(pvalue), df, notes + _f_note(design_df), raw
+    )
+
+
+def _quadratic_test(
+    name: str, statistic: float, df: int, design_df: float, factor: float = 1.0
+) -> LRTest:
+    """A score or Wald test. The p-value takes the variance as `factor` times larger."""
+    label = {"ScoreTest": "score", "WaldTest": "Wald"}[name]
+    if df > design_df:
+        note = too_many_restrictions(label, df, design_df)
+    elif np.isnan(statistic):
+        note = f"The {label} test has no value: its variance matrix is singular."
+    else:
+        pvalue = hotelling_pvalue(statistic / factor, df, design_df)
+        return _result(name, statistic, pvalue, df, _f_note(design_df))
+    warn(note, EstimateWarning)
+    return _result(name, np.nan, np.nan, df, [note])
 
 
 def score_test(
     scores: Floats, hessian: Floats, tangent: Floats, sampling: Sampling
 ) -> LRTest:
-    """The robust score test, from the full derivatives at the restricted fit."""
+    """The robust score test, from the full derivatives at the restricted fit.
+
+    With ``u`` the efficient scores, it is ``sum(u)' inv(variance(u)) sum(u)``.
+    """
     terms = efficient_scores(scores, hessian, tangent)
-    total = terms.sum(axis=1)
-    test = plain_test(
-        "ScoreTest", total @ inverse(sampling.outer(terms)) @ total, len(total)
-    )
-    if np.isnan(test.statistic):
-        test.notes.append(
-            "The score test has no value: there are too few clusters for it."
-        )
-        warn(test.notes[-1], EstimateWarning)
-    return test
+    total, design_df = terms.sum(axis=1), sampling.test_df(len(terms))
+    outer = sampling.outer if np.isinf(design_df) else sampling.unbiased_outer
+    statistic = total @ inverse(outer(terms)) @ total
+    return _quadratic_test("ScoreTest", statistic, len(total), design_df)
 
 
-def _refuse(reason: str) -> SpecificationError:
-    return SpecificationError(f"No LR test is possible: {reason}")
+def wald_test(
+    gap: Floats, covariance: Floats, tangent: Floats, sampling: Sampling
+) -> LRTest:
+    """The Wald test of the `gap` between the full and the restricted estimates."""
+    df = tangent.shape[0] - tangent.shape[1]
+    design_df = np.inf if sampling.cov_type == "nonrobust" else sampling.test_df(df)
+    factor = 1.0 if np.isinf(design_df) else sampling.missing_factor
+    statistic = wald_statistic(gap, covariance, tangent)
+    return _quadratic_test("WaldTest", statistic, df, design_df, factor)
 
 
 def adjustment_reason(fit: Fit) -> str:
@@ -114,159 +169,180 @@ def adjustment_reason(fit: Fit) -> str:
     return " and ".join(filter(None, [fit.observations.pseudo, clustered]))
 
 
-def _embedded(full: Fit, restricted: Fit) -> Floats | None:
-    """Parameters at which the full model is the fitted restricted one, if any."""
-    ours, theirs = full.family.nesting, restricted.family.nesting
-    with np.errstate(all="ignore"):
-        params = ours.embed(theirs, restricted.params)
-    params[list(full.layout.held)] = list(full.layout.held.values())
-    if not np.isfinite(params).all():
-        return None
-    likelihood = full.observations.likelihood
-    try:
-        with np.errstate(all="ignore"):
-            points = likelihood.quadrature(params)
-    except OutsideDomain:
-        return None
-    own = likelihood.settled(points).terms(params)
-    other = _gathered(
-        full, restricted, restricted.observations.likelihood.terms(restricted.params)
-    )
-    # Each side has points of its own, whose errors are independent between units.
-    noise = _noise(points, restricted.estimates.quadrature)
-    gap = np.linalg.norm(own - other)
-    same = np.allclose(own, other, rtol=0, atol=1e-7) or gap < 3 * noise
-    return params if same else None
+@dataclass(frozen=True)
+class _Pair:
+    """Two nested fits. `params` are the restricted estimates in the full model."""
 
+    full: Fit
+    restricted: Fit
+    params: Floats
 
-def _noise(*points: Quadrature | None) -> float:
-    """The standard error that integration gives a difference of log-likelihoods."""
-    return float(np.linalg.norm([item.error + 1e-4 for item in points if item]))
+    @property
+    def df(self) -> int:
+        return len(self.full.free) - len(self.restricted.free)
 
+    @property
+    def raw(self) -> float:
+        return 2 * (self.full.estimates.llf - self.restricted.estimates.llf)
 
-def _gathered(full: Fit, restricted: Fit, values: Floats) -> Floats:
-    """Values of the restricted model's units, summed to the full model's."""
-    places = restricted.family.nesting.places_in(full.family.nesting)
-    return np.apply_along_axis(
-        lambda row: np.bincount(places, row, full.n_units), -1, values
-    )
+    @property
+    def _same_units(self) -> bool:
+        # Clusters that only gather a person's trips are the full model's units already.
+        return self.full.n_units == self.restricted.n_units
 
+    @property
+    def reason(self) -> str:
+        """Why the LR statistic needs an adjustment; empty if it needs none."""
+        theirs = adjustment_reason(self.restricted) if self._same_units else ""
+        return adjustment_reason(self.full) or theirs
 
-def require_nested(full: Fit, restricted: Fit) -> Floats:
-    """The restricted fit in the full model's parameters, or the reason for none."""
-    ours, theirs = full.family.identity, restricted.family.identity
-    if ours.classes != theirs.classes:
-        raise _refuse(
-            "between numbers of classes the statistic is not chi-square, since the "
-            "smaller model lies on a boundary and leaves a class unidentified. For a "
-            "parametric bootstrap, use compare_classes(model, nrep=99)."
+    @property
+    def sampling(self) -> Sampling:
+        """The full fit's design, or else the restricted one's."""
+        full, restricted = self.full, self.restricted
+        if full.sampling.df is not None or not self._same_units:
+            return full.sampling
+        order = full.family.nesting.places_in(restricted.family.nesting)
+        return restricted.sampling.take(order)
+
+    def scores(self, params: Floats) -> Floats:
+        return self.full.observations.likelihood.weighted_scores(params, self.full.free)
+
+    def tangent(self, scores: Floats) -> Floats:
+        """The derivative of the full parameters in the restricted ones.
+
+        Unit by unit, the restricted scores are the full `scores` times this.
+        """
+        theirs = summed_to_units(self.full, self.restricted, self.restricted.scores())
+        return least_squares(scores, theirs).T
+
+    def _vanished(self) -> tuple[Bools, Bools]:
+        """Among the free parameters: deviations of 0, and their correlations."""
+        free = [self.full.layout.parameters[i] for i in self.full.free]
+        deviations = np.array(list(map(is_standard_deviation, free)))
+        deviations &= self.params[self.full.free] == 0
+        names = {p.about[0] for p, zero in zip(free, deviations, strict=True) if zero}
+        tied = [p.greek == "rho" and not names.isdisjoint(p.about) for p in free]
+        return deviations, np.array(tied)
+
+    def mean_design_effect(self) -> float:
+        """The mean design effect of restrictions that set a standard deviation to 0.
+
+        Its score vanishes at 0, and the Hessian at the estimates says nothing where
+        they lie on that boundary. So the scores are taken at a small standard
+        deviation, and their outer product stands in for the information.
+        """
+        full, (deviations, tied) = self.full, self._vanished()
+        scores = self.scores(self.params)
+        scores[deviations | tied] = 0
+        tangent = self.tangent(scores)
+        beside, positions = self.params.copy(), full.free[deviations]
+        beside[positions] = full.steps[positions] / 2
+        scores = self.scores(beside)
+        information = (scores / full.observations.likelihood.weights) @ scores.T
+        outer = self.sampling.missing_factor * self.sampling.outer(
+            scores, corrected=True
         )
-    if ours.kind != theirs.kind:
-        raise _refuse(
-            f"a {ours.title.lower()} and a {theirs.title.lower()} "
-            "explain different outcomes. To test a joint model against its parts, "
-            "pass the pair (time_results, mode_results)."
+        return float(np.trace(design_effects(-information, outer, tangent))) / self.df
+
+    def boundary_test(self, limits: int) -> LRTest:
+        """The LR test where `limits` restrictions set a standard deviation to 0.
+
+        The statistic then follows a binomial mixture of chi-squares. Weights and
+        clusters divide it by the mean design effect: Rao and Scott's first-order form.
+        """
+        statistic = raw = max(self.raw, 0.0)
+        notes, design_df = [], np.inf
+        if self.reason:
+            statistic = raw / self.mean_design_effect()
+            design_df = self.sampling.test_df(self.df)
+            notes = [f"The LR statistic is adjusted (Rao-Scott) for {self.reason}."]
+        binding = np.arange(limits + 1)
+        tails = np.nan_to_num(_tail(statistic, self.df - binding, design_df))
+        pvalue = tails @ stats.binom.pmf(binding, limits, 0.5) if statistic else 1.0
+        notes.append(
+            "A standard deviation of 0 lies on a boundary, so the p-value is from a "
+            f"mixture of chi-squares with {self.df - limits} to {self.df} degrees of "
+            "freedom."
         )
-    if "evaluated" in (full.estimates.status, restricted.estimates.status):
-        raise _refuse(
-            "results from evaluate() are not a maximum. To test stated values, fit a "
-            "model that holds them with fixed=."
+        return _result(
+            "LRTest",
+            statistic,
+            np.nan if np.isnan(statistic) else pvalue,
+            self.df,
+            notes + _f_note(design_df),
+            raw if self.reason else None,
         )
-    difference = full.family.nesting.difference(restricted.family.nesting)
-    if difference:
-        raise _refuse(difference)
-    if (
-        len(restricted.free) > len(full.free)
-        and _embedded(restricted, full) is not None
-    ):
-        raise _refuse(
-            f"the order is wrong, since the restricted model has more parameters "
-            f"({len(restricted.free)} against {len(full.free)}). Write "
-            "full.compare_lr_test(restricted), or lr_test(restricted, full)."
-        )
-    params = _embedded(full, restricted)
-    if params is None:
-        extra = [
-            name
-            for name in restricted.layout.free_names
-            if name not in full.layout.free_names
-        ]
-        cause = f"it lacks {listed(extra)}" if extra else "it differs in data or form"
-        raise _refuse(
-            "the models are not nested, since the full one cannot reproduce the "
-            f"restricted one: {cause}. Compare them by AIC or BIC."
-        )
-    if len(full.free) <= len(restricted.free):
-        raise _refuse("they are the same model, with no restriction to test.")
-    return params
+
+    def interior_test(self, test: str) -> LRTest:
+        """Any of the three tests, where no restriction lies on a boundary."""
+        full, free = self.full, self.full.free
+        if test == "lr" and not self.reason:
+            return plain_lr_test(self.raw, self.df)
+        scores = self.scores(self.params)
+        tangent = self.tangent(scores)
+        if test == "score":
+            with within_domain("the restricted fit"):
+                hessian = full.observations.likelihood.evaluate(self.params).hessian
+            return score_test(scores, hessian[free][:, free], tangent, self.sampling)
+        if test == "wald":
+            gap = (full.params - self.params)[free]
+            return wald_test(gap, full.covariance, tangent, full.sampling)
+        outer = self.sampling.outer(full.scores())
+        effects = design_effects(full.estimates.hessian, outer, tangent)
+        return rao_scott_test(self.raw, self.df, effects, self.sampling, self.reason)
+
+    @property
+    def noise(self) -> float:
+        """The standard error that integration gives the gain in log-likelihood."""
+        both = self.full.estimates.quadrature, self.restricted.estimates.quadrature
+        return float(np.linalg.norm([item.error + 1e-4 for item in both if item]))
+
+    def unreliable(self, test: str, on_boundary: bool) -> str:
+        """Why the test cannot be trusted; empty if it can."""
+        full = self.full
+        at_top = full.converged or (full.estimates.status == "boundary" and on_boundary)
+        if not (self.restricted.converged and (at_top or test == "score")):
+            return "a model did not reach an interior maximum"
+        if self.raw < -1e-6 - 8 * self.noise and test != "score":
+            return (
+                "the full model fits worse, so it is at a local maximum (try n_starts)"
+            )
+        return ""
 
 
 def nested_test(full: Fit, restricted: Fit, test: str = "lr") -> LRTest:
     """Test a restriction, after making sure that it is one."""
     require_option("test", test, TESTS)
-    params, free = require_nested(full, restricted), full.free
-    # Clusters that only gather a person's trips are the full model's units already.
-    same_units = full.n_units == restricted.n_units
-    reason = adjustment_reason(full) or adjustment_reason(restricted) * same_units
-    limits = full.observations.likelihood.vanished(params, free)
+    pair = _Pair(full, restricted, require_restriction(full, restricted))
+    limits = full.observations.likelihood.vanished(pair.params, full.free)
     if limits and test != "lr":
         raise SpecificationError(
-            f"The {TESTS[test]} test does not hold for a spread of 0, which lies on a "
-            "boundary. The LR test allows for that."
+            f"The {TESTS[test]} test does not hold for a standard deviation of 0, "
+            "which lies on a boundary. The LR test allows for that."
         )
-    raw, df = (
-        2 * (full.estimates.llf - restricted.estimates.llf),
-        len(free) - len(restricted.free),
-    )
-    found = scaled_test(raw, df, None, reason, limits)
+    result = pair.boundary_test(limits) if limits else pair.interior_test(test)
     # Where a part doubts the hypothesis itself, the score test is no remedy.
     misfit = [text for part in full.parts for text in part.test_notes(restricted)]
-    if reason or test != "lr":
-        sampling, likelihood = full.sampling, full.observations.likelihood
-        order = full.family.nesting.places_in(restricted.family.nesting)
-        if sampling.df is None and same_units:
-            sampling = restricted.sampling.take(order)
-        # The restricted scores are the full ones times the tangent, unit by unit.
-        scores = likelihood.weighted_scores(params, free)
-        tangent = least_squares(
-            scores, _gathered(full, restricted, restricted.scores())
-        ).T
-        if test == "score":
-            with within_domain("the restricted fit"):
-                hessian = likelihood.evaluate(params).hessian[free][:, free]
-            found = score_test(scores, hessian, tangent, sampling)
-        elif test == "wald":
-            distance = wald_statistic(
-                (full.params - params)[free], full.covariance, tangent
-            )
-            found = plain_test("WaldTest", distance, df)
-        else:
-            effects = design_effects(
-                full.estimates.hessian, sampling.outer(full.scores()), tangent
-            )
-            found = scaled_test(raw, df, effects, reason, limits)
-    elif not (misfit or limits) and (
-        full.sampling.cov_type != "nonrobust"
-        or any(map(is_misspecified, (full, restricted)))
+    if (
+        test == "lr"
+        and not (pair.reason or misfit or limits)
+        and (
+            full.sampling.cov_type != "nonrobust"
+            or any(map(is_misspecified, (full, restricted)))
+        )
     ):
-        found.notes.append(
+        result.notes.append(
             "The LR test assumes that the model is right, and may reject too often. "
             'The robust score test does not: compare_score_test(), or test="score".'
         )
-    doubt = ""
-    at_top = full.converged or (full.estimates.status == "boundary" and limits)
-    noise = _noise(full.estimates.quadrature, restricted.estimates.quadrature)
-    if not (restricted.converged and (at_top or test == "score")):
-        doubt = "a model did not reach an interior maximum"
-    elif raw < -1e-6 - 8 * noise and test != "score":
-        doubt = "the full model fits worse, so it is at a local maximum (try n_starts)"
-    if doubt:
-        found.notes.append(f"This {TESTS[test]} test is not reliable: {doubt}.")
-        warn(found.notes[-1], EstimateWarning)
-    if noise > 0.005 and test == "lr":
-        found.notes.append(
+    if cause := pair.unreliable(test, bool(limits)):
+        result.notes.append(f"This {TESTS[test]} test is not reliable: {cause}.")
+        warn(result.notes[-1], EstimateWarning)
+    if pair.noise > 0.005 and test == "lr":
+        result.notes.append(
             "Integration gives the statistic a standard error of up to "
-            f"{2 * noise:.2g}."
+            f"{2 * pair.noise:.2g}."
         )
-    found.notes += misfit
-    return found
+    result.notes += misfit
+    return result

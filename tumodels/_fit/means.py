@@ -11,7 +11,7 @@ from tumodels._arrays import Floats
 from tumodels._fit.family import Fit
 from tumodels._fit.intervals import delta
 from tumodels._messages import listed, require_option, warn
-from tumodels._report.frame import critical_value, interval_frame
+from tumodels._report.frame import critical_value, interval_frame, within_range
 from tumodels._values.means import (
     STATISTICS,
     Mean,
@@ -115,8 +115,15 @@ def widen(
     frame: pd.DataFrame,
     alpha: float,
     population: bool = False,
+    df: float | None = None,
 ) -> None:
-    """Add, in place, the errors of sampling and of outside values."""
+    """Add, in place, the errors of sampling and of outside values.
+
+    With ``v`` their variance and ``t`` the critical value, each side of an interval
+    grows from ``h`` to ``sqrt(h**2 + t**2 * v)``. It then ends within the range that
+    its value can take. `df` replaces the degrees of freedom of Wald intervals.
+    """
+    critical = critical_value(alpha, fit.wald_df if df is None else df)
     extra = (
         np.array(
             [
@@ -138,8 +145,9 @@ def widen(
     )
     for limit, sign in (("ci_lower", -1), ("ci_upper", 1)):
         reach = (part[limit] - part["estimate"]).to_numpy()
-        reach = np.sqrt(np.maximum(reach**2 + critical_value(alpha) ** 2 * extra, 0))
+        reach = np.sqrt(np.maximum(reach**2 + critical**2 * extra, 0))
         frame.loc[changed, limit] = part["estimate"].to_numpy() + sign * reach
+    frame[:] = within_range(frame, *table.limits(fit.params, population))
 
 
 def mean_values(fit: Fit) -> pd.DataFrame:
@@ -156,23 +164,51 @@ def mean_values(fit: Fit) -> pd.DataFrame:
     return fit.keep("values", compute)
 
 
+def _spread_tables(fit: Fit) -> dict[str, ValueTable]:
+    """The median and the standard deviation of each value that has a distribution."""
+    if fit.estimates.quadrature is None:
+        return {}
+    random = [q for q in _quantities(fit, "predicted") if q.distribution and q.has_mean]
+    statistics = ("median", "sd") if random else ()
+    return {name: ValueTable.build(random, statistic=name) for name in statistics}
+
+
 def spread_values(fit: Fit) -> pd.DataFrame:
-    """The median and the deviation of each value that has a distribution."""
+    """Estimates of the `_spread_tables`, in rows such as ``sd VTTS[car]``."""
+    empty = interval_frame(np.empty(0), np.empty(0), [])
 
     def compute() -> pd.DataFrame:
-        random = [
-            q for q in _quantities(fit, "predicted") if q.distribution and q.has_mean
+        frames = [
+            delta(fit, table.estimates, [f"{name} {key[0]}" for key in table.keys])
+            for name, table in _spread_tables(fit).items()
         ]
-        tables = [interval_frame(np.empty(0), np.empty(0), [])]
-        for statistic in ("median", "sd") * bool(random):
-            table = ValueTable.build(random, statistic=statistic)
-            names = [f"{statistic} {quantity.label}" for quantity in random]
-            tables.append(delta(fit, table.estimates, names))
-        return pd.concat(tables[1:] or tables)
+        return pd.concat(frames) if frames else empty
 
-    if fit.estimates.quadrature is None:
-        return interval_frame(np.empty(0), np.empty(0), [])
-    return fit.keep("spreads", compute)
+    return empty if fit.estimates.quadrature is None else fit.keep("spreads", compute)
+
+
+def _value_limits(fit: Fit) -> dict[str, list[float]]:
+    """The range of each row of `mean_values` and of `spread_values`."""
+    if fit.family.observations is None:  # a file of format 3 or earlier
+        return {}
+    tables = {f"{name} ": table for name, table in _spread_tables(fit).items()}
+    if _quantities(fit, "predicted"):
+        tables[""] = value_table(fit, None)[0]
+    return {
+        prefix + key[0]: ends.tolist()
+        for prefix, table in tables.items()
+        for key, ends in zip(table.keys, table.limits(fit.params).T, strict=True)
+    }
+
+
+def at_level(fit: Fit, kept: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """The intervals of `mean_values` or `spread_values` at a level, without data."""
+    limits = fit.keep("limits", lambda: _value_limits(fit))
+    ends = [limits.get(label, [-np.inf, np.inf]) for label in kept.index]
+    frame = interval_frame(
+        kept["estimate"], kept["std_err"], kept.index, alpha, fit.wald_df
+    )
+    return within_range(frame, *np.reshape(ends, (-1, 2)).T)
 
 
 def ordered_index(keys: list[tuple[Any, ...]], names: list[Any]) -> pd.MultiIndex:

@@ -14,7 +14,7 @@ from tumodels._input.frames import as_frame
 from tumodels._input.rows import Rows
 from tumodels._input.screening import Screening
 from tumodels._messages import warn
-from tumodels._report.frame import interval_frame, result_frame
+from tumodels._report.frame import interval_frame, result_frame, within_range
 from tumodels.exceptions import DataError, DataWarning, SpecificationError
 
 
@@ -28,15 +28,21 @@ class Prediction:
         them. ``predicted_mean`` and ``se_mean`` are the same.
     """
 
+    # Pickles of earlier releases lack these.
     _notes: Sequence[str] = ()
+    _df: float = np.inf
+    _range: tuple[float, float] = (-np.inf, np.inf)
 
     def __init__(
         self,
         predicted: pd.Series | pd.DataFrame,
         errors: Floats,
         notes: Sequence[str] = (),
+        *,
+        df: float = np.inf,
+        limits: tuple[float, float] = (-np.inf, np.inf),
     ) -> None:
-        self._notes = notes
+        self._notes, self._df, self._range = notes, df, limits
         self.predicted = self.predicted_mean = predicted
         self.se = self.se_mean = predicted * 0 + errors
 
@@ -57,8 +63,13 @@ class Prediction:
 
         def table(predicted: pd.Series, errors: pd.Series) -> pd.DataFrame:
             frame = interval_frame(
-                np.asarray(predicted), np.asarray(errors), predicted.index, alpha
+                np.asarray(predicted),
+                np.asarray(errors),
+                predicted.index,
+                alpha,
+                self._df,
             )
+            frame = within_range(frame, *self._range)
             return frame.rename(columns={"estimate": "predicted", "std_err": "se"})
 
         if self.predicted.ndim == 1:
@@ -138,7 +149,7 @@ def get_prediction(
         As in `predict`.
     average : bool
         Give the mean over the rows that have a prediction instead, under the
-        model's survey weights.
+        model's survey weights. Each row counts, however many a person has.
     agg_weights : Series or array_like, optional
         Other weights for that mean.
     row_labels : array_like, optional
@@ -169,4 +180,10 @@ def get_prediction(
         warn("agg_weights does nothing without average=True.", DataWarning)
     if row_labels is not None:
         predicted = predicted.set_axis(row_labels)
-    return Prediction(predicted, delta_errors(gradient, fit.covariance), caveats(fit))
+    return Prediction(
+        predicted,
+        delta_errors(gradient, fit.covariance),
+        caveats(fit),
+        df=fit.wald_df,
+        limits=predictor.limits,
+    )

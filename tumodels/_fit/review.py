@@ -7,9 +7,10 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import HessianInversionWarning
 
 from tumodels._fit.family import Doubt, Fit
-from tumodels._fit.means import mean_values, spread_values, value_table
+from tumodels._fit.means import at_level, mean_values, spread_values, value_table
 from tumodels._inference.covariance import delta_errors
 from tumodels._inference.leverage import deciding_units
+from tumodels._inference.reference import chi_square_size
 from tumodels._integration.likelihood import TARGET
 from tumodels._messages import counted, headline
 from tumodels._parameters import MODE_CHOICE, PREFERENCES
@@ -19,7 +20,7 @@ from tumodels.exceptions import EstimateWarning
 
 # How far a few units must move a coefficient. Long walks alone can halve one of time.
 _FACTORS = {PREFERENCES: 1.5, MODE_CHOICE: 3.0}
-_FEW_CLUSTERS = 30
+_FEW_DF = 30
 _SANDWICH_GAP = 1.3
 
 
@@ -147,10 +148,17 @@ def is_misspecified(fit: Fit) -> bool:
     return bool(fit.keep("sandwich_gap", lambda: _sandwich_gap(fit)))
 
 
-def caveats(fit: Fit, errors: bool = True) -> list[str]:
-    """A line for each doubt, under a table that has standard errors or has none."""
+def caveats(fit: Fit, errors: bool = True, wald: bool = True) -> list[str]:
+    """A line for each doubt, to stand under a table.
+
+    `errors` says whether the table rests on the fit's standard errors, and `wald`
+    whether its tests and intervals are those that follow ``use_t``.
+    """
+    notes = _asides(fit, errors)
+    if errors and wald:
+        notes = notes + _few_df(fit)
     lines = [f"Warning: {headline(text)}" for text in fit.warnings]
-    return lines + [f"Note: {headline(text)}" for text in _asides(fit, errors)]
+    return lines + [f"Note: {headline(text)}" for text in notes]
 
 
 def _notes(fit: Fit) -> list[str]:
@@ -165,15 +173,24 @@ def _notes(fit: Fit) -> list[str]:
             f"With {fit.observations.pseudo} the objective is not a true likelihood: "
             "LR tests are adjusted, and AIC and BIC are only indicative."
         )
-    clusters = fit.sampling.n_clusters
-    if clusters and clusters < _FEW_CLUSTERS:
-        notes.append(f"With only {clusters} clusters, the errors tend to be small.")
     return _asides(fit)[::-1] + notes
+
+
+def _few_df(fit: Fit) -> list[str]:
+    """The note on z tests and normal intervals in a design with few clusters."""
+    df = fit.sampling.df
+    if not df or df >= _FEW_DF or fit.sampling.use_t:
+        return []
+    return [
+        f"With only {counted(df, 'degree', 'degrees')} of freedom, z tests and normal "
+        "intervals are unreliable: fit with use_t=True. A 5% z test rejects at least "
+        f"{chi_square_size(1, df):.1%} of true hypotheses here."
+    ]
 
 
 def notes_of(fit: Fit) -> list[str]:
     """The notes under the summary."""
-    return fit.keep("notes", lambda: _notes(fit))
+    return _few_df(fit) + fit.keep("notes", lambda: _notes(fit))
 
 
 def llnull(fit: Fit) -> float:
@@ -197,7 +214,7 @@ def _statistics(fit: Fit) -> list[tuple[str, float]]:
     ]
 
 
-def report_of(fit: Fit, coefficients: pd.DataFrame, use_t: bool) -> Report:
+def report_of(fit: Fit, coefficients: pd.DataFrame, alpha: float) -> Report:
     """All that a summary or a comparison prints, given the table of the parameters."""
     identity, estimates = fit.family.identity, fit.estimates
     stated = estimates.status == "evaluated"
@@ -215,6 +232,9 @@ def report_of(fit: Fit, coefficients: pd.DataFrame, use_t: bool) -> Report:
             f"{points.draws:,} points per {fit.family.units.noun[0]}; the "
             f"log-likelihood has a standard error of {points.error:.2g}"
         )
+    values, spreads = mean_values(fit), spread_values(fit)
+    if len(spreads):
+        values = pd.concat([values, spreads])
     return Report(
         title=identity.title,
         facts=facts,
@@ -224,11 +244,9 @@ def report_of(fit: Fit, coefficients: pd.DataFrame, use_t: bool) -> Report:
         parameters=fit.layout.parameters,
         fixed=fit.layout.fixed,
         coefficients=coefficients,
-        use_t=use_t,
+        df=fit.wald_df,
         statistics=dict(fit.keep("statistics", lambda: _statistics(fit))),
-        values=pd.concat([mean_values(fit), spreads])
-        if len(spreads := spread_values(fit))
-        else mean_values(fit),
+        values=at_level(fit, values, alpha),
         warnings=fit.warnings,
         notes=notes_of(fit),
         table_notes=table_notes

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from tumodels._arrays import Floats
 from tumodels._fit.estimation import estimate
@@ -14,8 +13,10 @@ from tumodels._fit.family import Family, Fit
 from tumodels._fit.means import value_table
 from tumodels._fit.review import caveats
 from tumodels._inference.covariance import delta_errors
+from tumodels._inference.reference import two_sided_pvalue
 from tumodels._messages import headline, listed, warn
 from tumodels._report.frame import ResultFrame, result_frame
+from tumodels._search.parallel import tracked
 from tumodels.exceptions import DataError, EstimateWarning, SpecificationError
 
 
@@ -40,7 +41,7 @@ def compare_variants(
     fitted, error, pull = _vol(fit)
     lines: dict[str, tuple[Any, ...]] = {"as fitted": (fitted, error, 0.0, 0.0, True)}
     notes = []
-    for name, build in variants.items():
+    for name, build in tracked(variants.items(), "Variants"):
         lines[name] = (np.nan, np.nan, np.nan, np.nan, False)
         try:
             other = estimate(build(), fit.sampling, fit.estimates.quadrature)
@@ -66,7 +67,8 @@ def compare_variants(
     columns = ["estimate", "std_err", "difference", "difference_std_err", "converged"]
     frame = pd.DataFrame.from_dict(lines, orient="index", columns=columns)
     z = frame["difference"] / frame["difference_std_err"]
-    frame.insert(4, "pvalue", 2 * stats.norm.sf(z.abs()))
+    df = min(fit.sampling.test_df(), fit.wald_df)
+    frame.insert(4, "pvalue", two_sided_pvalue(z.to_numpy(), df))
     if not frame["converged"].all():
         failed = listed(frame.index[~frame["converged"]], 20)
         warn(f"No maximum was found for the variants {failed}.", EstimateWarning)
@@ -75,4 +77,4 @@ def compare_variants(
         "is right, every variant estimates the same VoL. The errors of the differences "
         "are robust, and allow for the fits sharing their data."
     )
-    return result_frame(frame, [note, *notes, *caveats(fit)])
+    return result_frame(frame, [note, *notes, *caveats(fit, wald=False)])

@@ -14,6 +14,7 @@ from tumodels._formulas.expression import NoSlope
 from tumodels._input.frames import as_names
 from tumodels._messages import listed, warn
 from tumodels._report.frame import ResultFrame, result_frame
+from tumodels._search.parallel import tracked
 from tumodels._values.comparison import UNSTATED, WELFARE
 from tumodels.exceptions import DataWarning, SpecificationError
 
@@ -134,7 +135,7 @@ def compare_scenarios(
             )
     base = scenario(fit, trips_per_period=trips_per_period)
     columns, notes = {"base": base["base"]}, []
-    for name, changes in scenarios.items():
+    for name, changes in tracked(scenarios.items(), "Scenarios"):
         table = scenario(fit, **changes, trips_per_period=trips_per_period)
         columns[name] = table["change_pct"].mask(
             table.index.isin(WELFARE), table["scenario"]
@@ -184,7 +185,7 @@ def elasticities(
         )
     refused: dict[str, list[str]] = {}
     told: list[str] = []
-    for driver, scaled in drivers.items():
+    for driver, scaled in tracked(drivers.items(), "Elasticities"):
         sides = []
         try:
             for factor in (1 - _SMALL_CHANGE, 1 + _SMALL_CHANGE):

@@ -2,18 +2,17 @@
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-from tumodels._arrays import Floats, Seed
+from tumodels._arrays import Floats, Ints, Seed
 from tumodels._fit.family import Fit
-from tumodels._fit.intervals import intervals
+from tumodels._fit.intervals import intervals, level_label
 from tumodels._fit.means import (
+    at_level,
     lone_rows,
     mean_values,
     ordered_index,
@@ -23,6 +22,7 @@ from tumodels._fit.means import (
 )
 from tumodels._fit.review import caveats
 from tumodels._inference.covariance import delta_errors
+from tumodels._inference.reference import MANY_DF, two_sided_pvalue
 from tumodels._inference.score_interval import Profile
 from tumodels._messages import listed, require_option, warn
 from tumodels._report.frame import (
@@ -32,61 +32,93 @@ from tumodels._report.frame import (
     result_frame,
 )
 from tumodels._search.linalg import inverse
+from tumodels._search.parallel import progress
 from tumodels._values.means import STATISTICS, ValueTable
 from tumodels.exceptions import DataWarning, EstimateWarning, SpecificationError
 
 
+def _row_name(key: tuple[Any, ...], names: list[Any]) -> str:
+    """Such as ``the VoL`` or ``the VoL for class 2``."""
+    parts = [
+        str(level) if name is None else f"{name} {level}"
+        for name, level in zip(names, key[:-1], strict=False)
+    ]
+    return f"the {key[-1]}" + (f" for {' and '.join(parts)}" if parts else "")
+
+
 def _score_intervals(
-    fit: Fit, table: ValueTable, index: pd.Index, alpha: float, nrep: int | None
+    fit: Fit, table: ValueTable, index: pd.Index, alpha: float, population: bool
 ) -> tuple[pd.DataFrame, list[str]]:
+    """Invert the robust score test for each row; see `Profile`."""
     if not fit.converged:
         raise SpecificationError(
             'method="score" starts from a maximum, and these results are at none.'
         )
-    if nrep is not None:
-        warn(
-            'nrep does nothing under method="score", which draws nothing.', DataWarning
-        )
+    covariance = fit.covariance
+    if fit.sampling.cov_type == "nonrobust":
+        fit = fit.with_sampling(cov_type="HC0")
+        covariance = fit.sampling.sandwich(fit.influence())
     sampling, bread = fit.sampling, inverse(-fit.estimates.hessian)
-    robust = (
-        sampling.sandwich(fit.influence())
-        if sampling.cov_type == "nonrobust"
-        else fit.covariance
-    )
+    df = min(sampling.test_df(), fit.wald_df)
+    factor = 1.0 if np.isinf(sampling.test_df()) else sampling.missing_factor
+
+    def variance(terms: Floats) -> float:
+        return factor * sampling.outer(terms[None], centred=True, corrected=True).item()
+
     values, gradient = table.estimates(fit.params), fit.gradient(table.estimates)
-    frame = interval_frame(values, delta_errors(gradient, robust), index, alpha)
-    reaches: dict[bytes, Floats] = {}
-    for row, error in enumerate(frame["std_err"]):
-        if not error > 1e-7 * abs(values[row]):
-            continue
-        # Rows that differ by a constant, as the VoL and the VTAW do, move together.
-        key = np.round(
-            gradient[row] * fit.steps[fit.free] / np.abs(values).max(), 8
-        ).tobytes()
-        if key not in reaches or table.median:
-            profile = Profile(
-                fit.observations.likelihood,
-                fit.params,
-                fit.free,
-                bread,
-                partial(table.estimate, row),
-                lambda terms: sampling.outer(
-                    terms[None], centred=True, corrected=True
-                ).item(),
+    errors = delta_errors(gradient, covariance)
+    frame = interval_frame(values, errors, index, alpha, df)
+    slopes, critical = gradient * fit.steps[fit.free], critical_value(alpha, df)
+    moving = np.flatnonzero(errors > 1e-7 * np.abs(values)).tolist()
+    margins: dict[int, Floats] = {}
+    with progress("Score intervals", len(moving)) as bar:
+        for row in moving:
+            # Rows that differ by a constant, as the VoL and the VTAW do, move together.
+            tolerance = 1e-7 * np.abs(slopes[row]).max()
+            twins = [
+                i for i in margins if np.allclose(slopes[i], slopes[row], 0, tolerance)
+            ]
+            if twins and not table.median:
+                margins[row] = margins[twins[0]]
+            else:
+                profile = Profile(
+                    fit.observations.likelihood,
+                    fit.params,
+                    fit.free,
+                    bread,
+                    partial(table.estimate, row),
+                    variance,
+                )
+                ends = [profile.end(sign, critical, errors[row]) for sign in (-1, 1)]
+                margins[row] = np.subtract(ends, values[row])
+            frame.iloc[row, 2:] = values[row] + margins[row]
+            bar.update()
+    open_ends = np.isinf(frame.iloc[:, 2:].to_numpy())
+    widen(fit, table, frame, alpha, population, df)
+    notes = [f"{level_label(alpha, df)} by the robust score test; sandwich errors."]
+    for pattern, side in (
+        ((True, False), "lower"),
+        ((False, True), "upper"),
+        ((True, True), "lower or upper"),
+    ):
+        rows = np.flatnonzero((open_ends == pattern).all(axis=1))
+        if len(rows):
+            names = listed([_row_name(table.keys[i], index.names) for i in rows])
+            notes.append(
+                f"The data set no {side} limit on {names}. The interval runs to the "
+                "end of the range that the value can take."
             )
-            ends = [profile.end(sign, critical_value(alpha), error) for sign in (-1, 1)]
-            reaches[key] = np.subtract(ends, values[row])
-        frame.iloc[row, 2:] = values[row] + reaches[key]
-    notes = [
-        f"{100 * (1 - alpha):g}% intervals by the robust score test; sandwich errors."
-    ]
-    unbounded = np.isinf(frame.iloc[:, 2:]).any(axis=1)
-    if unbounded.any():
-        notes.append(
-            f"The data set no limit on one side of {listed(index[unbounded])}."
-        )
-        warn(notes[-1], EstimateWarning)
+            warn(notes[-1], EstimateWarning)
     return frame, notes
+
+
+def _who_counts(table: ValueTable) -> list[str]:
+    """The note that tells a mean over trips from a mean over people."""
+    kinds = {quantity.kind for quantity in table.quantities}
+    if "VTTS" not in kinds:
+        return []
+    note = "The VTTS is over the trips on which the mode is available"
+    return [note + (", and the VoL over people." if "VoL" in kinds else ".")]
 
 
 def values_of_time(
@@ -116,8 +148,8 @@ def values_of_time(
         Segments, to average within.
     method : {"delta", "score", "krinsky-robb", "bootstrap"}
         How the intervals are found. ``"score"`` inverts the robust score test, and
-        holds best when the model is not quite right; an end that does not exist is
-        infinite, and ``std_err`` is the sandwich's.
+        holds best when the model is not quite right; its ``std_err`` is the
+        sandwich's. No interval leaves the range that its value can take.
     alpha : float
         One minus the confidence level.
     at : {"predicted", "observed"}
@@ -152,6 +184,7 @@ def values_of_time(
     require_option("method", method, ("delta", "score", "krinsky-robb", "bootstrap"))
     unit = "shares of the mean wage" if relative else f"{currency or 'money'} per hour"
     require_option("statistic", statistic, STATISTICS)
+    population, relative = bool(population), bool(relative)
     unit = f"{STATISTICS[statistic]} {unit}{', for the population' * population}."
     plain = (
         (method, at, statistic, population, relative)
@@ -160,30 +193,49 @@ def values_of_time(
         and vtts is None
     )
     if plain and fit.family.observations is None and len(mean_values(fit)):
-        kept = mean_values(fit)
-        frame = interval_frame(kept["estimate"], kept["std_err"], kept.index, alpha)
+        frame = at_level(fit, mean_values(fit), alpha)
         return result_frame(frame, [unit, *caveats(fit)])
     table, index = value_table(fit, by, at, vtts, statistic, relative)
     counts: dict[str, int] = {}
     if method == "score":
-        frame, notes = _score_intervals(fit, table, index, alpha, nrep)
-        if fit.sampling.cov_type == "nonrobust":
-            fit = replace(
-                fit,
-                estimates=replace(
-                    fit.estimates, sampling=replace(fit.sampling, cov_type="HC0")
-                ),
-            )
+        if nrep is not None:
+            text = 'nrep does nothing under method="score", which draws nothing.'
+            warn(text, DataWarning)
+        frame, notes = _score_intervals(fit, table, index, alpha, population)
     else:
         frame, notes, counts = intervals(
             fit, table.estimates, index, method, alpha, nrep, seed, n_jobs
         )
-    widen(fit, table, frame, alpha, population)
-    notes = [" ".join([unit, *notes])]
+        widen(fit, table, frame, alpha, population)
+    notes = [" ".join([unit, *notes]), *_who_counts(table)]
     outside = zip(table.terms, table.outside_errors, strict=True)
     if any(not terms and not error for terms, error in outside):
         notes.append("A VTTS given with no standard error is taken as exact.")
     return result_frame(frame, notes + caveats(fit, errors=method != "score"), **counts)
+
+
+def _segment_df(
+    fit: Fit, table: ValueTable, pairs: Ints, own: Floats, variance: Floats
+) -> Floats:
+    """The degrees of freedom of each difference between two rows.
+
+    A segment has those of the people or clusters in it. A sandwich rests on them too,
+    so the smaller segment decides. Under the inverse Hessian only each row's `own`
+    sampling variance is estimated from them, which gives Welch and Satterthwaite's::
+
+        df = variance**2 / (own[i]**2 / df[i] + own[j]**2 / df[j])
+    """
+    within = np.array([fit.sampling.df_within(table.units(i)) for i in range(len(own))])
+    with np.errstate(all="ignore"):
+        if fit.sampling.cov_type == "nonrobust":
+            df = variance**2 / (own**2 / within)[pairs].sum(axis=1)
+            df = np.maximum(df, within[pairs].min(axis=1))
+        else:
+            df = within[pairs].min(axis=1).astype(float)
+    df[df == 0] = np.nan
+    if fit.sampling.use_t:
+        return np.minimum(df, fit.wald_df)
+    return np.where(df >= MANY_DF, np.inf, df)
 
 
 def segment_test(fit: Fit, by: Any, *, alpha: float = 0.05) -> ResultFrame:
@@ -191,7 +243,8 @@ def segment_test(fit: Fit, by: Any, *, alpha: float = 0.05) -> ResultFrame:
 
     The errors cover both the estimates and the chance of who was sampled into
     each segment. Without the second, any two groups would differ, since an
-    error in the estimates moves both means together.
+    error in the estimates moves both means together. The test uses Student's t
+    where a segment has fewer than about 100 people or clusters.
 
     Parameters
     ----------
@@ -204,8 +257,8 @@ def segment_test(fit: Fit, by: Any, *, alpha: float = 0.05) -> ResultFrame:
     -------
     ResultFrame
         For each pair of segments and each value: the difference as ``estimate``,
-        its error and interval, a z ``statistic`` and its ``pvalue``. Values that
-        the model makes equal in both segments are left out.
+        its error and interval, their ratio as ``statistic``, and its ``pvalue``. Values
+        that the model makes equal in both segments are left out.
     """
     table, _ = value_table(fit, by)
     lone_rows(fit, table, list(range(len(table.keys))))
@@ -215,7 +268,7 @@ def segment_test(fit: Fit, by: Any, *, alpha: float = 0.05) -> ResultFrame:
         (i, j)
         for i, j in itertools.combinations(range(len(values)), 2)
         if table.keys[i][-1] == table.keys[j][-1]
-        and abs(values[i] - values[j]) > 1e-12 * np.abs(values).max()
+        and abs(values[i] - values[j]) > 1e-12 * np.nanmax(np.abs(values))
     ]
     if not pairs:
         raise SpecificationError(
@@ -233,16 +286,22 @@ def segment_test(fit: Fit, by: Any, *, alpha: float = 0.05) -> ResultFrame:
     )
     names = [", ".join(map(str, key[:-1])) for key in table.keys]
     keys = [(f"{names[j]} minus {names[i]}", table.keys[i][-1]) for i, j in pairs]
+    df = _segment_df(fit, table, np.array(pairs), extra.diagonal(), variance)
     frame = interval_frame(
         values[later] - values[earlier],
         np.sqrt(np.where(variance > 0, variance, np.nan)),
         ordered_index(keys, [None, None]),
         alpha,
+        df,
     )
     frame["statistic"] = frame["estimate"] / frame["std_err"]
-    frame["pvalue"] = 2 * stats.norm.sf(frame["statistic"].abs())
+    frame["pvalue"] = two_sided_pvalue(frame["statistic"].to_numpy(), df)
     note = (
         "Differences in money per hour. The errors cover the estimates and the "
         "sampling of each segment. p-values are not corrected for multiple tests."
     )
-    return result_frame(frame, [note, *caveats(fit)])
+    if np.isfinite(df).any():
+        note += (
+            f" They are from t, on as few as {np.nanmin(df):.0f} degrees of freedom."
+        )
+    return result_frame(frame, [note, *caveats(fit, wald=False)])

@@ -4,6 +4,7 @@ In each, `tangent` is the derivative of the full parameters in the restricted on
 """
 
 import numpy as np
+from scipy.special import digamma
 
 from tumodels._arrays import Floats
 from tumodels._search.linalg import inverse, unit_diagonal
@@ -36,3 +37,19 @@ def wald_statistic(gap: Floats, covariance: Floats, tangent: Floats) -> float:
     scale = 1 / unit_diagonal(covariance)[1]
     rows = _across(tangent, scale) / scale
     return float((rows @ gap) @ inverse(rows @ covariance @ rows.T) @ (rows @ gap))
+
+
+def bartlett_ratio(n: int, equations: int, regressors: float) -> float:
+    """The mean LR statistic of a normal regression on `n` rows, over its limit.
+
+    The statistic is that of the fit against the true parameters. With ``p`` equations
+    of ``m`` regressors each, its mean follows from that of a Wishart's log
+    determinant::
+
+        -n * sum(digamma((n - m - i) / 2) - log(n / 2) for i in range(p))
+
+    Its limit is the number of parameters, ``p m + p (p + 1) / 2``.
+    """
+    halves = (n - regressors - np.arange(equations)) / 2
+    mean = -n * (digamma(halves) - np.log(n / 2)).sum()
+    return float(mean / (equations * regressors + equations * (equations + 1) / 2))

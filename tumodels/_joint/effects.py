@@ -15,18 +15,22 @@ from tumodels._integration.loadings import Loadings
 from tumodels._integration.search import search
 from tumodels._joint.linkage import Linkage
 from tumodels._joint.two_parts import TwoParts
+from tumodels._mode_choice.specification import Structure as ChoiceStructure
 from tumodels._search.coordinates import Chart
 from tumodels._time_use.residuals import Residuals
+from tumodels._time_use.specification import Structure as TimeStructure
 from tumodels.exceptions import SpecificationError
 
 
-def _loadings(link: Linkage, links: list[tuple[int, int]]) -> Loadings:
+def joint_loadings(
+    time: TimeStructure,
+    choice: ChoiceStructure,
+    span: slice,
+    links: list[tuple[int, int]],
+) -> Loadings:
     """One correlation matrix: of the residuals, and then of the random coefficients."""
-    equations, own = (
-        link.time.structure.equations,
-        link.choice.structure.utility.loadings,
-    )
-    count, span = equations.count, link.span
+    equations, own = time.equations, choice.utility.loadings
+    count = equations.count
     between = list(itertools.combinations(range(count), 2))[: equations.n_correlations]
     pairs = {(j, i): k for k, (i, j) in enumerate(between, equations.n_mean)}
     pairs |= {(count + i, count + j): span.start + k for (i, j), k in own.pairs.items()}
@@ -55,7 +59,12 @@ class EffectsLikelihood(TwoParts, Integrated):
         self.time = self.closed = time = link.time.likelihood
         self.choice, self.unit = link.choice.mixed, link.choice.unit
         self.in_time, self.in_choice = slice(0, link.span.start), link.span
-        self.n_persons, loadings = len(time.weights), _loadings(link, links)
+        self.n_persons, loadings = (
+            len(time.weights),
+            joint_loadings(
+                link.time.structure, link.choice.structure, link.span, links
+            ),
+        )
         owners = _owners(link)
         integral = replace(
             link.choice.integral(self.unit, self.n_persons),

@@ -1,5 +1,6 @@
 """The joint model, as the parts that fits are made of."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -9,13 +10,15 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats
-from tumodels._fit.family import Fit, Identity, Predictor, Units, still_there
+from tumodels._fit.design import whole_column
+from tumodels._fit.family import Family, Fit, Identity, Predictor, Units, still_there
 from tumodels._fit.prediction import survey_weights
 from tumodels._input.frames import positions_in
 from tumodels._joint import lee
-from tumodels._joint.effects import EffectsLikelihood
+from tumodels._joint.effects import EffectsLikelihood, joint_loadings
 from tumodels._joint.likelihood import JointLikelihood
 from tumodels._joint.linkage import Linkage
+from tumodels._joint.marginal import Marginal, ResidualMoments
 from tumodels._joint.nesting import JointNesting
 from tumodels._joint.part import EffectsPart, LeePart, LinkPart
 from tumodels._joint.scenario import JointScenarios
@@ -66,7 +69,7 @@ def _pairs(
     return [(equation, mode) for mode, equation in sorted(pairs)]
 
 
-class JointFamily:
+class JointFamily(Family):
     """Two families, linked by Lee's term or by random coefficients.
 
     `choice` is `mode` on the trips of people in use.
@@ -96,6 +99,12 @@ class JointFamily:
             first.nobs,
             first.counts | second.counts,
         )
+        loadings = None
+        if choice.spec.random and pairs:
+            loadings = joint_loadings(
+                time.structure, choice.structure, self.span, pairs
+            )
+        self.marginal = Marginal(self.span, choice.structure.utility, loadings)
         self.observations = None
         if link is not None:
             self.likelihood = self._likelihood(link, pairs)
@@ -128,6 +137,24 @@ class JointFamily:
             np.flatnonzero(choice.sample.trips.sizes == 1),
         )
 
+    def at(self, params: Floats) -> Self:
+        """The same, with the moments of the residuals at some parameters."""
+        if self.marginal.loadings is None or self.data is None:
+            return self
+        time, own = self.time.likelihood, params[: self.span.start]
+        with np.errstate(all="ignore"):
+            optimum = time.equations.allocate(own, time.persons)
+            z = (time.persons.outcomes - optimum.means()) / optimum.sigmas()
+        return self.with_moments(
+            ResidualMoments.of(z, time.weights, time.correlations(own))
+        )
+
+    def with_moments(self, moments: ResidualMoments) -> Self:
+        """The same, for people whose residuals have these moments."""
+        other = copy.copy(self)
+        other.marginal = replace(self.marginal, moments=moments)
+        return other
+
     def with_correlations(self, correlations: Pairs) -> Self:
         """The same parts with other correlations."""
         return type(self)(self.time, self.mode, self.on, correlations)
@@ -145,7 +172,24 @@ class JointFamily:
     @property
     def units(self) -> Units:
         """The people, each with their trips."""
-        return replace(self.time.units, lookup=self._per_person)
+        return replace(
+            self.time.units, lookup=self._per_person, whole_table=self._whole_table
+        )
+
+    def _whole_table(self, sources: list[Any]) -> list[pd.Series]:
+        """Columns for all people; one of the trips is read from each one's first."""
+        people, trips = self.time.sample.rows, self.mode.sample.rows
+        columns = []
+        for source in sources:
+            if source is None or not self._of_trips(source):
+                columns += self.time.whole_table([source])
+                continue
+            values = whole_column(trips, source).reset_index(drop=True)
+            owners = trips.frame[self.on].reset_index(drop=True)[values.notna()]
+            owners = owners.dropna().drop_duplicates()
+            first = positions_in(owners, people.frame[self.on])
+            columns.append(values.reindex(np.append(owners.index, -1)[first]))
+        return columns
 
     @property
     def nesting(self) -> JointNesting:
@@ -155,23 +199,27 @@ class JointFamily:
     @property
     def scenarios(self) -> JointScenarios:
         """Its answer to changes."""
-        return JointScenarios(self.link)
+        return JointScenarios(self.link, self.marginal)
 
     def parts(self, fit: Fit) -> tuple[LinkPart, TimePart, ChoicePart]:
-        """Its outputs at a fit. Under Lee's term, each person's trips count as one."""
+        """Its outputs at a fit. In shares, each person's trips count as one."""
         (time,), counted = self.time.parts(fit), None
         if self.data is not None:
             person = self.link.person
             weights = self.likelihood.weights[person]
-            if not self.choice.spec.random:
-                weights = weights / np.bincount(person)[person]
+            by_person = weights / np.bincount(person)[person]
             counted = Counted(
                 self.choice.state,
-                self.choice.likelihood.reweighted(weights),
+                self.choice.likelihood.reweighted(
+                    weights if self.choice.spec.random else by_person
+                ),
                 person,
                 lambda: pd.Index(self.time.sample.rows.column(self.on)),
+                by_person,
             )
-        choice = ChoicePart(fit, self.choice.structure, self.span, counted)
+        choice = ChoicePart(
+            fit, self.choice.structure, self.span, counted, marginal=self.marginal
+        )
         kind = EffectsPart if self.choice.spec.random else LeePart
         return kind(time, choice, self.correlations), time, choice
 
@@ -257,8 +305,10 @@ class JointFamily:
             self.choice.predictor(data, which),
             partial(self._trip_weights, data, which),
         )
-        return Predictor(
-            lambda params: own.compute(params[self.span]), own.label, weights
+        return replace(
+            own,
+            compute=lambda params: own.compute(self.marginal(params)),
+            weights=weights,
         )
 
     def _trip_weights(self, data: Any, which: str) -> pd.Series:
@@ -305,6 +355,7 @@ class JointFamily:
 
     def record(self, with_data: bool, outside: dict[str, Any]) -> dict[str, Any]:
         """The model in the saved format."""
+        moments = None if with_data else self.marginal.moments
         return {
             "time_model": self.time.record(with_data, outside),
             "mode_model": (self.mode if with_data else self.choice).record(
@@ -312,6 +363,7 @@ class JointFamily:
             ),
             "on": self.on,
             "correlations": self.correlations,
+            "residual_moments": moments and [moments.mean, moments.excess],
         }
 
     @classmethod
@@ -319,4 +371,7 @@ class JointFamily:
         """The inverse of `record`."""
         time = TimeFamily.restore(record["time_model"], outside)
         mode = ChoiceFamily.restore(record["mode_model"], outside)
-        return cls(time, mode, record["on"], record["correlations"])
+        family = cls(time, mode, record["on"], record["correlations"])
+        if moments := record.get("residual_moments"):
+            return family.with_moments(ResidualMoments(*moments))
+        return family

@@ -37,15 +37,24 @@ class JointNesting:
         return self.link.time.nesting.places_in(other.link.time.nesting)
 
     def embed(self, other: Any, params: Floats) -> Floats:
-        """The parameters at which this model comes closest to the other."""
+        """The parameters at which this model is the other; NaN if there are none."""
         ours, theirs, span = self.link, other.link, other.link.span
         rho = dict(zip(other.correlations, params[span.stop :], strict=True))
-        if any(value for pair, value in rho.items() if pair not in self.correlations):
-            return np.full(self.link.span.stop + len(self.correlations), np.nan)
-        return np.concatenate(
+        time = ours.time.nesting.embed(theirs.time.nesting, params[: span.start])
+        held = ours.time.identity.layout.held
+        time[list(held)] = list(held.values())
+        embedded = np.concatenate(
             [
-                ours.time.nesting.embed(theirs.time.nesting, params[: span.start]),
+                time,
                 ours.choice.nesting.embed(theirs.choice.nesting, params[span]),
                 [rho.get(pair, 0.0) for pair in self.correlations],
             ]
         )
+        lost = any(
+            value for pair, value in rho.items() if pair not in self.correlations
+        )
+        densities = theirs.time.likelihood.terms(params[: span.start])
+        same = np.allclose(
+            ours.time.likelihood.terms(time), densities[self.places_in(other)], 0, 1e-7
+        )
+        return embedded if same and not lost else embedded + np.nan

@@ -173,7 +173,7 @@ class JointTimeModeResults(TimeOutputs, ChoiceOutputs, Results):
         -------
         ResultFrame
             Equations by modes, over the trips on which the mode and another are
-            available. Trips count as they do in the likelihood.
+            available. Each person's trips count as one.
         """
         time, choice = time_part(self), choice_part(self)
         trips, z = choice.state.trips, time.standardised()
@@ -189,7 +189,7 @@ class JointTimeModeResults(TimeOutputs, ChoiceOutputs, Results):
             )
             columns[mode] = np.full(len(z), np.nan)
             if open_.sum() > 1 and np.ptp(values, axis=1).all():
-                moments = np.cov(values, aweights=choice.weights[open_])
+                moments = np.cov(values, aweights=choice.share_weights[open_])
                 columns[mode] = moments[0, 1:] / np.sqrt(
                     moments[0, 0] * moments.diagonal()[1:]
                 )

@@ -13,6 +13,7 @@ from tumodels._input.screening import Screening
 from tumodels._input.units import PER_HOUR
 from tumodels._joint.copies import Copies
 from tumodels._joint.linkage import Linkage
+from tumodels._joint.marginal import Marginal
 from tumodels._mode_choice import scenario as on_trips
 from tumodels._mode_choice.mean_welfare import Welfare
 from tumodels._time_use import scenario as on_persons
@@ -44,18 +45,14 @@ def _frequency(link: Linkage, per_period: Any) -> Any:
 
 def _compare(
     link: Linkage,
+    marginal: Marginal,
     estimates: Floats,
     persons: Any,
     trips: Any,
     per_period: Any,
 ) -> Comparison:
     """Base and scenario of a joint model."""
-    choice, time, span, count = (
-        link.choice,
-        link.time,
-        link.span,
-        link.time.identity.nobs,
-    )
+    choice, time, count = link.choice, link.time, link.time.identity.nobs
     frequency = _frequency(link, per_period)
     rows, base, person = time.sample.rows, choice.state, link.person
     copies, warnings = Copies(rows, base, person), []
@@ -103,7 +100,10 @@ def _compare(
     def travel(
         params: Floats,
     ) -> tuple[dict[str, Floats], dict[str, Floats], Floats, Floats]:
-        old, new = before.expectations(params[span]), after.expectations(params[span])
+        old, new = (
+            before.expectations(marginal(params)),
+            after.expectations(marginal(params)),
+        )
         time, cost = (
             new.get(k, 0.0) - old.get(k, 0.0) for k in ("travel_time", "travel_cost")
         )
@@ -120,17 +120,17 @@ def _compare(
     ]
     surplus = None
     if "travel_cost" in before.attributes and not nudged:
-        surplus = Welfare(between, after, weights[1] * share, estimates[span])
+        surplus = Welfare(between, after, weights[1] * share, marginal(estimates))
 
     def outcomes(params: Floats) -> Outcomes:
         old, new, more_time, more_cost = travel(params)
-        own = Class(params[span])
+        own = Class(marginal(params))
         found = on_trips.mean_changes(
             old, new, (weights[0] * share, weights[1] * share), own
         )
         found |= change.outcomes(Class(params), kept, more_time, more_cost)
         savings = on_trips.vtts_changes(
-            before, after, own, (weights[0], weights[1]), estimates[span]
+            before, after, own, (weights[0], weights[1]), marginal(estimates)
         )
         found |= {label_of("VTTS", *key): pair for key, pair in savings.items()}
         for key, (first, second) in savings.items():
@@ -141,7 +141,7 @@ def _compare(
         gains = {"welfare[time use]": change.mean(change.welfare(params), valued)}
         if surplus is not None:
             gains["welfare[travel]"] = change.mean(
-                per_period_of(surplus(params[span])), valued
+                per_period_of(surplus(marginal(params))), valued
             )
         gains["welfare"] = sum(gains.values())
         return found | {
@@ -149,9 +149,9 @@ def _compare(
         }
 
     notes = [
-        f"Each person counts once. Travel is per trip, in {choice.spec.time_unit}; "
-        f"the rest is per period, in {time.spec.time_unit}, with trips_per_period = "
-        f"{per_period}.",
+        "Each person counts once, but in the VTTS each trip does. Travel is per trip, "
+        f"in {choice.spec.time_unit}; the rest is per period, in "
+        f"{time.spec.time_unit}, with trips_per_period = {per_period}.",
         f"{on_persons.WELFARE_NOTE} For travel it is the consumer surplus, which "
         "already values the time and money saved.",
     ]
@@ -159,7 +159,7 @@ def _compare(
     if per_period is UNSTATED and usual >= _MANY_TRIPS and travel_changes:
         old, new = (
             state.trips.utilities(
-                choice.structure.utility.coefficients(estimates[span])
+                choice.structure.utility.coefficients(marginal(estimates))
             )
             for state in (between, after)
         )
@@ -185,6 +185,7 @@ class JointScenarios:
     """How people and their trips answer to changes."""
 
     link: Linkage
+    marginal: Marginal
 
     def drivers(self, attributes: list[Any] | None = None) -> dict[str, Driver]:
         """Those of both parts, or some attributes of the trips."""
@@ -196,4 +197,4 @@ class JointScenarios:
         self, estimates: Floats, persons: Any, trips: Any, per_period: Any
     ) -> Comparison:
         """Base and scenario."""
-        return _compare(self.link, estimates, persons, trips, per_period)
+        return _compare(self.link, self.marginal, estimates, persons, trips, per_period)

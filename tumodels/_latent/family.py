@@ -8,7 +8,15 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats, Ints
-from tumodels._fit.family import Fit, Identity, Part, Predictor, Units, still_there
+from tumodels._fit.family import (
+    Family,
+    Fit,
+    Identity,
+    Part,
+    Predictor,
+    Units,
+    still_there,
+)
 from tumodels._formulas.columns import Reading
 from tumodels._formulas.variables import Variables
 from tumodels._input.frames import as_names, positions_in
@@ -58,7 +66,7 @@ def _reading(inner: Inner) -> Reading:
     return replace(inner.spec.reading, group=None, mode=None)
 
 
-class LatentFamily:
+class LatentFamily(Family):
     """A family whose people fall into classes, with some parameters for each."""
 
     def __init__(
@@ -144,7 +152,12 @@ class LatentFamily:
             labels = self.people.labels
             return f"{labels.name or 'index'} {listed(labels[units])}"
 
-        return Units(("person", "people"), lambda by: self.people.lookup(by), name)
+        return replace(
+            self.inner.units,
+            noun=("person", "people"),
+            lookup=lambda by: self.people.lookup(by),
+            name=name,
+        )
 
     @property
     def nesting(self) -> LatentNesting:

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats, Ints
+from tumodels._fit.design import whole_column
 from tumodels._fit.family import (
+    Family,
     Fit,
     Identity,
     Observations,
@@ -61,7 +63,7 @@ class _Independence(Part):
         return [note] * (self.fit.sampling.df is None)
 
 
-class ChoiceFamily:
+class ChoiceFamily(Family):
     """A structure with its trips; with their number alone, once the data has gone."""
 
     def __init__(self, structure: Structure, sample: design.Sample | int) -> None:
@@ -204,7 +206,13 @@ class ChoiceFamily:
             ("person", "people") if self.by_person else ("trip", "trips"),
             lookup,
             lambda units: f"{self.unit_labels.name}: {listed(self.unit_labels[units])}",
+            self._whole_table,
         )
+
+    def _whole_table(self, sources: list[Any]) -> list[pd.Series]:
+        key = self.spec.trip if self.spec.person is None else self.spec.person
+        rows = self.sample.rows
+        return [whole_column(rows, key if s is None else s) for s in sources]
 
     @property
     def nesting(self) -> ChoiceNesting:
@@ -287,7 +295,7 @@ class ChoiceFamily:
 
         if which != "logsum":
             label = partial(pd.Series, index=index, name="probability")
-            return Predictor(predict, label, weights)
+            return Predictor(predict, label, weights, (0.0, 1.0))
         trips = found.trip_labels.rename(self.spec.trip)
         everyone = trips if data is None else categories(data[self.spec.trip])[1]
         places = positions_in(trips, pd.Series(everyone))

@@ -127,7 +127,7 @@ class ChoiceNesting:
         return [theirs.index(k) if k in theirs else None for k in keys(self.structure)]
 
     def embed(self, other: Any, params: Floats) -> Floats:
-        """The parameters at which this model comes closest to the other."""
+        """The parameters at which this model is the other; NaN if there are none."""
         ours, theirs = self.structure.utility, other.structure.utility
         embedded = np.zeros(len(self.structure.layout.names))
         coefficients = self._coefficients(other, theirs.coefficients(params))
@@ -152,4 +152,45 @@ class ChoiceNesting:
             if None not in (places[i], places[j]):
                 embedded[position] = correlations[places[i], places[j]]
         lost = np.delete(spreads, [j for j in places if j is not None])
-        return embedded + (np.nan if lost.any() else 0)
+        held = self.structure.layout.held
+        embedded[list(held)] = list(held.values())
+        same = not lost.any() and self._reproduces(other, embedded, params)
+        return embedded if same else embedded + np.nan
+
+    def log_probabilities(self, params: Floats, normals: Floats) -> Floats:
+        """Of each trip's choice, for a person whose underlying normals are given."""
+        utility, sample = self.structure.utility, self.sample
+        inputs = params[: utility.size].copy()
+        inputs[utility.random] += params[utility.loadings.deviations] * normals
+        coefficients = utility.coefficients(inputs)
+        log_p, _ = sample.trips.choice(self.structure.kernel, coefficients)
+        return log_p[sample.chosen, np.arange(sample.trips.n_trips)]
+
+    def _reproduces(self, other: Any, ours: Floats, theirs: Floats) -> bool:
+        """Whether two mixed logits are the same model at these parameters.
+
+        They are if their underlying normals have the same correlations, and give the
+        same choice probabilities. That needs no integral.
+        """
+        places = self.effects_in(other)
+        own = [i for i, j in enumerate(places) if j is not None]
+        matched = [j for j in places if j is not None]
+        first, second = (side.structure.utility for side in (self, other))
+        if not np.allclose(
+            first.loadings.correlations(ours)[np.ix_(own, own)],
+            second.loadings.correlations(theirs)[np.ix_(matched, matched)],
+            rtol=0,
+            atol=1e-9,
+        ):
+            return False
+        rng = np.random.default_rng(0)
+        for _ in range(2 if places else 1):
+            normals, their_normals = (
+                rng.normal(size=len(u.random)) for u in (first, second)
+            )
+            normals[own] = their_normals[matched]
+            found = self.log_probabilities(ours, normals)
+            expected = other.log_probabilities(theirs, their_normals)
+            if not np.allclose(found, expected[self.trips_in(other)], 1e-6, 1e-7):
+                return False
+        return True

@@ -12,7 +12,7 @@ from tumodels._fit.review import caveats
 from tumodels._messages import listed, require_option
 from tumodels._mode_choice.individuals import individual_coefficients
 from tumodels._mode_choice.part import ChoicePart
-from tumodels._report.frame import ResultFrame, result_frame
+from tumodels._report.frame import ResultFrame, result_frame, within_range
 from tumodels._values.means import STATISTICS, ValueTable
 from tumodels.exceptions import SpecificationError
 
@@ -25,8 +25,8 @@ def choice_part(results: Any) -> ChoicePart:
 def mode_shares(choice: ChoicePart) -> ResultFrame:
     """Compare observed and predicted choices.
 
-    Trips count as they do in the likelihood, so in a joint model each person
-    counts once.
+    The shares are weighted as in ``scenario``: in a joint model each person counts
+    once, and otherwise each trip does.
 
     Returns
     -------
@@ -36,7 +36,7 @@ def mode_shares(choice: ChoicePart) -> ResultFrame:
         its trips on which it is the most probable mode.
     """
     sample, count = choice.state.sample, len(choice.structure.modes)
-    weights = choice.weights / choice.weights.sum()
+    weights = choice.share_weights / choice.share_weights.sum()
     observed = np.bincount(sample.chosen, weights, count)
     hits = np.bincount(sample.chosen, weights * choice.hits(), count)
     columns = {
@@ -48,6 +48,7 @@ def mode_shares(choice: ChoicePart) -> ResultFrame:
     }
     frame = pd.DataFrame(columns, pd.Index(choice.structure.modes, name="mode"))
     note = (
+        f"Each {'trip' if choice.counted.by_person is None else 'person'} counts once. "
         f"Hit rate {choice.fit.figure('hit_rate'):.3f}; rho-squared "
         f"{choice.fit.figure('rho_squared'):.3f}, "
         "against equal shares of the available modes."
@@ -100,11 +101,13 @@ def wtp(
     frame, notes, counts = intervals(
         fit, table.estimates, index, method, alpha, nrep, seed, n_jobs
     )
+    frame = within_range(frame, *table.limits(fit.params))
     medians = [str(q.mode) for q in found if not q.has_mean and statistic == "mean"]
     notes = [
         " ".join(
             [f"{STATISTICS[statistic]} money per unit more of {attribute}.", *notes]
         ),
+        "It is over the trips on which the mode is available.",
         *[f"The median stands for {listed(medians, 20)}: there is no mean."]
         * bool(medians),
     ]

@@ -1,7 +1,7 @@
 """The mode choices at a fit, in any model that has them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, cast
 
 import numpy as np
@@ -23,43 +23,57 @@ from tumodels.exceptions import SpecificationError
 
 @dataclass(frozen=True)
 class Counted:
-    """Trips as a model counts them: each one's unit and weight. Units have `labels`."""
+    """Trips as a model counts them: each one's unit and weight. Units have `labels`.
+
+    `by_person` has the weights under which each person's trips count as one, in a model
+    whose shares are those of people.
+    """
 
     state: TripState
     likelihood: ChoiceLikelihood
     units: Ints
     labels: Callable[[], pd.Index]
+    by_person: Floats | None = None
 
 
 @dataclass(frozen=True)
 class _Spanned:
-    """A ratio's `Distribution`, in a model where its parameters are a `span`."""
+    """A ratio's `Distribution`, in a model from which to `select` its parameters."""
 
     ratio: Ratio
-    span: slice
+    select: Callable[[Floats], Floats]
     has_mean: bool
 
     def squares(self, params: Floats) -> Floats:
-        return self.ratio.moment(params[self.span], 2)
+        return self.ratio.moment(self.select(params), 2)
 
     def below(self, params: Floats, value: float) -> Floats:
-        return self.ratio.below(params[self.span], value)
+        return self.ratio.below(self.select(params), value)
 
     def quantile(self, params: Floats, shares: Floats, level: float) -> float:
-        return self.ratio.quantile(params[self.span], shares, level)
+        return self.ratio.quantile(self.select(params), shares, level)
 
     def draw(self, params: Floats, rng: np.random.Generator) -> Floats:
-        return self.ratio.draw(params[self.span], rng)
+        return self.ratio.draw(self.select(params), rng)
 
 
 @dataclass(frozen=True)
 class ChoicePart(Part):
-    """Values of travel time savings and measures of fit. `span` has its parameters."""
+    """Values of travel time savings and measures of fit. `span` has its parameters.
+
+    Where those do not describe the people as a whole, `marginal` gives the ones that
+    do.
+    """
 
     fit: Fit
     structure: Structure
     span: slice
     data: Counted | None
+    marginal: Callable[[Floats], Floats] | None = field(default=None, kw_only=True)
+
+    def select(self, params: Floats) -> Floats:
+        """The parameters of the utility, from those of the whole model."""
+        return params[self.span] if self.marginal is None else self.marginal(params)
 
     @property
     def counted(self) -> Counted:
@@ -77,9 +91,15 @@ class ChoicePart(Part):
         return self.counted.likelihood.weights
 
     @property
+    def share_weights(self) -> Floats:
+        """Each trip's weight in the mode shares and the hit rate."""
+        by_person = self.counted.by_person
+        return self.weights if by_person is None else by_person
+
+    @property
     def params(self) -> Floats:
         """The estimates of the utility."""
-        return self.fit.params[self.span]
+        return self.select(self.fit.params)
 
     @property
     def coefficients(self) -> Floats:
@@ -100,15 +120,18 @@ class ChoicePart(Part):
         trips = self.state.sample.trips.trip[ratio.top.rows]
         units, has_mean = self.counted.units[trips], ratio.has_mean(self.params)
         compute = ratio.moment if has_mean else ratio.central
+        lowest, highest = ratio.limits if ratio.is_random else (-np.inf, np.inf)
         return Quantity(
             kind,
-            lambda params: compute(params[self.span]),
+            lambda params: compute(self.select(params)),
             self.fit.observations.likelihood.weights[units],
             trips,
             units,
             self.structure.modes[mode],
             component,
-            _Spanned(ratio, self.span, has_mean) if ratio.is_random else None,
+            _Spanned(ratio, self.select, has_mean) if ratio.is_random else None,
+            lowest=lowest,
+            highest=highest,
         )
 
     def quantities(self, at: str) -> list[Quantity]:
@@ -159,7 +182,9 @@ class ChoicePart(Part):
         return {
             "vtts": self._vtts,
             "no_value": self._no_value,
-            "hit_rate": lambda: float(np.average(self.hits(), weights=self.weights)),
+            "hit_rate": lambda: float(
+                np.average(self.hits(), weights=self.share_weights)
+            ),
             "rho_squared": self._rho_squared,
         }
 
@@ -225,7 +250,7 @@ class ChoicePart(Part):
         usual = self.counted.likelihood.mean_scaling
 
         def on_the_mean_trip(params: Floats) -> Floats:
-            own = params[self.span]
+            own = self.select(params)
             scale = np.exp(usual @ (own - self.params)[utility.scaling])
             return gradient @ utility.coefficients(own) * scale
 

@@ -171,6 +171,20 @@ class Ratio:
         """Whether it differs between people with the same rows."""
         return bool(len(self.utility.random) and len(self._effects))
 
+    @cached_property
+    def limits(self) -> tuple[float, float]:
+        """The range that it can take: a half-line, if lognormals decide its sign."""
+        utility = self.utility
+        known = np.full(utility.n_columns, np.nan)
+        known[utility.skewed] = utility.signs[utility.signs != 0]
+        if utility.cost is not None:
+            known[-1] = 1  # the scale cancels
+        sign = 1.0
+        for slopes in self._kinds[0]:
+            signs = (np.sign(slopes) * known[:, None])[slopes != 0]
+            sign *= signs[0] if len(signs) and (signs == signs[0]).all() else np.nan
+        return 0.0 if sign > 0 else -np.inf, 0.0 if sign < 0 else np.inf
+
     def _unscaled(self, inputs: Floats) -> Floats:
         """The tastes that the slopes multiply, by taste and point or by person too."""
         tastes = self.utility.tastes(inputs)[..., : self.utility.n_columns, :].copy()

@@ -4,8 +4,9 @@ import shutil
 import sys
 from typing import Any
 
+import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 from tumodels._arrays import Floats
 from tumodels._report import html, text
@@ -144,20 +145,28 @@ def result_frame(frame: pd.DataFrame, notes: list[str], **attrs: Any) -> ResultF
     return result
 
 
-def critical_value(alpha: float) -> float:
-    """The normal quantile behind a two-sided interval."""
+def critical_value(alpha: float, df: Any = np.inf) -> Any:
+    """The quantile of t behind a two-sided interval; the normal's if `df` is infinite.
+
+    `df` is a number, or an array with one for each interval.
+    """
     if not 0 < alpha < 1:
         raise SpecificationError(
             f"alpha must lie between 0 and 1, not {alpha!r}; 0.05 gives 95% intervals."
         )
-    return float(ndtri(1 - alpha / 2))
+    level = 1 - float(alpha) / 2
+    return np.where(np.isinf(df), ndtri(level), stdtrit(df, level))[()]
 
 
 def interval_frame(
-    estimate: Floats, std_err: Floats, index: pd.Index | list[str], alpha: float = 0.05
+    estimate: Floats,
+    std_err: Floats,
+    index: pd.Index | list[str],
+    alpha: float = 0.05,
+    df: Floats | float = np.inf,
 ) -> pd.DataFrame:
-    """Estimates with their normal confidence intervals."""
-    margin = critical_value(alpha) * std_err
+    """Estimates with their Wald intervals, on `df` degrees of freedom."""
+    margin = critical_value(alpha, df) * std_err
     columns = {
         "estimate": estimate,
         "std_err": std_err,
@@ -165,3 +174,21 @@ def interval_frame(
         "ci_upper": estimate + margin,
     }
     return pd.DataFrame(columns, index=index)
+
+
+def within_range(frame: pd.DataFrame, lowest: Any, highest: Any) -> pd.DataFrame:
+    """Intervals cut back to the range that their values can take.
+
+    An estimate outside its range, of which its fit warns, keeps that end as it is.
+    """
+    estimate = frame["estimate"].to_numpy()
+    lowest = np.where(np.isclose(estimate, lowest, 1e-12, 0), estimate, lowest)
+    highest = np.where(np.isclose(estimate, highest, 1e-12, 0), estimate, highest)
+    return frame.assign(
+        ci_lower=np.maximum(
+            frame["ci_lower"], np.where(estimate >= lowest, lowest, -np.inf)
+        ),
+        ci_upper=np.minimum(
+            frame["ci_upper"], np.where(estimate <= highest, highest, np.inf)
+        ),
+    )

@@ -11,7 +11,7 @@ from tumodels._messages import headline, require_option
 from tumodels._parameters import Parameter
 from tumodels._report import plots
 from tumodels._report.export import ComparisonTable
-from tumodels._report.frame import interval_frame, result_frame
+from tumodels._report.frame import result_frame
 from tumodels._report.summary import parameter_label
 from tumodels._report.table import (
     Cell,
@@ -53,7 +53,7 @@ class SegmentComparison(ComparisonTable):
         self,
         approaches: list[str],
         segments: pd.DataFrame,
-        values: Mapping[tuple[str, str], tuple[float, float]],
+        values: Mapping[tuple[str, str], Sequence[float]],
         tests: Mapping[str, tuple[float, Any]],
         results: dict[str, Any],
         warnings: list[str],
@@ -71,12 +71,14 @@ class SegmentComparison(ComparisonTable):
             np.indices((len(approaches), len(segments))).reshape(2, -1),
             names=["approach", "segment"],
         )
-        estimate, error = np.transpose(
-            [values.get(key, (np.nan,) * 2) for key in index]
+        intervals = pd.DataFrame(
+            [values.get(key, [np.nan] * 4) for key in index],
+            index,
+            ["estimate", "std_err", "ci_lower", "ci_upper"],
         )
         caveats = [f"Warning: {headline(text)}" for text in warnings]
         caveats += asides
-        self.values = result_frame(interval_frame(estimate, error, index), caveats)
+        self.values = result_frame(intervals, caveats)
         lines = {
             name: (
                 llf,
@@ -97,14 +99,16 @@ class SegmentComparison(ComparisonTable):
             frame.reindex(approaches).astype({"df": "Int64"}), how + caveats
         )
 
-        digits = (decimals_for(2, pd.Series(estimate).abs().max() / 10),) * 2
+        digits = (decimals_for(2, intervals["estimate"].abs().max() / 10),) * 2
         rows = [Row.titled(f"VoL ({self._currency} per hour)")]
         for name in approaches:
             cells = [symbols.get(name, Cell(name))]
             for segment in segments.index:
                 found = values.get((name, segment))
                 cells += (
-                    with_bracket(*found, digits) if found else [Cell("failed"), Cell()]
+                    with_bracket(found[0], found[1], digits)
+                    if found
+                    else [Cell("failed"), Cell()]
                 )
             llf, test = tests.get(name, (np.nan, None))
             outcome = (

@@ -76,7 +76,7 @@ def _parameter_entry(fit: Report, parameter: Parameter) -> Entry | None:
     return estimate, error, pvalue if found.starred else np.nan
 
 
-def _value_entry(values: pd.DataFrame | None, label: str) -> Entry | None:
+def _value_entry(values: pd.DataFrame | None, label: str, df: float) -> Entry | None:
     if values is None or label not in values.index:
         return None
     estimate, error = values.loc[label].iloc[:2]
@@ -84,7 +84,7 @@ def _value_entry(values: pd.DataFrame | None, label: str) -> Entry | None:
         return estimate, 0.0, np.nan
     if label.split("[")[0] in _UNSTARRED:
         return estimate, error, np.nan
-    return estimate, error, 2 * stats.norm.sf(abs(estimate / error))
+    return estimate, error, 2 * stats.t.sf(abs(estimate / error), df)
 
 
 def _merged(orders: list[list[Any]]) -> list[Any]:
@@ -246,7 +246,7 @@ def side_by_side(
         for part in [*(f"class {k}" for k in range(1, width)), "all" * (width > 1)]
     ]
     blocks: dict[str, list[Line]] = {block: [] for block in BLOCKS}
-    shares = [_value_entry(fit.values, SHARE) for fit in fits]
+    shares = [_value_entry(fit.values, SHARE, fit.df) for fit in fits]
     if any(shares):
         cells = _estimate_cells(shares, 3, brackets, stars)
         blocks[MEMBERSHIP].append((Cell(SHARE), cells))
@@ -255,7 +255,7 @@ def side_by_side(
         cells = _estimate_cells(entries, digits, brackets, stars)
         blocks[parameter.block].append((parameter_label(parameter), cells))
     for name in ("alpha", "beta"):
-        entries = [_value_entry(fit.normalised, name) for fit in fits]
+        entries = [_value_entry(fit.normalised, name, fit.df) for fit in fits]
         if any(entries):
             cells = _estimate_cells(entries, digits, brackets, stars)
             blocks[PREFERENCES].append((Cell(name, symbol=Symbol(name)), cells))
@@ -265,7 +265,10 @@ def side_by_side(
         (
             Cell(label),
             _estimate_cells(
-                [_value_entry(fit.values, label) for fit in fits], 2, brackets, stars
+                [_value_entry(fit.values, label, fit.df) for fit in fits],
+                2,
+                brackets,
+                stars,
             ),
         )
         for label in _value_labels(fits)

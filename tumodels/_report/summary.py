@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from tumodels._parameters import BLOCKS, Parameter
 from tumodels._report.table import (
@@ -32,7 +31,8 @@ class Report:
     """A fit as plain data.
 
     `coefficients` has a row per free parameter: estimate, standard error, statistic,
-    p-value and two limits. `values` has ``estimate`` and ``std_err`` by value of time.
+    p-value and two limits. `values` has an estimate, its error and two limits by value
+    of time. `df` are the degrees of freedom of both, infinite for the normal.
     """
 
     title: str
@@ -43,7 +43,7 @@ class Report:
     parameters: Sequence[Parameter]
     fixed: dict[str, float]
     coefficients: pd.DataFrame
-    use_t: bool
+    df: float
     statistics: dict[str, float]
     values: pd.DataFrame
     warnings: list[str]
@@ -65,6 +65,8 @@ def _facts(report: Report, yname: str | None, currency: str) -> Table:
         facts["Outcomes"] = yname
     facts["Units"] = facts["Units"].replace("money", currency)
     facts["Covariance"] = report.covariance
+    if np.isfinite(report.df):
+        facts["Covariance"] += f"; t with {report.df:,.0f} degrees of freedom"
     facts["Search"] = report.search
     if report.warnings:
         facts["Warnings"] = f"{len(report.warnings)}; read them below the tables"
@@ -102,7 +104,7 @@ def _parameters(report: Report, xname: list[str] | None, alpha: float) -> Table:
             cells += [number(statistic, 2), p_value(pvalue)]
             cells += [number(limit, digits) for limit in limits]
             rows.append(Row([label, *cells]))
-    z = "t" if report.use_t else "z"
+    z = "z" if np.isinf(report.df) else "t"
     header = ["", "Estimate", "Std. err.", z, f"P>|{z}|", *_limits(alpha)]
     return Table(header, "lrrrrrr", rows)
 
@@ -115,14 +117,7 @@ def _statistics(report: Report) -> Table:
 
 
 def _values(report: Report, alpha: float, currency: str) -> Table:
-    values, reach = (
-        report.values.copy(),
-        stats.norm.ppf(1 - alpha / 2) * report.values["std_err"],
-    )
-    values["ci_lower"], values["ci_upper"] = (
-        values["estimate"] - reach,
-        values["estimate"] + reach,
-    )
+    values = report.values
     wage = values["estimate"].get("wage")
     digits = decimals_for(2, values["estimate"].abs().max() / 10)
     rows = []

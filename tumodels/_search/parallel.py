@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any, TypeVar
@@ -85,3 +85,11 @@ def threaded(task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
             return list(map(run, items))
         with ThreadPoolExecutor(threads) as pool:
             return list(pool.map(run, items))
+
+
+def tracked(items: Collection[T], title: str) -> Iterator[T]:
+    """Some items in turn, under a progress bar."""
+    with progress(title, len(items)) as bar:
+        for item in items:
+            yield item
+            bar.update()

@@ -174,6 +174,8 @@ def write_estimates(estimates: Estimates, with_data: bool) -> Record:
             "strata": sampling.strata,
             "replicates": sampling.replicates,
             "scale": sampling.scale,
+            "single_cluster": sampling.single_cluster,
+            "stored_df": sampling.stored_df,
         },
     }
 

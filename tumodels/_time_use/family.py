@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats
+from tumodels._fit.design import whole_column
 from tumodels._fit.family import (
+    Family,
     Fit,
     Identity,
     Observations,
@@ -31,7 +33,7 @@ from tumodels._values.means import Segment, split
 from tumodels.exceptions import DataWarning
 
 
-class TimeFamily:
+class TimeFamily(Family):
     """A structure with its people; with their number alone, once the data has gone."""
 
     def __init__(self, structure: Structure, sample: design.Sample | int) -> None:
@@ -83,7 +85,14 @@ class TimeFamily:
             ("person", "people"),
             lambda source: self.sample.rows.lookup(source),
             lambda units: f"index {listed(self.sample.rows.labels[units])}",
+            self.whole_table,
         )
+
+    def whole_table(self, sources: list[Any]) -> list[pd.Series]:
+        """Some columns for all people, in use or not; None stands for their ids."""
+        rows = self.sample.rows
+        each_row = np.arange(len(rows.frame))
+        return [whole_column(rows, each_row if s is None else s) for s in sources]
 
     @property
     def nesting(self) -> TimeNesting:
@@ -158,7 +167,7 @@ class TimeFamily:
                 return pd.Series(self.sample.weights, index)
             return survey_weights(data, self.spec.weights)
 
-        return Predictor(predict, label, weights)
+        return Predictor(predict, label, weights, (0.0, np.inf))
 
     def with_errors(self, params: Floats, errors: Floats) -> pd.DataFrame:
         """The rows in use, with outcomes that have these standardised errors."""

@@ -12,6 +12,7 @@ from tumodels._arrays import Floats
 from tumodels._fit.family import Fit, Part, still_there
 from tumodels._fit.intervals import delta
 from tumodels._messages import listed
+from tumodels._report.frame import critical_value
 from tumodels._time_use import doubts
 from tumodels._time_use.design import Sample
 from tumodels._time_use.equations import Allocation
@@ -19,7 +20,7 @@ from tumodels._time_use.specification import Specification, Structure
 from tumodels._values.means import Quantity, ValueTable
 from tumodels.exceptions import DataError
 
-_OFF_CENTRE = 3.29  # standard errors; 0.1% by chance
+_BY_CHANCE = 0.001  # the level of the test that residuals are off-centre
 
 
 @dataclass(frozen=True)
@@ -115,14 +116,13 @@ class TimePart(Part):
                 return per_hour * observed(params) - wage
             return per_hour * self.allocate(params).value_of_work()
 
-        functions = {
-            "VoL": lambda p: wage + work(p),
-            "VTAW": work,
-            "wage": lambda _: wage,
-        }
+        # Observed spending can fall short of the commitments, and predicted cannot.
+        least = 0.0 if observed is None else -np.inf
+        members = sample.weights, everyone, everyone
         return [
-            Quantity(kind, function, sample.weights, everyone, everyone)
-            for kind, function in functions.items()
+            Quantity("VoL", lambda p: wage + work(p), *members, lowest=least),
+            Quantity("VTAW", work, *members, lowest=least if observed else -wage),
+            Quantity("wage", lambda _: wage, *members, lowest=wage, highest=wage),
         ]
 
     def _rsquared(self) -> list[float]:
@@ -177,7 +177,8 @@ class TimePart(Part):
     def asides(self) -> list[str]:
         """Residuals that are off-centre."""
         with np.errstate(all="ignore"):
-            off = np.abs(self.mean_z()) > _OFF_CENTRE
+            limit = critical_value(_BY_CHANCE, self.fit.sampling.test_df())
+            off = np.abs(self.mean_z()) > limit
         names = [
             name for name, found in zip(self.spec.outcomes, off, strict=True) if found
         ]

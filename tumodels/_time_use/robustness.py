@@ -4,10 +4,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
+import numpy as np
+
 from tumodels._fit.family import Family
 from tumodels._fit.robustness import compare_variants
 from tumodels._report import plots
-from tumodels._report.frame import ResultFrame, interval_frame
+from tumodels._report.frame import ResultFrame, interval_frame, within_range
 from tumodels._time_use import design
 from tumodels._time_use.family import TimeFamily
 from tumodels._time_use.part import TimePart
@@ -94,8 +96,13 @@ def plot_robustness(
         name + " (no maximum)" * (not done) for name, done in table["converged"].items()
     ]
     shown = interval_frame(
-        table["estimate"].to_numpy(), table["std_err"].to_numpy(), names, alpha
+        table["estimate"].to_numpy(),
+        table["std_err"].to_numpy(),
+        names,
+        alpha,
+        time.fit.wald_df,
     )
+    shown = within_range(shown, 0.0, np.inf)
     label = f"VoL ({currency} per hour), with {100 * (1 - alpha):g}% interval"
     return plots.intervals(
         {"": shown}, label, table["estimate"].iloc[0], ax, "As fitted"

@@ -2,13 +2,13 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from tumodels import theory
 from tumodels._arrays import Floats
 from tumodels._fit.intervals import delta
 from tumodels._fit.means import mean_values
 from tumodels._fit.review import caveats
+from tumodels._inference.reference import two_sided_pvalue
 from tumodels._messages import listed, require_count
 from tumodels._report.frame import ResultFrame, result_frame
 from tumodels._time_use.part import TimePart
@@ -103,13 +103,15 @@ def diagnostics(time: TimePart) -> ResultFrame:
             (squares**2 @ weights) * (fitted**2 @ weights)
         )
         statistic = explained * time.effective_size(squares * fitted)
+    df = time.fit.sampling.test_df()
+    factor = 1.0 if np.isinf(df) else time.fit.sampling.missing_factor
     columns = {
         "rsquared": time.fit.figure("rsquared"),
         "rmse": np.sqrt((optimum.persons.outcomes - means) ** 2 @ weights),
         "skewness": third / second**1.5,
         "kurtosis": fourth / second**2,
         "het_statistic": statistic,
-        "het_pvalue": stats.chi2.sf(statistic, 1),
+        "het_pvalue": two_sided_pvalue(np.sqrt(statistic / factor), df),
         "mean_z": time.mean_z(),
     }
     note = (

@@ -47,7 +47,8 @@ class Quantity:
     `compute` may return a single value that holds for all. `members` are positions
     among the people or the trips, and `units` the sampled units behind them.
     With latent classes, each is listed once for each of its `classes`, and `tilt`
-    gives its chance of being in that one.
+    gives its chance of being in that one. Whatever the parameters, a member's value
+    lies between `lowest` and `highest`, which may have a number for each member.
     """
 
     kind: str
@@ -60,6 +61,8 @@ class Quantity:
     distribution: Distribution | None = None
     classes: Ints | None = None
     tilt: Callable[[Floats], Floats] | None = None
+    lowest: Floats | float = -np.inf
+    highest: Floats | float = np.inf
 
     @property
     def has_mean(self) -> bool:
@@ -201,6 +204,21 @@ class Mean:
         if self.anchor is not None:
             return self.anchor[0] + (_middle(values, shares) - self.anchor[1])
         return quantile(values, shares, 0.5) if self.median else float(values @ shares)
+
+    def limits(self, sampled: bool) -> tuple[float, float]:
+        """The range that it can take; if `sampled`, also over other people."""
+        if self.statistic == "sd":
+            return 0.0, np.inf
+
+        def limit(ends: Floats | float, extreme: Callable[[Any], Any]) -> float:
+            if sampled or self.quantity.tilt is not None or not np.ndim(ends):
+                return float(extreme(ends))
+            ends = np.resize(ends, len(self.shares))
+            if self.median:
+                return quantile(ends, self.shares, 0.5)
+            return float(ends @ self.shares)
+
+        return limit(self.quantity.lowest, np.min), limit(self.quantity.highest, np.max)
 
     def pull(self, params: Floats, n_units: int) -> Floats:
         """How far each sampled unit pulls it by being in the segment."""
@@ -344,6 +362,27 @@ class ValueTable:
         """What a row is divided by."""
         wage = self.means[self.wages[row]] if self.relative else None
         return 1.0 if wage is None else wage.at(params)
+
+    def units(self, row: int) -> Ints:
+        """The sampled units that a row rests on; of two means, those of the smaller."""
+        means = (self.means[i] for i in self.terms[row])
+        return min((np.unique(m.quantity.units[m.shares > 0]) for m in means), key=len)
+
+    def limits(self, params: Floats, population: bool = False) -> Floats:
+        """The lowest and the highest value that each row can take, as two rows.
+
+        The wage's interval is always one for the population.
+        """
+        ends = np.tile([[-np.inf], [np.inf]], len(self.keys))
+        for row, terms in enumerate(self.terms):
+            if self.outside_errors[row]:
+                continue
+            sampled = population or self.keys[row][-1] == "wage"
+            ends[:, row] = self.constants[row]
+            for i, sign in terms.items():
+                ends[:, row] += np.sort(sign * np.array(self.means[i].limits(sampled)))
+            ends[:, row] /= self.unit(row, params)
+        return ends
 
     def pull(self, row: int, params: Floats, n_units: int) -> Floats:
         """`Mean.pull` for a row."""

@@ -1,0 +1,50 @@
+"""The distributions that test statistics are read off.
+
+A variance that is estimated on ``d`` degrees of freedom turns a normal statistic into
+Student's ``t(d)``, and a chi-square on ``q`` restrictions into Hotelling's T-squared::
+
+    (d - q + 1) / (d q) * statistic  ~  F(q, d - q + 1)
+
+An infinite ``d`` stands for the normal and the chi-square.
+"""
+
+import numpy as np
+from scipy import stats
+
+from tumodels._arrays import Floats
+
+#: With this many degrees of freedom for each restriction, a 5% test by the chi-square
+#: rejects at most 5.4%, and is left as it is.
+MANY_DF = 100
+#: A 5% test that rejects more often than this must say that it is unreliable.
+WORST_SIZE = 0.08
+
+
+def two_sided_pvalue(statistic: Floats, df: Floats | float) -> Floats:
+    """The p-value of an estimate over its standard error."""
+    size = np.abs(statistic)
+    return 2 * np.where(np.isinf(df), stats.norm.sf(size), stats.t.sf(size, df))
+
+
+def hotelling_pvalue(statistic: float, restrictions: int, df: float) -> float:
+    """The p-value of a quadratic form; NaN with more restrictions than `df`."""
+    if np.isinf(df):
+        return float(stats.chi2.sf(statistic, restrictions))
+    left = df - restrictions + 1
+    return float(stats.f.sf(statistic * left / (df * restrictions), restrictions, left))
+
+
+def chi_square_size(restrictions: int, df: float) -> float:
+    """How often a 5% test by the chi-square rejects, if the variance has `df`."""
+    if restrictions > df:
+        return 1.0
+    return hotelling_pvalue(stats.chi2.isf(0.05, restrictions), restrictions, df)
+
+
+def too_many_restrictions(test: str, restrictions: int, df: float) -> str:
+    """Why a test that inverts a variance has no value."""
+    return (
+        f"The {test} test has no value: there are too few clusters for it. A design "
+        f"with {df:.0f} degrees of freedom cannot test {restrictions} restrictions at "
+        "once. Test fewer, or use the LR test."
+    )

@@ -1,8 +1,8 @@
 """The size of every test and interval, under each survey design and kind of model.
 
-Run it as ``python tests/studies/designs.py``. Every sample is simulated from a true
-model, so each 5% test should reject, and each 95% interval miss, in 5% of them. A test
-that says it is unreliable, or has no value, is counted apart.
+Run it as ``python tests/studies/designs.py FOLDER``. Every sample is simulated from a
+true model, so each 5% test should reject, and each 95% interval miss, in 5% of them. A
+test that says it is unreliable, or has no value, does not count.
 """
 
 import argparse
@@ -16,6 +16,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from scipy import stats
 from scipy.linalg import hadamard
 
 import tumodels as tum
@@ -100,6 +101,11 @@ def deviations(tables, weights, larger=False):
     return logit(tables, weights, random={"C(mode)": "normal"} if larger else None)
 
 
+def segments(tables, weights, larger=False):
+    """Eight segments of about 50 people."""
+    return time_model(tables[0], "~ C(eighth)" if larger else "~ 1", weights=weights)
+
+
 @dataclass(frozen=True)
 class Kind:
     """How to build a model and a larger one, its true parameters, and what to watch."""
@@ -116,24 +122,24 @@ MIXED = CHOICE | {"sd_C(mode)[T.car]": 1.2}
 CLASSES = {name: value for name, value in CHOICE.items() if name != "time"}
 CLASSES |= {"time[1]": -0.03, "time[2]": -0.15, "class[2]": -0.6}
 KINDS = {
-    "time": Kind(time_use, TIME, "Phi", "VoL", 1000),
-    "logit": Kind(logit, CHOICE, "cost", "VTTS[car]", 1000),
-    "nested logit": Kind(
-        nested, CHOICE | {"lambda_motor": 0.6}, "cost", "VTTS[car]", 500
-    ),
-    "Lee": Kind(lee, TIME | CHOICE, "Phi", "VTAT[car]", 500),
-    "mixed logit": Kind(mixed, MIXED, "cost", "VTTS[car]", 500, {"draws": 32}),
-    "person effects": Kind(
+    "time": Kind(time_use, TIME, "Phi", "VoL", 400),
+    "logit": Kind(logit, CHOICE, "cost", "VTTS[car]", 400),
+    "nested": Kind(nested, CHOICE | {"lambda_motor": 0.6}, "cost", "VTTS[car]", 200),
+    "mixed": Kind(mixed, MIXED, "cost", "VTTS[car]", 150, {"draws": 32}),
+    "Lee": Kind(lee, TIME | CHOICE, "Phi", "VTAT[car]", 200),
+    "effects": Kind(
         effects,
         TIME | MIXED | {"rho_Tw_C(mode)[T.car]": 0.4},
         "rho_Tw_C(mode)[T.car]",
         "VTAT[car]",
-        500,
+        100,
         {"draws": 32},
     ),
-    "classes": Kind(classes, CLASSES, "cost", "VTTS[car]", 500),
-    "deviations": Kind(deviations, CHOICE, "cost", "VTTS[car]", 500, {"draws": 32}),
+    "classes": Kind(classes, CLASSES, "cost", "VTTS[car]", 200),
+    "deviations": Kind(deviations, CHOICE, "cost", "VTTS[car]", 200, {"draws": 32}),
+    "segments": Kind(segments, TIME, "Phi", "VoL", 200),
 }
+RESAMPLED = {"time": 100, "logit": 100}  # the samples that also get a bootstrap
 
 
 @cache
@@ -164,6 +170,7 @@ def surveyed(tables, design, rng):
         {
             "PeID": persons["PeID"],
             "g": rng.integers(2, size=PEOPLE),
+            "eighth": rng.permutation(PEOPLE) % 8,
             "weight": rng.lognormal(0, 0.5, PEOPLE),
             "area": rng.choice(12, PEOPLE, p=np.linspace(1, 3, 12) / 24),
             "psu": psu,
@@ -222,9 +229,11 @@ def between(small, large, test):
     return rejects(pd.Series({"pvalue": table["pvalue"].iloc[1], **table.attrs}))
 
 
-def one_sample(name, design, number, resamples):
+def one_sample(name, design, number):
     kind = KINDS[name]
-    rng = np.random.default_rng([list(KINDS).index(name), number])
+    rng = np.random.default_rng(
+        [list(KINDS).index(name), list(DESIGNS).index(design), number]
+    )
     tables = surveyed(simulated(name, rng), design, rng)
     weights = None if design in ("plain", "12 clusters") else "weight"
     options = DESIGNS[design] | kind.options | {"use_t": bool(DESIGNS[design])}
@@ -240,6 +249,11 @@ def one_sample(name, design, number, resamples):
     added = large.params.index.difference(small.params.index)
     found["Score test"] = between(small, large, "score")
     found["Wald test"] = between(small, large, "wald")
+    if name == "segments":
+        test = tum.compare_segmentations(small, "eighth").tests
+        row = pd.Series({"pvalue": test.loc["a-priori", "pvalue"], "notes": []})
+        row["notes"] = [note for note in test.attrs["notes"] if "a-priori: " in note]
+        return found | {"A-priori LR": rejects(row)}
     found["z or t test"] = large.pvalues[added[-1]] < 0.05
     of_segments = small if name == "Lee" else large
     found["Segment test"] = (
@@ -251,7 +265,7 @@ def one_sample(name, design, number, resamples):
     value = true_values(model, kind.truth)[kind.value]
     methods = {"Delta": {}, "Score": {"method": "score"}}
     methods["Krinsky-Robb"] = {"method": "krinsky-robb", "nrep": 399, "seed": rng}
-    if number < resamples and design != "16 replicates":  # which refuse it
+    if number < RESAMPLED.get(name, 0) and design != "16 replicates":  # which refuse it
         methods["Bootstrap"] = {"method": "bootstrap", "nrep": 199, "seed": rng}
     for label, how in methods.items():
         table = small.values_of_time(**how)
@@ -266,31 +280,49 @@ def one_sample(name, design, number, resamples):
     return found
 
 
-def run_batch(name, design, numbers, resamples):
+def run_batch(name, design, numbers):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a test's own notes are read instead
-        return [one_sample(name, design, int(n), resamples) for n in numbers]
+        found = [one_sample(name, design, int(number)) for number in numbers]
+    return pd.DataFrame(found, dtype=float).assign(kind=name, design=design)
+
+
+def report(table):
+    """The rates by design and by kind, and the cells that lie clearly above 8%."""
+    cells = table.groupby(["kind", "design"], sort=False)
+    print(
+        "\nPer cent of the samples that count\n",
+        (100 * cells.mean()).round(1).to_string(),
+    )
+    for margin, other in (("design", "kind"), ("kind", "design")):
+        groups = table.drop(columns=other).groupby(margin, sort=False)
+        print(
+            f"\nPer cent, by {margin}\n", (100 * groups.mean()).T.round(1).to_string()
+        )
+        print("\nSamples that count\n", groups.count().T.to_string())
+    chance = stats.binom.sf(cells.sum() - 1, cells.count(), 0.08)
+    clear = pd.DataFrame(chance, cells.sum().index, cells.sum().columns).stack()
+    print("\nAbove 8%, at the 5% level:", clear.index[clear < 0.05].tolist())
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--share", type=float, default=1, help="of the usual samples")
-    parser.add_argument("--resamples", type=int, default=0, help="with a bootstrap")
+    parser.add_argument("folder", type=Path, help="for each kind's results")
+    parser.add_argument("--times", type=float, default=1, help="the usual samples")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--only", nargs="*", default=list(KINDS), choices=list(KINDS))
     options = parser.parse_args()
+    options.folder.mkdir(exist_ok=True)
     for name in options.only:
-        count, columns = round(KINDS[name].samples * options.share), {}
-        for design in DESIGNS:
-            batches = Parallel(options.jobs)(
-                delayed(run_batch)(name, design, numbers, options.resamples)
-                for numbers in np.array_split(np.arange(count), 10)
-            )
-            table = pd.DataFrame([line for b in batches for line in b], dtype=float)
-            columns[design] = 100 * table.mean()
-            columns[design]["Set apart"] = 100 * table["LR test"].isna().mean()
-        print(f"\n{name}: per cent of {count} samples")
-        print(pd.DataFrame(columns).round(1).to_string(), flush=True)
+        count = round(KINDS[name].samples * options.times)
+        batches = Parallel(options.jobs)(
+            delayed(run_batch)(name, design, numbers)
+            for design in DESIGNS
+            for numbers in np.array_split(np.arange(count), 4)
+        )
+        pd.concat(batches).to_csv(options.folder / f"{name}.csv", index=False)
+    files = (options.folder / f"{name}.csv" for name in KINDS)
+    report(pd.concat([pd.read_csv(file) for file in files if file.exists()]))
 
 
 if __name__ == "__main__":

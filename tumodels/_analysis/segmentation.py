@@ -19,10 +19,12 @@ from tumodels._fit.lr import (
     TESTS,
     LRTest,
     adjustment_reason,
+    count_in_errors,
     nested_test,
     plain_lr_test,
     rao_scott_test,
     score_test,
+    small_sample_notes,
     wald_test,
 )
 from tumodels._fit.means import at_level, mean_values
@@ -32,7 +34,6 @@ from tumodels._inference.restrictions import bartlett_ratio, design_effects
 from tumodels._inference.sampling import Sampling
 from tumodels._input.frames import as_frame
 from tumodels._messages import headline, listed, require_option, warn
-from tumodels._parameters import CORRELATIONS, DEVIATIONS
 from tumodels._report.segments import SegmentComparison
 from tumodels._search.linalg import inverse
 from tumodels._search.newton import maximise
@@ -170,10 +171,11 @@ class _Study:
             test = score_test(stacked, hessian, tangent, self.sampling)
         elif self.test == "wald":
             covariance = inverse(-hessian)
+            influence = covariance @ np.vstack(scores)
             if self.sampling.cov_type != "nonrobust":
-                covariance = self.sampling.sandwich(covariance @ np.vstack(scores))
+                covariance = self.sampling.sandwich(influence)
             gap = np.concatenate([(p.params - pooled.params)[free] for p in parts])
-            test = wald_test(gap, covariance, tangent, self.sampling)
+            test = wald_test(gap, covariance, influence, tangent, self.sampling)
         else:
             raw = 2 * (llf - pooled.estimates.llf)
             factor = self._bartlett_factor(df)
@@ -188,17 +190,18 @@ class _Study:
                     "The a-priori LR statistic is corrected for small segments, by a "
                     f"Bartlett factor of {factor:.3f}."
                 )
+        in_errors = count_in_errors(pooled) * (len(parts) - 1)
+        doubts = small_sample_notes(
+            self.test, bool(reason), likelihood.weights, df, in_errors
+        )
+        test.notes += [f"{approach}: {text}" for text in doubts]
         self.tests[approach] = llf, test
 
     def _bartlett_factor(self, df: int) -> float | None:
         """The mean a-priori LR statistic over `df`; None if that hardly matters."""
         equations, count = self.family.structure.equations, len(self.pooled.free)
-        in_errors = sum(
-            self.pooled.layout.parameters[i].block in (DEVIATIONS, CORRELATIONS)
-            for i in self.pooled.free
-        )
         size = equations.count if equations.n_correlations else 1
-        regressors = (count - in_errors) / equations.count
+        regressors = (count - count_in_errors(self.pooled)) / equations.count
         sizes = [int(mask.sum()) for mask in self.segments.values()]
         parts = sum(bartlett_ratio(n, size, regressors) for n in sizes)
         factor = (parts - bartlett_ratio(sum(sizes), size, regressors)) * count / df

@@ -16,8 +16,8 @@ from tumodels._inference.covariance import delta_errors
 from tumodels._inference.ranges import parameter_ranges
 from tumodels._inference.reference import (
     WORST_SIZE,
-    chi_square_size,
     too_many_restrictions,
+    true_size,
     two_sided_pvalue,
 )
 from tumodels._messages import suggestion, warn
@@ -262,7 +262,7 @@ class ParameterInference(GenericLikelihoodModelResults):
             elif self.use_t if use_f is None else use_f:
                 plain.df_resid = design_df - count + 1
                 cov_p = cov_p * design_df / plain.df_resid
-            elif (size := chi_square_size(count, design_df)) > WORST_SIZE:
+            elif (size := true_size(count, design_df)) > WORST_SIZE:
                 warn(
                     f"This Wald test is unreliable: with {design_df} degrees of "
                     f"freedom, the chi-square rejects {size:.0%} of true hypotheses at "

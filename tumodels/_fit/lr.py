@@ -10,19 +10,27 @@ from tumodels._fit.embedding import require_restriction, summed_to_units
 from tumodels._fit.family import Fit
 from tumodels._fit.review import is_misspecified
 from tumodels._inference.ranges import is_standard_deviation
-from tumodels._inference.reference import hotelling_pvalue, too_many_restrictions
+from tumodels._inference.reference import (
+    hotelling_pvalue,
+    too_many_restrictions,
+    true_size,
+)
 from tumodels._inference.restrictions import (
     design_effects,
     efficient_scores,
-    wald_statistic,
+    tested_contrasts,
 )
 from tumodels._inference.sampling import Sampling
 from tumodels._messages import require_option, warn
+from tumodels._parameters import CORRELATIONS, DEVIATIONS
 from tumodels._search.likelihood import within_domain
 from tumodels._search.linalg import inverse, least_squares
 from tumodels.exceptions import EstimateWarning, SpecificationError
 
 TESTS = {"lr": "LR", "score": "robust score", "wald": "Wald"}
+_LIBERAL = 0.07  # below the 8% that we allow, since such a sandwich is biased too
+# With fewer units than these, simulated 5% tests reject over 8%.
+_UNITS_PER_VARIANCE, _UNITS_PER_RESTRICTION = 60, 15
 
 
 class LRTest(tuple[float, float, int]):
@@ -75,7 +83,9 @@ def _result(
 def _f_note(df: float) -> list[str]:
     if np.isinf(df):
         return []
-    return [f"The p-value is from F, since the design has {df:.0f} degrees of freedom."]
+    return [
+        f"The p-value is from F, since the variance has {df:.0f} degrees of freedom."
+    ]
 
 
 def _tail(statistic: float, df: Ints | int, denominator: float) -> Floats:
@@ -152,14 +162,58 @@ def score_test(
 
 
 def wald_test(
-    gap: Floats, covariance: Floats, tangent: Floats, sampling: Sampling
+    gap: Floats,
+    covariance: Floats,
+    influence: Floats,
+    tangent: Floats,
+    sampling: Sampling,
 ) -> LRTest:
-    """The Wald test of the `gap` between the full and the restricted estimates."""
-    df = tangent.shape[0] - tangent.shape[1]
-    design_df = np.inf if sampling.cov_type == "nonrobust" else sampling.test_df(df)
+    """The Wald test of the `gap` between the full and the restricted estimates.
+
+    A sandwich has the design's degrees of freedom. Where it rests on so few units that
+    the test would then reject over 7%, it gets Satterthwaite's, from their `influence`.
+    """
+    rows = tested_contrasts(covariance, tangent)
+    statistic = (rows @ gap) @ inverse(rows @ covariance @ rows.T) @ (rows @ gap)
+    count = len(rows)
+    if sampling.cov_type == "nonrobust":
+        return _quadratic_test("WaldTest", statistic, count, np.inf)
+    design_df, effective = (
+        sampling.test_df(count),
+        sampling.effective_df(rows @ influence),
+    )
     factor = 1.0 if np.isinf(design_df) else sampling.missing_factor
-    statistic = wald_statistic(gap, covariance, tangent)
-    return _quadratic_test("WaldTest", statistic, df, design_df, factor)
+    if true_size(count, effective, design_df) > _LIBERAL:
+        design_df = min(design_df, max(effective, count))
+    return _quadratic_test("WaldTest", statistic, count, design_df, factor)
+
+
+def small_sample_notes(
+    test: str, adjusted: bool, weights: Floats, df: int, in_errors: int
+) -> list[str]:
+    """The note on a test that is known to reject too often on so few units.
+
+    `in_errors` of its `df` restrictions are on the variances and correlations of the
+    time equations, whose scores are skewed. The units count by Kish's effective size.
+    """
+    size = weights.sum() ** 2 / (weights @ weights)
+    if test != "lr" and size < _UNITS_PER_VARIANCE * in_errors:
+        cause = f"{in_errors} of its restrictions are on the errors' covariance"
+        remedy = " The LR test holds better."
+    elif test == "lr" and adjusted and size < _UNITS_PER_RESTRICTION * df:
+        cause, remedy = f"it has {df} restrictions", ""
+    else:
+        return []
+    return [
+        f"This {TESTS[test]} test is not reliable, and rejects too often: {cause}, too "
+        f"many for an effective sample of {size:,.0f}.{remedy}"
+    ]
+
+
+def count_in_errors(fit: Fit) -> int:
+    """The free parameters of the covariance of the time equations' errors."""
+    blocks = (fit.layout.parameters[i].block for i in fit.free)
+    return sum(block in (DEVIATIONS, CORRELATIONS) for block in blocks)
 
 
 def adjustment_reason(fit: Fit) -> str:
@@ -287,7 +341,9 @@ class _Pair:
             return score_test(scores, hessian[free][:, free], tangent, self.sampling)
         if test == "wald":
             gap = (full.params - self.params)[free]
-            return wald_test(gap, full.covariance, tangent, full.sampling)
+            return wald_test(
+                gap, full.covariance, full.influence(), tangent, full.sampling
+            )
         outer = self.sampling.outer(full.scores())
         effects = design_effects(full.estimates.hessian, outer, tangent)
         return rao_scott_test(self.raw, self.df, effects, self.sampling, self.reason)
@@ -339,6 +395,13 @@ def nested_test(full: Fit, restricted: Fit, test: str = "lr") -> LRTest:
     if cause := pair.unreliable(test, bool(limits)):
         result.notes.append(f"This {TESTS[test]} test is not reliable: {cause}.")
         warn(result.notes[-1], EstimateWarning)
+    result.notes += small_sample_notes(
+        test,
+        result.adjusted,
+        full.observations.likelihood.weights,
+        pair.df,
+        count_in_errors(full) - count_in_errors(restricted),
+    )
     if pair.noise > 0.005 and test == "lr":
         result.notes.append(
             "Integration gives the statistic a standard error of up to "

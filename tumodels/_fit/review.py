@@ -10,7 +10,7 @@ from tumodels._fit.family import Doubt, Fit
 from tumodels._fit.means import at_level, mean_values, spread_values, value_table
 from tumodels._inference.covariance import delta_errors
 from tumodels._inference.leverage import deciding_units
-from tumodels._inference.reference import chi_square_size
+from tumodels._inference.reference import true_size
 from tumodels._integration.likelihood import TARGET
 from tumodels._messages import counted, headline
 from tumodels._parameters import MODE_CHOICE, PREFERENCES
@@ -184,7 +184,7 @@ def _few_df(fit: Fit) -> list[str]:
     return [
         f"With only {counted(df, 'degree', 'degrees')} of freedom, z tests and normal "
         "intervals are unreliable: fit with use_t=True. A 5% z test rejects at least "
-        f"{chi_square_size(1, df):.1%} of true hypotheses here."
+        f"{true_size(1, df):.1%} of true hypotheses here."
     ]
 
 

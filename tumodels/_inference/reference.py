@@ -34,11 +34,15 @@ def hotelling_pvalue(statistic: float, restrictions: int, df: float) -> float:
     return float(stats.f.sf(statistic * left / (df * restrictions), restrictions, left))
 
 
-def chi_square_size(restrictions: int, df: float) -> float:
-    """How often a 5% test by the chi-square rejects, if the variance has `df`."""
+def true_size(restrictions: int, df: float, assumed: float = np.inf) -> float:
+    """How often a 5% test rejects, if it takes `df` to be `assumed`."""
     if restrictions > df:
         return 1.0
-    return hotelling_pvalue(stats.chi2.isf(0.05, restrictions), restrictions, df)
+    critical = stats.chi2.isf(0.05, restrictions)
+    if np.isfinite(assumed):
+        left = assumed - restrictions + 1
+        critical = stats.f.isf(0.05, restrictions, left) * assumed * restrictions / left
+    return hotelling_pvalue(critical, restrictions, df)
 
 
 def too_many_restrictions(test: str, restrictions: int, df: float) -> str:

@@ -32,11 +32,10 @@ def efficient_scores(scores: Floats, hessian: Floats, tangent: Floats) -> Floats
     return (_across(tangent, scale) * scale) @ rest
 
 
-def wald_statistic(gap: Floats, covariance: Floats, tangent: Floats) -> float:
-    """The squared distance of the estimates from the restricted model."""
+def tested_contrasts(covariance: Floats, tangent: Floats) -> Floats:
+    """Rows of combinations of the parameters, which the restriction holds still."""
     scale = 1 / unit_diagonal(covariance)[1]
-    rows = _across(tangent, scale) / scale
-    return float((rows @ gap) @ inverse(rows @ covariance @ rows.T) @ (rows @ gap))
+    return _across(tangent, scale) / scale
 
 
 def bartlett_ratio(n: int, equations: int, regressors: float) -> float:

@@ -18,6 +18,7 @@ import numpy as np
 
 from tumodels._arrays import Bools, Floats, Ints
 from tumodels._inference.reference import MANY_DF
+from tumodels._search.linalg import inverse
 from tumodels.exceptions import DataError, SpecificationError
 
 SINGLE_CLUSTER_RULES = ("raise", "centered", "certainty")
@@ -224,6 +225,20 @@ class Sampling:
         The totals are centred, and the factor for few clusters is applied.
         """
         return self.missing_factor * self.outer(by_unit, centred=True, corrected=True)
+
+    def effective_df(self, by_unit: Floats) -> float:
+        """Satterthwaite's degrees of freedom for the variance of a sum over units.
+
+        They are few where a few units or clusters hold most of it. With ``z`` the
+        totals of the ``G`` clusters, scaled so that ``sum(z z')`` is the identity of
+        size ``q``::
+
+            q (q + 1) / (sum(|z|**4) - q / G)
+        """
+        totals = self._totals(self.clusters, by_unit, centred=False)
+        size, count = totals.shape
+        squares = (totals * (inverse(totals @ totals.T) @ totals)).sum(axis=0)
+        return float(size * (size + 1) / max(squares @ squares - size / count, 1e-12))
 
     def sandwich(self, influence: Floats) -> Floats:
         """The covariance of estimates on which the units have this influence."""

@@ -130,7 +130,7 @@ def test_a_small_segment_gets_welchs_degrees_of_freedom(persons, time_fit):
 
 
 def test_a_sandwich_that_rests_on_few_people_gets_fewer_degrees_of_freedom(persons):
-    data = persons.assign(few=(persons["PeID"] <= 12) * 1)
+    data = persons.assign(few=(persons["PeID"] <= 6) * 1)
     small, large = (
         time_model(data, f).fit(cov_type="HC0") for f in ("~ 1", "Phi ~ few")
     )

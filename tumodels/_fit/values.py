@@ -36,6 +36,12 @@ from tumodels._search.parallel import progress
 from tumodels._values.means import STATISTICS, ValueTable
 from tumodels.exceptions import DataWarning, EstimateWarning, SpecificationError
 
+_OPEN_ENDS = {
+    (True, False): ("lower bound", "one side"),
+    (False, True): ("upper bound", "one side"),
+    (True, True): ("bounds", "either side"),
+}
+
 
 def _row_name(key: tuple[Any, ...], names: list[Any]) -> str:
     """Such as ``the VoL`` or ``the VoL for class 2``."""
@@ -96,17 +102,13 @@ def _score_intervals(
     open_ends = np.isinf(frame.iloc[:, 2:].to_numpy())
     widen(fit, table, frame, alpha, population, df)
     notes = [f"{level_label(alpha, df)} by the robust score test; sandwich errors."]
-    for pattern, side in (
-        ((True, False), "lower"),
-        ((False, True), "upper"),
-        ((True, True), "lower or upper"),
-    ):
+    for pattern, (bound, side) in _OPEN_ENDS.items():
         rows = np.flatnonzero((open_ends == pattern).all(axis=1))
         if len(rows):
             names = listed([_row_name(table.keys[i], index.names) for i in rows])
             notes.append(
-                f"The data set no {side} limit on {names}. The interval runs to the "
-                "end of the range that the value can take."
+                f"The interval of {names} has no {bound}. The data set no limit on "
+                f"{side}, so it runs to the end of the range that the value can take."
             )
             warn(notes[-1], EstimateWarning)
     return frame, notes

@@ -189,7 +189,7 @@ def write(record: dict[str, Any], file: File) -> None:
     if not isinstance(file, str | os.PathLike):
         _write(record, file)
         return
-    path = Path(file).resolve()
+    path = Path(os.path.expanduser(file)).resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save: there is no folder {path.parent}.")
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
@@ -207,6 +207,8 @@ def write(record: dict[str, Any], file: File) -> None:
 
 def read(file: File) -> dict[str, Any]:
     """Read a record of this or any earlier version of the format."""
+    if isinstance(file, str | os.PathLike):
+        file = os.path.expanduser(file)
     try:
         with zipfile.ZipFile(file) as archive:
             content = json.loads(archive.read("record.json"))

@@ -5,6 +5,7 @@ import numpy as np
 from tumodels._arrays import Bools, Floats
 from tumodels._input.screening import Screening
 from tumodels._messages import listed
+from tumodels._time_use.doubts import no_cure
 from tumodels._time_use.specification import Specification
 
 _ROUNDING = 0.02  # of the period
@@ -92,7 +93,11 @@ def screen_money(
             else [spec.committed_expenses, *spec.expenses][largest]
         )
         reason = f"spending is typically {usual:.2g} times income"
-        screening.add(known & rows, name, reason, _likely_unit(spec, usual), "warn")
+        remedy = (
+            f"{_likely_unit(spec, usual)} If the units are right, were the expenses "
+            f"imputed? {no_cure(spec)}"
+        )
+        screening.add(known & rows, name, reason, remedy, "warn")
         return
     spread = 1.4826 * np.median(np.abs(np.log(shares[known] / usual)))
     rich = wage > _ODD_WAGE * np.median(wage[known])

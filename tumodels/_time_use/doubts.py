@@ -6,11 +6,19 @@ from tumodels._arrays import Floats
 from tumodels._messages import counted, listed
 from tumodels._search.linalg import least_squares
 from tumodels._time_use.equations import Allocation
-from tumodels._time_use.specification import Structure
+from tumodels._time_use.specification import Specification, Structure
 
 # With no constant, chance takes R-squared below 0 by about a chi-square(1) over n.
 _BY_CHANCE, _FEW = 8, 30
 _COLLAPSED, _NEARLY_ZERO = 0.25, 0.05  # the VoL over the wage
+
+
+def no_cure(spec: Specification) -> str:
+    """Why a fit without the expense equations is no way around imputed expenses."""
+    return (
+        "Dropping the expense equations does not cure imputed expenses, since "
+        f"{spec.committed_expenses!r} also enters the equation of work."
+    )
 
 
 def loose_Phi(Phi: float, error: float) -> list[str]:
@@ -65,7 +73,8 @@ def worse_than_the_mean(
         f"The equation of {name!r} fits worse than its own mean (R-squared "
         f"{value:.2f}). "
         "It does not describe that outcome, and may distort the rest. Look for a wrong "
-        "unit or an imputed expense, and compare a fit without it."
+        "unit or an imputed expense, and compare a fit without it. "
+        f"{no_cure(structure.spec)}"
         for name, value in zip(structure.spec.outcomes, rsquared, strict=True)
         if value < limit
     ]
@@ -152,17 +161,22 @@ def collapse(
         text = (
             f"The VoL has collapsed to {relative:.0%} of the wage. Check that "
             f"{spec.committed_expenses!r} is complete and for the whole period, and "
-            f"that {spec.wage!r} is per hour for everyone."
+            f"that {spec.wage!r} is per hour for everyone. Expenses that were imputed, "
+            f"from income or from another survey, do this too. {no_cure(spec)}"
         )
         odd = few_bills or 1 - rsquared[0] > 1.1 * line
         return [text] * bool(collapsed and odd and not explained)
-    remedy = "Use expenses that were reported"
+    remedy = no_cure(spec)
     if spec.committed_expenses not in guilty:
-        remedy += ", or leave these out of expenses="
+        remedy = (
+            f"If {spec.committed_expenses!r} was reported, you can leave these out of "
+            "expenses=. If it was imputed too, dropping the expense equations does not "
+            "cure the fit."
+        )
     text = (
         f"{listed(list(map(repr, guilty)))} {'looks' if len(guilty) == 1 else 'look'} "
         "imputed from income, which ruins the VoL. Income is the wage times hours, so "
         f"work is then on both sides; here the VoL is {relative:.0%} of the wage. "
-        f"{remedy}."
+        f"Use expenses that were reported. {remedy}"
     )
     return [text]

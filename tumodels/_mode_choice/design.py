@@ -16,6 +16,7 @@ from tumodels._input.rows import Rows
 from tumodels._input.screening import Action, Screening
 from tumodels._input.source import Source
 from tumodels._messages import listed
+from tumodels._mode_choice import opt_out
 from tumodels._mode_choice.choice_sets import ChoiceSets, compact
 from tumodels._mode_choice.identification import identify
 from tumodels._mode_choice.specification import Specification, Structure
@@ -108,6 +109,8 @@ def screen(
         spec, variables, Screening(source.frame, source.subset, missing)
     )
     chosen, weights = sets.read_choices(name)
+    modes = sets.mode, sets.mode_labels
+    opt_out.advise(spec, variables, sets.screening, modes, sets.available)
     sets.screen_codes(variables, {spec.weights: weights})
     return sets, variables, chosen, weights
 

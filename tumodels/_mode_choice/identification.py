@@ -35,9 +35,23 @@ class Omitted:
         columns = list(zip(self.encoder.columns, self.empty, strict=True))
         zero = [item.name for item, empty in columns if empty]
         terms = {item.term for item in used.columns}
-        rest = [item.name for item, empty in columns if not empty]
+        repeated = [
+            item.name
+            for item, relation in zip(self.encoder.columns, self.relations, strict=True)
+            if any(
+                used.columns[i].term != item.term
+                for i in np.flatnonzero(np.abs(relation) > _ROUNDING)
+            )
+        ]
+        rest = [c.name for c, empty in columns if not empty and c.name not in repeated]
         whole = [c.term for c, empty in columns if not empty and c.term not in terms]
         notes = [f"Left out, as 0 in every row: {listed(zero, 20)}."] * bool(zero)
+        if repeated:
+            notes.append(
+                f"Left out: {listed(repeated, 20)}. A level that belongs to one mode, "
+                "such as an opt-out, cannot be told from that mode's constant. Each "
+                "level that is left out counts as the reference."
+            )
         if rest:
             hint = f" A term such as C({mode}):{whole[0]} can." if whole else ""
             notes.append(
@@ -121,6 +135,38 @@ def _dependent(differences: Floats, sizes: Floats) -> dict[int, Floats]:
     return found
 
 
+def _levels_of_a_mode(
+    encoder: Encoder, design: Floats, own_row: Ints, mode: Any, free: list[int]
+) -> dict[int, Floats]:
+    """The columns of categories that only repeat the modes' constants.
+
+    An opt-out has one where its attribute is a level of its own, such as "none". A
+    term that the constants explain in full is a mistake, and is left to be refused.
+    """
+    constants: list[int] = []
+    terms: dict[str, list[int]] = {}
+    for i in free:
+        factors = [encoder.factors[code] for code in encoder.columns[i].parts]
+        if all(list(factor.expression.kinds) == [mode] for factor in factors):
+            constants.append(i)
+        elif len(factors) == 1 and factors[0].levels is not None:
+            terms.setdefault(encoder.columns[i].term, []).append(i)
+    relations = {}
+    for members in terms.values():
+        order = constants + members[::-1]  # the first level goes, as a reference does
+        for rows in (slice(_FIRST_ROWS), slice(None)):
+            values = design[order, rows]
+            chosen = design[np.array(order, np.intp)[:, None], own_row[rows]]
+            found = _dependent(values - chosen, np.linalg.norm(values, axis=1))
+            if not found:
+                break
+        if len(found) < len(members) and all(order[i] in members for i in found):
+            for i, relation in found.items():
+                relations[order[i]] = np.zeros(len(design))
+                relations[order[i]][order] = relation
+    return relations
+
+
 def identify(
     encoder: Encoder, design: Floats, own_row: Ints, mode: Any, fixed: Collection[str]
 ) -> tuple[list[int], Omitted]:
@@ -157,6 +203,15 @@ def identify(
             if encoder.columns[order[i]].name not in fixed:
                 relations[order[i]] = np.zeros(len(design))
                 relations[order[i]][order] = relation
+    free = [
+        i
+        for i, name in enumerate(encoder.names)
+        if i not in relations and name not in fixed
+    ]
+    for i, relation in _levels_of_a_mode(encoder, design, own_row, mode, free).items():
+        for earlier in relations.values():  # they may rest on this column
+            earlier += earlier[i] * relation
+        relations[i] = relation
     kept, gone = (
         [i for i in range(len(design)) if i not in relations],
         sorted(relations),

@@ -1,0 +1,139 @@
+"""An opt-out with blank attributes: the advice of each error leads to the right fit."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import minimize
+from scipy.special import logsumexp
+from support import mode_model, reloaded
+
+import tumodels as tum
+
+N = 300
+MODES = ["a", "b", "none"]
+FORMULA = "chosen ~ C(mode) + time + cost + seat"
+
+
+@pytest.fixture
+def data():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(
+        {
+            "trip": np.repeat(range(N), 3),
+            "mode": np.tile(MODES, N),
+            "time": rng.uniform(10, 60, 3 * N),
+            "cost": rng.uniform(1, 9, 3 * N),
+            "seat": rng.choice(["hard", "soft"], 3 * N),
+            "wage": np.repeat(rng.uniform(0.5, 2, N), 3),
+        }
+    )
+    out = table["mode"] == "none"
+    utility = -0.04 * table["time"] - 0.3 * table["cost"] + (table["seat"] == "soft")
+    utility = utility.mask(out, -2.5) + rng.gumbel(size=3 * N)
+    table["chosen"] = utility == utility.groupby(table["trip"]).transform("max")
+    table.loc[out, ["time", "cost", "seat", "wage"]] = np.nan
+    return table
+
+
+def logit(data, time, cost):
+    """The maximum, where the opt-out's utility is its constant alone."""
+    columns = [data["mode"] == "b", data["mode"] == "none", data["seat"] == "soft"]
+    x = np.nan_to_num(np.array([*columns, time, cost], float)).reshape(5, N, 3)
+    chosen = data["chosen"].to_numpy().reshape(N, 3)
+
+    def loss(beta):
+        utility = np.tensordot(beta, x, 1)
+        return logsumexp(utility, axis=1).sum() - utility[chosen].sum()
+
+    return minimize(loss, np.zeros(5), method="BFGS", jac="3-point", tol=1e-7)
+
+
+def assert_is_the_logit(fit, data, time, cost):
+    best = logit(data, time, cost)
+    assert fit.llf == pytest.approx(-best.fun, abs=1e-7)
+    np.testing.assert_allclose(fit.params.iloc[-2:], best.x[-2:], rtol=1e-5)
+
+
+def advised(data, formula):
+    """Do what each error says, word for word, until the model fits."""
+    data = data.copy()
+    for _ in range(4):
+        try:
+            return mode_model(data, formula).fit()
+        except tum.DataError as error:
+            text = str(error)
+        for code in re.findall(r"Then set (.*?)\. For any other mode", text):
+            exec(code, {"data": data, "pd": pd})
+        for new, old in re.findall(r"the term as (np.where\(.*?, 0, (.*?)\));", text):
+            formula = formula.replace(old, new)
+    raise AssertionError(text)
+
+
+FORMS = {
+    "text": lambda d: d,
+    "categories": lambda d: d.astype({"seat": "category", "mode": "category"}),
+    "labelled cost": lambda d: d.astype({"cost": "category"}),
+    "timedeltas": lambda d: d.assign(time=pd.to_timedelta(d["time"], "min")),
+    "flags": lambda d: d.assign(seat=d["seat"].map({"hard": False, "soft": True})),
+    "nullable": lambda d: d.convert_dtypes(),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_blanks_in_a_long_table(data, form):
+    fit = advised(FORMS[form](data), FORMULA)
+    assert_is_the_logit(fit, data, data["time"], data["cost"])
+
+
+def test_logs_ratios_and_traits_of_the_trip(data):
+    fit = advised(data, "chosen ~ C(mode) + seat + np.log(time) + I(cost / wage)")
+    assert_is_the_logit(fit, data, np.log(data["time"]), data["cost"] / data["wage"])
+
+
+@pytest.mark.parametrize("codes", [False, True])
+@pytest.mark.parametrize("listed", [MODES, MODES[:2]])
+def test_blanks_through_long_format(data, listed, codes):
+    table = (
+        data.assign(seat=data["seat"].map({"hard": 1, "soft": 2})) if codes else data
+    )
+    wide = table.pivot(index="trip", columns="mode", values=["time", "cost", "seat"])
+    wide.columns = wide.columns.map("_".join)
+    wide["pick"] = data.loc[data["chosen"], "mode"].to_numpy()
+    long = tum.long_format(
+        wide,
+        choice="pick",
+        modes=MODES,
+        attributes={
+            name: {mode: f"{name}_{mode}" for mode in listed}
+            for name in ("time", "cost", "seat")
+        },
+    )
+    fit = advised(long, "chosen ~ C(mode) + C(seat) + time + cost")
+    assert_is_the_logit(fit, data, data["time"], data["cost"])
+
+
+@pytest.mark.parametrize("level", ["absent", "none", "void"])
+def test_a_level_of_its_own(data, level):
+    filled = data.fillna({"time": 0, "cost": 0, "seat": level})
+    fit = reloaded(mode_model(filled, FORMULA).fit())
+    best = logit(data, data["time"], data["cost"])
+    np.testing.assert_allclose(fit.params, best.x, rtol=1e-5)
+    assert "cannot be told from that mode's constant" in fit.summary().extra_txt
+    with pytest.raises(tum.DataError, match="has no coefficient"):
+        fit.predict(filled.assign(seat=filled["seat"].mask(filled.index == 0, level)))
+
+
+def test_an_opt_out_on_some_trips_is_not_dropped_without_advice(data):
+    unoffered = (data["mode"] == "none") & ~data["chosen"] & (data["trip"] < 200)
+    with pytest.warns(tum.DataWarning) as seen:
+        mode_model(data[~unoffered], FORMULA).fit()
+    assert any("every trip that offers it" in str(item.message) for item in seen)
+
+
+def test_scattered_blanks_get_the_usual_advice(data):
+    data = data.fillna({"time": 0, "cost": 0, "seat": "hard"})
+    data.loc[2, "time"] = np.nan
+    with pytest.raises(tum.DataError, match="Fill them in, or leave these rows out"):
+        mode_model(data, FORMULA, missing="raise")

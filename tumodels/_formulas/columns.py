@@ -1,5 +1,6 @@
 """Some rows of a table, as a formula sees them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -8,7 +9,14 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats, Ints
-from tumodels._input.frames import in_unit, plain, uncategorised
+from tumodels._input.frames import (
+    column,
+    in_unit,
+    is_narrow,
+    plain,
+    stored_type,
+    uncategorised,
+)
 from tumodels._input.matching import shared_codes
 from tumodels._input.rows import Rows
 from tumodels.exceptions import DataError
@@ -69,6 +77,22 @@ class Columns:
         values = self[name].to_numpy(dtype=float, na_value=np.nan)
         moved = self.nudge is not None and self.nudge.name == name
         return values * self.nudge.factors if self.nudge and moved else values
+
+    def stored_types(self, names: Iterable[Any]) -> dict[Any, np.dtype]:
+        """The types that the numeric ones of some columns have in the table."""
+        dtypes = {name: stored_type(column(self.rows.frame, name)) for name in names}
+        return {name: dtype for name, dtype in dtypes.items() if dtype is not None}
+
+    def newly_narrow(self, names: Iterable[Any]) -> dict[Any, np.dtype]:
+        """The `stored_types`, less those that were float32 or float16 at the fit."""
+        if self.fitted is None:
+            return self.stored_types(names)
+        before = self.fitted.frame
+        if before is self.rows.frame:
+            return {}
+        return self.stored_types(
+            name for name in names if not is_narrow(stored_type(before[name]))
+        )
 
     def kind(self, name: Any) -> Any:
         """What `cast` needs to give later data this column's type."""

@@ -162,5 +162,7 @@ def _require_modest(terms: Sequence[patsy.Term], factors: dict[str, Factor]) -> 
         raise SpecificationError(
             f"The term {widest!r} would expand to {widths[widest]:,} columns, and the "
             f"limit for a formula is {MAX_COLUMNS}. Group its categories, or use the "
-            'variable as a number. For repeated people, fit with cov_type="cluster".'
+            "variable as a number; value labels make categories of numbers, unless a "
+            "file is read with convert_categoricals=False. For repeated people, fit "
+            'with cov_type="cluster".'
         )

@@ -1,10 +1,11 @@
 """The Python code of a factor, made into a fixed function of one row."""
 
 import ast
+import contextlib
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from types import CellType, FunctionType
 from typing import Any
 
@@ -15,7 +16,8 @@ from patsy.splines import BS
 
 from tumodels._formulas.columns import Columns
 from tumodels._formulas.dependence import depends_on_others
-from tumodels._input.frames import plain
+from tumodels._formulas.precision import reconciled, selecting_as_stored
+from tumodels._input.frames import is_narrow, narrowed, plain
 from tumodels._messages import listed
 from tumodels.exceptions import DataError, SpecificationError
 
@@ -116,7 +118,8 @@ def _as_now(item: Any, depth: int = 3) -> Any:
 class Expression:
     """Code in which the data and all that was learnt stand as numbered parts.
 
-    ``_column(name)`` is a column, cast to its entry in `kinds`. ``_learnt[i]`` is a
+    ``_column(name)`` is a column, cast to its entry in `kinds`; a second argument and
+    ``_reconciled`` are explained in `tumodels._formulas.precision`. ``_learnt[i]`` is a
     constant, ``_held(i)`` is kept values, and ``_transform(i, ...)`` is a stateful
     transform, which `transforms` has with the code of its maker. ``_shifted`` is true
     while a slope is taken. `entangled` are
@@ -153,6 +156,10 @@ class Expression:
             return _spline(transform, *unmasked(args), **kwargs)
         return transform.transform(*unmasked(args), **kwargs)
 
+    def _column(self, columns: Columns, name: Any, dtype: str | None = None) -> Any:
+        values = columns.cast(name, self.kinds[name])
+        return values if dtype is None else narrowed(values, dtype)
+
     def run(self, code: Any, columns: Columns | None, **more: Any) -> Any:
         """Evaluate code that may use these parts."""
         scope = {**LIBRARY_NAMES, **self._names, **more}
@@ -160,7 +167,8 @@ class Expression:
         scope["_patsy"] = patsy.builtins
         if columns is not None:
             scope["_shifted"] = columns.shifted
-            scope["_column"] = lambda name: columns.cast(name, self.kinds[name])
+            scope["_column"] = partial(self._column, columns)
+            scope["_reconciled"] = partial(reconciled, shifted=columns.shifted)
             scope["_held"] = lambda number: self.held[number].at(columns)
         with np.errstate(all="ignore"):
             return eval(code, scope)
@@ -177,6 +185,11 @@ class Expression:
                 "A term of the formula takes a statistic from its whole column, and "
                 "release 0.1.0 did not save that without the data. Fit again."
             )
+        dtypes = columns.newly_narrow(self.kinds)
+        if any(map(is_narrow, dtypes.values())):
+            tree = selecting_as_stored(ast.parse(self.code, mode="eval").body, dtypes)
+            with contextlib.suppress(Exception):  # some functions take float64 only
+                return self.run(ast.unparse(tree), columns)
         return self.run(self._compiled, columns)
 
     def obstacle(self, name: Any, within_groups: bool = True) -> Held | None:

@@ -1,7 +1,9 @@
 """One factor of a formula: its value on any data, and its derivative."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -16,9 +18,13 @@ from tumodels._formulas.dependence import is_boxed
 from tumodels._formulas.expression import Expression, NoSlope, failure
 from tumodels._formulas.learning import Learner
 from tumodels._formulas.parsing import mentions
-from tumodels._input.frames import categories, in_unit, plain, positions_in
+from tumodels._input.frames import categories, in_unit, is_narrow, plain, positions_in
 from tumodels._messages import counted, listed
 from tumodels.exceptions import DataError, SpecificationError
+
+
+def _has_numbers_only(values: pd.Series) -> bool:
+    return all(isinstance(level, Real) for level in categories(values)[1].tolist())
 
 
 def typings(code: str, names: list[Any], columns: Columns) -> list[dict[Any, Any]]:
@@ -31,6 +37,14 @@ def typings(code: str, names: list[Any], columns: Columns) -> list[dict[Any, Any
     found += [numeric] * any(kind is TIMEDELTA for kind in given.values())
     if (mode := columns.reading.mode) in given and not mentions(code).category:
         found.append(numeric | {mode: [categories(columns[mode])[1], True]})
+    # Value labels make categories of numbers, on which arithmetic fails.
+    labelled = [
+        name
+        for name, kind in given.items()
+        if isinstance(kind, list) and _has_numbers_only(columns[name])
+    ]
+    if labelled and not mentions(code).plain:
+        found.append(given | dict.fromkeys(labelled))
     return found
 
 
@@ -60,10 +74,15 @@ class Factor:
     ) -> Self:
         """Make the code a function of one row. The first typing that works is kept."""
         errors = []
-        for kinds in typings:
+        narrow = any(map(is_narrow, columns.stored_types(typings[0]).values()))
+        # Some functions, such as pd.cut, refuse float16. They get float64 instead.
+        precisions = [True, False] if narrow else [False]
+        for kinds, as_stored in itertools.product(typings, precisions):
             learner = Learner(code, namespace, kinds, mentions(code).quoted)
             try:
                 if not (kinds and mentions(code).plain):
+                    if as_stored:
+                        learner.select_as_stored(columns)
                     learner.fix(columns)
                     factor = cls(code, learner.result())
                     factor.values(columns)
@@ -123,6 +142,7 @@ class Factor:
             is_flag = values.dtype.kind == "b"
             levels = [False, True] if is_flag else categories(values)[1].tolist()
             contrast = _among_used(contrast, values)
+        contrast = _among_levels(contrast, list(levels))
         self.levels = [
             x.item() if isinstance(x, np.number | np.str_ | np.bool_) else x
             for x in levels
@@ -227,6 +247,15 @@ class Factor:
                 "have no slope. Round the column itself, or leave the rounding out."
             )
         return np.nan_to_num(self._nudged(found, at, columns, 10 * slopes.STEP))
+
+
+def _among_levels(contrast: Any, levels: list[Any]) -> Any:
+    """A reference of 0.6 means that level of a float32 column too."""
+    reference = getattr(contrast, "reference", None)
+    if type(contrast) is not Treatment or not isinstance(reference, float):
+        return contrast
+    (place,) = positions_in(levels, pd.Series([reference]))
+    return contrast if place < 0 else patsy.builtins.Treatment(levels[place])
 
 
 def _among_used(contrast: Any, values: pd.Series) -> Any:

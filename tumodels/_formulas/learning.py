@@ -3,6 +3,7 @@
 import ast
 import contextlib
 import copy
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -14,6 +15,7 @@ from tumodels._formulas.columns import Columns
 from tumodels._formulas.dependence import depends_on_others, same_values
 from tumodels._formulas.expression import Expression, Held, unmasked
 from tumodels._formulas.parsing import name_of
+from tumodels._formulas.precision import selecting_as_stored
 
 _ARRAYS = (
     pd.Series,
@@ -158,6 +160,13 @@ class Learner:
         self.expression = Expression(text, namespace, kinds)
         self.tree = _Names(self.expression, quoted).visit(_parsed(text.strip()))
         self.text = text
+        self.narrow = False
+
+    def select_as_stored(self, columns: Columns) -> None:
+        """Make the code select rows in the precision of float32 and float16 columns."""
+        dtypes = columns.stored_types(self.expression.kinds)
+        self.tree = selecting_as_stored(self.tree, dtypes)
+        self.narrow = True
 
     def _value(self, node: ast.expr, columns: Columns | None) -> Any:
         return self.expression.run(ast.unparse(node), columns)
@@ -186,8 +195,13 @@ class Learner:
         )
 
     def _constant(self, value: Any) -> ast.expr:
-        self.expression.learnt.append(copy.deepcopy(value))
-        return _parsed(f"_learnt[{len(self.expression.learnt) - 1}]")
+        learnt = self.expression.learnt
+        if self.narrow and isinstance(value, np.floating):
+            # Its type decides how it compares, and a file keeps only an array's type.
+            learnt.append(np.array(value))
+            return _parsed(f"_learnt[{len(learnt) - 1}][()]")
+        learnt.append(copy.deepcopy(value))
+        return _parsed(f"_learnt[{len(learnt) - 1}]")
 
     def _hold(self, part: Held) -> ast.expr:
         self.expression.held.append(part)
@@ -286,7 +300,7 @@ class Learner:
             text = text.replace(ast.unparse(call), ast.literal_eval(call.args[0]))
         return (
             self.text
-            if "_learnt" in text or "_held" in text or "_transform" in text
+            if re.search("_learnt|_held|_transform|_reconciled", text)
             else text
         )
 

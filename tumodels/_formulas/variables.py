@@ -20,7 +20,7 @@ from tumodels._formulas.factors import Factor, typings
 from tumodels._formulas.parsing import mentions
 from tumodels._input.frames import column
 from tumodels._input.rows import Rows
-from tumodels._input.screening import Screening
+from tumodels._input.screening import LABELLED, Screening
 from tumodels.exceptions import DataError, SpecificationError
 
 HIDDEN = "missing value that"
@@ -29,6 +29,15 @@ _MUTABLE = (pd.Series, pd.DataFrame, np.ndarray, list, dict, set)
 
 def _in_library(name: str) -> bool:
     return name in LIBRARY_NAMES or hasattr(builtins, name)
+
+
+def _own_copy(value: object) -> object:
+    """A copy of a user's object, in which small integers cannot overflow."""
+    if isinstance(value, pd.Series | np.ndarray):
+        dtype = value.dtype
+        if isinstance(dtype, np.dtype) and dtype.kind in "iu" and dtype.itemsize < 8:
+            return value.astype(np.int64)
+    return copy.copy(value) if isinstance(value, _MUTABLE) else value
 
 
 @dataclass(frozen=True)
@@ -72,7 +81,7 @@ class Variables:
                     )
         # Later edits of the user's objects must not reach the model.
         namespace = {
-            name: copy.copy(value) if isinstance(value, _MUTABLE) else value
+            name: _own_copy(value)
             for name, value in namespace.items()
             if value is not LIBRARY_NAMES.get(name, namespace)
         }
@@ -115,6 +124,8 @@ class Variables:
             for name in names:
                 if name not in found.categorical and name != self.reading.mode:
                     screening.no_numbers_as_text(name)
+                    if name not in self.reading.numeric:
+                        screening.no_numbers_as_categories(name, found.alone == name)
             if self._is_column(code):
                 screening.variable(found.category)
 
@@ -152,9 +163,18 @@ class Variables:
             try:
                 if alive.any():
                     self._screen_factor(code, gaps, columns, screening)
-            except (DataError, SpecificationError):
-                if not screening.flagged("error").any():  # else that may be the cause
-                    raise
+            except (DataError, SpecificationError) as error:
+                if screening.flagged("error").any():  # that may be the cause
+                    continue
+                causes = [
+                    screening.describe(finding)
+                    for finding in screening.findings
+                    if finding.reason == LABELLED
+                    and finding.column in self.factors[code]
+                ]
+                if causes:
+                    raise type(error)("\n".join([str(error), *causes])) from None
+                raise
 
     def _gaps(self, code: str, columns: Columns) -> tuple[Bools, Bools]:
         kinds = typings(code, self.factors[code], columns)

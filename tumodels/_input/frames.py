@@ -1,12 +1,14 @@
 """Access to users' tables, whatever their dtypes and index."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 
 from tumodels._arrays import Floats, Ints
+from tumodels._input.arguments import as_python
 from tumodels._messages import suggestion
 from tumodels.exceptions import DataError, SpecificationError
 
@@ -25,6 +27,25 @@ def _decoded(values: pd.Series) -> Any:
     return (found if text else uncategorised(found)).array
 
 
+def _has_stata_codes(values: pd.Series) -> bool:
+    """Whether ``read_stata(convert_missing=True)`` left objects such as ``.a``."""
+    return (
+        values.dtype == object
+        and pd.api.types.infer_dtype(values) in ("mixed", "mixed-integer")
+        and StataMissingValue in set(map(type, values))
+    )
+
+
+def _without_stata_codes(values: pd.Series) -> pd.Series:
+    """A column with NaN for Stata's missing values."""
+    coded = np.array([isinstance(x, StataMissingValue) for x in values])
+    numbers = values.mask(coded).infer_objects()
+    # Each of Stata's types has its own codes; those of float32 start at 2**127.
+    if 2.0**127 <= float(values[coded].iloc[0].value) < 2.0**128:
+        return narrowed(numbers, "float32")
+    return numbers
+
+
 def as_series(values: Any) -> pd.Series:
     """A Series as it is, or one made from an array, a list or a polars column."""
     if not isinstance(values, pd.Series):
@@ -33,7 +54,7 @@ def as_series(values: Any) -> pd.Series:
         values = pd.Series(values)
     if _is_dictionary(values.dtype):
         return pd.Series(_decoded(values), values.index, name=values.name)
-    return values
+    return _without_stata_codes(values) if _has_stata_codes(values) else values
 
 
 def as_frame(data: Any, in_use: Callable[[Any], bool] | None = None) -> pd.DataFrame:
@@ -50,6 +71,11 @@ def as_frame(data: Any, in_use: Callable[[Any], bool] | None = None) -> pd.DataF
         for position, dtype in enumerate(frame.dtypes):
             if _is_dictionary(dtype):
                 frame.isetitem(position, _decoded(frame.iloc[:, position]))
+            elif dtype == np.dtype(object) and _has_stata_codes(
+                frame.iloc[:, position]
+            ):
+                cleaned = _without_stata_codes(frame.iloc[:, position])
+                frame.isetitem(position, cleaned.array)
         return frame
     if isinstance(data, Mapping):
         return as_frame(pd.DataFrame(dict(data)))
@@ -65,10 +91,11 @@ def as_frame(data: Any, in_use: Callable[[Any], bool] | None = None) -> pd.DataF
 
 def as_names(names: Any) -> list[Any]:
     """A list from None, one name or several."""
+    names = as_python(names)
     if names is None:
         return []
     several = isinstance(names, Iterable) and not isinstance(names, str)
-    return list(names) if several else [names]
+    return as_python(list(names)) if several else [names]
 
 
 def column(frame: pd.DataFrame, name: Any) -> pd.Series:
@@ -93,6 +120,31 @@ def uncategorised(values: pd.Series) -> pd.Series:
     if not isinstance(values.dtype, pd.CategoricalDtype):
         return values
     return values.astype(object).infer_objects()
+
+
+def stored_type(values: pd.Series) -> np.dtype | None:
+    """The numpy type in which pandas compares a column's numbers, if it has one."""
+    dtype = values.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        dtype = dtype.categories.dtype
+    if not isinstance(dtype, pd.ArrowDtype):  # Arrow compares in float64
+        dtype = getattr(dtype, "numpy_dtype", dtype)
+    return dtype if isinstance(dtype, np.dtype) and dtype.kind in "iuf" else None
+
+
+def is_narrow(dtype: np.dtype | None) -> TypeGuard[np.dtype]:
+    """Whether a type is float32 or float16."""
+    return dtype is not None and dtype.kind == "f" and dtype.itemsize < 8
+
+
+def narrowed(values: pd.Series, dtype: np.dtype | str) -> pd.Series:
+    """Numbers in a type of float; anything else as it is."""
+    if values.dtype.kind not in "iuf":
+        return values
+    if not isinstance(values.dtype, np.dtype) and np.dtype(dtype) == np.float32:
+        return values.astype("Float32")
+    numbers = values.to_numpy(dtype, na_value=np.nan)
+    return pd.Series(numbers, values.index, name=values.name)
 
 
 def plain(values: pd.Series) -> pd.Series:
@@ -150,12 +202,30 @@ def categories(values: pd.Series) -> tuple[Ints, pd.Index]:
     return np.append(np.argsort(order), -1)[codes], levels[order]
 
 
+def as_typed(value: Any) -> Any:
+    """The decimal that a widened float32 stands for; any other value as it is."""
+    if isinstance(value, float | np.floating) and not float(value).is_integer():
+        narrow = np.float32(value)
+        if float(narrow) == float(value):
+            return float(str(narrow))
+    return value
+
+
 def positions_in(levels: Iterable[Any], values: pd.Series) -> Ints:
-    """Where each value stands among unique levels, or -1. 7.0 matches 7."""
+    """Where each value stands among unique levels, or -1.
+
+    7.0 matches 7, and the float32 0.6 matches 0.6.
+    """
     if isinstance(values.dtype, pd.CategoricalDtype):
         codes, distinct = values.array.codes, values.cat.categories
     else:
         codes, distinct = pd.factorize(values)
     place = {level: i for i, level in enumerate(levels)}
     found = [place.get(value, -1) for value in distinct.tolist()]
+    if -1 in found and distinct.dtype.kind == "f":
+        typed = {as_typed(level): i for level, i in place.items()}
+        found = [
+            typed.get(as_typed(value), -1) if position < 0 else position
+            for position, value in zip(found, distinct.tolist(), strict=True)
+        ]
     return np.array([*found, -1], dtype=np.intp).take(codes)

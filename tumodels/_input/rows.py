@@ -9,7 +9,16 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Bools, Ints
-from tumodels._input.frames import as_frame, as_series, column, plain, positions_in
+from tumodels._input.frames import (
+    as_frame,
+    as_series,
+    column,
+    is_narrow,
+    narrowed,
+    plain,
+    positions_in,
+    stored_type,
+)
 from tumodels._input.matching import by_label, match, shared_codes
 from tumodels._messages import listed
 from tumodels.exceptions import DataError, SpecificationError
@@ -160,8 +169,11 @@ class Rows:
         for name, value in changes.items():
             column(frame, name)
             value = value(as_frame(self.frame)) if callable(value) else value
+            if isinstance(value, np.ndarray):
+                value = value[()]  # the number in a 0-d array
             if not pd.api.types.is_scalar(value):
-                value = self.spread(value).array
+                dtype, spread = stored_type(as_series(value)), self.spread(value)
+                value = (narrowed(spread, dtype) if is_narrow(dtype) else spread).array
             frame[name] = value
         return frame
 

@@ -2,20 +2,29 @@
 
 import re
 from dataclasses import dataclass, field, replace
-from numbers import Number
+from numbers import Number, Real
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Bools, Floats
-from tumodels._input.frames import column, in_unit, plain, uncategorised
+from tumodels._input.frames import categories, column, in_unit, plain, uncategorised
 from tumodels._messages import counted, listed, warn
 from tumodels.exceptions import DataError, DataWarning
 
 Action = Literal["error", "drop", "warn", "note"]
 
+LABELLED = "label among numbers that are stored as categories"
 NUMERAL = re.compile(r"\s*[-+]?[\d.,' ]*\d[\d.,]*([eE][-+]?\d+)?\s*")
+
+
+def _labels_remedy(name: Any) -> str:
+    return (
+        "If the labels stand for numbers, read the file with "
+        "convert_categoricals=False. If they mean no answer, or no row has one, use "
+        f'pd.to_numeric(data[{name!r}].astype(object), errors="coerce").'
+    )
 
 
 @dataclass(frozen=True)
@@ -129,6 +138,8 @@ class Screening:
             "Convert the column with pd.to_numeric; for decimal commas, read the "
             'file with decimal=",".'
         ) + advice
+        if isinstance(self.frame[name].dtype, pd.CategoricalDtype):
+            remedy = _labels_remedy(name)
         self.add(rows, name, "text where a number is needed", remedy)
 
     def amounts(
@@ -161,7 +172,11 @@ class Screening:
                 values.astype(object).map(lambda x: isinstance(x, str)).to_numpy(bool)
             )
             if (text & self.active).any():
-                remedy = f'Make it bool, as in data[{name!r}] == "yes".'
+                labels = listed([repr(x) for x in values[text].unique()])
+                remedy = (
+                    f"Make it bool, as in data[{name!r}].map({{'no': False, 'yes': "
+                    f"True}}), with its own labels: {labels}."
+                )
                 self.add(text, name, "text where 0/1 or bool is needed", remedy)
                 return np.zeros(len(text), dtype=bool)
         numbers = self.numbers(name)
@@ -198,6 +213,27 @@ class Screening:
             self._add_text(
                 text.to_numpy(bool), name, " If these are categories, write C(...)."
             )
+
+    def no_numbers_as_categories(self, name: Any, alone: bool) -> None:
+        """Check a formula's column for numbers that value labels made categories of.
+
+        They become dummies if the column stands `alone` as a factor.
+        """
+        values = column(self.frame, name)
+        if not isinstance(values.dtype, pd.CategoricalDtype):
+            return
+        codes, levels = categories(values[self.active])
+        numeric = np.array([isinstance(x, Real) for x in levels.tolist()], dtype=bool)
+        if numeric.sum() <= 2:
+            return
+        if alone:
+            reason = f"numbers stored as categories, which give {len(levels)} levels"
+            remedy = f"{_labels_remedy(name)} If these are categories, write C(...)."
+            self.add(values.notna().to_numpy(), name, reason, remedy, "warn")
+        else:
+            labelled = np.zeros(len(values), dtype=bool)
+            labelled[self.active] = np.append(~numeric, False)[codes]
+            self.add(labelled, name, LABELLED, _labels_remedy(name), "warn")
 
     def flagged(self, *actions: Action) -> Bools:
         """The rows with a finding that leads to one of these actions."""

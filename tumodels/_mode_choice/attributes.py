@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Bools
-from tumodels._input.frames import column, plain
+from tumodels._input.frames import column, is_narrow, plain, stored_type
 from tumodels._input.screening import NUMERAL, Screening
 from tumodels.exceptions import DataError
 
@@ -54,6 +54,15 @@ def _shared_categories(parts: list[pd.Series], values: pd.Series) -> pd.Categori
     return pd.Categorical(values, complete, ordered)
 
 
+def _float_type(sources: list[pd.Series]) -> np.dtype:
+    """Float32 stays float32, so that a threshold selects the same rows as before."""
+    dtypes = [stored_type(values) for values in sources]
+    known = [dtype for dtype in dtypes if dtype is not None]
+    if len(known) == len(dtypes) and any(map(is_narrow, known)):
+        return np.result_type(*known)
+    return np.dtype(float)
+
+
 def attribute(
     screening: Screening, label: Any, sources: Mapping[int, Any], offered: Bools
 ) -> Any:
@@ -96,7 +105,8 @@ def attribute(
             # Missing values are for the model to report.
             used = replace(screening, active=offered[:, position], missing="note")
             table[:, position] = used.numbers(source)
-        return table[row, mode]
+        used_columns = [column(screening.frame, sources[i]) for i in parts]
+        return table[row, mode].astype(_float_type(used_columns), copy=False)
 
     (kind,), known = found, [_known(part) for part in parts.values()]
     unlisted = np.flatnonzero(~np.isin(mode, list(sources)))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Bools, Floats, Ints
+from tumodels._input.frames import as_typed
 from tumodels._input.screening import Screening
 from tumodels._messages import listed
 from tumodels.prepare._dial import DAY, HOUR, MINUTE, Dial, clocks_change, is_an_hour
@@ -37,7 +38,7 @@ def _is_off(excess: Floats, slack: Floats) -> Bools:
 def _numbers(values: pd.Series) -> Floats:
     """The entries that are numbers; NaN for the others."""
     codes, distinct = pd.factorize(values)
-    numbers = [float(x) if isinstance(x, Real) else np.nan for x in distinct]
+    numbers = [as_typed(float(x)) if isinstance(x, Real) else np.nan for x in distinct]
     return np.array(numbers)[codes]
 
 

@@ -1,0 +1,40 @@
+"""Numpy scalars among the arguments, as the Python values that they stand for."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+import pandas as pd
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def as_python(value: Any) -> Any:
+    """A numpy scalar or 0-d array as a Python value, also inside lists and dicts."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value[()]
+    if isinstance(value, np.datetime64 | np.timedelta64):  # item() may give an int
+        return pd.Series([value]).iloc[0]
+    if isinstance(value, np.floating):  # item() keeps a long double
+        return float(value)
+    if isinstance(value, np.generic):
+        return value.item()
+    if type(value) in (list, tuple):
+        return type(value)(map(as_python, value))
+    if type(value) is dict:
+        return {as_python(key): as_python(item) for key, item in value.items()}
+    return value
+
+
+def python_arguments(
+    function: Callable[_Arguments, _Result],
+) -> Callable[_Arguments, _Result]:
+    """Decorate a public function, so that its arguments pass through `as_python`."""
+
+    @functools.wraps(function)
+    def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        return function(*as_python(args), **as_python(kwargs))
+
+    return call

@@ -105,6 +105,8 @@ class Layout:
         """Named values by their position, with names and numbers checked."""
         found = {}
         for name, value in values.items():
+            if isinstance(value, np.ndarray):
+                value = value[()]  # the number in a 0-d array
             if name not in self.names:
                 raise SpecificationError(
                     f"{argument} names {name!r}, which is no parameter of this model. "

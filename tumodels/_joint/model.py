@@ -3,8 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
+import numpy as np
+import pandas as pd
+
 from tumodels._base.kinds import family_of, model_of
 from tumodels._base.model import Model
+from tumodels._input.arguments import python_arguments
 from tumodels._joint.family import JointFamily, Pairs
 from tumodels._joint.results import JointTimeModeResults
 from tumodels._mode_choice.model import ModeChoiceModel
@@ -44,6 +48,7 @@ class JointTimeModeModel(Model[JointTimeModeResults]):
     _kind, _restore = "joint", JointFamily.restore
     results_class = JointTimeModeResults
 
+    @python_arguments
     def __init__(
         self,
         time_model: TimeAssignmentModel,
@@ -60,6 +65,8 @@ class JointTimeModeModel(Model[JointTimeModeResults]):
                 "Give a TimeAssignmentModel and then a ModeChoiceModel; for fitted "
                 "results, pass results.model."
             )
+        if isinstance(correlations, np.ndarray | pd.Index):
+            correlations = correlations.tolist()
         family = JointFamily(
             family_of(time_model), family_of(mode_model), on, correlations
         )

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 from tumodels._base.model import Model
+from tumodels._input.arguments import python_arguments
 from tumodels._input.source import Source
 from tumodels._mode_choice import design
 from tumodels._mode_choice.family import ChoiceFamily
@@ -32,6 +33,7 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
         self.formula = family.spec.formula
 
     @classmethod
+    @python_arguments
     def from_formula(
         cls,
         formula: str,

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tumodels._input.frames import as_frame, positions_in
+from tumodels._input.arguments import python_arguments
+from tumodels._input.frames import as_frame, as_names, positions_in
 from tumodels._input.screening import Screening
 from tumodels._messages import listed, suggestion
 from tumodels._mode_choice.attributes import attribute
@@ -20,7 +21,7 @@ def _named_codes(modes: Any) -> Mapping[Any, Any]:
     else:
         # A set has no order, and a Series could be meant as a list or as a dict.
         listlike = pd.api.types.is_list_like(modes, allow_sets=False)
-        names = list(modes) if listlike and not hasattr(modes, "iloc") else []
+        names = as_names(modes) if listlike and not hasattr(modes, "iloc") else []
     if not names or not all(
         pd.api.types.is_hashable(name) and pd.isna(name) is not True for name in names
     ):
@@ -47,6 +48,7 @@ def _by_position(argument: str, sources: Any, names: list[Any]) -> dict[int, Any
     return {names.index(name): source for name, source in sources.items()}
 
 
+@python_arguments
 def long_format(
     wide: Any,
     *,
@@ -69,10 +71,10 @@ def long_format(
         will do if `choice` holds the names themselves.
     attributes : dict
         For each new column, its source by mode: ``{"cost": {"car": "cost_3"}}``.
-        Numbers and booleans become floats; text, dates and timedeltas stay what they
-        are. A mode that is not listed gets 0 for numbers and timedeltas, and else a
-        missing value. Numbers written as text are refused, unless their column is
-        categorical.
+        Numbers and booleans become floats; float32, text, dates and timedeltas stay
+        what they are. A mode that is not listed, such as an opt-out, gets 0 for numbers
+        and timedeltas, and else a missing value. Numbers written as text are refused,
+        unless their column is categorical.
     available : dict, optional
         A 0/1 column by mode. A mode that is not listed is always available.
     trip : str, optional

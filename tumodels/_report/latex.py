@@ -43,7 +43,7 @@ def _character(char: str) -> str:
 
 def escape(text: str) -> str:
     """Text that prints as it is written."""
-    return re.sub("-(?=-)", "-{}", "".join(map(_character, text)))
+    return re.sub("-(?=-)", "-{}", "".join(map(_character, str(text))))
 
 
 def _symbol(symbol: Symbol) -> str:

@@ -275,15 +275,16 @@ def side_by_side(
     notes = [f"{first} in brackets." + " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars]
     notes += grouped(headers, [[f"Covariance {fit.covariance}."] for fit in models])
     notes += lr_notes + grouped(headers, [fit.table_notes for fit in models])
-    wording = Wording(labels or {})
+    labels = {} if labels is None else dict(labels)
+    wording = Wording(labels)
     worded = wording.rows(_parameters(fits) * readable)
     # A row answers to its name, and to its readable text with or without the labels.
     texts = [*Wording({}).rows(_parameters(fits) * readable).items(), *worded.items()]
     names = {
         cell.text: name for (_, name), cell in texts if cell.text not in wording.used
     }
-    labels = {names.get(key, key): text for key, text in (labels or {}).items()}
-    order = [names.get(key, key) for key in order or []]
+    labels = {names.get(key, key): text for key, text in labels.items()}
+    order = [names.get(key, key) for key in ([] if order is None else order)]
     rows = _arranged(blocks, labels, order, worded, wording.used)
     table = Table(["", *titles], "l" + "rl" * len(fits), rows, [1] + [2] * len(fits))
     return ComparisonTable(Document([table], notes=notes, bracket=bracket))

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 from tumodels._base.model import Model
+from tumodels._input.arguments import python_arguments
 from tumodels._input.source import Source
 from tumodels._time_use import design
 from tumodels._time_use.family import TimeFamily
@@ -33,6 +34,7 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
         self.formula = formulas[0] if len(formulas) == 1 else list(formulas)
 
     @classmethod
+    @python_arguments
     def from_formula(
         cls,
         formula: str | Sequence[str],

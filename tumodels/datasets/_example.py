@@ -7,6 +7,7 @@ from scipy.special import log_softmax
 
 from tumodels import theory
 from tumodels._arrays import Floats, Ints
+from tumodels._input.arguments import python_arguments
 from tumodels._joint import lee
 from tumodels._messages import require_count
 from tumodels._search.correlation import correlation_matrix
@@ -166,6 +167,7 @@ def _by_tastes(
     return normals[:3], (utilities + rng.gumbel(size=utilities.shape)).argmax(axis=0)
 
 
+@python_arguments
 def load_example(
     n_persons: int = 737, seed: int = 2015, *, heterogeneous: bool = False
 ) -> tuple[pd.DataFrame, pd.DataFrame]:

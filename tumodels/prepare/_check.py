@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from tumodels._input.arguments import python_arguments
 from tumodels._input.frames import as_frame
 from tumodels._input.source import Source
 from tumodels._joint.linkage import screen_person_keys, screen_trip_keys
@@ -28,6 +29,7 @@ def _arguments(
     return arguments, Source.of(arguments.pop("data"), arguments.pop("subset"))
 
 
+@python_arguments
 def check_persons(
     persons: Any,
     formula: str | Sequence[str] = "~ 1",
@@ -64,6 +66,7 @@ def check_persons(
     return screening.report("error", "drop", "warn")
 
 
+@python_arguments
 def check_trips(
     trips: Any,
     formula: str,

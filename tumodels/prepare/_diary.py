@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats, Ints
+from tumodels._input.arguments import python_arguments
 from tumodels._input.frames import as_frame, as_names, positions_in
 from tumodels._input.screening import Screening
 from tumodels._input.units import HOURS_PER_DAY, PER_HOUR
@@ -85,6 +86,7 @@ def _by_the_calendar(screening: Screening, start: Any, end: Any, who: Ints) -> F
     return ends - begins
 
 
+@python_arguments
 def diary_totals(
     episodes: Any,
     *,
@@ -175,6 +177,7 @@ def diary_totals(
     return assigned(totals, variables, sums)
 
 
+@python_arguments
 def expand_to_week(
     days: Any,
     *,

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.optimize import minimize
 
 from tumodels._arrays import Floats
+from tumodels._input.arguments import python_arguments
 from tumodels._input.frames import as_frame, as_names
 from tumodels._input.rows import Rows
 from tumodels._input.screening import Screening
@@ -16,6 +17,7 @@ from tumodels.exceptions import DataError
 from tumodels.prepare._inputs import amounts, assigned, designs
 
 
+@python_arguments
 def predict_savings(
     persons: Any, *, savings: str, income: str, formula: str = "1"
 ) -> pd.DataFrame:
@@ -46,6 +48,7 @@ def predict_savings(
     return assigned(frame, [savings], predicted[:, None])
 
 
+@python_arguments
 def predict_shares(
     persons: Any, *, expenses: Sequence[str], formula: str = "1"
 ) -> pd.DataFrame:
@@ -126,6 +129,7 @@ def _benchmark(shares: Any, frame: pd.DataFrame, names: list[Any]) -> Floats:
     return values / total[:, None]
 
 
+@python_arguments
 def balance_expenses(
     persons: Any,
     *,

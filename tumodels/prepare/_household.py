@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats, Ints
+from tumodels._input.arguments import python_arguments
 from tumodels._input.frames import as_frame, as_names
 from tumodels._input.screening import Screening
 from tumodels._messages import require_option
@@ -28,6 +29,7 @@ def _household_totals(
     return codes, totals
 
 
+@python_arguments
 def impute_wages(
     workers: Any,
     reference: Any,
@@ -85,6 +87,7 @@ def impute_wages(
     return assigned(frame, [wage], earned * (relative / pay)[:, None])
 
 
+@python_arguments
 def share_expenses(
     earners: Any,
     *,

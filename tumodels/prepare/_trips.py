@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Bools, Seed
+from tumodels._input.arguments import python_arguments
 from tumodels._input.frames import as_frame, as_names, categories
 from tumodels._input.screening import Screening
 from tumodels._messages import listed, warn
@@ -72,6 +73,7 @@ def _preferred(days: pd.Series, preferred: Sequence[Any] | None) -> Bools:
     return favoured[codes]
 
 
+@python_arguments
 def representative_trips(
     trips: Any,
     *,

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats
+from tumodels._input.arguments import python_arguments
 from tumodels._input.frames import as_frame, as_names
 from tumodels._input.screening import Screening
 from tumodels._search.linalg import least_squares
@@ -55,6 +56,7 @@ def _estimate(usual: Floats, added: Floats, others: Floats, direction: str) -> F
     return _nearest_shares(own @ others[rows] / (own @ own))
 
 
+@python_arguments
 def estimate_work_adjustment(
     persons: Any, *, reported: str, usual: str, activities: Sequence[str]
 ) -> pd.DataFrame:
@@ -113,6 +115,7 @@ def _take(others: Floats, needed: Floats, shares: Floats) -> Floats:
     return others
 
 
+@python_arguments
 def replace_work(
     persons: Any,
     *,

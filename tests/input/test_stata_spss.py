@@ -168,6 +168,8 @@ def test_a_labelled_number_as_a_term_is_pointed_out(people, through):
     read = through(people.assign(n=people.index % 4), {"n": UNUSED})
     with pytest.warns(tum.DataWarning, match="'n': numbers stored as categories"):
         time_model(read, "Phi ~ n").fit()
+    with pytest.warns(tum.DataWarning, match="'n': numbers stored as categories"):
+        tum.prepare.predict_savings(read, savings="Ef1", income="Ec", formula="n")
     assert time_model(read, "Phi ~ C(n)").fit().warnings == []
 
 

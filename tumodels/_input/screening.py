@@ -15,6 +15,7 @@ from tumodels.exceptions import DataError, DataWarning
 
 Action = Literal["error", "drop", "warn", "note"]
 
+CATEGORISED = "numbers stored as categories"
 LABELLED = "label among numbers that are stored as categories"
 NUMERAL = re.compile(r"\s*[-+]?[\d.,' ]*\d[\d.,]*([eE][-+]?\d+)?\s*")
 
@@ -227,7 +228,7 @@ class Screening:
         if numeric.sum() <= 2:
             return
         if alone:
-            reason = f"numbers stored as categories, which give {len(levels)} levels"
+            reason = f"{CATEGORISED}, which give {len(levels)} levels"
             remedy = f"{_labels_remedy(name)} If these are categories, write C(...)."
             self.add(values.notna().to_numpy(), name, reason, remedy, "warn")
         else:

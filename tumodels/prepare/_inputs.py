@@ -14,7 +14,7 @@ from tumodels._formulas.parsing import parse
 from tumodels._formulas.variables import Variables
 from tumodels._input.frames import column
 from tumodels._input.rows import Rows
-from tumodels._input.screening import Screening
+from tumodels._input.screening import CATEGORISED, LABELLED, Screening
 from tumodels._input.source import user_scope
 from tumodels._search.linalg import require_full_rank
 from tumodels.exceptions import DataError, SpecificationError
@@ -70,6 +70,7 @@ def designs(formula: str, *frames: pd.DataFrame) -> list[Floats]:
             screening, encoder.factors if encoder else None, fitted
         )
         screening.settle()
+        screening.announce(CATEGORISED, LABELLED)
         encoder = encoder or Encoder.learn(terms, variables.learn(data), data)
         found.append(np.vstack([np.ones(len(frame)), encoder.encode(data)]))
     if len(frames[0]) < len(found[0]):

@@ -10,6 +10,7 @@ from tumodels._time_use.specification import Specification, Structure
 
 # With no constant, chance takes R-squared below 0 by about a chi-square(1) over n.
 _BY_CHANCE, _FEW = 8, 30
+_RUNAWAY_PHI = 100
 _COLLAPSED, _NEARLY_ZERO = 0.25, 0.05  # the VoL over the wage
 
 
@@ -30,6 +31,16 @@ def loose_Phi(Phi: float, error: float) -> list[str]:
         "is a ratio to Phi."
     )
     return [text] * bool(error > Phi)
+
+
+def runaway_Phi(structure: Structure, optimum: Allocation) -> list[str]:
+    """The usual cause of a Phi that grows without end."""
+    if np.median(optimum.Phi) < _RUNAWAY_PHI:
+        return []
+    return [
+        "Phi runs to infinity, as it often does where expenses were imputed from "
+        f"income. {no_cure(structure.spec)}"
+    ]
 
 
 def outcomes_as_causes(structure: Structure) -> list[str]:

@@ -200,6 +200,8 @@ class TimePart(Part):
             np.array(self.fit.figure("rsquared")),
         )
         texts += doubts.outcomes_as_causes(structure)
+        if self.fit.estimates.status == "runaway":
+            texts += doubts.runaway_Phi(structure, optimum)
         if self.fit.converged:
             item, params = structure.equations.coefficients[1], self.fit.params
             z, gradient = sample.persons.covariates[1], np.zeros(len(params))

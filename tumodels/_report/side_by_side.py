@@ -76,7 +76,7 @@ def _parameter_entry(fit: Report, parameter: Parameter) -> Entry | None:
     return estimate, error, pvalue if found.starred else np.nan
 
 
-def _value_entry(values: pd.DataFrame | None, label: str) -> Entry | None:
+def _value_entry(values: pd.DataFrame | None, label: str, df: float) -> Entry | None:
     if values is None or label not in values.index:
         return None
     estimate, error = values.loc[label].iloc[:2]
@@ -84,7 +84,7 @@ def _value_entry(values: pd.DataFrame | None, label: str) -> Entry | None:
         return estimate, 0.0, np.nan
     if label.split("[")[0] in _UNSTARRED:
         return estimate, error, np.nan
-    return estimate, error, 2 * stats.norm.sf(abs(estimate / error))
+    return estimate, error, 2 * stats.t.sf(abs(estimate / error), df)
 
 
 def _merged(orders: list[list[Any]]) -> list[Any]:
@@ -246,7 +246,7 @@ def side_by_side(
         for part in [*(f"class {k}" for k in range(1, width)), "all" * (width > 1)]
     ]
     blocks: dict[str, list[Line]] = {block: [] for block in BLOCKS}
-    shares = [_value_entry(fit.values, SHARE) for fit in fits]
+    shares = [_value_entry(fit.values, SHARE, fit.df) for fit in fits]
     if any(shares):
         cells = _estimate_cells(shares, 3, brackets, stars)
         blocks[MEMBERSHIP].append((Cell(SHARE), cells))
@@ -255,7 +255,7 @@ def side_by_side(
         cells = _estimate_cells(entries, digits, brackets, stars)
         blocks[parameter.block].append((parameter_label(parameter), cells))
     for name in ("alpha", "beta"):
-        entries = [_value_entry(fit.normalised, name) for fit in fits]
+        entries = [_value_entry(fit.normalised, name, fit.df) for fit in fits]
         if any(entries):
             cells = _estimate_cells(entries, digits, brackets, stars)
             blocks[PREFERENCES].append((Cell(name, symbol=Symbol(name)), cells))
@@ -265,7 +265,10 @@ def side_by_side(
         (
             Cell(label),
             _estimate_cells(
-                [_value_entry(fit.values, label) for fit in fits], 2, brackets, stars
+                [_value_entry(fit.values, label, fit.df) for fit in fits],
+                2,
+                brackets,
+                stars,
             ),
         )
         for label in _value_labels(fits)
@@ -275,15 +278,16 @@ def side_by_side(
     notes = [f"{first} in brackets." + " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars]
     notes += grouped(headers, [[f"Covariance {fit.covariance}."] for fit in models])
     notes += lr_notes + grouped(headers, [fit.table_notes for fit in models])
-    wording = Wording(labels or {})
+    labels = {} if labels is None else dict(labels)
+    wording = Wording(labels)
     worded = wording.rows(_parameters(fits) * readable)
     # A row answers to its name, and to its readable text with or without the labels.
     texts = [*Wording({}).rows(_parameters(fits) * readable).items(), *worded.items()]
     names = {
         cell.text: name for (_, name), cell in texts if cell.text not in wording.used
     }
-    labels = {names.get(key, key): text for key, text in (labels or {}).items()}
-    order = [names.get(key, key) for key in order or []]
+    labels = {names.get(key, key): text for key, text in labels.items()}
+    order = [names.get(key, key) for key in ([] if order is None else order)]
     rows = _arranged(blocks, labels, order, worded, wording.used)
     table = Table(["", *titles], "l" + "rl" * len(fits), rows, [1] + [2] * len(fits))
     return ComparisonTable(Document([table], notes=notes, bracket=bracket))

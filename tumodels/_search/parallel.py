@@ -4,7 +4,7 @@ import math
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -219,3 +219,11 @@ def threaded(task: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
             return list(map(run, items))
         with ThreadPoolExecutor(threads) as pool:
             return list(pool.map(run, items))
+
+
+def tracked(items: Collection[T], title: str) -> Iterator[T]:
+    """Some items in turn, under a progress bar."""
+    with progress(title, len(items)) as bar:
+        for item in items:
+            yield item
+            bar.update()

@@ -16,7 +16,7 @@ from tumodels._messages import require_count, require_option, withheld
 from tumodels._report.export import ComparisonTable
 from tumodels._report.frame import ResultFrame, result_frame
 from tumodels._report.side_by_side import grouped, side_by_side
-from tumodels._search.parallel import progress
+from tumodels._search.parallel import tracked
 from tumodels.exceptions import DataError, EstimateWarning, SpecificationError
 
 
@@ -191,12 +191,8 @@ def summary_table(
             reports[i], values=values, classes=classes, normalised=older
         )
     unit = "share of the mean wage" if relative else f"{currency} per hour"
-    tests = []
-    if lr_tests:
-        with progress("LR tests", len(fits)) as bar:
-            for position in range(len(fits)):
-                tests.append(_test_against_earlier(fits, position))
-                bar.update()
+    tested = range(len(fits) if lr_tests else 0)
+    tests = [_test_against_earlier(fits, i) for i in tracked(tested, "LR tests")]
     return side_by_side(
         reports,
         _model_names(names, len(fits)),

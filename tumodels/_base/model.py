@@ -258,7 +258,7 @@ class Model(GenericLikelihoodModel, Generic[R]):
                     start, record, rivals=start_params is None
                 )
             optima = searcher.run_further(optima, start, n_starts, seed, n_jobs)
-        fit = conclude(self._family, optima, method, sampling)
+            fit = conclude(self._family, optima, method, sampling)
         results = self.results_class(self, fit)
         results.use_t = use_t
         if retall:

@@ -20,7 +20,7 @@ from tumodels._search import optimisers
 from tumodels._search.likelihood import Quadrature, SignProblem, within_domain
 from tumodels._search.linalg import inverse
 from tumodels._search.newton import Optimum
-from tumodels._search.parallel import progress
+from tumodels._search.parallel import tracked
 from tumodels.exceptions import (
     DataWarning,
     EstimateWarning,
@@ -59,11 +59,10 @@ def _fit_at(
     covariance, sampling = inverse(-estimates.hessian), estimates.sampling
     if sampling.replicates is not None and estimates.status == "converged":
         again = partial(refit, data.likelihood, estimates.params, free, tolerance=1e-12)
-        found = []
-        with progress("Replicate weights", len(sampling.replicates)) as bar:
-            for factors in sampling.replicates:
-                found.append(again(factors))
-                bar.update()
+        found = [
+            again(factors)
+            for factors in tracked(sampling.replicates, "Replicate weights")
+        ]
         kept = np.array([params is not None for params in found])
         if not kept.all():
             text = (
@@ -149,8 +148,7 @@ def estimate(family: Family, sampling: Sampling, like: Quadrature | None = None)
     options = {"tol": 1e-7} if like else {}
     search = optimisers.Search(likelihood, layout.free, options=options)
     with signs_first(family):
-        optima = search.run_default(layout.held)
-    return conclude(family, optima, "newton", sampling)
+        return conclude(family, search.run_default(layout.held), "newton", sampling)
 
 
 def completed(family: Family, params: Any) -> Floats:

@@ -16,7 +16,7 @@ from tumodels._messages import counted, listed, require_count, warn, withheld
 from tumodels._report.frame import ResultFrame, result_frame
 from tumodels._report.side_by_side import grouped
 from tumodels._search.optimisers import Search, best
-from tumodels._search.parallel import progress, replicate
+from tumodels._search.parallel import replicate, tracked
 from tumodels.exceptions import EstimateWarning, SpecificationError
 
 
@@ -102,12 +102,11 @@ def compare_classes(
             model = model.base_model
         options: Any = {"membership": membership or "~ 1", "specific": specific}
         models = [LatentClassModel(model, count, **options) for count in numbers]
-    results = []
-    # The notes tell what the fits would warn of.
-    with withheld(UserWarning), progress("Classes", len(models)) as bar:
-        for own in models:
-            results.append(own.fit(n_starts=_starts(own, n_starts), n_jobs=n_jobs))
-            bar.update()
+    with withheld(UserWarning):  # the notes tell
+        results = [
+            own.fit(n_starts=_starts(own, n_starts), n_jobs=n_jobs)
+            for own in tracked(models, "Classes")
+        ]
     fits = list(map(fit_of, results))
     columns = {
         "llf": [own.llf for own in results],

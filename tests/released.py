@@ -2,6 +2,7 @@
 
 import gzip
 import inspect
+import json
 import pickle
 import re
 from pathlib import Path
@@ -12,7 +13,8 @@ from support import BY_PERSON, first_trips, mode_model, time_model
 
 import tumodels as tum
 
-RECORD = Path(__file__).with_name("release") / "0.1.0"
+FIRST = "0.1.0"
+RELEASES = (FIRST, "d0f40a2")
 MODULES = (tum, tum.datasets, tum.prepare, tum.theory, tum.exceptions)
 
 
@@ -21,8 +23,17 @@ def is_old(age):
     return age > 50
 
 
-def unpickled(name):
-    return pickle.loads(gzip.decompress((RECORD / f"{name}.pickle.gz").read_bytes()))
+def folder(release):
+    return Path(__file__).with_name("release") / release
+
+
+def recorded(release, name):
+    return json.loads((folder(release) / f"{name}.json").read_text())
+
+
+def unpickled(release, name):
+    content = (folder(release) / f"{name}.pickle.gz").read_bytes()
+    return pickle.loads(gzip.decompress(content))
 
 
 def examples():
@@ -52,9 +63,33 @@ def examples():
     return named | {"summary": joint.summary(), "rsquared": time.rsquared}
 
 
-def owners():
+def later_examples():
+    """The kinds of model that came after the first release, and their results."""
+    persons, trips = tum.datasets.load_example(40, seed=3, heterogeneous=True)
+    trips, utility = trips[trips["trip"] % 3 == 0], "chosen ~ C(mode) + time + cost"
+    logit = mode_model(trips, utility, person="PeID")
+    mixed = mode_model(
+        trips, utility, person="PeID", random={"C(mode)[T.car]": "normal"}
+    )
+    spenders = persons.assign(Ef1=persons["Ef1"] + 200 * (persons["PeID"] % 2))
+    time = time_model(spenders, intercepts=["Ef1"])
+    models = {
+        "mixed": mixed,
+        "effects": tum.JointTimeModeModel(time_model(persons), mixed, on="PeID"),
+        "time": tum.LatentClassModel(time, specific=["intercept_Ef1"]),
+        "mode": tum.LatentClassModel(logit, specific=["C(mode)[T.car]"]),
+    }
+    found = {}
+    for label, model in models.items():
+        for item in (model, model.fit(**BY_PERSON)):
+            found[f"{type(item).__name__}.{label}"] = item
+    return found
+
+
+def owners(later=True):
     """Everything that has public names."""
-    return {module.__name__: module for module in MODULES} | examples()
+    found = {module.__name__: module for module in MODULES} | examples()
+    return found | (later_examples() if later else {})
 
 
 def parameters(function):
@@ -96,12 +131,17 @@ def dropped(model):
     }
 
 
+def _has_trips(fit):
+    model = getattr(fit.model, "base_model", fit.model)
+    return not isinstance(model, tum.TimeAssignmentModel)
+
+
 def _scenario(fit):
     busier = {"persons": {"Tc": lambda d: d["Tc"] + 2}}
     dearer = {"trips": {"cost": lambda d: 1.2 * d["cost"]}}
     if isinstance(fit, tum.JointTimeModeResults):
         return fit.scenario(**busier, **dearer, trips_per_period=10)
-    return fit.scenario(**dearer if isinstance(fit, tum.ModeChoiceResults) else busier)
+    return fit.scenario(**dearer if _has_trips(fit) else busier)
 
 
 # Each takes results and some new rows. The first group outlives the data.
@@ -118,7 +158,7 @@ WITHOUT_DATA = {
     "values": lambda fit, _: rows(fit.values_of_time()),
     "predicted": lambda fit, new: rows(fit.predict(new)),
 }
-FIGURES = WITHOUT_DATA | {
+FIRST_FIGURES = WITHOUT_DATA | {
     "dropped": lambda fit, _: dropped(fit.model),
     "fitted": lambda fit, _: rows(fit.fittedvalues.sort_index().iloc[::13]),
     "segments": lambda fit, _: rows(fit.values_of_time("PeGenF")),
@@ -126,8 +166,54 @@ FIGURES = WITHOUT_DATA | {
 }
 
 
+def _inference(fit, _):
+    found = {
+        f"cov_type {fit.cov_type}": [],
+        f"status {fit.mle_retvals['status']}": [],
+        "llf_error": [fit.llf_error],
+        "use_t": [int(fit.use_t)],
+        "pvalues": fit.pvalues.tolist(),
+        "covariances": fit.cov_params().iloc[0].tolist(),
+    }
+    if hasattr(fit, "df_resid_inference"):
+        found["df_resid_inference"] = [fit.df_resid_inference]
+    return found
+
+
+def _of_classes(read):
+    return lambda fit, _: read(fit) if isinstance(fit, tum.LatentClassResults) else {}
+
+
+def _of_trips(read):
+    return lambda fit, _: read(fit) if _has_trips(fit) else {}
+
+
+# Later records have these too.
+WITHOUT_DATA |= {
+    "inference": _inference,
+    "hit rate": _of_trips(lambda fit: {"all": [fit.hit_rate]}),
+    "classes": _of_classes(
+        lambda fit: rows(fit.class_shares) | {"entropy": [fit.entropy]}
+    ),
+}
+FIGURES = (
+    FIRST_FIGURES
+    | WITHOUT_DATA
+    | {
+        "shares": _of_trips(lambda fit: rows(fit.mode_shares().iloc[:, :4])),
+        "posterior": _of_classes(lambda fit: rows(fit.class_probabilities.iloc[::13])),
+    }
+)
+
+
 def _printed(table):
     return {"printed": printed_numbers(table.as_text())}
+
+
+def _raised(error):
+    """Its message, and the built-in classes that catch it."""
+    bases = [c.__name__ for c in type(error).__mro__ if c.__module__ == "builtins"]
+    return {text: [] for text in [str(error), *bases]}
 
 
 RETURNED = {
@@ -155,3 +241,21 @@ RETURNED = {
         "shuffled": x.shuffled.tolist(),
     },
 }
+_ERRORS = ("DataError", "SpecificationError", "DataWarning", "EstimateWarning")
+_READERS = (
+    RETURNED
+    | dict.fromkeys(_ERRORS, _raised)
+    | {
+        "ContrastResults": lambda x: {
+            "test": [*np.ravel(x.statistic).tolist(), *np.ravel(x.pvalue).tolist()]
+        },
+        "WaldTestResults": lambda x: rows(x.table),
+        "DataFrame": lambda x: rows(x.select_dtypes("number")),
+    }
+)
+
+
+def read(name, item):
+    """The figures of an object named ``kind`` or ``kind.origin``, and its notes."""
+    notes = getattr(item, "attrs", {}).get("notes", getattr(item, "notes", ()))
+    return _READERS[name.split(".")[0]](item) | {f"note: {text}": [] for text in notes}

@@ -1,12 +1,11 @@
-"""Code that was written for release 0.1.0 still finds what it calls."""
+"""Code that was written for a release still finds what it calls."""
 
 import inspect
-import json
 
 import pytest
 import released
 
-NAMES = json.loads((released.RECORD / "names.json").read_text())
+NAMES = {release: released.recorded(release, "names") for release in released.RELEASES}
 STARRED = {"VAR_POSITIONAL", "VAR_KEYWORD"}
 
 pytestmark = pytest.mark.filterwarnings(
@@ -40,10 +39,12 @@ def breaks(old, new):
     return [key for key in old if new.get(key) != old[key]] + required
 
 
-@pytest.mark.parametrize("label", NAMES)
-def test_public_names_stay(owners, label):
+@pytest.mark.parametrize(
+    ("release", "label"), [(r, k) for r in NAMES for k in NAMES[r]]
+)
+def test_public_names_stay(owners, release, label):
     owner, problems = owners[label], {}
-    for name, entry in NAMES[label].items():
+    for name, entry in NAMES[release][label].items():
         if not hasattr(owner, name):
             problems[name] = "gone"
             continue

@@ -1,9 +1,9 @@
-"""Write the record of release 0.1.0 (975dc06), from simulated data.
+"""Write the record of a release from simulated data: ``write_record.py RELEASE``.
 
-It ran with that release on the path, first on the lower bounds of setup.cfg, whose
+Run it with that release on the path, first on the lower bounds of setup.cfg, whose
 pickles later versions can read, and then on numpy 2 and statsmodels 0.15. The second
-run adds one file, and strikes the names that depend on statsmodels' version. The
-record never changes.
+run strikes the names that depend on statsmodels' version, and adds one file to the
+record of 0.1.0 (975dc06). A record never changes.
 """
 
 import gzip
@@ -21,12 +21,18 @@ import pandas as pd
 import tumodels as tum
 
 sys.path.insert(0, str(Path(__file__).parents[1]))  # for the modules below
+import panels
 import released
-from released import RECORD, is_old  # noqa: F401
+from released import is_old  # noqa: F401
 from support import BY_PERSON, PUBLISHED, ROLES, TRIP_ROLES, changed
 
-# The figures that the release got wrong, as patterns of "figure: row".
+(RELEASE,) = sys.argv[1:]
+RECORD, LATER = released.folder(RELEASE), RELEASE != released.FIRST
+
+# The figures that a release got wrong, as patterns of "figure: row #column".
+INTERVALS = r"(values|segments): .* #[23]"
 WRONG = {
+    # 0.1.0
     "time_mean": "predicted",  # the mean was taken again on the new rows
     "time_rank": "predicted",
     "time_outside_series": "predicted",
@@ -34,7 +40,14 @@ WRONG = {
     # At the spline's end the slope had five digits; the VTTS's change is rounding.
     "mode_splines": r".*VTTS\[walk|scenario: VTTS",
     "mode_std": "predicted|values|segments|scenario: VTTS",
+    # d0f40a2
+    "time_use_t": INTERVALS,  # they used the normal
+    "time_replicates": "inference: df_resid_inference",
+    "mode_replicates": f"{INTERVALS}|inference: (df_resid_inference|pvalues)",
+    "effects_linked": "predicted|fitted|scenario|shares|hit rate|.*(VTTS|VTAT)",
 }
+STAY_WITHOUT_DATA = ("effects_linked",)  # only the data can put these right
+BUILT = ("JointTimeModeModel", "LatentClassModel")  # the public constructors
 PICKLED_MODELS = ("time_survey", "time_missing", "mode_map", "joint_dropped_people")
 
 
@@ -46,8 +59,21 @@ def survey():
     return persons, trips[trips["trip"] % 10 == 0].reset_index(drop=True)
 
 
+def panel(spread):
+    """Trips of the survey's people, whose tastes differ by `spread`."""
+    trips = panels.panel(80, 5).drop(columns=["female", "k"]).round(1)
+    a, b, c = spread * panels.tastes(trips, 3)
+    work = trips["PeID"].map(PERSONS.set_index("PeID")["Tw"]) - 40
+    liking = (0.4 + 0.4 * a + 1.5 * b + 0.1 * spread * work) * (trips["mode"] == "car")
+    price = -np.exp(-0.7 + 0.7 * a) * trips["cost"]
+    utility = liking + price - 0.06 * np.exp(0.6 * c) * trips["time"]
+    trips = panels.with_choices(trips, np.exp(0.4 * c) * utility)
+    return trips.merge(PERSONS[["PeID", "PeGenF"]])
+
+
 # The formulas find these names, and is_old, in the scope of the two builders.
 PERSONS, TRIPS = survey()
+PANEL, ALIKE = panel(1), panel(0)
 comfort = {"walk": 1.0, "bike": 2.0, "car": 4.0, "pt": 3.0}
 male = (PERSONS.sort_values("w")["PeGenF"] == "male").astype(float)
 levels = list(np.array([2, 1, 0]))
@@ -145,6 +171,81 @@ def joint_fits():
     }
 
 
+def design_fits():
+    """What d0f40a2 added for surveys, and its intercepts."""
+    design = {
+        "region": lambda d: d["PeID"] // 2 % 3,
+        "wave": lambda d: d["PeID"] % 17,
+        "home": lambda d: d["PeID"] // 2,
+        "k": lambda d: 1 + d["PeID"] % 3,
+    } | {f"r{i}": lambda d, i=i: d["k"] * (d["PeID"] % 12 != i) for i in range(12)}
+    persons, trips = PERSONS.assign(**design), TRIPS.assign(**design)
+    strata = {"cov_type": "cluster", "cov_kwds": {"groups": "home", "strata": "region"}}
+    two_way = {"cov_type": "cluster", "cov_kwds": {"groups": ["home", "wave"]}}
+    jackknife = {"weights": [f"r{i}" for i in range(12)], "scale": 11 / 12}
+    replicates = {"cov_type": "replicates", "cov_kwds": jackknife}
+    weighted = time("Phi ~ PeGenF", persons, weights="k")
+    nests = {"motor": ["car", "pt"], "slow": ["walk", "bike"]}
+    by_person = mode(person="PeID").fit()
+    by_person.bootstrap(3, seed=1)
+    return {
+        "time_strata": weighted.fit(**strata),
+        "time_replicates": weighted.fit(**replicates),
+        "time_use_t": weighted.fit(**strata, use_t=True),
+        "time_two_way": weighted.fit(**two_way),
+        "time_intercepts": time(intercepts=["Tf1", "Ef1"]).fit(),
+        "mode_person": by_person,
+        "mode_replicates": mode(data=trips, weights="k").fit(**replicates, use_t=True),
+        "mode_common_lambda": mode(nests=nests, common_lambda=True).fit(),
+        "mode_scale": mode(scale="~ C(PeGenF)").fit(),
+        "joint_strata": joint(weighted, mode(person="PeID")).fit(**strata),
+    }
+
+
+def taste_fits():
+    """What d0f40a2 added for people who differ."""
+    terms, car = "C(mode) + time + cost", "C(mode)[T.car]"
+
+    def mixed(random, data=PANEL, **options):
+        return mode(terms, data, person="PeID", random=random, **options)
+
+    def effects(pairs):
+        parts = time(), mixed({car: "normal"})
+        return tum.JointTimeModeModel(*parts, on="PeID", correlations=pairs)
+
+    spenders = PERSONS.assign(Ef1=PERSONS["Ef1"] + 150 * (PERSONS["PeID"] % 3 == 0))
+    models = {
+        "mixed_preference": mixed(
+            {car: "normal", "cost": "-lognormal"}, correlated=True
+        ),
+        "mixed_money": mixed(
+            {car: "normal", "time": "-lognormal"}, correlated=True, space="money"
+        ),
+        "mixed_random_scale": mixed({"scale": "lognormal"}, space="money"),
+        "mixed_scale_nests": mixed(
+            {car: "normal"}, scale="~ C(source)", nests={"public": ["bus", "rail"]}
+        ),
+        "mixed_boundary": mixed({car: "normal", "time": "normal"}, ALIKE),
+        "effects_linked": effects([("Tw", car)]),
+        "effects_unlinked": effects(None),
+        "classes_time": tum.LatentClassModel(
+            time(data=spenders, intercepts=["Ef1"]),
+            membership="~ center(PeAge)",
+            specific=["intercept_Ef1", "Phi"],
+        ),
+        "classes_mode": tum.LatentClassModel(
+            mode(terms, PANEL, person="PeID"),
+            membership="~ C(PeGenF)",
+            specific=[car, "cost"],
+        ),
+    }
+    fits = {name: model.fit() for name, model in models.items()}
+    for name, fit in fits.items():
+        status = "boundary" if "boundary" in name else "converged"
+        assert fit.mle_retvals["status"] == status, name
+    return fits
+
+
 def write_json(name, record):
     """One line per entry of the second level, so that it can be read."""
     blocks = (
@@ -156,30 +257,119 @@ def write_json(name, record):
     (RECORD / f"{name}.json").write_text("{\n" + ",\n".join(blocks) + "\n}\n")
 
 
-def read_json(name):
-    return json.loads((RECORD / f"{name}.json").read_text())
-
-
 def write_pickle(name, item):
     content = gzip.compress(pickle.dumps(item), mtime=0)
     (RECORD / f"{name}.pickle.gz").write_bytes(content)
+
+
+def new_rows(name):
+    if name.startswith(("mixed", "effects", "classes_mode")):
+        return PANEL[PANEL["trip"].isin([0, 6])]
+    if name.startswith(("mode", "joint_dropped")):
+        return TRIPS[TRIPS["trip"] <= 20].assign(open=1)
+    return PERSONS[:3].assign(x=PERSONS["PeAge"], kids=[0, 1, 2])
+
+
+def figures_of(fit, new, figures, pattern):
+    """The figures that do not match the pattern; None stands for a single one."""
+    record, wrong = {}, re.compile(pattern)
+    for figure, read in figures.items():
+        if not wrong.match(figure):
+            rows = read(fit, pd.DataFrame(new))
+            record[figure] = {
+                label: [
+                    None if wrong.match(f"{figure}: {label} #{i}") else number
+                    for i, number in enumerate(numbers)
+                ]
+                for label, numbers in rows.items()
+                if not wrong.match(f"{figure}: {label}")
+            }
+    return record
 
 
 def saved(name, fit):
     """Save the results, and give the figures that they must open with."""
     fit.save(RECORD / f"{name}.tum")
     fit.save(RECORD / f"{name}.no_data.tum", remove_data=True)
-    new = PERSONS[:3].assign(x=PERSONS["PeAge"], kids=[0, 1, 2])
-    if name.startswith(("mode", "joint_dropped")):
-        new = TRIPS[TRIPS["trip"] <= 20].assign(open=1)
-    record, wrong = {"new": new.to_dict("list")}, re.compile(WRONG.get(name, "$"))
-    for figure, read in released.FIGURES.items():
-        if not wrong.match(figure):
-            rows = read(fit, pd.DataFrame(record["new"])).items()
-            record[figure] = {
-                k: v for k, v in rows if not wrong.match(f"{figure}: {k}")
-            }
+    new = new_rows(name).to_dict("list")
+    figures = released.FIGURES if LATER else released.FIRST_FIGURES
+    record = {"new": new} | figures_of(fit, new, figures, WRONG.get(name, "$"))
+    if name in STAY_WITHOUT_DATA:
+        bare = tum.load(RECORD / f"{name}.no_data.tum")
+        record["without data"] = figures_of(bare, new, released.WITHOUT_DATA, "$")
     return record
+
+
+def caught(kind, call):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        try:
+            call()
+        except kind as error:
+            return error
+    raise AssertionError(f"no {kind.__name__}")
+
+
+def more_returned(fits):
+    """What else d0f40a2 hands to its users, as ``kind.origin``."""
+    small, large = time().fit(), time("Phi ~ PeGenF").fit()
+    summed = time("Phi ~ w.cumsum()").fit()
+    survey, mixed = fits["time_strata"], fits["mixed_preference"]
+    classes, joined = fits["classes_time"], fits["joint_strata"]
+    logit = mode(data=PANEL, person="PeID").fit()
+    dearer = {"trips": {"cost": lambda d: 1.2 * d["cost"]}}
+    costly = changed(PERSONS, "Ec", [20], 9000.0)
+    frames = {
+        "lr_test": tum.lr_test(small, large),
+        "compare_classes": tum.compare_classes(classes.model, [1, 2]),
+        "class_profile": classes.class_profile(),
+        "values_by_class": classes.values_of_time("class"),
+        "krinsky_robb": small.values_of_time(method="krinsky-robb", nrep=20, seed=0),
+        "segment_test": large.segment_test("PeGenF"),
+        "scenario": mixed.scenario(**dearer),
+        "compare_scenarios": logit.compare_scenarios({"dearer": dearer}),
+        "elasticities": small.elasticities(),
+        "wtp": mixed.wtp("time"),
+        "mode_shares": mixed.mode_shares(),
+        "robustness": small.robustness(),
+        "sensitivity": small.sensitivity([1.1]),
+        "diagnostics": small.diagnostics(),
+        "influence": small.influence(),
+        "alpha_beta": small.alpha_beta,
+        "remainder_shares": small.remainder_shares,
+        "residual_correlations": joined.residual_correlations(),
+        "optima": classes.optima,
+        "individual_coefficients": mixed.individual_coefficients[:3],
+        "check_persons": tum.prepare.check_persons(costly, **ROLES),
+    }
+    others = {
+        "score": large.compare_score_test(small),
+        "boundary": fits["mixed_random_scale"].compare_lr_test(
+            mode(data=PANEL, person="PeID", space="money").fit()
+        ),
+        "t_test": survey.t_test("Phi = 0.4"),
+        "wald_test": survey.wald_test("Phi = 0.4, theta_w = -0.4"),
+        "f_test": survey.f_test("Phi = 0.4, theta_w = -0.4"),
+        "terms": survey.wald_test_terms(),
+        "probabilities": mixed.get_prediction(new_rows("mixed")),
+        "average": classes.get_prediction(average=True),
+        "tastes": tum.summary_table([small, mixed, classes], stars=True),
+        "infeasible": caught(tum.DataError, lambda: time(data=costly)),
+        "link": caught(tum.SpecificationError, lambda: time(link="probit")),
+        "idle_nrep": caught(tum.DataWarning, lambda: small.values_of_time(nrep=9)),
+        "weak_cost": caught(tum.EstimateWarning, mode(person="PeID").fit),
+    }
+    found = {f"{type(x).__name__}.{name}": x for name, x in (frames | others).items()}
+    return found | {
+        "summary.mixed": mixed.summary(),
+        "summary.classes": classes.summary(),
+        "rsquared.classes": classes.rsquared,
+        # These two are of private subclasses.
+        "SpecificationError.absent": caught(AttributeError, lambda: classes.vtts),
+        "SpecificationError.no_slope": caught(
+            tum.SpecificationError, lambda: summed.scenario(persons={"w": 12.0})
+        ),
+    }
 
 
 def is_foreign(owner, name):
@@ -192,7 +382,7 @@ def is_foreign(owner, name):
 
 def described(member):
     entry = {"kind": released.kind_of(member)}
-    if inspect.isroutine(member) or member is tum.JointTimeModeModel:
+    if inspect.isroutine(member) or getattr(member, "__name__", "") in BUILT:
         entry["parameters"] = released.parameters(member)
     if inspect.isclass(member):
         entry["bases"] = [
@@ -204,44 +394,64 @@ def described(member):
     return entry
 
 
+def applies(owner, name):
+    """A mode model has no VoL, say, and a plain logit no individual coefficients."""
+    try:
+        getattr(owner, name)
+    except tum.SpecificationError:
+        return False
+    return True
+
+
 def public_names():
     record = {}
-    for label, owner in released.owners().items():
+    for label, owner in released.owners(LATER).items():
         if inspect.ismodule(owner):
             names = owner.__all__ + ["__version__", "exceptions"] * (owner is tum)
         else:
             names = [n for n in dir(owner) if n[0] != "_" and not is_foreign(owner, n)]
+        names = [name for name in names if applies(owner, name)]
         if names:
             record[label] = {name: described(getattr(owner, name)) for name in names}
     return record
 
 
+def first_fits():
+    kinds = {"time": time_fits, "mode": mode_fits, "joint": joint_fits}
+    return {f"{k}_{case}": fit for k in kinds for case, fit in kinds[k]().items()}
+
+
 def on_the_lower_bounds():
     RECORD.mkdir()
+    fits = design_fits() | taste_fits() if LATER else first_fits()
     expected = {}
-    for kind, fits in (("time", time_fits), ("mode", mode_fits), ("joint", joint_fits)):
-        for case, fit in fits().items():
-            name = f"{kind}_{case}"
-            expected[name] = saved(name, fit)
-            write_pickle(name, fit)
-            if name in PICKLED_MODELS:
-                write_pickle(f"{name}.model", fit.model)
+    for name, fit in fits.items():
+        expected[name] = saved(name, fit)
+        write_pickle(name, fit)
+        if LATER:
+            write_pickle(f"{name}.no_data", tum.load(RECORD / f"{name}.no_data.tum"))
+        if LATER or name in PICKLED_MODELS:
+            write_pickle(f"{name}.model", fit.model)
     write_json("results", expected)
     examples = released.examples()
-    for name in released.RETURNED:
-        write_pickle(name, examples[name])
-    write_json("returned", {n: f(examples[n]) for n, f in released.RETURNED.items()})
+    items = {name: examples[name] for name in released.RETURNED}
+    items |= more_returned(fits) if LATER else {}
+    for name, item in items.items():
+        write_pickle(name, item)
+    write_json("returned", {name: released.read(name, x) for name, x in items.items()})
     write_json("names", public_names())
 
 
 def on_numpy_2():
-    data = PERSONS.assign(kids=PERSONS["PeID"] % 3)
-    name, fit = "time_numpy_levels", time("Phi ~ C(kids, levels=levels)", data).fit()
-    write_json("results", read_json("results") | {name: saved(name, fit)})
+    if not LATER:
+        data, name = PERSONS.assign(kids=PERSONS["PeID"] % 3), "time_numpy_levels"
+        fit = time("Phi ~ C(kids, levels=levels)", data).fit()
+        results = released.recorded(RELEASE, "results")
+        write_json("results", results | {name: saved(name, fit)})
     here = public_names()
     shared = {
         label: {k: entry for k, entry in names.items() if here[label].get(k) == entry}
-        for label, names in read_json("names").items()
+        for label, names in released.recorded(RELEASE, "names").items()
     }
     write_json("names", shared)
 

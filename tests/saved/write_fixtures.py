@@ -33,7 +33,10 @@ def main():
     survey = time_model(
         persons, "Phi ~ I(PeAge - PeAge.mean())", intercepts=True, weights="PeAge"
     )
-    strata = {"strata": "PeGenF"}
+    strata = {
+        "strata": (persons["PeID"] // 30).rename("stratum"),  # the last has one person
+        "single_cluster": "centered",
+    }
     tastes = tum.datasets.load_example(120, seed=1, heterogeneous=True)[1]
     tastes = tastes[trips.columns].query("trip % 2 == 0")
     mixed = mode_model(
@@ -43,16 +46,21 @@ def main():
         random={"C(mode)[T.car]": "normal", "time": "-lognormal"},
         space="money",
     )
-    effects = tum.JointTimeModeModel(time_model(persons), mixed, on="PeID")
+    effects = tum.JointTimeModeModel(time_model(persons), mixed, on="PeID").fit()
     logit = mode_model(tastes, "chosen ~ C(mode) + time + cost", person="PeID")
     classes = tum.LatentClassModel(logit, membership="~ center(PeID)").fit()
     for name, fit, new in (
         ("mixed", mixed.fit(), tastes.query("trip == 2")),
-        ("effects", effects.fit(), persons[:3]),
+        ("effects", effects, persons[:3]),
+        ("effects_without_data", effects, tastes.query("trip == 2")),
         ("classes", classes, tastes.query("trip == 2")),
         ("classes_without_data", classes, tastes.query("trip == 2")),
         ("time", joint.time_model.fit(), persons[:3]),
-        ("survey", survey.fit(cov_type="cluster", cov_kwds=strata), persons[:3]),
+        (
+            "survey",
+            survey.fit(cov_type="cluster", cov_kwds=strata, use_t=True),
+            persons[:3],
+        ),
         ("mode", joint.mode_model.fit(**BY_PERSON), trips.query("trip == 3")),
         ("joint", joint.fit(), persons[:3]),
         ("joint_without_data", joint.fit(), persons[:3]),

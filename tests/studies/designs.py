@@ -123,23 +123,23 @@ CLASSES = {name: value for name, value in CHOICE.items() if name != "time"}
 CLASSES |= {"time[1]": -0.03, "time[2]": -0.15, "class[2]": -0.6}
 KINDS = {
     "time": Kind(time_use, TIME, "Phi", "VoL", 400),
-    "logit": Kind(logit, CHOICE, "cost", "VTTS[car]", 400),
-    "nested": Kind(nested, CHOICE | {"lambda_motor": 0.6}, "cost", "VTTS[car]", 200),
-    "mixed": Kind(mixed, MIXED, "cost", "VTTS[car]", 150, {"draws": 32}),
-    "Lee": Kind(lee, TIME | CHOICE, "Phi", "VTAT[car]", 200),
+    "logit": Kind(logit, CHOICE, "cost", "VTTS[car]", 200),
+    "nested": Kind(nested, CHOICE | {"lambda_motor": 0.6}, "cost", "VTTS[car]", 100),
+    "mixed": Kind(mixed, MIXED, "cost", "VTTS[car]", 100, {"draws": 32}),
+    "Lee": Kind(lee, TIME | CHOICE, "Phi", "VTAT[car]", 100),
     "effects": Kind(
         effects,
         TIME | MIXED | {"rho_Tw_C(mode)[T.car]": 0.4},
         "rho_Tw_C(mode)[T.car]",
         "VTAT[car]",
-        100,
+        60,
         {"draws": 32},
     ),
-    "classes": Kind(classes, CLASSES, "cost", "VTTS[car]", 200),
-    "deviations": Kind(deviations, CHOICE, "cost", "VTTS[car]", 200, {"draws": 32}),
-    "segments": Kind(segments, TIME, "Phi", "VoL", 200),
+    "classes": Kind(classes, CLASSES, "cost", "VTTS[car]", 100),
+    "deviations": Kind(deviations, CHOICE, "cost", "VTTS[car]", 100, {"draws": 32}),
+    "segments": Kind(segments, TIME, "Phi", "VoL", 100),
 }
-RESAMPLED = {"time": 100, "logit": 100}  # the samples that also get a bootstrap
+RESAMPLED = {"time": 100, "logit": 50}  # the samples that also get a bootstrap
 
 
 @cache

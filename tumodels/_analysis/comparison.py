@@ -1,7 +1,7 @@
 """Several fits in one table: side by side, or tested against each other."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from tumodels._base.kinds import fit_of, restricted_side
 from tumodels._base.results import Results, report
 from tumodels._fit.lr import TESTS, LRTest, nested_test
 from tumodels._fit.review import caveats, criteria
+from tumodels._input.arguments import python_arguments
 from tumodels._messages import require_count, require_option, withheld
 from tumodels._report.export import ComparisonTable
 from tumodels._report.frame import ResultFrame, result_frame
@@ -29,6 +30,7 @@ def _model_names(names: Sequence[Any] | None, count: int) -> list[str]:
     return [str(name) for name in names]
 
 
+@python_arguments
 def lr_test(
     *results: Any, names: Sequence[str] | None = None, test: str = "lr"
 ) -> ResultFrame:
@@ -105,6 +107,7 @@ def _test_against_earlier(
     return None
 
 
+@python_arguments
 def summary_table(
     results: Any,
     names: Sequence[str] | None = None,
@@ -160,7 +163,8 @@ def summary_table(
         With ``as_text``, ``as_latex``, ``as_html``, ``as_markdown``, ``as_csv`` and
         ``to_frame``.
     """
-    fits = list(results) if isinstance(results, list | tuple) else [results]
+    several = isinstance(results, Iterable)
+    fits: list[Any] = list(results) if several else [results]
     if not fits or not all(isinstance(fit, Results) for fit in fits):
         raise SpecificationError("summary_table takes a list of results of fit().")
     require_option("brackets", brackets, ("se", "t"))

@@ -32,6 +32,7 @@ from tumodels._fit.review import caveats
 from tumodels._fit.values import values_of_time
 from tumodels._inference.restrictions import bartlett_ratio, design_effects
 from tumodels._inference.sampling import Sampling
+from tumodels._input.arguments import python_arguments
 from tumodels._input.frames import as_frame
 from tumodels._messages import headline, listed, require_option, warn
 from tumodels._report.segments import SegmentComparison
@@ -233,6 +234,7 @@ class _Study:
         return pd.DataFrame({"nobs": sizes, "sd_work": spreads})
 
 
+@python_arguments
 def compare_segmentations(
     model: TimeAssignmentModel | TimeAssignmentResults,
     by: Any,

@@ -5,9 +5,11 @@ from typing import Any
 from tumodels._arrays import Seed
 from tumodels._base.model import Model
 from tumodels._base.results import Results
+from tumodels._input.arguments import python_arguments
 from tumodels.exceptions import SpecificationError
 
 
+@python_arguments
 def simulate(model: Any, params: Any = None, seed: Seed = None) -> Any:
     """Draw new outcomes for the rows of a model.
 

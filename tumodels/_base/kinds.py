@@ -5,6 +5,7 @@ from functools import wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from tumodels._fit.family import Family, Fit
+from tumodels._input.arguments import python_arguments
 from tumodels._storage.format_1 import current_model
 from tumodels.exceptions import SpecificationError
 
@@ -76,6 +77,7 @@ def method(
     """A function of a fit, or of one of its parts, as a method of the results."""
 
     @wraps(function)
+    @python_arguments
     def delegate(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> V:
         return function(subject(self), *args, **kwargs)
 

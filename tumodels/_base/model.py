@@ -21,6 +21,7 @@ from tumodels._fit.estimation import (
 )
 from tumodels._fit.family import Family, Identity, still_there
 from tumodels._fit.prediction import predictor_for
+from tumodels._input.arguments import python_arguments
 from tumodels._messages import require_count, require_option
 from tumodels._search import optimisers
 from tumodels._search.likelihood import Likelihood, Quadrature, within_domain
@@ -159,6 +160,7 @@ class Model(GenericLikelihoodModel, Generic[R]):
             "Use hessian(params)."
         )
 
+    @python_arguments
     def fit(
         self,
         start_params: Any = None,
@@ -272,6 +274,7 @@ class Model(GenericLikelihoodModel, Generic[R]):
         announce(fit, loud)
         return results
 
+    @python_arguments
     def evaluate(
         self,
         params: Any,
@@ -299,12 +302,14 @@ class Model(GenericLikelihoodModel, Generic[R]):
         )
         return self.results_class(self, announce(fit))
 
+    @python_arguments
     def predict(self, params: Any, exog: Any = None, **options: Any) -> Any:
         """Predict at given parameters, as the results' ``predict`` does."""
         full = self.expandparams(params)
         predictor = predictor_for(self._family.at(full), exog, options)
         return predictor.label(predictor.compute(full))
 
+    @python_arguments
     def simulate(self, params: Any, seed: Seed = None) -> Any:
         """Draw new outcomes for the model's rows. See `tumodels.simulate`."""
         with within_domain("these parameters"):

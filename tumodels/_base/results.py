@@ -14,6 +14,7 @@ from tumodels._fit import figures, prediction, review, scenarios, values
 from tumodels._fit.family import Fit
 from tumodels._fit.intervals import failures, resampled
 from tumodels._fit.lr import LRTest, nested_test
+from tumodels._input.arguments import python_arguments
 from tumodels._messages import listed, require_count, require_option, warn
 from tumodels._report.export import ModelSummary
 from tumodels._report.summary import Report, summary_document
@@ -53,10 +54,12 @@ class Results(ParameterInference):
         """McFadden's ``1 - llf / llnull``; for durations it depends on their unit."""
         return 1 - self.llf / self.llnull if self.llnull else np.nan
 
+    @python_arguments
     def simulate(self, seed: Seed = None) -> Any:
         """Draw new outcomes at the estimates. See `tumodels.simulate`."""
         return self.model.simulate(self.params, seed)
 
+    @python_arguments
     def bootstrap(
         self,
         nrep: int = 100,
@@ -162,6 +165,7 @@ class Results(ParameterInference):
             )
         return fit_of(restricted), []
 
+    @python_arguments
     def summary(
         self,
         yname: str | None = None,
@@ -191,6 +195,7 @@ class Results(ParameterInference):
             Prints in 88 columns, shows in notebooks, and has ``as_text``,
             ``as_latex``, ``as_html``, ``as_markdown`` and ``as_csv``.
         """
+        xname = None if xname is None else list(xname)
         if xname is not None and len(xname) != self.df_model:
             raise SpecificationError(f"xname must hold {self.df_model} names.")
         return ModelSummary(
@@ -233,6 +238,7 @@ class Results(ParameterInference):
         for name, value in record["bootstrap"].items():
             setattr(self, f"bootstrap_{name}", value)
 
+    @python_arguments
     def save(self, fname: archive.File, remove_data: bool = False) -> None:
         """Save the specification, the data and the estimates for `load`.
 

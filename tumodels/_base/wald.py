@@ -20,6 +20,8 @@ from tumodels._inference.reference import (
     true_size,
     two_sided_pvalue,
 )
+from tumodels._input.arguments import python_arguments
+from tumodels._input.frames import as_names
 from tumodels._messages import suggestion, warn
 from tumodels._report.frame import interval_frame, within_range
 from tumodels._search.linalg import inverse
@@ -152,6 +154,7 @@ class ParameterInference(GenericLikelihoodModelResults):
             two_sided_pvalue(self.tvalues.to_numpy(), self._fit.wald_df)
         )
 
+    @python_arguments
     def conf_int(self, alpha: float = 0.05, cols: Any = None) -> pd.DataFrame:
         """Confidence intervals of the parameters.
 
@@ -189,6 +192,7 @@ class ParameterInference(GenericLikelihoodModelResults):
         plain.df_resid = getattr(self, "df_resid_inference", self.df_resid)
         return plain
 
+    @python_arguments
     def cov_params(
         self,
         r_matrix: Any = None,
@@ -204,6 +208,9 @@ class ParameterInference(GenericLikelihoodModelResults):
         return self._matrix(found) if r_matrix is None and column is None else found
 
     def _constraints(self, hypothesis: Any) -> tuple[Floats, Floats]:
+        listlike = isinstance(hypothesis, np.ndarray | pd.Index)
+        if listlike and hypothesis.dtype.kind in "OU":
+            hypothesis = hypothesis.tolist()
         try:
             parsed = patsy.DesignInfo(list(self._names)).linear_constraint(hypothesis)
         except (patsy.PatsyError, ValueError) as error:
@@ -216,6 +223,7 @@ class ParameterInference(GenericLikelihoodModelResults):
             ) from None
         return parsed.coefs, parsed.constants
 
+    @python_arguments
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
     ) -> ContrastResults:
@@ -223,6 +231,7 @@ class ParameterInference(GenericLikelihoodModelResults):
         cov_p = None if cov_p is None else np.asarray(cov_p)
         return self._unlabelled.t_test(self._constraints(r_matrix), cov_p, use_t)
 
+    @python_arguments
     def wald_test(
         self,
         r_matrix: Any,
@@ -272,6 +281,7 @@ class ParameterInference(GenericLikelihoodModelResults):
             (rows, values), cov_p, invcov, use_f, df_constraints, scalar is not False
         )
 
+    @python_arguments
     def wald_test_terms(
         self,
         skip_single: bool = False,
@@ -286,7 +296,7 @@ class ParameterInference(GenericLikelihoodModelResults):
             (term, identity[terms == term]) for term in dict.fromkeys(terms.tolist())
         ]
         tests = [test for test in tests if len(test[1]) > 1 or not skip_single]
-        for part in combine_terms or []:
+        for part in as_names(combine_terms):
             rows = identity[[part in term for term in terms]]
             if not len(rows):
                 raise SpecificationError(

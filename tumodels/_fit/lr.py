@@ -157,7 +157,7 @@ def score_test(
     terms = efficient_scores(scores, hessian, tangent)
     total, design_df = terms.sum(axis=1), sampling.test_df(len(terms))
     outer = sampling.outer if np.isinf(design_df) else sampling.unbiased_outer
-    statistic = total @ inverse(outer(terms)) @ total
+    statistic = float(total @ inverse(outer(terms)) @ total)
     return _quadratic_test("ScoreTest", statistic, len(total), design_df)
 
 
@@ -174,7 +174,8 @@ def wald_test(
     the test would then reject over 7%, it gets Satterthwaite's, from their `influence`.
     """
     rows = tested_contrasts(covariance, tangent)
-    statistic = (rows @ gap) @ inverse(rows @ covariance @ rows.T) @ (rows @ gap)
+    distance = rows @ gap
+    statistic = float(distance @ inverse(rows @ covariance @ rows.T) @ distance)
     count = len(rows)
     if sampling.cov_type == "nonrobust":
         return _quadratic_test("WaldTest", statistic, count, np.inf)

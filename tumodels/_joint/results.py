@@ -12,6 +12,7 @@ from tumodels._base.results import Results
 from tumodels._fit.estimation import estimate
 from tumodels._fit.family import Fit
 from tumodels._fit.review import caveats
+from tumodels._input.arguments import python_arguments
 from tumodels._joint import lee
 from tumodels._joint.family import JointFamily
 from tumodels._joint.selection import CorrelationSelection, refitted, select
@@ -94,6 +95,7 @@ class JointTimeModeResults(TimeOutputs, ChoiceOutputs, Results):
             > 1e-6 + 6 * (self.llf_error + modes[0].llf_error)
         )
 
+    @python_arguments
     def correlation_test(
         self, nrep: int = 199, seed: Seed = None, n_jobs: int = 1
     ) -> CorrelationTest:
@@ -144,6 +146,7 @@ class JointTimeModeResults(TimeOutputs, ChoiceOutputs, Results):
                 'These results estimate no correlations. Fit with correlations="all".'
             )
 
+    @python_arguments
     def select_correlations(self, alpha: float = 0.05) -> CorrelationSelection:
         """Keep the correlations that matter, as Munizaga et al. do.
 

@@ -11,6 +11,7 @@ import pandas as pd
 from tumodels._arrays import Floats, Seed
 from tumodels._base.kinds import family_of, fit_of, model_of
 from tumodels._fit.review import caveats, criteria
+from tumodels._input.arguments import python_arguments
 from tumodels._latent.model import LatentClassModel
 from tumodels._messages import counted, listed, require_count, warn, withheld
 from tumodels._report.frame import ResultFrame, result_frame
@@ -44,6 +45,7 @@ def _statistic(
     return 2 * (values[1] - values[0])
 
 
+@python_arguments
 def compare_classes(
     model: Any,
     classes: Iterable[int] = range(1, 5),

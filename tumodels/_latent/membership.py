@@ -13,7 +13,7 @@ from tumodels._formulas.encoder import Encoder
 from tumodels._formulas.parsing import parse
 from tumodels._formulas.variables import HIDDEN, Variables
 from tumodels._input.rows import Rows
-from tumodels._input.screening import Action, Screening
+from tumodels._input.screening import CATEGORISED, LABELLED, Action, Screening
 from tumodels._latent.likelihood import Places
 from tumodels._storage import schema
 from tumodels._values.comparison import Class, Mixture
@@ -46,7 +46,7 @@ class Membership:
         variables.screen_columns(screening)
         variables.screen_computed(screening)
         screening.settle()
-        screening.announce(HIDDEN)
+        screening.announce(HIDDEN, CATEGORISED, LABELLED)
         data = variables.read(people, people)
         encoder = Encoder.learn(terms_of(formula), variables.learn(data), data)
         return cls(formula, variables, encoder)

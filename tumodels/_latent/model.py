@@ -6,6 +6,7 @@ from typing import Any
 from tumodels._arrays import Seed
 from tumodels._base.kinds import family_of, model_of
 from tumodels._base.model import Model
+from tumodels._input.arguments import python_arguments
 from tumodels._input.source import user_scope
 from tumodels._latent.family import LatentFamily
 from tumodels._latent.results import LatentClassResults
@@ -73,6 +74,7 @@ class LatentClassModel(Model[LatentClassResults]):
     _kind, _restore = "latent_class", LatentFamily.restore
     results_class = LatentClassResults
 
+    @python_arguments
     def __init__(
         self,
         model: TimeAssignmentModel | ModeChoiceModel,
@@ -105,6 +107,7 @@ class LatentClassModel(Model[LatentClassResults]):
             "LatentClassModel(model, classes)."
         )
 
+    @python_arguments
     def fit(  # type: ignore[override]
         self,
         start_params: Any = None,

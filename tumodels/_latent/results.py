@@ -9,6 +9,7 @@ import pandas as pd
 from tumodels._base.kinds import family_of, fit_of, part_of
 from tumodels._base.results import Results
 from tumodels._fit.review import caveats
+from tumodels._input.arguments import python_arguments
 from tumodels._input.frames import plain
 from tumodels._latent.parts import Classes, ClassPart
 from tumodels._mode_choice.outputs import ChoiceOutputs
@@ -81,6 +82,7 @@ class LatentClassResults(TimeOutputs, ChoiceOutputs, Results):
         """How well the data tell people's classes: 1 for surely, 0 for not at all."""
         return fit_of(self).figure("entropy")
 
+    @python_arguments
     def class_profile(self, columns: Any = None) -> ResultFrame:
         """Describe who is in each class.
 

@@ -22,7 +22,7 @@ import pandas as pd
 from tumodels._messages import warn
 from tumodels.exceptions import DataError, DataWarning
 
-FORMAT, VERSION = "tumodels-results", 3
+FORMAT, VERSION = "tumodels-results", 4
 File = str | os.PathLike[str] | IO[bytes]
 
 # Subclasses come before their bases: a datetime is also a date.

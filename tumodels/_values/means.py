@@ -112,6 +112,11 @@ def segment_sources(by: Any) -> list[Any]:
     """What ``by=`` lists: column names, Series or arrays."""
     if isinstance(by, pd.DataFrame):
         return [values for _, values in by.items()]
+    is_text = isinstance(by, np.ndarray | pd.Index) and all(
+        isinstance(x, str) for x in by
+    )
+    if is_text and len(set(by)) == len(by):  # labels of segments would repeat
+        by = by.tolist()
     if isinstance(by, list | tuple) and not by:
         raise SpecificationError("by= is empty. Name a column, or leave it out.")
     return list(by) if isinstance(by, list | tuple) else [by]
@@ -402,7 +407,8 @@ def _outside_value(mode: Any, given: Any, key: tuple[Any, ...]) -> tuple[float, 
                 f"{suggestion(label, given.keys())}"
             )
         given = given[label]
-    pair = tuple(given) if isinstance(given, tuple | list) else (given, 0.0)
+    several = isinstance(given, tuple | list | np.ndarray | pd.Index)
+    pair = tuple(given) if several else (given, 0.0)
     numeric = all(isinstance(x, Real) and np.isfinite(float(x)) for x in pair)
     if len(pair) != 2 or not numeric or pair[1] < 0:
         raise SpecificationError(

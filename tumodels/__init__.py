@@ -3,22 +3,22 @@
 import sys as _sys
 
 from tumodels import datasets, prepare, theory
-from tumodels._analysis.comparison import lr_test, summary_table
+from tumodels._analysis.model_comparison import lr_test, summary_table
 from tumodels._analysis.segmentation import compare_segmentations
 from tumodels._analysis.simulation import simulate
 from tumodels._base.results import load
-from tumodels._fit.lr import LRTest
-from tumodels._fit.prediction import Prediction
+from tumodels._joint.correlation_selection import CorrelationSelection
 from tumodels._joint.model import JointTimeModeModel
 from tumodels._joint.results import JointTimeModeResults
-from tumodels._joint.selection import CorrelationSelection
-from tumodels._joint.shuffle import CorrelationTest
-from tumodels._latent.comparison import compare_classes
+from tumodels._joint.shuffle_test import CorrelationTest
 from tumodels._latent.model import LatentClassModel
+from tumodels._latent.number_of_classes import compare_classes
 from tumodels._latent.results import LatentClassResults
+from tumodels._mode_choice.data.long_format import long_format
 from tumodels._mode_choice.model import ModeChoiceModel
-from tumodels._mode_choice.reshape import long_format
 from tumodels._mode_choice.results import ModeChoiceResults
+from tumodels._postestimation.model_tests import LRTest
+from tumodels._postestimation.prediction import Prediction
 from tumodels._report.export import ComparisonTable
 from tumodels._report.frame import ResultFrame
 from tumodels._report.segments import SegmentComparison
@@ -65,13 +65,11 @@ __all__ = [
     "theory",
 ]
 
-# A pickle names its classes by module, and only this one is promised to stay.
-for _name in __all__:
-    if isinstance(globals()[_name], type):
-        globals()[_name].__module__ = __name__
-
-# Pickled tables of release 0.1.0 name these modules.
-for _name in ("", ".export", ".table"):
-    _sys.modules[f"{__name__}._tables{_name}"] = _sys.modules[
-        f"{__name__}._report{_name}"
-    ]
+# Pickles of earlier releases name these private modules.
+for _old, _new in {
+    "_tables": "_report",
+    "_tables.export": "_report.export",
+    "_tables.table": "_report.table",
+    "_base.kinds": "_base.bridge",
+}.items():
+    _sys.modules[f"{__name__}.{_old}"] = _sys.modules[f"{__name__}.{_new}"]

@@ -89,10 +89,12 @@ class Layout:
                 f"Two parameters would be named {repeated[0]!r}. Rename the column "
                 "or the mode that the name comes from."
             )
-        self.held = self.by_position(fixed, "fixed")
-        self.fixed = {self.names[i]: value for i, value in sorted(self.held.items())}
+        self.fixed_at = self.by_position(fixed, "fixed")
+        self.fixed = {
+            self.names[i]: value for i, value in sorted(self.fixed_at.items())
+        }
         self.free = np.array(
-            [i for i in range(len(self.names)) if i not in self.held], dtype=np.intp
+            [i for i in range(len(self.names)) if i not in self.fixed_at], dtype=np.intp
         )
         self.free_names = [self.names[i] for i in self.free]
         if not self.free_names:
@@ -126,7 +128,7 @@ class Layout:
         if values is not None and not isinstance(values, Mapping):
             vector = self._vector(values, argument).tolist()
             values = dict(zip(self.free_names, vector, strict=True))
-        return {**self.by_position(values or {}, argument), **self.held}
+        return {**self.by_position(values or {}, argument), **self.fixed_at}
 
     def _vector(self, values: Any, argument: str) -> Floats:
         vector = np.asarray(values, dtype=float)
@@ -144,7 +146,7 @@ class Layout:
             known = self.stated(params, "params")
             self.require(known, range(len(full)))
         else:
-            known = self.held
+            known = self.fixed_at
             full[self.free] = self._vector(params, "params")
         full[list(known)] = list(known.values())
         return full

@@ -12,11 +12,12 @@ from scipy import optimize, special, stats
 import tumodels as tum
 from tumodels._base.model import Model
 from tumodels._base.results import Results
-from tumodels._fit.family import Family, Identity, Observations, Part, Units
+from tumodels._fit.family import Family, Part
+from tumodels._fit.protocols import Identity, Observations, Units
+from tumodels._fit.quantities import Quantity
+from tumodels._optimisation.likelihood import Evaluation, Likelihood
+from tumodels._optimisation.reparameterisation import Reparameterisation
 from tumodels._parameters import PREFERENCES, Layout, Parameter
-from tumodels._search.coordinates import Chart
-from tumodels._search.likelihood import Evaluation, Likelihood
-from tumodels._values.means import Quantity
 
 RNG = np.random.default_rng(0)
 ROWS = RNG.normal(size=(200, 3)) + np.where(RNG.random((200, 1)) < 0.5, 1.0, 4.0)
@@ -46,8 +47,10 @@ class Mixture(Likelihood):
             self.value(params), gradient(params), np.array(hessian) / 2e-5
         )
 
-    def chart(self, params):
-        return Chart(params, np.zeros((2, 2)), np.zeros(2, bool), np.ones(2))
+    def reparameterise(self, params):
+        return Reparameterisation(
+            params, np.zeros((2, 2)), np.zeros(2, bool), np.ones(2)
+        )
 
     def starting_values(self, known):
         return np.quantile(ROWS, [0.25, 0.75])

@@ -6,7 +6,7 @@ from support import BY_PERSON, changed, differences, joint_model, time_model
 
 import tumodels as tum
 from tumodels import theory
-from tumodels._search import parallel
+from tumodels._optimisation import parallel
 
 
 def test_weights_act_as_repeated_rows(persons, trips):

@@ -6,7 +6,7 @@ from panels import UTILITY, panel, varied
 from support import mode_model
 
 import tumodels as tum
-from tumodels._search.optimisers import Search
+from tumodels._optimisation.optimisers import Search
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::tumodels.EstimateWarning", "ignore:The likelihood is not concave"

@@ -23,7 +23,7 @@ from support import assert_derivatives, changed, mode_model
 from threadpoolctl import threadpool_limits
 
 import tumodels as tum
-from tumodels._fit import review
+from tumodels._fit import fit_warnings
 from tumodels._integration import likelihood
 
 DATA = varied(panel(150))
@@ -206,7 +206,7 @@ def test_the_error_is_the_spread_over_seeds():
 
 
 def test_a_cap_on_the_points_is_told(monkeypatch):
-    for module in (likelihood, review):
+    for module in (likelihood, fit_warnings):
         monkeypatch.setattr(module, "TARGET", 1e-3)
     monkeypatch.setattr(likelihood, "_MOST", 128)
     with pytest.warns(tum.EstimateWarning, match="cap on the points"):

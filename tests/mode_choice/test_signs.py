@@ -9,7 +9,7 @@ from panels import UTILITY, mixed_model, panel, varied
 from support import mode_model, time_model
 
 import tumodels as tum
-from tumodels._search.optimisers import Search
+from tumodels._optimisation.optimisers import Search
 
 DATA = varied(panel(60))
 CAR = {"C(mode)[T.car]": "normal"}

@@ -11,38 +11,38 @@ from scipy import stats
 from scipy.linalg import block_diag
 
 from tumodels._arrays import Bools
-from tumodels._base.kinds import family_of, fit_of, results_of
-from tumodels._fit.design import sampling_of
+from tumodels._base.bridge import family_of, fit_of, results_of
+from tumodels._fit.cov_type import survey_design_of
 from tumodels._fit.estimation import estimate
 from tumodels._fit.family import Fit
-from tumodels._fit.lr import (
+from tumodels._fit.segments import segment_sources, split
+from tumodels._inference.survey_design import SurveyDesign
+from tumodels._inference.test_statistics import bartlett_ratio, design_effects
+from tumodels._input.arguments import python_arguments
+from tumodels._input.frames import as_frame
+from tumodels._messages import headline, listed, require_option, warn
+from tumodels._optimisation.linalg import inverse
+from tumodels._optimisation.newton import maximise
+from tumodels._optimisation.progress import tracked
+from tumodels._postestimation.mean_values import at_level, mean_values
+from tumodels._postestimation.model_tests import (
     TESTS,
     LRTest,
     adjustment_reason,
     count_in_errors,
-    nested_test,
     plain_lr_test,
     rao_scott_test,
+    restriction_test,
     score_test,
     small_sample_notes,
     wald_test,
 )
-from tumodels._fit.means import at_level, mean_values
-from tumodels._fit.review import caveats
-from tumodels._fit.values import values_of_time
-from tumodels._inference.restrictions import bartlett_ratio, design_effects
-from tumodels._inference.sampling import Sampling
-from tumodels._input.arguments import python_arguments
-from tumodels._input.frames import as_frame
-from tumodels._messages import headline, listed, require_option, warn
+from tumodels._postestimation.summary import caveats
+from tumodels._postestimation.values_of_time import values_of_time
 from tumodels._report.segments import SegmentComparison
-from tumodels._search.linalg import inverse
-from tumodels._search.newton import maximise
-from tumodels._search.parallel import tracked
 from tumodels._time_use.family import TimeFamily
 from tumodels._time_use.model import TimeAssignmentModel
 from tumodels._time_use.results import TimeAssignmentResults
-from tumodels._values.means import segment_sources, split
 from tumodels.exceptions import DataError, EstimateWarning, SpecificationError
 
 _UNEVEN_SPREAD = 1.2
@@ -65,8 +65,8 @@ class _Study:
     problems: list[str] = field(default_factory=list)
 
     @property
-    def sampling(self) -> Sampling:
-        return self.pooled.sampling
+    def survey_design(self) -> SurveyDesign:
+        return self.pooled.survey_design
 
     def _labels(self) -> pd.Categorical:
         codes = np.argmax(list(self.segments.values()), axis=0)
@@ -92,7 +92,7 @@ class _Study:
             tested = fit is not self.pooled and self.pooled.converged
             self.tests[approach] = (
                 fit.estimates.llf,
-                nested_test(fit, self.pooled, self.test) if tested else None,
+                restriction_test(fit, self.pooled, self.test) if tested else None,
             )
 
     def add_interaction(self, approach: str, parameters: tuple[str, ...]) -> None:
@@ -112,7 +112,7 @@ class _Study:
                 replace(source, frame=frame, subset=model.sample.rows.mask),
                 formula=formula,
             )
-            self.add_pooled(approach, estimate(variant, self.sampling))
+            self.add_pooled(approach, estimate(variant, self.survey_design))
         except (DataError, SpecificationError) as error:
             self.problems.append(f"{approach} cannot be fitted: {error}")
 
@@ -124,7 +124,7 @@ class _Study:
             what = f"{approach}, {segment}"
             try:
                 model = self.family.variant(replace(sample.source, subset=subset))
-                fit = estimate(model, self.sampling.take(mask))
+                fit = estimate(model, self.survey_design.take(mask))
                 fits[segment] = results_of(fit, self.model)
             except (DataError, SpecificationError) as error:
                 self.problems.append(f"{what} cannot be fitted: {error}")
@@ -169,21 +169,21 @@ class _Study:
                 *(p.evaluate(pooled.params).hessian[free][:, free] for p in own_parts)
             )
             stacked = np.vstack([pooled.scores() * mask for mask in masks])
-            test = score_test(stacked, hessian, tangent, self.sampling)
+            test = score_test(stacked, hessian, tangent, self.survey_design)
         elif self.test == "wald":
             covariance = inverse(-hessian)
             influence = covariance @ np.vstack(scores)
-            if self.sampling.cov_type != "nonrobust":
-                covariance = self.sampling.sandwich(influence)
+            if self.survey_design.cov_type != "nonrobust":
+                covariance = self.survey_design.sandwich(influence)
             gap = np.concatenate([(p.params - pooled.params)[free] for p in parts])
-            test = wald_test(gap, covariance, influence, tangent, self.sampling)
+            test = wald_test(gap, covariance, influence, tangent, self.survey_design)
         else:
             raw = 2 * (llf - pooled.estimates.llf)
             factor = self._bartlett_factor(df)
             if reason:
-                outer = self.sampling.outer(np.vstack(scores))
+                outer = self.survey_design.outer(np.vstack(scores))
                 effects = design_effects(hessian, outer, tangent) * (factor or 1)
-                test = rao_scott_test(raw, df, effects, self.sampling, reason)
+                test = rao_scott_test(raw, df, effects, self.survey_design, reason)
             else:
                 test = plain_lr_test(raw, df, factor)
             if factor:
@@ -273,11 +273,11 @@ def compare_segmentations(
     """
     require_option("interactions", interactions, ("single", "all"))
     require_option("test", test, TESTS)
-    sampling = None
+    survey_design = None
     if isinstance(model, TimeAssignmentResults):
-        model, sampling = (
+        model, survey_design = (
             model.model,
-            None if cov_type or cov_kwds else fit_of(model).sampling,
+            None if cov_type or cov_kwds else fit_of(model).survey_design,
         )
     if not isinstance(model, TimeAssignmentModel):
         raise SpecificationError(
@@ -298,7 +298,7 @@ def compare_segmentations(
     study = _Study(
         model,
         family,
-        estimate(family, sampling or sampling_of(family, cov_type, cov_kwds)),
+        estimate(family, survey_design or survey_design_of(family, cov_type, cov_kwds)),
         segments,
         test,
     )

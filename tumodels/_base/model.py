@@ -9,9 +9,9 @@ import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
 from tumodels._arrays import Floats, Seed
-from tumodels._base.kinds import KINDS, restored
+from tumodels._base.bridge import KINDS, restored
 from tumodels._base.results import Results
-from tumodels._fit.design import sampling_of
+from tumodels._fit.cov_type import survey_design_of
 from tumodels._fit.estimation import (
     announce,
     completed,
@@ -19,13 +19,15 @@ from tumodels._fit.estimation import (
     evaluated,
     signs_first,
 )
-from tumodels._fit.family import Family, Identity, still_there
-from tumodels._fit.prediction import predictor_for
+from tumodels._fit.family import Family
+from tumodels._fit.protocols import Identity, require_data
 from tumodels._input.arguments import python_arguments
 from tumodels._messages import require_count, require_option
-from tumodels._search import optimisers
-from tumodels._search.likelihood import Likelihood, Quadrature, within_domain
-from tumodels._search.parallel import progress
+from tumodels._optimisation.likelihood import IntegrationRule, Likelihood, within_domain
+from tumodels._optimisation.optimisers import METHODS, Search, checked_options
+from tumodels._optimisation.progress import progress
+from tumodels._pickling import PickledByPublicName
+from tumodels._postestimation.prediction import predictor_for
 
 R = TypeVar("R", bound=Results)
 
@@ -37,7 +39,7 @@ def _read_only(array: Floats) -> Floats:
     return view
 
 
-class Model(GenericLikelihoodModel, Generic[R]):
+class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
     """What all models have in common.
 
     A subclass names its kind, its results and how a saved record becomes a family.
@@ -64,7 +66,7 @@ class Model(GenericLikelihoodModel, Generic[R]):
     def _adopt(self, family: Any) -> None:
         """Set up what statsmodels expects of a model."""
         self._family, self._layout = family, family.identity.layout
-        self._quadrature: Quadrature | None = None  # set on the copy that results hold
+        self._rule: IntegrationRule | None = None  # set on the copy that results hold
         self.nobs, data = family.identity.nobs, family.observations
         # The base class would scan and copy the arrays, which are checked already.
         super().__init__(np.zeros(1))
@@ -83,9 +85,7 @@ class Model(GenericLikelihoodModel, Generic[R]):
 
     @property
     def _likelihood(self) -> Likelihood:
-        return still_there(self._family.observations).likelihood.settled(
-            self._quadrature
-        )
+        return require_data(self._family.observations).likelihood.with_rule(self._rule)
 
     @property
     def dropped(self) -> pd.DataFrame:
@@ -104,7 +104,7 @@ class Model(GenericLikelihoodModel, Generic[R]):
     def start_params(self) -> pd.Series:
         """The starting values that `fit` derives from the data."""
         with within_domain("the fixed values"):
-            start = self._likelihood.starting_values(self._layout.held)
+            start = self._likelihood.starting_values(self._layout.fixed_at)
         return pd.Series(start[self._layout.free], index=self._layout.free_names)
 
     def expandparams(self, params: Any) -> Floats:
@@ -227,7 +227,7 @@ class Model(GenericLikelihoodModel, Generic[R]):
             If the search did not reach an interior maximum, it warns and sets
             ``converged`` to False.
         """
-        require_option("method", method, optimisers.METHODS)
+        require_option("method", method, METHODS)
         if n_starts is not None:
             require_count("n_starts", n_starts, 1)
         elif start_params is not None:
@@ -238,13 +238,13 @@ class Model(GenericLikelihoodModel, Generic[R]):
             options.pop("retall", False),
             options.pop("warn_convergence", True),
         )
-        options = optimisers.checked_options(method, options)
-        sampling = sampling_of(self._family, cov_type, cov_kwds)
+        options = checked_options(method, options)
+        survey_design = survey_design_of(self._family, cov_type, cov_kwds)
         known = self._layout.stated(start_params, "start_params")
         free = self._layout.free
-        likelihood = still_there(self._family.observations).likelihood
-        likelihood = likelihood.drawing(draws and int(draws), seed)
-        searcher = optimisers.Search(likelihood, free, method, maxiter, options)
+        likelihood = require_data(self._family.observations).likelihood
+        likelihood = likelihood.with_draws(draws and int(draws), seed)
+        searcher = Search(likelihood, free, method, maxiter, options)
         path: list[Floats] = []
 
         def record(params: Floats) -> None:
@@ -256,11 +256,11 @@ class Model(GenericLikelihoodModel, Generic[R]):
         with signs_first(self._family):
             with within_domain("the starting and fixed values"), progress("Fit") as bar:
                 start = likelihood.starting_values(known)
-                optima = searcher.run_with_rivals(
-                    start, record, rivals=start_params is None
+                optima = searcher.run_with_further_starts(
+                    start, record, further_starts=start_params is None
                 )
             optima = searcher.run_further(optima, start, n_starts, seed, n_jobs)
-            fit = conclude(self._family, optima, method, sampling)
+            fit = conclude(self._family, optima, method, survey_design)
         results = self.results_class(self, fit)
         results.use_t = use_t
         if retall:
@@ -298,7 +298,7 @@ class Model(GenericLikelihoodModel, Generic[R]):
             ``converged`` is False.
         """
         fit = evaluated(
-            self._family, params, sampling_of(self._family, cov_type, cov_kwds)
+            self._family, params, survey_design_of(self._family, cov_type, cov_kwds)
         )
         return self.results_class(self, announce(fit))
 

@@ -7,37 +7,48 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats, Seed
-from tumodels._base.kinds import KINDS, fit_of, method, model_of
-from tumodels._base.saving import read_fit, write_fit
-from tumodels._base.wald import ParameterInference
-from tumodels._fit import figures, prediction, review, scenarios, values
+from tumodels._base.bridge import KINDS, fit_of, method, model_of
+from tumodels._base.parameter_inference import ParameterInference
+from tumodels._base.serialization import read_fit, write_fit
 from tumodels._fit.family import Fit
-from tumodels._fit.intervals import failures, resampled
-from tumodels._fit.lr import LRTest, nested_test
 from tumodels._input.arguments import python_arguments
 from tumodels._messages import listed, require_count, require_option, warn
+from tumodels._optimisation.optimisers import METHODS
+from tumodels._pickling import PickledByPublicName
+from tumodels._postestimation.intervals import failures, resampled
+from tumodels._postestimation.model_tests import LRTest, restriction_test
+from tumodels._postestimation.plots import (
+    plot_distribution,
+    plot_scenario,
+    plot_values,
+    plot_vtts,
+)
+from tumodels._postestimation.prediction import get_prediction, predict
+from tumodels._postestimation.scenarios import compare_scenarios, elasticities, scenario
+from tumodels._postestimation.segment_test import segment_test
+from tumodels._postestimation.summary import llnull, report_of
+from tumodels._postestimation.values_of_time import values_of_time
 from tumodels._report.export import ModelSummary
 from tumodels._report.summary import Report, summary_document
-from tumodels._search.optimisers import METHODS
 from tumodels._storage import archive
 from tumodels.exceptions import DataWarning, SpecificationError
 
 
-class Results(ParameterInference):
+class Results(ParameterInference, metaclass=PickledByPublicName):
     """What the results of all models have in common."""
 
-    predict = method(prediction.predict, fit_of)
-    get_prediction = method(prediction.get_prediction, fit_of)
-    values_of_time = method(values.values_of_time, fit_of)
-    segment_test = method(values.segment_test, fit_of)
-    scenario = method(scenarios.scenario, fit_of)
-    compare_scenarios = method(scenarios.compare_scenarios, fit_of)
-    elasticities = method(scenarios.elasticities, fit_of)
-    plot_values = method(figures.plot_values, fit_of)
-    plot_vtts = method(figures.plot_vtts, fit_of)
-    plot_distribution = method(figures.plot_distribution, fit_of)
-    plot_scenario = method(figures.plot_scenario, fit_of)
-    llnull = property(method(review.llnull, fit_of))
+    predict = method(predict, fit_of)
+    get_prediction = method(get_prediction, fit_of)
+    values_of_time = method(values_of_time, fit_of)
+    segment_test = method(segment_test, fit_of)
+    scenario = method(scenario, fit_of)
+    compare_scenarios = method(compare_scenarios, fit_of)
+    elasticities = method(elasticities, fit_of)
+    plot_values = method(plot_values, fit_of)
+    plot_vtts = method(plot_vtts, fit_of)
+    plot_distribution = method(plot_distribution, fit_of)
+    plot_scenario = method(plot_scenario, fit_of)
+    llnull = property(method(llnull, fit_of))
 
     @property
     def optima(self) -> pd.DataFrame:
@@ -153,7 +164,7 @@ class Results(ParameterInference):
 
     def _test(self, restricted: Any, kind: str) -> LRTest:
         other, notes = self._restricted_side(restricted)
-        test = nested_test(self._fit, other, kind)
+        test = restriction_test(self._fit, other, kind)
         test.notes[test.adjusted : test.adjusted] = notes
         return test
 
@@ -216,8 +227,8 @@ class Results(ParameterInference):
         with_data = with_data and fit.family.observations is not None
         if not with_data and fit.family.observations is not None:
             report(self)  # what it prints is kept
-            for name in (name for part in fit.parts for name in part.figures()):
-                fit.figure(name)
+            for name in (name for part in fit.parts for name in part.statistics()):
+                fit.statistic(name)
         drawn = [
             name for name in ("results", "failed") if hasattr(self, f"bootstrap_{name}")
         ]
@@ -273,7 +284,7 @@ def report(results: Results, alpha: float = 0.05) -> Report:
     """Results as the plain record that tables are made from."""
     columns = [results.params, results.bse, results.tvalues, results.pvalues]
     table = pd.concat([*columns, results.conf_int(alpha)], axis=1)
-    return review.report_of(fit_of(results), table, alpha)
+    return report_of(fit_of(results), table, alpha)
 
 
 def load(fname: archive.File, namespace: Mapping[str, Any] | None = None) -> Any:

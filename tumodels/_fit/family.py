@@ -3,125 +3,29 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
-from tumodels._arrays import Floats, Ints
-from tumodels._inference.covariance import delta_errors, jacobian
+from tumodels._arrays import Floats
+from tumodels._fit.protocols import (
+    Identity,
+    Observations,
+    Predictor,
+    Restrictions,
+    Scenarios,
+    T,
+    Units,
+    require_data,
+)
+from tumodels._fit.quantities import Quantity
+from tumodels._fit.segments import Segment
+from tumodels._inference.delta_method import delta_errors, jacobian
 from tumodels._inference.estimates import Estimates
-from tumodels._parameters import Layout
-from tumodels._search.likelihood import Likelihood, Quadrature
-from tumodels._search.linalg import inverse
-from tumodels._values.comparison import Comparison, Driver
-from tumodels._values.means import Quantity, Segment
-from tumodels.exceptions import DataError
+from tumodels._optimisation.linalg import inverse
 
-T = TypeVar("T")
-Doubt = tuple[type[Warning], str]
-
-
-def still_there(data: T | None) -> T:
-    """The data, or an error that says where it went."""
-    if data is None:
-        raise DataError(
-            "This needs the data, which remove_data() has taken from these results. "
-            "Fit again, or load results that were saved with their data."
-        )
-    return data
-
-
-@dataclass(frozen=True)
-class Identity:
-    """What a model is, with or without its data. `counts` has its people and trips."""
-
-    kind: str
-    title: str
-    outcomes: Any
-    layout: Layout
-    nobs: int
-    counts: dict[str, int]
-    classes: int = 1
-
-
-@dataclass(frozen=True)
-class Units:
-    """The terms of the likelihood, which need not be what ``nobs`` counts.
-
-    `lookup` gives a value per unit, from a column name or a value per row, and `name`
-    says some units in a message. What is resampled is a fit's `Sampling`.
-
-    `whole_table` gives some columns on all rows of the user's table, in use or not, or
-    None if it cannot. A column of None stands for the id of each person or trip.
-    """
-
-    noun: tuple[str, str]
-    lookup: Callable[[Any], pd.Series]
-    name: Callable[[Ints], str]
-    whole_table: Callable[[list[Any]], list[pd.Series] | None] = lambda sources: None
-
-
-@dataclass(frozen=True)
-class Observations:
-    """All of a family that goes with its data.
-
-    `pseudo` says why the objective is not a true likelihood, if it is none.
-    `warnings` are what every fit must tell about the rows. `people` has the person
-    behind each unit, where one has several: they are what is resampled by default.
-    """
-
-    likelihood: Likelihood
-    endog: Floats
-    exog: Floats
-    pseudo: str
-    warnings: list[str]
-    people: Ints | None = None
-
-    def settled(self, quadrature: Quadrature | None) -> "Observations":
-        """The same, integrated on the points of a fit."""
-        return replace(self, likelihood=self.likelihood.settled(quadrature))
-
-
-@dataclass(frozen=True)
-class Predictor:
-    """Predictions as a function of the parameters, their labels and their weights.
-
-    `limits` are the lowest and the highest value that a prediction can take.
-    """
-
-    compute: Callable[[Floats], Floats]
-    label: Callable[[Floats], Any]
-    weights: Callable[[], pd.Series]
-    limits: tuple[float, float] = (-np.inf, np.inf)
-
-
-class Nesting(Protocol):
-    """How a model relates to another of its kind, for tests between them."""
-
-    def difference(self, other: Any) -> str:
-        """How the other's rows or outcomes differ; empty if they do not."""
-
-    def places_in(self, other: Any) -> Ints:
-        """Where each unit stands among the other's."""
-
-    def embed(self, other: Any, params: Floats) -> Floats:
-        """The parameters at which this model comes closest to the other.
-
-        A family with an integral must give NaN unless it is then the very same model.
-        """
-
-
-class Scenarios(Protocol):
-    """How a model answers to changes in its data."""
-
-    def drivers(self, attributes: list[Any] | None = None) -> dict[str, Driver]:
-        """For each driver of an elasticity, the changes that scale it by a factor."""
-
-    def compare(
-        self, estimates: Floats, persons: Any, trips: Any, per_period: Any
-    ) -> Comparison:
-        """Base and scenario."""
+FitWarning = tuple[type[Warning], str]
 
 
 class Part:
@@ -131,19 +35,19 @@ class Part:
         """The values of time that it gives."""
         return []
 
-    def figures(self) -> dict[str, Callable[[], Any]]:
+    def statistics(self) -> dict[str, Callable[[], Any]]:
         """Its numbers that outlive the data, by their name in a saved file."""
         return {}
 
-    def statistics(self) -> list[tuple[str, float]]:
+    def fit_measures(self) -> list[tuple[str, float]]:
         """Its measures of fit, for the summary."""
         return []
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Reasons to distrust the estimates; each is a warning."""
         return []
 
-    def asides(self) -> list[str]:
+    def diagnostic_notes(self) -> list[str]:
         """Doubts that real data nearly always raise, so that they are no warnings."""
         return []
 
@@ -171,7 +75,7 @@ class Family(Protocol):
         """The terms of the likelihood."""
 
     @property
-    def nesting(self) -> Nesting:
+    def restrictions(self) -> Restrictions:
         """Its relation to other models."""
 
     @property
@@ -213,10 +117,13 @@ class Fit:
     covariance: Floats
     warnings: list[str] = field(default_factory=list)
     kept: dict[str, Any] = field(default_factory=dict)
-    raised: list[Doubt] = field(default_factory=list)
+    raised: list[FitWarning] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.params, self.sampling = self.estimates.params, self.estimates.sampling
+        self.params, self.survey_design = (
+            self.estimates.params,
+            self.estimates.survey_design,
+        )
         self.family = self.family.at(self.params)
         self.layout = self.family.identity.layout
         self.free, self.converged = (
@@ -227,7 +134,9 @@ class Fit:
     @cached_property
     def observations(self) -> Observations:
         """The family's data, or an error that says where it went."""
-        return still_there(self.family.observations).settled(self.estimates.quadrature)
+        return require_data(self.family.observations).with_rule(
+            self.estimates.integration
+        )
 
     @property
     def n_units(self) -> int:
@@ -245,16 +154,17 @@ class Fit:
             self.kept[name] = compute()
         return self.kept[name]
 
-    def figure(self, name: str) -> Any:
-        """One of the parts' `figures`; None if no part has it."""
-        found = (part.figures().get(name) for part in self.parts)
+    def statistic(self, name: str) -> Any:
+        """One of the parts' `statistics`; None if no part has it."""
+        found = (part.statistics().get(name) for part in self.parts)
         return self.keep(name, next(filter(None, found), lambda: None))
 
     @property
     def steps(self) -> Floats:
         """The change in each parameter that counts as large."""
         return self.keep(
-            "steps", lambda: self.observations.likelihood.chart(self.params).scale
+            "steps",
+            lambda: self.observations.likelihood.reparameterise(self.params).scale,
         )
 
     def gradient(self, function: Callable[[Floats], Floats]) -> Floats:
@@ -277,18 +187,20 @@ class Fit:
     @property
     def wald_df(self) -> float:
         """The degrees of freedom of Wald tests and intervals; infinite without t."""
-        if not self.sampling.use_t:
+        if not self.survey_design.use_t:
             return np.inf
-        if self.sampling.df and self.sampling.cov_type != "nonrobust":
-            return self.sampling.df
+        if self.survey_design.df and self.survey_design.cov_type != "nonrobust":
+            return self.survey_design.df
         return self.family.identity.nobs - len(self.free)
 
-    def with_sampling(self, **changes: Any) -> "Fit":
+    def with_survey_design(self, **changes: Any) -> "Fit":
         """The same estimates and covariance, with other settings of the design."""
-        sampling = replace(self.sampling, **changes)
-        return replace(self, estimates=replace(self.estimates, sampling=sampling))
+        survey_design = replace(self.survey_design, **changes)
+        return replace(
+            self, estimates=replace(self.estimates, survey_design=survey_design)
+        )
 
     @property
     def covariance_label(self) -> str:
         """How the covariance was found, in a few words."""
-        return self.sampling.label(self.family.units.noun[1])
+        return self.survey_design.label(self.family.units.noun[1])

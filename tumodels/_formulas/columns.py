@@ -40,7 +40,7 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Nudge:
+class Perturbation:
     """A change to a column, so small that every factor moves along its tangent."""
 
     name: Any
@@ -54,7 +54,7 @@ class Columns:
     rows: Rows
     reading: Reading
     fitted: Rows | None
-    nudge: Nudge | None = None
+    perturbation: Perturbation | None = None
     values: dict[Any, pd.Series] = field(default_factory=dict)
     shifted: bool = False
 
@@ -75,8 +75,12 @@ class Columns:
     def numbers(self, name: Any) -> Floats:
         """A column as floats, with any nudge."""
         values = self[name].to_numpy(dtype=float, na_value=np.nan)
-        moved = self.nudge is not None and self.nudge.name == name
-        return values * self.nudge.factors if self.nudge and moved else values
+        moved = self.perturbation is not None and self.perturbation.name == name
+        return (
+            values * self.perturbation.factors
+            if self.perturbation and moved
+            else values
+        )
 
     def stored_types(self, names: Iterable[Any]) -> dict[Any, np.dtype]:
         """The types that the numeric ones of some columns have in the table."""
@@ -135,7 +139,7 @@ class Columns:
         """The same rows with other numbers in a column, and no nudge."""
         series = pd.Series(values, self.rows.labels, copy=False)
         other = replace(
-            self, nudge=None, shifted=True, values={**self.values, name: series}
+            self, perturbation=None, shifted=True, values={**self.values, name: series}
         )
         if "origin" in vars(self):
             vars(other)["origin"] = self.origin

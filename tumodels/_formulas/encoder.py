@@ -106,7 +106,7 @@ class Encoder:
     def _differentiable(self, code: str, name: str) -> bool:
         return self.factors[code].levels is None and self.factors[code].uses(name)
 
-    def slopes(self, data: Columns, name: str) -> Floats:
+    def derivatives(self, data: Columns, name: str) -> Floats:
         """The derivative of the design in a data column, by the product rule."""
         values = self._values(data)
         slopes = np.zeros((len(self.columns), len(data)))

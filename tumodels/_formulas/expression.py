@@ -28,12 +28,12 @@ LIBRARY_NAMES = {
 }
 
 
-class NoSlope(SpecificationError):
+class NoDerivative(SpecificationError):
     """A term of the formula cannot follow a change in a column."""
 
 
 @dataclass(frozen=True)
-class Held:
+class StoredValues:
     """A part of a term that no function of a row gives, so its values are kept.
 
     It comes from outside the table, or from other rows of the `sources`. `values`
@@ -64,9 +64,9 @@ class Held:
         values = plain(values) if isinstance(values, pd.Series) else values
         return values.set_axis(columns.rows.labels)
 
-    def refusal(self, consequence: str) -> NoSlope:
+    def refusal(self, consequence: str) -> NoDerivative:
         """The error for a figure that this part stands in the way of."""
-        return NoSlope(
+        return NoDerivative(
             f"{self.text!r} in the formula is no function of one row of the data, "
             f"{consequence}. Make it a column of the data, or write it with functions "
             "of a row and with statistics such as x.mean(), and fit again."
@@ -131,9 +131,9 @@ class Expression:
     namespace: Mapping[str, Any]
     kinds: dict[Any, Any]
     learnt: list[Any] = field(default_factory=list)
-    held: list[Held] = field(default_factory=list)
+    held: list[StoredValues] = field(default_factory=list)
     transforms: list[tuple[str, Any]] = field(default_factory=list)
-    entangled: list[Held] = field(default_factory=list)
+    entangled: list[StoredValues] = field(default_factory=list)
     provisional: bool = False
 
     @cached_property
@@ -192,7 +192,7 @@ class Expression:
                 return self.run(ast.unparse(tree), columns)
         return self.run(self._compiled, columns)
 
-    def obstacle(self, name: Any, within_groups: bool = True) -> Held | None:
+    def obstacle(self, name: Any, within_groups: bool = True) -> StoredValues | None:
         """The part, if any, that keeps it from having a slope in a column."""
         parts = self.held + self.entangled * within_groups
         return next((part for part in parts if name in part.sources), None)
@@ -205,3 +205,6 @@ def failure(text: str, error: Exception) -> ValueError:
     return SpecificationError(
         f"Cannot compute {text!r} in the formula: {type(error).__name__}: {error}"
     )
+
+
+NoSlope = NoDerivative  # pickles of earlier releases have this name

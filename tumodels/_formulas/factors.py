@@ -12,10 +12,10 @@ import patsy.builtins
 from patsy.contrasts import Treatment, code_contrast_matrix
 
 from tumodels._arrays import Bools, Floats, Ints
-from tumodels._formulas import slopes
+from tumodels._formulas import derivatives
 from tumodels._formulas.columns import TIMEDELTA, Columns
 from tumodels._formulas.dependence import is_boxed
-from tumodels._formulas.expression import Expression, NoSlope, failure
+from tumodels._formulas.expression import Expression, NoDerivative, failure
 from tumodels._formulas.learning import Learner
 from tumodels._formulas.parsing import mentions
 from tumodels._input.frames import categories, in_unit, is_narrow, plain, positions_in
@@ -203,22 +203,22 @@ class Factor:
                 ". Look for the log of 0 or a division by 0, and change the term or "
                 "these rows."
             )
-        return self._nudged(values, self._floats, columns, slopes.STEP)
+        return self._nudged(values, self._floats, columns, derivatives.STEP)
 
     def _nudged(self, values: Floats, of: Any, columns: Columns, step: float) -> Floats:
         """The values of a function of the columns, moved along their tangent."""
-        nudge = columns.nudge
-        if nudge is None or not self.uses(nudge.name):
+        perturbation = columns.perturbation
+        if perturbation is None or not self.uses(perturbation.name):
             return values
-        self._require_smooth(nudge.name, within_groups=False)
-        x = columns[nudge.name].to_numpy(dtype=float)
-        rate = np.broadcast_to(np.subtract(nudge.factors, 1), x.shape)
+        self._require_smooth(perturbation.name, within_groups=False)
+        x = columns[perturbation.name].to_numpy(dtype=float)
+        rate = np.broadcast_to(np.subtract(perturbation.factors, 1), x.shape)
         size = rate[np.abs(rate).argmax()]
         if not size:
             return values
         move = x * rate * (step / size)
-        change = slopes.per_step(
-            lambda s: of(columns.with_values(nudge.name, x + s * move))
+        change = derivatives.per_step(
+            lambda s: of(columns.with_values(perturbation.name, x + s * move))
         )
         return values + np.nan_to_num(change) * (size / step)
 
@@ -235,18 +235,20 @@ class Factor:
 
         def at(rows: Columns) -> Floats:
             x = rows[name].to_numpy(dtype=float)
-            return slopes.slope(lambda x: self._floats(rows.with_values(name, x)), x)
+            return derivatives.slope(
+                lambda x: self._floats(rows.with_values(name, x)), x
+            )
 
         found, x = at(columns), columns[name].to_numpy(dtype=float)
         low, high = (
             self._floats(columns.with_values(name, k * x)) for k in (0.95, 1.05)
         )
         if ((found == 0) & (np.abs(high - low) > 0)).mean(axis=1).max() > 0.5:
-            raise NoSlope(
+            raise NoDerivative(
                 f"{self.code!r} in the formula is a staircase in {name!r}, whose steps "
                 "have no slope. Round the column itself, or leave the rounding out."
             )
-        return np.nan_to_num(self._nudged(found, at, columns, 10 * slopes.STEP))
+        return np.nan_to_num(self._nudged(found, at, columns, 10 * derivatives.STEP))
 
 
 def _among_levels(contrast: Any, levels: list[Any]) -> Any:

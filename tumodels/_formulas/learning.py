@@ -13,7 +13,7 @@ import pandas as pd
 
 from tumodels._formulas.columns import Columns
 from tumodels._formulas.dependence import depends_on_others, same_values
-from tumodels._formulas.expression import Expression, Held, unmasked
+from tumodels._formulas.expression import Expression, StoredValues, unmasked
 from tumodels._formulas.parsing import name_of
 from tumodels._formulas.precision import selecting_as_stored
 
@@ -203,7 +203,7 @@ class Learner:
         learnt.append(copy.deepcopy(value))
         return _parsed(f"_learnt[{len(learnt) - 1}]")
 
-    def _hold(self, part: Held) -> ast.expr:
+    def _hold(self, part: StoredValues) -> ast.expr:
         self.expression.held.append(part)
         return _parsed(f"_held({len(self.expression.held) - 1})")
 
@@ -231,17 +231,18 @@ class Learner:
         if not by_row:
             return self._constant(value) if _is_data(value) else node
         if np.ndim(value) == 1:
-            values = rows.spread(value)
+            values = rows.on_all_rows(value)
         else:
             parts = [part for _, part in pd.DataFrame(value).items()]
             labelled = isinstance(value, pd.DataFrame)
             values = pd.concat(
-                [rows.spread(p if labelled else p.to_numpy()) for p in parts], axis=1
+                [rows.on_all_rows(p if labelled else p.to_numpy()) for p in parts],
+                axis=1,
             )
         # A column reached through its table, as in trips.time, cannot follow it.
         words = [getattr(n, "attr", getattr(n, "value", None)) for n in ast.walk(node)]
         sources = [w for w in words if isinstance(w, str) and w in rows.frame.columns]
-        return self._hold(Held(ast.unparse(node), sources, values))
+        return self._hold(StoredValues(ast.unparse(node), sources, values))
 
     def _is_patsys(self, node: ast.AST) -> bool:
         return any(_is_box(part) or self._maker(part) for part in ast.walk(node))
@@ -304,7 +305,7 @@ class Learner:
             else text
         )
 
-    def _held_part(self, node: ast.expr, columns: Columns) -> Held:
+    def _held_part(self, node: ast.expr, columns: Columns) -> StoredValues:
         value = self._value(node, columns)
         table = pd.DataFrame(value) if np.ndim(value) == 2 else pd.Series(value)
         inner = [
@@ -312,7 +313,9 @@ class Learner:
             for c in _calls(node, "_held")
         ]
         sources = _columns_in(node) + [name for part in inner for name in part.sources]
-        return Held(self._text(node), sources, table.set_axis(columns.rows.used))
+        return StoredValues(
+            self._text(node), sources, table.set_axis(columns.rows.used)
+        )
 
     def _isolated(self, node: ast.expr, columns: Columns) -> ast.expr:
         """The code with its smallest parts that depend on other rows held."""
@@ -349,7 +352,7 @@ class Learner:
         """Keep these values in place of the whole code."""
         table = pd.DataFrame(values) if np.ndim(values) == 2 else values
         self.tree = self._hold(
-            Held(
+            StoredValues(
                 self.text,
                 list(self.expression.kinds),
                 table.set_axis(columns.rows.used),
@@ -397,9 +400,11 @@ class Learner:
             parts = (
                 expression.held[first:]
                 if sound
-                else [Held(self.text, _columns_in(self.tree), None)]
+                else [StoredValues(self.text, _columns_in(self.tree), None)]
             )
-            expression.entangled = [Held(p.text, p.sources, None) for p in parts]
+            expression.entangled = [
+                StoredValues(p.text, p.sources, None) for p in parts
+            ]
             del expression.held[first:]
         elif sound:
             self.tree = isolated

@@ -14,7 +14,7 @@ import pandas as pd
 import patsy
 
 from tumodels._arrays import Bools, Floats
-from tumodels._formulas.columns import Columns, Nudge, Reading
+from tumodels._formulas.columns import Columns, Perturbation, Reading
 from tumodels._formulas.expression import LIBRARY_NAMES
 from tumodels._formulas.factors import Factor, typings
 from tumodels._formulas.parsing import mentions
@@ -93,10 +93,10 @@ class Variables:
         return list(dict.fromkeys(n for names in self.factors.values() for n in names))
 
     def read(
-        self, rows: Rows, fitted: Rows | None, nudge: Nudge | None = None
+        self, rows: Rows, fitted: Rows | None, perturbation: Perturbation | None = None
     ) -> Columns:
         """Some rows, as the formulas see them."""
-        return Columns(rows, self.reading, fitted, nudge)
+        return Columns(rows, self.reading, fitted, perturbation)
 
     def learn(
         self, columns: Columns, like: Mapping[str, Factor] | None = None

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from tumodels._arrays import Floats
-from tumodels._inference.sampling import Sampling
-from tumodels._search.likelihood import Quadrature
+from tumodels._inference.survey_design import SurveyDesign
+from tumodels._optimisation.likelihood import IntegrationRule
 
 
 @dataclass(frozen=True)
@@ -15,7 +15,7 @@ class Estimates:
     params: Floats
     llf: float
     hessian: Floats
-    sampling: Sampling
+    survey_design: SurveyDesign
     status: str
     method: str = "none"
     iterations: int = 0
@@ -23,7 +23,7 @@ class Estimates:
     moving: list[int] = field(default_factory=list)
     # Under replicate weights: how far each set moves the estimates.
     deviations: Floats | None = None
-    quadrature: Quadrature | None = None
+    integration: IntegrationRule | None = None
 
     @property
     def reached(self) -> int:

@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 
 from tumodels._arrays import Floats, Ints, Seed
-from tumodels._inference.sampling import Sampling
-from tumodels._search.likelihood import Likelihood
-from tumodels._search.linalg import unit_diagonal
-from tumodels._search.newton import ROUGH, maximise
-from tumodels._search.parallel import replicate
+from tumodels._inference.survey_design import SurveyDesign
+from tumodels._optimisation.likelihood import Likelihood
+from tumodels._optimisation.linalg import unit_diagonal
+from tumodels._optimisation.newton import ROUGH, maximise
+from tumodels._optimisation.parallel import replicate
 
 _REPLICATE_MAXITER = 60
 
@@ -31,12 +31,16 @@ def _redrawn(
     likelihood: Likelihood,
     params: Floats,
     free: Ints,
-    sampling: Sampling,
+    survey_design: SurveyDesign,
     rng: np.random.Generator,
 ) -> Floats | None:
     # A unit drawn twice is a unit of twice the weight, trips and all.
     return refit(
-        likelihood, params, free, sampling.draw(len(likelihood.weights), rng), ROUGH
+        likelihood,
+        params,
+        free,
+        survey_design.draw(len(likelihood.weights), rng),
+        ROUGH,
     )
 
 
@@ -44,14 +48,14 @@ def bootstrap_draws(
     likelihood: Likelihood,
     params: Floats,
     free: Ints,
-    sampling: Sampling,
+    survey_design: SurveyDesign,
     nrep: int,
     seed: Seed,
     n_jobs: int,
 ) -> Floats:
     """Estimates on resampled clusters; replicates with no maximum are left out."""
     task = partial(
-        _redrawn, likelihood, params, free, sampling.resampled("The bootstrap")
+        _redrawn, likelihood, params, free, survey_design.resampled("The bootstrap")
     )
     draws = replicate(task, nrep, seed, n_jobs, "Bootstrap")
     return np.array([d for d in draws if d is not None]).reshape(-1, len(params))

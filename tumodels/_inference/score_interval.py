@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from tumodels._arrays import Floats, Ints
-from tumodels._inference.covariance import jacobian
-from tumodels._search.likelihood import Evaluation, Likelihood
-from tumodels._search.newton import concave_root, try_evaluate
+from tumodels._inference.delta_method import jacobian
+from tumodels._optimisation.likelihood import Evaluation, Likelihood
+from tumodels._optimisation.newton import concave_root, try_evaluate
 
 _FARTHEST = 200  # standard errors
 _EXACT, _NEAR = 1e-6, 1e-2  # likewise
@@ -49,7 +49,10 @@ class Profile:
         self.error = float(np.sqrt(self.top.slope @ bread @ self.top.slope))
 
     def _point(self, params: Floats, found: Evaluation) -> _Point:
-        slope, scale = np.zeros(len(self.free)), self.likelihood.chart(params).scale
+        slope, scale = (
+            np.zeros(len(self.free)),
+            self.likelihood.reparameterise(params).scale,
+        )
         slope[self.used] = jacobian(
             lambda p: np.array(self.function(p)), params, self.free[self.used], scale
         )

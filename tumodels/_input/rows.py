@@ -172,12 +172,12 @@ class Rows:
             if isinstance(value, np.ndarray):
                 value = value[()]  # the number in a 0-d array
             if not pd.api.types.is_scalar(value):
-                dtype, spread = stored_type(as_series(value)), self.spread(value)
+                dtype, spread = stored_type(as_series(value)), self.on_all_rows(value)
                 value = (narrowed(spread, dtype) if is_narrow(dtype) else spread).array
             frame[name] = value
         return frame
 
-    def spread(self, source: Any) -> pd.Series:
+    def on_all_rows(self, source: Any) -> pd.Series:
         """A Series or an array on all rows of the table; missing where it has none."""
         everyone, values = Rows.all_of(self.frame), as_series(source)
         if isinstance(source, pd.Series) and not source.index.equals(self.labels):

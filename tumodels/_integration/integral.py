@@ -1,6 +1,6 @@
 """Each unit's integral over its normal effects, with derivatives.
 
-The integrand has inputs ``base + A @ (z, e)``, where A has `loadings` on the inputs
+The integrand has inputs ``base + A @ (z, e)``, where A has `cholesky` on the inputs
 that are random. Its parameters are those of z, the base and A's cells, in that order.
 
 Points stand in the space of e, so a loading may be 0. They follow each posterior:
@@ -16,8 +16,8 @@ import numpy as np
 
 from tumodels._arrays import Floats, Ints
 from tumodels._integration import points as qmc
-from tumodels._search.likelihood import Evaluation
-from tumodels._search.parallel import threaded
+from tumodels._optimisation.likelihood import Evaluation
+from tumodels._optimisation.parallel import threaded
 
 # Numbers in a batch's arrays. With fewer, the threads wait for the interpreter.
 _BATCH = 2**21
@@ -133,7 +133,7 @@ class Place:
     """The integral at some parameters: its loadings, and z with the points' moves."""
 
     points: Points
-    loadings: Floats
+    cholesky: Floats
     shifts: Floats
     location: Floats
     known: Known | None
@@ -179,14 +179,14 @@ class Integral:
     def place(self, params: Floats, points: Points) -> Place:
         """What all sums at some parameters share."""
         first, count = self.n_first + self.n_inputs, len(self.random)
-        loadings = np.zeros((self.n_inputs, self.n_known + count))
-        loadings[self.random[self.cells[0]], self.cells[1]] = params[first:]
+        cholesky = np.zeros((self.n_inputs, self.n_known + count))
+        cholesky[self.random[self.cells[0]], self.cells[1]] = params[first:]
         shifts, known = points.transport @ (params - points.centre), None
         if self.known is not None:
             known = self.known(params)
             shifts = np.hstack([known.z.T[self.owners], shifts])
-        location = params[self.n_first : first] + shifts @ loadings.T
-        return Place(points, loadings, shifts, location, known)
+        location = params[self.n_first : first] + shifts @ cholesky.T
+        return Place(points, cholesky, shifts, location, known)
 
     def batches(self, draws: int) -> Iterator[tuple[Piece, slice, int]]:
         """Pieces with some of their units, and how many points to take at a time."""
@@ -221,7 +221,7 @@ class Integral:
             e = root @ t + points.mean[units, :, None]
             if points.bend is not None:
                 e += points.bend.at(units, e)[0]
-            inputs = place.loadings[:, self.n_known :] @ e
+            inputs = place.cholesky[:, self.n_known :] @ e
             inputs += place.location[units, :, None]
             terms = piece.terms(some, inputs, order)
             logs = terms.value - density - _squares(e + moved) / 2
@@ -297,7 +297,7 @@ class Integral:
             of_z = place.known.jacobian[..., self.owners[units]].T
             of_shifts[:, : self.n_known, : self.n_first] = of_z
         jacobian = np.zeros((len(units), own + len(self.random), self.size))
-        jacobian[:, :count] = place.loadings @ of_shifts
+        jacobian[:, :count] = place.cholesky @ of_shifts
         jacobian[:, :count, self.n_first : self.n_first + count] += np.eye(count)
         cells = np.arange(self.n_first + count, self.size)
         moved = place.shifts[units][:, self.cells[1]]
@@ -330,7 +330,7 @@ class Integral:
             hessian[-len(cross) :] += cross
             hessian[:, -len(cross) :] += cross.T
             hessians[int(units[0])] = hessian
-            on_z = mean[:, : self.n_inputs] @ place.loadings[:, : self.n_known]
+            on_z = mean[:, : self.n_inputs] @ place.cholesky[:, : self.n_known]
             return units, value, (mean[:, None] @ jacobian)[:, 0], on_z
 
         values, scores, on_z = self.gathered(task, points.draws)

@@ -11,17 +11,17 @@ from typing import Any, Self
 import numpy as np
 
 from tumodels._arrays import Floats, Ints, Seed
-from tumodels._integration.centring import centred
+from tumodels._integration.cholesky import CholeskyFactor
 from tumodels._integration.integral import Integral, Points
-from tumodels._integration.loadings import Loadings
-from tumodels._search.coordinates import Chart
-from tumodels._search.likelihood import (
+from tumodels._integration.proposal import centred
+from tumodels._optimisation.likelihood import (
     Evaluation,
+    IntegrationRule,
     Likelihood,
     OutsideDomain,
-    Quadrature,
 )
-from tumodels._search.memo import Memo
+from tumodels._optimisation.memo import Memo
+from tumodels._optimisation.reparameterisation import Reparameterisation
 
 TARGET = 0.1  # the standard error of the log-likelihood that is good enough
 SUITS = 0.3  # the strain up to which points are as good as new
@@ -31,51 +31,59 @@ _MOST_WORK = 2**34  # numbers in one pass over all points
 _CELLS = np.pi / np.array([16, 64, 512])
 
 
-class Integrated(Likelihood):
-    """An integral per unit, times the density of a `closed` likelihood if any.
+class IntegratedLikelihood(Likelihood):
+    """An integral per unit, times the density of a `closed_form` likelihood if any.
 
-    The parameters are those of `closed`, the integrand's inputs, and then those of
+    The parameters are those of `closed_form`, the integrand's inputs, and then those of
     the loadings. The draws depend on the parameters, the seed and a fit's `home`
     alone, and never on earlier calls.
     """
 
-    closed: Likelihood | None = None
+    closed_form: Likelihood | None = None
 
     def __init__(
-        self, integral: Integral, loadings: Loadings, first: int, weights: Floats
+        self, integral: Integral, cholesky: CholeskyFactor, first: int, weights: Floats
     ) -> None:
-        self.integral, self.loadings, self.weights = integral, loadings, weights
-        self.first, self.size = first, int(loadings.positions.max()) + 1
-        self.direct = np.r_[: integral.n_first, first : first + integral.n_inputs]
+        self.integral, self.cholesky, self.weights = integral, cholesky, weights
+        self.first, self.size = first, int(cholesky.positions.max()) + 1
+        # For each of the integral's first parameters, the model's parameter that it is.
+        unscaled = list(cholesky.unscaled)
+        means = first + integral.random[unscaled]
+        last = first + integral.n_inputs - 2 * len(unscaled)
+        self.direct = np.r_[
+            : integral.n_first, first:last, means, cholesky.deviations[unscaled]
+        ]
+        # An unscaled effect has the mean 0.
+        self.at_zero = integral.n_first + integral.random[unscaled]
         self.owners = np.arange(len(weights))
         if integral.owners is not None:
             self.owners = integral.owners
         self.draws: int | None = None
         self.seed = 0
-        self.home: Quadrature | None = None
+        self.home: IntegrationRule | None = None
         # Copies share this, so that a fit's last pass is not made again.
         self.memo = Memo()
 
     @abstractmethod
-    def input_chart(self, params: Floats) -> Chart:
+    def reparameterise_means(self, params: Floats) -> Reparameterisation:
         """The chart of the parameters that come before the loadings' own."""
 
-    def chart(self, params: Floats) -> Chart:
+    def reparameterise(self, params: Floats) -> Reparameterisation:
         """A deviation moves freely through 0, and grows as its input does."""
-        own, count = self.input_chart(params), len(self.loadings.deviations)
-        spreads = Chart(
-            params[self.loadings.deviations],
+        own, count = self.reparameterise_means(params), len(self.cholesky.deviations)
+        spreads = Reparameterisation(
+            params[self.cholesky.deviations],
             np.zeros((count, count)),
             np.zeros(count, bool),
             own.scale[self.first + self.integral.random],
         )
-        rho = Chart.of_correlations(params[len(own.origin) + count :])
-        chart = Chart.joined(own, spreads, rho)
+        rho = Reparameterisation.of_correlations(params[len(own.origin) + count :])
+        coordinates = Reparameterisation.joined(own, spreads, rho)
         inputs = self.first + self.integral.random
-        chart.growth[self.loadings.deviations] = chart.growth[inputs]
-        return chart
+        coordinates.growth[self.cholesky.deviations] = coordinates.growth[inputs]
+        return coordinates
 
-    def drawing(self, draws: int | None, seed: Seed) -> Self:
+    def with_draws(self, draws: int | None, seed: Seed) -> Self:
         """The same with a stated number of points, or another randomisation."""
         other = copy.copy(self)
         other.draws, other.home = draws, None
@@ -85,26 +93,28 @@ class Integrated(Likelihood):
             other.seed = int(np.random.default_rng(seed).integers(2**63))
         return other
 
-    def settled(self, quadrature: Quadrature | None) -> Self:
+    def with_rule(self, rule: IntegrationRule | None) -> Self:
         """The same with the points of a fit."""
         other = copy.copy(self)
-        if quadrature is not None:
-            other.home, other.draws = quadrature, quadrature.draws
-            other.seed = quadrature.seed
+        if rule is not None:
+            other.home, other.draws = rule, rule.draws
+            other.seed = rule.seed
         return other
 
     def inner(self, params: Floats, angles: Any = ()) -> tuple[Floats, Floats, Floats]:
         """The integral's parameters, their Jacobian, and the loadings' Hessians."""
-        values, slopes, bends = self.loadings.at(params, angles)
+        values, slopes, bends = self.cholesky.at(params, angles)
         if len(angles):
             # Round as the correlations do, so a fit can reuse a search's last pass.
             with suppress(OutsideDomain):
-                same = self.loadings.at(self.loadings.from_angles(params, angles)[0])[0]
+                same = self.cholesky.at(self.cholesky.from_angles(params, angles)[0])[0]
                 values = same if np.allclose(same, values, 1e-11, 1e-14) else values
         jacobian = np.zeros((self.integral.size, self.size))
         jacobian[np.arange(len(self.direct)), self.direct] = 1
-        jacobian[len(self.direct) :, self.loadings.positions] = slopes
-        return np.append(params[self.direct], values), jacobian, bends
+        jacobian[len(self.direct) :, self.cholesky.positions] = slopes
+        inner = np.append(params[self.direct], values)
+        inner[self.at_zero], jacobian[self.at_zero] = 0, 0
+        return inner, jacobian, bends
 
     def centred_at(self, inner: Floats, draws: int, slot: str = "home") -> Points:
         """The points for some of the integral's parameters."""
@@ -115,7 +125,7 @@ class Integrated(Likelihood):
         )
         return replace(points, draws=draws)
 
-    def measured(self, points: Points, fewest: int = 0) -> Quadrature:
+    def measured(self, points: Points, fewest: int = 0) -> IntegrationRule:
         """The error of some points at their centre, after adding what it takes."""
         pieces, weights = self.integral.pieces, self.weights[self.owners]
         work = sum(len(piece.units) * piece.width for piece in pieces)
@@ -127,7 +137,7 @@ class Integrated(Likelihood):
             error = self.integral.error(points.centre, points, weights)
             if self.draws or not error >= TARGET or draws >= most:
                 short = not self.draws and error >= TARGET
-                return Quadrature(points.centre, draws, self.seed, error, short)
+                return IntegrationRule(points.centre, draws, self.seed, error, short)
             # At best the error falls in proportion to the points.
             draws = min(most, draws << int(np.ceil(np.log2(error / TARGET) + 1e-9)))
 
@@ -136,17 +146,20 @@ class Integrated(Likelihood):
         own, weights = self._pass(inner, points)[0], self.weights[self.owners]
         return self.integral.error(inner, points, weights, own)
 
-    def quadrature(self, params: Floats) -> Quadrature:
+    def rule_at(self, params: Floats) -> IntegrationRule:
         """Points that are centred on some parameters."""
         return self.measured(self.centred_at(self.inner(params)[0], 0))
 
-    def _on_grid(self, params: Floats, inner: Floats) -> tuple[Points, Quadrature]:
+    def _on_grid(self, params: Floats, inner: Floats) -> tuple[Points, IntegrationRule]:
         """Draws that are centred on the nearest node of a grid that is fine enough.
 
         Within a cell they are the same, so the derivatives there are exact.
         """
         inputs = self.first + self.integral.random[self.integral.cells[0]]
-        scale = self.chart(params).scale[np.append(self.direct, inputs)]
+        scale = self.reparameterise(params).scale[np.append(self.direct, inputs)]
+        scale[len(self.direct) :][
+            np.isin(self.integral.cells[0], self.cholesky.unscaled)
+        ] = 1
         unit = 2 ** np.round(np.log2(np.abs(scale)))
         for level, width in enumerate(_CELLS):
             node = np.round(inner / (unit * width)) * (unit * width) + 0.0  # not -0.0
@@ -157,14 +170,14 @@ class Integrated(Likelihood):
         else:
             points = self.centred_at(inner, 0, "last")
         key = self.seed, self.draws, points.centre.tobytes(), self.weights.tobytes()
-        quadrature = self.memo.get("measured", key, lambda: self.measured(points))
-        return replace(points, draws=quadrature.draws), quadrature
+        rule = self.memo.get("measured", key, lambda: self.measured(points))
+        return replace(points, draws=rule.draws), rule
 
-    def default_quadrature(self, params: Floats) -> Quadrature:
+    def default_rule(self, params: Floats) -> IntegrationRule:
         """The draws of the grid, with their error at these parameters."""
         inner = self.inner(params)[0]
-        points, quadrature = self._on_grid(params, inner)
-        return replace(quadrature, error=self.error_at(inner, points))
+        points, rule = self._on_grid(params, inner)
+        return replace(rule, error=self.error_at(inner, points))
 
     def suits(self, params: Floats) -> bool:
         """Whether it has a fit's draws, and these are as good as new."""
@@ -210,17 +223,19 @@ class Integrated(Likelihood):
 
     def contributions(self, params: Floats) -> Floats:
         """Each unit's log-likelihood."""
-        if self.closed is None:
+        if self.closed_form is None:
             return self.integrals(params)
-        return self.closed.contributions(params[: self.first]) + self.integrals(params)
+        return self.closed_form.contributions(params[: self.first]) + self.integrals(
+            params
+        )
 
     def scores(self, params: Floats) -> Floats:
         """Each unit's gradient."""
         inner, jacobian, _ = self.inner(params)
         own = self._pass(inner, self.points_for(params, inner))[1]
         scores = jacobian.T @ own[:, np.argsort(self.owners)]
-        if self.closed is not None:
-            scores[: self.first] += self.closed.scores(params[: self.first])
+        if self.closed_form is not None:
+            scores[: self.first] += self.closed_form.scores(params[: self.first])
         return scores
 
     def evaluate(self, params: Floats) -> Evaluation:
@@ -232,14 +247,14 @@ class Integrated(Likelihood):
     ) -> Evaluation:
         """The same on other points, with some correlations read as angles."""
         total, span = Evaluation.zero(self.size), slice(self.first)
-        if self.closed is not None:
-            own = self.closed.reweighted(self.weights).evaluate(params[span])
+        if self.closed_form is not None:
+            own = self.closed_form.reweighted(self.weights).evaluate(params[span])
             total.value, total.gradient[span] = own.value, own.gradient
             total.hessian[span, span] = own.hessian
         inner, jacobian, bends = self.inner(params, angles)
         found, positions = (
             self._pass(inner, points_for(inner))[2],
-            self.loadings.positions,
+            self.cholesky.positions,
         )
         total.value += found.value
         total.gradient += found.gradient @ jacobian
@@ -251,20 +266,20 @@ class Integrated(Likelihood):
 
     def require_defined(self, params: Floats) -> None:
         """Raise outside the domain, without integrating."""
-        if self.closed is not None:
-            self.closed.require_defined(params[: self.first])
+        if self.closed_form is not None:
+            self.closed_form.require_defined(params[: self.first])
         inner, piece = self.inner(params)[0], self.integral.pieces[0]
         inputs = inner[self.integral.n_first : len(self.direct)]
         piece.terms(slice(1), inputs[None, :, None], 0)
 
     def vanished(self, params: Floats, free: Ints) -> int:
         """The free deviations that are 0; with correlations, they count as one."""
-        known, deviations = self.loadings.n_known, self.loadings.deviations
+        known, deviations = self.cholesky.n_known, self.cholesky.deviations
         rows = known + np.flatnonzero(
             np.isin(deviations, free) & (params[deviations] == 0)
         )
         tied = any(
             position in free and np.isin(pair, rows).any()
-            for pair, position in self.loadings.pairs.items()
+            for pair, position in self.cholesky.pairs.items()
         )
         return 1 if tied else len(rows)

@@ -12,15 +12,26 @@ from typing import Any
 import numpy as np
 
 from tumodels._arrays import Floats, Ints
-from tumodels._integration.centring import centred
+from tumodels._integration.cholesky import LEAST
 from tumodels._integration.integral import Points
-from tumodels._integration.likelihood import SUITS, TARGET, Integrated
-from tumodels._integration.loadings import LEAST
-from tumodels._search.coordinates import Chart
-from tumodels._search.correlation import EDGE
-from tumodels._search.likelihood import Edge, Evaluation, OutsideDomain, Quadrature
-from tumodels._search.newton import EXACT, ROUGH, Optimum, climb, concave_root
-from tumodels._search.parallel import progress
+from tumodels._integration.likelihood import SUITS, TARGET, IntegratedLikelihood
+from tumodels._integration.proposal import centred
+from tumodels._optimisation.correlation import NEARLY_SINGULAR
+from tumodels._optimisation.likelihood import (
+    Boundary,
+    Evaluation,
+    IntegrationRule,
+    OutsideDomain,
+)
+from tumodels._optimisation.newton import (
+    EXACT,
+    ROUGH,
+    Optimum,
+    concave_root,
+    newton_search,
+)
+from tumodels._optimisation.progress import progress
+from tumodels._optimisation.reparameterisation import Reparameterisation
 
 _TRUSTED = 1.5  # the strain beyond which points say nothing
 _ROUGH_GAIN = 2.0
@@ -43,7 +54,7 @@ _SINGULAR = (
 class _Stage:
     """The likelihood on one set of points, with the free correlations as angles."""
 
-    likelihood: Integrated
+    likelihood: IntegratedLikelihood
     points: Points
     angles: list[int]
 
@@ -55,14 +66,14 @@ class _Stage:
     def evaluate(self, params: Floats) -> Evaluation:
         return self.likelihood.evaluate_on(params, self.angles, self._trusted)
 
-    def chart(self, params: Floats) -> Chart:
-        chart = self.likelihood.chart(params)
-        chart.bounded[self.angles], chart.scale[self.angles] = False, 1.0
-        return chart
+    def reparameterise(self, params: Floats) -> Reparameterisation:
+        coordinates = self.likelihood.reparameterise(params)
+        coordinates.bounded[self.angles], coordinates.scale[self.angles] = False, 1.0
+        return coordinates
 
-    def edges(self, params: Floats) -> list[Edge]:
-        return self.likelihood.edges(
-            self.likelihood.loadings.from_angles(params, self.angles)[0]
+    def boundaries(self, params: Floats) -> list[Boundary]:
+        return self.likelihood.boundaries(
+            self.likelihood.cholesky.from_angles(params, self.angles)[0]
         )
 
 
@@ -70,16 +81,21 @@ class _Climber:
     """A search in progress. `params` are always the model's own."""
 
     def __init__(
-        self, likelihood: Integrated, start: Floats, free: Ints, maxiter: int, tell: Any
+        self,
+        likelihood: IntegratedLikelihood,
+        start: Floats,
+        free: Ints,
+        maxiter: int,
+        tell: Any,
     ) -> None:
-        self.likelihood, self.loadings = likelihood, likelihood.loadings
+        self.likelihood, self.cholesky = likelihood, likelihood.cholesky
         self.params, self.free, self.steps_left, self.tell = start, free, maxiter, tell
         self.angles = [
             position
-            for (row, _), position in self.loadings.pairs.items()
-            if row >= self.loadings.n_known and position in free
+            for (row, _), position in self.cholesky.pairs.items()
+            if row >= self.cholesky.n_known and position in free
         ]
-        self.edges: list[Edge] = []
+        self.boundaries: list[Boundary] = []
         self.held: list[int] = []
         likelihood.require_defined(start)
         if maxiter:
@@ -87,39 +103,39 @@ class _Climber:
 
     def _inside(self, params: Floats) -> Floats:
         """A point off the boundaries, where by symmetry no slope would lead away."""
-        own = np.intersect1d(self.loadings.deviations, self.free)
+        own = np.intersect1d(self.cholesky.deviations, self.free)
         turned, none = (
-            self.loadings.in_angles(params, self.angles),
+            self.cholesky.in_angles(params, self.angles),
             own[params[own] == 0],
         )
         singular = [i for i in self.angles if np.cos(turned[i]) < 2 * LEAST]
         if not len(none) and not singular:
             return params
-        turned[none] = self.likelihood.chart(params).scale[none] / 2
+        turned[none] = self.likelihood.reparameterise(params).scale[none] / 2
         turned[singular] *= 0.8
-        return self.loadings.from_angles(turned, self.angles)[0]
+        return self.cholesky.from_angles(turned, self.angles)[0]
 
     def _inner(self) -> Floats:
-        turned = self.loadings.in_angles(self.params, self.angles)
+        turned = self.cholesky.in_angles(self.params, self.angles)
         return self.likelihood.inner(turned, self.angles)[0]
 
     def _climb(self, points: Points, steps: int, tolerance: float) -> Optimum:
-        found = climb(
+        found = newton_search(
             _Stage(self.likelihood, points, self.angles),
-            self.loadings.in_angles(self.params, self.angles),
+            self.cholesky.in_angles(self.params, self.angles),
             np.setdiff1d(self.free, self.held),
             min(steps, self.steps_left),
             tolerance,
         )
         self.steps_left -= found.iterations
-        self.params = self.loadings.from_angles(found.params, self.angles)[0]
+        self.params = self.cholesky.from_angles(found.params, self.angles)[0]
         self.tell(self.params[self.free], found.evaluation.value, points.draws)
         return found
 
     def approach(self) -> None:
         """Come near the top on few points."""
         likelihood, points = self.likelihood, None
-        draws = 16 << len(self.loadings.deviations).bit_length() // 2
+        draws = 16 << len(self.cholesky.deviations).bit_length() // 2
         for _ in range(_ROUGH_ROUNDS if self.steps_left else 0):
             points = centred(
                 likelihood.integral, self._inner(), likelihood.seed, True, points
@@ -129,24 +145,24 @@ class _Climber:
             if near or not found.iterations or found.status == "edge":
                 return
 
-    def _limits(self, turned: Floats) -> dict[int, tuple[float, Edge]]:
+    def _limits(self, turned: Floats) -> dict[int, tuple[float, Boundary]]:
         """For each parameter with a boundary: its value there, and what that holds."""
-        limits, pairs = {}, self.loadings.pairs
-        for row, position in enumerate(self.loadings.deviations, self.loadings.n_known):
+        limits, pairs = {}, self.cholesky.pairs
+        for row, position in enumerate(self.cholesky.deviations, self.cholesky.n_known):
             if not any(row in pair and pairs[pair] in self.angles for pair in pairs):
-                limits[int(position)] = 0.0, Edge([int(position)], _NO_SPREAD)
+                limits[int(position)] = 0.0, Boundary([int(position)], _NO_SPREAD)
         for (row, column), position in pairs.items():
             if position in self.angles:
                 later = [p for (i, j), p in pairs.items() if i == row and j >= column]
                 side = np.copysign(np.pi / 2 - LEAST, np.sin(turned[position]))
-                limits[position] = side, Edge(later, _SINGULAR)
+                limits[position] = side, Boundary(later, _SINGULAR)
         return limits
 
     def _snap(self, found: Optimum, points: Points, error: float) -> bool:
         """Hold a parameter at its boundary, if that is as high as the maximum."""
         stage = _Stage(self.likelihood, points, self.angles)
         negligible = float(np.clip(error / 2, *_NEGLIGIBLE))
-        for position, (limit, edge) in self._limits(found.params).items():
+        for position, (limit, boundary) in self._limits(found.params).items():
             if position in self.held or position not in self.free:
                 continue
             gap = (found.params[position] - limit) ** 2
@@ -161,31 +177,31 @@ class _Climber:
             except OutsideDomain:
                 continue
             if loss < negligible:
-                self.params = self.loadings.from_angles(moved, self.angles)[0]
-                self.held += edge.parameters
-                self.edges.append(edge)
+                self.params = self.cholesky.from_angles(moved, self.angles)[0]
+                self.held += boundary.parameters
+                self.boundaries.append(boundary)
                 return True
         return False
 
-    def finish(self, quadrature: Quadrature | None, tolerance: float) -> Optimum:
+    def finish(self, rule: IntegrationRule | None, tolerance: float) -> Optimum:
         """Reach the top on enough points."""
         likelihood, own = self.likelihood, self.likelihood.home is None
         slot, points, fewest = "home" if own else "last", None, 0
-        if quadrature is not None:
-            points = likelihood.centred_at(quadrature.centre, quadrature.draws)
-        for _ in range(_FINE_ROUNDS + len(self.loadings.positions)):
+        if rule is not None:
+            points = likelihood.centred_at(rule.centre, rule.draws)
+        for _ in range(_FINE_ROUNDS + len(self.cholesky.positions)):
             if points is None or not points.strain(self._inner()) < SUITS:
                 points = likelihood.centred_at(
                     self._inner(), likelihood.draws or 0, slot
                 )
                 if own:
-                    quadrature = likelihood.measured(points, fewest)
-                    points = replace(points, draws=quadrature.draws)
+                    rule = likelihood.measured(points, fewest)
+                    points = replace(points, draws=rule.draws)
             found = self._climb(points, _FINE_STEPS, tolerance)
             if (
                 found.gain < _ROUGH_GAIN
                 and self.steps_left
-                and self._snap(found, points, quadrature.error if quadrature else 0)
+                and self._snap(found, points, rule.error if rule else 0)
             ):
                 continue
             inner = self._inner()
@@ -193,15 +209,15 @@ class _Climber:
             reached = likelihood.inner(found.params, self.angles)[0]
             same = np.allclose(inner, reached, 1e-9, 1e-12)
             if same and points.strain(inner) < SUITS * (1 if own else 2):
-                if not own or quadrature is None:
+                if not own or rule is None:
                     break
                 # What counts is the error at the estimates, not at the centre.
                 error = likelihood.error_at(reached, points)
-                if error < _ALIKE * quadrature.error:
+                if error < _ALIKE * rule.error:
                     break
-                worse = error > _WORSE * quadrature.error + 1e-3
-                short = error >= TARGET and not (likelihood.draws or quadrature.capped)
-                quadrature = replace(quadrature, error=error)
+                worse = error > _WORSE * rule.error + 1e-3
+                short = error >= TARGET and not (likelihood.draws or rule.capped)
+                rule = replace(rule, error=error)
                 if not ((worse or short) and self.steps_left):
                     break
                 fewest = points.draws << (short and not worse)
@@ -210,29 +226,31 @@ class _Climber:
                 break
         else:
             found = replace(found, status="stalled")
-        return replace(self._concluded(found), quadrature=quadrature)
+        return replace(self._concluded(found), integration=rule)
 
     def _concluded(self, found: Optimum) -> Optimum:
         """The optimum in the model's own parameters."""
         free, hessian = self.free, found.evaluation.hessian.copy()
         cells = np.ix_(free, free)
-        if self.edges and found.status != "edge" and found.gain < 1e-3:
+        if self.boundaries and found.status != "edge" and found.gain < 1e-3:
             # The others' errors are those with the boundary given.
             diagonal = hessian.diagonal().copy()
             hessian[self.held], hessian[:, self.held] = 0, 0
             hessian[self.held, self.held] = diagonal[self.held]
             root = concave_root(hessian[cells])
             hessian[cells] = -np.linalg.inv(root @ root.T)
-            running = np.setdiff1d(found.moving, self.loadings.positions)
+            running = np.setdiff1d(found.moving, self.cholesky.positions)
             if found.status != "runaway" or not len(running):
-                found = replace(found, status="boundary", edges=self.edges)
-        singular = self.loadings.root(self.params).diagonal().min() ** 2 < EDGE
+                found = replace(found, status="boundary", boundaries=self.boundaries)
+        singular = (
+            self.cholesky.root(self.params).diagonal().min() ** 2 < NEARLY_SINGULAR
+        )
         if singular and found.status in ("stalled", "maxiter", "runaway"):
-            edge = Edge(
-                [p for p in self.loadings.pairs.values() if p in free], _SINGULAR
+            boundary = Boundary(
+                [p for p in self.cholesky.pairs.values() if p in free], _SINGULAR
             )
-            found = replace(found, status="edge", edges=[edge])
-        jacobian = self.loadings.from_angles(found.params, self.angles)[1]
+            found = replace(found, status="edge", boundaries=[boundary])
+        jacobian = self.cholesky.from_angles(found.params, self.angles)[1]
         back = np.linalg.pinv(jacobian)
         evaluation = Evaluation(
             found.evaluation.value,
@@ -243,7 +261,7 @@ class _Climber:
 
 
 def search(
-    likelihood: Integrated,
+    likelihood: IntegratedLikelihood,
     start: Floats,
     free: Ints,
     maxiter: int,

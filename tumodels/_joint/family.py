@@ -10,38 +10,42 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats
-from tumodels._fit.design import whole_column
-from tumodels._fit.family import Family, Fit, Identity, Predictor, Units, still_there
-from tumodels._fit.prediction import survey_weights
+from tumodels._fit.cov_type import whole_column
+from tumodels._fit.family import Family, Fit
+from tumodels._fit.protocols import Identity, Predictor, Units, require_data
+from tumodels._fit.segments import Segment, split
 from tumodels._input.frames import positions_in
-from tumodels._joint import lee
-from tumodels._joint.effects import EffectsLikelihood, joint_loadings
-from tumodels._joint.likelihood import JointLikelihood
+from tumodels._joint.likelihood.lee import LeeLikelihood
+from tumodels._joint.likelihood.lee_transformation import Correlations, simulate_lee
+from tumodels._joint.likelihood.person_effects import (
+    PersonEffectsLikelihood,
+    joint_loadings,
+)
 from tumodels._joint.linkage import Linkage
-from tumodels._joint.marginal import Marginal, ResidualMoments
-from tumodels._joint.nesting import JointNesting
-from tumodels._joint.part import EffectsPart, LeePart, LinkPart
-from tumodels._joint.scenario import JointScenarios
+from tumodels._joint.postestimation.marginal import Marginal, ResidualMoments
+from tumodels._joint.postestimation.part import EffectsPart, LeePart, LinkPart
+from tumodels._joint.postestimation.scenarios import JointScenarios
+from tumodels._joint.restrictions import JointRestrictions
 from tumodels._messages import counted, require_option, suggestion
 from tumodels._mode_choice.family import ChoiceFamily
-from tumodels._mode_choice.part import ChoicePart, Counted
-from tumodels._mode_choice.specification import Structure
+from tumodels._mode_choice.postestimation.part import ChoicePart, WeightedTrips
+from tumodels._mode_choice.specification.structure import ChoiceStructure
 from tumodels._parameters import MODE_CORRELATIONS, Layout, Parameter
+from tumodels._postestimation.prediction import survey_weights
 from tumodels._time_use.family import TimeFamily
-from tumodels._time_use.part import TimePart
-from tumodels._values.means import Segment, split
+from tumodels._time_use.postestimation.part import TimePart
 from tumodels.exceptions import DataError, SpecificationError
 
 Pairs = str | Sequence[tuple[Any, Any]] | None
 
 
-def _partners(structure: Structure) -> list[Any]:
+def _partners(structure: ChoiceStructure) -> list[Any]:
     """What the equations correlate with: the random coefficients, or else the modes."""
     return structure.random_names or structure.modes
 
 
 def _pairs(
-    outcomes: list[Any], structure: Structure, correlations: Pairs
+    outcomes: list[Any], structure: ChoiceStructure, correlations: Pairs
 ) -> list[tuple[int, int]]:
     """Positions (equation, partner), by partner and then by equation."""
     partners = _partners(structure)
@@ -99,16 +103,16 @@ class JointFamily(Family):
             first.nobs,
             first.counts | second.counts,
         )
-        loadings = None
+        cholesky = None
         if choice.spec.random and pairs:
-            loadings = joint_loadings(
+            cholesky = joint_loadings(
                 time.structure, choice.structure, self.span, pairs
             )
-        self.marginal = Marginal(self.span, choice.structure.utility, loadings)
+        self.marginal = Marginal(self.span, choice.structure.utility, cholesky)
         self.observations = None
         if link is not None:
             self.likelihood = self._likelihood(link, pairs)
-            people, trips = (still_there(part.observations) for part in (time, mode))
+            people, trips = (require_data(part.observations) for part in (time, mode))
             repeated = "several trips per person" * bool(
                 np.bincount(link.person).max() > 1 and not choice.spec.random
             )
@@ -124,22 +128,22 @@ class JointFamily(Family):
     @staticmethod
     def _likelihood(
         link: Linkage, pairs: list[tuple[int, int]]
-    ) -> JointLikelihood | EffectsLikelihood:
+    ) -> LeeLikelihood | PersonEffectsLikelihood:
         choice, equations = link.choice, link.time.structure.equations
         if choice.spec.random:
-            return EffectsLikelihood(link, pairs)
+            return PersonEffectsLikelihood(link, pairs)
         sizes = equations.count, equations.n_correlations, len(choice.structure.modes)
-        return JointLikelihood(
+        return LeeLikelihood(
             link.time.likelihood,
             choice.likelihood,
-            lee.Correlations.of(*sizes, pairs),
+            Correlations.of(*sizes, pairs),
             link.person,
             np.flatnonzero(choice.sample.trips.sizes == 1),
         )
 
     def at(self, params: Floats) -> Self:
         """The same, with the moments of the residuals at some parameters."""
-        if self.marginal.loadings is None or self.data is None:
+        if self.marginal.cholesky is None or self.data is None:
             return self
         time, own = self.time.likelihood, params[: self.span.start]
         with np.errstate(all="ignore"):
@@ -167,7 +171,7 @@ class JointFamily(Family):
     @property
     def link(self) -> Linkage:
         """Who made each trip, or an error that says where the data went."""
-        return still_there(self.data)
+        return require_data(self.data)
 
     @property
     def units(self) -> Units:
@@ -192,9 +196,9 @@ class JointFamily(Family):
         return columns
 
     @property
-    def nesting(self) -> JointNesting:
+    def restrictions(self) -> JointRestrictions:
         """Its relation to other models."""
-        return JointNesting(self.link, self.correlations)
+        return JointRestrictions(self.link, self.correlations)
 
     @property
     def scenarios(self) -> JointScenarios:
@@ -208,8 +212,8 @@ class JointFamily(Family):
             person = self.link.person
             weights = self.likelihood.weights[person]
             by_person = weights / np.bincount(person)[person]
-            counted = Counted(
-                self.choice.state,
+            counted = WeightedTrips(
+                self.choice.demand,
                 self.choice.likelihood.reweighted(
                     weights if self.choice.spec.random else by_person
                 ),
@@ -336,14 +340,16 @@ class JointFamily(Family):
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Both tables, with new outcomes."""
         likelihood, choice = self.likelihood, self.choice
-        if isinstance(likelihood, EffectsLikelihood):
-            errors, inputs = likelihood.draw(params, rng)
-            return self.time.with_errors(params, errors), choice.choices_at(inputs, rng)
-        log_p, _ = choice.sample.trips.choice(
-            choice.structure.kernel,
-            choice.structure.utility.coefficients(params[self.span]),
+        if isinstance(likelihood, PersonEffectsLikelihood):
+            errors, underlying = likelihood.draw(params, rng)
+            return self.time.with_errors(params, errors), choice.choices_at(
+                underlying, rng
+            )
+        log_p, _ = choice.demand.kernel.of_trips(
+            choice.sample.trips,
+            choice.structure.utility.design_coefficients(params[self.span]),
         )
-        errors, modes = lee.draw(
+        errors, modes = simulate_lee(
             likelihood.correlations,
             params[likelihood.in_rho],
             log_p,

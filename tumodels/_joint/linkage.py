@@ -10,7 +10,7 @@ from tumodels._arrays import Bools, Ints
 from tumodels._input.frames import column, positions_in
 from tumodels._input.screening import Screening
 from tumodels._messages import counted, listed
-from tumodels._mode_choice import design
+from tumodels._mode_choice.data.sample import on_some_trips
 from tumodels._mode_choice.family import ChoiceFamily
 from tumodels._time_use.family import TimeFamily
 from tumodels.exceptions import DataError, SpecificationError
@@ -85,7 +85,7 @@ class Linkage:
                 orphans, on, reason, "See the time model's dropped rows.", "drop"
             )
             choice = ChoiceFamily(
-                *design.restricted(choice.structure, choice.sample, person >= 0)
+                *on_some_trips(choice.structure, choice.sample, person >= 0)
             )
             person = positions_in(keys, choice.sample.per_trip(on))
         _require_same_weights(time, choice, person)

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from tumodels._base.kinds import family_of, model_of
+from tumodels._base.bridge import family_of, model_of
 from tumodels._base.model import Model
 from tumodels._input.arguments import python_arguments
 from tumodels._joint.family import JointFamily, Pairs

@@ -7,26 +7,26 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Seed
-from tumodels._base.kinds import family_of, fit_of
+from tumodels._base.bridge import family_of, fit_of
 from tumodels._base.results import Results
 from tumodels._fit.estimation import estimate
 from tumodels._fit.family import Fit
-from tumodels._fit.review import caveats
+from tumodels._fit.quantities import label_of
 from tumodels._input.arguments import python_arguments
-from tumodels._joint import lee
+from tumodels._joint.correlation_selection import CorrelationSelection, refitted, select
 from tumodels._joint.family import JointFamily
-from tumodels._joint.selection import CorrelationSelection, refitted, select
-from tumodels._joint.shuffle import CorrelationTest, shuffle_test
-from tumodels._joint.two_parts import TwoParts
+from tumodels._joint.likelihood.base import JointLikelihood
+from tumodels._joint.likelihood.lee_transformation import normal_quantile
+from tumodels._joint.shuffle_test import CorrelationTest, shuffle_test
 from tumodels._messages import require_count, warn
-from tumodels._mode_choice.individuals import individual_vtts
 from tumodels._mode_choice.outputs import ChoiceOutputs, choice_part
+from tumodels._mode_choice.postestimation.conditional_means import individual_vtts
 from tumodels._mode_choice.results import ModeChoiceResults
+from tumodels._postestimation.summary import caveats
 from tumodels._report.frame import ResultFrame, result_frame
 from tumodels._time_use.outputs import TimeOutputs, time_part
+from tumodels._time_use.postestimation.tables import individual_values
 from tumodels._time_use.results import TimeAssignmentResults
-from tumodels._time_use.tables import individual_values
-from tumodels._values.means import label_of
 from tumodels.exceptions import EstimateWarning, SpecificationError
 
 
@@ -78,12 +78,12 @@ class JointTimeModeResults(TimeOutputs, ChoiceOutputs, Results):
         parts = JointFamily(
             family_of(times[0].model), family_of(modes[0].model), ours.on, None
         )
-        difference = ours.nesting.difference(parts.nesting)
+        difference = ours.restrictions.difference(parts.restrictions)
         if difference:
             raise SpecificationError(f"No LR test is possible: {difference}")
-        order = parts.nesting.places_in(ours.nesting)
+        order = parts.restrictions.places_in(ours.restrictions)
         joined = estimate(
-            parts, self._fit.sampling.take(order), self._fit.estimates.quadrature
+            parts, self._fit.survey_design.take(order), self._fit.estimates.integration
         )
         note = (
             "The parts were refitted as a joint model with no correlations, which "
@@ -128,11 +128,11 @@ class JointTimeModeResults(TimeOutputs, ChoiceOutputs, Results):
         }:
             warn("The test is doubtful: a fit reached no maximum.", EstimateWarning)
         test = shuffle_test(
-            cast(TwoParts, self._fit.observations.likelihood),
+            cast(JointLikelihood, self._fit.observations.likelihood),
             2 * (self.llf - none.estimates.llf),
             none.estimates.params,
             self._fit.free,
-            self._fit.estimates.sampling.resampled("The shuffle test"),
+            self._fit.estimates.survey_design.resampled("The shuffle test"),
             nrep,
             seed,
             n_jobs,
@@ -179,16 +179,16 @@ class JointTimeModeResults(TimeOutputs, ChoiceOutputs, Results):
             available. Each person's trips count as one.
         """
         time, choice = time_part(self), choice_part(self)
-        trips, z = choice.state.trips, time.standardised()
-        log_p, _ = trips.choice(choice.structure.kernel, choice.coefficients)
+        trips, z = choice.demand.trips, time.standardised()
+        log_p, _ = choice.demand.kernel.of_trips(trips, choice.coefficients)
         if choice.structure.spec.random:
             with np.errstate(divide="ignore"):
-                log_p = np.log(choice.state.probabilities(choice.params).clip(0, 1))
+                log_p = np.log(choice.demand.probabilities(choice.params).clip(0, 1))
         columns = {}
         for mode, row in zip(choice.structure.modes, log_p, strict=True):
             open_ = np.isfinite(row) & (trips.sizes > 1)
             values = np.vstack(
-                [lee.quantile(row[open_]), z[:, choice.counted.units[open_]]]
+                [normal_quantile(row[open_]), z[:, choice.weighted_trips.units[open_]]]
             )
             columns[mode] = np.full(len(z), np.nan)
             if open_.sum() > 1 and np.ptp(values, axis=1).all():

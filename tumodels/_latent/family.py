@@ -8,33 +8,26 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats, Ints
-from tumodels._fit.family import (
-    Family,
-    Fit,
-    Identity,
-    Part,
-    Predictor,
-    Units,
-    still_there,
-)
+from tumodels._fit.family import Family, Fit, Part
+from tumodels._fit.protocols import Identity, Predictor, Units, require_data
+from tumodels._fit.segments import Segment
 from tumodels._formulas.columns import Reading
 from tumodels._formulas.variables import Variables
 from tumodels._input.frames import as_names, positions_in
 from tumodels._input.rows import Rows
 from tumodels._input.source import SIMULATED_MINIMA
-from tumodels._latent.layout import laid_out, specific_names
 from tumodels._latent.likelihood import LatentLikelihood
 from tumodels._latent.membership import Membership, Regrouping, terms_of
-from tumodels._latent.nesting import LatentNesting
-from tumodels._latent.parts import Classes, ClassPart, LatentChoice, LatentTime
+from tumodels._latent.parameters import laid_out, specific_names
+from tumodels._latent.postestimation import Classes, ClassPart, LatentChoice, LatentTime
+from tumodels._latent.restrictions import LatentRestrictions
 from tumodels._messages import listed, warn
+from tumodels._mode_choice.data.design_matrix import draw_modes
 from tumodels._mode_choice.family import ChoiceFamily
-from tumodels._mode_choice.part import Counted
-from tumodels._mode_choice.trips import draw_modes
+from tumodels._mode_choice.postestimation.part import WeightedTrips
+from tumodels._optimisation.linalg import require_full_rank
 from tumodels._parameters import require_enough
-from tumodels._search.linalg import require_full_rank
 from tumodels._time_use.family import TimeFamily
-from tumodels._values.means import Segment
 from tumodels.exceptions import DataError, DataWarning, SpecificationError
 
 Inner = TimeFamily | ChoiceFamily
@@ -49,7 +42,7 @@ class People:
         self.labels = rows.labels
         if isinstance(inner, ChoiceFamily):
             self.row_of_unit = inner.sample.chosen_row
-            self.person = still_there(still_there(inner.observations).people)
+            self.person = require_data(require_data(inner.observations).people)
             self.unit_of_row = inner.sample.trips.trip
             self.labels = pd.Index(self.lookup(inner.spec.person))
         first = np.unique(self.person, return_index=True)[1]
@@ -77,7 +70,14 @@ class LatentFamily(Family):
         layout, self.places = laid_out(own.layout, count, specific, membership.encoder)
         title = f"Latent class {own.title.lower()}"
         self.identity = Identity(
-            "latent_class", title, own.outcomes, layout, own.nobs, own.counts, count
+            "latent_class",
+            title,
+            own.outcomes,
+            layout,
+            own.nobs,
+            own.counts,
+            count,
+            has_local_maxima=True,
         )
         self.observations = self.data = None
         if (data := inner.observations) is not None:
@@ -142,7 +142,7 @@ class LatentFamily(Family):
     @property
     def people(self) -> People:
         """The people, or an error that says where they went."""
-        return still_there(self.data)
+        return require_data(self.data)
 
     @property
     def units(self) -> Units:
@@ -157,12 +157,13 @@ class LatentFamily(Family):
             noun=("person", "people"),
             lookup=lambda by: self.people.lookup(by),
             name=name,
+            robust_remedy=Units.robust_remedy,
         )
 
     @property
-    def nesting(self) -> LatentNesting:
+    def restrictions(self) -> LatentRestrictions:
         """Its relation to other models."""
-        return LatentNesting(self.inner.nesting, self.likelihood)
+        return LatentRestrictions(self.inner.restrictions, self.likelihood)
 
     @property
     def scenarios(self) -> Any:
@@ -180,8 +181,8 @@ class LatentFamily(Family):
             )
         counted = None
         if (people := self.data) is not None:
-            counted = Counted(
-                inner.state, inner.likelihood, people.person, lambda: people.labels
+            counted = WeightedTrips(
+                inner.demand, inner.likelihood, people.person, lambda: people.labels
             )
         choice = LatentChoice(fit, inner.structure, slice(None), counted, classes)
         return choice, ClassPart(classes)

@@ -11,11 +11,11 @@ from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
 from tumodels._arrays import Floats, Ints
-from tumodels._latent.starts import Splitter
-from tumodels._search.coordinates import Chart
-from tumodels._search.likelihood import Edge, Evaluation, Likelihood
-from tumodels._search.memo import Memo
-from tumodels._search.newton import Optimum, climb, restated
+from tumodels._latent.starting_values import Splitter
+from tumodels._optimisation.likelihood import Boundary, Evaluation, Likelihood
+from tumodels._optimisation.memo import Memo
+from tumodels._optimisation.newton import Optimum, newton_search, restated
+from tumodels._optimisation.reparameterisation import Reparameterisation
 
 _STARTS_PER_CLASS = 6
 # The kinds of random start, in turn. Those that stray farthest come twice as often.
@@ -37,7 +37,7 @@ def _normalised(logs: Floats) -> tuple[Floats, Floats]:
 
 
 @dataclass(frozen=True)
-class Places:
+class ClassPositions:
     """Where each class has the model's parameters, and those of its membership.
 
     The first class has no row in `membership`.
@@ -86,7 +86,7 @@ class LatentLikelihood(Likelihood):
     """
 
     def __init__(
-        self, inner: Likelihood, person: Ints, places: Places, design: Floats
+        self, inner: Likelihood, person: Ints, places: ClassPositions, design: Floats
     ) -> None:
         self.inner, self.person, self.places = inner, person, places
         self.design, self.count = design, len(places.classes)
@@ -174,7 +174,7 @@ class LatentLikelihood(Likelihood):
         evaluation = Evaluation(float(values @ weights), scores @ weights, hessian())
         return evaluation, bool(sizes.min() < self._fewest / 5)
 
-    def chart(self, params: Floats) -> Chart:
+    def reparameterise(self, params: Floats) -> Reparameterisation:
         """Each class's own; a common parameter is tied to no class's."""
         places, size = self.places, self.places.size
         growth, bounded = np.zeros((size, size)), np.zeros(size, bool)
@@ -183,11 +183,11 @@ class LatentLikelihood(Likelihood):
             np.isin(places.classes[0], places.classes[0, places.specific]),
         )
         for at in places.classes[::-1]:
-            chart = self.inner.chart(params[at])
-            growth[np.ix_(at, at)] = chart.growth * (own[:, None] | ~own)
-            bounded[at], scale[at] = chart.bounded, chart.scale
+            coordinates = self.inner.reparameterise(params[at])
+            growth[np.ix_(at, at)] = coordinates.growth * (own[:, None] | ~own)
+            bounded[at], scale[at] = coordinates.bounded, coordinates.scale
         scale[places.membership] = 1 / np.abs(self.design).max(axis=1)
-        return Chart(params, growth, bounded, scale)
+        return Reparameterisation(params, growth, bounded, scale)
 
     @property
     def _fewest(self) -> float:
@@ -195,9 +195,9 @@ class LatentLikelihood(Likelihood):
         wanted = max(_FEW, 2 * len(self.places.specific))
         return max(min(wanted, len(self.weights) / self.count / 4), 3)
 
-    def edges(self, params: Floats) -> list[Edge]:
+    def boundaries(self, params: Floats) -> list[Boundary]:
         """Classes that are empty, tiny or copies; and the edges of each."""
-        places, own, edges = self.places, self._own(params), []
+        places, own, boundaries = self.places, self._own(params), []
         posterior = self._mixed(params, own)[1]
         sizes = np.minimum(
             posterior.sum(axis=1), posterior @ self.weights / self.weights.mean()
@@ -209,15 +209,15 @@ class LatentLikelihood(Likelihood):
                 f"class {k + 1} {state}, where {self._fewest:.0f} people are the least "
                 "that make a class. Fit fewer classes, or fewer specific parameters."
             )
-            edges += [Edge(specific[k], text)] * bool(size < self._fewest)
+            boundaries += [Boundary(specific[k], text)] * bool(size < self._fewest)
         for j, k in itertools.combinations(range(self.count), 2):
             gap = np.sqrt(np.average((own[j] - own[k]) ** 2, weights=self.weights))
             text = f"class {k + 1} is a copy of class {j + 1}. Fit fewer classes."
-            edges += [Edge(specific[k], text)] * bool(gap < _ALIKE)
-        return edges or [
-            Edge(at[edge.parameters].tolist(), edge.text)
+            boundaries += [Boundary(specific[k], text)] * bool(gap < _ALIKE)
+        return boundaries or [
+            Boundary(at[boundary.parameters].tolist(), boundary.text)
             for at in places.classes
-            for edge in self.inner.edges(params[at])
+            for boundary in self.inner.boundaries(params[at])
         ]
 
     def searcher(self) -> Any:
@@ -263,13 +263,13 @@ class LatentLikelihood(Likelihood):
     def _redrawn(self, centre: Floats, rng: np.random.Generator) -> Floats:
         """A fit with one class thrown far from where it was, and with even shares."""
         specific, at = self.places.specific, rng.choice(self.places.classes)
-        chart = self.inner.chart(centre[at]).only(specific)
-        step = 2 * self.inner.spread(centre[at])[specific]
+        coordinates = self.inner.reparameterise(centre[at]).only(specific)
+        step = 2 * self.inner.start_scatter(centre[at])[specific]
         step *= rng.standard_normal(len(specific))
         params = centre.copy()
         params[self.places.membership] = 0
         while True:  # ends, since the centre lies inside the domain
-            params[at[specific]] = chart.point(step)
+            params[at[specific]] = coordinates.point(step)
             if np.isfinite(self.inner.value(params[at])):
                 return params
             step *= 0.7
@@ -326,11 +326,11 @@ class _Watched:
         evaluation, self.collapsed = self.likelihood.evaluate_with_collapse(params)
         return evaluation
 
-    def chart(self, params: Floats) -> Chart:
-        return self.likelihood.chart(params)
+    def reparameterise(self, params: Floats) -> Reparameterisation:
+        return self.likelihood.reparameterise(params)
 
-    def edges(self, params: Floats) -> list[Edge]:
-        return self.likelihood.edges(params)
+    def boundaries(self, params: Floats) -> list[Boundary]:
+        return self.likelihood.boundaries(params)
 
 
 def _search(
@@ -353,10 +353,10 @@ def _search(
             raise _Collapsed
 
     try:
-        found = climb(surface, start, free, maxiter, tolerance, watch)
+        found = newton_search(surface, start, free, maxiter, tolerance, watch)
     except _Collapsed:
         params = start.copy()
         params[free] = path[-1]
-        return replace(climb(likelihood, params, free, 0), iterations=len(path))
+        return replace(newton_search(likelihood, params, free, 0), iterations=len(path))
     params = likelihood.labelled_as(found.params, start) if path else found.params
     return restated(likelihood, found, params, free)

@@ -8,15 +8,15 @@ import numpy as np
 import patsy
 
 from tumodels._arrays import Floats
-from tumodels._formulas.columns import Nudge, Reading
+from tumodels._fit.scenario_outcomes import ClassShare, Mixture
+from tumodels._formulas.columns import Perturbation, Reading
 from tumodels._formulas.encoder import Encoder
 from tumodels._formulas.parsing import parse
 from tumodels._formulas.variables import HIDDEN, Variables
 from tumodels._input.rows import Rows
 from tumodels._input.screening import CATEGORISED, LABELLED, Action, Screening
-from tumodels._latent.likelihood import Places
+from tumodels._latent.likelihood import ClassPositions
 from tumodels._storage import schema
-from tumodels._values.comparison import Class, Mixture
 from tumodels.exceptions import SpecificationError
 
 
@@ -52,10 +52,10 @@ class Membership:
         return cls(formula, variables, encoder)
 
     def design(
-        self, rows: Rows, fitted: Rows | None, nudge: Nudge | None = None
+        self, rows: Rows, fitted: Rows | None, perturbation: Perturbation | None = None
     ) -> Floats:
         """A constant and the columns, for rows that were checked."""
-        columns = self.encoder.encode(self.variables.read(rows, fitted, nudge))
+        columns = self.encoder.encode(self.variables.read(rows, fitted, perturbation))
         return np.vstack([np.ones(len(rows.used)), columns])
 
     def new_design(
@@ -99,25 +99,25 @@ class Regrouping(Mixture):
     """
 
     def __init__(
-        self, membership: Membership, places: Places, people: Rows, person: Any
+        self, membership: Membership, places: ClassPositions, people: Rows, person: Any
     ) -> None:
         self.membership, self.places = membership, places
         self.people, self.units = people, people.take(person)
         self.columns = membership.variables.columns
 
     def classes(
-        self, rows: Rows, nudge: Nudge | None
-    ) -> Callable[[Floats], list[Class]]:
+        self, rows: Rows, perturbation: Perturbation | None
+    ) -> Callable[[Floats], list[ClassShare]]:
         """As a function of the parameters, given each unit's row afterwards."""
         membership, places = self.membership, self.places
         before = after = membership.design(self.units, self.people)
-        if nudge is not None:
-            after = membership.design(self.units, self.people, nudge)
+        if perturbation is not None:
+            after = membership.design(self.units, self.people, perturbation)
         elif rows.frame is not self.people.frame:
             after = membership.new_design(rows, self.people, "error")[0]
 
-        def classes(params: Floats) -> list[Class]:
+        def classes(params: Floats) -> list[ClassShare]:
             shares = places.priors(params, before), places.priors(params, after)
-            return list(map(Class, params[places.classes], *shares))
+            return list(map(ClassShare, params[places.classes], *shares))
 
         return classes

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from tumodels._arrays import Seed
-from tumodels._base.kinds import family_of, model_of
+from tumodels._base.bridge import family_of, model_of
 from tumodels._base.model import Model
 from tumodels._input.arguments import python_arguments
 from tumodels._input.source import user_scope

@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tumodels._base.kinds import family_of, fit_of, part_of
+from tumodels._base.bridge import family_of, fit_of, part_of
 from tumodels._base.results import Results
-from tumodels._fit.review import caveats
+from tumodels._fit.segments import segment_sources, split
 from tumodels._input.arguments import python_arguments
 from tumodels._input.frames import plain
-from tumodels._latent.parts import Classes, ClassPart
+from tumodels._latent.postestimation import Classes, ClassPart
 from tumodels._mode_choice.outputs import ChoiceOutputs
+from tumodels._postestimation.summary import caveats
 from tumodels._report.frame import ResultFrame, result_frame
 from tumodels._report.summary import SHARE
-from tumodels._time_use import tables
 from tumodels._time_use.family import TimeFamily
 from tumodels._time_use.outputs import TimeOutputs, time_part
-from tumodels._values.means import segment_sources, split
+from tumodels._time_use.postestimation import tables
 
 
 def _classes(results: Any) -> Classes:
@@ -66,7 +66,9 @@ class LatentClassResults(TimeOutputs, ChoiceOutputs, Results):
     @property
     def class_shares(self) -> pd.Series:
         """Each class's share of the people, by the membership formula."""
-        shares = [own.loc[SHARE, "estimate"] for own in fit_of(self).figure("classes")]
+        shares = [
+            own.loc[SHARE, "estimate"] for own in fit_of(self).statistic("classes")
+        ]
         return pd.Series(shares, _classes(self).labels, name="share")
 
     @property
@@ -80,7 +82,7 @@ class LatentClassResults(TimeOutputs, ChoiceOutputs, Results):
     @property
     def entropy(self) -> float:
         """How well the data tell people's classes: 1 for surely, 0 for not at all."""
-        return fit_of(self).figure("entropy")
+        return fit_of(self).statistic("entropy")
 
     @python_arguments
     def class_profile(self, columns: Any = None) -> ResultFrame:

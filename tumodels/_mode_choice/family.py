@@ -1,6 +1,5 @@
 """The mode choice model, as the parts that fits are made of."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -9,43 +8,52 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats, Ints
-from tumodels._fit.design import whole_column
-from tumodels._fit.family import (
-    Family,
-    Fit,
+from tumodels._fit.cov_type import whole_column
+from tumodels._fit.family import Fit, Part
+from tumodels._fit.protocols import (
     Identity,
     Observations,
-    Part,
     Predictor,
     Units,
-    still_there,
+    require_data,
 )
-from tumodels._fit.prediction import survey_weights
+from tumodels._fit.segments import Segment, split
+from tumodels._fit.table_family import TableFamily
 from tumodels._formulas.variables import HIDDEN
 from tumodels._input.frames import categories, positions_in
 from tumodels._input.rows import Rows
 from tumodels._input.screening import Screening
 from tumodels._integration.integral import Integral
 from tumodels._messages import counted, listed, require_option, warn
-from tumodels._mode_choice import design, saved
-from tumodels._mode_choice.averages import Averages
-from tumodels._mode_choice.factored import pieces
-from tumodels._mode_choice.likelihood import ChoiceLikelihood
-from tumodels._mode_choice.mixed import MixedLikelihood
-from tumodels._mode_choice.mixing import require_identified
-from tumodels._mode_choice.nesting import ChoiceNesting
-from tumodels._mode_choice.part import ChoicePart, Counted
-from tumodels._mode_choice.scenario import ChoiceScenarios
-from tumodels._mode_choice.specification import Structure
-from tumodels._mode_choice.state import TripState
-from tumodels._mode_choice.trips import draw_modes
+from tumodels._mode_choice.data.design_matrix import draw_modes
+from tumodels._mode_choice.data.sample import (
+    ChoiceSample,
+    EncodedTable,
+    read_new,
+    reassemble,
+)
+from tumodels._mode_choice.identification import (
+    require_distinct_columns,
+    require_identified_deviations,
+    require_identified_scale,
+)
+from tumodels._mode_choice.likelihood.blocks import differenced
+from tumodels._mode_choice.likelihood.fixed_coefficients import ChoiceLikelihood
+from tumodels._mode_choice.likelihood.mixed_logit import MixedLikelihood
+from tumodels._mode_choice.likelihood.nested_logit import kernel_for
+from tumodels._mode_choice.likelihood.random_constants import pieces
+from tumodels._mode_choice.postestimation.demand import Demand
+from tumodels._mode_choice.postestimation.part import ChoicePart, WeightedTrips
+from tumodels._mode_choice.postestimation.probabilities import MeanProbabilities
+from tumodels._mode_choice.postestimation.scenarios import ChoiceScenarios
+from tumodels._mode_choice.restrictions import ChoiceRestrictions
+from tumodels._mode_choice.serialization import read_structure, write_structure
+from tumodels._mode_choice.specification.structure import ChoiceStructure
+from tumodels._optimisation.likelihood import Likelihood
 from tumodels._parameters import require_enough
-from tumodels._search.likelihood import Likelihood
-from tumodels._search.linalg import require_full_rank
-from tumodels._values.means import Segment, split
-from tumodels.exceptions import DataError, DataWarning, SpecificationError
-
-_FAR = 30  # standard deviations, as a calendar year is from 0
+from tumodels._postestimation.prediction import survey_weights
+from tumodels._storage.schema import Record
+from tumodels.exceptions import DataError, DataWarning
 
 
 @dataclass(frozen=True)
@@ -60,22 +68,21 @@ class _Independence(Part):
             "The errors treat trips as independent. If people make several, name their "
             "column with person=."
         )
-        return [note] * (self.fit.sampling.df is None)
+        return [note] * (self.fit.survey_design.df is None)
 
 
-class ChoiceFamily(Family):
+class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
     """A structure with its trips; with their number alone, once the data has gone."""
 
-    def __init__(self, structure: Structure, sample: design.Sample | int) -> None:
-        self.structure, self.spec = structure, structure.spec
-        self.data = self.observations = None
+    def __init__(self, structure: ChoiceStructure, sample: ChoiceSample | int) -> None:
+        super().__init__(structure, sample)
+        self.spec = structure.spec
+        self.observations = None
         if not isinstance(sample, int):
-            self.data, self.state = sample, TripState(structure, sample, sample)
+            self.demand = Demand(structure, sample, sample)
             utility, people = structure.utility, self._people(sample)
-            blocks = sample.trips.blocks(sample.chosen)
-            self.likelihood = ChoiceLikelihood(
-                utility, structure.kernel, blocks, sample.weights
-            )
+            blocks = differenced(sample.trips, sample.chosen)
+            self.likelihood = ChoiceLikelihood(utility, blocks, sample.weights)
             #: Each trip's unit.
             self.unit = np.arange(sample.trips.n_trips)
             likelihood: Likelihood = self.likelihood
@@ -100,14 +107,14 @@ class ChoiceFamily(Family):
             {"Trips": nobs},
         )
 
-    def _people(self, sample: design.Sample) -> Ints | None:
+    def _people(self, sample: ChoiceSample) -> Ints | None:
         if self.spec.person is None:
             return None
         return categories(sample.rows.column(self.spec.person).iloc[sample.chosen_row])[
             0
         ]
 
-    def _mixed(self, sample: design.Sample) -> MixedLikelihood:
+    def _mixed(self, sample: ChoiceSample) -> MixedLikelihood:
         utility, weights = self.structure.utility, np.empty(self.unit.max() + 1)
         weights[self.unit] = sample.weights
         integral = self.integral(self.unit, len(weights))
@@ -118,15 +125,18 @@ class ChoiceFamily(Family):
         utility, sample = self.structure.utility, self.sample
         return Integral(
             pieces(utility, sample.trips, sample.chosen, person, count),
-            utility.size,
+            utility.n_arguments,
             utility.random,
-            utility.loadings.cells,
-            utility.skewed,
+            utility.cholesky.cells,
+            np.array(
+                [
+                    i
+                    for i, d in utility.each_random()
+                    if d.is_logarithmic and d.is_gaussian
+                ],
+                np.intp,
+            ),
         )
-
-    def with_sample(self, **changes: Any) -> Self:
-        """The same rows, with other weights or choices."""
-        return type(self)(self.structure, replace(self.sample, **changes))
 
     def with_outcomes(self, table: pd.DataFrame) -> Self:
         """The same model on a table that `simulate` gave."""
@@ -149,41 +159,19 @@ class ChoiceFamily(Family):
             ("trip", "trips"),
             self.sample.screening.warnings("trips"),
         )
-        free = layout.free[layout.free < self.likelihood.n_columns]
         people = self._people(self.sample)
         if people is not None and not people.any():
             raise DataError(
                 f"Column {self.spec.person!r} has one person only, which gives no "
                 "errors over people. Leave person= out."
             )
-        require_full_rank(
-            self.likelihood.gram[free][:, free],
-            [layout.names[i] for i in free],
-            "Only differences between the modes of a trip count. Remove one of these "
-            "terms, or hold a parameter at 0 with fixed=.",
-        )
         utility, trips = self.structure.utility, self.sample.trips
-        if free_scaling := [i for i in utility.scaling if i in layout.free]:
-            values = trips.scaling[np.array(free_scaling) - utility.n_columns]
-            far = np.abs(values.mean(axis=1)) > _FAR * values.std(axis=1)
-            for position in np.array(free_scaling)[far & (np.ptp(values, axis=1) > 0)]:
-                raise SpecificationError(
-                    f"The column of {layout.names[position]} lies far from 0, where "
-                    "the scale is 1, so the coefficients would be out of all "
-                    "proportion. Put it in center(), or in C()."
-                )
-            if not any(layout.held.get(i) for i in range(utility.n_columns)):
-                values = values - values[:, :1]
-            require_full_rank(
-                values @ values.T,
-                [layout.names[i] for i in free_scaling],
-                "One group of trips must keep a scale of 1: leave the intercept in "
-                "scale=, and take out what is the same on all trips.",
-            )
+        require_distinct_columns(layout, self.likelihood.gram)
+        require_identified_scale(utility, layout, trips)
         if self.by_person and self.spec.weights is not None:
             self.sample.per_person(self.spec.weights, self.unit, "weight")
         if self.spec.random:
-            require_identified(utility, layout, trips, self.unit)
+            require_identified_deviations(utility, layout, trips, self.unit)
         return self
 
     @cached_property
@@ -202,12 +190,16 @@ class ChoiceFamily(Family):
                 return self.sample.per_person(source, self.unit, "value")
             return self.sample.per_trip(source)
 
-        return Units(
-            ("person", "people") if self.by_person else ("trip", "trips"),
+        people = Units(
+            ("person", "people"),
             lookup,
             lambda units: f"{self.unit_labels.name}: {listed(self.unit_labels[units])}",
             self._whole_table,
         )
+        if self.by_person:
+            return people
+        remedy = "Name who made each trip with person=."
+        return replace(people, noun=("trip", "trips"), robust_remedy=remedy)
 
     def _whole_table(self, sources: list[Any]) -> list[pd.Series]:
         key = self.spec.trip if self.spec.person is None else self.spec.person
@@ -215,22 +207,22 @@ class ChoiceFamily(Family):
         return [whole_column(rows, key if s is None else s) for s in sources]
 
     @property
-    def nesting(self) -> ChoiceNesting:
+    def restrictions(self) -> ChoiceRestrictions:
         """Its relation to other models."""
-        return ChoiceNesting(self.structure, self.sample, self.unit)
+        return ChoiceRestrictions(self.structure, self.sample, self.unit)
 
     @property
     def scenarios(self) -> ChoiceScenarios:
         """Its answer to changes."""
-        still_there(self.data)
-        return ChoiceScenarios(self.state)
+        require_data(self.data)
+        return ChoiceScenarios(self.demand)
 
     def parts(self, fit: Fit) -> tuple[ChoicePart, Part]:
         """Its outputs at a fit."""
         counted = None
         if self.data is not None:
-            counted = Counted(
-                self.state, self.likelihood, self.unit, lambda: self.unit_labels
+            counted = WeightedTrips(
+                self.demand, self.likelihood, self.unit, lambda: self.unit_labels
             )
         choice = ChoicePart(fit, self.structure, slice(0, len(fit.params)), counted)
         return choice, Part() if self.by_person else _Independence(fit)
@@ -264,14 +256,14 @@ class ChoiceFamily(Family):
     def predictor(self, data: Any, which: str | None) -> Predictor:
         """Probabilities or logsums, for new trips or for those of the fit."""
         require_option("which", which or "probabilities", ["probabilities", "logsum"])
-        found: design.Alternatives
+        found: EncodedTable
         if data is None:
             found = self.sample
             index, rows = found.rows.labels, np.arange(len(found.rows.used))
             blank = np.zeros(len(index))
         else:
             fitted = None if self.data is None else self.sample.rows
-            found = design.read_new(self.structure, Rows.all_of(data), fitted, "drop")
+            found = read_new(self.structure, Rows.all_of(data), fitted, "drop")
             found.screening.announce("new mode", HIDDEN)
             index, rows = data.index, found.rows.used
             blank = np.where(found.screening.flagged("drop"), np.nan, 0.0)
@@ -279,9 +271,9 @@ class ChoiceFamily(Family):
                 reasons = " ".join(found.screening.texts("drop"))
                 warn(f"Some trips get no prediction (NaN). {reasons}", DataWarning)
 
-        kernel = self.structure.kernel_for(len(found.modes))
+        kernel = kernel_for(self.structure.utility, len(found.modes))
 
-        means = Averages(found.trips, kernel, self.structure.utility)
+        means = MeanProbabilities(found.trips, kernel, self.structure.utility)
 
         def predict(params: Floats) -> Floats:
             predicted = blank.copy()
@@ -325,37 +317,27 @@ class ChoiceFamily(Family):
     def simulate(self, params: Floats, rng: np.random.Generator) -> pd.DataFrame:
         """The rows in use, with new choices."""
         shape = len(self.structure.utility.random), self.unit.max() + 1
-        inputs = self.structure.utility.drawn(params, rng.standard_normal(shape))
-        return self.choices_at(inputs[:, self.unit], rng)
+        underlying = self.structure.utility.at_draws(params, rng.standard_normal(shape))
+        return self.choices_at(underlying[:, self.unit], rng)
 
-    def choices_at(self, inputs: Floats, rng: np.random.Generator) -> pd.DataFrame:
+    def choices_at(self, underlying: Floats, rng: np.random.Generator) -> pd.DataFrame:
         """The same, given the utility's inputs on each trip."""
-        trips, own = self.sample.trips, self.structure.utility.coefficients(inputs)
+        trips, own = (
+            self.sample.trips,
+            self.structure.utility.design_coefficients(underlying),
+        )
         pairs = zip(trips.design, own, strict=False)
         values = sum(x * beta[trips.trip] for x, beta in pairs) * trips.scales(
             own[:, 0]
         )
         with np.errstate(all="ignore"):
-            log_p, _ = self.structure.kernel.log_probabilities(
+            log_p, _ = self.demand.kernel.log_probabilities(
                 own[:, 0], trips.by_mode(values, -np.inf)
             )
         return self.with_choices(draw_modes(np.exp(log_p), rng))
 
-    @property
-    def sample(self) -> design.Sample:
-        """The rows of the fit, or an error that says where they went."""
-        return still_there(self.data)
+    def _write_structure(self, with_data: bool, outside: Record) -> Record:
+        return write_structure(self.structure, with_data, outside)
 
-    def dropped(self) -> pd.DataFrame:
-        """The rows that were left out."""
-        return self.sample.screening.dropped()
-
-    def record(self, with_data: bool, outside: dict[str, Any]) -> dict[str, Any]:
-        """The model in the saved format."""
-        sample = self.sample if with_data else None
-        return saved.write(self.structure, sample, self.identity.nobs, outside)
-
-    @classmethod
-    def restore(cls, record: dict[str, Any], outside: Mapping[str, Any]) -> Self:
-        """The inverse of `record`."""
-        return cls(*saved.read(record, outside))
+    _read_structure = staticmethod(read_structure)
+    _reassemble = staticmethod(reassemble)

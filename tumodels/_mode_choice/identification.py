@@ -1,225 +1,113 @@
-"""Leaving out the columns of a utility that cannot affect the choice."""
-
-import itertools
-from collections.abc import Collection
-from dataclasses import dataclass
-from typing import Any
+"""Checking that the choices can identify every parameter."""
 
 import numpy as np
 
 from tumodels._arrays import Floats, Ints
-from tumodels._formulas.columns import Columns
-from tumodels._formulas.encoder import DesignColumn, Encoder
-from tumodels._formulas.parsing import mentions
 from tumodels._messages import listed
-from tumodels.exceptions import DataError, SpecificationError
+from tumodels._mode_choice.data.design_matrix import DesignMatrix
+from tumodels._mode_choice.specification.utility import Utility
+from tumodels._optimisation.linalg import require_full_rank, unit_diagonal
+from tumodels._parameters import Layout
+from tumodels.exceptions import SpecificationError
 
-_FIRST_ROWS = 2048
-_ROUNDING = 1e-9
-
-
-@dataclass(frozen=True)
-class Omitted:
-    """The columns that were left out, and why they could be.
-
-    Each, less its `relations` times the columns in use, is the same for all modes of
-    a trip. An `empty` one is 0 in every row.
-    """
-
-    encoder: Encoder
-    relations: Floats
-    empty: list[bool]
-
-    def notes(self, used: Encoder, mode: Any) -> list[str]:
-        """What to tell of them; the reference level of a term needs no word."""
-        columns = list(zip(self.encoder.columns, self.empty, strict=True))
-        zero = [item.name for item, empty in columns if empty]
-        terms = {item.term for item in used.columns}
-        repeated = [
-            item.name
-            for item, relation in zip(self.encoder.columns, self.relations, strict=True)
-            if any(
-                used.columns[i].term != item.term
-                for i in np.flatnonzero(np.abs(relation) > _ROUNDING)
-            )
-        ]
-        rest = [c.name for c, empty in columns if not empty and c.name not in repeated]
-        whole = [c.term for c, empty in columns if not empty and c.term not in terms]
-        notes = [f"Left out, as 0 in every row: {listed(zero, 20)}."] * bool(zero)
-        if repeated:
-            notes.append(
-                f"Left out: {listed(repeated, 20)}. A level that belongs to one mode, "
-                "such as an opt-out, cannot be told from that mode's constant. Each "
-                "level that is left out counts as the reference."
-            )
-        if rest:
-            hint = f" A term such as C({mode}):{whole[0]} can." if whole else ""
-            notes.append(
-                f"Left out: {listed(rest, 20)}. Only what differs between the modes of "
-                f"a trip can affect the choice.{hint}"
-            )
-        return notes
-
-    def require_idle(self, data: Columns, design: Floats, trip: Ints) -> None:
-        """Raise if new rows need a coefficient that the fit could not estimate."""
-        if not self.empty or not len(trip):
-            return
-        values = self.encoder.encode(data)
-        rest = values - self.relations @ design
-        first = np.zeros(trip.max() + 1, dtype=np.intp)
-        first[trip] = np.arange(len(trip))
-        moved = np.abs(rest - rest[:, first[trip]]) > 1e-7 * np.abs(values).max(
-            axis=1, keepdims=True
-        )
-        for name, rows, empty in zip(
-            self.encoder.names, moved, self.empty, strict=True
-        ):
-            if rows.any():
-                was = "was 0 in every row" if empty else "did not differ between modes"
-                raise DataError(
-                    f"{name!r} {was} of the fit, so it has no coefficient, but it "
-                    f"matters in the rows {listed(data.rows.labels[rows])}. Use one "
-                    "coefficient for all modes, or keep this as it was."
-                )
-
-    def hides_slope(self, used: Encoder, data: Columns, name: Any) -> bool:
-        """Whether the effect of a data column rests on an unknown coefficient."""
-        some = [i for i in self.encoder.varying_with(name) if not self.empty[i]]
-        if not some:
-            return False
-        slopes = self.encoder.only(some).slopes(data, name)
-        rest = slopes - self.relations[some] @ used.slopes(data, name)
-        return bool(np.abs(rest).max() > 1e-5 * np.abs(slopes).max())
+_FAR = 30  # standard deviations, as a calendar year is from 0
 
 
-def _references(encoder: Encoder) -> dict[str, int]:
-    """Each categorical factor's reference; one stated for a column holds throughout."""
-    factors = [item for item in encoder.factors.values() if item.levels is not None]
-    stated = {
-        mentions(item.code).category or item.code: (item.levels or [])[item.reference]
-        for item in reversed(factors)
-        if item.reference is not None
-    }
-    references = {}
-    for item in factors:
-        levels, level = (
-            item.levels or [],
-            stated.get(mentions(item.code).category or item.code),
-        )
-        shared = levels.index(level) if level in levels else 0
-        references[item.code] = shared if item.reference is None else item.reference
-    return references
-
-
-def _dependent(differences: Floats, sizes: Floats) -> dict[int, Floats]:
-    """The rows that earlier ones explain, each with its coefficients on all rows."""
-    gram: Any = differences @ differences.T
-    basis: list[int] = []
-    found = {}
-    scale = np.sqrt(gram.diagonal())
-    for i in range(len(gram)):
-        relation = np.zeros(len(gram))
-        if scale[i] > 1e-3 * _ROUNDING * sizes[i]:
-            among = gram[np.ix_(basis, basis)] / np.outer(scale[basis], scale[basis])
-            relation[basis] = (
-                np.linalg.solve(among, gram[basis, i] / scale[basis]) / scale[basis]
-            )
-            if (
-                not basis
-                or np.linalg.norm(differences[i] - relation @ differences)
-                > _ROUNDING * scale[i]
-            ):
-                basis.append(i)
-                continue
-        found[i] = relation
-    return found
-
-
-def _levels_of_a_mode(
-    encoder: Encoder, design: Floats, own_row: Ints, mode: Any, free: list[int]
-) -> dict[int, Floats]:
-    """The columns of categories that only repeat the modes' constants.
-
-    An opt-out has one where its attribute is a level of its own, such as "none". A
-    term that the constants explain in full is a mistake, and is left to be refused.
-    """
-    constants: list[int] = []
-    terms: dict[str, list[int]] = {}
-    for i in free:
-        factors = [encoder.factors[code] for code in encoder.columns[i].parts]
-        if all(list(factor.expression.kinds) == [mode] for factor in factors):
-            constants.append(i)
-        elif len(factors) == 1 and factors[0].levels is not None:
-            terms.setdefault(encoder.columns[i].term, []).append(i)
-    relations = {}
-    for members in terms.values():
-        order = constants + members[::-1]  # the first level goes, as a reference does
-        for rows in (slice(_FIRST_ROWS), slice(None)):
-            values = design[order, rows]
-            chosen = design[np.array(order, np.intp)[:, None], own_row[rows]]
-            found = _dependent(values - chosen, np.linalg.norm(values, axis=1))
-            if not found:
-                break
-        if len(found) < len(members) and all(order[i] in members for i in found):
-            for i, relation in found.items():
-                relations[order[i]] = np.zeros(len(design))
-                relations[order[i]][order] = relation
-    return relations
-
-
-def identify(
-    encoder: Encoder, design: Floats, own_row: Ints, mode: Any, fixed: Collection[str]
-) -> tuple[list[int], Omitted]:
-    """The columns to keep, and the others.
-
-    Only differences within a trip count. Where the columns of a term add up to
-    something that has none, that of the reference level goes.
-    """
-    references = _references(encoder)
-
-    def rank(column: DesignColumn) -> int:
-        return sum(
-            bool(np.asarray(part)[references[code]] == np.abs(part).sum())
-            for code, part in column.parts.items()
-            if code in references
-        )
-
-    relations: dict[int, Floats] = {}
-    for _, group in itertools.groupby(enumerate(encoder.columns), lambda c: c[1].term):
-        members = dict(group)
-        codes = {code for column in members.values() for code in column.parts}
-        if not any(mentions(code).category == mode for code in codes):
-            members = {i: c for i, c in members.items() if c.name not in fixed}
-        order = sorted(members, key=lambda i: (rank(encoder.columns[i]), -i))
-        for rows in (slice(_FIRST_ROWS), slice(None)):  # the first rows usually tell
-            values = design[order, rows]
-            differences = (
-                values - design[np.array(order, np.intp)[:, None], own_row[rows]]
-            )
-            found = _dependent(differences, np.linalg.norm(values, axis=1))
-            if not found:
-                break
-        for i, relation in found.items():
-            if encoder.columns[order[i]].name not in fixed:
-                relations[order[i]] = np.zeros(len(design))
-                relations[order[i]][order] = relation
-    free = [
-        i
-        for i, name in enumerate(encoder.names)
-        if i not in relations and name not in fixed
-    ]
-    for i, relation in _levels_of_a_mode(encoder, design, own_row, mode, free).items():
-        for earlier in relations.values():  # they may rest on this column
-            earlier += earlier[i] * relation
-        relations[i] = relation
-    kept, gone = (
-        [i for i in range(len(design)) if i not in relations],
-        sorted(relations),
+def require_distinct_columns(layout: Layout, gram: Floats) -> None:
+    """Raise if the cross products of the design show collinear columns."""
+    free = layout.free[layout.free < len(gram)]
+    require_full_rank(
+        gram[free][:, free],
+        [layout.names[i] for i in free],
+        "Only differences between the modes of a trip count. Remove one of these "
+        "terms, or hold a parameter at 0 with fixed=.",
     )
-    if not kept:
+
+
+def require_identified_scale(
+    utility: Utility, layout: Layout, trips: DesignMatrix
+) -> None:
+    """Raise for terms of the scale formula that the coefficients could stand in for."""
+    free = np.intersect1d(utility.scaling, layout.free)
+    if not len(free):
+        return
+    values = trips.scaling[free - utility.n_columns]
+    far = np.abs(values.mean(axis=1)) > _FAR * values.std(axis=1)
+    far &= np.ptp(values, axis=1) > 0
+    if far.any():
         raise SpecificationError(
-            "The formula needs a term that differs between the modes of a trip, such "
-            f"as C({mode})."
+            f"The column of {layout.names[free[far][0]]} lies far from 0, where "
+            "the scale is 1, so the coefficients would be out of all "
+            "proportion. Put it in center(), or in C()."
         )
-    table = np.reshape([relations[i][kept] for i in gone], (len(gone), len(kept)))
-    return kept, Omitted(encoder.only(gone), table, [not design[i].any() for i in gone])
+    if not any(layout.fixed_at.get(i) for i in range(utility.n_columns)):
+        values = values - values[:, :1]
+    require_full_rank(
+        values @ values.T,
+        [layout.names[i] for i in free],
+        "One group of trips must keep a scale of 1: leave the intercept in "
+        "scale=, and take out what is the same on all trips.",
+    )
+
+
+def _covariance_gram(
+    trips: DesignMatrix, columns: Ints, person: Ints, pairs: list[tuple[int, int]]
+) -> Floats:
+    """Cross products of what each covariance adds to that of a person's utilities.
+
+    The last row is for the logit's own errors.
+    """
+    values = trips.design[columns]
+    for row in values:
+        row -= (np.bincount(trips.trip, row) / trips.sizes)[trips.trip]
+    owner = person[trips.trip]
+    grams = np.array([[np.bincount(owner, a * b) for a in values] for b in values])
+    first, second = np.reshape(np.array(pairs, np.intp), (-1, 2)).T
+    gram = np.full((len(pairs) + 1,) * 2, float((trips.sizes - 1).sum()))
+    for i, (a, b) in enumerate(pairs):
+        cross = grams[a, first] * grams[b, second] + grams[a, second] * grams[b, first]
+        gram[i, :-1] = cross.sum(axis=1) / 2
+        gram[i, -1] = gram[-1, i] = grams[a, b].sum()
+    return gram
+
+
+def require_identified_deviations(
+    utility: Utility, layout: Layout, trips: DesignMatrix, person: Ints
+) -> None:
+    """Raise for deviations and correlations that no choices could tell apart."""
+    cholesky, held = utility.cholesky, layout.fixed_at
+    cells = {(i, i): int(p) for i, p in enumerate(cholesky.deviations)}
+    for position in cells.values():
+        if held.get(position, 0) < 0:
+            name = layout.names[position]
+            raise SpecificationError(f"fixed gives {name!r} a value below 0.")
+    cells = {k: p for k, p in (cells | dict(cholesky.pairs)).items() if p not in held}
+    for pair, position in cells.items():
+        if any(held.get(int(cholesky.deviations[i])) == 0 for i in pair):
+            raise SpecificationError(
+                f"{layout.names[position]} cannot be identified, since one of its "
+                "spreads is fixed at 0. Fix it too, or leave it out of correlated=."
+            )
+    columns = utility.columns[utility.random]
+    cells = {k: p for k, p in cells.items() if utility.cost not in columns[list(k)]}
+    gram = _covariance_gram(trips, columns, person, list(cells))
+    # A coefficient that is held sets the scale, which else the logit's errors do.
+    anchored = any(
+        held.get(i) for i in [*range(utility.n_columns), *cholesky.deviations]
+    )
+    for size in [len(cells)] * bool(cells) + [len(gram)] * (not anchored):
+        values, vectors = np.linalg.eigh(unit_diagonal(gram[:size, :size])[0])
+        if values[0] > 1e-10:
+            continue
+        involved = np.abs(vectors[: len(cells), 0]) > 1e-4
+        names = [layout.names[p] for p in np.array(list(cells.values()))[involved]]
+        cause = (
+            "They move no person's utilities, or move them just as the others do. "
+            "Make fewer coefficients random or correlated."
+            if size == len(cells)
+            else "With one trip per person, they cannot be told from the logit's own "
+            "errors. Name the panel's person=, or hold one with fixed=."
+        )
+        raise SpecificationError(
+            f"The design cannot identify the spread in {listed(names, 10)}. {cause}"
+        )

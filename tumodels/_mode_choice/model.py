@@ -6,10 +6,10 @@ from typing import Any, Self
 from tumodels._base.model import Model
 from tumodels._input.arguments import python_arguments
 from tumodels._input.source import Source
-from tumodels._mode_choice import design
+from tumodels._mode_choice.data.sample import build_sample
 from tumodels._mode_choice.family import ChoiceFamily
 from tumodels._mode_choice.results import ModeChoiceResults
-from tumodels._mode_choice.specification import Specification
+from tumodels._mode_choice.specification.options import ChoiceOptions
 
 
 class ModeChoiceModel(Model[ModeChoiceResults]):
@@ -115,7 +115,7 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
         DataError, SpecificationError
             With the cause, the column, some rows and the remedy.
         """
-        spec = Specification.of(
+        spec = ChoiceOptions.of(
             formula=formula,
             trip=trip,
             mode=mode,
@@ -135,7 +135,7 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
             common_lambda=common_lambda,
         )
         source = Source.of(data, subset, repeatable=False, spec=spec)
-        return cls(ChoiceFamily(*design.build(spec, source)).checked())
+        return cls(ChoiceFamily(*build_sample(spec, source)).checked())
 
     @property
     def modes(self) -> list[Any]:

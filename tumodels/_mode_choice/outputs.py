@@ -6,14 +6,16 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Seed
-from tumodels._base.kinds import fit_of, method, part_of
-from tumodels._fit.intervals import intervals
-from tumodels._fit.review import caveats
+from tumodels._base.bridge import fit_of, method, part_of
 from tumodels._messages import listed, require_option
-from tumodels._mode_choice.individuals import individual_coefficients
-from tumodels._mode_choice.part import ChoicePart
+from tumodels._mode_choice.postestimation.conditional_means import (
+    individual_coefficients,
+)
+from tumodels._mode_choice.postestimation.part import ChoicePart
+from tumodels._postestimation.intervals import intervals
+from tumodels._postestimation.summary import caveats
+from tumodels._postestimation.value_table import STATISTICS, ValueTable
 from tumodels._report.frame import ResultFrame, result_frame, within_range
-from tumodels._values.means import STATISTICS, ValueTable
 from tumodels.exceptions import SpecificationError
 
 
@@ -35,7 +37,7 @@ def mode_shares(choice: ChoicePart) -> ResultFrame:
         ``observed`` and ``predicted`` shares, and the ``hit_rate``, the share of
         its trips on which it is the most probable mode.
     """
-    sample, count = choice.state.sample, len(choice.structure.modes)
+    sample, count = choice.demand.sample, len(choice.structure.modes)
     weights = choice.share_weights / choice.share_weights.sum()
     observed = np.bincount(sample.chosen, weights, count)
     hits = np.bincount(sample.chosen, weights * choice.hits(), count)
@@ -48,9 +50,9 @@ def mode_shares(choice: ChoicePart) -> ResultFrame:
     }
     frame = pd.DataFrame(columns, pd.Index(choice.structure.modes, name="mode"))
     note = (
-        f"Each {'trip' if choice.counted.by_person is None else 'person'} counts once. "
-        f"Hit rate {choice.fit.figure('hit_rate'):.3f}; rho-squared "
-        f"{choice.fit.figure('rho_squared'):.3f}, "
+        f"Each {'trip' if choice.weighted_trips.by_person is None else 'person'} "
+        f"counts once. Hit rate {choice.fit.statistic('hit_rate'):.3f}; rho-squared "
+        f"{choice.fit.statistic('rho_squared'):.3f}, "
         "against equal shares of the available modes."
     )
     return result_frame(frame, [note, *caveats(choice.fit, errors=False)])
@@ -85,13 +87,16 @@ def wtp(
         By mode: ``estimate``, ``std_err``, ``ci_lower`` and ``ci_upper``.
     """
     require_option("statistic", statistic, STATISTICS)
-    savings, fit = choice.state.savings, choice.fit
-    slopes = savings.attribute(attribute)
-    ratios = {mode: savings.price(mode, slopes, -1) for mode in savings.cost}
+    marginal_utilities, fit = choice.demand.marginal_utilities, choice.fit
+    slopes = marginal_utilities.attribute(attribute)
+    ratios = {
+        mode: marginal_utilities.price(mode, slopes, -1)
+        for mode in marginal_utilities.cost
+    }
     found = [choice.quantity("WTP", r, m, None) for m, r in ratios.items() if r]
     if not found:
         raise SpecificationError(
-            " ".join(savings.refusals.values())
+            " ".join(marginal_utilities.refusals.values())
             or f"No mode's utility has both {attribute!r} and a cost. Name the cost's "
             "column with cost= when you build the model."
         )
@@ -127,9 +132,9 @@ class ChoiceOutputs:
 
         With a list of times, the index has a second level that names the time.
         """
-        if not choice_part(self).fit.figure("vtts"):
-            raise SpecificationError(fit_of(self).figure("no_value"))
-        values = pd.Series(fit_of(self).figure("vtts"), name="VTTS").rename_axis(
+        if not choice_part(self).fit.statistic("vtts"):
+            raise SpecificationError(fit_of(self).statistic("no_value"))
+        values = pd.Series(fit_of(self).statistic("vtts"), name="VTTS").rename_axis(
             ["mode", "time"]
         )
         return (
@@ -141,9 +146,9 @@ class ChoiceOutputs:
     @property
     def hit_rate(self) -> float:
         """The share of trips on which the chosen mode is the most probable one."""
-        return choice_part(self).fit.figure("hit_rate")
+        return choice_part(self).fit.statistic("hit_rate")
 
     @property
     def rho_squared(self) -> float:
         """McFadden's rho-squared of the choices, against equal shares."""
-        return choice_part(self).fit.figure("rho_squared")
+        return choice_part(self).fit.statistic("rho_squared")

@@ -5,6 +5,7 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from tumodels._pickling import PickledByPublicName
 from tumodels._report import html, latex, text
 from tumodels._report.table import Document
 
@@ -105,7 +106,7 @@ class ModelSummary(Printable, Summary):
         self._content.notes.extend(etext)
 
 
-class ComparisonTable(Printable):
+class ComparisonTable(Printable, metaclass=PickledByPublicName):
     """Estimates side by side, each with a bracket. See `summary_table`."""
 
     def to_frame(self, numeric: bool = False) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.special import ndtri, stdtrit
 
 from tumodels._arrays import Floats
+from tumodels._pickling import PickledByPublicName
 from tumodels._report import html, text
 from tumodels._report.export import Exportable
 from tumodels._report.table import (
@@ -43,7 +44,7 @@ _HEADERS = {
 }
 
 
-class ResultFrame(Exportable, pd.DataFrame):
+class ResultFrame(Exportable, pd.DataFrame, metaclass=PickledByPublicName):
     """A DataFrame that prints its notes and exports as the other tables do.
 
     The notes are in ``attrs["notes"]``.

@@ -61,7 +61,7 @@ class SegmentComparison(ComparisonTable):
         time_unit: str,
         test_name: str,
         parameters: Sequence[Parameter],
-        asides: list[str],
+        diagnostic_notes: list[str],
     ) -> None:
         self.segments, self.results, self.warnings = segments, results, warnings
         self._currency, title = currency, test_name[0].upper() + test_name[1:]
@@ -77,7 +77,7 @@ class SegmentComparison(ComparisonTable):
             ["estimate", "std_err", "ci_lower", "ci_upper"],
         )
         caveats = [f"Warning: {headline(text)}" for text in warnings]
-        caveats += asides
+        caveats += diagnostic_notes
         self.values = result_frame(intervals, caveats)
         lines = {
             name: (

@@ -8,15 +8,15 @@ import numpy as np
 
 from tumodels._formulas.columns import Reading
 from tumodels._formulas.encoder import DesignColumn, Encoder
-from tumodels._formulas.expression import Expression, Held
+from tumodels._formulas.expression import Expression, StoredValues
 from tumodels._formulas.factors import Factor
 from tumodels._formulas.variables import Variables
 from tumodels._inference.estimates import Estimates
-from tumodels._inference.sampling import Sampling
+from tumodels._inference.survey_design import SurveyDesign
 from tumodels._input.rows import Rows
 from tumodels._input.screening import Finding, Screening
 from tumodels._input.source import SIMULATED_MINIMA, Source
-from tumodels._search.likelihood import Quadrature
+from tumodels._optimisation.likelihood import IntegrationRule
 from tumodels._storage import namespace
 
 Record = dict[str, Any]
@@ -103,8 +103,10 @@ def _write_factor(factor: Factor, with_data: bool) -> Record:
 def _read_factor(record: Record, scope: Mapping[str, Any]) -> Factor:
     code = Expression(record["python"], scope, record["kinds"], record["learnt"])
     code.provisional = record["provisional"]
-    code.held += [Held(*part) for part in record["held"]]
-    code.entangled += [Held(text, names, None) for text, names in record["entangled"]]
+    code.held += [StoredValues(*part) for part in record["held"]]
+    code.entangled += [
+        StoredValues(text, names, None) for text, names in record["entangled"]
+    ]
     for maker, state in record["transforms"]:
         transform = code.run(maker, None).__patsy_stateful_transform__()
         vars(transform).update(state)
@@ -154,7 +156,11 @@ def read_columns(record: list[Any], factors: dict[str, Factor]) -> Encoder:
 
 def write_estimates(estimates: Estimates, with_data: bool) -> Record:
     """Where the search ended, and how the units were sampled."""
-    sampling = estimates.sampling if with_data else estimates.sampling.without_units()
+    survey_design = (
+        estimates.survey_design
+        if with_data
+        else estimates.survey_design.without_units()
+    )
     return {
         "params": estimates.params,
         "llf": estimates.llf,
@@ -165,24 +171,25 @@ def write_estimates(estimates: Estimates, with_data: bool) -> Record:
         "optima": estimates.optima,
         "moving": estimates.moving,
         "deviations": estimates.deviations,
-        "quadrature": estimates.quadrature and asdict(estimates.quadrature),
+        "quadrature": estimates.integration and asdict(estimates.integration),
         "sampling": {
-            "cov_type": sampling.cov_type,
-            "clusters": sampling.clusters,
-            "use_correction": sampling.use_correction,
-            "crossed": sampling.crossed,
-            "strata": sampling.strata,
-            "replicates": sampling.replicates,
-            "scale": sampling.scale,
-            "single_cluster": sampling.single_cluster,
-            "stored_df": sampling.stored_df,
+            "cov_type": survey_design.cov_type,
+            "clusters": survey_design.clusters,
+            "use_correction": survey_design.use_correction,
+            "crossed": survey_design.crossed,
+            "strata": survey_design.strata,
+            "replicates": survey_design.replicates,
+            "scale": survey_design.scale,
+            "single_cluster": survey_design.single_cluster,
+            "stored_df": survey_design.stored_df,
         },
     }
 
 
 def read_estimates(record: Record) -> Estimates:
     """The inverse of `write_estimates`. What earlier formats lack has a default."""
-    parts: Record = record | {"sampling": Sampling(**record["sampling"])}
-    if record.get("quadrature"):
-        parts["quadrature"] = Quadrature(**record["quadrature"])
+    parts = dict(record)
+    parts["survey_design"] = SurveyDesign(**parts.pop("sampling"))
+    if rule := parts.pop("quadrature", None):
+        parts["integration"] = IntegrationRule(**rule)
     return Estimates(**parts)

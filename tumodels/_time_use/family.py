@@ -1,6 +1,5 @@
 """The time assignment model, as the parts that fits are made of."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -8,39 +7,41 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats
-from tumodels._fit.design import whole_column
-from tumodels._fit.family import (
-    Family,
-    Fit,
+from tumodels._fit.cov_type import whole_column
+from tumodels._fit.family import Fit
+from tumodels._fit.protocols import (
     Identity,
     Observations,
     Predictor,
     Units,
-    still_there,
 )
-from tumodels._fit.prediction import survey_weights
+from tumodels._fit.segments import Segment, split
+from tumodels._fit.table_family import TableFamily
 from tumodels._formulas.variables import HIDDEN
 from tumodels._input.rows import Rows
 from tumodels._input.source import SIMULATED_MINIMA, Source
 from tumodels._messages import counted, listed, require_option, warn
-from tumodels._time_use import design, saved
-from tumodels._time_use.likelihood import TimeLikelihood
-from tumodels._time_use.nesting import TimeNesting
-from tumodels._time_use.part import TimePart
-from tumodels._time_use.scenario import TimeScenarios
-from tumodels._time_use.specification import Structure
-from tumodels._values.means import Segment, split
+from tumodels._postestimation.prediction import survey_weights
+from tumodels._storage.schema import Record
+from tumodels._time_use.likelihood.normal import TimeLikelihood
+from tumodels._time_use.postestimation.part import TimePart
+from tumodels._time_use.postestimation.scenarios import TimeScenarios
+from tumodels._time_use.restrictions import TimeRestrictions
+from tumodels._time_use.sample import TimeSample, build_sample, read_new, reassemble
+from tumodels._time_use.serialization import read_structure, write_structure
+from tumodels._time_use.specification import TimeStructure
 from tumodels.exceptions import DataWarning
 
 
-class TimeFamily(Family):
+class TimeFamily(TableFamily[TimeStructure, TimeSample]):
     """A structure with its people; with their number alone, once the data has gone."""
 
-    def __init__(self, structure: Structure, sample: design.Sample | int) -> None:
-        self.structure, self.spec = structure, structure.spec
-        self.data = self.observations = None
+    def __init__(self, structure: TimeStructure, sample: TimeSample | int) -> None:
+        super().__init__(structure, sample)
+        self.spec = structure.spec
+        self.observations = None
         if not isinstance(sample, int):
-            self.data, persons = sample, sample.persons
+            persons = sample.persons
             self.likelihood = TimeLikelihood(
                 structure.equations, persons, sample.weights
             )
@@ -63,11 +64,7 @@ class TimeFamily(Family):
 
     def variant(self, source: Source, **changes: Any) -> Self:
         """The same model on other rows, or with other arguments."""
-        return type(self)(*design.build(replace(self.spec, **changes), source))
-
-    def with_sample(self, **changes: Any) -> Self:
-        """The same rows, with other weights or people."""
-        return type(self)(self.structure, replace(self.sample, **changes))
+        return type(self)(*build_sample(replace(self.spec, **changes), source))
 
     def with_outcomes(self, table: pd.DataFrame) -> Self:
         """The same model on a table that `simulate` gave."""
@@ -95,9 +92,9 @@ class TimeFamily(Family):
         return [whole_column(rows, each_row if s is None else s) for s in sources]
 
     @property
-    def nesting(self) -> TimeNesting:
+    def restrictions(self) -> TimeRestrictions:
         """Its relation to other models."""
-        return TimeNesting(self.structure, self.sample)
+        return TimeRestrictions(self.structure, self.sample)
 
     @property
     def scenarios(self) -> TimeScenarios:
@@ -137,7 +134,7 @@ class TimeFamily(Family):
         else:
             new, sample = Rows.all_of(data), self.data
             fitted = None if sample is None else sample.rows
-            screening, read = design.read_new(self.structure, new, fitted, "drop")
+            screening, read = read_new(self.structure, new, fitted, "drop")
             rows, index = np.flatnonzero(screening.settle()), new.labels
             reasons = screening.texts("drop")
             screening.announce(HIDDEN)
@@ -187,21 +184,8 @@ class TimeFamily(Family):
             params, root @ rng.standard_normal((len(root), self.identity.nobs))
         )
 
-    @property
-    def sample(self) -> design.Sample:
-        """The rows of the fit, or an error that says where they went."""
-        return still_there(self.data)
+    def _write_structure(self, with_data: bool, outside: Record) -> Record:
+        return write_structure(self.structure, with_data, outside)
 
-    def dropped(self) -> pd.DataFrame:
-        """The rows that were left out."""
-        return self.sample.screening.dropped()
-
-    def record(self, with_data: bool, outside: dict[str, Any]) -> dict[str, Any]:
-        """The model in the saved format."""
-        sample = self.sample if with_data else None
-        return saved.write(self.structure, sample, self.identity.nobs, outside)
-
-    @classmethod
-    def restore(cls, record: dict[str, Any], outside: Mapping[str, Any]) -> Self:
-        """The inverse of `record`."""
-        return cls(*saved.read(record, outside))
+    _read_structure = staticmethod(read_structure)
+    _reassemble = staticmethod(reassemble)

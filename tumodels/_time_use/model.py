@@ -6,10 +6,10 @@ from typing import Any, Self
 from tumodels._base.model import Model
 from tumodels._input.arguments import python_arguments
 from tumodels._input.source import Source
-from tumodels._time_use import design
 from tumodels._time_use.family import TimeFamily
 from tumodels._time_use.results import TimeAssignmentResults
-from tumodels._time_use.specification import Specification
+from tumodels._time_use.sample import build_sample
+from tumodels._time_use.specification import TimeOptions
 
 
 class TimeAssignmentModel(Model[TimeAssignmentResults]):
@@ -115,7 +115,7 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
         DataError, SpecificationError
             With the cause, the column, some rows and the remedy.
         """
-        spec = Specification.of(
+        spec = TimeOptions.of(
             formula=formula,
             work=work,
             activities=activities,
@@ -135,4 +135,4 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
             allow_nonpositive_expenses=allow_nonpositive_expenses,
             intercepts=intercepts,
         )
-        return cls(TimeFamily(*design.build(spec, Source.of(data, subset, spec=spec))))
+        return cls(TimeFamily(*build_sample(spec, Source.of(data, subset, spec=spec))))

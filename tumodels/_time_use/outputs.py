@@ -4,9 +4,15 @@ from typing import Any
 
 import pandas as pd
 
-from tumodels._base.kinds import fit_of, method, part_of
-from tumodels._time_use import figures, tables
-from tumodels._time_use.part import TimePart
+from tumodels._base.bridge import fit_of, method, part_of
+from tumodels._time_use.postestimation import tables
+from tumodels._time_use.postestimation.part import TimePart
+from tumodels._time_use.postestimation.plots import (
+    plot_fit,
+    plot_individual_values,
+    plot_labor_supply,
+    plot_residuals,
+)
 from tumodels._time_use.robustness import plot_robustness, robustness
 
 
@@ -37,23 +43,25 @@ class TimeOutputs:
     robustness = method(robustness, time_part)
     plot_robustness = method(plot_robustness, time_part)
     influence = method(tables.influence, time_part)
-    plot_fit = method(figures.plot_fit, time_part)
-    plot_residuals = method(figures.plot_residuals, time_part)
-    plot_individual_values = method(figures.plot_individual_values, time_part)
-    plot_labor_supply = method(figures.plot_labor_supply, time_part)
+    plot_fit = method(plot_fit, time_part)
+    plot_residuals = method(plot_residuals, time_part)
+    plot_individual_values = method(plot_individual_values, time_part)
+    plot_labor_supply = method(plot_labor_supply, time_part)
 
     @property
     def vol(self) -> float:
         """The mean value of leisure, in money per hour."""
-        return time_part(self).fit.figure("vol")
+        return time_part(self).fit.statistic("vol")
 
     @property
     def vtaw(self) -> float:
         """The mean value of time assigned to work, in money per hour."""
-        return time_part(self).fit.figure("vtaw")
+        return time_part(self).fit.statistic("vtaw")
 
     @property
     def rsquared(self) -> pd.Series:
         """The share of each outcome's variance that the predictions explain."""
         outcomes = time_part(self).spec.outcomes
-        return _ByEquation(fit_of(self).figure("rsquared"), outcomes, name="rsquared")
+        return _ByEquation(
+            fit_of(self).statistic("rsquared"), outcomes, name="rsquared"
+        )

@@ -1,6 +1,6 @@
 """Results of the time assignment model."""
 
-from tumodels._base.kinds import method
+from tumodels._base.bridge import method
 from tumodels._base.results import Results
 from tumodels._time_use.outputs import TimeOutputs, time_part
 from tumodels._time_use.sensitivity import plot_sensitivity, sensitivity

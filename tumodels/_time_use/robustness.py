@@ -7,16 +7,16 @@ from typing import Any, cast
 import numpy as np
 
 from tumodels._fit.family import Family
-from tumodels._fit.robustness import compare_variants
+from tumodels._postestimation.robustness import compare_variants
 from tumodels._report import plots
 from tumodels._report.frame import ResultFrame, interval_frame, within_range
-from tumodels._time_use import design
 from tumodels._time_use.family import TimeFamily
-from tumodels._time_use.part import TimePart
-from tumodels._time_use.specification import Specification
+from tumodels._time_use.postestimation.part import TimePart
+from tumodels._time_use.sample import build_sample
+from tumodels._time_use.specification import TimeOptions
 
 
-def _variants(time: TimePart) -> dict[str, Specification]:
+def _variants(time: TimePart) -> dict[str, TimeOptions]:
     spec, encoders = time.spec, time.structure.encoders
     steady = [
         f'Q("sigma_{name}")'
@@ -60,9 +60,9 @@ def robustness(time: TimePart) -> ResultFrame:
     """
     source = replace(time.sample.source, subset=time.sample.rows.mask)
 
-    def build(spec: Specification) -> Family:
+    def build(spec: TimeOptions) -> Family:
         return cast(Any, time.fit.family).with_time(
-            TimeFamily(*design.build(spec, source))
+            TimeFamily(*build_sample(spec, source))
         )
 
     variants = {name: partial(build, spec) for name, spec in _variants(time).items()}

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from tumodels._fit.estimation import estimate
-from tumodels._fit.review import caveats
-from tumodels._fit.values import values_of_time
 from tumodels._messages import listed, warn
+from tumodels._postestimation.summary import caveats
+from tumodels._postestimation.values_of_time import values_of_time
 from tumodels._report import plots
 from tumodels._report.frame import ResultFrame, result_frame
 from tumodels._time_use.family import TimeFamily
-from tumodels._time_use.figures import equation_unit
-from tumodels._time_use.part import TimePart
+from tumodels._time_use.postestimation.part import TimePart
+from tumodels._time_use.postestimation.plots import equation_unit
 from tumodels.exceptions import EstimateWarning, SpecificationError
 
 _FACTORS = (0.7, 0.8, 0.9, 1.0, 1.1, 1.2, 1.3)
@@ -73,8 +73,8 @@ def _stretched(time: TimePart, factor: float, alpha: float) -> dict[str, Any]:
         persons=persons.take(kept),
         weights=sample.weights[kept] / sample.weights[kept].mean(),
     )
-    sampling = time.fit.sampling.take(kept)
-    results = estimate(TimeFamily(time.structure, stretched), sampling)
+    survey_design = time.fit.survey_design.take(kept)
+    results = estimate(TimeFamily(time.structure, stretched), survey_design)
     vol = values_of_time(results, alpha=alpha).loc["VoL"]
     return {
         "sd_work": np.sqrt(

@@ -28,7 +28,7 @@ from tumodels._parameters import (
     Layout,
     Parameter,
 )
-from tumodels._time_use.equations import Coefficient, Equations
+from tumodels._time_use.likelihood.equations import Coefficient, Equations
 from tumodels.exceptions import SpecificationError
 
 
@@ -40,7 +40,7 @@ def _split(text: str, sign: str, most: int | None = None) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Specification:
+class TimeOptions:
     """The arguments of ``TimeAssignmentModel.from_formula``."""
 
     formula: list[str]
@@ -63,7 +63,7 @@ class Specification:
     intercepts: list[Any] = field(default_factory=list)
 
     @classmethod
-    def of(cls, **given: Any) -> "Specification":
+    def of(cls, **given: Any) -> "TimeOptions":
         """From the arguments as users write them."""
         for name in ("formula", "activities", "expenses"):
             given[name] = as_names(given[name])
@@ -166,7 +166,7 @@ class Specification:
 
     def with_equations(
         self, kept: list[Any], intercepts: list[Any] | None = None
-    ) -> "Specification":
+    ) -> "TimeOptions":
         """The same model with fewer equations, or fewer intercepts."""
         smaller = replace(
             self,
@@ -224,12 +224,12 @@ class Specification:
         return {name: terms[name] for name in names if len(terms.get(name, [])) > 1}
 
 
-class Structure:
+class TimeStructure:
     """A specification with its learnt formulas: all of a model but its data."""
 
     def __init__(
         self,
-        spec: Specification,
+        spec: TimeOptions,
         variables: Variables,
         factors: dict[str, Factor],
         encoders: Mapping[str, Encoder],

@@ -8,9 +8,9 @@ from scipy.special import log_softmax
 from tumodels import theory
 from tumodels._arrays import Floats, Ints
 from tumodels._input.arguments import python_arguments
-from tumodels._joint import lee
+from tumodels._joint.likelihood.lee_transformation import Correlations, simulate_lee
 from tumodels._messages import require_count
-from tumodels._search.correlation import correlation_matrix
+from tumodels._optimisation.correlation import correlation_matrix
 from tumodels.datasets._layout import MODES, PERSON_COLUMNS, TRIP_COLUMNS, long_trips
 
 # theta_w and Phi are Hössinger's Table 4; the rest is chosen to match their Table 10.
@@ -145,8 +145,8 @@ def _by_lee(
 ) -> tuple[Floats, Ints]:
     utilities[2:] += _PER_EURO * costs
     pairs = [(equation, mode) for mode in range(4) for equation in range(3)]
-    return lee.draw(
-        lee.Correlations.of(3, 3, 4, pairs),
+    return simulate_lee(
+        Correlations.of(3, 3, 4, pairs),
         np.append(_BETWEEN_EQUATIONS, _WITH_MODES),
         log_softmax(utilities, axis=0),
         person,

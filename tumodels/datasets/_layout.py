@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from tumodels._mode_choice.reshape import long_format
+from tumodels._mode_choice.data.long_format import long_format
 
 MODES = {1: "walk", 2: "bike", 3: "car", 4: "pt"}
 LABELS = ["PeGenF", "PeEduc", "PeEmploy", "HhCh"]

@@ -10,12 +10,12 @@ from tumodels._input.arguments import python_arguments
 from tumodels._input.frames import as_frame
 from tumodels._input.source import Source
 from tumodels._joint.linkage import screen_person_keys, screen_trip_keys
-from tumodels._mode_choice import design as choice_design
-from tumodels._mode_choice import specification as choice_specification
+from tumodels._mode_choice.data.sample import screen_trips
 from tumodels._mode_choice.model import ModeChoiceModel
-from tumodels._time_use import design as time_design
-from tumodels._time_use import specification as time_specification
+from tumodels._mode_choice.specification.options import ChoiceOptions
 from tumodels._time_use.model import TimeAssignmentModel
+from tumodels._time_use.sample import screen_people
+from tumodels._time_use.specification import TimeOptions
 from tumodels.exceptions import SpecificationError
 
 
@@ -58,9 +58,7 @@ def check_persons(
     named, source = _arguments(
         TimeAssignmentModel.from_formula, formula, persons, **arguments
     )
-    screening, *_ = time_design.screen(
-        time_specification.Specification.of(**named), source
-    )
+    screening, *_ = screen_people(TimeOptions.of(**named), source)
     if on is not None:
         screen_person_keys(screening, on)
     return screening.report("error", "drop", "warn")
@@ -100,9 +98,7 @@ def check_trips(
     named, source = _arguments(
         ModeChoiceModel.from_formula, formula, trips, **arguments
     )
-    sets, *_ = choice_design.screen(
-        choice_specification.Specification.of(**named), source
-    )
+    sets, *_ = screen_trips(ChoiceOptions.of(**named), source)
     sets.drop_whole_trips()
     if on is not None:
         screen_trip_keys(sets.screening, on, as_frame(persons))

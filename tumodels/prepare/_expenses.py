@@ -12,7 +12,7 @@ from tumodels._input.arguments import python_arguments
 from tumodels._input.frames import as_frame, as_names
 from tumodels._input.rows import Rows
 from tumodels._input.screening import Screening
-from tumodels._search.linalg import least_squares
+from tumodels._optimisation.linalg import least_squares
 from tumodels.exceptions import DataError
 from tumodels.prepare._inputs import amounts, assigned, designs
 

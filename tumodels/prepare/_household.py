@@ -11,7 +11,7 @@ from tumodels._input.arguments import python_arguments
 from tumodels._input.frames import as_frame, as_names
 from tumodels._input.screening import Screening
 from tumodels._messages import require_option
-from tumodels._search.linalg import least_squares
+from tumodels._optimisation.linalg import least_squares
 from tumodels.exceptions import SpecificationError
 from tumodels.prepare._inputs import amounts, assigned, designs, groups
 

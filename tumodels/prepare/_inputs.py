@@ -16,7 +16,7 @@ from tumodels._input.frames import column
 from tumodels._input.rows import Rows
 from tumodels._input.screening import CATEGORISED, LABELLED, Screening
 from tumodels._input.source import user_scope
-from tumodels._search.linalg import require_full_rank
+from tumodels._optimisation.linalg import require_full_rank
 from tumodels.exceptions import DataError, SpecificationError
 
 

@@ -1,0 +1,215 @@
+"""Several fits in one table: side by side, or tested against each other."""
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tumodels._base.bridge import fit_of, restricted_side
+from tumodels._base.results import Results, report
+from tumodels._input.arguments import python_arguments
+from tumodels._messages import require_count, require_option, withheld
+from tumodels._optimisation.progress import tracked
+from tumodels._postestimation.model_tests import TESTS, LRTest, restriction_test
+from tumodels._postestimation.summary import caveats, criteria
+from tumodels._report.export import ComparisonTable
+from tumodels._report.frame import ResultFrame, result_frame
+from tumodels._report.side_by_side import grouped, side_by_side
+from tumodels.exceptions import DataError, EstimateWarning, SpecificationError
+
+
+def _model_names(names: Sequence[Any] | None, count: int) -> list[str]:
+    """The user's names for some models, or (1), (2), ..."""
+    if names is None:
+        return [f"({i + 1})" for i in range(count)]
+    if isinstance(names, str) or len(names) != count or len(set(names)) != count:
+        raise SpecificationError(f"names must be a list of {count} different names.")
+    return [str(name) for name in names]
+
+
+@python_arguments
+def lr_test(
+    *results: Any, names: Sequence[str] | None = None, test: str = "lr"
+) -> ResultFrame:
+    """Test each model against the one before it.
+
+    Parameters
+    ----------
+    *results
+        Two or more nested fits on the same rows, from the most restricted to the
+        most general. Before a joint model, the first may be the pair
+        ``(time_results, mode_results)``.
+    names : list of str, optional
+        A name for each.
+    test : {"lr", "score", "wald"}
+        The likelihood ratio test, the robust score test, or Wald's with the larger
+        model's covariance.
+
+    Returns
+    -------
+    ResultFrame
+        For each model ``llf``, ``n_params``, ``aic`` and ``bic``; from the second
+        on, the test's ``statistic``, ``df`` and ``pvalue``, and whether it was
+        ``adjusted``.
+
+    Raises
+    ------
+    SpecificationError
+        If the rows or outcomes differ, the order is wrong or a pair is not nested.
+    """
+    if len(results) < 2 or not all(isinstance(item, Results) for item in results[1:]):
+        raise SpecificationError(
+            "lr_test needs two or more results of fit(), the most restricted first."
+        )
+    first, notes = restricted_side(results[1], results[0])
+    fits = [first, *map(fit_of, results[1:])]
+    tests = [
+        restriction_test(full, inner, test) for inner, full in itertools.pairwise(fits)
+    ]
+    columns = {
+        "llf": [fit.estimates.llf for fit in fits],
+        "n_params": [len(fit.free) for fit in fits],
+        "aic": [criteria(fit)[0] for fit in fits],
+        "bic": [criteria(fit)[1] for fit in fits],
+        "statistic": [np.nan, *(test.statistic for test in tests)],
+        "df": pd.array([None, *(test.df for test in tests)], dtype="Int64"),
+        "pvalue": [np.nan, *(test.pvalue for test in tests)],
+        "adjusted": pd.array(
+            [None, *(test.adjusted for test in tests)], dtype="boolean"
+        ),
+    }
+    how = "" if test == "lr" else f", by the {TESTS[test]} test"
+    notes = [f"Each model is tested against the one above it{how}.", *notes]
+    notes += [note for test in tests for note in test.notes]
+    if any(test.adjusted for test in tests):
+        notes.append("AIC and BIC are not adjusted, and are only indicative here.")
+    frame = pd.DataFrame(columns, index=_model_names(names, len(fits)))
+    notes += grouped(list(frame.index), [caveats(fit, wald=False) for fit in fits])
+    return result_frame(frame, list(dict.fromkeys(notes)))
+
+
+def _test_against_earlier(
+    fits: list[Results], position: int
+) -> tuple[list[int], LRTest] | None:
+    """The test against the nearest earlier model that is nested, or else a pair."""
+    earlier = range(position - 1, -1, -1)
+    pairs = [[j, i] for i, j in itertools.combinations(earlier, 2)]
+    pairs.sort(key=lambda pair: sum(fits[i].df_model for i in pair), reverse=True)
+    for members in [*([i] for i in earlier), *pairs]:
+        restricted = [fits[i] for i in members]
+        try:
+            with withheld(EstimateWarning):  # the notes tell
+                side = restricted if len(members) > 1 else restricted[0]
+                return members, fits[position].compare_lr_test(side)
+        except (SpecificationError, DataError):  # not nested, or no data to show it
+            continue
+    return None
+
+
+@python_arguments
+def summary_table(
+    results: Any,
+    names: Sequence[str] | None = None,
+    *,
+    brackets: str = "se",
+    stars: bool = False,
+    labels: Mapping[str, str] | None = None,
+    order: Sequence[str] | None = None,
+    digits: int = 3,
+    lr_tests: bool = True,
+    currency: str = "money",
+    statistic: str = "mean",
+    relative: bool = False,
+    alpha_beta: bool = False,
+    readable: bool = False,
+) -> ComparisonTable:
+    """Set fitted models side by side, as in Table 1 of Munizaga et al.
+
+    Parameters
+    ----------
+    results : list of results
+        Of any models. A latent class model has a column for each class, and one for
+        what they share.
+    names : list of str, optional
+        The column headers.
+    brackets : {"se", "t"}
+        Show standard errors or t-values.
+    stars : bool
+        Mark p-values below 0.1, 0.05 and 0.01. What cannot be 0 gets no stars: wages,
+        shares, standard deviations, lambdas and the logs of lognormal coefficients.
+    labels : dict, optional
+        New text for rows or headings, by their present text.
+    order : list of str, optional
+        Rows or headings to put first, in this order. A row stays under its heading.
+    digits : int
+        Decimals of the parameters; very small or large rows get more or fewer.
+    lr_tests : bool
+        Test each model against the nearest one on its left that is nested in it,
+        or a joint model against its two parts.
+    currency : str
+        The unit of money.
+    statistic, relative
+        As in ``values_of_time``. A model with no wage has no relative values.
+    alpha_beta : bool
+        Add ``alpha`` and ``beta``, the normalisation of the older papers.
+    readable : bool
+        Print ``C(sex)[T.women]:np.log(age)`` as ``sex: women × log(age)``. `labels` may
+        then also name a column or a level, for all rows that have it.
+
+    Returns
+    -------
+    ComparisonTable
+        With ``as_text``, ``as_latex``, ``as_html``, ``as_markdown``, ``as_csv`` and
+        ``to_frame``.
+    """
+    several = isinstance(results, Iterable)
+    fits: list[Any] = list(results) if several else [results]
+    if not fits or not all(isinstance(fit, Results) for fit in fits):
+        raise SpecificationError("summary_table takes a list of results of fit().")
+    require_option("brackets", brackets, ("se", "t"))
+    require_count("digits", digits, 0)
+    require_option("statistic", statistic, ("mean", "median"))
+    reports = [report(fit) for fit in fits]
+    for i, (fit, values) in enumerate(
+        zip(fits, [r.values for r in reports], strict=True)
+    ):
+        classes = reports[i].classes
+        options: Any = {"statistic": statistic, "relative": relative}
+        if relative and "wage" not in values.index:
+            values, classes = values[:0], [own[:1] for own in classes]
+        elif len(values) and (relative or statistic != "mean"):
+            values = fit.values_of_time(**options)
+            if classes:
+                table = fit.values_of_time("class", **options).to_frame()
+                pairs = enumerate(classes, 1)
+                classes = [pd.concat([own[:1], table.loc[k]]) for k, own in pairs]
+        older = getattr(fit, "alpha_beta", None) if alpha_beta else None
+        if older is not None and classes:
+            pairs = enumerate(classes, 1)
+            classes = [
+                pd.concat([own, older.to_frame().loc[k][:2]]) for k, own in pairs
+            ]
+            older = None
+        reports[i] = replace(
+            reports[i], values=values, classes=classes, normalised=older
+        )
+    unit = "share of the mean wage" if relative else f"{currency} per hour"
+    tested = range(len(fits) if lr_tests else 0)
+    tests = [_test_against_earlier(fits, i) for i in tracked(tested, "LR tests")]
+    return side_by_side(
+        reports,
+        _model_names(names, len(fits)),
+        tests,
+        brackets=brackets,
+        stars=stars,
+        labels=labels,
+        order=order,
+        digits=digits,
+        readable=readable,
+        heading=(
+            f"{'Median values' if statistic == 'median' else 'Values'} of time ({unit})"
+        ),
+    )

@@ -1,0 +1,93 @@
+"""The passage between the public classes and the families and fits inside them."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+from tumodels._fit.family import Family, Fit
+from tumodels._input.arguments import python_arguments
+from tumodels._storage.format_1 import current_model
+from tumodels.exceptions import SpecificationError
+
+T = TypeVar("T")
+V = TypeVar("V")
+P = ParamSpec("P")
+
+#: The public model class of each kind, by its name in a saved file.
+KINDS: dict[str, Any] = {}
+
+
+def family_of(model: Any) -> Any:
+    """The family behind a model."""
+    return model._family
+
+
+def fit_of(results: Any) -> Fit:
+    """The fit behind some results."""
+    return results._fit
+
+
+class _Absent(SpecificationError, AttributeError):
+    """A refusal that ``hasattr`` takes as a no."""
+
+
+def part_of(results: Any, kind: type[T], what: str) -> T:
+    """One part of some results, or an error that says that they have none."""
+    for part in fit_of(results).parts:
+        if isinstance(part, kind):
+            return part
+    raise _Absent(f"That needs {what}, and this model has none.")
+
+
+def model_for(model: T, fit: Fit) -> T:
+    """The model that results hold: a copy with the fit's draws, if it has any."""
+    if fit.estimates.integration is None:
+        return model
+    copy = object.__new__(type(model))  # copy.copy() would go through the saved format
+    vars(copy).update(vars(model), _rule=fit.estimates.integration)
+    return copy
+
+
+def restricted_side(full: Any, restricted: Any) -> tuple[Fit, list[str]]:
+    """The fit to test some results against, and notes on how it came about."""
+    return full._restricted_side(restricted)
+
+
+def model_of(family: Family, like: Any = None) -> Any:
+    """A public model for a family, of the class of one `like` it if that is given."""
+    model = object.__new__(KINDS[family.identity.kind] if like is None else type(like))
+    model._adopt(family)
+    return model
+
+
+def results_of(fit: Fit, like: Any = None) -> Any:
+    """Public results for a fit."""
+    model = model_of(fit.family, like)
+    return model.results_class(model, fit)
+
+
+def restored(kind: str, record: dict[str, Any], outside: Mapping[str, Any]) -> Family:
+    """The family in a saved record of any format."""
+    return KINDS[kind]._restore(current_model(kind, record, outside), outside)
+
+
+def method(
+    function: Callable[Concatenate[T, P], V], subject: Callable[[Any], T]
+) -> Callable[Concatenate[Any, P], V]:
+    """A function of a fit, or of one of its parts, as a method of the results.
+
+    `subject` gives the function's first argument from the results. The method has the
+    function's docstring and signature, with ``self`` in the place of that argument.
+    """
+
+    @wraps(function)
+    @python_arguments
+    def delegate(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> V:
+        return function(subject(self), *args, **kwargs)
+
+    signature = inspect.signature(function)
+    _, *rest = signature.parameters.values()
+    own = inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    vars(delegate)["__signature__"] = signature.replace(parameters=[own, *rest])
+    return delegate

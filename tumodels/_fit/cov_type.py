@@ -1,0 +1,212 @@
+"""Reading a fit's ``cov_type`` and ``cov_kwds``."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tumodels._arrays import Floats, Ints
+from tumodels._fit.family import Family
+from tumodels._fit.protocols import require_data
+from tumodels._inference.survey_design import SINGLE_CLUSTER_RULES, SurveyDesign
+from tumodels._input.frames import as_frame, categories, column, positions_in
+from tumodels._input.rows import Rows
+from tumodels._input.screening import Screening
+from tumodels._messages import listed, require_option, warn
+from tumodels.exceptions import DataError, DataWarning, SpecificationError
+
+_KEYWORDS = {
+    "nonrobust": ["use_correction"],
+    "HC0": ["use_correction"],
+    "HC1": ["use_correction"],
+    "cluster": ["groups", "strata", "single_cluster", "use_correction"],
+    "replicates": ["weights", "scale"],
+}
+
+
+def _codes(family: Family, source: Any, what: str = "groups") -> tuple[Ints, pd.Index]:
+    values = family.units.lookup(source)
+    codes, levels = categories(values)
+    if (codes < 0).any():
+        raise DataError(
+            f"The {what} ({values.name}) are missing in the rows "
+            f"{listed(values.index[codes < 0])}. Give every row one."
+        )
+    if len(levels) < 2 and what == "groups":
+        raise DataError(f"The groups ({values.name}) must form 2 clusters or more.")
+    return codes, levels
+
+
+def _sources(given: Any, n_units: int) -> list[Any]:
+    """The columns in a name, an array, a table or a list of them."""
+    if hasattr(given, "columns"):
+        if isinstance(given, pd.DataFrame):
+            return [values for _, values in given.items()]
+        # A polars table has no index to align on.
+        return [values.to_numpy() for _, values in as_frame(given).items()]
+    if isinstance(given, np.ndarray) and given.ndim == 2:
+        return list(given.T)
+    if isinstance(given, np.ndarray) and given.ndim == 0:
+        return [given.item()]
+    several = isinstance(given, list | tuple | pd.Index | np.ndarray)
+    return list(given) if several and len(given) < n_units else [given]
+
+
+def whole_column(rows: Rows, source: Any) -> pd.Series:
+    """A column name, a Series or an array on all rows of a table, in use or not."""
+    if pd.api.types.is_scalar(source):
+        return column(rows.frame, source)
+    return rows.on_all_rows(source)
+
+
+def _sampled_clusters(
+    family: Family, groups: Any, strata: Any, names: pd.Index
+) -> Ints:
+    """For each stratum in use, how many clusters it has in the whole table.
+
+    Rows that are out of use count, whatever the reason, if they name both.
+    """
+    found = family.units.whole_table([strata, groups])
+    if found is None:
+        return np.zeros(len(names), np.intp)
+    stratum, cluster = positions_in(names, found[0]), categories(found[1])[0]
+    known = (stratum >= 0) & (cluster >= 0)
+    size = cluster.max() + 1
+    cells = np.unique(stratum[known] * size + cluster[known])
+    return np.bincount(cells // size, minlength=len(names))
+
+
+def _stratified(
+    family: Family, clusters: Ints, kwds: dict[str, Any], corrected: bool
+) -> SurveyDesign:
+    rule = kwds.get("single_cluster", "raise")
+    require_option("single_cluster", rule, SINGLE_CLUSTER_RULES)
+    strata, names = _codes(family, kwds["strata"], "strata")
+    groups = kwds.get("groups")
+    if groups is not None:
+        (groups,) = _sources(groups, len(clusters))
+    # Surveys often number the clusters afresh in each stratum.
+    size = clusters.max() + 1
+    cells, clusters = np.unique(strata * size + clusters, return_inverse=True)
+    in_use = np.bincount(cells // size)
+    counts = np.maximum(
+        in_use, _sampled_clusters(family, groups, kwds["strata"], names)
+    )
+    if (counts == 1).any() and rule == "raise":
+        raise DataError(
+            f"The strata {listed(names[counts == 1])} have one cluster each, which "
+            "gives no variance. Merge each with a similar stratum, or add "
+            '"single_cluster": "centered" to cov_kwds; for clusters that were certain '
+            'to be sampled, "single_cluster": "certainty". If rows were deleted from '
+            "the table, keep them and select with subset=."
+        )
+    empty = np.repeat(np.arange(len(names)), counts - in_use)
+    design = SurveyDesign(
+        "cluster",
+        clusters,
+        corrected,
+        strata=np.append(cells // size, empty),
+        single_cluster=str(rule),
+    )
+    if not design.df:
+        raise DataError(
+            "The design has no degrees of freedom: every stratum has one cluster, or "
+            "all rows in use lie in one. Leave strata out, or merge them."
+        )
+    return design
+
+
+def _replicated(family: Family, kwds: dict[str, Any], weights: Floats) -> SurveyDesign:
+    given: Any = kwds.get("weights")
+    scale = kwds.get("scale")
+    # A small sample can have more columns of replicates than it has rows.
+    listlike = isinstance(given, list | tuple | pd.Index | pd.Series | np.ndarray)
+    if listlike and getattr(given, "ndim", 1) == 1 and all(map(np.isscalar, given)):
+        sources = list(given)
+    else:
+        sources = _sources(given, len(weights))
+    scale = scale.item() if isinstance(scale, np.ndarray) and scale.size == 1 else scale
+    if len(sources) < 2 or not isinstance(scale, Real) or not 0 < float(scale) < np.inf:
+        raise SpecificationError(
+            'For replicates give cov_kwds={"weights": [columns], "scale": number}. The '
+            "survey's guide has the scale; that of ATUS is 4 / 160."
+        )
+    factors = []
+    for number, values in enumerate(map(family.units.lookup, sources)):
+        name = number if values.name is None else values.name
+        screening = Screening.of(values.to_frame(name))
+        # Successive differences make some replicate weights negative by design.
+        replicate = screening.numbers(name)
+        screening.add(
+            np.full(len(replicate), replicate.sum() <= 0),
+            name,
+            "no weight at all",
+            "Leave it out.",
+        )
+        screening.settle()
+        factors.append(replicate / replicate.sum() * weights.sum() / weights)
+    replicates = np.array(factors)
+    # Replicates scatter around the full weights, by no more than chance allows.
+    chance = replicates.var(axis=0).mean() / len(replicates)
+    if np.mean((replicates.mean(axis=0) - 1) ** 2) > 4 * chance + 1e-3:
+        warn(
+            "The replicate weights do not average to the model's weights, which "
+            "inflates every error. Give the model the survey's full weights=, and the "
+            "fit whole replicate weights, not multipliers.",
+            DataWarning,
+        )
+    return SurveyDesign("replicates", replicates=replicates, scale=float(scale))
+
+
+def survey_design_of(
+    family: Family, cov_type: str | None, kwds: Mapping[str, Any] | None
+) -> SurveyDesign:
+    """The design that ``cov_type`` and ``cov_kwds`` describe."""
+    data, kwds = require_data(family.observations), dict(kwds or {})
+    weights, stated = data.likelihood.weights, kwds.get("groups")
+    if cov_type is None:
+        plain = "HC0" if data.pseudo else "nonrobust"
+        cov_type = plain if data.people is None else "cluster"
+    cov_type = cov_type.upper() if cov_type in ("hc0", "hc1") else cov_type
+    require_option("cov_type", cov_type, _KEYWORDS)
+    implied = data.people is not None or kwds.get("strata") is not None
+    if (
+        (stated is None and not implied)
+        if cov_type == "cluster"
+        else stated is not None
+    ):
+        raise SpecificationError(
+            'For clustered errors give both cov_type="cluster" and '
+            'cov_kwds={"groups": column}.'
+        )
+    for key in kwds:
+        require_option("cov_kwds", key, _KEYWORDS[cov_type])
+    if cov_type == "replicates":
+        return _replicated(family, kwds, weights)
+    corrected = bool(kwds.get("use_correction", cov_type == "HC1"))
+    if cov_type == "nonrobust" and corrected:
+        warn(
+            'use_correction does nothing to a nonrobust covariance. Use "HC1".',
+            DataWarning,
+        )
+    if cov_type != "cluster":
+        cov_type = cov_type if cov_type == "nonrobust" else f"HC{corrected:d}"
+        return SurveyDesign(
+            cov_type, data.people, corrected and cov_type != "nonrobust"
+        )
+    kinds = [np.arange(len(weights)) if data.people is None else data.people]
+    if stated is not None:
+        kinds = [_codes(family, source)[0] for source in _sources(stated, len(weights))]
+    if not 0 < len(kinds) <= 2 - (kwds.get("strata") is not None):
+        raise SpecificationError(
+            "groups must be one column; or two, for two-way clusters without strata."
+        )
+    if kwds.get("strata") is not None:
+        return _stratified(family, kinds[0], kwds, corrected)
+    if "single_cluster" in kwds:
+        raise SpecificationError(
+            'single_cluster is a rule for strata. Add "strata", or leave it out.'
+        )
+    return SurveyDesign(cov_type, kinds[0], corrected, kinds[1] if kinds[1:] else None)

@@ -1,0 +1,169 @@
+"""How normal effects follow from their standard deviations and correlations.
+
+The effects are ``A @ (z, e)``: z are observed standardised residuals, if a model has
+any, and e are independent standard normals. A comes from the Cholesky factor of the
+correlations of both. A search reads the free correlations as angles of that factor,
+in which every matrix is valid and a singular one is an ordinary point.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tumodels._arrays import Floats, Ints
+from tumodels._integration.dual_numbers import Dual
+from tumodels._optimisation.likelihood import OutsideDomain
+
+# The least share of its deviation that an effect keeps of its own: rho = 0.9999995.
+LEAST = 1e-3
+
+
+@dataclass(frozen=True)
+class CholeskyFactor:
+    """Where the parameters stand. `pairs` has a correlation's by (row, earlier row).
+
+    The first `n_known` rows are the residuals. A pair that is absent is 0. The effects
+    that are listed as `unscaled` stay standard normal: their integrand applies the
+    standard deviation itself.
+    """
+
+    deviations: Ints
+    pairs: Mapping[tuple[int, int], int]
+    n_known: int = 0
+    unscaled: tuple[int, ...] = ()
+
+    @cached_property
+    def positions(self) -> Ints:
+        """The parameters that the loadings depend on."""
+        return np.array([*self.deviations, *self.pairs.values()], np.intp)
+
+    @property
+    def size(self) -> int:
+        """The number of rows of the correlation matrix."""
+        return self.n_known + len(self.deviations)
+
+    def correlations(self, params: Floats) -> Floats:
+        """The matrix of the residuals and the effects."""
+        matrix = np.eye(self.size)
+        for (row, column), position in self.pairs.items():
+            matrix[row, column] = matrix[column, row] = params[position]
+        return matrix
+
+    def root(self, params: Floats) -> Floats:
+        """The lower factor of `correlations`; NaN if they are impossible."""
+        return lower_root(self.correlations(params))
+
+    def _factor(self, given: Mapping[int, Any], angles: Collection[int]) -> list[Any]:
+        rows: list[list[Any]] = []
+        for i in range(self.size):
+            row: list[Any] = []
+            left: Any = 1.0
+            for j, above in enumerate(rows):
+                position = self.pairs.get((i, j), -1)
+                if position in angles:
+                    sine, cosine = given[position].sine_and_cosine()
+                    row, left = [*row, left * sine], left * cosine
+                    continue
+                entry = given.get(position, 0.0) + _dot(row, above) * -1
+                row.append(entry * above[j] ** -1 if float(above[j]) else np.inf)
+                if isinstance(row[-1], Dual) or row[-1]:
+                    square = left * left + row[-1] * row[-1] * -1
+                    if not float(square) > -1e-12:
+                        raise OutsideDomain(
+                            "the correlations do not form a positive definite matrix"
+                        )
+                    square += max(1e-14 - float(square), 0)
+                    left = square**0.5 * float(np.copysign(1, float(left)))
+            rows.append([*row, left])
+        return rows
+
+    def _variables(self, params: Floats) -> dict[int, Dual]:
+        found = Dual.variables(params[self.positions])
+        return dict(zip(self.positions.tolist(), found, strict=True))
+
+    def _matrix(self, params: Floats, angles: Collection[int]) -> list[list[Any]]:
+        given = self._variables(params)
+        rows = self._factor(given, angles)
+        for row in rows[self.n_known :]:  # from whitened residuals back to z
+            for j in reversed(range(self.n_known)):
+                later = [above[j] for above in rows[j + 1 : self.n_known]]
+                row[j] = (row[j] + _dot(row[j + 1 :], later) * -1) * rows[j][j] ** -1
+        size = len(self.positions)
+        one = Dual(1.0, np.zeros(size), np.zeros((size, size)))
+        return [
+            [
+                (one if k in self.unscaled else given[position]) * entry
+                for entry in rows[self.n_known + k]
+            ]
+            for k, position in enumerate(self.deviations)
+        ]
+
+    @cached_property
+    def cells(self) -> Ints:
+        """The rows and the columns of the loadings that are not always 0."""
+        matrix = self._matrix(np.zeros(self.positions.max() + 1), ())
+        return np.transpose(
+            [
+                (i, j)
+                for i, row in enumerate(matrix)
+                for j, entry in enumerate(row)
+                if isinstance(entry, Dual)
+            ]
+        )
+
+    def at(
+        self, params: Floats, angles: Collection[int] = ()
+    ) -> tuple[Floats, Floats, Floats]:
+        """The values of the `cells`, with two derivatives in the `positions`."""
+        matrix = self._matrix(params, angles)
+        jets = [matrix[i][j] for i, j in self.cells.T]
+        return (
+            np.array([jet.value for jet in jets]),
+            np.array([jet.gradient for jet in jets]),
+            np.array([jet.hessian for jet in jets]),
+        )
+
+    def in_angles(self, params: Floats, angles: Collection[int]) -> Floats:
+        """The parameters with some correlations as angles, just inside their limits."""
+        root, params = self.root(params), params.copy()
+        for (i, j), position in self.pairs.items():
+            if position in angles:
+                rest = max(float(np.linalg.norm(root[i, j + 1 :])), LEAST)
+                params[position] = np.arctan2(root[i, j], rest)
+        return params
+
+    def from_angles(
+        self, params: Floats, angles: Collection[int]
+    ) -> tuple[Floats, Floats]:
+        """The parameters with no deviation negative, and their Jacobian."""
+        rows = self._factor(self._variables(params), angles)
+        signs = np.append(
+            np.ones(self.n_known), np.copysign(1, params[self.deviations])
+        )
+        natural, jacobian = params.copy(), np.eye(len(params))
+        natural[self.deviations] = np.abs(params[self.deviations])
+        jacobian[self.deviations, self.deviations] = signs[self.n_known :]
+        for (i, j), position in self.pairs.items():
+            if position in angles:
+                rho = _dot(rows[i], rows[j]) * float(signs[i] * signs[j])
+                natural[position] = rho.value
+                jacobian[position, self.positions] = rho.gradient
+        return natural, jacobian
+
+
+def _dot(first: list[Any], second: list[Any]) -> Any:
+    return sum((a * b for a, b in zip(first, second, strict=False)), 0.0)
+
+
+def lower_root(matrix: Floats) -> Floats:
+    """The Cholesky factor of a matrix that may be singular; NaN if it has none."""
+    root = np.zeros(matrix.shape)
+    for i, size in enumerate(matrix.diagonal()):
+        rest = matrix[i:, i] - root[i:] @ root[i]
+        if rest[0] < -1e-3 * size:  # numerical derivatives may cross a limit a little
+            return root + np.nan
+        root[i:, i] = rest / np.sqrt(rest[0]) if rest[0] > 1e-14 * size else 0
+    return root

@@ -1,0 +1,1 @@
+"""The two joint likelihoods: with Lee's term, and with person effects."""

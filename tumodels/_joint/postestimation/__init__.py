@@ -1,0 +1,1 @@
+"""What follows from a joint fit: notes, marginal coefficients and scenarios."""

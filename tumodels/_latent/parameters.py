@@ -1,0 +1,70 @@
+"""The parameters of a latent class model, from those of its model."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tumodels._formulas.encoder import Encoder
+from tumodels._input.frames import as_names
+from tumodels._latent.likelihood import ClassPositions
+from tumodels._messages import suggestion
+from tumodels._parameters import MEMBERSHIP, PREFERENCES, Layout, Parameter
+from tumodels.exceptions import SpecificationError
+
+
+def specific_names(layout: Layout, specific: Any) -> list[str]:
+    """The free parameters that ``specific`` names, by themselves or by their term."""
+    free = [layout.parameters[i] for i in layout.free]
+    if specific is None and any(p.block == PREFERENCES for p in layout.parameters):
+        found = [p.name for p in free if p.block == PREFERENCES]
+    elif specific is None or (isinstance(specific, str) and specific == "all"):
+        found = layout.free_names
+    else:
+        keys = as_names(specific)
+        known = list(dict.fromkeys(key for p in free for key in (p.name, p.term)))
+        for key in keys:
+            if key not in known:
+                fixed = "It is fixed, for all classes alike." * (key in layout.fixed)
+                raise SpecificationError(
+                    f"specific names {key!r}, which is no free parameter or term of "
+                    f"the model. {fixed or suggestion(key, known)}"
+                )
+        found = [p.name for p in free if p.name in keys or p.term in keys]
+    if not found:
+        raise SpecificationError(
+            "No parameter differs between the classes. Name some in specific=."
+        )
+    return found
+
+
+def laid_out(
+    inner: Layout, count: int, specific: list[str], membership: Encoder
+) -> tuple[Layout, ClassPositions]:
+    """Each class's own parameters, then the common ones, then the membership."""
+    own = np.isin(inner.names, specific)
+    numbers = range(1, count + 1)
+    parameters = [
+        p.in_class(k) if count > 1 else p
+        for k in numbers
+        for p in inner.parameters
+        if p.name in specific
+    ]
+    classes = np.empty((count, len(own)), np.intp)
+    classes[:, own] = np.arange(len(parameters)).reshape(count, -1)
+    classes[:, ~own] = len(parameters) + np.arange((~own).sum())
+    parameters += [p for p in inner.parameters if p.name not in specific]
+    first = len(parameters)
+    columns = [Parameter(c.name, MEMBERSHIP, c.term) for c in membership.columns]
+    # In a class's column of a table, the name must differ from those of the utility.
+    shown = [replace(c, name=f"class:{c.name}") for c in columns]
+    for k in numbers[1:]:
+        base = Parameter("class", MEMBERSHIP, "class")
+        base = replace(base, name=f"class[{k}]", term=f"class[{k}]", of_class=(k, base))
+        parameters.append(base)
+        parameters += [
+            replace(base.times(c.name, c.term), of_class=(k, row))
+            for c, row in zip(columns, shown, strict=True)
+        ]
+    logits = np.arange(first, len(parameters)).reshape(count - 1, len(columns) + 1)
+    return Layout(parameters, inner.fixed), ClassPositions(classes, logits)

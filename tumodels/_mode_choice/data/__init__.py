@@ -1,0 +1,1 @@
+"""From tables of trips to checked arrays."""

@@ -1,0 +1,57 @@
+"""Trips as arrays, and what a kernel predicts for them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tumodels._arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class DesignMatrix:
+    """The available rows of a long table: their design, trip and mode.
+
+    `scaling` has the columns of the scale formula, by row.
+    """
+
+    design: Floats
+    trip: Ints
+    mode: Ints
+    n_trips: int
+    n_modes: int
+    scaling: Floats
+
+    def by_mode(self, values: Floats | Ints | float, absent: float = 0.0) -> Floats:
+        """Values of the rows as a table of modes by trips."""
+        table = np.full((self.n_modes, self.n_trips), absent)
+        table[self.mode, self.trip] = values
+        return table
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """The number of modes available on each trip."""
+        return np.bincount(self.trip, minlength=self.n_trips)
+
+    def utilities(self, params: Floats) -> Floats:
+        """Utilities by mode and trip; minus infinity where unavailable."""
+        utilities = params[: len(self.design)] @ self.design * self.scales(params)
+        return self.by_mode(utilities, -np.inf)
+
+    def scales(self, params: Floats) -> Floats | float:
+        """What the scale formula multiplies each row's utility by."""
+        first, count = len(self.design), len(self.scaling)
+        return np.exp(params[first : first + count] @ self.scaling) if count else 1.0
+
+    @cached_property
+    def row_of(self) -> Ints:
+        """The row of each mode and trip; -1 where there is none."""
+        rows = np.full((self.n_modes, self.n_trips), -1)
+        rows[self.mode, self.trip] = np.arange(len(self.trip))
+        return rows
+
+
+def draw_modes(weights: Floats, rng: np.random.Generator) -> Ints:
+    """A mode per trip, in proportion to weights by mode and trip."""
+    cumulative = weights.cumsum(axis=0)
+    return (cumulative <= rng.random(weights.shape[1]) * cumulative[-1]).sum(axis=0)

@@ -1,0 +1,312 @@
+"""From a long table of trips to checked arrays."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tumodels._arrays import Bools, Floats, Ints
+from tumodels._formulas.columns import Columns, Perturbation
+from tumodels._formulas.encoder import Encoder
+from tumodels._formulas.variables import Variables
+from tumodels._input.frames import categories, positions_in
+from tumodels._input.rows import Rows
+from tumodels._input.screening import Action, Screening
+from tumodels._input.source import Source
+from tumodels._messages import listed
+from tumodels._mode_choice.data.choice_sets import ChoiceSets, compact
+from tumodels._mode_choice.data.design_matrix import DesignMatrix
+from tumodels._mode_choice.data.opt_out import advise_on_blanks
+from tumodels._mode_choice.specification.omitted_columns import identify
+from tumodels._mode_choice.specification.options import ChoiceOptions
+from tumodels._mode_choice.specification.structure import ChoiceStructure
+from tumodels.exceptions import DataError
+
+
+@dataclass(frozen=True)
+class EncodedTable:
+    """The available rows of a table, as arrays. `modes` begin with the model's."""
+
+    screening: Screening
+    rows: Rows
+    fitted: Rows | None
+    trips: DesignMatrix
+    trip_labels: pd.Index
+    modes: list[Any]
+    perturbation: Perturbation | None
+
+    def columns(self, structure: ChoiceStructure) -> Columns:
+        """The formula's view of these rows."""
+        return structure.variables.read(self.rows, self.fitted, self.perturbation)
+
+
+@dataclass(frozen=True)
+class ChoiceSample(EncodedTable):
+    """The trips of a fit. `chosen_row` is a position among the rows in use."""
+
+    source: Source
+    chosen_row: Ints
+    weights: Floats
+
+    @property
+    def chosen(self) -> Ints:
+        """Each trip's chosen mode."""
+        return self.trips.mode[self.chosen_row]
+
+    @cached_property
+    def endog(self) -> Floats:
+        """For each row, 1 if its mode was chosen."""
+        endog = np.zeros(len(self.trips.trip))
+        endog[self.chosen_row] = 1
+        return endog
+
+    def per_trip(self, source: Any) -> pd.Series:
+        """A value per trip, from a column name, a Series or an array by row."""
+        rows, trip = self.rows, self.trips.trip
+        if isinstance(source, pd.Series):  # one row of each trip is enough
+            given = rows.find(source.index) >= 0
+            if np.bincount(trip, given).all():
+                rows, trip = rows.take(given), trip[given]
+        values = rows.lookup(source)
+        codes, first = pd.factorize(values)[0], np.empty(self.trips.n_trips, np.intp)
+        first[trip] = np.arange(len(trip))
+        first = self.chosen_row if len(trip) == len(self.trips.trip) else first
+        varies = codes != codes[first][trip]
+        if varies.any():
+            raise DataError(
+                f"Column {values.name!r} varies within a trip, in the rows "
+                f"{listed(values.index[varies])}. Give all rows of a trip one value."
+            )
+        return values.iloc[first]
+
+    def per_person(self, source: Any, person: Ints, what: str) -> pd.Series:
+        """A value per person, given each trip's; `what` is what they need it for."""
+        values = self.per_trip(source)
+        codes, first = pd.factorize(values)[0], np.unique(person, return_index=True)[1]
+        varies = codes != codes[first[person]]
+        if varies.any():
+            raise DataError(
+                f"Column {values.name!r} varies within a person, in the rows "
+                f"{listed(values.index[varies])}. Here a person's trips count "
+                f"together, so give them all one {what}."
+            )
+        return values.iloc[first]
+
+
+def screen_trips(
+    spec: ChoiceOptions, source: Source
+) -> tuple[ChoiceSets, Variables, Bools, Floats]:
+    """Find every row with a problem. The last two items are choices and weights."""
+    if not source.subset.any():
+        raise DataError("There are no rows to fit. Check the data, and subset.")
+    name, terms = spec.parsed()
+    variables = Variables.of(
+        [*terms, *spec.scale_terms()], source.frame, source.scope, spec.reading
+    )
+    missing: Action = "drop" if spec.missing == "drop" else "error"
+    sets = ChoiceSets.read(
+        spec, variables, Screening(source.frame, source.subset, missing)
+    )
+    chosen, weights = sets.read_choices(name)
+    modes = sets.mode, sets.mode_labels
+    advise_on_blanks(spec, variables, sets.screening, modes, sets.available)
+    sets.screen_codes(variables, {spec.weights: weights})
+    return sets, variables, chosen, weights
+
+
+def _unencoded(
+    source: Source,
+    rows: Rows,
+    screening: Screening,
+    trip: tuple[Ints, pd.Index],
+    mode: tuple[Ints, pd.Index],
+    chosen: Bools,
+    weights: Floats,
+) -> ChoiceSample:
+    """A sample with no design yet. The choices and weights cover the whole table."""
+    chosen_row, picks = (
+        np.empty(len(trip[1]), np.intp),
+        np.flatnonzero(chosen[rows.used]),
+    )
+    chosen_row[trip[0][picks]] = picks
+    weights = weights[rows.used[chosen_row]]
+    trips = DesignMatrix(
+        np.empty((0, 0)),
+        trip[0],
+        mode[0],
+        len(trip[1]),
+        len(mode[1]),
+        np.empty((0, len(trip[0]))),
+    )
+    return ChoiceSample(
+        screening,
+        rows,
+        rows,
+        trips,
+        trip[1],
+        mode[1].tolist(),
+        None,
+        source,
+        chosen_row,
+        weights / weights.mean(),
+    )
+
+
+def _unchecked(
+    spec: ChoiceOptions, source: Source, rows: Rows, screening: Screening
+) -> ChoiceSample:
+    codes = (categories(rows.column(name)) for name in (spec.trip, spec.mode))
+    reader = Screening(rows.frame, rows.mask)
+    chosen, weights = reader.flags(spec.parsed()[0]), reader.weights(spec.weights)
+    return _unencoded(
+        source, rows, screening, next(codes), next(codes), chosen, weights
+    )
+
+
+def _learn(
+    spec: ChoiceOptions,
+    variables: Variables,
+    sample: ChoiceSample,
+    like: ChoiceStructure | None = None,
+) -> tuple[ChoiceStructure, ChoiceSample]:
+    data = variables.read(sample.rows, sample.rows)
+    factors = variables.learn(data, like.encoder.factors if like else None)
+    full = Encoder.learn(spec.parsed()[1], factors, data)
+    if like is not None and all(
+        f.levels == like.encoder.factors[c].levels for c, f in factors.items()
+    ):
+        # The same columns in the same order, so that the same reference level goes.
+        gone = [
+            name
+            for name in full.names
+            if name not in like.encoder.names + like.omitted.encoder.names
+        ]
+        full = full.only([i for i, name in enumerate(full.names) if name not in gone])
+    design = full.encode(data)
+    own_row = sample.chosen_row[sample.trips.trip]
+    kept, omitted = identify(full, design, own_row, spec.mode, spec.fixed)
+    for row, position in enumerate(kept):  # in place, as the design may be large
+        if row != position:
+            design[row] = design[position]
+    scaling = Encoder.learn(spec.scale_terms(), factors, data)
+    structure = ChoiceStructure(
+        spec, variables, sample.modes, full.only(kept), omitted, scaling
+    )
+    scales = _scaling(structure, data, sample.trips.trip)
+    trips = replace(sample.trips, design=design[: len(kept)], scaling=scales)
+    return structure, replace(sample, trips=trips)
+
+
+def _scaling(structure: ChoiceStructure, data: Columns, trip: Ints) -> Floats:
+    """The columns of the scale formula, which must each have one value per trip."""
+    values = structure.scaling.encode(data)
+    for column, row in zip(structure.scaling.columns, values, strict=True):
+        of_trip = np.empty(trip.max(initial=0) + 1)
+        of_trip[trip] = row
+        varies = np.abs(row - of_trip[trip]) > 1e-9 * np.abs(row).max(initial=0)
+        if varies.any():
+            raise DataError(
+                f"The scale's term {column.term!r} varies within a trip, in the rows "
+                f"{listed(data.rows.labels[varies])}. A scale multiplies all utilities "
+                "of a trip alike, so use columns with one value per trip."
+            )
+    return values
+
+
+def build_sample(
+    spec: ChoiceOptions, source: Source
+) -> tuple[ChoiceStructure, ChoiceSample]:
+    """Check the data, learn the formula and make the arrays."""
+    sets, variables, chosen, weights = screen_trips(spec, source)
+    rows = source.rows(sets.settle())
+    if not len(rows.used):
+        raise DataError(" ".join(["No trip is left.", *sets.screening.texts("drop")]))
+    trip = compact(sets.trip[rows.used], sets.trip_labels)
+    mode = compact(sets.mode[rows.used], sets.mode_labels)
+    if len(trip[0]) == len(trip[1]):
+        raise DataError(
+            f"Every trip in column {spec.trip!r} has a single available mode, so there "
+            "is no choice. The table needs a row per trip and mode; see long_format."
+        )
+    # The rest of the user's scope must not be kept alive by the model.
+    source = replace(source, scope=variables.namespace)
+    return _learn(
+        spec,
+        variables,
+        _unencoded(source, rows, sets.screening, trip, mode, chosen, weights),
+    )
+
+
+def on_some_trips(
+    structure: ChoiceStructure, sample: ChoiceSample, trips: Bools
+) -> tuple[ChoiceStructure, ChoiceSample]:
+    """The model on some of its trips, with the formula learnt on those."""
+    rows = sample.rows.take(trips[sample.trips.trip])
+    part = _unchecked(structure.spec, sample.source, rows, sample.screening)
+    return _learn(structure.spec, structure.variables, part, structure)
+
+
+def reassemble(
+    structure: ChoiceStructure, source: Source, rows: Rows, screening: Screening
+) -> ChoiceSample:
+    """The arrays of rows that were checked when the model was first built."""
+    sample = _unchecked(structure.spec, source, rows, screening)
+    mode = positions_in(structure.modes, rows.column(structure.spec.mode))
+    data = sample.columns(structure)
+    design, scaling = structure.encoder.encode(data), structure.scaling.encode(data)
+    return replace(
+        sample,
+        trips=replace(sample.trips, design=design, mode=mode, scaling=scaling),
+        modes=structure.modes,
+    )
+
+
+def perturbed_table(
+    structure: ChoiceStructure, found: EncodedTable, perturbation: Perturbation
+) -> EncodedTable:
+    """The same rows after a very small change in a column."""
+    found = replace(found, perturbation=perturbation)
+    design, moved = (
+        found.trips.design.copy(),
+        structure.encoder.varying_with(perturbation.name),
+    )
+    design[moved] = structure.encoder.only(moved).encode(found.columns(structure))
+    return replace(found, trips=replace(found.trips, design=design))
+
+
+def read_new(
+    structure: ChoiceStructure, new: Rows, fitted: Rows | None, missing: Action
+) -> EncodedTable:
+    """Check and encode new trips, which need no choices and may have new modes."""
+    spec, factors = structure.spec, structure.encoder.factors
+    screening = Screening(new.frame, new.mask, missing)
+    sets = ChoiceSets.read(spec, structure.variables, screening, factors, fitted)
+    if missing == "error":  # a scenario
+        sets.screen_codes(structure.variables, {})
+    rows = Rows(new.frame, sets.settle())
+    trip, trip_labels = compact(sets.trip[rows.used], sets.trip_labels)
+    mode, labels = compact(sets.mode[rows.used], sets.mode_labels)
+    added = labels[positions_in(structure.modes, pd.Series(labels)) < 0].tolist()
+    modes = structure.modes + added
+    mode = positions_in(modes, pd.Series(labels))[mode]
+    if added and (spec.nests or structure.encoder.using(spec.mode)):
+        remedy = (
+            "It is in no nest, and terms that name other modes take it as none of "
+            f"them. If that is not meant, use one of {listed(structure.modes, 20)}."
+        )
+        strange = rows.take(mode >= len(structure.modes)).mask
+        screening.add(strange, spec.mode, "new mode", remedy, "warn")
+    data = structure.variables.read(rows, fitted)
+    design = structure.encoder.encode(data)
+    structure.omitted.require_idle(data, design, trip)
+    trips = DesignMatrix(
+        design,
+        trip,
+        mode,
+        len(trip_labels),
+        len(modes),
+        _scaling(structure, data, trip),
+    )
+    return EncodedTable(screening, rows, fitted, trips, trip_labels, modes, None)

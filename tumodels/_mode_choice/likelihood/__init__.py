@@ -1,0 +1,1 @@
+"""The logit, the nested logit and the mixed logit, with their derivatives."""

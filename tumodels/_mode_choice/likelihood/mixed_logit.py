@@ -1,0 +1,195 @@
+"""The likelihood of the mixed logit."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from tumodels._arrays import Floats, Ints
+from tumodels._integration.integral import Integral
+from tumodels._integration.likelihood import IntegratedLikelihood
+from tumodels._integration.search import search
+from tumodels._mode_choice.likelihood.fixed_coefficients import ChoiceLikelihood
+from tumodels._mode_choice.likelihood.panels import Panel
+from tumodels._mode_choice.specification.utility import Utility
+from tumodels._optimisation.likelihood import Boundary, OutsideDomain, SignProblem
+from tumodels._optimisation.newton import concave_root, improved, maximise
+from tumodels._optimisation.reparameterisation import Reparameterisation
+
+# Logs of a lognormal's median over a typical size: it hardly counts, and it is gone.
+_SMALL, _GONE = np.log(1e-2), np.log(1e-4)
+_SIGNIFICANT = 1.96
+_ROUGH_DRAWS, _ROUGH_STEPS = 32, 30
+
+
+def _sign_text(sign: float, estimate: float, z: float) -> str:
+    """What to tell of a lognormal, given its estimate as a coefficient that is not."""
+    evidence = f"Without its distribution it is about {estimate:.2g} (z = {z:.1f})."
+    ending = "Until then the estimates mean nothing, and are not checked further."
+    if sign * estimate > 0:
+        return (
+            "has run to 0, where a lognormal leaves the search no way back. "
+            f'{evidence} Try other start_params, or "normal". {ending}'
+        )
+    side, other = ("above", "-lognormal") if sign > 0 else ("below", "lognormal")
+    remedy = f'"{other}"'
+    if abs(z) < _SIGNIFICANT:
+        remedy += ', or "normal" since the sign is not clear'
+    return (
+        f"is held {side} 0 by its distribution, and the data want the other sign. "
+        f'{evidence} "lognormal" is positive and "-lognormal" negative, so give it '
+        f"{remedy}. {ending}"
+    )
+
+
+class MixedLikelihood(IntegratedLikelihood):
+    """The log probability of all of each person's choices.
+
+    `trips` is the model with no spread in any taste, and `person` each trip's unit.
+    """
+
+    def __init__(
+        self,
+        integral: Integral,
+        utility: Utility,
+        trips: ChoiceLikelihood,
+        person: Ints,
+        weights: Floats,
+    ) -> None:
+        super().__init__(integral, utility.cholesky, 0, weights)
+        self.utility, self.trips, self.person = utility, trips, person
+
+    def searcher(self) -> Any:
+        """The search that moves the points as it goes."""
+        return search
+
+    def _tastes(self, params: Floats) -> Floats:
+        return self.utility.coefficients(params[: self.utility.size, None])[:, 0]
+
+    def _plain(self) -> ChoiceLikelihood:
+        return self.trips.reweighted(self.weights[self.person])
+
+    def reparameterise_means(self, params: Floats) -> Reparameterisation:
+        """That of the tastes, but for those that are in logarithms already."""
+        coordinates, logs = (
+            self.trips.reparameterise(self._tastes(params)),
+            self.utility.logarithmic,
+        )
+        coordinates.growth[logs], coordinates.scale[logs] = 0, 1
+        return Reparameterisation(
+            params[: self.utility.size],
+            coordinates.growth,
+            coordinates.bounded,
+            coordinates.scale,
+        )
+
+    def boundaries(self, params: Floats) -> list[Boundary]:
+        """Those of the nests."""
+        return self.trips.boundaries(params[: self.utility.size])
+
+    def start_scatter(self, params: Floats) -> Floats:
+        """Random starts stray by about half of each coefficient."""
+        spread, last = super().start_scatter(params), self.cholesky.deviations[-1] + 1
+        spread[:last] = np.maximum(spread[:last], np.abs(params[:last]) / 2)
+        return spread
+
+    def _plain_estimates(self, known: Mapping[int, float]) -> Floats:
+        """Rough estimates of the model with no random coefficients."""
+        plain, params = self._plain(), np.zeros(self.size)
+        params[list(known)] = list(known.values())
+        given = {i: t for i, t in enumerate(self._tastes(params)) if i in known}
+        start = plain.starting_values(given)
+        return improved(plain, start, np.setdiff1d(np.arange(len(start)), list(given)))
+
+    def starting_values(self, known: Mapping[int, float]) -> Floats:
+        """The plain model's estimates, with a moderate spread around them."""
+        utility, params = self.utility, np.zeros(self.size)
+        coefficients = self._plain_estimates(known)
+        sizes = self._plain().typical_sizes(coefficients)[utility.random]
+        own = np.abs(coefficients[utility.random])
+        params[: utility.size] = coefficients
+        in_logs = np.isin(utility.random, utility.logarithmic)
+        params[utility.logarithmic] = np.log(np.maximum(own, sizes / 10))[in_logs]
+        spreads = np.where(in_logs, 0.5, np.maximum(own, sizes) / 2)
+        params[self.cholesky.deviations] = spreads
+        params[list(known)] = list(known.values())
+        return params
+
+    def _without_lognormals(self, held: Mapping[int, float]) -> tuple[Floats, Floats]:
+        """Rough estimates of the lognormal coefficients, each the same for everyone.
+
+        They come with their z values, from the sandwich. The normal coefficients stay
+        random, as leaving out differences between people can itself turn a sign.
+        """
+        lognormal = self.utility.logarithmic
+        unsigned = tuple(d.without_sign for d in self.utility.distributions)
+        utility = replace(self.utility, distributions=unsigned)
+        panels = cast(list[Panel], self.integral.pieces)
+        pieces = [replace(panel, utility=utility) for panel in panels]
+        integral = replace(self.integral, pieces=pieces, skewed=lognormal[:0])
+        model = MixedLikelihood(
+            integral, utility, self.trips, self.person, self.weights
+        )
+        zeros = [
+            *self.cholesky.deviations[np.isin(utility.random, lognormal)],
+            *self.cholesky.pairs.values(),
+        ]
+        held = dict(held) | dict.fromkeys(zeros, 0.0)
+        free = np.setdiff1d(np.arange(self.size), list(held))
+        model, start = model.with_draws(_ROUGH_DRAWS, 0), model.starting_values(held)
+        optimum = maximise(model, start, free, _ROUGH_STEPS, 1e-2)
+        root = concave_root(optimum.evaluation.hessian[np.ix_(free, free)])
+        scores = model.with_rule(optimum.integration).scores(optimum.params)[free]
+        influence = root[np.searchsorted(free, lognormal)] @ root.T @ scores
+        estimates = optimum.params[lognormal]
+        return estimates, estimates / np.linalg.norm(influence * self.weights, axis=1)
+
+    @np.errstate(all="ignore")
+    def sign_problems(
+        self, held: Mapping[int, float], params: Floats | None, at_maximum: bool
+    ) -> list[SignProblem]:
+        """Lognormal coefficients of the wrong sign, and those that have run to 0.
+
+        A wrong sign shrinks a coefficient toward 0, where the likelihood is flat and a
+        search may end in any way. So the judge is a fit that imposes no sign.
+        """
+        lognormal = self.utility.logarithmic
+        if not len(lognormal):
+            return []
+        signs = np.array(
+            [d.sign for d in self.utility.distributions if d.is_logarithmic]
+        )
+        is_free = ~np.isin(lognormal, list(held))
+        others = {i: value for i, value in held.items() if i not in lognormal}
+        log_medians = (
+            np.full(len(signs), np.nan) if params is None else params[lognormal]
+        )
+        try:
+            plain = self._plain_estimates(others)
+            sizes = self._plain().typical_sizes(plain)[lognormal]
+            relative = np.where(is_free, log_medians - np.log(sizes), np.nan)
+            suspect = (signs * plain[lognormal] < 0) | (relative < _SMALL)
+            if at_maximum and not suspect.any():
+                return []
+            estimates, z = self._without_lognormals(others)
+        except (OutsideDomain, np.linalg.LinAlgError):
+            return []
+        wrong = signs * estimates < 0
+        if (
+            at_maximum
+        ):  # where a coefficient is of some size, the data bear its sign out
+            shrunk = ~is_free | (log_medians < np.log(np.abs(estimates) / 3))
+            wrong &= (relative < _SMALL) | (shrunk & (np.abs(z) > _SIGNIFICANT))
+        gone = relative < _GONE
+        return [
+            SignProblem(
+                int(lognormal[i]), _sign_text(signs[i], estimates[i], z[i]), gone.any()
+            )
+            # One wrong sign can drive other coefficients to 0.
+            for i in np.flatnonzero(wrong if wrong.any() else gone)
+        ]
+
+    def null_value(self) -> float:
+        """That of a logit with constants alone."""
+        return self._plain().null_value()

@@ -1,0 +1,162 @@
+"""People's trips side by side, for the likelihood at many coefficients at once.
+
+Arrays run by person, then by a trip's own variable, then by trip and by point. Those
+variables are the rivals' utilities, the lambdas and the log of the trip's scale.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tumodels._arrays import Floats, Ints
+from tumodels._integration.integral import Terms, triangle
+from tumodels._mode_choice.likelihood.blocks import DifferencedBlock
+from tumodels._mode_choice.likelihood.logit import ChoiceTerms, Logit
+from tumodels._mode_choice.likelihood.panel_kernels import (
+    add_scale_variable,
+    logit_kernel,
+    nested_logit_kernel,
+)
+from tumodels._mode_choice.specification.utility import Utility
+
+_CLOSED = -200.0  # the utility of an empty slot; lower ones slow the arithmetic
+_PADDING = 1.2
+_KEPT_PRODUCTS = 2**26
+
+
+def _products(design: Floats) -> Floats:
+    """What carries a Hessian in the trips' variables to the coefficients."""
+    first, second, _ = triangle(design.shape[2])
+    rows, columns, _ = triangle(design.shape[1])
+    left, right = design[:, :, first], design[:, :, second]
+    right *= np.where(first == second, 0.5, 1)[:, None]
+    products = left[:, rows] * right[:, columns]
+    products += left[:, columns] * right[:, rows]
+    return products.reshape(len(design), len(rows), -1)
+
+
+@dataclass(frozen=True)
+class Panel:
+    """People with about as many trips each. `design` is by person and coefficient."""
+
+    utility: Utility
+    units: Ints
+    trips: Ints
+    design: Floats
+    nests: Ints
+    keeps_products: bool
+
+    @classmethod
+    def of(
+        cls,
+        utility: Utility,
+        block: DifferencedBlock,
+        units: Ints,
+        trips: Ints,
+        keep: bool,
+    ) -> "Panel":
+        """From each person's trips in a block, with -1 after their last."""
+        slots, columns = len(block.unavailable), utility.n_columns
+        design = np.zeros((utility.size, slots + utility.n_extra, *trips.shape))
+        differences = block.differences[..., trips] * (trips >= 0)
+        design[:columns, :slots] = utility.in_parameter_order(differences)
+        design[utility.of_lambdas, slots + np.arange(len(utility.of_lambdas))] = 1
+        design[utility.scaling, -1:] = block.scaling[:, None, trips]
+        nests = utility.nest_of[np.vstack([block.chosen, block.non_chosen])[:, trips]]
+        nests[1:][(block.unavailable[:, trips] < 0) | (trips < 0)] = -1
+        design = np.ascontiguousarray(design.transpose(2, 0, 1, 3))
+        return cls(utility, units, trips, design, nests.swapaxes(0, 1), keep)
+
+    @property
+    def width(self) -> int:
+        """The numbers that one point of one person takes."""
+        size, count, trips = self.design.shape[1:]
+        return trips * count * (count + 5) // 2 + size * size
+
+    @cached_property
+    def _closed(self) -> Floats:
+        return np.where(self.nests[:, 1:, :, None] < 0, _CLOSED, 0.0)
+
+    @cached_property
+    def _products(self) -> Floats:
+        return _products(self.design)
+
+    def terms(self, some: slice, inputs: Floats, order: int) -> Terms:
+        """The log probability of each person's choices, at their inputs by point."""
+        utility, design, nests = self.utility, self.design[some], self.nests[some]
+        (people, size, count, trips), slots = design.shape, nests.shape[1] - 1
+        columns, scaled = utility.n_columns, bool(len(utility.scaling))
+        if scaled:
+            logs = inputs[0, utility.scaling, 0] @ design[:, utility.scaling, -1]
+            design = design.copy()
+            design[:, :columns] *= np.exp(logs)[:, None, None]
+        coefficients = utility.coefficients(utility.at_arguments(inputs))
+        non_chosen = design[:, :columns, :slots].reshape(people, columns, -1)
+        utilities = (
+            non_chosen.swapaxes(1, 2) @ utility.times_scale(coefficients)[:, :columns]
+        )
+        utilities = utilities.reshape(people, slots, trips, inputs.shape[2])
+        if len(utility.of_lambdas):
+            lambdas = utility.lambdas(inputs[0, :, 0])
+            loss, falls, hessian = nested_logit_kernel(
+                utilities, nests, lambdas, order, count
+            )
+        else:
+            utilities += self._closed[some]
+            loss, falls, hessian = logit_kernel(utilities, order, count)
+        if not order:
+            return Terms(-loss.sum(axis=1))
+        falls = add_scale_variable(utilities, falls, hessian) if scaled else falls
+        shape = people, -1, inputs.shape[2]
+        gradient = -(design.reshape(people, size, -1) @ falls.reshape(shape))
+        products = None
+        if hessian is not None:
+            kept = self.keeps_products and not scaled
+            products = self._products[some] if kept else _products(design)
+            hessian = hessian.reshape(shape)
+        terms = Terms(-loss.sum(axis=1), gradient, hessian, triangle(size)[2], products)
+        return utility.chain_rule(terms, inputs, coefficients)
+
+
+def panels(
+    utility: Utility, block: DifferencedBlock, person: Ints, size: int
+) -> list[Panel]:
+    """A block's trips by `size` people, grouped so that few trips are padding."""
+    counts, order = (
+        np.bincount(person, minlength=size),
+        np.argsort(person, kind="stable"),
+    )
+    starts, groups = (
+        np.cumsum(counts) - counts,
+        np.log(counts.clip(1)) // np.log(_PADDING),
+    )
+    count = len(block.unavailable) + utility.n_extra
+    keep = len(person) * (count * utility.size) ** 2 / 4 < _KEPT_PRODUCTS
+    found = []
+    for group in np.unique(groups):
+        units = np.flatnonzero(groups == group)
+        each = np.arange(counts[units].max(initial=1))
+        places = np.minimum(starts[units, None] + each, len(order) - 1)
+        trips = np.where(each < counts[units, None], order[places], -1)
+        found.append(Panel.of(utility, block, units, trips, keep))
+    return found
+
+
+class ScaledLogit(Logit):
+    """The kernel of a utility that is not linear in its parameters, with no mixing."""
+
+    def __init__(self, utility: Utility) -> None:
+        self.utility = utility.without_random()
+
+    def terms(self, params: Floats, block: DifferencedBlock) -> ChoiceTerms:
+        """The terms of a block of trips."""
+        each = np.arange(len(block.chosen))
+        panel = Panel.of(self.utility, block, each, each[:, None], keep=False)
+        found = panel.terms(slice(None), np.tile(params[:, None], (len(each), 1, 1)), 2)
+        hessians = found.second()[..., 0]
+        return ChoiceTerms(
+            found.value[:, 0],
+            found.gradient[..., 0].T,
+            lambda weights: (weights @ hessians)[found.rows],
+        )

@@ -1,0 +1,1 @@
+"""What follows from a fit: probabilities, willingness to pay, welfare and scenarios."""

@@ -1,0 +1,86 @@
+"""Reasons to distrust a fit of the mode choices."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from tumodels._arrays import Floats
+from tumodels._messages import counted, listed
+from tumodels._mode_choice.postestimation.demand import Demand
+from tumodels._report.frame import critical_value
+
+# A curved utility may turn on the few longest trips, where the data says little.
+_RISING = 0.1
+
+
+def runaway_causes(demand: Demand, fading: list[int]) -> list[str]:
+    """Why the coefficients of a logit have no maximum. `fading` ones run to 0."""
+    counts = np.bincount(demand.sample.chosen, minlength=demand.trips.n_modes)
+    texts = [
+        f"Nobody chose the mode {mode!r}, so its own parameters cannot be estimated. "
+        "Remove its rows, or merge it with another mode."
+        for mode, count in zip(demand.table.modes, counts, strict=True)
+        if not count
+    ]
+    if np.isin(demand.structure.utility.logarithmic, fading).any():
+        return texts  # a lognormal that fades is no sign of separation
+    return texts or [
+        "This points to perfect separation. Some variable predicts a choice, or rules "
+        "a mode out, without error. Remove it, or merge categories."
+    ]
+
+
+def wrong_times(demand: Demand, params: Floats, weights: Floats) -> list[str]:
+    """Modes whose utility rises with a travel time."""
+    texts = []
+    for name, slopes in demand.marginal_utilities.durations.items():
+        modes = [
+            demand.table.modes[mode]
+            for mode, slope in slopes.items()
+            if np.average(
+                np.broadcast_to(slope.at(params) > 0, len(slope.rows)),
+                weights=weights[demand.trips.trip[slope.rows]],
+            )
+            > _RISING
+        ]
+        texts += [
+            f"Utility rises with {name!r} for {listed(modes, 20)}. The VTTS is "
+            "negative there, as if people paid for slower trips. Check that column for "
+            "codes and slips, and the formula for a missing constant or attribute."
+        ] * bool(modes)
+    return texts
+
+
+def wrong_costs(
+    demand: Demand,
+    params: Floats,
+    weights: Floats,
+    error_of: Callable[[Floats], float],
+) -> list[str]:
+    """Modes whose utility rises with the cost, or hardly depends on it."""
+    modes, wrong, weak = demand.table.modes, {}, {}
+    for mode, slope in demand.marginal_utilities.cost.items():
+        marginal, gradient = slope.at(params), np.zeros(len(params))
+        if (marginal > 0).any():
+            wrong[modes[mode]] = round((marginal > 0).mean() * len(slope.rows))
+        own = weights[demand.trips.trip[slope.rows]] if len(marginal) > 1 else None
+        gradient[slope.positions] = np.average(slope.values, 1, own)
+        size, error = abs(gradient @ params), error_of(gradient)
+        if size <= critical_value(0.05) * error:
+            weak[modes[mode]] = size / error if error else 0.0
+    cost, texts = demand.structure.spec.cost, []
+    if wrong:
+        texts.append(
+            "The cost coefficient has the wrong sign on "
+            f"{counted(sum(wrong.values()), 'row')} of {listed(wrong, 20)}. Utility "
+            f"rises with {cost!r} there, and even a few such rows can spoil the mean "
+            "VTTS. Check that column, and its terms in the formula."
+        )
+    if weak:
+        texts.append(
+            "The cost coefficient is too weak for a ratio, such as the VTTS. The "
+            "effect "
+            f"of {cost!r} has |z| = {min(weak.values()):.2f} for {listed(weak, 20)}, "
+            "so the VTTS has no bounded interval, whatever its standard error says."
+        )
+    return texts

@@ -1,0 +1,310 @@
+"""The mode choices at a fit, in any model that has them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from tumodels._arrays import Floats, Ints
+from tumodels._fit.family import Fit, Part
+from tumodels._fit.protocols import require_data
+from tumodels._fit.quantities import Quantity
+from tumodels._inference.delta_method import delta_errors
+from tumodels._integration.likelihood import IntegratedLikelihood
+from tumodels._messages import counted, listed
+from tumodels._mode_choice.likelihood.fixed_coefficients import ChoiceLikelihood
+from tumodels._mode_choice.postestimation.demand import Demand
+from tumodels._mode_choice.postestimation.fit_warnings import (
+    runaway_causes,
+    wrong_costs,
+    wrong_times,
+)
+from tumodels._mode_choice.postestimation.willingness_to_pay import WillingnessToPay
+from tumodels._mode_choice.specification.structure import ChoiceStructure
+from tumodels._postestimation.value_table import ValueTable
+from tumodels.exceptions import SpecificationError
+
+
+@dataclass(frozen=True)
+class WeightedTrips:
+    """Trips as a model counts them: each one's unit and weight. Units have `labels`.
+
+    `by_person` has the weights under which each person's trips count as one, in a model
+    whose shares are those of people.
+    """
+
+    demand: Demand
+    likelihood: ChoiceLikelihood
+    units: Ints
+    labels: Callable[[], pd.Index]
+    by_person: Floats | None = None
+
+
+@dataclass(frozen=True)
+class _Spanned:
+    """A ratio's `Distribution`, in a model from which to `select` its parameters."""
+
+    ratio: WillingnessToPay
+    select: Callable[[Floats], Floats]
+    has_mean: bool
+
+    def squares(self, params: Floats) -> Floats:
+        return self.ratio.moment(self.select(params), 2)
+
+    def below(self, params: Floats, value: float) -> Floats:
+        return self.ratio.below(self.select(params), value)
+
+    def quantile(self, params: Floats, shares: Floats, level: float) -> float:
+        return self.ratio.quantile(self.select(params), shares, level)
+
+    def draw(self, params: Floats, rng: np.random.Generator) -> Floats:
+        return self.ratio.draw(self.select(params), rng)
+
+
+@dataclass(frozen=True)
+class ChoicePart(Part):
+    """Values of travel time savings and measures of fit. `span` has its parameters.
+
+    Where those do not describe the people as a whole, `marginal` gives the ones that
+    do.
+    """
+
+    fit: Fit
+    structure: ChoiceStructure
+    span: slice
+    data: WeightedTrips | None
+    marginal: Callable[[Floats], Floats] | None = field(default=None, kw_only=True)
+
+    def select(self, params: Floats) -> Floats:
+        """The parameters of the utility, from those of the whole model."""
+        return params[self.span] if self.marginal is None else self.marginal(params)
+
+    @property
+    def weighted_trips(self) -> WeightedTrips:
+        """The trips, or an error that says where they went."""
+        return require_data(self.data)
+
+    @property
+    def demand(self) -> Demand:
+        """The trips as they are."""
+        return self.weighted_trips.demand
+
+    @property
+    def weights(self) -> Floats:
+        """Each trip's weight in the likelihood."""
+        return self.weighted_trips.likelihood.weights
+
+    @property
+    def share_weights(self) -> Floats:
+        """Each trip's weight in the mode shares and the hit rate."""
+        by_person = self.weighted_trips.by_person
+        return self.weights if by_person is None else by_person
+
+    @property
+    def params(self) -> Floats:
+        """The estimates of the utility."""
+        return self.select(self.fit.params)
+
+    @property
+    def coefficients(self) -> Floats:
+        """The coefficients, with each random one at its median."""
+        return self.structure.utility.design_coefficients(self.params)
+
+    @property
+    def mixture(self) -> IntegratedLikelihood:
+        """The likelihood of a model with random coefficients."""
+        if not self.structure.spec.random:
+            raise SpecificationError(
+                "This model has no random coefficients. Name some with random=."
+            )
+        return cast(IntegratedLikelihood, self.fit.observations.likelihood)
+
+    def quantity(
+        self, kind: str, ratio: WillingnessToPay, mode: int, component: Any
+    ) -> Quantity:
+        """A ratio on one mode's trips, as a value of the fit."""
+        trips = self.demand.sample.trips.trip[ratio.top.rows]
+        units, has_mean = self.weighted_trips.units[trips], ratio.has_mean(self.params)
+        compute = ratio.moment if has_mean else ratio.central
+        lowest, highest = ratio.limits if ratio.is_random else (-np.inf, np.inf)
+        return Quantity(
+            kind,
+            lambda params: compute(self.select(params)),
+            self.fit.observations.likelihood.weights[units],
+            trips,
+            units,
+            self.structure.modes[mode],
+            component,
+            _Spanned(ratio, self.select, has_mean) if ratio.is_random else None,
+            lowest=lowest,
+            highest=highest,
+        )
+
+    def quantities(self, at: str) -> list[Quantity]:
+        """Each mode's VTTS."""
+        marginal_utilities = self.demand.marginal_utilities
+        return [
+            self.quantity("VTTS", ratio, mode, marginal_utilities.component(name))
+            for (mode, name), ratio in marginal_utilities.vtts.items()
+        ]
+
+    def _vtts(self) -> dict[tuple[Any, Any], float]:
+        quantities = self.quantities("predicted")
+        means = ValueTable.build(quantities).estimates(self.fit.params).tolist()
+        return {
+            (q.mode, q.component): v for q, v in zip(quantities, means, strict=True)
+        }
+
+    def probabilities(self) -> Floats:
+        """By mode and trip."""
+        return self.demand.probabilities(self.params)
+
+    def hits(self) -> Floats:
+        """1 where the chosen mode is the most probable; a tie shares the hit."""
+        probabilities = self.probabilities()
+        best = probabilities == probabilities.max(axis=0)
+        return best[self.demand.sample.chosen, np.arange(best.shape[1])] / best.sum(
+            axis=0
+        )
+
+    def llf(self) -> float:
+        """The log-likelihood of the choices."""
+        if self.structure.spec.random:
+            return float(self.mixture.integrals(self.fit.params) @ self.mixture.weights)
+        return self.weighted_trips.likelihood.value(self.params)
+
+    def _rho_squared(self) -> float:
+        return float(1 + self.llf() / (np.log(self.demand.trips.sizes) @ self.weights))
+
+    def _no_value(self) -> str:
+        refusals = {} if self.data is None else self.demand.marginal_utilities.refusals
+        return " ".join(refusals.values()) or (
+            "A value of time needs a time and a cost in the formula. Name their "
+            "columns with time= and cost= when you build the model."
+        )
+
+    def statistics(self) -> dict[str, Callable[[], Any]]:
+        """The mean VTTS, or why there is none, and the measures of fit."""
+        return {
+            "vtts": self._vtts,
+            "no_value": self._no_value,
+            "hit_rate": lambda: float(
+                np.average(self.hits(), weights=self.share_weights)
+            ),
+            "rho_squared": self._rho_squared,
+        }
+
+    def fit_measures(self) -> list[tuple[str, float]]:
+        """Rho-squared and the hit rate."""
+        return [
+            ("Rho-squared, choices", self.fit.statistic("rho_squared")),
+            ("Hit rate", self.fit.statistic("hit_rate")),
+        ]
+
+    def diagnostic_notes(self) -> list[str]:
+        """Nests that are odd."""
+        structure, notes = self.structure, []
+        for position in np.unique(structure.utility.of_lambdas):
+            name, value = structure.layout.names[position], self.params[position]
+            if not 0 < value <= 1:
+                notes.append(
+                    f"{name} = {value:.3f} lies outside (0, 1]. So the nest does not "
+                    "agree with utility maximisation for all attribute values."
+                )
+        return notes
+
+    def notes(self) -> list[str]:
+        """Columns and trips that were left out."""
+        structure = self.structure
+        notes = structure.omitted.notes(structure.encoder, structure.spec.mode)
+        marginal_utilities = self.demand.marginal_utilities
+        for mode in dict.fromkeys(mode for mode, _ in marginal_utilities.vtts):
+            count = len(marginal_utilities.rows[mode]) - len(
+                marginal_utilities.cost[mode].rows
+            )
+            if count:
+                notes.append(
+                    f"The VTTS of {structure.modes[mode]} leaves out "
+                    f"{counted(count, 'trip')} on which utility does not depend on "
+                    "the cost."
+                )
+        valued = {mode for mode, _ in self.fit.statistic("vtts")}
+        unvalued = [mode for mode in structure.modes if mode not in valued]
+        if valued and unvalued and not marginal_utilities.refusals:
+            notes.append(
+                f"No VTTS for {listed(unvalued, 20)}: the utility does not depend on "
+                "both time and cost there."
+            )
+        notes += [
+            f"No VTTS from {name!r}: {why}"
+            for name, why in marginal_utilities.refusals.items()
+        ]
+        return notes + self.table_notes()
+
+    def table_notes(self) -> list[str]:
+        """How to read the parameters of a lognormal."""
+        names = [
+            self.structure.layout.names[i] for i in self.structure.utility.logarithmic
+        ]
+        note = (
+            f"{listed(names, 20)}: lognormal, so the estimate and its sd are those of "
+            "the log of the coefficient's size."
+        )
+        return [note] * bool(names)
+
+    def _error_of(self, gradient: Floats) -> float:
+        utility = self.structure.utility
+        if utility.is_linear and not len(utility.random):
+            full = np.zeros(len(self.fit.params))
+            full[self.span] = gradient
+            return self.fit.error(full)
+        usual = self.weighted_trips.likelihood.mean_scaling
+
+        def on_the_mean_trip(params: Floats) -> Floats:
+            own = self.select(params)
+            scale = np.exp(usual @ (own - self.params)[utility.scaling])
+            return gradient @ utility.design_coefficients(own) * scale
+
+        slopes = self.fit.gradient(on_the_mean_trip)
+        return float(delta_errors(slopes, self.fit.covariance))
+
+    def _no_mean(self) -> list[str]:
+        names = [q.label for q in self.quantities("predicted") if not q.has_mean]
+        text = (
+            f"The median stands for {listed(names, 20)}, since the cost coefficient "
+            "is 0 "
+            "for some people, so that the ratio has no mean. That is so with a normal "
+            'cost, or a lognormal with a shift of the other sign. Use "-lognormal", or '
+            'space="money".'
+        )
+        return [text] * bool(names)
+
+    def warnings(self) -> list[str]:
+        """Separation, and times or costs with the wrong effect."""
+        demand, params, weights = (
+            self.demand,
+            self.coefficients,
+            self.weights,
+        )
+        first = self.span.start
+        running = any(
+            first <= i < first + len(demand.trips.design)
+            for i in self.fit.estimates.moving
+        )
+        texts = (
+            runaway_causes(
+                demand,
+                [
+                    i - first
+                    for i in self.fit.estimates.moving
+                    if self.fit.params[i] < 0
+                ],
+            )
+            if running and self.fit.estimates.status == "runaway"
+            else []
+        )
+        texts += wrong_times(demand, params, weights)
+        texts += wrong_costs(demand, params, weights, self._error_of)
+        return texts + (self._no_mean() if self.structure.spec.random else [])

@@ -1,0 +1,84 @@
+"""The welfare of a change to trips, over people's random coefficients."""
+
+import numpy as np
+
+from tumodels._arrays import Floats
+from tumodels._mode_choice.postestimation.consumer_surplus import ConsumerSurplus
+from tumodels._mode_choice.postestimation.demand import Demand
+from tumodels._mode_choice.postestimation.willingness_to_pay import WillingnessToPay
+
+NO_MEAN = (
+    "The cost coefficient is 0 for some people, as a normal one is, so a value in "
+    'money has no mean. Use a "-lognormal" cost with no shift of the other sign, or '
+    'space="money".'
+)
+_NORMAL_SCALE = (
+    "A normal scale is 0 for some people, so a value in money has no mean. Make it "
+    '"lognormal".'
+)
+_RESCALED = "The scenario changes the scale of utility, which has no price."
+
+
+class Welfare:
+    """The mean `ConsumerSurplus` by trip, as a function of the parameters."""
+
+    def __init__(
+        self, before: Demand, after: Demand, weights: Floats, estimates: Floats
+    ) -> None:
+        self.utility = utility = before.structure.utility
+        self.states, self.possible = (before, after), after.possible
+        self.surplus = ConsumerSurplus(
+            before, after, weights, utility.design_coefficients(estimates)
+        )
+        self.beyond, self.refusal = self.surplus.beyond, self.surplus.refusal
+        self.by_logsum = False
+        if len(utility.random) and self.surplus.idle:
+            # A change may leave the median person's utility alone, but no other's.
+            other = utility.at_draws(estimates, np.ones((len(utility.random), 1)))[:, 0]
+            self.surplus = ConsumerSurplus(
+                before, after, weights, utility.design_coefficients(other)
+            )
+        if self.surplus.idle or self.refusal:
+            return
+        old, new = (
+            s.trips.scaling[:, s.trips.row_of.max(axis=0)[self.possible]]
+            for s in self.states
+        )
+        if not np.allclose(old, new, rtol=1e-12, atol=0):
+            self.refusal = _RESCALED
+        elif len(utility.random):
+            self._mixed(estimates)
+
+    def _mixed(self, estimates: Floats) -> None:
+        slopes = [
+            slope for s in self.states for slope in s.marginal_utilities.cost.values()
+        ]
+        if not all(
+            WillingnessToPay(self.utility, s, s, 1).has_mean(estimates) for s in slopes
+        ):
+            self.refusal = NO_MEAN
+        utility = self.utility
+        deviations = estimates[utility.cholesky.deviations]
+        for (position, distribution), sd in zip(
+            utility.each_random(), deviations, strict=True
+        ):
+            low, high = distribution.support(estimates[position], sd)
+            is_scale = utility.cost is not None and position == utility.n_columns - 1
+            if is_scale and low < 0 < high:
+                self.refusal = _NORMAL_SCALE
+        old, new = (demand.averages.per for demand in self.states)
+        if old is not None and new is not None:
+            same = np.allclose(old[:, self.possible], new[:, self.possible], 1e-9, 0)
+            self.by_logsum = same
+
+    @np.errstate(all="ignore")
+    def __call__(self, params: Floats) -> Floats:
+        """The gain of each trip; 0 where no mode is left."""
+        if self.refusal or self.surplus.idle:
+            return np.full(len(self.possible), np.nan if self.refusal else 0.0)
+        if self.by_logsum:
+            old, new = (demand.averages(params)[2] for demand in self.states)
+            return np.where(self.possible, new - old, 0.0)
+        points, weights = self.utility.population_draws(params)
+        pairs = zip(weights, points.T, strict=True)
+        return np.sum([w * self.surplus(p) for w, p in pairs if w > 1e-20], axis=0)

@@ -1,0 +1,44 @@
+"""The mode choice model in the saved format."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from tumodels._mode_choice.specification.omitted_columns import OmittedColumns
+from tumodels._mode_choice.specification.options import ChoiceOptions
+from tumodels._mode_choice.specification.structure import ChoiceStructure
+from tumodels._storage import schema
+from tumodels._storage.schema import Record
+
+
+def write_structure(
+    structure: ChoiceStructure, with_data: bool, outside: Record
+) -> Record:
+    """What the formulas learnt. Without data, nothing that could show a row is kept."""
+    factors, omitted = structure.encoder.factors.values(), structure.omitted
+    return {
+        "formulas": schema.write_formulas(
+            structure.variables, factors, with_data, outside
+        ),
+        "modes": structure.modes,
+        "columns": schema.write_columns(structure.encoder),
+        "scaling": schema.write_columns(structure.scaling),
+        "omitted": {
+            "columns": schema.write_columns(omitted.encoder),
+            "relations": omitted.relations,
+            "empty": omitted.empty,
+        },
+    }
+
+
+def read_structure(record: Record, outside: Mapping[str, Any]) -> ChoiceStructure:
+    """The inverse of `write_structure`, from a model's whole record."""
+    spec, gone = ChoiceOptions(**record["specification"]), record["omitted"]
+    variables, factors = schema.read_formulas(record["formulas"], spec.reading, outside)
+    encoder = schema.read_columns(record["columns"], factors)
+    omitted = OmittedColumns(
+        schema.read_columns(gone["columns"], factors),
+        gone["relations"],
+        gone["empty"],
+    )
+    scaling = schema.read_columns(record.get("scaling", []), factors)
+    return ChoiceStructure(spec, variables, record["modes"], encoder, omitted, scaling)

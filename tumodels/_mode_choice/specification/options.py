@@ -1,0 +1,119 @@
+"""The arguments of a mode choice model, checked and in one form."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import patsy
+
+from tumodels._formulas.columns import Reading
+from tumodels._formulas.parsing import mentions, parse
+from tumodels._input.frames import as_names
+from tumodels._input.units import PER_HOUR
+from tumodels._messages import require_option
+from tumodels._mode_choice.specification.distributions import DISTRIBUTIONS
+from tumodels.exceptions import SpecificationError
+
+
+@dataclass(frozen=True)
+class ChoiceOptions:
+    """The arguments of ``ModeChoiceModel.from_formula``."""
+
+    formula: str
+    trip: Any
+    mode: Any
+    time: list[Any]
+    split_time: bool
+    cost: Any
+    time_unit: str | None
+    available: Any
+    nests: dict[Any, list[Any]]
+    fixed: dict[str, float]
+    weights: Any
+    missing: str
+    person: Any = None
+    random: dict[Any, str] = field(default_factory=dict)
+    correlated: bool | list[Any] = False
+    space: str = "preference"
+    scale: str | None = None
+    common_lambda: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        *,
+        time: Any,
+        nests: Any,
+        fixed: Any,
+        random: Any,
+        correlated: Any,
+        **given: Any,
+    ) -> "ChoiceOptions":
+        """From the arguments as users write them."""
+        if nests and not isinstance(nests, Mapping):
+            raise SpecificationError(
+                'nests must be a dict that names each nest, as in {"public": ["bus", '
+                '"rail"]}.'
+            )
+        if random is not None and not isinstance(random, Mapping):
+            raise SpecificationError(
+                'random must be a dict of distributions, as in {"time": "normal"}.'
+            )
+        flag = isinstance(correlated, bool | np.bool_ | None)
+        return cls(
+            random=dict(random or {}),
+            correlated=bool(correlated) if flag else as_names(correlated),
+            time=as_names(time),
+            split_time=not np.isscalar(time) and time is not None,
+            nests={name: as_names(modes) for name, modes in (nests or {}).items()},
+            fixed={} if fixed is None else dict(fixed),
+            **given,
+        )
+
+    def __post_init__(self) -> None:
+        require_option("missing", self.missing, ("drop", "raise"))
+        require_option("space", self.space, ("preference", "money"))
+        for key, distribution in self.random.items():
+            require_option(f"random[{key!r}]", distribution, DISTRIBUTIONS)
+        if self.common_lambda and not self.nests:
+            raise SpecificationError("common_lambda=True needs nests=.")
+        if self.time and self.time_unit is None:
+            raise SpecificationError(
+                'With time=, also give time_unit="minutes" or "hours": the VTTS is '
+                "reported per hour."
+            )
+        if self.time_unit is not None:
+            require_option("time_unit", self.time_unit, PER_HOUR)
+
+    @property
+    def reading(self) -> Reading:
+        """How the formula reads the columns."""
+        per_hour = PER_HOUR[self.time_unit or "hours"]
+        return Reading(per_hour, (*self.time, self.cost), self.trip, self.mode)
+
+    def parsed(self) -> tuple[str, list[patsy.Term]]:
+        """The column of the choices, and the terms of the utility."""
+        left = []
+        if isinstance(self.formula, str):
+            description = parse(self.formula)
+            left = [f.code for term in description.lhs_termlist for f in term.factors]
+        chosen = mentions(left[0]).alone if len(left) == 1 else None
+        if chosen is None:
+            raise SpecificationError(
+                "The formula must have one column of 0/1 or bool on its left, as in "
+                f'"chosen ~ C(mode) + time + cost". Got {self.formula!r}.'
+            )
+        return chosen, description.rhs_termlist
+
+    def scale_terms(self) -> list[patsy.Term]:
+        """The terms of the scale formula."""
+        if self.scale is None:
+            return []
+        description = parse(self.scale) if isinstance(self.scale, str) else None
+        if description is None or description.lhs_termlist:
+            raise SpecificationError(
+                'scale must be a formula with no left side, such as "~ C(source)". '
+                f"Got {self.scale!r}."
+            )
+        return description.rhs_termlist

@@ -1,0 +1,169 @@
+"""What the user asked for, and the parameters that follow from it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tumodels._arrays import Ints
+from tumodels._formulas.encoder import DesignColumn, Encoder
+from tumodels._formulas.parsing import mentions
+from tumodels._formulas.variables import Variables
+from tumodels._integration.cholesky import CholeskyFactor
+from tumodels._messages import suggestion
+from tumodels._mode_choice.specification.distributions import DISTRIBUTIONS
+from tumodels._mode_choice.specification.omitted_columns import OmittedColumns
+from tumodels._mode_choice.specification.options import ChoiceOptions
+from tumodels._mode_choice.specification.random_coefficients import (
+    columns_named,
+    correlated_pairs,
+    distributions,
+)
+from tumodels._mode_choice.specification.utility import Utility
+from tumodels._parameters import MODE_CHOICE, RANDOM, Layout, Parameter
+from tumodels.exceptions import SpecificationError
+
+
+class ChoiceStructure:
+    """A specification with its learnt formula: all of a model but its data.
+
+    `encoder` makes the columns in use, and `omitted` has the others. `scaling` makes
+    those of the scale formula.
+    """
+
+    def __init__(
+        self,
+        spec: ChoiceOptions,
+        variables: Variables,
+        modes: list[Any],
+        encoder: Encoder,
+        omitted: OmittedColumns,
+        scaling: Encoder,
+    ) -> None:
+        self.spec, self.variables, self.modes = spec, variables, modes
+        self.encoder, self.omitted, self.scaling = encoder, omitted, scaling
+        self.chosen, _ = spec.parsed()
+        self.layout, self.utility = self._parameters()
+        for role, name in [*(("time", t) for t in spec.time), ("cost", spec.cost)]:
+            if name is not None and not (
+                encoder.varying_with(name) or omitted.encoder.varying_with(name)
+            ):
+                raise SpecificationError(
+                    f"{role}={name!r} is not a numeric variable of the formula, so it "
+                    f"gives no value of time. Add it to the formula, or drop {role}=."
+                )
+
+    def _tastes(self) -> tuple[list[DesignColumn], int | None]:
+        """The columns in the parameters' order; in money space, the cost's place."""
+        columns, name = list(self.encoder.columns), self.spec.cost
+        if self.spec.space != "money":
+            return columns, None
+        plain = [
+            i
+            for i, column in enumerate(columns)
+            if [mentions(code).alone for code in column.parts] == [name]
+        ]
+        if not plain:
+            raise SpecificationError(
+                'space="money" needs the cost as a term of its own. Name its column '
+                f"with cost=, and write + {name or 'cost'} in the formula."
+            )
+        own = columns.pop(plain[0]).name
+        if own in self.spec.random or own in self.spec.fixed:
+            raise SpecificationError(
+                f'In money space {own!r} has no coefficient. Name "scale" in its place.'
+            )
+        return [*columns, DesignColumn("scale", "scale", {"scale": 0})], plain[0]
+
+    def _parameters(self) -> tuple[Layout, Utility]:
+        nest_of = self._nest_of()
+        spec, (columns, cost) = self.spec, self._tastes()
+        parameters = [Parameter(c.name, MODE_CHOICE, c.term) for c in columns]
+        parameters += [
+            Parameter(f"scale:{c.name}", MODE_CHOICE, f"scale:{c.term}", scaling=True)
+            for c in self.scaling.columns
+        ]
+        nests = [()] if spec.common_lambda else [(name,) for name in spec.nests]
+        parameters += [Parameter.symbol(MODE_CHOICE, "lambda", *n) for n in nests]
+        random = distributions(spec.random, columns, self.omitted.encoder.columns)
+        pairs = correlated_pairs(spec.correlated, columns, list(random))
+        own, first = [columns[i] for i in random], len(parameters)
+        parameters += [
+            Parameter(
+                f"sd_{c.name}", RANDOM, f"sd_{c.term}", about=(c.name,), starred=False
+            )
+            for c in own
+        ]
+        mixing = [DISTRIBUTIONS[name] for name in random.values()]
+        for i, distribution in zip(random, mixing, strict=True):
+            starred = not distribution.is_logarithmic
+            parameters[i] = replace(parameters[i], starred=starred)
+        cholesky = CholeskyFactor(
+            np.arange(first, len(parameters)),
+            {(j, i): len(parameters) + k for k, (i, j) in enumerate(pairs)},
+            unscaled=tuple(k for k, d in enumerate(mixing) if not d.is_gaussian),
+        )
+        parameters += [
+            Parameter.symbol(RANDOM, "rho", own[i].name, own[j].name) for i, j in pairs
+        ]
+        return Layout(parameters, spec.fixed), Utility(
+            len(columns),
+            cost,
+            len(self.scaling.columns),
+            np.arange(len(spec.nests)) * (not spec.common_lambda),
+            nest_of,
+            np.array(list(random), np.intp),
+            tuple(mixing),
+            cholesky,
+        )
+
+    @property
+    def random_names(self) -> list[str]:
+        """The names of the random coefficients."""
+        return [self.layout.names[i] for i in self.utility.random]
+
+    def effect_positions(self, key: Any, argument: str) -> list[int]:
+        """Where a term's random coefficients stand among all random ones."""
+        columns = self._tastes()[0]
+        return columns_named(
+            key, [columns[i] for i in self.utility.random], argument, "random "
+        )
+
+    def mode_position(self, mode: Any, argument: str) -> int:
+        """Where a mode stands, or an error that suggests the nearest."""
+        if mode not in self.modes:
+            raise SpecificationError(
+                f"{argument} names the mode {mode!r}, which is not in the data. "
+                f"{suggestion(mode, self.modes)}"
+            )
+        return self.modes.index(mode)
+
+    def _lambda_is_known(self) -> bool:
+        sizes = map(len, self.spec.nests.values())
+        return "lambda" in self.spec.fixed or any(
+            1 < n < len(self.modes) for n in sizes
+        )
+
+    def _nest_of(self) -> Ints:
+        """Each mode's nest. Those that are in none have the number after the last."""
+        count = len(self.spec.nests)
+        nest_of = np.full(len(self.modes), count)
+        for number, (name, members) in enumerate(self.spec.nests.items()):
+            for mode in members:
+                position = self.mode_position(mode, f"The nest {name!r}")
+                if nest_of[position] != count:
+                    raise SpecificationError(
+                        f"The mode {mode!r} is listed twice in nests. Put it in one."
+                    )
+                nest_of[position] = number
+            if (
+                not 1 < len(members) < len(self.modes)
+                and f"lambda_{name}" not in self.spec.fixed
+                and not (self.spec.common_lambda and self._lambda_is_known())
+            ):
+                raise SpecificationError(
+                    f"The nest {name!r} must hold at least two modes and not all of "
+                    "them, or its lambda cannot be estimated. A mode may stay out of "
+                    "every nest."
+                )
+        return nest_of

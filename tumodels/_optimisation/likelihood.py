@@ -1,0 +1,231 @@
+"""What the search and the inference need from a likelihood."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from tumodels._arrays import Floats, Ints, Seed
+from tumodels._messages import warn
+from tumodels._optimisation.reparameterisation import Reparameterisation
+from tumodels.exceptions import DataWarning, SpecificationError
+
+# Each unit's contribution and scores, and the Hessian under any weights.
+UnitDerivatives = tuple[Floats, Floats, Callable[[Floats], Floats]]
+
+
+class OutsideDomain(Exception):
+    """The likelihood is not defined at these parameters; the text says why."""
+
+
+@dataclass
+class Evaluation:
+    """A log-likelihood with its gradient and Hessian."""
+
+    value: float
+    gradient: Floats
+    hessian: Floats
+
+    @classmethod
+    def zero(cls, size: int) -> "Evaluation":
+        """The start of a sum."""
+        return cls(0.0, np.zeros(size), np.zeros((size, size)))
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """A boundary of the parameter space that some parameters have reached."""
+
+    parameters: list[int]
+    text: str
+
+
+@dataclass(frozen=True)
+class SignProblem:
+    """A parameter whose distribution keeps it from what the data want.
+
+    `text` follows its name. `runs_away` says that the search found no maximum,
+    as the log of a coefficient left for minus infinity.
+    """
+
+    position: int
+    text: str
+    runs_away: bool
+
+
+@dataclass(frozen=True)
+class IntegrationRule:
+    """The points of an integrated likelihood, and the standard error they leave.
+
+    `capped` says that the limit on their number kept the error above its target.
+    """
+
+    centre: Floats
+    draws: int
+    seed: int
+    error: float
+    capped: bool
+
+
+class Likelihood(ABC):
+    """A weighted sum over independent units, in numpy alone so that it can travel.
+
+    A unit is a person or a trip. Its term may be an integral or a mixture of other
+    likelihoods' terms, since nothing here looks inside it.
+
+    Methods take the full parameter vector, and may raise `OutsideDomain`.
+    """
+
+    weights: Floats
+    n_starts = 1  # the searches of a default fit
+
+    @abstractmethod
+    def contributions(self, params: Floats) -> Floats:
+        """Each unit's log-likelihood, before weighting."""
+
+    @abstractmethod
+    def scores(self, params: Floats) -> Floats:
+        """Each unit's gradient, before weighting: parameters by units."""
+
+    @abstractmethod
+    def evaluate(self, params: Floats) -> Evaluation:
+        """The weighted sum and its two derivatives."""
+
+    @abstractmethod
+    def reparameterise(self, params: Floats) -> Reparameterisation:
+        """Search coordinates around a point."""
+
+    @abstractmethod
+    def starting_values(self, known: Mapping[int, float]) -> Floats:
+        """A full vector with the known values, and the rest from the data."""
+
+    @abstractmethod
+    def null_value(self) -> float:
+        """The maximum of the model that has constants alone."""
+
+    def detailed(self, params: Floats) -> UnitDerivatives:
+        """All that a mixture needs, whose weights follow from the contributions."""
+        return (
+            self.contributions(params),
+            self.scores(params),
+            lambda weights: self.reweighted(weights).evaluate(params).hessian,
+        )
+
+    def derivable(self) -> list[int]:
+        """The parameters that `completed` can take from the residuals."""
+        return []
+
+    def completed(self, known: Mapping[int, float]) -> Floats:
+        """The full vector, from values for all that are not `derivable`."""
+        return np.array([known[i] for i in range(len(known))])
+
+    def boundaries(self, params: Floats) -> list[Boundary]:
+        """The boundaries that the point lies on."""
+        return []
+
+    def sign_problems(
+        self, held: Mapping[int, float], params: Floats | None, at_maximum: bool
+    ) -> list[SignProblem]:
+        """What is wrong with the signs it imposes. A failed search has no `params`."""
+        return []
+
+    def further_starts(self, params: Floats, covariance: Floats) -> list[Floats]:
+        """Starts from which a search may well end higher than it did here."""
+        return []
+
+    def start_scatter(self, params: Floats) -> Floats:
+        """How far random starting values stray from a point."""
+        return 0.4 * self.reparameterise(params).scale
+
+    def random_start(
+        self, centre: Floats, free: Ints, number: int, rng: np.random.Generator
+    ) -> Floats | None:
+        """A start of its own kind, if one that strays from a point will not do.
+
+        `number` counts the random starts of a fit, from 0.
+        """
+        return None
+
+    def relabelled(self, params: Floats) -> Floats:
+        """The form in which a fit reports a point, where several are the same."""
+        return params
+
+    def searcher(self) -> Any:
+        """A function to use in place of `maximise`, if it needs one of its own."""
+        return None
+
+    def with_draws(self, draws: int | None, seed: Seed) -> Self:
+        """The same with a stated number of points, or another randomisation."""
+        if draws is not None:
+            warn("draws does nothing in a model with no random=.", DataWarning)
+        return self
+
+    def rule_at(self, params: Floats) -> IntegrationRule | None:
+        """Points that are centred on some parameters, if anything is integrated."""
+        return None
+
+    def default_rule(self, params: Floats) -> IntegrationRule | None:
+        """The draws that are used at some parameters where no fit has given any."""
+        return None
+
+    def suits(self, params: Floats) -> bool:
+        """Whether its draws, if it needs any, are as good as new at some parameters."""
+        return True
+
+    def with_rule(self, rule: IntegrationRule | None) -> Self:
+        """The same with the points of a fit."""
+        return self
+
+    def vanished(self, params: Floats, free: Ints) -> int:
+        """How many free parameters stand on a limit that only one side can leave."""
+        return 0
+
+    def require_defined(self, params: Floats) -> None:
+        """Raise outside the domain."""
+        self.contributions(params)
+
+    def value(self, params: Floats) -> float:
+        """The weighted sum; minus infinity where it is not defined."""
+        try:
+            with np.errstate(all="ignore"):
+                value = float(self.contributions(params) @ self.weights)
+        except OutsideDomain:
+            return -np.inf
+        return value if np.isfinite(value) else -np.inf
+
+    def terms(self, params: Floats) -> Floats:
+        """Each unit's share of `value`."""
+        try:
+            with np.errstate(all="ignore"):
+                return self.contributions(params) * self.weights
+        except OutsideDomain:
+            return np.full(len(self.weights), -np.inf)
+
+    def weighted_scores(self, params: Floats, free: Ints) -> Floats:
+        """Each unit's share of the gradient in some parameters."""
+        with within_domain("these parameters"):
+            scores = self.scores(params)
+        scores *= self.weights
+        return scores if len(free) == len(scores) else scores[free]
+
+    def reweighted(self, weights: Floats) -> Self:
+        """The same data under other weights; this is how units are resampled."""
+        other = copy.copy(self)
+        other.weights = weights
+        return other
+
+
+@contextmanager
+def within_domain(what: str) -> Iterator[None]:
+    """Turn impossible parameter values into an error for the user."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except OutsideDomain as reason:
+        raise SpecificationError(
+            f"The model is not defined at {what}: {reason}."
+        ) from None

@@ -1,0 +1,276 @@
+"""Choosing the optimiser, and searching from several starts."""
+
+import copy
+import threading
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from statsmodels.base.model import LikelihoodModel
+
+from tumodels._arrays import Floats, Ints, Seed
+from tumodels._messages import warn
+from tumodels._optimisation.likelihood import Likelihood, OutsideDomain, within_domain
+from tumodels._optimisation.linalg import inverse
+from tumodels._optimisation.newton import (
+    EXACT,
+    MAXITER,
+    Optimum,
+    concave_root,
+    maximise,
+    restated,
+    try_evaluate,
+)
+from tumodels._optimisation.optima import SAME_OPTIMUM, best, distinct
+from tumodels._optimisation.parallel import run_seeded
+from tumodels.exceptions import SpecificationError
+
+# The settings that each of statsmodels' optimisers reads.
+METHODS = {
+    "newton": "",
+    "bfgs": "gtol norm epsilon",
+    "lbfgs": "m pgtol factr maxfun epsilon approx_grad iprint",
+    "nm": "xtol ftol maxfun",
+    "cg": "gtol norm epsilon",
+    "ncg": "avextol epsilon",
+    "powell": "xtol ftol maxfun",
+    "basinhopping": "niter niter_success T stepsize interval minimizer",
+    "minimize": None,  # scipy's own options
+}
+# These would be read in the search's own coordinates, not in the parameters.
+_NOT_IN_PARAMETERS = (
+    "bounds",
+    "constraints",
+    "fargs",
+    "fhess_p",
+    "start_direc",
+    "loglike_and_score",
+)
+_CLEARLY = 1.92  # in log-likelihood: what an LR test of one parameter would notice
+# A default fit from several starts adds this many for each further maximum it finds.
+_MORE_STARTS, _MOST_ADDED = 12, 24
+_FAR_BELOW = 1e8
+# Nelder-Mead spans its simplex with 5% of the start, so this makes it one unit wide.
+_OFFSET = 20.0
+# scipy and statsmodels change the warning filters of the whole process as they search,
+# and two threads that do so at once leave the changes behind.
+_OPTIMISER_LOCK = threading.RLock()
+
+
+def checked_options(method: str, options: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of ``fit`` that a search will honour; any other is refused."""
+    options = {name: value for name, value in options.items() if value is not None}
+    for name, usual in (("full_output", True), ("skip_hessian", False)):
+        if bool(options.pop(name, usual)) != usual:
+            text = (
+                f"{name}={not usual} does nothing: the Hessian and the report are "
+                "what verify a maximum."
+            )
+            warn(text, UserWarning)
+    for name in _NOT_IN_PARAMETERS:
+        value = options.pop(name, ())
+        if not isinstance(value, tuple) or value:
+            raise SpecificationError(
+                f"{name}= cannot be honoured, since the search moves in coordinates of "
+                "its own. To hold a parameter at a limit, use fixed=."
+            )
+    known = METHODS[method]
+    strange = [
+        n for n in options if known is not None and n not in ["tol", *known.split()]
+    ]
+    if strange:
+        raise TypeError(f"fit() got unexpected arguments: {', '.join(strange)}.")
+    if not 0 < options.get("tol", 1) < np.inf:
+        raise SpecificationError(f"tol must be positive, not {options['tol']!r}.")
+    return options
+
+
+class _Whitened(LikelihoodModel):
+    """The likelihood for statsmodels' optimisers: unconstrained, unit curvature."""
+
+    def __init__(self, likelihood: Likelihood, start: Floats, free: Ints) -> None:
+        super().__init__(np.zeros(1))
+        self.likelihood, self.start, self.free = likelihood, start, free
+        self.coordinates = likelihood.reparameterise(start).only(free)
+        self.local = likelihood.with_rule(likelihood.rule_at(start))
+        first = self.local.evaluate(start)
+        self.first_value = first.value
+        self.root = concave_root(first.hessian[free][:, free])
+
+    def natural(self, x: Floats) -> Floats:
+        params = self.start.copy()
+        params[self.free] = self.coordinates.point(self.root @ (x - _OFFSET))
+        return params
+
+    def _near(self, params: Floats) -> Likelihood:
+        """The likelihood on draws that stay while they can, so that it is smooth."""
+        with suppress(OutsideDomain):
+            if not self.local.suits(params):
+                self.local = self.likelihood.with_rule(self.likelihood.rule_at(params))
+        return self.local
+
+    def loglike(self, x: Floats) -> float:
+        params = self.natural(x)
+        gain = self._near(params).value(params) - self.first_value
+        return max(gain, -_FAR_BELOW)  # line searches cannot cope with infinities
+
+    def _derivatives(self, x: Floats) -> tuple[Floats, Floats]:
+        params = self.natural(x)
+        found = try_evaluate(self._near(params), params)
+        if found is None:
+            return np.zeros_like(x), -np.eye(len(x))
+        jacobian = self.coordinates.jacobian(self.root @ (x - _OFFSET)) @ self.root
+        hessian = found.hessian[self.free][:, self.free]
+        return found.gradient[self.free] @ jacobian, jacobian.T @ hessian @ jacobian
+
+    def score(self, x: Floats) -> Floats:
+        return self._derivatives(x)[0]
+
+    def hessian(self, x: Floats) -> Floats:
+        return self._derivatives(x)[1]
+
+
+@dataclass(frozen=True)
+class Search:
+    """A likelihood, its free parameters and the optimiser to use."""
+
+    likelihood: Likelihood
+    free: Ints
+    method: str = "newton"
+    maxiter: int | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def run(
+        self, start: Floats, callback: Callable[[Floats], object] | None = None
+    ) -> Optimum:
+        """Search from one start."""
+        found = self._run(start, callback)
+        params = self.likelihood.relabelled(found.params)
+        return restated(self.likelihood, found, params, self.free)
+
+    def _run(
+        self, start: Floats, callback: Callable[[Floats], object] | None
+    ) -> Optimum:
+        options = dict(self.options)
+        tolerance = options.pop("tol") ** 2 if "tol" in options else EXACT
+        if self.method == "newton":
+            maxiter = MAXITER if self.maxiter is None else self.maxiter
+            return maximise(
+                self.likelihood, start, self.free, maxiter, tolerance, callback
+            )
+        with np.errstate(all="ignore"), _OPTIMISER_LOCK:
+            model = _Whitened(self.likelihood, start, self.free)
+            budget = 100 if self.method == "basinhopping" else 2000 * len(self.free)
+            found = model.fit(
+                np.full(len(self.free), _OFFSET),
+                method=self.method,
+                maxiter=budget if self.maxiter is None else self.maxiter,
+                disp=False,
+                callback=callback
+                and (lambda x, *_: callback(model.natural(x)[self.free])),
+                skip_hessian=True,
+                warn_convergence=False,
+                **copy.deepcopy(options),  # statsmodels writes into `minimizer`
+            )
+            reached = model.natural(found.params)
+        # Their stopping rules are loose and cannot see a runaway, so Newton finishes.
+        optimum = maximise(self.likelihood, reached, self.free, maxiter=0)
+        if found.mle_retvals["converged"] or optimum.gain < 1e-3:
+            optimum = maximise(
+                self.likelihood, reached, self.free, MAXITER, tolerance, callback
+            )
+        report = found.mle_retvals
+        steps = report.get("iterations", report.get("gcalls", report.get("nit", 0)))
+        return replace(optimum, iterations=optimum.iterations + int(steps))
+
+    def run_with_further_starts(
+        self,
+        start: Floats,
+        callback: Callable[[Floats], object] | None = None,
+        further_starts: bool = True,
+    ) -> list[Optimum]:
+        """Search from one start, and from any that the likelihood then suggests."""
+        first, free = self.run(start, callback), self.free
+        if not further_starts or (
+            first.status == "maxiter" and first.iterations < MAXITER
+        ):
+            return [first]
+        covariance = np.zeros((len(start),) * 2)
+        found = inverse(-first.evaluation.hessian[free][:, free])
+        covariance[np.ix_(free, free)] = found if first.converged else np.inf
+        held, higher = np.setdiff1d(np.arange(len(start)), free), []
+        with np.errstate(all="ignore"):
+            for rival in self.likelihood.further_starts(
+                first.params if first.converged else start, covariance
+            ):
+                rival[held] = start[held]
+                if try_evaluate(self.likelihood, rival) is not None:
+                    other = maximise(self.likelihood, rival, free, MAXITER // 2)
+                    gain = other.evaluation.value - first.evaluation.value
+                    higher += [other] * (
+                        gain > (SAME_OPTIMUM if other.converged else _CLEARLY)
+                    )
+        return [first, *higher]
+
+    def _run_near(
+        self, centre: Floats, number: int, rng: np.random.Generator
+    ) -> Optimum:
+        with np.errstate(all="ignore"):
+            own = self.likelihood.random_start(centre, self.free, number, rng)
+            if own is not None and try_evaluate(self.likelihood, own) is not None:
+                return self.run(own)
+        coordinates = self.likelihood.reparameterise(centre).only(self.free)
+        step = rng.standard_normal(len(self.free))
+        step *= self.likelihood.start_scatter(centre)[self.free]
+        with np.errstate(all="ignore"):
+            while True:  # ends, since the centre lies inside the domain
+                start = centre.copy()
+                start[self.free] = coordinates.point(step)
+                if try_evaluate(self.likelihood, start) is not None:
+                    return self.run(start)
+                step *= 0.7
+
+    def _starts_wanted(self, optima: list[Optimum]) -> int:
+        """The default number of starts, given where those so far have ended."""
+        usual = self.likelihood.n_starts
+        maxima = [optimum for optimum in optima if optimum.is_maximum]
+        if usual == 1 or not maxima:
+            return usual
+        others = len(distinct(maxima, self.free)) - 1
+        return usual + min(_MORE_STARTS * others, _MOST_ADDED)
+
+    def run_further(
+        self,
+        optima: list[Optimum],
+        start: Floats,
+        n_starts: int | None,
+        seed: Seed,
+        n_jobs: int,
+    ) -> list[Optimum]:
+        """Add searches from random starts, around the best so far or else the start.
+
+        `n_starts` includes the first, and is None for the likelihood's default.
+        """
+        done = 1
+        while done < (wanted := n_starts or self._starts_wanted(optima)):
+            seed = np.random.default_rng(seed)  # one stream for all rounds
+            top = best(optima)
+            centre = top.params if top.is_maximum else start
+            tasks = [
+                partial(self._run_near, centre, i - 1) for i in range(done, wanted)
+            ]
+            optima = optima + run_seeded(tasks, seed, n_jobs, "Starts")
+            done = wanted
+        return optima
+
+    def run_default(
+        self, held: Mapping[int, float], n_starts: int | None = None
+    ) -> list[Optimum]:
+        """The searches of a fit with no options but the number of starts."""
+        with within_domain("the starting and fixed values"):
+            start = self.likelihood.starting_values(held)
+            optima = self.run_with_further_starts(start)
+        return self.run_further(optima, start, n_starts, 0, 1)

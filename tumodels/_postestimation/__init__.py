@@ -1,0 +1,1 @@
+"""What follows from any fit: values of time, tests, predictions and plots."""

@@ -1,0 +1,131 @@
+"""Uncertainty of anything that is computed from the estimates."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from tumodels._arrays import Floats, Seed
+from tumodels._fit.family import Fit
+from tumodels._inference.delta_method import delta_errors
+from tumodels._inference.resampling import bootstrap_draws, normal_draws
+from tumodels._messages import require_count, require_option, warn
+from tumodels._optimisation.progress import tracked
+from tumodels._report.frame import critical_value, interval_frame
+from tumodels.exceptions import DataWarning, EstimateWarning
+
+Function = Callable[[Floats], Floats]
+
+_METHODS = {
+    "delta_intervals": "the delta method",
+    "krinsky-robb": "Krinsky-Robb draws",
+    "bootstrap": "bootstrap replicates",
+}
+_ROUNDING = 1e-9  # what numerical slopes make of a value that does not move
+_DEFAULT_NREP = {"krinsky-robb": 2000, "bootstrap": 999}
+
+
+def delta_intervals(
+    fit: Fit, function: Function, index: Any, alpha: float = 0.05
+) -> pd.DataFrame:
+    """A function of the parameters, with delta-method errors and intervals."""
+    errors = delta_errors(fit.gradient(function), fit.covariance)
+    values = function(fit.params)
+    errors = np.where(errors < _ROUNDING * np.abs(values), 0.0, errors)
+    return interval_frame(values, errors, index, alpha, fit.wald_df)
+
+
+def resampled(fit: Fit, nrep: int, seed: Seed, n_jobs: int) -> Floats:
+    """The estimates on samples that are drawn with replacement."""
+    likelihood = fit.observations.likelihood
+    return bootstrap_draws(
+        likelihood, fit.params, fit.free, fit.survey_design, nrep, seed, n_jobs
+    )
+
+
+def _about_the_mean_scale(fit: Fit, draws: Floats) -> Floats:
+    """Draws as they would be if the columns of a scale formula were centred."""
+    free = fit.free
+    terms = [i for i in free if fit.layout.parameters[i].scaling]
+    if terms:
+        growth = fit.observations.likelihood.reparameterise(fit.params).growth
+        rate = (draws - fit.params)[:, terms] @ growth[np.ix_(free, terms)].T
+        draws[:, free] = (draws[:, free] - fit.params[free] * rate) * np.exp(rate)
+    return draws
+
+
+def level_label(alpha: float, df: float) -> str:
+    """Such as ``95% intervals``, with the degrees of freedom if they use t."""
+    label = f"{100 * (1 - alpha):g}% intervals"
+    return label if np.isinf(df) else f"{label} (t with {df:,.0f} degrees of freedom)"
+
+
+def intervals(
+    fit: Fit,
+    function: Function,
+    index: Any,
+    method: str,
+    alpha: float,
+    nrep: int | None,
+    seed: Seed,
+    n_jobs: int,
+) -> tuple[pd.DataFrame, list[str], dict[str, int]]:
+    """Estimates and intervals, with notes and the counts of the draws."""
+    require_option("method", method, _METHODS)
+    critical_value(alpha)
+    level = level_label(alpha, fit.wald_df)
+    if method == "delta_intervals":
+        if nrep is not None:
+            warn(
+                'nrep does nothing under method="delta_intervals", which draws '
+                "nothing.",
+                DataWarning,
+            )
+        note = f"{level} by the delta method; covariance: {fit.covariance_label}."
+        return delta_intervals(fit, function, index, alpha), [note], {}
+    nrep = _DEFAULT_NREP[method] if nrep is None else nrep
+    require_count("nrep", nrep, 2)
+    params = fit.params
+    rng = np.random.default_rng(seed)
+    if method == "bootstrap":
+        draws = resampled(fit, nrep, rng, n_jobs)
+        clustered = fit.survey_design.clusters is not None
+        source = f" over {'clusters' if clustered else fit.family.units.noun[1]}"
+    else:
+        free = fit.free
+        draws = _about_the_mean_scale(
+            fit, normal_draws(params, free, fit.covariance, nrep, rng)
+        )
+        source = f"; covariance: {fit.covariance_label}"
+    estimate = function(params)
+    with np.errstate(all="ignore"):
+        values = np.reshape(
+            [function(draw) for draw in tracked(draws, "Draws")], (-1, len(estimate))
+        )
+    frame = interval_frame(estimate, np.full(len(estimate), np.nan), index)
+    # Under use_t these are expanded percentiles: for normal draws, the t interval.
+    tail = ndtr(-critical_value(alpha, fit.wald_df))
+    for row in np.flatnonzero(np.isfinite(estimate)):
+        defined = values[np.isfinite(values[:, row]), row]
+        if len(defined) > 1:
+            error = (defined - defined[0]).std(ddof=1)
+            frame.iloc[row, 1:] = [error, *np.quantile(defined, [tail, 1 - tail])]
+    failed = nrep - int(np.isfinite(values[:, np.isfinite(estimate)]).all(axis=1).sum())
+    notes = [f"Percentile {level} from {nrep:,} {_METHODS[method]}{source}."]
+    notes.append(failures(failed, nrep, method))
+    return frame, notes, {"nrep": nrep, "n_failed": failed}
+
+
+def failures(failed: int, nrep: int, method: str) -> str:
+    """Warn of failed draws, if there are any, and give the count in words."""
+    if not failed:
+        return "None failed."
+    cause = "reached no maximum" if method == "bootstrap" else "gave no defined value"
+    text = (
+        f"{failed:,} of {nrep:,} {_METHODS[method]} failed: they {cause}. They are "
+        "left out, so the spread may be understated."
+    )
+    warn(text, EstimateWarning)
+    return text

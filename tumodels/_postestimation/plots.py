@@ -1,0 +1,245 @@
+"""The data behind the figures that every kind of fit has."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tumodels._arrays import Floats
+from tumodels._fit.family import Fit
+from tumodels._fit.quantities import label_of
+from tumodels._fit.segments import segment_sources
+from tumodels._input.frames import as_names
+from tumodels._messages import suggestion
+from tumodels._postestimation.mean_values import mean_values, value_table
+from tumodels._postestimation.scenarios import scenario
+from tumodels._postestimation.value_table import quantile
+from tumodels._postestimation.values_of_time import values_of_time
+from tumodels._report import plots
+from tumodels.exceptions import SpecificationError
+
+_DRAWS = 50_000
+_PLAIN_NAMES = {
+    "travel_time": "travel time",
+    "travel_cost": "travel cost",
+    "remainder_time": "other free time",
+    "remainder_expenses": "other free expenses",
+    "committed_time": "committed time",
+    "committed_expenses": "committed expenses",
+    "labor_income": "labour income",
+    "nonlabor_income": "other income",
+}
+
+
+def _known_rows(values: Any, known: list[str]) -> list[str]:
+    for row in as_names(values):
+        if row not in known:
+            raise SpecificationError(
+                f"There is no value {row!r}. {suggestion(row, known)}"
+            )
+    return as_names(values) or known
+
+
+def plot_values(
+    fit: Fit,
+    by: Any = None,
+    *,
+    values: Any = None,
+    currency: str = "money",
+    ax: plots.Axes = None,
+    **options: Any,
+) -> plots.Figure:
+    """Plot values of time with their intervals (Hössinger et al., Figure 5).
+
+    Parameters
+    ----------
+    by : column name, Series, or a list of them, optional
+        Segments. A list shows each variable's segments in turn, not crossed.
+    values : str or list of str, optional
+        Rows of `values_of_time` to show. With `by`, the default is the VoL, or
+        every VTTS for a mode choice model; without, all.
+    currency : str
+        The unit of money, for the axis.
+    ax : Axes, optional
+        Where to draw.
+    **options
+        Passed to `values_of_time`.
+
+    Returns
+    -------
+    Figure
+    """
+    overall = values_of_time(fit, **options)
+    rows = _known_rows(values, list(overall.index))
+    unit = (
+        "share of the mean wage" if options.get("relative") else f"{currency} per hour"
+    )
+    level = f"with {100 * (1 - options.get('alpha', 0.05)):g}% interval"
+    if by is None:
+        label = f"Value of time ({unit}), {level}"
+        return plots.intervals({"": overall.loc[rows]}, label, None, ax)
+    rows = ["VoL"] if values is None and "VoL" in rows else rows
+    parts = []
+    for source in segment_sources(by):
+        table = values_of_time(fit, [source], **options).to_frame()
+        prefix = "" if table.index.names[0] is None else f"{table.index.names[0]}: "
+        keys = [(f"{prefix}{segment}", row) for segment, row in table.index]
+        parts.append(table.set_axis(pd.MultiIndex.from_tuples(keys)))
+    stacked = pd.concat(parts)
+    series = {row: stacked.xs(row, level=1) for row in rows}
+    single = len(rows) == 1
+    label = f"{rows[0] if single else 'Value of time'} ({unit}), {level}"
+    mean = float(overall.loc[rows[0], "estimate"]) if single else None
+    return plots.intervals(series, label, mean, ax)
+
+
+def plot_vtts(
+    fit: Fit, *, currency: str = "money", ax: plots.Axes = None, **options: Any
+) -> plots.Figure:
+    """Plot each mode's VTTS as the VoL less the VTAT (Hössinger et al., Figure 9).
+
+    Parameters
+    ----------
+    currency : str
+        The unit of money, for the axis.
+    ax : Axes, optional
+        Where to draw.
+    **options
+        Passed to `values_of_time`, such as ``by``. A time assignment model needs
+        ``vtts``.
+
+    Returns
+    -------
+    Figure
+    """
+    table = values_of_time(fit, options.pop("by", None), **options).to_frame()
+    keys = [key if isinstance(key, tuple) else (key,) for key in table.index]
+    modes = [(key[:-1], key[-1][5:-1]) for key in keys if key[-1].startswith("VTAT[")]
+    if not modes:
+        raise SpecificationError(
+            "The split needs a VoL and a VTTS. Use a joint model, or a time "
+            'assignment model with vtts={"car": 12.4}.'
+        )
+    names = ["\n".join(map(str, (mode, *segment))) for segment, mode in modes]
+    series = {
+        name: table.take(
+            [keys.index((*at, row.format(mode))) for at, mode in modes]
+        ).set_axis(names)
+        for name, row in (
+            ("VTTS = VoL − VTAT", "VTTS[{}]"),
+            ("VoL", "VoL"),
+            ("VTAT", "VTAT[{}]"),
+        )
+    }
+    unit = (
+        "share of the mean wage" if options.get("relative") else f"{currency} per hour"
+    )
+    level = f"{100 * (1 - options.get('alpha', 0.05)):g}% intervals"
+    return plots.grouped_bars(series, f"Value ({unit}), with {level}", ax)
+
+
+def _drawn_values(fit: Fit) -> dict[str, tuple[Floats, Floats]]:
+    """Values over the people, their trips and draws of their tastes, with weights."""
+    rng, quantities = np.random.default_rng(0), value_table(fit, None)[0].quantities
+    found, travel = {}, {}
+    leisure = next((q.compute(fit.params) for q in quantities if q.kind == "VoL"), None)
+    for item in quantities:
+        if item.kind not in ("VoL", "VTTS"):
+            continue
+        values = np.broadcast_to(item.compute(fit.params), (1, len(item.units)))
+        if item.distribution is not None:
+            rounds = range(-(-_DRAWS // len(item.units)))
+            values = np.array([item.distribution.draw(fit.params, rng) for _ in rounds])
+        class_shares = 1 if item.class_shares is None else item.class_shares(fit.params)
+        weights = np.tile(item.weights * class_shares, len(values))
+        found[item.label] = values.ravel(), weights
+        if item.kind == "VTTS" and leisure is not None:
+            name = label_of("VTAT", item.mode, item.component)
+            travel[name] = (leisure[item.units] - values).ravel(), weights
+    return found | travel
+
+
+def plot_distribution(
+    fit: Fit,
+    *,
+    values: Any = None,
+    log: bool | None = None,
+    currency: str = "money",
+    ax: plots.Axes = None,
+) -> plots.Figure:
+    """Plot how the VoL, the VTTS and the VTAT are spread over people.
+
+    A box spans the middle half, and its whiskers the 5th to the 95th percentile.
+
+    Parameters
+    ----------
+    values : str or list of str, optional
+        The values to show, such as ``"VTTS[car]"``; by default all.
+    log : bool, optional
+        Use a log scale; by default, if the values are positive and skewed.
+    currency : str
+        The unit of money, for the axis.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+    """
+    drawn, means = _drawn_values(fit), mean_values(fit)["estimate"]
+    rows = _known_rows(values, list(drawn))
+    table = pd.DataFrame(
+        [
+            [
+                quantile(drawn[row][0], drawn[row][1] / drawn[row][1].sum(), level)
+                for level in plots.LEVELS
+            ]
+            for row in rows
+        ],
+        rows,
+    )
+    known = all(item.has_mean for item in value_table(fit, None)[0].quantities)
+    label = f"Value of time ({currency} per hour)"
+    return plots.boxes(table, means[rows] if known else None, label, log, ax)
+
+
+def plot_scenario(
+    fit: Fit,
+    persons: Any = None,
+    trips: Any = None,
+    *,
+    rows: list[str] | None = None,
+    ax: plots.Axes = None,
+    **options: Any,
+) -> plots.Figure:
+    """Plot the changes of a scenario, in per cent.
+
+    Parameters
+    ----------
+    persons, trips : DataFrame or dict, optional
+        As in `scenario`.
+    rows : list of str, optional
+        The rows to show; by default all that change, except welfare, the VTAW
+        and the VTAT, whose percentages are hard to read.
+    ax : Axes, optional
+        Where to draw.
+    **options
+        Passed to `scenario`; `method` adds intervals.
+
+    Returns
+    -------
+    Figure
+    """
+    table = scenario(fit, persons, trips, **options).to_frame()
+    if rows is None:
+        signed = table.index.astype(str).str.match(r"VTAW$|VTAT\[")
+        table = table[(table["base"] > 0) & ~signed]
+        moved = table["change_pct"].abs() > 1e-9
+        table = table[moved] if moved.any() else table
+    else:
+        table = table.loc[rows]
+    shown = pd.DataFrame({"estimate": table["change_pct"]})
+    for limit in table.columns.intersection(["ci_lower", "ci_upper"]):
+        shown[limit] = table[limit] * table["change_pct"] / table["change"]
+    shown = shown.rename(index=_PLAIN_NAMES)
+    return plots.changes(shown, "Change from the base (%)", ax)

@@ -1,0 +1,191 @@
+"""Predictions with their uncertainty."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tumodels._arrays import Floats
+from tumodels._fit.family import Family, Fit
+from tumodels._fit.protocols import Predictor
+from tumodels._inference.delta_method import delta_errors
+from tumodels._input.frames import as_frame
+from tumodels._input.rows import Rows
+from tumodels._input.screening import Screening
+from tumodels._messages import warn
+from tumodels._pickling import PickledByPublicName
+from tumodels._postestimation.summary import caveats
+from tumodels._report.frame import interval_frame, result_frame, within_range
+from tumodels.exceptions import DataError, DataWarning, SpecificationError
+
+
+class Prediction(metaclass=PickledByPublicName):
+    """What ``get_prediction`` returns.
+
+    Attributes
+    ----------
+    predicted, se : Series or DataFrame
+        The predictions and their delta-method errors, shaped as ``predict`` gives
+        them. ``predicted_mean`` and ``se_mean`` are the same.
+    """
+
+    # Pickles of earlier releases lack these.
+    _notes: Sequence[str] = ()
+    _df: float = np.inf
+    _range: tuple[float, float] = (-np.inf, np.inf)
+
+    def __init__(
+        self,
+        predicted: pd.Series | pd.DataFrame,
+        errors: Floats,
+        notes: Sequence[str] = (),
+        *,
+        df: float = np.inf,
+        limits: tuple[float, float] = (-np.inf, np.inf),
+    ) -> None:
+        self._notes, self._df, self._range = notes, df, limits
+        self.predicted = self.predicted_mean = predicted
+        self.se = self.se_mean = predicted * 0 + errors
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Predictions, errors and intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``. With several
+            equations, these stand under a first level of columns that names them.
+        """
+
+        def table(predicted: pd.Series, errors: pd.Series) -> pd.DataFrame:
+            frame = interval_frame(
+                np.asarray(predicted),
+                np.asarray(errors),
+                predicted.index,
+                alpha,
+                self._df,
+            )
+            frame = within_range(frame, *self._range)
+            return frame.rename(columns={"estimate": "predicted", "std_err": "se"})
+
+        if self.predicted.ndim == 1:
+            return result_frame(table(self.predicted, self.se), list(self._notes))
+        parts = {
+            name: table(part, self.se[name]) for name, part in self.predicted.items()
+        }
+        return result_frame(pd.concat(parts, axis=1), list(self._notes))
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The ``ci_lower`` and ``ci_upper`` columns of `summary_frame`."""
+        frame = self.summary_frame(alpha)
+        return frame.loc[:, frame.columns.get_level_values(-1).str.startswith("ci_")]
+
+
+def survey_weights(frame: pd.DataFrame, name: Any) -> pd.Series:
+    """The weights of new rows, for a mean over them."""
+    if name is not None and name not in frame.columns:
+        text = (
+            f"The data lacks the weights {name!r}, so this mean is not weighted. Add "
+            "them, or give agg_weights."
+        )
+        warn(text, DataWarning)
+    weights = Screening.of(frame).weights(name if name in frame.columns else None)
+    return pd.Series(weights, frame.index)
+
+
+def predictor_for(family: Family, data: Any, options: dict[str, Any]) -> Predictor:
+    """A family's predictor, from the arguments of statsmodels' ``predict``."""
+    data, which = options.pop("exog", data), options.pop("which", None)
+    if not options.pop("transform", True):
+        raise NotImplementedError("Prediction needs a table; leave transform=True.")
+    if options:
+        raise SpecificationError(f"predict() does not know {options}.")
+    return family.predictor(
+        None if data is None else as_frame(data), None if which == "mean" else which
+    )
+
+
+def predict(fit: Fit, data: Any = None, **options: Any) -> Any:
+    """Predict allocations or choice probabilities.
+
+    Parameters
+    ----------
+    data : DataFrame, optional
+        New rows, with the model's explanatory columns; by default, the rows of
+        the fit. statsmodels' name for it, ``exog``, works too.
+    **options
+        ``which="logsum"`` gives each trip's expected maximum utility, by its id.
+        For a joint model, ``which="allocations"`` or ``"probabilities"``; the
+        default is allocations, unless `data` is a table of trips.
+
+    Returns
+    -------
+    DataFrame or Series
+        A column per equation, or each row's probability, on the index of the
+        data. Rows that cannot be predicted get NaN, with a warning.
+    """
+    predictor = predictor_for(fit.family, data, options)
+    return predictor.label(predictor.compute(fit.params))
+
+
+def get_prediction(
+    fit: Fit,
+    data: Any = None,
+    *,
+    average: bool = False,
+    agg_weights: Any = None,
+    row_labels: Any = None,
+    **options: Any,
+) -> Prediction:
+    """Predict, with delta-method errors for the predicted means.
+
+    Parameters
+    ----------
+    data, **options
+        As in `predict`.
+    average : bool
+        Give the mean over the rows that have a prediction instead, under the
+        model's survey weights. Each row counts, however many a person has.
+    agg_weights : Series or array_like, optional
+        Other weights for that mean.
+    row_labels : array_like, optional
+        Replaces the index.
+
+    Returns
+    -------
+    Prediction
+        With ``predicted``, ``se``, ``conf_int()`` and ``summary_frame()``.
+    """
+    predictor = predictor_for(fit.family, data, options)
+    predicted = predictor.label(predictor.compute(fit.params))
+    gradient = fit.gradient(predictor.compute)
+    if average:
+        if agg_weights is None:
+            agg_weights = predictor.weights()
+        rows = Rows.all_of(pd.DataFrame(index=predicted.index))
+        known = np.asarray(predicted.notna()).reshape(len(predicted), -1).all(axis=1)
+        weights = rows.lookup(agg_weights).to_numpy(float)[known]
+        if not (weights >= 0).all() or not weights.any():
+            raise DataError(
+                "The weights of a mean must be numbers, none negative and not all 0."
+            )
+        gradient = np.average(gradient[known], 0, weights)[None]
+        mean = np.average(predicted[known], 0, weights)
+        predicted = predicted[known].iloc[:1].set_axis(["mean"]) * 0 + mean
+    elif agg_weights is not None:
+        warn("agg_weights does nothing without average=True.", DataWarning)
+    if row_labels is not None:
+        predicted = predicted.set_axis(row_labels)
+    return Prediction(
+        predicted,
+        delta_errors(gradient, fit.covariance),
+        caveats(fit),
+        df=fit.wald_df,
+        limits=predictor.limits,
+    )

@@ -1,0 +1,123 @@
+"""Deciding whether one model is a restriction of another.
+
+It is if the full model can reproduce the restricted one at any of its parameters. That
+is checked at the estimates, and at a point beside them where no parameter has a special
+value. Neither check rests on an integral, whose error could hide a difference.
+"""
+
+import numpy as np
+
+from tumodels._arrays import Floats
+from tumodels._fit.family import Fit
+from tumodels._inference.parameter_ranges import is_standard_deviation
+from tumodels._messages import listed
+from tumodels.exceptions import SpecificationError
+
+_BESIDE = 0.01  # of a large change in each parameter
+_SAME = 1e-7  # in a unit's log-likelihood
+
+
+def refusal(reason: str) -> SpecificationError:
+    """The error that says why two fits cannot be tested against each other."""
+    return SpecificationError(f"No LR test is possible: {reason}")
+
+
+def summed_to_units(full: Fit, restricted: Fit, values: Floats) -> Floats:
+    """Values of the restricted model's units, summed to the full model's."""
+    places = restricted.family.restrictions.places_in(full.family.restrictions)
+    return np.apply_along_axis(
+        lambda row: np.bincount(places, row, full.n_units), -1, values
+    )
+
+
+@np.errstate(all="ignore")
+def _embedded_at(full: Fit, restricted: Fit, params: Floats) -> Floats | None:
+    """The full parameters that give the restricted model at `params`, if any."""
+    embedded = full.family.restrictions.embed(restricted.family.restrictions, params)
+    embedded[list(full.layout.fixed_at)] = list(full.layout.fixed_at.values())
+    if not np.isfinite(embedded).all():
+        return None
+    if full.estimates.integration or restricted.estimates.integration:
+        return embedded  # the family has compared the integrands
+    ours = full.observations.likelihood.terms(embedded)
+    theirs = restricted.observations.likelihood.terms(params)
+    same = np.allclose(ours, summed_to_units(full, restricted, theirs), 0, _SAME)
+    return embedded if same else None
+
+
+@np.errstate(all="ignore")
+def _beside(fit: Fit) -> Floats:
+    """A point near the estimates, with every free parameter moved."""
+    likelihood, free = fit.observations.likelihood, fit.free
+    coordinates = likelihood.reparameterise(fit.params).only(free)
+    step = (
+        _BESIDE
+        * coordinates.scale
+        * np.random.default_rng(0).uniform(0.5, 1, len(free))
+    )
+    step[
+        coordinates.bounded & (fit.params[free] > 0)
+    ] *= -1  # correlations move toward 0
+    deviations = [is_standard_deviation(fit.layout.parameters[i]) for i in free]
+    for length in (1, -1, 0.03, -0.03):
+        params = fit.params.copy()
+        params[free] = coordinates.point(np.where(deviations, step, length * step))
+        if fit.estimates.integration or np.isfinite(likelihood.value(params)):
+            return params
+    return fit.params
+
+
+def _embedded(full: Fit, restricted: Fit) -> Floats | None:
+    """The restricted fit in the full model's parameters, if it is a restriction."""
+    if _embedded_at(full, restricted, _beside(restricted)) is None:
+        return None
+    return _embedded_at(full, restricted, restricted.params)
+
+
+def require_restriction(full: Fit, restricted: Fit) -> Floats:
+    """The restricted fit in the full model's parameters, or the reason for none."""
+    ours, theirs = full.family.identity, restricted.family.identity
+    if ours.classes != theirs.classes:
+        raise refusal(
+            "between numbers of classes the statistic is not chi-square, since the "
+            "smaller model lies on a boundary and leaves a class unidentified. For a "
+            "parametric bootstrap, use compare_classes(model, nrep=99)."
+        )
+    if ours.kind != theirs.kind:
+        raise refusal(
+            f"a {ours.title.lower()} and a {theirs.title.lower()} "
+            "explain different outcomes. To test a joint model against its parts, "
+            "pass the pair (time_results, mode_results)."
+        )
+    if "evaluated" in (full.estimates.status, restricted.estimates.status):
+        raise refusal(
+            "results from evaluate() are not a maximum. To test stated values, fit a "
+            "model that holds them with fixed=."
+        )
+    difference = full.family.restrictions.difference(restricted.family.restrictions)
+    if difference:
+        raise refusal(difference)
+    if (
+        len(restricted.free) > len(full.free)
+        and _embedded(restricted, full) is not None
+    ):
+        raise refusal(
+            f"the order is wrong, since the restricted model has more parameters "
+            f"({len(restricted.free)} against {len(full.free)}). Write "
+            "full.compare_lr_test(restricted), or lr_test(restricted, full)."
+        )
+    params = _embedded(full, restricted)
+    if params is None:
+        extra = [
+            name
+            for name in restricted.layout.free_names
+            if name not in full.layout.free_names
+        ]
+        cause = f"it lacks {listed(extra)}" if extra else "it differs in data or form"
+        raise refusal(
+            "the models are not nested, since the full one cannot reproduce the "
+            f"restricted one: {cause}. Compare them by AIC or BIC."
+        )
+    if len(full.free) <= len(restricted.free):
+        raise refusal("they are the same model, with no restriction to test.")
+    return params

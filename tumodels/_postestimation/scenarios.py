@@ -1,0 +1,219 @@
+"""Scenarios and elasticities of any fit."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tumodels._arrays import Floats, Seed
+from tumodels._fit.family import Fit
+from tumodels._fit.scenario_outcomes import UNSTATED, WELFARE
+from tumodels._formulas.expression import NoDerivative
+from tumodels._input.frames import as_names
+from tumodels._messages import listed, warn
+from tumodels._optimisation.progress import tracked
+from tumodels._postestimation.intervals import intervals
+from tumodels._postestimation.summary import caveats
+from tumodels._report.frame import ResultFrame, result_frame
+from tumodels.exceptions import DataWarning, SpecificationError
+
+_INPUTS = ("wage", "committed_time", "committed_expenses", "nonlabor_income")
+_SMALL_CHANGE = 1e-5
+
+
+def scenario(
+    fit: Fit,
+    persons: Any = None,
+    trips: Any = None,
+    *,
+    trips_per_period: Any = UNSTATED,
+    method: str | None = None,
+    alpha: float = 0.05,
+    nrep: int | None = None,
+    seed: Seed = None,
+    n_jobs: int = 1,
+) -> ResultFrame:
+    """Predict what changed wages, commitments or trips would do.
+
+    Parameters
+    ----------
+    persons, trips : DataFrame or dict, optional
+        A changed copy of the model's data, or new columns by name: values, or
+        functions of the data. To withdraw a mode, leave out its rows or mark
+        them unavailable.
+    trips_per_period : float or column name
+        In a joint model, the trips that a person makes in the period. The
+        change in their mean expected time and cost, times this, moves the
+        person's commitments.
+    method : {"delta", "krinsky-robb", "bootstrap"}, optional
+        Adds ``change`` with its ``std_err``, ``ci_lower`` and ``ci_upper``.
+    alpha, nrep, seed, n_jobs
+        As in `values_of_time`.
+
+    Returns
+    -------
+    ResultFrame
+        Means under ``base`` and ``scenario``, and ``change_pct``. People or
+        trips that the scenario makes infeasible are left out of both, with a
+        warning, and listed in ``attrs["infeasible_persons"]`` and
+        ``attrs["infeasible_trips"]``.
+    """
+    comparison = fit.family.scenarios.compare(
+        fit.params, persons, trips, trips_per_period
+    )
+    with np.errstate(all="ignore"):
+        outcomes = comparison.outcomes(fit.params)
+    labels = pd.Index(list(outcomes))
+    welfare = labels.isin(WELFARE)
+    reference, scenario = np.transpose(list(outcomes.values()))
+    base = np.where(welfare, 0.0, reference)
+    with np.errstate(all="ignore"):
+        percent = np.where(scenario == base, 0, 100 * (scenario - base) / reference)
+    percent[np.isinf(percent)] = np.nan
+    frame = pd.DataFrame(
+        {"base": base, "scenario": scenario, "change_pct": percent}, index=labels
+    )
+    notes = list(comparison.notes)
+    if (base < 0).any():
+        notes.append("On a negative base, a positive percentage is a fall.")
+    if np.isnan(percent[~np.isnan(scenario)]).any():
+        notes.append("A change from a base of zero has no percentage.")
+    if method is not None:
+
+        def changes(params: Floats) -> Floats:
+            before, after = np.transpose(list(comparison.outcomes(params).values()))
+            return after - np.where(welfare, 0.0, before)
+
+        spread, how, _ = intervals(
+            fit, changes, labels, method, alpha, nrep, seed, n_jobs
+        )
+        frame = pd.concat(
+            [frame, spread.rename(columns={"estimate": "change"})], axis=1
+        )
+        notes.append(" ".join(["For the change:", *how]))
+    for text in comparison.warnings:
+        warn(text, DataWarning)
+    notes += [f"Warning: {text}" for text in comparison.warnings]
+    return result_frame(
+        frame,
+        notes + caveats(fit, errors=method is not None),
+        **comparison.left_out,
+    )
+
+
+def compare_scenarios(
+    fit: Fit,
+    scenarios: Mapping[str, Mapping[str, Any]],
+    *,
+    trips_per_period: Any = UNSTATED,
+) -> ResultFrame:
+    """Set several scenarios side by side, as in Table 2 of Munizaga et al.
+
+    Parameters
+    ----------
+    scenarios : dict
+        By name, a dict with the ``persons``, the ``trips`` or both, as `scenario`
+        takes them.
+    trips_per_period : float or column name
+        As in `scenario`.
+
+    Returns
+    -------
+    ResultFrame
+        The ``base``, and under each name the change in per cent. Welfare is in money.
+    """
+    for name, changes in scenarios.items():
+        if (
+            name == "base"
+            or not isinstance(changes, Mapping)
+            or set(changes) - {"persons", "trips"}
+        ):
+            raise SpecificationError(
+                'Write each scenario as {"name": {"persons": ..., "trips": ...}}, with '
+                f'another name than "base". {name!r} is not.'
+            )
+    base = scenario(fit, trips_per_period=trips_per_period)
+    columns, notes = {"base": base["base"]}, []
+    for name, changes in tracked(scenarios.items(), "Scenarios"):
+        table = scenario(fit, **changes, trips_per_period=trips_per_period)
+        columns[name] = table["change_pct"].mask(
+            table.index.isin(WELFARE), table["scenario"]
+        )
+        notes += [
+            f"{name}: {t}" for t in table.attrs["notes"] if t not in base.attrs["notes"]
+        ]
+        if not np.allclose(
+            table["base"], base["base"].reindex(table.index), 1e-9, 0, True
+        ):
+            notes.append(
+                f"{name}: The percentages are of the means of those who remain, not of "
+                "the column base. scenario() shows those means."
+            )
+    note = "Each scenario's column is its change in per cent, but welfare is in money."
+    return result_frame(
+        pd.concat(columns, axis=1), [note, *base.attrs["notes"], *notes]
+    )
+
+
+def elasticities(
+    fit: Fit, *, trips_per_period: Any = UNSTATED, attributes: Any = None
+) -> ResultFrame:
+    """Elasticities of the mean predictions.
+
+    Each is the relative change of a mean in `scenario` when the driver changes
+    by the same small proportion for everyone.
+
+    Parameters
+    ----------
+    trips_per_period : float or column name
+        As in `scenario`.
+    attributes : str or list of str, optional
+        Numeric columns of the utility to take as the drivers instead, mode by mode.
+
+    Returns
+    -------
+    ResultFrame
+        Outcomes by drivers: ``wage``, ``committed_time``, ``committed_expenses``
+        and each mode's time and cost, as in ``cost[car]``.
+    """
+    columns = {}
+    drivers = fit.family.scenarios.drivers(as_names(attributes) or None)
+    if not drivers:
+        raise SpecificationError(
+            "For elasticities, name the columns time= or cost= in the model."
+        )
+    refused: dict[str, list[str]] = {}
+    told: list[str] = []
+    for driver, scaled in tracked(drivers.items(), "Elasticities"):
+        sides = []
+        try:
+            for factor in (1 - _SMALL_CHANGE, 1 + _SMALL_CHANGE):
+                changes = scaled(factor)
+                comparison = fit.family.scenarios.compare(
+                    fit.params,
+                    changes.get("persons"),
+                    changes.get("trips"),
+                    trips_per_period,
+                )
+                with np.errstate(all="ignore"):
+                    sides.append(comparison.outcomes(fit.params))
+        except NoDerivative as error:
+            refused.setdefault(str(error), []).append(driver)
+            continue
+        told += comparison.warnings
+        columns[driver] = {
+            label: (sides[1][label][1] - low) / (2 * _SMALL_CHANGE * base) + 0.0
+            for label, (base, low) in sides[0].items()
+            if base != 0 and label not in WELFARE + _INPUTS
+        }
+    told += [
+        f"No elasticity for {listed(names)}: {why}" for why, names in refused.items()
+    ]
+    if not columns:
+        raise SpecificationError(" ".join(told))
+    notes = ["Per cent change of the mean, for 1% more of the driver for everyone."]
+    for text in dict.fromkeys(told):
+        warn(text, DataWarning)
+        notes.append(f"Warning: {text}")
+    return result_frame(pd.DataFrame(columns), notes + caveats(fit, errors=False))

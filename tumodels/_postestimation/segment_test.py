@@ -1,0 +1,120 @@
+"""The test that values of time differ between segments."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from tumodels._arrays import Floats, Ints
+from tumodels._fit.family import Fit
+from tumodels._inference.delta_method import delta_errors
+from tumodels._inference.p_values import MANY_DF, two_sided_pvalue
+from tumodels._postestimation.mean_values import (
+    lone_rows,
+    ordered_index,
+    sampling_variance,
+    value_table,
+)
+from tumodels._postestimation.summary import caveats
+from tumodels._postestimation.value_table import ValueTable
+from tumodels._report.frame import (
+    ResultFrame,
+    interval_frame,
+    result_frame,
+)
+from tumodels.exceptions import SpecificationError
+
+
+def _segment_df(
+    fit: Fit, table: ValueTable, pairs: Ints, own: Floats, variance: Floats
+) -> Floats:
+    """The degrees of freedom of each difference between two rows.
+
+    A segment has those of the people or clusters in it. A sandwich rests on them too,
+    so the smaller segment decides. Under the inverse Hessian only each row's `own`
+    sampling variance is estimated from them, which gives Welch and Satterthwaite's::
+
+        df = variance**2 / (own[i]**2 / df[i] + own[j]**2 / df[j])
+    """
+    within = np.array(
+        [fit.survey_design.df_within(table.units(i)) for i in range(len(own))]
+    )
+    with np.errstate(all="ignore"):
+        if fit.survey_design.cov_type == "nonrobust":
+            df = variance**2 / (own**2 / within)[pairs].sum(axis=1)
+            df = np.maximum(df, within[pairs].min(axis=1))
+        else:
+            df = within[pairs].min(axis=1).astype(float)
+    df[df == 0] = np.nan
+    if fit.survey_design.use_t:
+        return np.minimum(df, fit.wald_df)
+    return np.where(df >= MANY_DF, np.inf, df)
+
+
+def segment_test(fit: Fit, by: Any, *, alpha: float = 0.05) -> ResultFrame:
+    """Test whether the values of time differ between segments.
+
+    The errors cover both the estimates and the chance of who was sampled into
+    each segment. Without the second, any two groups would differ, since an
+    error in the estimates moves both means together. The test uses Student's t
+    where a segment has fewer than about 100 people or clusters.
+
+    Parameters
+    ----------
+    by : column name, Series, or a list of them
+        The segments.
+    alpha : float
+        One minus the confidence level.
+
+    Returns
+    -------
+    ResultFrame
+        For each pair of segments and each value: the difference as ``estimate``,
+        its error and interval, their ratio as ``statistic``, and its ``pvalue``. Values
+        that the model makes equal in both segments are left out.
+    """
+    table, _ = value_table(fit, by)
+    lone_rows(fit, table, list(range(len(table.keys))))
+    params = fit.params
+    values, gradient = table.estimates(params), fit.gradient(table.estimates)
+    pairs = [
+        (i, j)
+        for i, j in itertools.combinations(range(len(values)), 2)
+        if table.keys[i][-1] == table.keys[j][-1]
+        and abs(values[i] - values[j]) > 1e-12 * np.nanmax(np.abs(values))
+    ]
+    if not pairs:
+        raise SpecificationError(
+            "There is no difference to test: by= makes one segment, or the model "
+            "gives all the same values. Interact time or cost with the variable."
+        )
+    order = {key: i for i, key in enumerate(dict.fromkeys(k[:-1] for k in table.keys))}
+    pairs.sort(key=lambda pair: [order[table.keys[i][:-1]] for i in pair])
+    earlier, later = np.transpose(pairs)
+    slopes = gradient[later] - gradient[earlier]
+    extra = sampling_variance(fit, table, list(range(len(values))))
+    variance = delta_errors(slopes, fit.covariance) ** 2
+    variance += (
+        extra[later, later] + extra[earlier, earlier] - 2 * extra[later, earlier]
+    )
+    names = [", ".join(map(str, key[:-1])) for key in table.keys]
+    keys = [(f"{names[j]} minus {names[i]}", table.keys[i][-1]) for i, j in pairs]
+    df = _segment_df(fit, table, np.array(pairs), extra.diagonal(), variance)
+    frame = interval_frame(
+        values[later] - values[earlier],
+        np.sqrt(np.where(variance > 0, variance, np.nan)),
+        ordered_index(keys, [None, None]),
+        alpha,
+        df,
+    )
+    frame["statistic"] = frame["estimate"] / frame["std_err"]
+    frame["pvalue"] = two_sided_pvalue(frame["statistic"].to_numpy(), df)
+    note = (
+        "Differences in money per hour. The errors cover the estimates and the "
+        "sampling of each segment. p-values are not corrected for multiple tests."
+    )
+    if np.isfinite(df).any():
+        note += (
+            f" They are from t, on as few as {np.nanmin(df):.0f} degrees of freedom."
+        )
+    return result_frame(frame, [note, *caveats(fit, wald=False)])

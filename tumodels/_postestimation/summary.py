@@ -1,0 +1,165 @@
+"""What must be said about a fit: its warnings, notes and measures."""
+
+import numpy as np
+import pandas as pd
+
+from tumodels._fit.family import Fit
+from tumodels._fit.fit_warnings import integration_messages
+from tumodels._inference.delta_method import delta_errors
+from tumodels._inference.p_values import true_size
+from tumodels._messages import counted, headline
+from tumodels._optimisation.linalg import inverse
+from tumodels._postestimation.mean_values import (
+    at_level,
+    distribution_values,
+    mean_values,
+    value_table,
+)
+from tumodels._report.summary import Report
+
+_FEW_DF = 30
+_SANDWICH_GAP = 1.3
+
+
+def _sandwich_gap(fit: Fit) -> list[str]:
+    if (
+        fit.survey_design.cov_type != "nonrobust"
+        or not fit.converged
+        or not len(mean_values(fit))
+    ):
+        return []
+    table, index = value_table(fit, None)
+    gradient = fit.gradient(table.estimates)
+    plain = delta_errors(gradient, inverse(-fit.estimates.hessian))
+    robust = np.sqrt(fit.survey_design.outer(gradient @ fit.influence()).diagonal())
+    noise = 1e-7 * mean_values(fit)["estimate"].abs().max()
+    for label, small, large in zip(index, plain, robust, strict=True):
+        if large > _SANDWICH_GAP * small > noise:
+            return [
+                f"{label}'s error is {small:.3g} from the Hessian but {large:.3g} "
+                "from the sandwich. The errors do not behave as the model assumes. "
+                + fit.family.units.robust_remedy
+            ]
+    return []
+
+
+def _diagnostic_notes(fit: Fit, errors: bool = True) -> list[str]:
+    own = fit.keep(
+        "asides", lambda: [t for part in fit.parts for t in part.diagnostic_notes()]
+    )
+    own = own + integration_messages(fit, loud=False)
+    return own + (
+        fit.keep("sandwich_gap", lambda: _sandwich_gap(fit)) if errors else []
+    )
+
+
+def is_misspecified(fit: Fit) -> bool:
+    """Whether the errors show that the likelihood is not quite right."""
+    return bool(fit.keep("sandwich_gap", lambda: _sandwich_gap(fit)))
+
+
+def caveats(fit: Fit, errors: bool = True, wald: bool = True) -> list[str]:
+    """A line for each doubt, to stand under a table.
+
+    `errors` says whether the table rests on the fit's standard errors, and `wald`
+    whether its tests and intervals are those that follow ``use_t``.
+    """
+    notes = _diagnostic_notes(fit, errors)
+    if errors and wald:
+        notes = notes + _few_df(fit)
+    lines = [f"Warning: {headline(text)}" for text in fit.warnings]
+    return lines + [f"Note: {headline(text)}" for text in notes]
+
+
+def _notes(fit: Fit) -> list[str]:
+    notes = [text for part in fit.parts for text in part.notes()]
+    if fit.estimates.status == "evaluated":
+        notes.append(
+            "These values were stated, not estimated. Their standard errors come "
+            "from this sample's likelihood, not from their source."
+        )
+    if fit.observations.pseudo:
+        notes.append(
+            f"With {fit.observations.pseudo} the objective is not a true likelihood: "
+            "LR tests are adjusted, and AIC and BIC are only indicative."
+        )
+    return _diagnostic_notes(fit)[::-1] + notes
+
+
+def _few_df(fit: Fit) -> list[str]:
+    """The note on z tests and normal intervals in a design with few clusters."""
+    df = fit.survey_design.df
+    if not df or df >= _FEW_DF or fit.survey_design.use_t:
+        return []
+    return [
+        f"With only {counted(df, 'degree', 'degrees')} of freedom, z tests and normal "
+        "intervals are unreliable: fit with use_t=True. A 5% z test rejects at least "
+        f"{true_size(1, df):.1%} of true hypotheses here."
+    ]
+
+
+def notes_of(fit: Fit) -> list[str]:
+    """The notes under the summary."""
+    return _few_df(fit) + fit.keep("notes", lambda: _notes(fit))
+
+
+def llnull(fit: Fit) -> float:
+    """The log-likelihood with constants alone: mean outcomes and mode constants."""
+    return fit.keep("llnull", lambda: fit.observations.likelihood.null_value())
+
+
+def criteria(fit: Fit) -> tuple[float, float]:
+    """The AIC and the BIC."""
+    count, deviance = len(fit.free), -2 * fit.estimates.llf
+    return deviance + 2 * count, deviance + np.log(fit.family.identity.nobs) * count
+
+
+def _statistics(fit: Fit) -> list[tuple[str, float]]:
+    return [
+        ("Log-likelihood", fit.estimates.llf),
+        ("Log-likelihood, constants only", llnull(fit)),
+        ("Parameters", len(fit.free)),
+        *zip(("AIC", "BIC"), criteria(fit), strict=True),
+        *(line for part in fit.parts for line in part.fit_measures()),
+    ]
+
+
+def report_of(fit: Fit, coefficients: pd.DataFrame, alpha: float) -> Report:
+    """All that a summary or a comparison prints, given the table of the parameters."""
+    identity, estimates = fit.family.identity, fit.estimates
+    stated = estimates.status == "evaluated"
+    verdict = "converged" if fit.converged else f"NOT CONVERGED ({estimates.status})"
+    verdict = "on a BOUNDARY" if estimates.status == "boundary" else verdict
+    search = f"{verdict}; {estimates.method}, {estimates.iterations} iterations"
+    if identity.has_local_maxima and not stated:
+        total = sum(row[1] for row in estimates.optima)
+        search += f"; reached from {estimates.reached} of {counted(total, 'start')}"
+    table_notes = [text for part in fit.parts for text in part.table_notes()]
+    facts = dict(fit.keep("facts", lambda: list(fit.family.facts().items())))
+    if points := estimates.integration:
+        facts["Integral"] = (
+            f"{points.draws:,} points per {fit.family.units.noun[0]}; the "
+            f"log-likelihood has a standard error of {points.error:.2g}"
+        )
+    values, spreads = mean_values(fit), distribution_values(fit)
+    if len(spreads):
+        values = pd.concat([values, spreads])
+    return Report(
+        title=identity.title,
+        facts=facts,
+        counts=identity.counts,
+        covariance=fit.covariance_label,
+        search="none: evaluated at stated values" if stated else search,
+        parameters=fit.layout.parameters,
+        fixed=fit.layout.fixed,
+        coefficients=coefficients,
+        df=fit.wald_df,
+        statistics=dict(fit.keep("statistics", lambda: _statistics(fit))),
+        values=at_level(fit, values, alpha),
+        warnings=fit.warnings,
+        notes=notes_of(fit),
+        table_notes=table_notes
+        + ["Stated values, not estimates."] * stated
+        + caveats(fit),
+        classes=fit.statistic("classes") or (),
+    )

@@ -1,0 +1,214 @@
+"""The values of time of any fit, for the sample and by segment."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tumodels._arrays import Floats, Seed
+from tumodels._fit.family import Fit
+from tumodels._inference.delta_method import delta_errors
+from tumodels._inference.score_interval import Profile
+from tumodels._messages import listed, require_option, warn
+from tumodels._optimisation.linalg import inverse
+from tumodels._optimisation.progress import progress
+from tumodels._postestimation.intervals import intervals, level_label
+from tumodels._postestimation.mean_values import (
+    add_sampling_error,
+    at_level,
+    mean_values,
+    value_table,
+)
+from tumodels._postestimation.summary import caveats
+from tumodels._postestimation.value_table import STATISTICS, ValueTable
+from tumodels._report.frame import (
+    ResultFrame,
+    critical_value,
+    interval_frame,
+    result_frame,
+)
+from tumodels.exceptions import DataWarning, EstimateWarning, SpecificationError
+
+_OPEN_ENDS = {
+    (True, False): ("lower bound", "one side"),
+    (False, True): ("upper bound", "one side"),
+    (True, True): ("bounds", "either side"),
+}
+
+
+def _row_name(key: tuple[Any, ...], names: list[Any]) -> str:
+    """Such as ``the VoL`` or ``the VoL for class 2``."""
+    parts = [
+        str(level) if name is None else f"{name} {level}"
+        for name, level in zip(names, key[:-1], strict=False)
+    ]
+    return f"the {key[-1]}" + (f" for {' and '.join(parts)}" if parts else "")
+
+
+def _score_intervals(
+    fit: Fit, table: ValueTable, index: pd.Index, alpha: float, population: bool
+) -> tuple[pd.DataFrame, list[str]]:
+    """Invert the robust score test for each row; see `Profile`."""
+    if not fit.converged:
+        raise SpecificationError(
+            'method="score" starts from a maximum, and these results are at none.'
+        )
+    covariance = fit.covariance
+    if fit.survey_design.cov_type == "nonrobust":
+        fit = fit.with_survey_design(cov_type="HC0")
+        covariance = fit.survey_design.sandwich(fit.influence())
+    survey_design, bread = fit.survey_design, inverse(-fit.estimates.hessian)
+    df = min(survey_design.test_df(), fit.wald_df)
+    factor = 1.0 if np.isinf(survey_design.test_df()) else survey_design.missing_factor
+
+    def variance(terms: Floats) -> float:
+        return (
+            factor
+            * survey_design.outer(terms[None], centred=True, corrected=True).item()
+        )
+
+    values, gradient = table.estimates(fit.params), fit.gradient(table.estimates)
+    errors = delta_errors(gradient, covariance)
+    frame = interval_frame(values, errors, index, alpha, df)
+    slopes, critical = gradient * fit.steps[fit.free], critical_value(alpha, df)
+    moving = np.flatnonzero(errors > 1e-7 * np.abs(values)).tolist()
+    margins: dict[int, Floats] = {}
+    with progress("Score intervals", len(moving)) as bar:
+        for row in moving:
+            # Rows that differ by a constant, as the VoL and the VTAW do, move together.
+            tolerance = 1e-7 * np.abs(slopes[row]).max()
+            twins = [
+                i for i in margins if np.allclose(slopes[i], slopes[row], 0, tolerance)
+            ]
+            if twins and not table.median:
+                margins[row] = margins[twins[0]]
+            else:
+                profile = Profile(
+                    fit.observations.likelihood,
+                    fit.params,
+                    fit.free,
+                    bread,
+                    partial(table.estimate, row),
+                    variance,
+                )
+                ends = [profile.end(sign, critical, errors[row]) for sign in (-1, 1)]
+                margins[row] = np.subtract(ends, values[row])
+            frame.iloc[row, 2:] = values[row] + margins[row]
+            bar.update()
+    open_ends = np.isinf(frame.iloc[:, 2:].to_numpy())
+    add_sampling_error(fit, table, frame, alpha, population, df)
+    notes = [f"{level_label(alpha, df)} by the robust score test; sandwich errors."]
+    for pattern, (bound, side) in _OPEN_ENDS.items():
+        rows = np.flatnonzero((open_ends == pattern).all(axis=1))
+        if len(rows):
+            names = listed([_row_name(table.keys[i], index.names) for i in rows])
+            notes.append(
+                f"The interval of {names} has no {bound}. The data set no limit on "
+                f"{side}, so it runs to the end of the range that the value can take."
+            )
+            warn(notes[-1], EstimateWarning)
+    return frame, notes
+
+
+def _who_counts(table: ValueTable) -> list[str]:
+    """The note that tells a mean over trips from a mean over people."""
+    kinds = {quantity.kind for quantity in table.quantities}
+    if "VTTS" not in kinds:
+        return []
+    note = "The VTTS is over the trips on which the mode is available"
+    return [note + (", and the VoL over people." if "VoL" in kinds else ".")]
+
+
+def values_of_time(
+    fit: Fit,
+    by: Any = None,
+    *,
+    method: str = "delta",
+    alpha: float = 0.05,
+    at: str = "predicted",
+    vtts: Mapping[Any, Any] | None = None,
+    nrep: int | None = None,
+    seed: Seed = None,
+    n_jobs: int = 1,
+    statistic: str = "mean",
+    population: bool = False,
+    relative: bool = False,
+    currency: str | None = None,
+) -> ResultFrame:
+    """Mean values of time, in money per hour, with standard errors.
+
+    The errors are those of the estimates, for the people and trips at hand.
+    The wage involves no estimate, and has the error of a sample mean.
+
+    Parameters
+    ----------
+    by : column name, Series, or a list of them, optional
+        Segments, to average within.
+    method : {"delta", "score", "krinsky-robb", "bootstrap"}
+        How the intervals are found. ``"score"`` inverts the robust score test, and
+        holds best when the model is not quite right; its ``std_err`` is the
+        sandwich's. No interval leaves the range that its value can take.
+    alpha : float
+        One minus the confidence level.
+    at : {"predicted", "observed"}
+        The hours of work at which the VoL and the VTAW are taken.
+    vtts : dict, optional
+        Another study's VTTS by mode, from which to get the VTAT: a number, a
+        pair ``(value, std_err)``, or with `by` a dict of those by segment.
+    nrep : int, optional
+        Draws; by default 2,000 for Krinsky-Robb and 999 for the bootstrap.
+    seed : int or Generator, optional
+        Seed of the draws.
+    n_jobs : int
+        Bootstrap replicates to run at once.
+    statistic : {"mean", "median", "sd"}
+        Over the people or the trips, and over their random coefficients. The VTAT is
+        the difference of two medians, and has no ``"sd"``.
+    population : bool
+        Add the sampling variance of the people themselves, for the value in the
+        population that they were drawn from.
+    relative : bool
+        Divide each value by the mean wage, of its segment if there is one.
+    currency : str, optional
+        The unit of money, for the note under the table.
+
+    Returns
+    -------
+    ResultFrame
+        ``estimate``, ``std_err``, ``ci_lower`` and ``ci_upper`` for ``VoL``,
+        ``VTAW``, ``wage``, ``VTTS[mode]`` and ``VTAT[mode]``, as far as the model
+        has them. ``attrs["n_failed"]`` counts the draws that failed.
+    """
+    require_option("method", method, ("delta", "score", "krinsky-robb", "bootstrap"))
+    unit = "shares of the mean wage" if relative else f"{currency or 'money'} per hour"
+    require_option("statistic", statistic, STATISTICS)
+    population, relative = bool(population), bool(relative)
+    unit = f"{STATISTICS[statistic]} {unit}{', for the population' * population}."
+    plain = (
+        (method, at, statistic, population, relative)
+        == ("delta", "predicted", "mean", False, False)
+        and by is None
+        and vtts is None
+    )
+    if plain and fit.family.observations is None and len(mean_values(fit)):
+        frame = at_level(fit, mean_values(fit), alpha)
+        return result_frame(frame, [unit, *caveats(fit)])
+    table, index = value_table(fit, by, at, vtts, statistic, relative)
+    counts: dict[str, int] = {}
+    if method == "score":
+        if nrep is not None:
+            text = 'nrep does nothing under method="score", which draws nothing.'
+            warn(text, DataWarning)
+        frame, notes = _score_intervals(fit, table, index, alpha, population)
+    else:
+        frame, notes, counts = intervals(
+            fit, table.estimates, index, method, alpha, nrep, seed, n_jobs
+        )
+        add_sampling_error(fit, table, frame, alpha, population)
+    notes = [" ".join([unit, *notes]), *_who_counts(table)]
+    outside = zip(table.terms, table.outside_errors, strict=True)
+    if any(not terms and not error for terms, error in outside):
+        notes.append("A VTTS given with no standard error is taken as exact.")
+    return result_frame(frame, notes + caveats(fit, errors=method != "score"), **counts)

@@ -1,0 +1,118 @@
+"""Checking that time adds up within the period, and that spending is near income."""
+
+import numpy as np
+
+from tumodels._arrays import Bools, Floats
+from tumodels._input.screening import Screening
+from tumodels._messages import listed
+from tumodels._time_use.specification import TimeOptions
+
+_ROUNDING = 0.02  # of the period
+_MOSTLY_EMPTY = 0.45
+# The median of spending over income. Commitments alone may be as little as travel.
+_LEAST_SPENT, _LEAST_COMMITTED, _MOST_SPENT = 0.25, 0.03, 1.5
+_ODD_WAGE = 5
+
+
+def screen_time(
+    spec: TimeOptions, screening: Screening, accounted: Floats, period: Floats
+) -> None:
+    """Record the rows whose work, commitments and activities do not fit the period."""
+    with np.errstate(all="ignore"):
+        shares = accounted / period
+    known = shares[screening.active & np.isfinite(shares)]
+    if not len(known):
+        return
+    # The model's own normal errors can overrun a little, but not by three of these.
+    spread = 1.4826 * np.median(np.abs(known - np.median(known)))
+    systematic = (known > 1 + _ROUNDING).mean() > 0.25
+    limit = 1 + (_ROUNDING if systematic else max(_ROUNDING, 3 * spread))
+    names = [spec.work, spec.committed_time, *spec.activities]
+    screening.add(
+        shares > limit,
+        " + ".join(map(str, names)),
+        "more time than the period has",
+        "Check that the categories do not overlap, and that total_time is right.",
+        "warn",
+        moot=True,
+    )
+    usual = np.median(known)
+    short = shares < min(usual / 2, usual - 6 * spread)
+    screening.add(
+        np.isfinite(shares) if known.max() < _MOSTLY_EMPTY else short,
+        " + ".join(map(str, names)),
+        "far less time than the period has",
+        "If the diary is shorter, give its length, or a column of them, as total_time.",
+        "warn",
+        moot=True,
+    )
+
+
+def _likely_unit(spec: TimeOptions, share: float) -> str:
+    wage, expenses = repr(spec.wage), listed([spec.committed_expenses, *spec.expenses])
+    if share > 1:
+        return (
+            f"Are {expenses} by the month or the year, or in cents? They must cover "
+            f"the same period as {spec.work!r}, and {wage} must be per hour."
+        )
+    if share < 1 / 60:
+        return f"Is the wage {wage} in cents, or by the month? It must be per hour."
+    if share < 1 / 20:
+        return f"Is the wage {wage} by the week, or in cents? It must be per hour."
+    return (
+        f"Are the expenses {expenses} by the day, or is the wage {wage}? They must "
+        "cover the period of the hours, and the wage must be per hour."
+    )
+
+
+def screen_money(
+    spec: TimeOptions,
+    screening: Screening,
+    wage: Floats,
+    spent: Floats,
+    income: Floats,
+) -> None:
+    """Record the rows whose spending is not of the order of their income.
+
+    `spent` has a row for the committed expenses, and one for each free expense.
+    """
+    with np.errstate(all="ignore"):
+        shares = spent.sum(axis=0) / income
+    known: Bools = screening.active & np.isfinite(shares) & (income > 0) & (shares > 0)
+    if not known.any():
+        return
+    usual = float(np.median(shares[known]))
+    least = _LEAST_SPENT if spec.expenses else _LEAST_COMMITTED
+    if not least <= usual <= _MOST_SPENT:
+        rows = shares < least if usual < least else shares > _MOST_SPENT
+        largest = np.median(spent[:, known], axis=1).argmax() if usual > 1 else 0
+        name = (
+            spec.wage
+            if usual < 1 / 20
+            else [spec.committed_expenses, *spec.expenses][largest]
+        )
+        reason = f"spending is typically {usual:.2g} times income"
+        remedy = (
+            f"{_likely_unit(spec, usual)} If the units are right, were the expenses "
+            f"imputed? {no_cure(spec)}"
+        )
+        screening.add(known & rows, name, reason, remedy, "warn")
+        return
+    spread = 1.4826 * np.median(np.abs(np.log(shares[known] / usual)))
+    rich = wage > _ODD_WAGE * np.median(wage[known])
+    screening.add(
+        known & rich & (shares < usual / max(_ODD_WAGE, np.exp(6 * spread))),
+        spec.wage,
+        "wage far above both the others and the person's spending",
+        "Is it in cents, for a longer period than an hour, or a code for no answer?",
+        "warn",
+        moot=True,
+    )
+
+
+def no_cure(spec: TimeOptions) -> str:
+    """Why a fit without the expense equations is no way around imputed expenses."""
+    return (
+        "Dropping the expense equations does not cure imputed expenses, since "
+        f"{spec.committed_expenses!r} also enters the equation of work."
+    )

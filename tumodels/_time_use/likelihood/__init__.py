@@ -1,0 +1,1 @@
+"""The optimal allocation, its residuals and their normal likelihood."""

@@ -1,0 +1,1 @@
+"""What follows from a fit: values, warnings, tables, plots and scenarios."""

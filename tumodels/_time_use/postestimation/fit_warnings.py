@@ -1,0 +1,186 @@
+"""Reasons to distrust a fit of the time assignment equations."""
+
+import numpy as np
+
+from tumodels._arrays import Floats
+from tumodels._messages import counted, listed
+from tumodels._optimisation.linalg import least_squares
+from tumodels._time_use.budget_checks import no_cure
+from tumodels._time_use.likelihood.equations import Allocation
+from tumodels._time_use.specification import TimeStructure
+
+# With no constant, chance takes R-squared below 0 by about a chi-square(1) over n.
+_BY_CHANCE, _FEW = 8, 30
+_RUNAWAY_PHI = 100
+_COLLAPSED, _NEARLY_ZERO = 0.25, 0.05  # the VoL over the wage
+
+
+def loose_Phi(Phi: float, error: float) -> list[str]:
+    """A maximum so flat that it is next to a runaway."""
+    side = "much larger values" if Phi > 1 else "values near 0"
+    text = (
+        f"Phi has no clear maximum, so the VoL cannot be relied on. It is {Phi:.3g} "
+        f"with a standard error of {error:.3g}: {side} fit nearly as well, and the VoL "
+        "is a ratio to Phi."
+    )
+    return [text] * bool(error > Phi)
+
+
+def runaway_Phi(structure: TimeStructure, optimum: Allocation) -> list[str]:
+    """The usual cause of a Phi that grows without end."""
+    if np.median(optimum.Phi) < _RUNAWAY_PHI:
+        return []
+    return [
+        "Phi runs to infinity, as it often does where expenses were imputed from "
+        f"income. {no_cure(structure.spec)}"
+    ]
+
+
+def outcomes_as_causes(structure: TimeStructure) -> list[str]:
+    """Outcomes that stand on the right of a formula."""
+    names = [y for y in structure.spec.outcomes if y in structure.variables.columns]
+    text = (
+        f"The formula uses {listed(names)}, which the model explains. The estimates "
+        "are then biased, and the log-likelihood compares with no other. Use traits "
+        "that do not follow from the week's choices."
+    )
+    return [text] * bool(names)
+
+
+def impossible_shares(structure: TimeStructure, optimum: Allocation) -> list[str]:
+    """Exponents that predict negative amounts."""
+    equations, names, texts = optimum.equations, structure.coefficient_names, []
+    for members, total in ((equations.activities, "1"), (equations.expenses, "Phi")):
+        shares = np.broadcast_arrays(*map(optimum.share, members), optimum.work)[:-1]
+        labels = [names[e + 1] for e in members]
+        problems = [
+            (f"{label} is negative", share < 0)
+            for label, share in zip(labels, shares, strict=True)
+        ]
+        excess = f"the shares sum past their total ({' + '.join(labels)} > {total})"
+        texts += [
+            f"For {counted(int(rows.sum()), 'person', 'people')}, {problem}. So some "
+            "predicted amounts are negative. Check that the categories do not overlap "
+            "and that the budgets add up."
+            for problem, rows in [*problems, (excess, np.sum(shares, axis=0) > 1)]
+            if rows.any()
+        ]
+    return texts
+
+
+def worse_than_the_mean(
+    structure: TimeStructure, rsquared: Floats, weights: Floats
+) -> list[str]:
+    """Equations that explain less than a constant would."""
+    limit = -_BY_CHANCE * (weights @ weights) / weights.sum() ** 2
+    return [
+        f"The equation of {name!r} fits worse than its own mean (R-squared "
+        f"{value:.2f}). "
+        "It does not describe that outcome, and may distort the rest. Look for a wrong "
+        "unit or an imputed expense, and compare a fit without it. "
+        f"{no_cure(structure.spec)}"
+        for name, value in zip(structure.spec.outcomes, rsquared, strict=True)
+        if value < limit
+    ]
+
+
+def _unexplained(target: Floats, columns: list[Floats], weights: Floats) -> float:
+    """One less the R-squared of a weighted regression."""
+    root, design = np.sqrt(weights), np.array(columns)
+    errors = target - least_squares(design * root, target * root) @ design
+    variance = float((target - np.average(target, weights=weights)) ** 2 @ weights)
+    return (
+        float(errors**2 @ weights) / variance
+        if variance > 1e-20 * (target**2 @ weights)
+        else np.inf
+    )
+
+
+def _fixed_shares(amounts: Floats, incomes: list[Floats]) -> bool:
+    """Whether a fifth of the people spend one of a few exact shares of their income."""
+
+    def common(known: Floats) -> bool:
+        counts = np.unique(
+            np.round(np.log(known.real / known.imag), 3), return_counts=True
+        )[1]
+        return counts[counts >= max(10, 0.05 * len(known))].sum() > 0.2 * len(known)
+
+    for income in incomes:
+        pairs = (amounts + 1j * income)[(amounts > 0) & (income > 0)]
+        if common(pairs) and common(np.unique(pairs)):  # copies prove nothing
+            return True
+    return False
+
+
+def collapse(
+    structure: TimeStructure,
+    optimum: Allocation,
+    rsquared: Floats,
+    weights: Floats,
+    explained: bool,
+) -> list[str]:
+    """Expenses that follow earnings too closely, or a VoL that has collapsed.
+
+    A collapse that another warning has `explained` needs no second one.
+    """
+    spec, persons = structure.spec, optimum.persons
+    work, wage, ones = persons.outcomes[0], persons.wage, np.ones(len(persons))
+    relative = (optimum.value_of_leisure() @ weights) / (wage @ weights)
+    collapsed, earnings = (
+        not relative >= _COLLAPSED and len(persons) >= _FEW,
+        [ones, wage * work],
+    )
+    guilty = [
+        spec.outcomes[e]
+        for e in optimum.equations.expenses
+        if (left := _unexplained(persons.outcomes[e], earnings, weights)) < 0.005
+        or (collapsed and left < min(0.25, 1 - rsquared[e]))
+    ]
+    bills = wage * persons.required + persons.income
+    left = _unexplained(bills, earnings, weights)
+    if left < 0.1:
+        # In the model, available time also tells how long work takes to pay the bills.
+        alone = _unexplained(bills / wage, [work, 1 / wage], weights)
+        both = _unexplained(
+            bills / wage, [work, 1 / wage, ones, persons.available], weights
+        )
+        idle = alone < 1.05 * both or relative < _NEARLY_ZERO
+        guilty += [spec.committed_expenses] * bool(
+            alone < 0.005 or (collapsed and idle)
+        )
+    incomes = [wage * work, wage * work + persons.income][: 1 + persons.income.any()]
+    amounts = {spec.committed_expenses: bills} | {
+        spec.outcomes[e]: persons.outcomes[e] for e in optimum.equations.expenses
+    }
+    guilty += [
+        name
+        for name, values in amounts.items()
+        if name not in guilty and _fixed_shares(values, incomes)
+    ]
+    if not guilty:
+        # With so low a VoL, sound people work little beyond their bills, and the model
+        # explains that as well as a straight line does.
+        line = _unexplained(work, [ones, persons.required, persons.available], weights)
+        few_bills = bills @ weights < _COLLAPSED * (wage * work) @ weights
+        text = (
+            f"The VoL has collapsed to {relative:.0%} of the wage. Check that "
+            f"{spec.committed_expenses!r} is complete and for the whole period, and "
+            f"that {spec.wage!r} is per hour for everyone. Expenses that were imputed, "
+            f"from income or from another survey, do this too. {no_cure(spec)}"
+        )
+        odd = few_bills or 1 - rsquared[0] > 1.1 * line
+        return [text] * bool(collapsed and odd and not explained)
+    remedy = no_cure(spec)
+    if spec.committed_expenses not in guilty:
+        remedy = (
+            f"If {spec.committed_expenses!r} was reported, you can leave these out of "
+            "expenses=. If it was imputed too, dropping the expense equations does not "
+            "cure the fit."
+        )
+    text = (
+        f"{listed(list(map(repr, guilty)))} {'looks' if len(guilty) == 1 else 'look'} "
+        "imputed from income, which ruins the VoL. Income is the wage times hours, so "
+        f"work is then on both sides; here the VoL is {relative:.0%} of the wage. "
+        f"Use expenses that were reported. {remedy}"
+    )
+    return [text]

@@ -1,0 +1,237 @@
+"""The time assignment equations at a fit, in any model that has them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tumodels._arrays import Floats
+from tumodels._fit.family import Fit, Part
+from tumodels._fit.protocols import require_data
+from tumodels._fit.quantities import Quantity
+from tumodels._messages import listed
+from tumodels._postestimation.intervals import delta_intervals
+from tumodels._postestimation.value_table import ValueTable
+from tumodels._report.frame import critical_value
+from tumodels._time_use.likelihood.equations import Allocation
+from tumodels._time_use.postestimation.fit_warnings import (
+    collapse,
+    impossible_shares,
+    loose_Phi,
+    outcomes_as_causes,
+    runaway_Phi,
+    worse_than_the_mean,
+)
+from tumodels._time_use.sample import TimeSample
+from tumodels._time_use.specification import TimeOptions, TimeStructure
+from tumodels.exceptions import DataError
+
+_BY_CHANCE = 0.001  # the level of the test that residuals are off-centre
+
+
+@dataclass(frozen=True)
+class TimePart(Part):
+    """Values of leisure and work, and residuals. Its parameters come first."""
+
+    fit: Fit
+    structure: TimeStructure
+    data: TimeSample | None
+
+    @property
+    def sample(self) -> TimeSample:
+        """The people."""
+        return require_data(self.data)
+
+    @property
+    def spec(self) -> TimeOptions:
+        """The model's arguments."""
+        return self.structure.spec
+
+    def allocate(self, params: Floats | None = None) -> Allocation:
+        """Each person's optimum, by default at the estimates."""
+        params = self.fit.params if params is None else params
+        with np.errstate(all="ignore"):
+            return self.structure.equations.allocate(params, self.sample.persons)
+
+    def predicted(self) -> Floats:
+        """The mean outcomes, by equation and person."""
+        return self.allocate().means()
+
+    def individual(self) -> dict[str, Floats]:
+        """Each person's values and multipliers."""
+        optimum, per_hour = self.allocate(), self.spec.per_hour
+        return {
+            "VoL": per_hour * optimum.value_of_leisure(),
+            "VTAW": per_hour * optimum.value_of_work(),
+            "mu": per_hour / optimum.free_time,
+            "lambda": optimum.Phi / optimum.free_money,
+        }
+
+    def standardised(self) -> Floats:
+        """The residuals over their standard deviations."""
+        optimum = self.allocate()
+        return (optimum.persons.outcomes - optimum.means()) / optimum.sigmas()
+
+    def mean_exponents(self, params: Floats) -> Floats:
+        """Sample means of theta_w, Phi and the exponents of the other equations."""
+        optimum, weights = self.allocate(params), self.sample.weights
+        exponents = optimum.values[: optimum.equations.count + 1]
+        return np.array([np.mean(values * weights) for values in exponents])
+
+    def effective_size(self, values: Floats) -> Floats:
+        """For each row, the plain sample that would give its mean as exactly."""
+        weights = self.sample.weights / len(self.sample.weights)
+        centred = values - (values @ weights)[:, None]
+        return (
+            centred**2
+            @ weights
+            / self.fit.survey_design.outer(centred * weights).diagonal()
+        )
+
+    def mean_z(self) -> Floats:
+        """Each equation's mean residual over its standard error."""
+        z, weights = self.standardised(), self.sample.weights / len(self.sample.weights)
+        mean = z @ weights
+        variance = self.fit.survey_design.outer(
+            (z - mean[:, None]) * weights
+        ).diagonal()
+        return mean / np.sqrt(variance)
+
+    def _observed_leisure(self) -> Callable[[Floats], Floats]:
+        sample = self.sample
+        persons, work = sample.persons, sample.persons.outcomes[0]
+        idle = persons.available <= work
+        if idle.any():
+            raise DataError(
+                f"Column {self.spec.work!r} leaves no free time in the rows "
+                f"{listed(sample.rows.labels[idle])}, so they have no observed VoL. "
+                'Use at="predicted", or leave them out.'
+            )
+        ratio = persons.wage * (work - persons.required) / (persons.available - work)
+
+        def leisure(params: Floats) -> Floats:
+            Phi = self.allocate(params).Phi
+            return ratio / np.where(Phi > 0, Phi, np.nan)
+
+        return leisure
+
+    def quantities(self, at: str) -> list[Quantity]:
+        """The VoL, the VTAW and the wage."""
+        sample, per_hour = self.sample, self.spec.per_hour
+        wage, everyone = per_hour * sample.persons.wage, np.arange(len(sample.persons))
+        observed = self._observed_leisure() if at == "observed" else None
+
+        def work(params: Floats) -> Floats:
+            if observed is not None:
+                return per_hour * observed(params) - wage
+            return per_hour * self.allocate(params).value_of_work()
+
+        # Observed spending can fall short of the commitments, and predicted cannot.
+        least = 0.0 if observed is None else -np.inf
+        members = sample.weights, everyone, everyone
+        return [
+            Quantity("VoL", lambda p: wage + work(p), *members, lowest=least),
+            Quantity("VTAW", work, *members, lowest=least if observed else -wage),
+            Quantity("wage", lambda _: wage, *members, lowest=wage, highest=wage),
+        ]
+
+    def _rsquared(self) -> list[float]:
+        observed, weights = (
+            self.sample.persons.outcomes,
+            self.sample.weights,
+        )
+        centred = observed - np.average(observed, axis=1, weights=weights)[:, None]
+        errors = observed - self.predicted()
+        return (1 - (errors**2 @ weights) / (centred**2 @ weights)).tolist()
+
+    def statistics(self) -> dict[str, Callable[[], Any]]:
+        """The mean values and the R-squared."""
+
+        def mean(row: int) -> float:
+            table = ValueTable.build(self.quantities("predicted"))
+            return float(table.estimates(self.fit.params)[row])
+
+        return {
+            "vol": partial(mean, 0),
+            "vtaw": partial(mean, 1),
+            "rsquared": self._rsquared,
+        }
+
+    def fit_measures(self) -> list[tuple[str, float]]:
+        """Each equation's R-squared."""
+        pairs = zip(self.spec.outcomes, self.fit.statistic("rsquared"), strict=True)
+        return [(f"R-squared, {name}", value) for name, value in pairs]
+
+    def remainders(self) -> pd.DataFrame:
+        """The exponents that were left out, with their errors."""
+        split = 2 + len(self.spec.activities)
+
+        def exponents(params: Floats) -> Floats:
+            mean = self.mean_exponents(params)
+            return np.array([1 - mean[2:split].sum(), mean[1] - mean[split:].sum()])
+
+        return delta_intervals(
+            self.fit, exponents, ["theta_remainder", "phi_remainder"]
+        )
+
+    def notes(self) -> list[str]:
+        """The exponents that were left out."""
+        spec, table = self.spec, self.remainders()
+        parts = [
+            f"{name} = {row['estimate']:.4g} ({row['std_err']:.2g})"
+            for (name, row), modelled in zip(
+                table.iterrows(), (spec.activities, spec.expenses), strict=True
+            )
+            if modelled
+        ]
+        return [f"Exponents left out (std. err.): {', '.join(parts)}."] * bool(parts)
+
+    def diagnostic_notes(self) -> list[str]:
+        """Residuals that are off-centre."""
+        with np.errstate(all="ignore"):
+            limit = critical_value(_BY_CHANCE, self.fit.survey_design.test_df())
+            off = np.abs(self.mean_z()) > limit
+        names = [
+            name for name, found in zip(self.spec.outcomes, off, strict=True) if found
+        ]
+        note = (
+            f"The residuals of {listed(names)} are off-centre, which can bias the VoL. "
+            "Compare a fit with intercepts=True, as robustness() does."
+        )
+        return [note] * bool(names and self.fit.converged)
+
+    def warnings(self) -> list[str]:
+        """Impossible shares, a loose Phi and a fit that has collapsed."""
+        structure, sample, optimum = (
+            self.structure,
+            self.sample,
+            self.allocate(),
+        )
+        texts, rsquared = (
+            impossible_shares(structure, optimum),
+            np.array(self.fit.statistic("rsquared")),
+        )
+        texts += outcomes_as_causes(structure)
+        if self.fit.estimates.status == "runaway":
+            texts += runaway_Phi(structure, optimum)
+        if self.fit.converged:
+            item, params = structure.equations.coefficients[1], self.fit.params
+            z, gradient = sample.persons.covariates[1], np.zeros(len(params))
+            slopes = (
+                1
+                if z is None
+                else np.average(item.slopes(params, z), 1, sample.weights)
+            )
+            gradient[item.start : item.stop] = slopes
+            error = self.fit.error(gradient)
+            texts += loose_Phi(float(np.mean(optimum.Phi * sample.weights)), error)
+        if self.fit.estimates.status not in ("evaluated", "maxiter"):
+            texts += worse_than_the_mean(structure, rsquared, sample.weights)
+            units = any("times income" in t for t in self.fit.observations.warnings)
+            imposed = "Phi" in self.spec.fixed
+            told = bool(texts) or units or imposed or not self.fit.converged
+            texts += collapse(structure, optimum, rsquared, sample.weights, told)
+        return texts

@@ -1,0 +1,261 @@
+"""People's allocations before and after a change."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from tumodels import theory
+from tumodels._arrays import Bools, Floats
+from tumodels._fit.scenario_outcomes import (
+    ONE_CLASS,
+    ClassShare,
+    Comparison,
+    Driver,
+    Mixture,
+    Outcomes,
+    summed,
+    unused_columns,
+)
+from tumodels._formulas.columns import Perturbation
+from tumodels._input.rows import Rows
+from tumodels._input.screening import Screening
+from tumodels._messages import counted, listed
+from tumodels._time_use.likelihood.equations import Persons
+from tumodels._time_use.sample import Constraints, TimeSample, read_new
+from tumodels._time_use.specification import TimeStructure
+from tumodels.exceptions import DataError, SpecificationError
+
+_DRIVERS = ("wage", "committed_time", "committed_expenses")
+WELFARE_NOTE = (
+    "Welfare is the compensating variation, in money per person and period; its "
+    "percentage is of labour income."
+)
+
+
+@dataclass(frozen=True)
+class PersonChange:
+    """The model's people before and after, in the same order; `weights` are after."""
+
+    structure: TimeStructure
+    sample: TimeSample
+    before: Persons
+    after: Persons
+    weights: Floats
+    warnings: Sequence[str] = ()
+
+    @classmethod
+    def read(
+        cls, structure: TimeStructure, sample: TimeSample, rows: Rows
+    ) -> "PersonChange":
+        """From the rows of the scenario's table at which the people stand."""
+        name = structure.spec.weights
+        screening, read = read_new(structure, rows, sample.rows, "error")
+        weights = sample.weights
+        if name is not None and name in rows.frame.columns:
+            old = Screening.of(sample.rows.frame).numbers(name)[sample.rows.used]
+            weights = weights * (screening.amounts(name, "weight")[rows.used] / old)
+        screening.settle()
+        data, before = structure.variables.read(rows, sample.rows), sample.persons
+        return cls(
+            structure,
+            sample,
+            before,
+            read.persons(structure, data, before.outcomes),
+            weights,
+            screening.news(sample.screening),
+        )
+
+    @classmethod
+    def perturbed(
+        cls, structure: TimeStructure, sample: TimeSample, perturbation: Perturbation
+    ) -> "PersonChange":
+        """After a very small change in the wage or a commitment."""
+        spec = structure.spec
+        read = Constraints.read(spec, Screening.of(sample.rows.frame))
+        (role,) = (
+            role for role in _DRIVERS if getattr(spec, role) == perturbation.name
+        )
+        read = replace(read, **{role: getattr(read, role) * perturbation.factors})
+        data, before = (
+            structure.variables.read(sample.rows, sample.rows, perturbation),
+            sample.persons,
+        )
+        return cls(
+            structure,
+            sample,
+            before,
+            read.persons(structure, data, before.outcomes),
+            sample.weights,
+        )
+
+    def feasible(self, params: Floats, time: Any = 0.0, money: Any = 0.0) -> Bools:
+        """Who has an optimum afterwards, with or without these further commitments."""
+        feasible = np.ones(len(self.before), dtype=bool)
+        with np.errstate(all="ignore"):
+            for after in (self.after, self.after.committed_to(time, money)):
+                work = self.structure.equations.allocate(params, after).work
+                feasible &= (
+                    np.isfinite(work) & (after.wage > 0) & (after.committed_time >= 0)
+                )
+                if not self.structure.spec.allow_nonpositive_expenses:
+                    feasible &= after.required > 0
+        return feasible
+
+    def _columns(self, params: Floats, persons: Persons) -> dict[str, Floats]:
+        spec, equations = self.structure.spec, self.structure.equations
+        optimum = equations.allocate(params, persons)
+        means, split = optimum.means(), 1 + equations.n_activities
+        income = (
+            {} if spec.nonlabor_income is None else {"nonlabor_income": persons.income}
+        )
+        return {
+            **dict(zip(spec.outcomes[:split], means[:split], strict=True)),
+            "remainder_time": persons.available - means[:split].sum(axis=0),
+            "committed_time": persons.committed_time,
+            **dict(zip(spec.expenses, means[split:], strict=True)),
+            "remainder_expenses": persons.wage * (means[0] - persons.required)
+            - means[split:].sum(axis=0),
+            "committed_expenses": persons.wage * persons.required + persons.income,
+            "labor_income": persons.wage * means[0],
+            **income,
+            "wage": spec.per_hour * persons.wage,
+            "VoL": spec.per_hour * optimum.value_of_leisure(),
+            "VTAW": spec.per_hour * optimum.value_of_work(),
+        }
+
+    def outcomes(
+        self, own: ClassShare, kept: Bools, time: Any = 0.0, money: Any = 0.0
+    ) -> Outcomes:
+        """Mean allocations and values, over the people who are kept."""
+        before = self._columns(own.params, self.before)
+        after = self._columns(own.params, self.after.committed_to(time, money))
+        return {
+            name: (
+                self.mean(before[name] * own.before, kept, self.sample.weights),
+                self.mean(after[name] * own.after, kept),
+            )
+            for name in before
+        }
+
+    def mean(self, values: Floats, kept: Bools, weights: Floats | None = None) -> float:
+        """The mean over the people who are kept, by default as weighted afterwards."""
+        weights = (self.weights if weights is None else weights)[kept]
+        return float(values[kept] @ weights / weights.sum()) if kept.any() else np.nan
+
+    def welfare(self, params: Floats) -> Floats:
+        """Each person's compensating variation, at their preferences before."""
+        exponents = self.structure.equations.allocate(params, self.before).values[:2]
+        before, after = (
+            (*exponents, side.wage, 0.0, side.wage * side.required, side.available)
+            for side in (self.before, self.after)
+        )
+        if all(map(np.array_equal, before, after)):
+            return np.zeros(len(self.before))
+        return theory.compensating_variation(
+            *after, utility=theory.indirect_utility(*before)
+        )
+
+    def report(self, comparison: Comparison, kept: Bools, valued: Bools) -> None:
+        """Tell who was left out of the comparison, and who of its welfare."""
+        labels = self.sample.rows.labels
+        comparison.warnings += self.warnings
+        comparison.left_out["infeasible_persons"] = labels[~kept].tolist()
+        for rows, text in (
+            (
+                ~kept,
+                "infeasible; they are left out of base and scenario",
+            ),
+            (
+                kept & ~valued,
+                "impossible to compensate within the model; welfare leaves them out",
+            ),
+        ):
+            if rows.any():
+                who = counted(int(rows.sum()), "person", "people")
+                comparison.warnings.append(
+                    f"The scenario makes {who} (index {listed(labels[rows])}) {text}."
+                )
+
+
+def require_someone(kept: Bools) -> None:
+    """Raise if a scenario leaves nobody to compare."""
+    if not kept.any():
+        raise DataError(
+            "The scenario makes everyone infeasible. Check its units, or make the "
+            "change smaller."
+        )
+
+
+@dataclass(frozen=True)
+class TimeScenarios:
+    """How the people of a fit answer to changes."""
+
+    structure: TimeStructure
+    sample: TimeSample
+    mixture: Mixture = ONE_CLASS
+
+    def drivers(self, attributes: list[Any] | None = None) -> dict[str, Driver]:
+        """The changes that scale the wage or a commitment."""
+        if attributes is not None:
+            raise SpecificationError(
+                "attributes= names columns of the trips, and a time assignment model "
+                "has none. Leave it out, or use scenario()."
+            )
+
+        def scaled(name: Any, factor: float) -> dict[str, Perturbation]:
+            return {"persons": Perturbation(name, factor)}
+
+        return {
+            role: partial(scaled, getattr(self.structure.spec, role))
+            for role in _DRIVERS
+        }
+
+    def columns(self) -> list[Any]:
+        """The columns through which a scenario can act."""
+        spec, own = self.structure.spec, self.structure.variables.columns
+        return [*spec.drivers, spec.weights, *own, *self.mixture.columns]
+
+    def compare(
+        self, estimates: Floats, persons: Any, trips: Any, per_period: Any
+    ) -> Comparison:
+        """Base and scenario."""
+        if trips is not None or per_period != 1:
+            raise SpecificationError(
+                "A time assignment model has no trips. Change the committed time and "
+                "expenses in persons=, or use the joint model."
+            )
+        rows, perturbation = (
+            self.sample.rows,
+            persons if isinstance(persons, Perturbation) else None,
+        )
+        if perturbation is not None:
+            change = PersonChange.perturbed(self.structure, self.sample, perturbation)
+        else:
+            frame, used = rows.changed(persons), rows.used
+            if not isinstance(persons, Mapping):
+                used = rows.locate(frame, "The scenario's table of persons")
+            rows = Rows(frame, used)
+            change = PersonChange.read(self.structure, self.sample, rows)
+        classes = self.mixture.classes(rows, perturbation)
+        fitted = [own.params for own in classes(estimates)]
+        kept = np.all([change.feasible(params) for params in fitted], axis=0)
+        require_someone(kept)
+        with np.errstate(all="ignore"):
+            valued = kept & np.isfinite(sum(map(change.welfare, fitted)))
+
+        def share(own: ClassShare) -> Outcomes:
+            found = change.outcomes(own, kept)
+            gain = change.mean(change.welfare(own.params) * own.before, valued)
+            return {**found, "welfare": (found["labor_income"][0], gain)}
+
+        def outcomes(params: Floats) -> Outcomes:
+            return summed(map(share, classes(params)))
+
+        note = f"Means per person and period; time in {self.structure.spec.time_unit}."
+        comparison = Comparison(outcomes, [note, WELFARE_NOTE])
+        change.report(comparison, kept, valued)
+        comparison.warnings += unused_columns(persons, self.columns())
+        return comparison

@@ -1,0 +1,155 @@
+"""Tables of the time assignment equations at a fit."""
+
+import numpy as np
+import pandas as pd
+
+from tumodels import theory
+from tumodels._arrays import Floats
+from tumodels._inference.p_values import two_sided_pvalue
+from tumodels._messages import listed, require_count
+from tumodels._postestimation.intervals import delta_intervals
+from tumodels._postestimation.mean_values import mean_values
+from tumodels._postestimation.summary import caveats
+from tumodels._postestimation.value_table import ValueTable
+from tumodels._report.frame import ResultFrame, result_frame
+from tumodels._time_use.postestimation.part import TimePart
+
+
+def individual_values(time: TimePart) -> pd.DataFrame:
+    """Each person's ``VoL``, ``VTAW``, ``mu`` and ``lambda``; time is in hours."""
+    return pd.DataFrame(time.individual(), index=time.sample.rows.labels)
+
+
+def _exponent_table(time: TimePart, frame: pd.DataFrame) -> ResultFrame:
+    notes = ["At the sample means of the exponents."] * bool(time.structure.encoders)
+    return result_frame(frame, notes + caveats(time.fit))
+
+
+def alpha_beta(time: TimePart) -> ResultFrame:
+    """The estimates in the normalisation of Jara-Díaz and Guevara (2003).
+
+    The rows are ``alpha``, ``beta``, and each other exponent divided by
+    ``S = 1 + Phi + theta_w``, with standard errors and 95% intervals.
+    """
+
+    def convert(params: Floats) -> Floats:
+        mean = time.mean_exponents(params)
+        return np.array(
+            [*theory.alpha_beta(*mean[:2]), *mean[2:] / (1 + mean[0] + mean[1])]
+        )
+
+    structure = time.structure
+    others = structure.coefficient_names[2 : structure.equations.count + 1]
+    table = _exponent_table(
+        time, delta_intervals(time.fit, convert, ["alpha", "beta", *others])
+    )
+    if others:
+        table.attrs["notes"].insert(
+            0,
+            (
+                f"Here {listed(others, 20)} are divided by S = 1 + Phi + theta_w, "
+                "unlike those in params."
+            ),
+        )
+    if 1 + time.mean_exponents(time.fit.params)[:2].sum() <= 0:
+        table.attrs["notes"].append(
+            "S is negative: with these alpha and beta, the optimum is the other "
+            "root than the one printed in the papers."
+        )
+    return table
+
+
+def remainder_shares(time: TimePart) -> ResultFrame:
+    """The exponents of the activity and the expense that were left out.
+
+    ``theta_remainder`` is 1 less the activities' exponents, and ``phi_remainder``
+    is ``Phi`` less the expenses'. Both have standard errors and 95% intervals.
+    """
+    return _exponent_table(time, time.remainders())
+
+
+def fittedvalues(time: TimePart) -> pd.DataFrame:
+    """The predicted allocations, a column per equation."""
+    return pd.DataFrame(time.predicted().T, time.sample.rows.labels, time.spec.outcomes)
+
+
+def resid(time: TimePart) -> pd.DataFrame:
+    """Observed less predicted allocations, a column per equation."""
+    return -(fittedvalues(time) - time.sample.persons.outcomes.T)
+
+
+def diagnostics(time: TimePart) -> ResultFrame:
+    """Describe the residuals of each equation.
+
+    Returns
+    -------
+    ResultFrame
+        By equation: ``rsquared`` and ``rmse``; the ``skewness`` and ``kurtosis``
+        (3 for the normal) of the standardised residuals; and Koenker's test that
+        their variance does not move with the prediction, as ``het_statistic``
+        and ``het_pvalue``. ``mean_z`` is their mean over its standard error: the
+        equations have no constant, so it need not be 0. Both tests allow for
+        survey weights and clusters.
+    """
+    optimum, weights = time.allocate(), time.sample.weights
+    weights = weights / weights.sum()
+    means, z = optimum.means(), time.standardised()
+
+    def centred(values: Floats) -> Floats:
+        return values - (values @ weights)[:, None]
+
+    with np.errstate(all="ignore"):
+        second, third, fourth = (centred(z) ** power @ weights for power in (2, 3, 4))
+        squares, fitted = centred(z**2), centred(means)
+        explained = (squares * fitted @ weights) ** 2 / (
+            (squares**2 @ weights) * (fitted**2 @ weights)
+        )
+        statistic = explained * time.effective_size(squares * fitted)
+    df = time.fit.survey_design.test_df()
+    factor = 1.0 if np.isinf(df) else time.fit.survey_design.missing_factor
+    columns = {
+        "rsquared": time.fit.statistic("rsquared"),
+        "rmse": np.sqrt((optimum.persons.outcomes - means) ** 2 @ weights),
+        "skewness": third / second**1.5,
+        "kurtosis": fourth / second**2,
+        "het_statistic": statistic,
+        "het_pvalue": two_sided_pvalue(np.sqrt(statistic / factor), df),
+        "mean_z": time.mean_z(),
+    }
+    note = (
+        "Normal errors have skewness 0 and kurtosis 3. A small het_pvalue means "
+        'that the spread moves with the prediction; then use cov_type="HC0".'
+    )
+    return result_frame(
+        pd.DataFrame(columns, time.spec.outcomes),
+        [note, *caveats(time.fit, errors=False)],
+    )
+
+
+def influence(time: TimePart, n: int | None = 10) -> ResultFrame:
+    """Find the people with most influence on the mean VoL.
+
+    Parameters
+    ----------
+    n : int or None
+        How many to list; None lists all.
+
+    Returns
+    -------
+    ResultFrame
+        By index label, largest first: the person's own ``VoL``, the ``change``
+        in the mean VoL if the model were fitted without them, to first order,
+        and that change in standard errors, ``change_se``.
+    """
+    require_count("n", 1 if n is None else n, 1)
+    table = ValueTable.build(time.quantities("predicted")[:1])
+    gradient = time.fit.gradient(table.estimates)[0]
+    change = -gradient @ time.fit.influence()
+    change -= table.influence(0, time.fit.params, len(time.sample.weights))
+    frame = individual_values(time)[["VoL"]].assign(change=change)
+    error = mean_values(time.fit).loc["VoL", "std_err"]
+    frame["change_se"] = change / error if error > 0 else np.nan
+    order = np.argsort(-np.abs(change), kind="stable")[:n]
+    note = "change: what leaving the person out does to the mean VoL, to first order."
+    notes = [note] + ["The VoL has no standard error to scale by."] * (not error > 0)
+    return result_frame(frame.take(order), notes + caveats(time.fit))

@@ -1,0 +1,315 @@
+"""From a table of people to checked arrays."""
+
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from tumodels._arrays import Bools, Floats
+from tumodels._formulas.columns import Columns
+from tumodels._formulas.encoder import Encoder
+from tumodels._formulas.variables import Variables
+from tumodels._input.codes import screen_codes
+from tumodels._input.rows import Rows
+from tumodels._input.screening import Action, Screening
+from tumodels._input.source import SIMULATED_MINIMA, Source
+from tumodels._input.units import HOURS_PER_DAY
+from tumodels._messages import listed
+from tumodels._optimisation.linalg import require_full_rank
+from tumodels._parameters import require_enough
+from tumodels._time_use.budget_checks import screen_money, screen_time
+from tumodels._time_use.likelihood.equations import Persons
+from tumodels._time_use.specification import TimeOptions, TimeStructure
+from tumodels.exceptions import DataError, SpecificationError
+
+_NO_REMAINDER = 0.01
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """Each row's wage, period and commitments, in the user's units."""
+
+    wage: Floats
+    total_time: Floats
+    committed_time: Floats
+    committed_expenses: Floats
+    income: Floats
+
+    @classmethod
+    def read(cls, spec: TimeOptions, screening: Screening) -> "Constraints":
+        """Read the columns, and record their problems."""
+        count = len(screening.frame)
+        total = spec.period
+        if isinstance(total, Real) and not 0 < float(total) < np.inf:
+            raise SpecificationError(f"total_time must be positive, not {total}.")
+        income = spec.nonlabor_income
+        return cls(
+            screening.numbers(spec.wage),
+            np.full(count, float(total))
+            if isinstance(total, Real)
+            else screening.amounts(total, per_hour=spec.per_hour),
+            screening.amounts(spec.committed_time, per_hour=spec.per_hour),
+            screening.numbers(spec.committed_expenses),
+            np.zeros(count) if income is None else screening.money(income),
+        )
+
+    def screen(self, spec: TimeOptions, screening: Screening, action: Action) -> None:
+        """Record the rows where no allocation of the period is possible."""
+        available = self.total_time - self.committed_time
+        bills = self.committed_expenses - self.income
+        paid, busy = self.wage > 0, available <= 0
+        advice = "Correct these rows" + ', or pass infeasible="drop"' * (
+            action == "error"
+        )
+
+        def add(rows: Bools, name: Any, reason: str, more: str = "") -> None:
+            remedy = f"{advice}{more}."
+            screening.add(
+                rows, name, f"infeasible, as {reason}", remedy, action, moot=True
+            )
+
+        add(self.wage <= 0, spec.wage, "the wage is not positive")
+        add(busy, spec.committed_time, "committed time fills the period")
+        add(
+            paid & ~busy & (bills * spec.per_hour >= self.wage * available),
+            spec.committed_expenses,
+            "committed expenses exceed all that could be earned",
+            f". They are set against the wage {spec.wage!r}, which must be per hour",
+        )
+        if not spec.allow_nonpositive_expenses:
+            keep = ". To keep them, pass allow_nonpositive_expenses=True"
+            none = self.committed_expenses <= 0
+            add(
+                none & (bills <= 0),
+                spec.committed_expenses,
+                "committed expenses less other income are not positive",
+                keep,
+            )
+            add(
+                ~none & (bills <= 0),
+                spec.nonlabor_income,
+                (
+                    "other income covers the committed expenses "
+                    f"{spec.committed_expenses!r}"
+                ),
+                keep,
+            )
+
+    def money(self, spec: TimeOptions) -> dict[Any, Floats]:
+        """The amounts of money, by their column."""
+        names = spec.wage, spec.committed_expenses, spec.nonlabor_income
+        return dict(
+            zip(names, (self.wage, self.committed_expenses, self.income), strict=True)
+        )
+
+    def persons(
+        self, structure: TimeStructure, data: Columns, outcomes: Floats
+    ) -> Persons:
+        """The arrays of some rows."""
+        rows, unique = data.rows.used, {id(e): e for e in structure.encoders.values()}
+        covariates = {key: item.encode(data) for key, item in unique.items()}
+        wage = self.wage[rows] / structure.spec.per_hour
+        with np.errstate(all="ignore"):
+            required = (self.committed_expenses - self.income)[rows] / wage
+        return Persons(
+            outcomes,
+            wage,
+            (self.total_time - self.committed_time)[rows],
+            required,
+            self.committed_time[rows],
+            self.income[rows],
+            tuple(
+                covariates.get(id(structure.encoders.get(name)))
+                for name in structure.coefficient_names
+            ),
+        )
+
+
+def _screen_outcomes(
+    spec: TimeOptions, screening: Screening, constraints: Constraints
+) -> Floats:
+    minima = screening.frame.attrs.get(SIMULATED_MINIMA, {})
+    columns = []
+    for name in [spec.work, *spec.activities]:
+        values = screening.numbers(name, spec.per_hour)
+        screening.add_negative(values < min(minima.get(name, 0), 0), name, "duration")
+        columns.append(values)
+    remedy = (
+        'If these are minutes given as hours, pass time_unit="minutes". Otherwise '
+        "correct them, or set total_time to the length of the period."
+    )
+    names = [spec.work, *spec.activities, spec.committed_time]
+    for name, values in zip(names, [*columns, constraints.committed_time], strict=True):
+        too_long = values > constraints.total_time
+        # A few such commitments are infeasible rows; most of them are a wrong unit.
+        if name != spec.committed_time or too_long[screening.active].mean() > 0.5:
+            screening.add(too_long, name, "duration longer than the period", remedy)
+    return np.array(columns + [screening.money(name) for name in spec.expenses])
+
+
+def _screen_doubts(
+    spec: TimeOptions,
+    screening: Screening,
+    variables: Variables,
+    read: Constraints,
+    outcomes: Floats,
+    weights: Floats,
+) -> None:
+    """Record the rows that can be fitted, but hardly believed."""
+    durations, spent = np.split(outcomes, [1 + len(spec.activities)])
+    everyone = screening.active
+    screening.active = everyone & ~screening.flagged("error")
+    screen_time(
+        spec, screening, read.committed_time + durations.sum(axis=0), read.total_time
+    )
+    screening.active = everyone  # a wrong unit may be why rows are infeasible
+    income = read.wage * durations[0] / spec.per_hour + read.income
+    screen_money(
+        spec, screening, read.wage, np.vstack([read.committed_expenses, spent]), income
+    )
+    more = dict(zip(spec.expenses, spent, strict=True)) | {spec.weights: weights}
+    screen_codes(screening, variables.numeric(screening) | read.money(spec) | more)
+
+
+def screen_people(
+    spec: TimeOptions, source: Source
+) -> tuple[Screening, Variables, Constraints, Floats, Floats]:
+    """Find every row with a problem. The last two items are outcomes and weights."""
+    if not source.subset.any():
+        raise DataError("There are no rows to fit. Check the data, and subset.")
+    missing: Action = "drop" if spec.missing == "drop" else "error"
+    screening = Screening(source.frame, source.subset, missing)
+    terms = [term for terms in spec.terms().values() for term in terms]
+    variables = Variables.of(terms, source.frame, source.scope, spec.reading)
+    constraints = Constraints.read(spec, screening)
+    outcomes = _screen_outcomes(spec, screening, constraints)
+    variables.screen_columns(screening)
+    weights = screening.weights(spec.weights)
+    constraints.screen(
+        spec, screening, "drop" if spec.infeasible == "drop" else "error"
+    )
+    variables.screen_computed(screening)
+    _screen_doubts(spec, screening, variables, constraints, outcomes, weights)
+    return screening, variables, constraints, outcomes, weights
+
+
+@dataclass(frozen=True)
+class TimeSample:
+    """The people of a fit, and what became of the other rows."""
+
+    source: Source
+    screening: Screening
+    rows: Rows
+    persons: Persons
+    weights: Floats
+
+
+def build_sample(spec: TimeOptions, source: Source) -> tuple[TimeStructure, TimeSample]:
+    """Check the data, learn the formulas and make the arrays."""
+    screening, variables, constraints, outcomes, weights = screen_people(spec, source)
+    used = np.flatnonzero(screening.settle())
+    if not len(used):
+        raise DataError(
+            " ".join(
+                ["No row is left.", *screening.texts("drop"), *screening.texts("warn")]
+            )
+        )
+    rows, terms = source.rows(used), spec.terms()
+    data = variables.read(rows, rows)
+    factors = variables.learn(data)
+    learnt = {
+        key: Encoder.learn(key, factors, data)
+        for key in dict.fromkeys(map(tuple, terms.values()))
+    }
+    encoders = {name: learnt[tuple(key)] for name, key in terms.items()}
+    structure = TimeStructure(spec, variables, factors, encoders)
+    persons = constraints.persons(
+        structure, data, np.ascontiguousarray(outcomes[:, used])
+    )
+    # The rest of the user's scope must not be kept alive by the model.
+    source = replace(source, scope=variables.namespace)
+    sample = TimeSample(
+        source, screening, rows, persons, weights[used] / weights[used].mean()
+    )
+    require_enough(
+        structure.layout, len(used), ("person", "people"), screening.warnings("people")
+    )
+    _require_estimable(structure, sample)
+    return structure, sample
+
+
+def reassemble(
+    structure: TimeStructure, source: Source, rows: Rows, screening: Screening
+) -> TimeSample:
+    """The arrays of rows that were checked when the model was first built."""
+    spec, data = structure.spec, structure.variables.read(rows, rows)
+    constraints = Constraints.read(spec, Screening.of(rows.frame))
+    outcomes = np.array([data.numbers(name) for name in spec.outcomes])
+    weights = Screening.of(rows.frame).weights(spec.weights)[rows.used]
+    persons = constraints.persons(structure, data, outcomes)
+    return TimeSample(source, screening, rows, persons, weights / weights.mean())
+
+
+def _require_estimable(structure: TimeStructure, sample: TimeSample) -> None:
+    """Raise for what is wrong with the sample as a whole."""
+    spec, persons, layout = structure.spec, sample.persons, structure.layout
+    rows = f"(index {listed(sample.rows.labels[:3])} and the rest)"
+    activities = persons.outcomes[1 : 1 + len(spec.activities)]
+    expenses = persons.outcomes[1 + len(spec.activities) :]
+    work = persons.outcomes[0]
+    busiest = (work + persons.committed_time + activities.sum(axis=0)).max()
+    if spec.total_time is None and busiest <= 1.01 * HOURS_PER_DAY * spec.per_hour:
+        raise DataError(
+            f"The columns {spec.work!r} and {spec.committed_time!r} add up to less "
+            f"than a day in every row {rows}, but the period is a week in "
+            f"{spec.time_unit}. Correct time_unit, or give the period as total_time."
+        )
+    for kind, names, parts, budget in (
+        ("activities", spec.activities, activities, persons.available - work),
+        ("expenses", spec.expenses, expenses, persons.wage * (work - persons.required)),
+    ):
+        if names and _size(budget - parts.sum(axis=0)) < _NO_REMAINDER * _size(budget):
+            raise SpecificationError(
+                f"The free {kind} {listed(names, 20)} use up the whole budget in every "
+                f"row {rows}, apart from rounding, so their errors are singular. Leave "
+                f"one out of {kind}=; it is then estimated as the remainder."
+            )
+    for name, values in zip(spec.outcomes, persons.outcomes, strict=True):
+        if values.min() == values.max():
+            raise DataError(
+                f"Column {name!r} is {values[0]:g} in every row {rows}, so there is "
+                "nothing to explain. Leave it out, or merge it with another category."
+            )
+    for item, z in zip(
+        structure.equations.coefficients, persons.covariates, strict=True
+    ):
+        if z is not None:
+            free = [i for i in range(item.start, item.stop) if i not in layout.fixed_at]
+            design = np.vstack([np.ones(len(persons)), z])[
+                np.array(free, int) - item.start
+            ]
+            remedy = "Remove one of these terms from the formula."
+            require_full_rank(
+                design @ design.T, [layout.names[i] for i in free], remedy
+            )
+
+
+def _size(values: Floats) -> float:
+    return float(np.sqrt(values @ values))
+
+
+def read_new(
+    structure: TimeStructure, rows: Rows, fitted: Rows | None, missing: Action
+) -> tuple[Screening, Constraints]:
+    """Screen the explanatory columns of new rows; infeasible ones are to be dropped."""
+    screening = Screening(rows.frame, rows.mask, missing)
+    constraints = Constraints.read(structure.spec, screening)
+    structure.variables.screen_columns(screening)
+    constraints.screen(structure.spec, screening, "drop")
+    structure.variables.screen_computed(screening, structure.factors, fitted)
+    screen_codes(
+        screening,
+        structure.variables.numeric(screening) | constraints.money(structure.spec),
+    )
+    return screening, constraints

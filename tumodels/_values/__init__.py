@@ -1,1 +1,0 @@
-"""Means over people and trips, and comparisons of two states of the world."""

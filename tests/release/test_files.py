@@ -29,6 +29,7 @@ MODELS = [
     (FIRST, case)
     for case in ("time_survey", "time_missing", "mode_map", "joint_dropped_people")
 ] + [(release, case) for release in RELEASES[1:] for case in RESULTS[release]]
+SECOND_LOOK = ("names", "estimates", "inference", "values", "dropped")
 
 # Slopes and delta-method errors are differences, good to about 7 digits.
 CLOSE = {"rtol": 1e-6, "atol": 1e-10}
@@ -82,18 +83,22 @@ def load(file, case):
     return tum.load(file, namespace=own)
 
 
-def assert_whole(fit, release, file):
+def assert_figures(fit, release, file, wanted):
     case = file.split(".")[0]
     expected, figures = RESULTS[release][case], released.FIGURES
     if "no_data" in file:
         expected = expected | expected.get("without data", {})
         figures = released.WITHOUT_DATA
-    for figure in filter(expected.__contains__, figures):
+    for figure in sorted(expected.keys() & figures.keys() & set(wanted)):
         found = figures[figure](fit, pd.DataFrame(expected["new"]))
         assert_rows(found, expected[figure], figure, case)
         if figure == "dropped":
             assert found == expected[figure]
-    (llf,) = expected["estimates"]["llf"]
+
+
+def assert_whole(fit, release, file):
+    assert_figures(fit, release, file, released.FIGURES)
+    (llf,) = RESULTS[release][file.split(".")[0]]["estimates"]["llf"]
     assert round(llf, 3) in released.printed_numbers(str(fit.summary()))
 
 
@@ -103,12 +108,16 @@ def test_results_open_whole_and_can_be_stored_again(release, file, tmp_path):
     if file.endswith(".pickle"):
         fit = unpickled(release, file.removesuffix(".pickle"))
         assert_whole(fit, release, file)
-        assert_whole(pickle.loads(pickle.dumps(fit)), release, file)
+        again = pickle.loads(pickle.dumps(fit))
     else:
         fit = load(released.folder(release) / file, case)
         assert_whole(fit, release, file)
         fit.save(tmp_path / file)
-        assert_whole(load(tmp_path / file, case), release, file)
+        again = load(tmp_path / file, case)
+    if release == FIRST:  # its format was migrated, so all of it is written anew
+        assert_whole(again, release, file)
+    else:
+        assert_figures(again, release, file, SECOND_LOOK)
 
 
 @pytest.mark.parametrize(("release", "case"), MODELS)

@@ -19,7 +19,7 @@ from tumodels.exceptions import DataWarning, EstimateWarning
 Function = Callable[[Floats], Floats]
 
 _METHODS = {
-    "delta_intervals": "the delta method",
+    "delta": "the delta method",
     "krinsky-robb": "Krinsky-Robb draws",
     "bootstrap": "bootstrap replicates",
 }
@@ -76,11 +76,10 @@ def intervals(
     require_option("method", method, _METHODS)
     critical_value(alpha)
     level = level_label(alpha, fit.wald_df)
-    if method == "delta_intervals":
+    if method == "delta":
         if nrep is not None:
             warn(
-                'nrep does nothing under method="delta_intervals", which draws '
-                "nothing.",
+                'nrep does nothing under method="delta", which draws nothing.',
                 DataWarning,
             )
         note = f"{level} by the delta method; covariance: {fit.covariance_label}."

@@ -152,7 +152,7 @@ class _Group:
             values += np.einsum("aup,ab,bup->up", parts, covariance, parts) / bottom**2
         return values @ weights
 
-    def distribution_function(self) -> Callable[[float], Floats]:
+    def distribution_function(self) -> Callable[[float], Any]:
         """The share of people below a value, by kind.
 
         The ratio is below ``v`` where just one of ``top - v * bottom`` and ``bottom``

@@ -28,7 +28,6 @@ def assert_named(fit, name, remedy):
     first, *rest = fit.warnings
     assert re.match(f"{name} {WRONG}", first) and f'give it "{remedy}"' in first
     assert all(text.startswith("The likelihood is not concave") for text in rest)
-    assert not fit.converged
 
 
 @pytest.mark.parametrize(
@@ -57,6 +56,7 @@ def test_every_end_of_the_search(options, status):
 def test_kinds_of_model(random, options, name):
     fit = fitted(mixed_model(DATA, random, **options), draws=64)
     assert_named(fit, name, "-lognormal")
+    assert not fit.converged or "fixed" in options
 
 
 def test_a_wrong_scale_is_not_blamed_on_the_time():

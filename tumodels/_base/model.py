@@ -29,8 +29,10 @@ from tumodels._search.parallel import progress
 R = TypeVar("R", bound=Results)
 
 
-def _read_only(array: Floats) -> Floats:
+def _read_only(array: Floats | None) -> Floats | None:
     """A view through which nobody can change what earlier results rest on."""
+    if array is None:
+        return None
     view = array.view()
     view.flags.writeable = False
     return view

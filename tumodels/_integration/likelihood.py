@@ -96,15 +96,22 @@ class Integrated(Likelihood):
     def inner(self, params: Floats, angles: Any = ()) -> tuple[Floats, Floats, Floats]:
         """The integral's parameters, their Jacobian, and the loadings' Hessians."""
         values, slopes, bends = self.loadings.at(params, angles)
-        if len(angles):
-            # Round as the correlations do, so a fit can reuse a search's last pass.
-            with suppress(OutsideDomain):
-                same = self.loadings.at(self.loadings.from_angles(params, angles)[0])[0]
-                values = same if np.allclose(same, values, 1e-11, 1e-14) else values
         jacobian = np.zeros((self.integral.size, self.size))
         jacobian[np.arange(len(self.direct)), self.direct] = 1
         jacobian[len(self.direct) :, self.loadings.positions] = slopes
         return np.append(params[self.direct], values), jacobian, bends
+
+    def as_reported(self, inner: Floats, params: Floats, angles: list[int]) -> Floats:
+        """`inner`, rounded as it is when the angles have become correlations.
+
+        A fit can then reuse the last pass of its search.
+        """
+        if angles:
+            with suppress(OutsideDomain):
+                reported = self.inner(self.loadings.from_angles(params, angles)[0])[0]
+                if np.allclose(reported, inner, 1e-11, 1e-14):
+                    return reported
+        return inner
 
     def centred_at(self, inner: Floats, draws: int, slot: str = "home") -> Points:
         """The points for some of the integral's parameters."""
@@ -225,10 +232,10 @@ class Integrated(Likelihood):
 
     def evaluate(self, params: Floats) -> Evaluation:
         """The weighted sum and its derivatives."""
-        return self.evaluate_on(params, (), partial(self.points_for, params))
+        return self.evaluate_on(params, [], partial(self.points_for, params))
 
     def evaluate_on(
-        self, params: Floats, angles: Any, points_for: Callable[[Floats], Points]
+        self, params: Floats, angles: list[int], points_for: Callable[[Floats], Points]
     ) -> Evaluation:
         """The same on other points, with some correlations read as angles."""
         total, span = Evaluation.zero(self.size), slice(self.first)
@@ -237,10 +244,10 @@ class Integrated(Likelihood):
             total.value, total.gradient[span] = own.value, own.gradient
             total.hessian[span, span] = own.hessian
         inner, jacobian, bends = self.inner(params, angles)
-        found, positions = (
-            self._pass(inner, points_for(inner))[2],
-            self.loadings.positions,
-        )
+        points = points_for(inner)
+        if not points.rough:
+            inner = self.as_reported(inner, params, angles)
+        found, positions = self._pass(inner, points)[2], self.loadings.positions
         total.value += found.value
         total.gradient += found.gradient @ jacobian
         total.hessian += jacobian.T @ found.hessian @ jacobian

@@ -196,6 +196,7 @@ class _Climber:
                 if not own or quadrature is None:
                     break
                 # What counts is the error at the estimates, not at the centre.
+                reached = likelihood.as_reported(reached, found.params, self.angles)
                 error = likelihood.error_at(reached, points)
                 if error < _ALIKE * quadrature.error:
                     break

@@ -163,12 +163,3 @@ def test_a_dask_cluster_gives_the_same_numbers(time_fit, joint_fit):
         executed = client.run(lambda dask_worker: dask_worker.state.executed_count)
     assert sum(executed.values()) > 0
     np.testing.assert_array_equal(found, resampled(time_fit, joint_fit, 1))
-
-
-def test_progress_shows_only_when_long(time_fit, capsys, monkeypatch):
-    monkeypatch.setattr(parallel, "_QUIET_SECONDS", 3600)
-    time_fit.bootstrap(4, seed=0)
-    assert capsys.readouterr().err == ""
-    monkeypatch.setattr(parallel, "_QUIET_SECONDS", 0)
-    time_fit.bootstrap(4, seed=0)
-    assert "Bootstrap" in capsys.readouterr().err

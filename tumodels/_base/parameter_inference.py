@@ -47,7 +47,7 @@ class ParameterInference(GenericLikelihoodModelResults):
         if estimates.survey_design.df and self.cov_type != "nonrobust":
             self.df_resid_inference = estimates.survey_design.df
         self.converged = fit.converged
-        self.warnings = fit.warnings
+        self.warnings = list(fit.warnings)
         self.mle_settings = {"optimizer": estimates.method, "cov_type": self.cov_type}
         self.mle_retvals = {
             "converged": self.converged,

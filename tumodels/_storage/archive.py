@@ -9,7 +9,6 @@ import io
 import json
 import os
 import secrets
-import warnings
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -19,7 +18,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from tumodels._messages import warn
+from tumodels._messages import warn, withheld
 from tumodels.exceptions import DataError, DataWarning
 
 FORMAT, VERSION = "tumodels-results", 4
@@ -95,12 +94,11 @@ def encode(item: Any, arrays: list[np.ndarray]) -> Any:
 def is_storable(item: Any) -> bool:
     """Whether the format has a place for an item."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", DataWarning)
+        with withheld(DataWarning) as losses:
             encode(item, [])
-    except (Unstorable, DataWarning):
+    except Unstorable:
         return False
-    return True
+    return not losses
 
 
 def _column(values: pd.Series, arrays: list[np.ndarray]) -> Any:

@@ -10,10 +10,11 @@ import pandas as pd
 
 from tumodels._base.bridge import fit_of, restricted_side
 from tumodels._base.results import Results, report
+from tumodels._inference.hypothesis_tests import TESTS, LRTest
 from tumodels._input.arguments import python_arguments
 from tumodels._messages import require_count, require_option, withheld
 from tumodels._optimisation.progress import tracked
-from tumodels._postestimation.model_tests import TESTS, LRTest, restriction_test
+from tumodels._postestimation.model_tests import restriction_test
 from tumodels._postestimation.summary import caveats, criteria
 from tumodels._report.export import ComparisonTable
 from tumodels._report.frame import ResultFrame, result_frame
@@ -21,7 +22,7 @@ from tumodels._report.side_by_side import grouped, side_by_side
 from tumodels.exceptions import DataError, EstimateWarning, SpecificationError
 
 
-def _model_names(names: Sequence[Any] | None, count: int) -> list[str]:
+def _model_names(names: Sequence[str] | None, count: int) -> list[str]:
     """The user's names for some models, or (1), (2), ..."""
     if names is None:
         return [f"({i + 1})" for i in range(count)]
@@ -32,9 +33,11 @@ def _model_names(names: Sequence[Any] | None, count: int) -> list[str]:
 
 @python_arguments
 def lr_test(
-    *results: Any, names: Sequence[str] | None = None, test: str = "lr"
+    *results: Results | Sequence[Results],
+    names: Sequence[str] | None = None,
+    test: str = "lr",
 ) -> ResultFrame:
-    """Test each model against the one before it.
+    r"""Test each model against the one before it.
 
     Parameters
     ----------
@@ -59,6 +62,38 @@ def lr_test(
     ------
     SpecificationError
         If the rows or outcomes differ, the order is wrong or a pair is not nested.
+
+    Notes
+    -----
+    For :math:`q` restrictions :math:`R \theta = r`, each statistic is chi-square on
+    :math:`q` degrees of freedom:
+
+    .. math::
+
+        \mathrm{LR} &= 2 (\ell_{\text{full}} - \ell_{\text{restricted}}) \\
+        \mathrm{score} &= \Big( \sum_n u_n \Big)' \Big( \sum_n u_n u_n' \Big)^{-1}
+            \Big( \sum_n u_n \Big) \\
+        \mathrm{Wald} &= (R \hat\theta - r)' (R \Sigma R')^{-1} (R \hat\theta - r)
+
+    Here :math:`u_n` are the efficient scores at the restricted fit, and :math:`\Sigma`
+    is the full fit's covariance. The results' ``compare_lr_test`` and
+    ``compare_score_test`` say how weights and clusters enter.
+
+    Examples
+    --------
+    >>> import tumodels as tum
+    >>> persons, _ = tum.datasets.load_example(200)
+    >>> columns = dict(
+    ...     work="Tw", activities=["Tf1"], expenses=["Ef1"],
+    ...     wage="w", committed_time="Tc", committed_expenses="Ec")
+    >>> model = tum.TimeAssignmentModel.from_formula("~ 1", persons, **columns)
+    >>> full = tum.TimeAssignmentModel.from_formula(
+    ...     "Phi ~ C(PeGenF)", persons, **columns)
+    >>> table = tum.lr_test(model.fit(), full.fit(), names=["pooled", "by gender"])
+    >>> print(table.to_frame()[["n_params", "statistic", "df"]].round(1))
+               n_params  statistic    df
+    pooled           10        NaN  <NA>
+    by gender        11        0.1     1
     """
     if len(results) < 2 or not all(isinstance(item, Results) for item in results[1:]):
         raise SpecificationError(
@@ -111,7 +146,7 @@ def _test_against_earlier(
 
 @python_arguments
 def summary_table(
-    results: Any,
+    results: Results | Iterable[Results],
     names: Sequence[str] | None = None,
     *,
     brackets: str = "se",
@@ -126,7 +161,7 @@ def summary_table(
     alpha_beta: bool = False,
     readable: bool = False,
 ) -> ComparisonTable:
-    """Set fitted models side by side, as in Table 1 of Munizaga et al.
+    r"""Set fitted models side by side, as in Table 1 of Munizaga et al.
 
     Parameters
     ----------
@@ -164,37 +199,68 @@ def summary_table(
     ComparisonTable
         With ``as_text``, ``as_latex``, ``as_html``, ``as_markdown``, ``as_csv`` and
         ``to_frame``.
+
+    Notes
+    -----
+    With log-likelihood :math:`\ell`, :math:`k` free parameters and :math:`n`
+    observations,
+
+    .. math::
+
+        \mathrm{AIC} = -2 \ell + 2 k, \qquad \mathrm{BIC} = -2 \ell + k \log n
+
+    With :math:`S = 1 + \Phi + \theta_w`, `alpha_beta` adds
+    :math:`\alpha = (1 + \theta_w) / 2S` and :math:`\beta = (\Phi + \theta_w) / 2S`.
+
+    References
+    ----------
+    Munizaga, M., Jara-Díaz, S., Greeven, P. and Bhat, C. (2008). Econometric
+    calibration of the joint time assignment-mode choice model. *Transportation Science*
+    42(2), 208-219.
+
+    Examples
+    --------
+    >>> import tumodels as tum
+    >>> persons, _ = tum.datasets.load_example(200)
+    >>> columns = dict(
+    ...     work="Tw", activities=["Tf1"], expenses=["Ef1"],
+    ...     wage="w", committed_time="Tc", committed_expenses="Ec")
+    >>> model = tum.TimeAssignmentModel.from_formula("~ 1", persons, **columns)
+    >>> full = tum.TimeAssignmentModel.from_formula(
+    ...     "Phi ~ C(PeGenF)", persons, **columns)
+    >>> table = tum.summary_table([model.fit(), full.fit()], ["pooled", "by gender"])
+    >>> "by gender" in table.as_latex()
+    True
     """
-    several = isinstance(results, Iterable)
-    fits: list[Any] = list(results) if several else [results]
+    fits = list(results) if isinstance(results, Iterable) else [results]
     if not fits or not all(isinstance(fit, Results) for fit in fits):
         raise SpecificationError("summary_table takes a list of results of fit().")
     require_option("brackets", brackets, ("se", "t"))
     require_count("digits", digits, 0)
     require_option("statistic", statistic, ("mean", "median"))
     reports = [report(fit) for fit in fits]
-    for i, (fit, values) in enumerate(
-        zip(fits, [r.values for r in reports], strict=True)
-    ):
-        classes = reports[i].classes
-        options: Any = {"statistic": statistic, "relative": relative}
+    for i, fit in enumerate(fits):
+        values = reports[i].values
+        classes = reports[i].classes  # a table for each class, with its share first
+        options: dict[str, Any] = {"statistic": statistic, "relative": relative}
         if relative and "wage" not in values.index:
-            values, classes = values[:0], [own[:1] for own in classes]
+            values = values[:0]
+            classes = [rows[:1] for rows in classes]
         elif len(values) and (relative or statistic != "mean"):
             values = fit.values_of_time(**options)
             if classes:
                 table = fit.values_of_time("class", **options).to_frame()
                 pairs = enumerate(classes, 1)
-                classes = [pd.concat([own[:1], table.loc[k]]) for k, own in pairs]
-        older = getattr(fit, "alpha_beta", None) if alpha_beta else None
-        if older is not None and classes:
+                classes = [pd.concat([rows[:1], table.loc[k]]) for k, rows in pairs]
+        normalised = getattr(fit, "alpha_beta", None) if alpha_beta else None
+        if normalised is not None and classes:
             pairs = enumerate(classes, 1)
             classes = [
-                pd.concat([own, older.to_frame().loc[k][:2]]) for k, own in pairs
+                pd.concat([rows, normalised.to_frame().loc[k][:2]]) for k, rows in pairs
             ]
-            older = None
+            normalised = None
         reports[i] = replace(
-            reports[i], values=values, classes=classes, normalised=older
+            reports[i], values=values, classes=classes, normalised=normalised
         )
     unit = "share of the mean wage" if relative else f"{currency} per hour"
     tested = range(len(fits) if lr_tests else 0)

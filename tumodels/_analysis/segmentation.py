@@ -1,5 +1,7 @@
 """Comparing ways to estimate the VoL of segments (Hössinger et al., Table 11)."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -12,10 +14,20 @@ from scipy.linalg import block_diag
 
 from tumodels._arrays import Bools
 from tumodels._base.bridge import family_of, fit_of, results_of
+from tumodels._fit.argument_types import ColumnsLike
 from tumodels._fit.cov_type import survey_design_of
 from tumodels._fit.estimation import estimate
 from tumodels._fit.family import Fit
 from tumodels._fit.segments import segment_sources, split
+from tumodels._inference.hypothesis_tests import (
+    TESTS,
+    LRTest,
+    plain_lr_test,
+    rao_scott_test,
+    score_test,
+    small_sample_notes,
+    wald_test,
+)
 from tumodels._inference.survey_design import SurveyDesign
 from tumodels._inference.test_statistics import bartlett_ratio, design_effects
 from tumodels._input.arguments import python_arguments
@@ -26,16 +38,9 @@ from tumodels._optimisation.newton import maximise
 from tumodels._optimisation.progress import tracked
 from tumodels._postestimation.mean_values import at_level, mean_values
 from tumodels._postestimation.model_tests import (
-    TESTS,
-    LRTest,
     adjustment_reason,
     count_in_errors,
-    plain_lr_test,
-    rao_scott_test,
     restriction_test,
-    score_test,
-    small_sample_notes,
-    wald_test,
 )
 from tumodels._postestimation.summary import caveats
 from tumodels._postestimation.values_of_time import values_of_time
@@ -45,9 +50,9 @@ from tumodels._time_use.model import TimeAssignmentModel
 from tumodels._time_use.results import TimeAssignmentResults
 from tumodels.exceptions import DataError, EstimateWarning, SpecificationError
 
-_UNEVEN_SPREAD = 1.2
+_UNEVEN_SD = 1.2  # a ratio of segments' standard deviations of work that is warned of
 _MAX_INTERACTED = 6
-_NOTICEABLE_SIZE = 0.06  # of a 5% test
+_NOTICEABLE_SIZE = 0.06  # a 5% test that would reject more gets a Bartlett factor
 
 
 @dataclass
@@ -69,13 +74,15 @@ class _Study:
         return self.pooled.survey_design
 
     def _labels(self) -> pd.Categorical:
+        """Each person's segment."""
         codes = np.argmax(list(self.segments.values()), axis=0)
         return pd.Categorical.from_codes(codes, list(self.segments))
 
     def _sound(self, fit: Fit, what: str) -> bool:
-        known = fit.observations.warnings + self.pooled.warnings * (
-            fit is not self.pooled
-        )
+        """Record a fit's new warnings under the name `what`; True if it converged."""
+        known = list(fit.observations.warnings)
+        if fit is not self.pooled:
+            known += self.pooled.warnings
         new = [t for t in fit.warnings if headline(t) not in map(headline, known)]
         self.problems += [f"{what}: {text}" for text in new]
         return fit.converged
@@ -98,7 +105,8 @@ class _Study:
     def add_interaction(self, approach: str, parameters: tuple[str, ...]) -> None:
         """Fit and enter the model in which these parameters differ by segment."""
         model = self.family
-        source, name = model.sample.source, "segment"
+        source = model.sample.source
+        name = "segment"
         while name in source.frame.columns:
             name += "_"
         codes = np.zeros(len(source.frame), dtype=int)
@@ -118,7 +126,8 @@ class _Study:
 
     def add_separate(self, approach: str) -> None:
         """Fit and enter one model per segment."""
-        sample, fits = self.family.sample, {}
+        sample = self.family.sample
+        fits = {}
         for segment, mask in tracked(self.segments.items(), "Segments"):
             subset = sample.rows.take(mask).mask
             what = f"{approach}, {segment}"
@@ -139,34 +148,39 @@ class _Study:
             self._test_separate(approach)
 
     def _test_separate(self, approach: str) -> None:
-        """The pooled model against a copy of it for each segment, on one scale."""
-        pooled, parts, scores = self.pooled, [], []
-        likelihood, free = self.family.likelihood, pooled.free
+        """Test the pooled model against a copy of it for each segment: a Chow test.
+
+        The full model stacks the segments' parameters, so its Hessian is block
+        diagonal. The restriction makes them equal, so `tangent` is a stack of
+        identities. Each copy is the pooled likelihood with the other segments' weights
+        set to 0, which keeps the weights and the design columns on one scale.
+        """
+        pooled = self.pooled
+        likelihood = self.family.likelihood
+        free = pooled.free
+        parts = []
+        scores = []
         for mask in self.segments.values():
-            own = likelihood.reweighted(likelihood.weights * mask)
-            parts.append(maximise(own, pooled.params, free))
-            scores.append(own.scores(parts[-1].params)[free] * own.weights)
+            segment = likelihood.reweighted(likelihood.weights * mask)
+            parts.append(maximise(segment, pooled.params, free))
+            scores.append(segment.scores(parts[-1].params)[free] * segment.weights)
         if not all(part.converged for part in parts):
             self.problems.append(
                 f"{approach} has no test: a segment lacks a parameter."
             )
             return
-        llf, reason = (
-            sum(part.evaluation.value for part in parts),
-            adjustment_reason(pooled),
-        )
-        df, tangent = (
-            len(free) * (len(parts) - 1),
-            np.vstack([np.eye(len(free))] * len(parts)),
-        )
+        llf = sum(part.evaluation.value for part in parts)
+        reason = adjustment_reason(pooled)
+        df = len(free) * (len(parts) - 1)
+        tangent = np.vstack([np.eye(len(free))] * len(parts))
         hessian = block_diag(*(p.evaluation.hessian[free][:, free] for p in parts))
         if self.test == "score":
             masks = self.segments.values()
-            own_parts = [
+            copies = [
                 likelihood.reweighted(likelihood.weights * mask) for mask in masks
             ]
             hessian = block_diag(
-                *(p.evaluate(pooled.params).hessian[free][:, free] for p in own_parts)
+                *(p.evaluate(pooled.params).hessian[free][:, free] for p in copies)
             )
             stacked = np.vstack([pooled.scores() * mask for mask in masks])
             test = score_test(stacked, hessian, tangent, self.survey_design)
@@ -192,15 +206,22 @@ class _Study:
                     f"Bartlett factor of {factor:.3f}."
                 )
         in_errors = count_in_errors(pooled) * (len(parts) - 1)
-        doubts = small_sample_notes(
+        notes = small_sample_notes(
             self.test, bool(reason), likelihood.weights, df, in_errors
         )
-        test.notes += [f"{approach}: {text}" for text in doubts]
+        test.notes += [f"{approach}: {text}" for text in notes]
         self.tests[approach] = llf, test
 
     def _bartlett_factor(self, df: int) -> float | None:
-        """The mean a-priori LR statistic over `df`; None if that hardly matters."""
-        equations, count = self.family.structure.equations, len(self.pooled.free)
+        """Bartlett's factor for the a-priori LR test; None if it hardly matters.
+
+        It is the statistic's mean in small samples, over `df`. The model is taken as a
+        normal regression with `count` parameters. The statistic is the sum of the
+        segments' statistics against the truth, less the pooled one, and each of those
+        has a mean of ``count * bartlett_ratio(n)``.
+        """
+        equations = self.family.structure.equations
+        count = len(self.pooled.free)
         size = equations.count if equations.n_correlations else 1
         regressors = (count - count_in_errors(self.pooled)) / equations.count
         sizes = [int(mask.sum()) for mask in self.segments.values()]
@@ -210,11 +231,12 @@ class _Study:
         return factor if rejected > _NOTICEABLE_SIZE else None
 
     def describe(self) -> pd.DataFrame:
-        """Each segment's size and spread of work; notes it if the spreads differ."""
+        """Each segment's size and standard deviation of work; notes a wide gap."""
         sample = self.family.sample
-        work, weights = sample.persons.outcomes[0], sample.weights
+        work = sample.persons.outcomes[0]
+        weights = sample.weights
         sizes = [int(mask.sum()) for mask in self.segments.values()]
-        spreads = pd.Series(
+        sd_work = pd.Series(
             [
                 np.sqrt(np.cov(work[mask], aweights=weights[mask])).item()
                 if size > 1
@@ -223,21 +245,21 @@ class _Study:
             ],
             list(self.segments),
         )
-        if spreads.max() > _UNEVEN_SPREAD * spreads.min():
+        if sd_work.max() > _UNEVEN_SD * sd_work.min():
             self.problems.append(
                 "The spread of working time differs much, so a-priori values mislead. "
-                f"It has a standard deviation of {spreads.min():.1f} for "
-                f"{spreads.idxmin()}, "
-                f"{spreads.max():.1f} for {spreads.idxmax()}. A wider spread "
+                f"It has a standard deviation of {sd_work.min():.1f} for "
+                f"{sd_work.idxmin()}, "
+                f"{sd_work.max():.1f} for {sd_work.idxmax()}. A wider spread "
                 "lowers an estimated VoL, also in the full interaction."
             )
-        return pd.DataFrame({"nobs": sizes, "sd_work": spreads})
+        return pd.DataFrame({"nobs": sizes, "sd_work": sd_work})
 
 
 @python_arguments
 def compare_segmentations(
     model: TimeAssignmentModel | TimeAssignmentResults,
-    by: Any,
+    by: ColumnsLike,
     *,
     interactions: str = "single",
     cov_type: str | None = None,
@@ -245,7 +267,7 @@ def compare_segmentations(
     currency: str = "money",
     test: str = "lr",
 ) -> SegmentComparison:
-    """Estimate each segment's VoL in every way that Hössinger et al. compare.
+    r"""Estimate each segment's VoL in every way that Hössinger et al. compare.
 
     These are one model for all (ex-post), an interaction on each preference
     parameter, one on all of them, and a model per segment (a-priori). A fit that
@@ -270,23 +292,56 @@ def compare_segmentations(
     -------
     SegmentComparison
         It prints and exports as `summary_table` does.
+
+    Notes
+    -----
+    Every approach reports the mean, over the people of segment :math:`s`, of
+
+    .. math::
+
+        \mathrm{VoL}_n = \frac{w_n T_{wn}^* - E_{cn}}{\Phi_s (\tau - T_{cn} - T_{wn}^*)}
+
+    in the notation of ``values_of_time``, at the predicted hours of work
+    :math:`T_{wn}^*`. Ex-post, all segments share their parameters, so their values
+    differ only through wages and commitments. An interaction lets some preference
+    parameters differ. A-priori, the errors' covariance differs too. Each approach is
+    tested against the ex-post model.
+
+    References
+    ----------
+    Hössinger, R. et al. (2019). A joint time-assignment and expenditure-allocation
+    model: value of leisure and value of time assigned to travel for specific population
+    segments. *Transportation*. doi:10.1007/s11116-019-10022-w.
+
+    Examples
+    --------
+    >>> import tumodels as tum
+    >>> persons, _ = tum.datasets.load_example(200)
+    >>> columns = dict(
+    ...     work="Tw", activities=["Tf1"], expenses=["Ef1"],
+    ...     wage="w", committed_time="Tc", committed_expenses="Ec")
+    >>> model = tum.TimeAssignmentModel.from_formula("~ 1", persons, **columns)
+    >>> comparison = tum.compare_segmentations(model, "PeGenF")
+    >>> "a-priori" in comparison.as_text()
+    True
     """
     require_option("interactions", interactions, ("single", "all"))
     require_option("test", test, TESTS)
     survey_design = None
     if isinstance(model, TimeAssignmentResults):
-        model, survey_design = (
-            model.model,
-            None if cov_type or cov_kwds else fit_of(model).survey_design,
-        )
+        if not (cov_type or cov_kwds):
+            survey_design = fit_of(model).survey_design
+        model = model.model
     if not isinstance(model, TimeAssignmentModel):
         raise SpecificationError(
             "compare_segmentations takes a TimeAssignmentModel; for a joint model, "
             "pass its time_model."
         )
     family = family_of(model)
-    found = split([family.units.lookup(source) for source in segment_sources(by)])
-    segments = {", ".join(map(str, key)): mask for key, mask in found}
+    combinations = split(
+        [family.units.lookup(source) for source in segment_sources(by)]
+    )
+    segments = {", ".join(map(str, key)): mask for key, mask in combinations}
     if len(segments) < 2:
         raise SpecificationError(f"by= makes one segment only: {listed(segments)}.")
     names = family.spec.estimated_preferences()

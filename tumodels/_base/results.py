@@ -1,6 +1,8 @@
 """The base of all results: statsmodels' interface over a `Fit`."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,13 +12,15 @@ from tumodels._arrays import Floats, Seed
 from tumodels._base.bridge import KINDS, fit_of, method, model_of
 from tumodels._base.parameter_inference import ParameterInference
 from tumodels._base.serialization import read_fit, write_fit
+from tumodels._fit.argument_types import Simulated
 from tumodels._fit.family import Fit
+from tumodels._inference.hypothesis_tests import LRTest
 from tumodels._input.arguments import python_arguments
 from tumodels._messages import listed, require_count, require_option, warn
 from tumodels._optimisation.optimisers import METHODS
 from tumodels._pickling import PickledByPublicName
 from tumodels._postestimation.intervals import failures, resampled
-from tumodels._postestimation.model_tests import LRTest, restriction_test
+from tumodels._postestimation.model_tests import restriction_test
 from tumodels._postestimation.plots import (
     plot_distribution,
     plot_scenario,
@@ -31,6 +35,7 @@ from tumodels._postestimation.values_of_time import values_of_time
 from tumodels._report.export import ModelSummary
 from tumodels._report.summary import Report, summary_document
 from tumodels._storage import archive
+from tumodels._storage.schema import Record
 from tumodels.exceptions import DataWarning, SpecificationError
 
 
@@ -62,12 +67,28 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
 
     @property
     def prsquared(self) -> float:
-        """McFadden's ``1 - llf / llnull``; for durations it depends on their unit."""
+        """McFadden's pseudo R-squared, ``1 - llf / llnull``.
+
+        For a time assignment model it depends on the units of time and money, since a
+        density does.
+        """
         return 1 - self.llf / self.llnull if self.llnull else np.nan
 
     @python_arguments
-    def simulate(self, seed: Seed = None) -> Any:
-        """Draw new outcomes at the estimates. See `tumodels.simulate`."""
+    def simulate(self, seed: Seed = None) -> Simulated:
+        """Draw new outcomes at the estimates. See `tumodels.simulate`.
+
+        Parameters
+        ----------
+        seed : int or Generator, optional
+            Seed of the draws.
+
+        Returns
+        -------
+        DataFrame or tuple of DataFrame
+            The rows in use with simulated outcomes; ``(persons, trips)`` for a joint
+            model.
+        """
         return self.model.simulate(self.params, seed)
 
     @python_arguments
@@ -81,7 +102,7 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
         n_jobs: int = 1,
         rng: Seed = None,
     ) -> tuple[pd.Series, pd.Series, Floats]:
-        """Refit on samples drawn with replacement.
+        r"""Refit on samples drawn with replacement.
 
         Whole clusters are drawn if the fit has them; otherwise people with their
         trips, or trips in a mode choice model. Replicates that reach no maximum
@@ -108,6 +129,29 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
             Mean and standard deviation of the estimates.
         results : ndarray
             The estimates, a row per successful replicate.
+
+        Notes
+        -----
+        Replicate :math:`b` maximises :math:`\sum_n m_{bn} a_n \log L_n(\theta)`, where
+        :math:`a_n` is the survey weight and :math:`m_{bn}` the resampling factor: in a
+        simple sample, how often unit :math:`n` was drawn. Over the :math:`B` that
+        succeed,
+
+        .. math::
+
+            \mathrm{std} = \sqrt{\frac{1}{B} \sum_b (\hat\theta_b - \bar\theta)^2}
+
+        Examples
+        --------
+        >>> import tumodels as tum
+        >>> persons, _ = tum.datasets.load_example(200)
+        >>> columns = dict(
+        ...     work="Tw", activities=["Tf1"], expenses=["Ef1"],
+        ...     wage="w", committed_time="Tc", committed_expenses="Ec")
+        >>> model = tum.TimeAssignmentModel.from_formula("~ 1", persons, **columns)
+        >>> mean, std, estimates = model.fit().bootstrap(nrep=20, seed=0)
+        >>> len(estimates)
+        20
         """
         require_count("nrep", nrep, 2)
         require_option("method", method, METHODS)
@@ -120,8 +164,8 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
         table = pd.DataFrame(draws, columns=self._names)
         return table.mean(), table.std(ddof=0), draws
 
-    def compare_lr_test(self, restricted: Any) -> LRTest:
-        """Test a restricted model against this one.
+    def compare_lr_test(self, restricted: Results | Sequence[Results]) -> LRTest:
+        r"""Test a restricted model against this one.
 
         Under survey weights, clusters or several trips per person, the statistic
         is scaled and shifted so that it still follows the chi-square.
@@ -141,11 +185,44 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
         ------
         SpecificationError
             If the rows or outcomes differ, or the models are not nested this way.
+
+        Notes
+        -----
+        With :math:`q` restrictions, the statistic
+
+        .. math::
+
+            \mathrm{LR} = 2 (\ell_{\text{full}} - \ell_{\text{restricted}})
+
+        is chi-square on :math:`q` degrees of freedom. Under weights or clusters it is
+        instead a sum of chi-squares, weighted by the design effects :math:`\lambda_k`.
+        Rao and Scott's second-order correction then reports
+
+        .. math::
+
+            q + \Big( \mathrm{LR} - \sum_k \lambda_k \Big) \sqrt{q / \sum_k \lambda_k^2}
+
+        A restriction that sets a standard deviation to 0 lies on a boundary, and its
+        p-value is from a mixture of chi-squares.
+
+        Examples
+        --------
+        >>> import tumodels as tum
+        >>> persons, _ = tum.datasets.load_example(200)
+        >>> columns = dict(
+        ...     work="Tw", activities=["Tf1"], expenses=["Ef1"],
+        ...     wage="w", committed_time="Tc", committed_expenses="Ec")
+        >>> model = tum.TimeAssignmentModel.from_formula("~ 1", persons, **columns)
+        >>> full = tum.TimeAssignmentModel.from_formula(
+        ...     "Phi ~ C(PeGenF)", persons, **columns)
+        >>> statistic, pvalue, df = full.fit().compare_lr_test(model.fit())
+        >>> print(round(statistic, 1), df)
+        0.1 1
         """
         return self._test(restricted, "lr")
 
-    def compare_score_test(self, restricted: Any) -> LRTest:
-        """Test a restricted model against this one, by the robust score test.
+    def compare_score_test(self, restricted: Results | Sequence[Results]) -> LRTest:
+        r"""Test a restricted model against this one, by the robust score test.
 
         Unlike the LR test, it holds its level when the errors are not as the model
         assumes. It allows for the weights and the clusters of the fits.
@@ -159,16 +236,46 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
         -------
         LRTest
             The tuple ``(statistic, pvalue, df)``.
+
+        Notes
+        -----
+        Take the full model's scores :math:`s_n` and Hessian :math:`H` at the restricted
+        estimates. Split them into the tested parameters, 2, and the others, 1. Then
+
+        .. math::
+
+            u_n = s_{2n} - H_{21} H_{11}^{-1} s_{1n}, \qquad
+            S = \Big( \sum_n u_n \Big)' \Big( \sum_n u_n u_n' \Big)^{-1} \Big( \sum_n
+            u_n \Big)
+
+        and :math:`S` is chi-square, on as many degrees of freedom as there are
+        restrictions. Under clusters, the :math:`u_n` are first summed within each.
+
+        Examples
+        --------
+        >>> import tumodels as tum
+        >>> persons, _ = tum.datasets.load_example(200)
+        >>> columns = dict(
+        ...     work="Tw", activities=["Tf1"], expenses=["Ef1"],
+        ...     wage="w", committed_time="Tc", committed_expenses="Ec")
+        >>> model = tum.TimeAssignmentModel.from_formula("~ 1", persons, **columns)
+        >>> full = tum.TimeAssignmentModel.from_formula(
+        ...     "Phi ~ C(PeGenF)", persons, **columns)
+        >>> statistic, pvalue, df = full.fit().compare_score_test(model.fit())
+        >>> print(round(statistic, 1), df)
+        0.1 1
         """
         return self._test(restricted, "score")
 
-    def _test(self, restricted: Any, kind: str) -> LRTest:
+    def _test(self, restricted: Results | Sequence[Results], kind: str) -> LRTest:
         other, notes = self._restricted_side(restricted)
         test = restriction_test(self._fit, other, kind)
-        test.notes[test.adjusted : test.adjusted] = notes
+        position = 1 if test.adjusted else 0  # after the note on the adjustment
+        test.notes[position:position] = notes
         return test
 
-    def _restricted_side(self, restricted: Any) -> tuple[Fit, list[str]]:
+    def _restricted_side(self, restricted: object) -> tuple[Fit, list[str]]:
+        """The fit behind `restricted`, with notes. A joint model also takes a pair."""
         if not isinstance(restricted, Results):
             raise SpecificationError(
                 "An LR test compares results of fit(); only a joint model can be "
@@ -219,30 +326,34 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
         Tests of parameters and prediction on new data still work. The model that
         was fitted is not touched: these results get a copy without data.
         """
-        outside: dict[str, Any] = {}
+        outside: Record = {}
         self.__setstate__((self._record(False, outside), outside))
 
-    def _record(self, with_data: bool, outside: dict[str, Any]) -> dict[str, Any]:
+    def _record(self, with_data: bool, outside: Record) -> Record:
+        """The results in the saved format. `outside` gets what no file can hold."""
         fit = self._fit
         with_data = with_data and fit.family.observations is not None
         if not with_data and fit.family.observations is not None:
-            report(self)  # what it prints is kept
+            report(self)  # caches all that the summary prints
             for name in (name for part in fit.parts for name in part.statistics()):
                 fit.statistic(name)
-        drawn = [
+        bootstrap_names = [
             name for name in ("results", "failed") if hasattr(self, f"bootstrap_{name}")
         ]
         return write_fit(fit, with_data, outside) | {
             "use_t": self.use_t,
-            "bootstrap": {name: getattr(self, f"bootstrap_{name}") for name in drawn},
+            "bootstrap": {
+                name: getattr(self, f"bootstrap_{name}") for name in bootstrap_names
+            },
         }
 
-    def __getstate__(self) -> tuple[dict[str, Any], Mapping[str, Any]]:
-        outside: dict[str, Any] = {}
+    def __getstate__(self) -> tuple[Record, Mapping[str, object]]:
+        outside: Record = {}
         return self._record(True, outside), outside
 
-    def __setstate__(self, state: tuple[dict[str, Any], Mapping[str, Any]]) -> None:
-        record, fit = state[0], read_fit(*state)
+    def __setstate__(self, state: tuple[Record, Mapping[str, object]]) -> None:
+        record, outside = state
+        fit = read_fit(record, outside)
         self.__dict__.clear()
         super().__init__(model_of(fit.family), fit)
         self.use_t = record["use_t"]
@@ -263,7 +374,7 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
         remove_data : bool
             Leave the data out of the file. These results keep theirs.
         """
-        outside: dict[str, Any] = {}
+        outside: Record = {}
         archive.write(self._record(not remove_data, outside), fname)
         if outside:
             warn(
@@ -274,9 +385,24 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
 
     @classmethod
     def load(
-        cls, fname: archive.File, namespace: Mapping[str, Any] | None = None
+        cls, fname: archive.File, namespace: Mapping[str, object] | None = None
     ) -> Any:
-        """Open saved results of any of the models. See `tumodels.load`."""
+        """Open saved results of any of the models. See `tumodels.load`.
+
+        The saved formulas are run as Python code, so open only files that you trust.
+
+        Parameters
+        ----------
+        fname : path or binary file
+            A file that `save` wrote, in this release or an earlier one.
+        namespace : dict, optional
+            Functions of your own that the formulas call, by name.
+
+        Returns
+        -------
+        results
+            As they were saved; nothing is estimated again.
+        """
         return load(fname, namespace)
 
 
@@ -287,7 +413,7 @@ def report(results: Results, alpha: float = 0.05) -> Report:
     return report_of(fit_of(results), table, alpha)
 
 
-def load(fname: archive.File, namespace: Mapping[str, Any] | None = None) -> Any:
+def load(fname: archive.File, namespace: Mapping[str, object] | None = None) -> Any:
     """Open results that were written by ``results.save``.
 
     The saved formulas are run as Python code, so open only files that you trust.
@@ -303,6 +429,21 @@ def load(fname: archive.File, namespace: Mapping[str, Any] | None = None) -> Any
     -------
     results
         As they were saved; nothing is estimated again.
+
+    Examples
+    --------
+    >>> import io
+    >>> import tumodels as tum
+    >>> persons, _ = tum.datasets.load_example(200)
+    >>> columns = dict(
+    ...     work="Tw", activities=["Tf1"], expenses=["Ef1"],
+    ...     wage="w", committed_time="Tc", committed_expenses="Ec")
+    >>> model = tum.TimeAssignmentModel.from_formula("~ 1", persons, **columns)
+    >>> results = model.fit()
+    >>> file = io.BytesIO()  # or a path
+    >>> results.save(file)
+    >>> tum.load(file).params.equals(results.params)
+    True
     """
     record = archive.read(fname)
     results = object.__new__(KINDS[record["kind"]].results_class)

@@ -10,7 +10,14 @@ from tumodels._optimisation.likelihood import IntegrationRule
 
 @dataclass(frozen=True)
 class Estimates:
-    """`params` holds the fixed values too; the matrices cover the free ones."""
+    """The result of estimation.
+
+    `params` has the fixed values too, but the matrices cover only the free parameters.
+
+    `status` is the search's, or "evaluated" at stated values. `optima` has the rows of
+    ``results.optima``, and `moving` the positions of parameters that had not settled.
+    `integration` is the rule of a simulated likelihood.
+    """
 
     params: Floats
     llf: float

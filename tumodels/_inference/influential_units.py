@@ -1,4 +1,17 @@
-"""Finding the few observations that decide a coefficient."""
+"""Case-deletion diagnostics: finding the few units that decide a coefficient.
+
+Refitting without each unit would be slow, so each coefficient passes three screens:
+
+1. At most `_FEW` units hold over `_SHARE` of its sum of squared scores.
+2. Without them, one Newton step, ``inverse(-hessian) @ gradient``, moves it by at least
+   `_SLIGHT` of its size. This is the one-step approximation to the deletion.
+3. A refit without them moves it by more than both of::
+
+       _ERRORS * (its standard error in the refit)
+       (1 - 1 / factor) * max(abs(old value), abs(new value))
+
+For two values of one sign, the second says that one is over `factor` times the other.
+"""
 
 from collections.abc import Mapping
 
@@ -9,11 +22,13 @@ from tumodels._optimisation.likelihood import Likelihood
 from tumodels._optimisation.linalg import inverse
 from tumodels._optimisation.newton import maximise
 
-_FEW = 5
-_AMONG = 100  # a dummy for a small group rests on few rows, as its error shows
+_FEW = 5  # the most units to leave out
+# A coefficient must concern this many units. A dummy for a small group rests on few
+# rows, as its standard error shows already.
+_AMONG = 100
 _SHARE = 0.5
 _ERRORS = 3
-_NEAR = 1e-2  # a tenth of a standard error
+_NEAR = 1e-2  # the refit's tolerance: a tenth of a standard error, squared
 _SLIGHT = 0.2  # a first Newton step below this share needs no refit
 
 
@@ -24,37 +39,47 @@ def influential_units(
     scores: Floats,
     watched: Mapping[int, float],
 ) -> tuple[int, Ints, float] | None:
-    """A coefficient, the few units that decide it, and its value without them.
+    """The first coefficient that a few units decide, or None if there is none.
 
-    They hold most of its squared scores, and leaving them out moves it by both
-    three standard errors and its factor in `watched`.
+    `scores` has all parameters by units. `watched` maps the position of each
+    coefficient to check to its `factor`: how many times larger or smaller it must
+    become when the units are left out. The result is its position, those units, and its
+    value without them.
     """
-    steps: dict[tuple[int, ...], Floats] = {}
+    newton_steps: dict[tuple[int, ...], Floats] = {}
     for position, factor in watched.items():
         squares = scores[position] ** 2
         total = squares.sum()
+        # A quick bound, which spares the sort for most coefficients.
         if _FEW * squares.max() <= _SHARE * total or np.count_nonzero(squares) < _AMONG:
             continue
-        top = np.argsort(-squares)[:_FEW]
-        top = top[squares[top] > 0.01 * total]
-        if squares[top].sum() <= _SHARE * total:
+        suspects = np.argsort(-squares)[:_FEW]
+        suspects = suspects[squares[suspects] > 0.01 * total]
+        if squares[suspects].sum() <= _SHARE * total:
             continue
         weights = likelihood.weights.copy()
-        weights[top] = 0
-        place = int(np.searchsorted(free, position))
-        if tuple(top) not in steps:
-            first = likelihood.reweighted(weights).evaluate(params)
-            steps[tuple(top)] = (
-                inverse(-first.hessian[free][:, free]) @ first.gradient[free]
+        weights[suspects] = 0
+        free_position = int(np.searchsorted(free, position))
+        # The same units are often suspect for several coefficients.
+        if tuple(suspects) not in newton_steps:
+            evaluation = likelihood.reweighted(weights).evaluate(params)
+            newton_steps[tuple(suspects)] = (
+                inverse(-evaluation.hessian[free][:, free]) @ evaluation.gradient[free]
             )
-        if abs(steps[tuple(top)][place]) < _SLIGHT * abs(params[position]):
+        if abs(newton_steps[tuple(suspects)][free_position]) < _SLIGHT * abs(
+            params[position]
+        ):
             continue
-        rest = maximise(likelihood.reweighted(weights), params, free, 60, _NEAR)
-        error = np.sqrt(inverse(-rest.evaluation.hessian[free][:, free])[place, place])
-        value = rest.params[position]
-        least = max(
+        refit = maximise(likelihood.reweighted(weights), params, free, 60, _NEAR)
+        error = np.sqrt(
+            inverse(-refit.evaluation.hessian[free][:, free])[
+                free_position, free_position
+            ]
+        )
+        value = refit.params[position]
+        threshold = max(
             _ERRORS * error, (1 - 1 / factor) * max(abs(value), abs(params[position]))
         )
-        if rest.converged and abs(value - params[position]) > least:
-            return position, np.sort(top), float(value)
+        if refit.converged and abs(value - params[position]) > threshold:
+            return position, np.sort(suspects), float(value)
     return None

@@ -27,21 +27,40 @@ def two_sided_pvalue(statistic: Floats, df: Floats | float) -> Floats:
 
 
 def hotelling_pvalue(statistic: float, restrictions: int, df: float) -> float:
-    """The p-value of a quadratic form; NaN with more restrictions than `df`."""
+    """The p-value of a Wald or score statistic, for a variance estimated on `df`.
+
+    With ``q`` restrictions, ``statistic * (df - q + 1) / (df * q)`` is ``F(q, df - q +
+    1)``. It is NaN with more restrictions than `df`.
+    """
     if np.isinf(df):
         return float(stats.chi2.sf(statistic, restrictions))
-    left = df - restrictions + 1
-    return float(stats.f.sf(statistic * left / (df * restrictions), restrictions, left))
+    denominator_df = df - restrictions + 1
+    return float(
+        stats.f.sf(
+            statistic * denominator_df / (df * restrictions),
+            restrictions,
+            denominator_df,
+        )
+    )
 
 
 def true_size(restrictions: int, df: float, assumed: float = np.inf) -> float:
-    """How often a 5% test rejects, if it takes `df` to be `assumed`."""
+    """How often a nominal 5% test rejects a true hypothesis.
+
+    The test takes its critical value from `assumed` degrees of freedom, the
+    chi-square's by default, while its variance really has `df`.
+    """
     if restrictions > df:
         return 1.0
     critical = stats.chi2.isf(0.05, restrictions)
     if np.isfinite(assumed):
-        left = assumed - restrictions + 1
-        critical = stats.f.isf(0.05, restrictions, left) * assumed * restrictions / left
+        denominator_df = assumed - restrictions + 1
+        critical = (
+            stats.f.isf(0.05, restrictions, denominator_df)
+            * assumed
+            * restrictions
+            / denominator_df
+        )
     return hotelling_pvalue(critical, restrictions, df)
 
 

@@ -1,4 +1,9 @@
-"""Draws of the parameters: by the bootstrap, or from their normal limit."""
+"""Draws of the parameters: by the bootstrap, or by Krinsky and Robb's method.
+
+A bootstrap replicate maximises the likelihood with each unit's weight multiplied by how
+often it was drawn. A Krinsky-Robb draw is ``params + root @ noise``, where `noise` is
+standard normal and ``root @ root.T`` is the covariance of the estimates.
+"""
 
 from functools import partial
 
@@ -21,10 +26,10 @@ def refit(
     factors: Floats,
     tolerance: float,
 ) -> Floats | None:
-    """The estimates with the weights multiplied; None if there is no maximum."""
+    """Estimate again with the weights times `factors`; None if there is no maximum."""
     resampled = likelihood.reweighted(likelihood.weights * factors)
-    found = maximise(resampled, params, free, _REPLICATE_MAXITER, tolerance)
-    return found.params if found.is_maximum else None
+    optimum = maximise(resampled, params, free, _REPLICATE_MAXITER, tolerance)
+    return optimum.params if optimum.is_maximum else None
 
 
 def _redrawn(
@@ -34,6 +39,7 @@ def _redrawn(
     survey_design: SurveyDesign,
     rng: np.random.Generator,
 ) -> Floats | None:
+    """The estimates on one bootstrap sample; None if there is no maximum."""
     # A unit drawn twice is a unit of twice the weight, trips and all.
     return refit(
         likelihood,
@@ -64,7 +70,12 @@ def bootstrap_draws(
 def normal_draws(
     params: Floats, free: Ints, covariance: Floats, nrep: int, seed: Seed
 ) -> Floats:
-    """Krinsky and Robb's draws; none if there is no covariance."""
+    """Krinsky-Robb draws from ``N(params, covariance)``, a row of all parameters each.
+
+    Only the `free` ones vary. There are no rows if the covariance is not finite. The
+    square root is taken of the correlation matrix, with any negative eigenvalue set to
+    0.
+    """
     if not np.isfinite(covariance).all():
         return np.empty((0, len(params)))
     scaled, scale = unit_diagonal(covariance)

@@ -125,7 +125,7 @@ class SurveyDesign:
         return replace(self, clusters=first, crossed=second, replicates=factors)
 
     def take(self, units: Ints | Bools) -> Self:
-        """The same design for some of the units, or for them in another order."""
+        """The design of some of the units, or of the units in another order."""
         if self.strata is not None:  # a cluster that is left empty was still sampled
             part = self._mapped(lambda codes: codes[units], units)
         else:
@@ -139,12 +139,12 @@ class SurveyDesign:
         return part
 
     def without_units(self) -> Self:
-        """Only as much as tells the size of the design."""
+        """A copy that keeps only the design's size, for results without data."""
         empty = self._mapped(lambda codes: np.arange(codes.max() + 1), np.arange(0))
         return replace(empty, stored_df=self.df)
 
     def resampled(self, what: str) -> Self:
-        """Itself, if it has independent clusters to draw or to shuffle."""
+        """The design, after checking that `what` has independent groups to draw."""
         if self.crossed is not None or self.replicates is not None:
             cause = (
                 "replicate weights show"

@@ -1,7 +1,11 @@
-"""Uncertainty of anything that is computed from the estimates."""
+"""Intervals for any `function` of the estimates, by three methods.
 
-from collections.abc import Callable
-from typing import Any
+- Delta method: ``estimate +- critical * sqrt(gradient @ covariance @ gradient)``.
+- Krinsky-Robb: percentiles of `function` over draws from ``N(params, covariance)``.
+- Bootstrap: percentiles of `function` over refits on resampled units.
+"""
+
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -23,12 +27,12 @@ _METHODS = {
     "krinsky-robb": "Krinsky-Robb draws",
     "bootstrap": "bootstrap replicates",
 }
-_ROUNDING = 1e-9  # what numerical slopes make of a value that does not move
+_ROUNDING = 1e-9  # a smaller relative error is noise from numerical derivatives
 _DEFAULT_NREP = {"krinsky-robb": 2000, "bootstrap": 999}
 
 
 def delta_intervals(
-    fit: Fit, function: Function, index: Any, alpha: float = 0.05
+    fit: Fit, function: Function, index: pd.Index | Sequence[str], alpha: float = 0.05
 ) -> pd.DataFrame:
     """A function of the parameters, with delta-method errors and intervals."""
     errors = delta_errors(fit.gradient(function), fit.covariance)
@@ -38,7 +42,7 @@ def delta_intervals(
 
 
 def resampled(fit: Fit, nrep: int, seed: Seed, n_jobs: int) -> Floats:
-    """The estimates on samples that are drawn with replacement."""
+    """Bootstrap estimates: all parameters, for each replicate that converged."""
     likelihood = fit.observations.likelihood
     return bootstrap_draws(
         likelihood, fit.params, fit.free, fit.survey_design, nrep, seed, n_jobs
@@ -46,18 +50,26 @@ def resampled(fit: Fit, nrep: int, seed: Seed, n_jobs: int) -> Floats:
 
 
 def _about_the_mean_scale(fit: Fit, draws: Floats) -> Floats:
-    """Draws as they would be if the columns of a scale formula were centred."""
+    """Krinsky-Robb draws as they would be if a scale formula's columns were centred.
+
+    With uncentred columns, a change in a scale coefficient multiplies the parameters
+    tied to it by ``exp(rate)``. Normal draws follow only the tangent of that curve,
+    which is ``params * rate``. So the tangent is taken out, in place, and the exact
+    factor put in.
+    """
     free = fit.free
-    terms = [i for i in free if fit.layout.parameters[i].scaling]
-    if terms:
+    scale_positions = [i for i in free if fit.layout.parameters[i].scaling]
+    if scale_positions:
         growth = fit.observations.likelihood.reparameterise(fit.params).growth
-        rate = (draws - fit.params)[:, terms] @ growth[np.ix_(free, terms)].T
+        rate = (draws - fit.params)[:, scale_positions] @ growth[
+            np.ix_(free, scale_positions)
+        ].T
         draws[:, free] = (draws[:, free] - fit.params[free] * rate) * np.exp(rate)
     return draws
 
 
 def level_label(alpha: float, df: float) -> str:
-    """Such as ``95% intervals``, with the degrees of freedom if they use t."""
+    """A label such as ``95% intervals``, with the degrees of freedom under t."""
     label = f"{100 * (1 - alpha):g}% intervals"
     return label if np.isinf(df) else f"{label} (t with {df:,.0f} degrees of freedom)"
 
@@ -65,14 +77,19 @@ def level_label(alpha: float, df: float) -> str:
 def intervals(
     fit: Fit,
     function: Function,
-    index: Any,
+    index: pd.Index | Sequence[str],
     method: str,
     alpha: float,
     nrep: int | None,
     seed: Seed,
     n_jobs: int,
 ) -> tuple[pd.DataFrame, list[str], dict[str, int]]:
-    """Estimates and intervals, with notes and the counts of the draws."""
+    """A function's estimates and intervals, with notes and counts of the draws.
+
+    The estimate is always the function at the fit's parameters. The two methods that
+    draw give the standard deviation and the percentiles of the draws at which it is
+    defined.
+    """
     require_option("method", method, _METHODS)
     critical_value(alpha)
     level = level_label(alpha, fit.wald_df)
@@ -124,7 +141,7 @@ def failures(failed: int, nrep: int, method: str) -> str:
     cause = "reached no maximum" if method == "bootstrap" else "gave no defined value"
     text = (
         f"{failed:,} of {nrep:,} {_METHODS[method]} failed: they {cause}. They are "
-        "left out, so the spread may be understated."
+        "left out, so the standard deviation may be understated."
     )
     warn(text, EstimateWarning)
     return text

@@ -1,32 +1,53 @@
-"""The mean values of time of a fit, as functions of its parameters."""
+"""The mean values of time of a fit, and their variance by Taylor linearisation.
 
-from collections.abc import Mapping
+A mean value has two sources of error. To first order, sampled unit ``i`` adds::
+
+    direct[i]    its influence on the mean by being in it, with the parameters fixed
+    indirect[i]  gradient @ (its influence on the estimates)
+
+So the variance of the mean, as an estimate for the population, is::
+
+    var(indirect) + var(direct) + 2 * cov(direct, indirect)
+
+The first term is the delta method's, and is all that is reported by default. The other
+two are `sampling_variance`. They are added for ``population=True``, for tests between
+segments, and always for the wage, which depends on no parameter.
+"""
+
+from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats
+from tumodels._fit.argument_types import ColumnsLike
 from tumodels._fit.family import Fit
 from tumodels._fit.quantities import Quantity
 from tumodels._fit.segments import segment_sources
 from tumodels._messages import listed, require_option, warn
 from tumodels._postestimation.intervals import delta_intervals
-from tumodels._postestimation.value_table import STATISTICS, Mean, ValueTable
+from tumodels._postestimation.value_table import (
+    STATISTICS,
+    Mean,
+    OutsideValues,
+    RowKey,
+    ValueTable,
+)
 from tumodels._report.frame import critical_value, interval_frame, within_range
 from tumodels.exceptions import DataWarning, EstimateWarning, SpecificationError
 
 
 def _quantities(fit: Fit, at: str) -> list[Quantity]:
+    """The values of time that the fit's parts give for each person or trip."""
     return [item for part in fit.parts for item in part.quantities(at)]
 
 
 def value_table(
     fit: Fit,
-    by: Any,
+    by: ColumnsLike | None,
     at: str = "predicted",
-    vtts: Mapping[Any, Any] | None = None,
+    vtts: OutsideValues | None = None,
     statistic: str = "mean",
     relative: bool = False,
 ) -> tuple[ValueTable, pd.Index]:
@@ -60,7 +81,7 @@ def value_table(
 
 
 def lone_rows(fit: Fit, table: ValueTable, rows: list[int]) -> list[int]:
-    """Warn of the rows whose sampling error would rest on one unit or cluster."""
+    """Find and warn of `rows` whose sampling error rests on one unit or cluster."""
     clusters = fit.survey_design.clusters
 
     def is_lone(mean: Mean) -> bool:
@@ -80,33 +101,50 @@ def lone_rows(fit: Fit, table: ValueTable, rows: list[int]) -> list[int]:
 
 
 def sampling_variance(
-    fit: Fit, table: ValueTable, rows: list[int], corrected: bool = False
+    fit: Fit,
+    table: ValueTable,
+    rows: list[int],
+    corrected: bool = False,
+    gradient: Floats | None = None,
 ) -> Floats:
-    """What the chance of who was sampled adds to the covariance of some rows."""
-    survey_design, params, moves = (
-        fit.survey_design,
-        fit.params,
-        fit.estimates.deviations,
-    )
-    slopes = np.zeros((len(rows), len(fit.free)))
-    if survey_design.cov_type != "nonrobust" and any(
-        table.keys[i][-1] != "wage" for i in rows
-    ):
-        slopes = fit.gradient(table.estimates)[rows]
-    # A jackknife of the median itself is not consistent.
-    if survey_design.replicates is not None and moves is not None and not table.median:
-        again = np.array(
-            [table.estimates(params, f)[rows] for f in survey_design.replicates]
-        )
-        own = again - table.estimates(params)[rows]
-        joint = np.hstack([own, moves @ slopes.T])
-        joint = survey_design.scale * joint.T @ joint
+    """What the sampling of people adds to the delta method's covariance of `rows`.
+
+    It is ``var(direct) + cov(direct, indirect) + cov(indirect, direct)``, under the
+    fit's survey design. `direct` is a unit's influence on a row with the parameters
+    fixed, and `indirect` its influence through the estimates. A nonrobust fit takes the
+    model as right. Its scores are then uncorrelated with any function of the
+    explanatory variables, so the cross terms are 0.
+
+    With replicate weights, each replicate's deviation takes the place of a unit's
+    influence. `corrected` is passed to `SurveyDesign.outer`. `gradient` is that of all
+    the table's rows, if the caller has it already.
+    """
+    design = fit.survey_design
+    params = fit.params
+    deviations = fit.estimates.deviations
+    only_wages = all(table.keys[i][-1] == "wage" for i in rows)
+    if design.cov_type == "nonrobust" or only_wages:
+        gradient = np.zeros((len(rows), len(fit.free)))
+    elif gradient is None:
+        gradient = fit.gradient(table.estimates)[rows]
     else:
-        pulls = np.array([table.influence(row, params, fit.n_units) for row in rows])
-        through = slopes @ fit.influence() if slopes.any() else np.zeros_like(pulls)
-        joint = survey_design.outer(np.vstack([pulls, through]), corrected=corrected)
-    own, shared = np.split(joint[: len(rows)], 2, axis=1)
-    return own + shared + shared.T
+        gradient = gradient[rows]
+    # A jackknife of the median itself is not consistent.
+    if design.replicates is not None and deviations is not None and not table.median:
+        replicated = np.array(
+            [table.estimates(params, factors)[rows] for factors in design.replicates]
+        )
+        direct = replicated - table.estimates(params)[rows]
+        stacked = np.hstack([direct, deviations @ gradient.T])
+        covariance = design.scale * stacked.T @ stacked
+    else:
+        direct = np.array([table.influence(row, params, fit.n_units) for row in rows])
+        indirect = (
+            gradient @ fit.influence() if gradient.any() else np.zeros_like(direct)
+        )
+        covariance = design.outer(np.vstack([direct, indirect]), corrected=corrected)
+    direct_variance, cross = np.split(covariance[: len(rows)], 2, axis=1)
+    return direct_variance + cross + cross.T
 
 
 def add_sampling_error(
@@ -116,37 +154,38 @@ def add_sampling_error(
     alpha: float,
     population: bool = False,
     df: float | None = None,
+    gradient: Floats | None = None,
 ) -> None:
-    """Add, in place, the errors of sampling and of outside values.
+    """Widen `frame`, in place, by the errors of sampling and of outside values.
 
-    With ``v`` their variance and ``t`` the critical value, each side of an interval
-    grows from ``h`` to ``sqrt(h**2 + t**2 * v)``. It then ends within the range that
-    its value can take. `df` replaces the degrees of freedom of Wald intervals.
+    With `extra` their variance, each side of an interval grows from `half_width` to
+    ``sqrt(half_width**2 + critical**2 * extra)``, so an asymmetric interval stays so.
+    It is then cut to the range that its value can take. Without `population`, only the
+    wage gets a sampling variance. `df` replaces the degrees of freedom of Wald
+    intervals, and `gradient` is that of the table's rows, if the caller has it already.
     """
     critical = critical_value(alpha, fit.wald_df if df is None else df)
-    extra = (
-        np.array(
-            [
-                error / table.unit(i, fit.params)
-                for i, error in enumerate(table.outside_errors)
-            ]
-        )
-        ** 2
-    )
-    if rows := [
-        i for i, key in enumerate(table.keys) if population or key[-1] == "wage"
-    ]:
-        extra[rows] += sampling_variance(fit, table, rows, population).diagonal()
+    outside_errors = [
+        error / table.unit(i, fit.params)
+        for i, error in enumerate(table.outside_errors)
+    ]
+    extra = np.array(outside_errors) ** 2
+    rows = [i for i, key in enumerate(table.keys) if population or key[-1] == "wage"]
+    if rows:
+        extra[rows] += sampling_variance(
+            fit, table, rows, population, gradient
+        ).diagonal()
         extra[lone_rows(fit, table, rows)] = np.nan
-    changed, extra = extra != 0, extra[extra != 0]
-    part = frame[changed]
+    changed = extra != 0
+    extra = extra[changed]
+    before = frame[changed]
     frame.loc[changed, "std_err"] = np.sqrt(
-        np.maximum(part["std_err"].to_numpy() ** 2 + extra, 0)
+        np.maximum(before["std_err"].to_numpy() ** 2 + extra, 0)
     )
     for limit, sign in (("ci_lower", -1), ("ci_upper", 1)):
-        reach = (part[limit] - part["estimate"]).to_numpy()
-        reach = np.sqrt(np.maximum(reach**2 + critical**2 * extra, 0))
-        frame.loc[changed, limit] = part["estimate"].to_numpy() + sign * reach
+        half_width = (before[limit] - before["estimate"]).to_numpy()
+        half_width = np.sqrt(np.maximum(half_width**2 + critical**2 * extra, 0))
+        frame.loc[changed, limit] = before["estimate"].to_numpy() + sign * half_width
     frame[:] = within_range(frame, *table.limits(fit.params, population))
 
 
@@ -164,7 +203,7 @@ def mean_values(fit: Fit) -> pd.DataFrame:
     return fit.keep("values", compute)
 
 
-def _spread_tables(fit: Fit) -> dict[str, ValueTable]:
+def _distribution_tables(fit: Fit) -> dict[str, ValueTable]:
     """The median and the standard deviation of each value that has a distribution."""
     if fit.estimates.integration is None:
         return {}
@@ -174,7 +213,7 @@ def _spread_tables(fit: Fit) -> dict[str, ValueTable]:
 
 
 def distribution_values(fit: Fit) -> pd.DataFrame:
-    """Estimates of the `_spread_tables`, in rows such as ``sd VTTS[car]``."""
+    """Medians and standard deviations of random values, as in ``sd VTTS[car]``."""
     empty = interval_frame(np.empty(0), np.empty(0), [])
 
     def compute() -> pd.DataFrame:
@@ -182,7 +221,7 @@ def distribution_values(fit: Fit) -> pd.DataFrame:
             delta_intervals(
                 fit, table.estimates, [f"{name} {key[0]}" for key in table.keys]
             )
-            for name, table in _spread_tables(fit).items()
+            for name, table in _distribution_tables(fit).items()
         ]
         return pd.concat(frames) if frames else empty
 
@@ -193,28 +232,28 @@ def _value_limits(fit: Fit) -> dict[str, list[float]]:
     """The range of each row of `mean_values` and of `distribution_values`."""
     if fit.family.observations is None:  # a file of format 3 or earlier
         return {}
-    tables = {f"{name} ": table for name, table in _spread_tables(fit).items()}
+    tables = {f"{name} ": table for name, table in _distribution_tables(fit).items()}
     if _quantities(fit, "predicted"):
         tables[""] = value_table(fit, None)[0]
     return {
-        prefix + key[0]: ends.tolist()
+        f"{prefix}{key[0]}": ends.tolist()
         for prefix, table in tables.items()
         for key, ends in zip(table.keys, table.limits(fit.params).T, strict=True)
     }
 
 
-def at_level(fit: Fit, kept: pd.DataFrame, alpha: float) -> pd.DataFrame:
-    """The intervals of `mean_values` or `distribution_values` at a level."""
+def at_level(fit: Fit, values: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Redo the intervals of `mean_values` or `distribution_values` at level `alpha`."""
     limits = fit.keep("limits", lambda: _value_limits(fit))
-    ends = [limits.get(label, [-np.inf, np.inf]) for label in kept.index]
+    ends = [limits.get(label, [-np.inf, np.inf]) for label in values.index]
     frame = interval_frame(
-        kept["estimate"], kept["std_err"], kept.index, alpha, fit.wald_df
+        values["estimate"], values["std_err"], values.index, alpha, fit.wald_df
     )
     return within_range(frame, *np.reshape(ends, (-1, 2)).T)
 
 
-def ordered_index(keys: list[tuple[Any, ...]], names: list[Any]) -> pd.MultiIndex:
-    """Levels in order of appearance, so that ``.loc`` works with no sorting."""
+def ordered_index(keys: Sequence[RowKey], names: Sequence[Hashable]) -> pd.MultiIndex:
+    """An index with its levels in order of appearance, so ``.loc`` needs no sort."""
     levels = [list(dict.fromkeys(level)) for level in zip(*keys, strict=True)]
     codes = [
         [level.index(key[depth]) for key in keys] for depth, level in enumerate(levels)

@@ -1,11 +1,16 @@
 """The data behind the figures that every kind of fit has."""
 
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats
+from tumodels._fit.argument_types import Changes, ColumnsLike
 from tumodels._fit.family import Fit
 from tumodels._fit.quantities import label_of
 from tumodels._fit.segments import segment_sources
@@ -31,7 +36,8 @@ _PLAIN_NAMES = {
 }
 
 
-def _known_rows(values: Any, known: list[str]) -> list[str]:
+def _known_rows(values: str | Sequence[str] | None, known: list[str]) -> list[str]:
+    """The rows that ``values=`` asks for, or all `known` ones if it is None."""
     for row in as_names(values):
         if row not in known:
             raise SpecificationError(
@@ -42,9 +48,9 @@ def _known_rows(values: Any, known: list[str]) -> list[str]:
 
 def plot_values(
     fit: Fit,
-    by: Any = None,
+    by: ColumnsLike | None = None,
     *,
-    values: Any = None,
+    values: str | Sequence[str] | None = None,
     currency: str = "money",
     ax: plots.Axes = None,
     **options: Any,
@@ -114,7 +120,11 @@ def plot_vtts(
     """
     table = values_of_time(fit, options.pop("by", None), **options).to_frame()
     keys = [key if isinstance(key, tuple) else (key,) for key in table.index]
-    modes = [(key[:-1], key[-1][5:-1]) for key in keys if key[-1].startswith("VTAT[")]
+    modes = [
+        (key[:-1], key[-1].removeprefix("VTAT[")[:-1])
+        for key in keys
+        if key[-1].startswith("VTAT[")
+    ]
     if not modes:
         raise SpecificationError(
             "The split needs a VoL and a VTTS. Use a joint model, or a time "
@@ -139,35 +149,40 @@ def plot_vtts(
 
 
 def _drawn_values(fit: Fit) -> dict[str, tuple[Floats, Floats]]:
-    """Values over the people, their trips and draws of their tastes, with weights."""
-    rng, quantities = np.random.default_rng(0), value_table(fit, None)[0].quantities
-    found, travel = {}, {}
-    leisure = next((q.compute(fit.params) for q in quantities if q.kind == "VoL"), None)
+    """Simulate each value's distribution over people: its draws and weights, by label.
+
+    Random coefficients are drawn for every trip, until there are about `_DRAWS` values.
+    """
+    rng = np.random.default_rng(0)
+    quantities = value_table(fit, None)[0].quantities
+    drawn = {}
+    drawn_vtat = {}  # kept apart, so that they come last
+    vol = next((q.compute(fit.params) for q in quantities if q.kind == "VoL"), None)
     for item in quantities:
         if item.kind not in ("VoL", "VTTS"):
             continue
         values = np.broadcast_to(item.compute(fit.params), (1, len(item.units)))
         if item.distribution is not None:
-            rounds = range(-(-_DRAWS // len(item.units)))
+            rounds = range(math.ceil(_DRAWS / len(item.units)))
             values = np.array([item.distribution.draw(fit.params, rng) for _ in rounds])
         class_shares = 1 if item.class_shares is None else item.class_shares(fit.params)
         weights = np.tile(item.weights * class_shares, len(values))
-        found[item.label] = values.ravel(), weights
-        if item.kind == "VTTS" and leisure is not None:
+        drawn[item.label] = values.ravel(), weights
+        if item.kind == "VTTS" and vol is not None:
             name = label_of("VTAT", item.mode, item.component)
-            travel[name] = (leisure[item.units] - values).ravel(), weights
-    return found | travel
+            drawn_vtat[name] = (vol[item.units] - values).ravel(), weights
+    return drawn | drawn_vtat
 
 
 def plot_distribution(
     fit: Fit,
     *,
-    values: Any = None,
+    values: str | Sequence[str] | None = None,
     log: bool | None = None,
     currency: str = "money",
     ax: plots.Axes = None,
 ) -> plots.Figure:
-    """Plot how the VoL, the VTTS and the VTAT are spread over people.
+    """Plot how the VoL, the VTTS and the VTAT are distributed over people.
 
     A box spans the middle half, and its whiskers the 5th to the 95th percentile.
 
@@ -186,7 +201,8 @@ def plot_distribution(
     -------
     Figure
     """
-    drawn, means = _drawn_values(fit), mean_values(fit)["estimate"]
+    drawn = _drawn_values(fit)
+    means = mean_values(fit)["estimate"]
     rows = _known_rows(values, list(drawn))
     table = pd.DataFrame(
         [
@@ -198,15 +214,15 @@ def plot_distribution(
         ],
         rows,
     )
-    known = all(item.has_mean for item in value_table(fit, None)[0].quantities)
+    has_means = all(item.has_mean for item in value_table(fit, None)[0].quantities)
     label = f"Value of time ({currency} per hour)"
-    return plots.boxes(table, means[rows] if known else None, label, log, ax)
+    return plots.boxes(table, means[rows] if has_means else None, label, log, ax)
 
 
 def plot_scenario(
     fit: Fit,
-    persons: Any = None,
-    trips: Any = None,
+    persons: Changes | None = None,
+    trips: Changes | None = None,
     *,
     rows: list[str] | None = None,
     ax: plots.Axes = None,

@@ -1,12 +1,16 @@
-"""Predictions with their uncertainty."""
+"""Predictions, with standard errors by the delta method."""
 
-from collections.abc import Sequence
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from tumodels._arrays import Floats
+from tumodels._fit.argument_types import Predicted
 from tumodels._fit.family import Family, Fit
 from tumodels._fit.protocols import Predictor
 from tumodels._inference.delta_method import delta_errors
@@ -21,7 +25,7 @@ from tumodels.exceptions import DataError, DataWarning, SpecificationError
 
 
 class Prediction(metaclass=PickledByPublicName):
-    """What ``get_prediction`` returns.
+    """Predictions with their standard errors, as ``get_prediction`` returns them.
 
     Attributes
     ----------
@@ -44,7 +48,9 @@ class Prediction(metaclass=PickledByPublicName):
         df: float = np.inf,
         limits: tuple[float, float] = (-np.inf, np.inf),
     ) -> None:
-        self._notes, self._df, self._range = notes, df, limits
+        self._notes = notes
+        self._df = df
+        self._range = limits
         self.predicted = self.predicted_mean = predicted
         self.se = self.se_mean = predicted * 0 + errors
 
@@ -82,12 +88,23 @@ class Prediction(metaclass=PickledByPublicName):
         return result_frame(pd.concat(parts, axis=1), list(self._notes))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The ``ci_lower`` and ``ci_upper`` columns of `summary_frame`."""
+        """The ``ci_lower`` and ``ci_upper`` columns of `summary_frame`.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The confidence limits of each predicted mean.
+        """
         frame = self.summary_frame(alpha)
         return frame.loc[:, frame.columns.get_level_values(-1).str.startswith("ci_")]
 
 
-def survey_weights(frame: pd.DataFrame, name: Any) -> pd.Series:
+def survey_weights(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     """The weights of new rows, for a mean over them."""
     if name is not None and name not in frame.columns:
         text = (
@@ -99,9 +116,12 @@ def survey_weights(frame: pd.DataFrame, name: Any) -> pd.Series:
     return pd.Series(weights, frame.index)
 
 
-def predictor_for(family: Family, data: Any, options: dict[str, Any]) -> Predictor:
+def predictor_for(
+    family: Family, data: pd.DataFrame | None, options: dict[str, Any]
+) -> Predictor:
     """A family's predictor, from the arguments of statsmodels' ``predict``."""
-    data, which = options.pop("exog", data), options.pop("which", None)
+    data = options.pop("exog", data)
+    which = options.pop("which", None)
     if not options.pop("transform", True):
         raise NotImplementedError("Prediction needs a table; leave transform=True.")
     if options:
@@ -111,8 +131,8 @@ def predictor_for(family: Family, data: Any, options: dict[str, Any]) -> Predict
     )
 
 
-def predict(fit: Fit, data: Any = None, **options: Any) -> Any:
-    """Predict allocations or choice probabilities.
+def predict(fit: Fit, data: pd.DataFrame | None = None, **options: Any) -> Predicted:
+    r"""Predict allocations or choice probabilities.
 
     Parameters
     ----------
@@ -122,13 +142,42 @@ def predict(fit: Fit, data: Any = None, **options: Any) -> Any:
     **options
         ``which="logsum"`` gives each trip's expected maximum utility, by its id.
         For a joint model, ``which="allocations"`` or ``"probabilities"``; the
-        default is allocations, unless `data` is a table of trips.
+        default is allocations, unless `data` is a table of trips. statsmodels'
+        ``transform`` must stay True: the formulas are always applied to `data`.
 
     Returns
     -------
     DataFrame or Series
         A column per equation, or each row's probability, on the index of the
         data. Rows that cannot be predicted get NaN, with a warning.
+
+    Notes
+    -----
+    An allocation is the utility-maximising amount at the estimates, with no error term.
+    With :math:`A` the time that is not committed, and :math:`T_w^*` the optimal hours
+    of work, activity :math:`i` and expense :math:`j` get
+
+    .. math::
+
+        T_i^* = \theta_i (A - T_w^*), \qquad
+        E_j^* = \frac{\phi_j}{\Phi} (w T_w^* - E_c)
+
+    In a multinomial logit, mode :math:`i` has the probability
+    :math:`e^{V_i} / \sum_k e^{V_k}`, over the available modes. The model's class gives
+    its own equations in full.
+
+    Examples
+    --------
+    >>> import tumodels as tum
+    >>> persons, _ = tum.datasets.load_example(200)
+    >>> columns = dict(
+    ...     work="Tw", activities=["Tf1"], expenses=["Ef1"],
+    ...     wage="w", committed_time="Tc", committed_expenses="Ec")
+    >>> model = tum.TimeAssignmentModel.from_formula("~ 1", persons, **columns)
+    >>> print(model.fit().predict(persons.head(2)).round(0))
+         Tw   Tf1    Ef1
+    0  50.0  33.0  181.0
+    1  30.0  17.0   65.0
     """
     predictor = predictor_for(fit.family, data, options)
     return predictor.label(predictor.compute(fit.params))
@@ -136,19 +185,19 @@ def predict(fit: Fit, data: Any = None, **options: Any) -> Any:
 
 def get_prediction(
     fit: Fit,
-    data: Any = None,
+    data: pd.DataFrame | None = None,
     *,
     average: bool = False,
-    agg_weights: Any = None,
-    row_labels: Any = None,
+    agg_weights: pd.Series | ArrayLike | None = None,
+    row_labels: ArrayLike | None = None,
     **options: Any,
 ) -> Prediction:
-    """Predict, with delta-method errors for the predicted means.
+    r"""Predict, with delta-method errors for the predicted means.
 
     Parameters
     ----------
-    data, **options
-        As in `predict`.
+    data : DataFrame, optional
+        New rows, with the model's explanatory columns; by default, those of the fit.
     average : bool
         Give the mean over the rows that have a prediction instead, under the
         model's survey weights. Each row counts, however many a person has.
@@ -156,11 +205,38 @@ def get_prediction(
         Other weights for that mean.
     row_labels : array_like, optional
         Replaces the index.
+    **options
+        As in `predict`, such as ``which``.
 
     Returns
     -------
     Prediction
         With ``predicted``, ``se``, ``conf_int()`` and ``summary_frame()``.
+
+    Notes
+    -----
+    For a prediction :math:`\hat y(\theta)`, and estimates with covariance
+    :math:`\Sigma`,
+
+    .. math::
+
+        \mathrm{se} = \sqrt{G' \Sigma G}, \qquad G = \partial \hat y / \partial \theta
+
+    This is the error of the predicted mean. It leaves out the scatter of people around
+    that mean, so the interval is not one for a new observation.
+
+    Examples
+    --------
+    >>> import tumodels as tum
+    >>> persons, _ = tum.datasets.load_example(200)
+    >>> columns = dict(
+    ...     work="Tw", activities=["Tf1"], expenses=["Ef1"],
+    ...     wage="w", committed_time="Tc", committed_expenses="Ec")
+    >>> model = tum.TimeAssignmentModel.from_formula("~ 1", persons, **columns)
+    >>> mean = model.fit().get_prediction(average=True)
+    >>> print(mean.summary_frame().to_frame()["Tw"].round(1))
+          predicted   se  ci_lower  ci_upper
+    mean       38.0  0.4      37.3      38.8
     """
     predictor = predictor_for(fit.family, data, options)
     predicted = predictor.label(predictor.compute(fit.params))

@@ -13,8 +13,8 @@ from tumodels._inference.parameter_ranges import is_standard_deviation
 from tumodels._messages import listed
 from tumodels.exceptions import SpecificationError
 
-_BESIDE = 0.01  # of a large change in each parameter
-_SAME = 1e-7  # in a unit's log-likelihood
+_PERTURBATION = 0.01  # as a share of each parameter's `scale`
+_TOLERANCE = 1e-7  # units' log-likelihoods that differ by less are equal
 
 
 def refusal(reason: str) -> SpecificationError:
@@ -39,29 +39,34 @@ def _embedded_at(full: Fit, restricted: Fit, params: Floats) -> Floats | None:
         return None
     if full.estimates.integration or restricted.estimates.integration:
         return embedded  # the family has compared the integrands
-    ours = full.observations.likelihood.terms(embedded)
-    theirs = restricted.observations.likelihood.terms(params)
-    same = np.allclose(ours, summed_to_units(full, restricted, theirs), 0, _SAME)
+    full_terms = full.observations.likelihood.terms(embedded)
+    restricted_terms = restricted.observations.likelihood.terms(params)
+    same = np.allclose(
+        full_terms, summed_to_units(full, restricted, restricted_terms), 0, _TOLERANCE
+    )
     return embedded if same else None
 
 
 @np.errstate(all="ignore")
-def _beside(fit: Fit) -> Floats:
+def _perturbed(fit: Fit) -> Floats:
     """A point near the estimates, with every free parameter moved."""
     likelihood, free = fit.observations.likelihood, fit.free
-    coordinates = likelihood.reparameterise(fit.params).only(free)
+    reparameterisation = likelihood.reparameterise(fit.params).only(free)
     step = (
-        _BESIDE
-        * coordinates.scale
+        _PERTURBATION
+        * reparameterisation.scale
         * np.random.default_rng(0).uniform(0.5, 1, len(free))
     )
-    step[
-        coordinates.bounded & (fit.params[free] > 0)
-    ] *= -1  # correlations move toward 0
+    # Correlations move toward 0.
+    step[reparameterisation.bounded & (fit.params[free] > 0)] *= -1
     deviations = [is_standard_deviation(fit.layout.parameters[i]) for i in free]
+    # If a step leaves the domain, try the other way, then shorter ones. Standard
+    # deviations always grow, since they may be at 0.
     for length in (1, -1, 0.03, -0.03):
         params = fit.params.copy()
-        params[free] = coordinates.point(np.where(deviations, step, length * step))
+        params[free] = reparameterisation.point(
+            np.where(deviations, step, length * step)
+        )
         if fit.estimates.integration or np.isfinite(likelihood.value(params)):
             return params
     return fit.params
@@ -69,30 +74,34 @@ def _beside(fit: Fit) -> Floats:
 
 def _embedded(full: Fit, restricted: Fit) -> Floats | None:
     """The restricted fit in the full model's parameters, if it is a restriction."""
-    if _embedded_at(full, restricted, _beside(restricted)) is None:
+    if _embedded_at(full, restricted, _perturbed(restricted)) is None:
         return None
     return _embedded_at(full, restricted, restricted.params)
 
 
 def require_restriction(full: Fit, restricted: Fit) -> Floats:
     """The restricted fit in the full model's parameters, or the reason for none."""
-    ours, theirs = full.family.identity, restricted.family.identity
-    if ours.classes != theirs.classes:
+    full_identity, restricted_identity = (
+        full.family.identity,
+        restricted.family.identity,
+    )
+    if full_identity.classes != restricted_identity.classes:
         raise refusal(
             "between numbers of classes the statistic is not chi-square, since the "
             "smaller model lies on a boundary and leaves a class unidentified. For a "
             "parametric bootstrap, use compare_classes(model, nrep=99)."
         )
-    if ours.kind != theirs.kind:
+    if full_identity.kind != restricted_identity.kind:
         raise refusal(
-            f"a {ours.title.lower()} and a {theirs.title.lower()} "
-            "explain different outcomes. To test a joint model against its parts, "
-            "pass the pair (time_results, mode_results)."
+            f"a {full_identity.title.lower()} and a "
+            f"{restricted_identity.title.lower()} explain different outcomes. To test "
+            "a joint model against its parts, pass the pair (time_results, "
+            "mode_results)."
         )
     if "evaluated" in (full.estimates.status, restricted.estimates.status):
         raise refusal(
             "results from evaluate() are not a maximum. To test stated values, fit a "
-            "model that holds them with fixed=."
+            "model that fixes them with fixed=."
         )
     difference = full.family.restrictions.difference(restricted.family.restrictions)
     if difference:

@@ -1,8 +1,15 @@
-"""The VoL under other equations and assumptions."""
+"""The VoL under other equations and assumptions: a generalised Hausman test.
+
+If the model is right, every variant estimates the same VoL. The fits share their data,
+so the variance of a difference comes from each unit's influence on both::
+
+    difference_error**2 = sum((variant_influence - influence)**2)
+
+The sum follows the survey design. Neither fit needs to be efficient.
+"""
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,8 +33,8 @@ def _vol(fit: Fit) -> tuple[float, float, Floats]:
     row = index.get_loc("VoL")
     value = partial(table.estimate, row)
     gradient = fit.gradient(lambda params: np.array(value(params)))
-    pull = gradient @ fit.influence()
-    return value(fit.params), float(delta_errors(gradient, fit.covariance)), pull
+    influence = gradient @ fit.influence()
+    return value(fit.params), float(delta_errors(gradient, fit.covariance)), influence
 
 
 def compare_variants(
@@ -38,32 +45,37 @@ def compare_variants(
         raise SpecificationError(
             "Robustness is measured from a maximum, and these results are at none."
         )
-    fitted, error, pull = _vol(fit)
-    lines: dict[str, tuple[Any, ...]] = {"as fitted": (fitted, error, 0.0, 0.0, True)}
+    fitted, error, influence = _vol(fit)
+    lines: dict[str, tuple[float, float, float, float, bool]] = {
+        "as fitted": (fitted, error, 0.0, 0.0, True)
+    }
     notes = []
     for name, build in tracked(variants.items(), "Variants"):
         lines[name] = (np.nan, np.nan, np.nan, np.nan, False)
         try:
-            other = estimate(build(), fit.survey_design, fit.estimates.integration)
+            variant = estimate(build(), fit.survey_design, fit.estimates.integration)
         except (DataError, SpecificationError) as problem:
             notes.append(f"Warning: {name} cannot be fitted: {headline(str(problem))}")
             continue
-        known = [headline(text) for text in fit.warnings + other.observations.warnings]
-        news = [text for text in map(headline, other.warnings) if text not in known]
-        notes += [
-            f"Warning: {name}: {text}"
-            for text in news[: None if other.converged else 1]
+        known = [
+            headline(text) for text in fit.warnings + variant.observations.warnings
         ]
-        if other.converged:
-            value, own, theirs = _vol(other)
-            spread = np.sqrt(fit.survey_design.outer((theirs - pull)[None]).item())
-            same = spread < 1e-6 * error or abs(value - fitted) < 1e-12 * abs(value)
-            lines[name] = (
-                value,
-                own,
-                *((0.0, 0.0) if same else (value - fitted, spread)),
-                True,
-            )
+        new_warnings = [
+            text for text in map(headline, variant.warnings) if text not in known
+        ]
+        if not variant.converged:
+            new_warnings = new_warnings[
+                :1
+            ]  # the first says why, and the rest follow from that
+        notes += [f"Warning: {name}: {text}" for text in new_warnings]
+        if variant.converged:
+            value, variant_error, variant_influence = _vol(variant)
+            difference = value - fitted
+            variance = fit.survey_design.outer((variant_influence - influence)[None])
+            difference_error = np.sqrt(variance.item())
+            if difference_error < 1e-6 * error or abs(difference) < 1e-12 * abs(value):
+                difference = difference_error = 0.0  # the same model in another form
+            lines[name] = (value, variant_error, difference, difference_error, True)
     columns = ["estimate", "std_err", "difference", "difference_std_err", "converged"]
     frame = pd.DataFrame.from_dict(lines, orient="index", columns=columns)
     z = frame["difference"] / frame["difference_std_err"]

@@ -1,12 +1,21 @@
-"""Scenarios and elasticities of any fit."""
+"""Scenarios and elasticities of any fit, by sample enumeration.
 
-from collections.abc import Mapping
-from typing import Any
+Both compare the mean prediction on changed data with that on the data of the fit. An
+elasticity is a central difference between two scenarios, which scale one driver by
+``1 - h`` and ``1 + h``, with ``h = _SMALL_CHANGE``::
+
+    elasticity = (high - low) / (2 * h * base)
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats, Seed
+from tumodels._fit.argument_types import Changes
 from tumodels._fit.family import Fit
 from tumodels._fit.scenario_outcomes import UNSTATED, WELFARE
 from tumodels._formulas.expression import NoDerivative
@@ -24,17 +33,17 @@ _SMALL_CHANGE = 1e-5
 
 def scenario(
     fit: Fit,
-    persons: Any = None,
-    trips: Any = None,
+    persons: Changes | None = None,
+    trips: Changes | None = None,
     *,
-    trips_per_period: Any = UNSTATED,
+    trips_per_period: float | Hashable = UNSTATED,
     method: str | None = None,
     alpha: float = 0.05,
     nrep: int | None = None,
     seed: Seed = None,
     n_jobs: int = 1,
 ) -> ResultFrame:
-    """Predict what changed wages, commitments or trips would do.
+    r"""Predict what changed wages, commitments or trips would do.
 
     Parameters
     ----------
@@ -58,6 +67,41 @@ def scenario(
         trips that the scenario makes infeasible are left out of both, with a
         warning, and listed in ``attrs["infeasible_persons"]`` and
         ``attrs["infeasible_trips"]``.
+
+    Notes
+    -----
+    For an outcome with prediction :math:`\hat y(x_n)` and survey weights :math:`a_n`
+    that add up to 1, where the scenario changes the data from :math:`x_n` to
+    :math:`x'_n`,
+
+    .. math::
+
+        \text{base} = \sum_n a_n \hat y(x_n), \qquad
+        \text{scenario} = \sum_n a_n \hat y(x'_n)
+
+    and ``change_pct`` is 100 times their difference over the base. Both are
+    predictions, so a scenario that changes nothing gives exactly 0. Rows of welfare are
+    changes in money, with a base of 0.
+
+    References
+    ----------
+    Munizaga, M., Jara-Díaz, S., Greeven, P. and Bhat, C. (2008). Econometric
+    calibration of the joint time assignment-mode choice model. *Transportation Science*
+    42(2), 208-219.
+
+    Examples
+    --------
+    The change in hours of work, in per cent, if every wage rose by a tenth:
+
+    >>> import tumodels as tum
+    >>> persons, _ = tum.datasets.load_example(200)
+    >>> columns = dict(
+    ...     work="Tw", activities=["Tf1"], expenses=["Ef1"],
+    ...     wage="w", committed_time="Tc", committed_expenses="Ec")
+    >>> model = tum.TimeAssignmentModel.from_formula("~ 1", persons, **columns)
+    >>> table = model.fit().scenario({"w": lambda data: 1.1 * data["w"]})
+    >>> print(round(table.loc["Tw", "change_pct"], 1))
+    -6.3
     """
     comparison = fit.family.scenarios.compare(
         fit.params, persons, trips, trips_per_period
@@ -66,18 +110,19 @@ def scenario(
         outcomes = comparison.outcomes(fit.params)
     labels = pd.Index(list(outcomes))
     welfare = labels.isin(WELFARE)
-    reference, scenario = np.transpose(list(outcomes.values()))
+    reference, changed = np.transpose(list(outcomes.values()))
+    # A welfare row starts from 0; its `reference` is what its percentage refers to.
     base = np.where(welfare, 0.0, reference)
     with np.errstate(all="ignore"):
-        percent = np.where(scenario == base, 0, 100 * (scenario - base) / reference)
+        percent = np.where(changed == base, 0, 100 * (changed - base) / reference)
     percent[np.isinf(percent)] = np.nan
     frame = pd.DataFrame(
-        {"base": base, "scenario": scenario, "change_pct": percent}, index=labels
+        {"base": base, "scenario": changed, "change_pct": percent}, index=labels
     )
     notes = list(comparison.notes)
     if (base < 0).any():
         notes.append("On a negative base, a positive percentage is a fall.")
-    if np.isnan(percent[~np.isnan(scenario)]).any():
+    if np.isnan(percent[~np.isnan(changed)]).any():
         notes.append("A change from a base of zero has no percentage.")
     if method is not None:
 
@@ -85,13 +130,13 @@ def scenario(
             before, after = np.transpose(list(comparison.outcomes(params).values()))
             return after - np.where(welfare, 0.0, before)
 
-        spread, how, _ = intervals(
+        uncertainty, method_notes, _ = intervals(
             fit, changes, labels, method, alpha, nrep, seed, n_jobs
         )
         frame = pd.concat(
-            [frame, spread.rename(columns={"estimate": "change"})], axis=1
+            [frame, uncertainty.rename(columns={"estimate": "change"})], axis=1
         )
-        notes.append(" ".join(["For the change:", *how]))
+        notes.append(" ".join(["For the change:", *method_notes]))
     for text in comparison.warnings:
         warn(text, DataWarning)
     notes += [f"Warning: {text}" for text in comparison.warnings]
@@ -104,9 +149,9 @@ def scenario(
 
 def compare_scenarios(
     fit: Fit,
-    scenarios: Mapping[str, Mapping[str, Any]],
+    scenarios: Mapping[str, Mapping[str, Changes]],
     *,
-    trips_per_period: Any = UNSTATED,
+    trips_per_period: float | Hashable = UNSTATED,
 ) -> ResultFrame:
     """Set several scenarios side by side, as in Table 2 of Munizaga et al.
 
@@ -134,9 +179,15 @@ def compare_scenarios(
                 f'another name than "base". {name!r} is not.'
             )
     base = scenario(fit, trips_per_period=trips_per_period)
-    columns, notes = {"base": base["base"]}, []
+    columns = {"base": base["base"]}
+    notes = []
     for name, changes in tracked(scenarios.items(), "Scenarios"):
-        table = scenario(fit, **changes, trips_per_period=trips_per_period)
+        table = scenario(
+            fit,
+            changes.get("persons"),
+            changes.get("trips"),
+            trips_per_period=trips_per_period,
+        )
         columns[name] = table["change_pct"].mask(
             table.index.isin(WELFARE), table["scenario"]
         )
@@ -144,7 +195,11 @@ def compare_scenarios(
             f"{name}: {t}" for t in table.attrs["notes"] if t not in base.attrs["notes"]
         ]
         if not np.allclose(
-            table["base"], base["base"].reindex(table.index), 1e-9, 0, True
+            table["base"],
+            base["base"].reindex(table.index),
+            rtol=1e-9,
+            atol=0,
+            equal_nan=True,
         ):
             notes.append(
                 f"{name}: The percentages are of the means of those who remain, not of "
@@ -157,9 +212,12 @@ def compare_scenarios(
 
 
 def elasticities(
-    fit: Fit, *, trips_per_period: Any = UNSTATED, attributes: Any = None
+    fit: Fit,
+    *,
+    trips_per_period: float | Hashable = UNSTATED,
+    attributes: Hashable | Sequence[Hashable] | None = None,
 ) -> ResultFrame:
-    """Elasticities of the mean predictions.
+    r"""Elasticities of the mean predictions.
 
     Each is the relative change of a mean in `scenario` when the driver changes
     by the same small proportion for everyone.
@@ -176,6 +234,29 @@ def elasticities(
     ResultFrame
         Outcomes by drivers: ``wage``, ``committed_time``, ``committed_expenses``
         and each mode's time and cost, as in ``cost[car]``.
+
+    Notes
+    -----
+    With :math:`\bar y(k)` the mean prediction when everyone's driver is multiplied by
+    :math:`k`, the elasticity is
+
+    .. math::
+
+        \left. \frac{d \log \bar y}{d \log k} \right|_{k=1} \approx
+        \frac{\bar y(1 + h) - \bar y(1 - h)}{2 h \, \bar y(1)}, \qquad h = 10^{-5}
+
+    It is the elasticity of the mean, which is not the mean of people's elasticities.
+
+    Examples
+    --------
+    >>> import tumodels as tum
+    >>> persons, _ = tum.datasets.load_example(200)
+    >>> columns = dict(
+    ...     work="Tw", activities=["Tf1"], expenses=["Ef1"],
+    ...     wage="w", committed_time="Tc", committed_expenses="Ec")
+    >>> model = tum.TimeAssignmentModel.from_formula("~ 1", persons, **columns)
+    >>> print(round(model.fit().elasticities().loc["Tw", "wage"], 2))
+    -0.69
     """
     columns = {}
     drivers = fit.family.scenarios.drivers(as_names(attributes) or None)
@@ -184,7 +265,7 @@ def elasticities(
             "For elasticities, name the columns time= or cost= in the model."
         )
     refused: dict[str, list[str]] = {}
-    told: list[str] = []
+    warnings: list[str] = []
     for driver, scaled in tracked(drivers.items(), "Elasticities"):
         sides = []
         try:
@@ -201,19 +282,21 @@ def elasticities(
         except NoDerivative as error:
             refused.setdefault(str(error), []).append(driver)
             continue
-        told += comparison.warnings
+        warnings += comparison.warnings
+        # Each side has (base, scenario) by outcome. Adding 0.0 turns -0.0 into 0.0.
+        lower, upper = sides
         columns[driver] = {
-            label: (sides[1][label][1] - low) / (2 * _SMALL_CHANGE * base) + 0.0
-            for label, (base, low) in sides[0].items()
+            label: (upper[label][1] - low) / (2 * _SMALL_CHANGE * base) + 0.0
+            for label, (base, low) in lower.items()
             if base != 0 and label not in WELFARE + _INPUTS
         }
-    told += [
+    warnings += [
         f"No elasticity for {listed(names)}: {why}" for why, names in refused.items()
     ]
     if not columns:
-        raise SpecificationError(" ".join(told))
+        raise SpecificationError(" ".join(warnings))
     notes = ["Per cent change of the mean, for 1% more of the driver for everyone."]
-    for text in dict.fromkeys(told):
+    for text in dict.fromkeys(warnings):
         warn(text, DataWarning)
         notes.append(f"Warning: {text}")
     return result_frame(pd.DataFrame(columns), notes + caveats(fit, errors=False))

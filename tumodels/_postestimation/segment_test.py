@@ -1,11 +1,21 @@
-"""The test that values of time differ between segments."""
+"""A two-sample Wald test that a value of time differs between segments.
+
+For rows ``i`` and ``j``, with `contrasts` the gradient of their difference and
+`sampling` the covariance that the sampling of people adds::
+
+    variance = contrasts @ covariance @ contrasts
+               + sampling[i, i] + sampling[j, j] - 2 * sampling[i, j]
+    statistic = (values[j] - values[i]) / sqrt(variance)
+"""
+
+from __future__ import annotations
 
 import itertools
-from typing import Any
 
 import numpy as np
 
 from tumodels._arrays import Floats, Ints
+from tumodels._fit.argument_types import ColumnsLike
 from tumodels._fit.family import Fit
 from tumodels._inference.delta_method import delta_errors
 from tumodels._inference.p_values import MANY_DF, two_sided_pvalue
@@ -26,22 +36,22 @@ from tumodels.exceptions import SpecificationError
 
 
 def _segment_df(
-    fit: Fit, table: ValueTable, pairs: Ints, own: Floats, variance: Floats
+    fit: Fit, table: ValueTable, pairs: Ints, sampling: Floats, variance: Floats
 ) -> Floats:
     """The degrees of freedom of each difference between two rows.
 
     A segment has those of the people or clusters in it. A sandwich rests on them too,
-    so the smaller segment decides. Under the inverse Hessian only each row's `own`
-    sampling variance is estimated from them, which gives Welch and Satterthwaite's::
+    so the smaller segment decides. Under the inverse Hessian only each row's
+    `sampling` variance is estimated from them, which gives Welch and Satterthwaite's::
 
-        df = variance**2 / (own[i]**2 / df[i] + own[j]**2 / df[j])
+        df = variance**2 / (sampling[i]**2 / df[i] + sampling[j]**2 / df[j])
     """
     within = np.array(
-        [fit.survey_design.df_within(table.units(i)) for i in range(len(own))]
+        [fit.survey_design.df_within(table.units(i)) for i in range(len(sampling))]
     )
     with np.errstate(all="ignore"):
         if fit.survey_design.cov_type == "nonrobust":
-            df = variance**2 / (own**2 / within)[pairs].sum(axis=1)
+            df = variance**2 / (sampling**2 / within)[pairs].sum(axis=1)
             df = np.maximum(df, within[pairs].min(axis=1))
         else:
             df = within[pairs].min(axis=1).astype(float)
@@ -51,8 +61,8 @@ def _segment_df(
     return np.where(df >= MANY_DF, np.inf, df)
 
 
-def segment_test(fit: Fit, by: Any, *, alpha: float = 0.05) -> ResultFrame:
-    """Test whether the values of time differ between segments.
+def segment_test(fit: Fit, by: ColumnsLike, *, alpha: float = 0.05) -> ResultFrame:
+    r"""Test whether the values of time differ between segments.
 
     The errors cover both the estimates and the chance of who was sampled into
     each segment. Without the second, any two groups would differ, since an
@@ -72,11 +82,39 @@ def segment_test(fit: Fit, by: Any, *, alpha: float = 0.05) -> ResultFrame:
         For each pair of segments and each value: the difference as ``estimate``,
         its error and interval, their ratio as ``statistic``, and its ``pvalue``. Values
         that the model makes equal in both segments are left out.
+
+    Notes
+    -----
+    For segments with mean values :math:`v_a` and :math:`v_b`, the statistic is
+
+    .. math::
+
+        \frac{v_b - v_a}{\sqrt{G' \Sigma G + S_{aa} + S_{bb} - 2 S_{ab}}}
+
+    where :math:`G` is the gradient of the difference in the parameters, :math:`\Sigma`
+    their covariance, and :math:`S` the covariance that the sampling of people adds to
+    the means.
+
+    Examples
+    --------
+    >>> import tumodels as tum
+    >>> persons, _ = tum.datasets.load_example(200)
+    >>> columns = dict(
+    ...     work="Tw", activities=["Tf1"], expenses=["Ef1"],
+    ...     wage="w", committed_time="Tc", committed_expenses="Ec")
+    >>> model = tum.TimeAssignmentModel.from_formula("~ 1", persons, **columns)
+    >>> table = model.fit().segment_test("PeGenF").to_frame()
+    >>> print(table[["estimate", "std_err"]].round(1))
+                            estimate  std_err
+    male minus female VoL        0.7      0.5
+                      VTAW      -0.9      0.4
+                      wage       1.5      0.8
     """
     table, _ = value_table(fit, by)
     lone_rows(fit, table, list(range(len(table.keys))))
     params = fit.params
-    values, gradient = table.estimates(params), fit.gradient(table.estimates)
+    values = table.estimates(params)
+    gradient = fit.gradient(table.estimates)
     pairs = [
         (i, j)
         for i, j in itertools.combinations(range(len(values)), 2)
@@ -91,15 +129,19 @@ def segment_test(fit: Fit, by: Any, *, alpha: float = 0.05) -> ResultFrame:
     order = {key: i for i, key in enumerate(dict.fromkeys(k[:-1] for k in table.keys))}
     pairs.sort(key=lambda pair: [order[table.keys[i][:-1]] for i in pair])
     earlier, later = np.transpose(pairs)
-    slopes = gradient[later] - gradient[earlier]
-    extra = sampling_variance(fit, table, list(range(len(values))))
-    variance = delta_errors(slopes, fit.covariance) ** 2
+    contrasts = gradient[later] - gradient[earlier]
+    sampling = sampling_variance(
+        fit, table, list(range(len(values))), gradient=gradient
+    )
+    variance = delta_errors(contrasts, fit.covariance) ** 2
     variance += (
-        extra[later, later] + extra[earlier, earlier] - 2 * extra[later, earlier]
+        sampling[later, later]
+        + sampling[earlier, earlier]
+        - 2 * sampling[later, earlier]
     )
     names = [", ".join(map(str, key[:-1])) for key in table.keys]
     keys = [(f"{names[j]} minus {names[i]}", table.keys[i][-1]) for i, j in pairs]
-    df = _segment_df(fit, table, np.array(pairs), extra.diagonal(), variance)
+    df = _segment_df(fit, table, np.array(pairs), sampling.diagonal(), variance)
     frame = interval_frame(
         values[later] - values[earlier],
         np.sqrt(np.where(variance > 0, variance, np.nan)),

@@ -17,11 +17,15 @@ from tumodels._postestimation.mean_values import (
 )
 from tumodels._report.summary import Report
 
-_FEW_DF = 30
-_SANDWICH_GAP = 1.3
+_FEW_DF = 30  # with fewer degrees of freedom in the design, z tests get a note
+_SANDWICH_GAP = 1.3  # a sandwich error this many times the Hessian's gets a note
 
 
 def _sandwich_gap(fit: Fit) -> list[str]:
+    """The note on a value of time whose sandwich error far exceeds the Hessian's.
+
+    The two agree if the model is right, so this is an informal information matrix test.
+    """
     if (
         fit.survey_design.cov_type != "nonrobust"
         or not fit.converged
@@ -44,13 +48,15 @@ def _sandwich_gap(fit: Fit) -> list[str]:
 
 
 def _diagnostic_notes(fit: Fit, errors: bool = True) -> list[str]:
-    own = fit.keep(
+    """The notes on signs of misfit; those on the standard errors only if `errors`."""
+    # "asides" is their key in saved files.
+    notes = fit.keep(
         "asides", lambda: [t for part in fit.parts for t in part.diagnostic_notes()]
     )
-    own = own + integration_messages(fit, loud=False)
-    return own + (
-        fit.keep("sandwich_gap", lambda: _sandwich_gap(fit)) if errors else []
-    )
+    notes = notes + integration_messages(fit, loud=False)
+    if errors:
+        notes += fit.keep("sandwich_gap", lambda: _sandwich_gap(fit))
+    return notes
 
 
 def is_misspecified(fit: Fit) -> bool:
@@ -59,7 +65,7 @@ def is_misspecified(fit: Fit) -> bool:
 
 
 def caveats(fit: Fit, errors: bool = True, wald: bool = True) -> list[str]:
-    """A line for each doubt, to stand under a table.
+    """A line for each warning and diagnostic note, to stand under a table.
 
     `errors` says whether the table rests on the fit's standard errors, and `wald`
     whether its tests and intervals are those that follow ``use_t``.
@@ -109,8 +115,12 @@ def llnull(fit: Fit) -> float:
 
 
 def criteria(fit: Fit) -> tuple[float, float]:
-    """The AIC and the BIC."""
-    count, deviance = len(fit.free), -2 * fit.estimates.llf
+    """The AIC and the BIC.
+
+    With ``k`` free parameters, they are ``-2 llf + 2 k`` and ``-2 llf + k log(nobs)``.
+    """
+    count = len(fit.free)
+    deviance = -2 * fit.estimates.llf
     return deviance + 2 * count, deviance + np.log(fit.family.identity.nobs) * count
 
 
@@ -126,7 +136,8 @@ def _statistics(fit: Fit) -> list[tuple[str, float]]:
 
 def report_of(fit: Fit, coefficients: pd.DataFrame, alpha: float) -> Report:
     """All that a summary or a comparison prints, given the table of the parameters."""
-    identity, estimates = fit.family.identity, fit.estimates
+    identity = fit.family.identity
+    estimates = fit.estimates
     stated = estimates.status == "evaluated"
     verdict = "converged" if fit.converged else f"NOT CONVERGED ({estimates.status})"
     verdict = "on a BOUNDARY" if estimates.status == "boundary" else verdict
@@ -136,14 +147,17 @@ def report_of(fit: Fit, coefficients: pd.DataFrame, alpha: float) -> Report:
         search += f"; reached from {estimates.reached} of {counted(total, 'start')}"
     table_notes = [text for part in fit.parts for text in part.table_notes()]
     facts = dict(fit.keep("facts", lambda: list(fit.family.facts().items())))
-    if points := estimates.integration:
+    if rule := estimates.integration:
         facts["Integral"] = (
-            f"{points.draws:,} points per {fit.family.units.noun[0]}; the "
-            f"log-likelihood has a standard error of {points.error:.2g}"
+            f"{rule.draws:,} draws per {fit.family.units.noun[0]}; the "
+            f"log-likelihood has a standard error of {rule.error:.2g}"
         )
-    values, spreads = mean_values(fit), distribution_values(fit)
-    if len(spreads):
-        values = pd.concat([values, spreads])
+    if stated:
+        table_notes.append("Stated values, not estimates.")
+    values = mean_values(fit)
+    distributions = distribution_values(fit)
+    if len(distributions):
+        values = pd.concat([values, distributions])
     return Report(
         title=identity.title,
         facts=facts,
@@ -158,8 +172,6 @@ def report_of(fit: Fit, coefficients: pd.DataFrame, alpha: float) -> Report:
         values=at_level(fit, values, alpha),
         warnings=fit.warnings,
         notes=notes_of(fit),
-        table_notes=table_notes
-        + ["Stated values, not estimates."] * stated
-        + caveats(fit),
+        table_notes=table_notes + caveats(fit),
         classes=fit.statistic("classes") or (),
     )

@@ -1,13 +1,15 @@
 """The values of time of any fit, for the sample and by segment."""
 
-from collections.abc import Mapping
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats, Seed
+from tumodels._fit.argument_types import ColumnsLike
 from tumodels._fit.family import Fit
 from tumodels._inference.delta_method import delta_errors
 from tumodels._inference.score_interval import Profile
@@ -22,7 +24,12 @@ from tumodels._postestimation.mean_values import (
     value_table,
 )
 from tumodels._postestimation.summary import caveats
-from tumodels._postestimation.value_table import STATISTICS, ValueTable
+from tumodels._postestimation.value_table import (
+    STATISTICS,
+    OutsideValues,
+    RowKey,
+    ValueTable,
+)
 from tumodels._report.frame import (
     ResultFrame,
     critical_value,
@@ -31,6 +38,7 @@ from tumodels._report.frame import (
 )
 from tumodels.exceptions import DataWarning, EstimateWarning, SpecificationError
 
+# The words for an interval, by whether its (lower, upper) limits are infinite.
 _OPEN_ENDS = {
     (True, False): ("lower bound", "one side"),
     (False, True): ("upper bound", "one side"),
@@ -38,8 +46,8 @@ _OPEN_ENDS = {
 }
 
 
-def _row_name(key: tuple[Any, ...], names: list[Any]) -> str:
-    """Such as ``the VoL`` or ``the VoL for class 2``."""
+def _row_name(key: RowKey, names: Sequence[Hashable]) -> str:
+    """A row in words, such as ``the VoL`` or ``the VoL for class 2``."""
     parts = [
         str(level) if name is None else f"{name} {level}"
         for name, level in zip(names, key[:-1], strict=False)
@@ -50,7 +58,13 @@ def _row_name(key: tuple[Any, ...], names: list[Any]) -> str:
 def _score_intervals(
     fit: Fit, table: ValueTable, index: pd.Index, alpha: float, population: bool
 ) -> tuple[pd.DataFrame, list[str]]:
-    """Invert the robust score test for each row; see `Profile`."""
+    """Intervals that invert the robust score test, with their notes.
+
+    A trial value of a row is inside its interval if the score test does not reject it,
+    at the maximum of the likelihood subject to that value. `Profile` finds the two
+    ends. `margins` holds their distances from the estimate. The standard errors are the
+    sandwich's, whatever the fit's ``cov_type``, and only guide the search for the ends.
+    """
     if not fit.converged:
         raise SpecificationError(
             'method="score" starts from a maximum, and these results are at none.'
@@ -59,7 +73,8 @@ def _score_intervals(
     if fit.survey_design.cov_type == "nonrobust":
         fit = fit.with_survey_design(cov_type="HC0")
         covariance = fit.survey_design.sandwich(fit.influence())
-    survey_design, bread = fit.survey_design, inverse(-fit.estimates.hessian)
+    survey_design = fit.survey_design
+    inverse_information = inverse(-fit.estimates.hessian)
     df = min(survey_design.test_df(), fit.wald_df)
     factor = 1.0 if np.isinf(survey_design.test_df()) else survey_design.missing_factor
 
@@ -69,27 +84,31 @@ def _score_intervals(
             * survey_design.outer(terms[None], centred=True, corrected=True).item()
         )
 
-    values, gradient = table.estimates(fit.params), fit.gradient(table.estimates)
+    values = table.estimates(fit.params)
+    gradient = fit.gradient(table.estimates)
     errors = delta_errors(gradient, covariance)
     frame = interval_frame(values, errors, index, alpha, df)
-    slopes, critical = gradient * fit.steps[fit.free], critical_value(alpha, df)
-    moving = np.flatnonzero(errors > 1e-7 * np.abs(values)).tolist()
+    scaled_gradient = gradient * fit.steps[fit.free]
+    critical = critical_value(alpha, df)
+    estimated_rows = np.flatnonzero(errors > 1e-7 * np.abs(values)).tolist()
     margins: dict[int, Floats] = {}
-    with progress("Score intervals", len(moving)) as bar:
-        for row in moving:
+    with progress("Score intervals", len(estimated_rows)) as bar:
+        for row in estimated_rows:
             # Rows that differ by a constant, as the VoL and the VTAW do, move together.
-            tolerance = 1e-7 * np.abs(slopes[row]).max()
-            twins = [
-                i for i in margins if np.allclose(slopes[i], slopes[row], 0, tolerance)
+            tolerance = 1e-7 * np.abs(scaled_gradient[row]).max()
+            parallel_rows = [
+                i
+                for i in margins
+                if np.allclose(scaled_gradient[i], scaled_gradient[row], 0, tolerance)
             ]
-            if twins and not table.median:
-                margins[row] = margins[twins[0]]
+            if parallel_rows and not table.median:
+                margins[row] = margins[parallel_rows[0]]
             else:
                 profile = Profile(
                     fit.observations.likelihood,
                     fit.params,
                     fit.free,
-                    bread,
+                    inverse_information,
                     partial(table.estimate, row),
                     variance,
                 )
@@ -98,7 +117,7 @@ def _score_intervals(
             frame.iloc[row, 2:] = values[row] + margins[row]
             bar.update()
     open_ends = np.isinf(frame.iloc[:, 2:].to_numpy())
-    add_sampling_error(fit, table, frame, alpha, population, df)
+    add_sampling_error(fit, table, frame, alpha, population, df, gradient)
     notes = [f"{level_label(alpha, df)} by the robust score test; sandwich errors."]
     for pattern, (bound, side) in _OPEN_ENDS.items():
         rows = np.flatnonzero((open_ends == pattern).all(axis=1))
@@ -123,12 +142,12 @@ def _who_counts(table: ValueTable) -> list[str]:
 
 def values_of_time(
     fit: Fit,
-    by: Any = None,
+    by: ColumnsLike | None = None,
     *,
     method: str = "delta",
     alpha: float = 0.05,
     at: str = "predicted",
-    vtts: Mapping[Any, Any] | None = None,
+    vtts: OutsideValues | None = None,
     nrep: int | None = None,
     seed: Seed = None,
     n_jobs: int = 1,
@@ -137,7 +156,26 @@ def values_of_time(
     relative: bool = False,
     currency: str | None = None,
 ) -> ResultFrame:
-    """Mean values of time, in money per hour, with standard errors.
+    r"""Mean values of time, in money per hour, with standard errors.
+
+    VoL, the value of leisure
+        What a person would pay for one more hour of free time. It is the value of
+        time as a resource: the marginal utility of time over that of money.
+    VTAW, the value of time assigned to work
+        What an hour at work is worth in itself, apart from its pay. It is negative
+        for someone who dislikes their last hour of work.
+    wage
+        What an hour of work pays. It is data, shown because people choose their
+        hours so that the wage and the VTAW add up to the VoL.
+    VTTS, the value of travel time savings
+        What a traveller would pay to shorten a trip on a mode by an hour.
+    VTAT, the value of time assigned to travel
+        What an hour on a mode is worth in itself. A shorter trip frees an hour, worth
+        the VoL, and takes away an hour of travel, worth the VTAT. So the more
+        pleasant a mode, the higher its VTAT and the lower its VTTS.
+
+    A time assignment model gives the first three, a mode choice model the VTTS, and
+    a joint model all five.
 
     The errors are those of the estimates, for the people and trips at hand.
     The wage involves no estimate, and has the error of a sample mean.
@@ -180,19 +218,74 @@ def values_of_time(
         ``estimate``, ``std_err``, ``ci_lower`` and ``ci_upper`` for ``VoL``,
         ``VTAW``, ``wage``, ``VTTS[mode]`` and ``VTAT[mode]``, as far as the model
         has them. ``attrs["n_failed"]`` counts the draws that failed.
+
+    Notes
+    -----
+    Let :math:`w` be a person's wage, :math:`\tau` the length of the period, :math:`T_c`
+    committed time, :math:`E_c` committed expenses less other income, and :math:`T_w`
+    the hours of work. Let :math:`V_i` be the utility of mode :math:`i`, with travel
+    time :math:`t_i` and cost :math:`c_i`. Then
+
+    .. math::
+
+        \mathrm{VoL} &= \frac{w T_w - E_c}{\Phi \, (\tau - T_c - T_w)} \\
+        \mathrm{VTAW} &= \mathrm{VoL} - w \\
+        \mathrm{VTTS}_i &= \frac{\partial V_i / \partial t_i}
+                                {\partial V_i / \partial c_i} \\
+        \mathrm{VTAT}_i &= \mathrm{VoL} - \mathrm{VTTS}_i
+
+    where :math:`\Phi` is the parameter ``Phi``, the weight of freely chosen goods in
+    utility relative to that of free time. The VoL and the VTAW are computed person by
+    person, and the VTTS for each trip on which the mode is available. They are then
+    averaged, under the survey weights. If the VTTS has no mean, as under a normal cost
+    coefficient, its median is given.
+
+    For a mean :math:`g(\theta)` with gradient :math:`G`, and estimates with covariance
+    :math:`\Sigma`, the delta method's standard error is :math:`\sqrt{G' \Sigma G}`.
+
+    References
+    ----------
+    Jara-Díaz, S. (2020). Transport and time use: the values of leisure, work and
+    travel. *Transport Policy*. doi:10.1016/j.tranpol.2019.12.001.
+
+    Hössinger, R. et al. (2019). A joint time-assignment and expenditure-allocation
+    model: value of leisure and value of time assigned to travel for specific population
+    segments. *Transportation*. doi:10.1007/s11116-019-10022-w.
+
+    Examples
+    --------
+    >>> import tumodels as tum
+    >>> persons, _ = tum.datasets.load_example(200)
+    >>> columns = dict(
+    ...     work="Tw", activities=["Tf1"], expenses=["Ef1"],
+    ...     wage="w", committed_time="Tc", committed_expenses="Ec")
+    >>> model = tum.TimeAssignmentModel.from_formula("~ 1", persons, **columns)
+    >>> values = model.fit().values_of_time(vtts={"car": 12.0})
+    >>> print(values.to_frame()[["estimate", "std_err"]].round(1))
+               estimate  std_err
+    VoL             8.2      0.7
+    VTAW           -4.7      0.7
+    wage           12.9      0.4
+    VTTS[car]      12.0      0.0
+    VTAT[car]      -3.8      0.7
+
+    These people value leisure below their wage, so they dislike their last hour of
+    work. The VTTS of 12, from another study, exceeds the VoL: they dislike driving too.
     """
     require_option("method", method, ("delta", "score", "krinsky-robb", "bootstrap"))
     unit = "shares of the mean wage" if relative else f"{currency or 'money'} per hour"
     require_option("statistic", statistic, STATISTICS)
     population, relative = bool(population), bool(relative)
-    unit = f"{STATISTICS[statistic]} {unit}{', for the population' * population}."
-    plain = (
+    if population:
+        unit += ", for the population"
+    unit = f"{STATISTICS[statistic]} {unit}."
+    is_default = (
         (method, at, statistic, population, relative)
         == ("delta", "predicted", "mean", False, False)
         and by is None
         and vtts is None
     )
-    if plain and fit.family.observations is None and len(mean_values(fit)):
+    if is_default and fit.family.observations is None and len(mean_values(fit)):
         frame = at_level(fit, mean_values(fit), alpha)
         return result_frame(frame, [unit, *caveats(fit)])
     table, index = value_table(fit, by, at, vtts, statistic, relative)

@@ -1,0 +1,242 @@
+"""The likelihood ratio, robust score and Wald tests of a restriction.
+
+Each statistic is chi-square in large samples, on as many degrees of freedom as there
+are restrictions::
+
+    LR     2 * (llf of the full fit - llf of the restricted fit)
+    score  sum(u)' inv(variance(u)) sum(u), for the efficient scores u
+    Wald   distance' inv(variance(distance)) distance
+
+Under weights or clusters the LR statistic needs Rao and Scott's correction. In each
+function, `tangent` is the derivative of the full parameters in the restricted ones.
+"""
+
+import numpy as np
+from scipy import stats
+
+from tumodels._arrays import Floats, Ints
+from tumodels._inference.p_values import (
+    hotelling_pvalue,
+    too_many_restrictions,
+    true_size,
+)
+from tumodels._inference.survey_design import SurveyDesign
+from tumodels._inference.test_statistics import (
+    efficient_scores,
+    tested_contrasts,
+)
+from tumodels._messages import warn
+from tumodels._optimisation.linalg import inverse
+from tumodels._pickling import PickledByPublicName
+from tumodels.exceptions import EstimateWarning
+
+TESTS = {"lr": "LR", "score": "robust score", "wald": "Wald"}
+# A 5% Wald test that would reject more often gets fewer degrees of freedom. This is
+# below the 8% that we allow, since a sandwich on so few units is biased too.
+_LIBERAL = 0.07
+# With
+# fewer units than these, simulated 5% tests reject over 8%.
+_UNITS_PER_VARIANCE = 60
+_UNITS_PER_RESTRICTION = 15
+
+
+class LRTest(tuple[float, float, int], metaclass=PickledByPublicName):
+    """The tuple ``(statistic, pvalue, df)`` of a likelihood ratio, score or Wald test.
+
+    Attributes
+    ----------
+    statistic, pvalue, df
+        The three items, by name.
+    unadjusted : float
+        Twice the difference of the log-likelihoods.
+    adjusted : bool
+        Whether `statistic` was corrected for weights, clusters, repeated trips or small
+        segments.
+    notes : list of str
+        What to know when reading the test.
+    """
+
+    statistic = property(lambda self: self[0])
+    pvalue = property(lambda self: self[1])
+    df = property(lambda self: self[2])
+    unadjusted: float
+    adjusted: bool
+    notes: list[str]
+    _name = "LRTest"
+
+    def __repr__(self) -> str:
+        line = (
+            f"{self._name}(statistic={self[0]:.4f}, pvalue={self[1]:.4g}, df={self[2]})"
+        )
+        return "\n".join([line, *self.notes])
+
+
+def make_test(
+    name: str,
+    statistic: float,
+    pvalue: float,
+    df: int,
+    notes: list[str],
+    raw: float | None = None,
+) -> LRTest:
+    """Build an `LRTest` that prints as `name`. `raw` is its unadjusted statistic."""
+    test = LRTest((float(statistic), float(pvalue), df))
+    test.unadjusted = float(statistic if raw is None else raw)
+    test.adjusted = raw is not None
+    test.notes = notes
+    vars(test).update(_name=name)
+    return test
+
+
+def f_note(df: float) -> list[str]:
+    """The note that a p-value is from F, unless `df` is infinite."""
+    if np.isinf(df):
+        return []
+    return [
+        f"The p-value is from F, since the variance has {df:.0f} degrees of freedom."
+    ]
+
+
+def upper_tail(statistic: float, df: Ints | int, denominator: float) -> Floats:
+    """The p-value of a chi-square statistic on `df` degrees of freedom.
+
+    If its variance is estimated on finitely many, ``statistic / df`` follows
+    ``F(df, denominator)``.
+    """
+    if np.isinf(denominator):
+        return stats.chi2.sf(statistic, df)
+    with np.errstate(all="ignore"):
+        return stats.f.sf(np.divide(statistic, df), df, denominator)
+
+
+def plain_lr_test(raw: float, df: int, bartlett: float | None = None) -> LRTest:
+    """The LR test of a true likelihood: `raw` is chi-square on `df` degrees of freedom.
+
+    `raw` is twice the gain in log-likelihood. A `bartlett` factor, its mean over `df`
+    in a small sample, divides it first.
+    """
+    raw = max(raw, 0.0)
+    if bartlett is None:
+        return make_test("LRTest", raw, stats.chi2.sf(raw, df), df, [])
+    statistic = raw / bartlett
+    return make_test("LRTest", statistic, stats.chi2.sf(statistic, df), df, [], raw)
+
+
+def rao_scott_test(
+    raw: float, df: int, effects: Floats, survey_design: SurveyDesign, reason: str
+) -> LRTest:
+    """The LR test with Rao and Scott's second-order correction.
+
+    The statistic is a sum of chi-squares, weighted by the eigenvalues of `effects`. It
+    is scaled and shifted to the mean and the variance of a chi-square::
+
+        df + (raw - trace(effects)) * sqrt(df / trace(effects @ effects))
+
+    With ``d`` degrees of freedom in the design, that over `df` is read off an F with
+    ``d * trace(effects)**2 / trace(effects @ effects)`` in the denominator.
+    """
+    raw = max(raw, 0.0)
+    design_df = survey_design.test_df(df)
+    if np.isfinite(design_df):
+        effects = effects * survey_design.missing_factor
+    mean = np.trace(effects)
+    square = np.trace(effects @ effects)  # half the variance of `raw`
+    with np.errstate(all="ignore"):
+        statistic = np.maximum(df + (raw - mean) * np.sqrt(df / square), 0.0)
+        pvalue = upper_tail(statistic, df, design_df * mean**2 / square)
+    notes = [f"The LR statistic is adjusted (Rao-Scott) for {reason}."]
+    return make_test(
+        "LRTest", statistic, float(pvalue), df, notes + f_note(design_df), raw
+    )
+
+
+def _quadratic_test(
+    name: str, statistic: float, df: int, design_df: float, factor: float = 1.0
+) -> LRTest:
+    """Complete a score or Wald test from its statistic, on `df` restrictions.
+
+    The p-value is Hotelling's, for a variance on `design_df` degrees of freedom. It
+    takes that variance as `factor` times larger. A test that has no value warns and
+    gives NaN.
+    """
+    label = {"ScoreTest": "score", "WaldTest": "Wald"}[name]
+    if df > design_df:
+        note = too_many_restrictions(label, df, design_df)
+    elif np.isnan(statistic):
+        note = f"The {label} test has no value: its variance matrix is singular."
+    else:
+        pvalue = hotelling_pvalue(statistic / factor, df, design_df)
+        return make_test(name, statistic, pvalue, df, f_note(design_df))
+    warn(note, EstimateWarning)
+    return make_test(name, np.nan, np.nan, df, [note])
+
+
+def score_test(
+    scores: Floats, hessian: Floats, tangent: Floats, survey_design: SurveyDesign
+) -> LRTest:
+    """The robust score test, from the full derivatives at the restricted fit.
+
+    With ``u`` the efficient scores, it is ``sum(u)' inv(variance(u)) sum(u)``.
+    """
+    terms = efficient_scores(scores, hessian, tangent)
+    total = terms.sum(axis=1)
+    design_df = survey_design.test_df(len(terms))
+    outer = survey_design.outer if np.isinf(design_df) else survey_design.unbiased_outer
+    statistic = float(total @ inverse(outer(terms)) @ total)
+    return _quadratic_test("ScoreTest", statistic, len(total), design_df)
+
+
+def wald_test(
+    gap: Floats,
+    covariance: Floats,
+    influence: Floats,
+    tangent: Floats,
+    survey_design: SurveyDesign,
+) -> LRTest:
+    """The Wald test of the `gap` between the full and the restricted estimates.
+
+    With `contrasts` the combinations of parameters that the restriction fixes, and
+    ``distance = contrasts @ gap``, the statistic is::
+
+        distance @ inverse(contrasts @ covariance @ contrasts.T) @ distance
+
+    A sandwich has the design's degrees of freedom. Where it rests on so few units that
+    the test would then reject over 7%, it gets Satterthwaite's, from their `influence`.
+    """
+    contrasts = tested_contrasts(covariance, tangent)
+    distance = contrasts @ gap
+    statistic = float(
+        distance @ inverse(contrasts @ covariance @ contrasts.T) @ distance
+    )
+    count = len(contrasts)
+    if survey_design.cov_type == "nonrobust":
+        return _quadratic_test("WaldTest", statistic, count, np.inf)
+    design_df = survey_design.test_df(count)
+    effective = survey_design.effective_df(contrasts @ influence)
+    factor = 1.0 if np.isinf(design_df) else survey_design.missing_factor
+    if true_size(count, effective, design_df) > _LIBERAL:
+        design_df = min(design_df, max(effective, count))
+    return _quadratic_test("WaldTest", statistic, count, design_df, factor)
+
+
+def small_sample_notes(
+    test: str, adjusted: bool, weights: Floats, df: int, in_errors: int
+) -> list[str]:
+    """The note on a test that is known to reject too often on so few units.
+
+    `in_errors` of its `df` restrictions are on the variances and correlations of the
+    time equations, whose scores are skewed. The units count by Kish's effective size.
+    """
+    size = weights.sum() ** 2 / (weights @ weights)
+    if test != "lr" and size < _UNITS_PER_VARIANCE * in_errors:
+        cause = f"{in_errors} of its restrictions are on the errors' covariance"
+        remedy = " The LR test holds better."
+    elif test == "lr" and adjusted and size < _UNITS_PER_RESTRICTION * df:
+        cause = f"it has {df} restrictions"
+        remedy = ""
+    else:
+        return []
+    return [
+        f"This {TESTS[test]} test is not reliable, and rejects too often: {cause}, too "
+        f"many for an effective sample of {size:,.0f}.{remedy}"
+    ]

@@ -8,6 +8,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 from tumodels._fit.family import Family, Fit
 from tumodels._input.arguments import python_arguments
 from tumodels._storage.format_1 import current_model
+from tumodels._storage.schema import Record
 from tumodels.exceptions import SpecificationError
 
 T = TypeVar("T")
@@ -29,7 +30,7 @@ def fit_of(results: Any) -> Fit:
 
 
 class _Absent(SpecificationError, AttributeError):
-    """A refusal that ``hasattr`` takes as a no."""
+    """The error for a part that a model lacks. ``hasattr`` takes it as False."""
 
 
 def part_of(results: Any, kind: type[T], what: str) -> T:
@@ -49,25 +50,25 @@ def model_for(model: T, fit: Fit) -> T:
     return copy
 
 
-def restricted_side(full: Any, restricted: Any) -> tuple[Fit, list[str]]:
+def restricted_side(full: Any, restricted: object) -> tuple[Fit, list[str]]:
     """The fit to test some results against, and notes on how it came about."""
     return full._restricted_side(restricted)
 
 
 def model_of(family: Family, like: Any = None) -> Any:
-    """A public model for a family, of the class of one `like` it if that is given."""
+    """A public model for a family; of the same class as the model `like`, if given."""
     model = object.__new__(KINDS[family.identity.kind] if like is None else type(like))
     model._adopt(family)
     return model
 
 
 def results_of(fit: Fit, like: Any = None) -> Any:
-    """Public results for a fit."""
+    """Public results for a fit; `like` is as in `model_of`."""
     model = model_of(fit.family, like)
     return model.results_class(model, fit)
 
 
-def restored(kind: str, record: dict[str, Any], outside: Mapping[str, Any]) -> Family:
+def restored(kind: str, record: Record, outside: Mapping[str, object]) -> Family:
     """The family in a saved record of any format."""
     return KINDS[kind]._restore(current_model(kind, record, outside), outside)
 
@@ -79,6 +80,7 @@ def method(
 
     `subject` gives the function's first argument from the results. The method has the
     function's docstring and signature, with ``self`` in the place of that argument.
+    `name_methods` gives it its name once the class exists.
     """
 
     @wraps(function)
@@ -88,6 +90,21 @@ def method(
 
     signature = inspect.signature(function)
     _, *rest = signature.parameters.values()
-    own = inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    vars(delegate)["__signature__"] = signature.replace(parameters=[own, *rest])
+    first = inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    vars(delegate)["__signature__"] = signature.replace(parameters=[first, *rest])
+    vars(delegate)["_is_delegate"] = True
     return delegate
+
+
+def name_methods(cls: type) -> None:
+    """Name each `method` of a class and its bases as if it were defined there.
+
+    help() and error messages then say ``Results.predict``, whatever the function
+    behind it is called.
+    """
+    for owner in cls.__mro__:
+        for name, member in vars(owner).items():
+            function = member.fget if isinstance(member, property) else member
+            if inspect.isfunction(function) and vars(function).get("_is_delegate"):
+                function.__name__ = name
+                function.__qualname__ = f"{owner.__qualname__}.{name}"

@@ -1,16 +1,20 @@
 """The base of all models: statsmodels' interface over a `Family`."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModel
 
 from tumodels._arrays import Floats, Seed
 from tumodels._base.bridge import KINDS, restored
 from tumodels._base.results import Results
+from tumodels._fit.argument_types import ParamsLike, Predicted, Simulated
 from tumodels._fit.cov_type import survey_design_of
 from tumodels._fit.estimation import (
     announce,
@@ -28,6 +32,7 @@ from tumodels._optimisation.optimisers import METHODS, Search, checked_options
 from tumodels._optimisation.progress import progress
 from tumodels._pickling import PickledByPublicName
 from tumodels._postestimation.prediction import predictor_for
+from tumodels._storage.schema import Record
 
 R = TypeVar("R", bound=Results)
 
@@ -50,8 +55,8 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
     _kind: ClassVar[str]
     _restore: ClassVar[Callable[..., Family]]
     results_class: type[R]
-    endog: Any
-    exog: Any
+    endog: Floats | None
+    exog: Floats | None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -67,9 +72,11 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
 
     def _adopt(self, family: Any) -> None:
         """Set up what statsmodels expects of a model."""
-        self._family, self._layout = family, family.identity.layout
+        self._family = family
+        self._layout = family.identity.layout
         self._rule: IntegrationRule | None = None  # set on the copy that results hold
-        self.nobs, data = family.identity.nobs, family.observations
+        self.nobs = family.identity.nobs
+        data = family.observations
         # The base class would scan and copy the arrays, which are checked already.
         super().__init__(np.zeros(1))
         arrays: tuple[Floats | None, Floats | None] = None, None
@@ -78,7 +85,8 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
         self.endog, self.exog = self.data.endog, self.data.exog = arrays
         self.data.xnames = list(self._layout.free_names)
         self.data.ynames = copy.copy(family.identity.outcomes)
-        self.nparams, self.k_extra = len(self._layout.free), 0
+        self.nparams = len(self._layout.free)
+        self.k_extra = 0
 
     def initialize(self) -> None:
         """Set the degrees of freedom; every free parameter counts in ``df_model``."""
@@ -99,7 +107,7 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
 
     @property
     def fixed(self) -> dict[str, float]:
-        """The parameters that are held, with their values."""
+        """The parameters that are fixed and not estimated, with their values."""
         return dict(self._layout.fixed)
 
     @property
@@ -109,54 +117,207 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
             start = self._likelihood.starting_values(self._layout.fixed_at)
         return pd.Series(start[self._layout.free], index=self._layout.free_names)
 
-    def expandparams(self, params: Any) -> Floats:
-        """Insert the fixed values into a vector of the free parameters."""
+    def expandparams(self, params: ParamsLike) -> Floats:
+        """Insert the fixed values into a vector of the free parameters.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+            The free parameters, in the order of ``exog_names`` or by name.
+
+        Returns
+        -------
+        ndarray
+            All parameters, free and fixed, in the model's order.
+        """
         return self._layout.expand(params)
 
-    def reduceparams(self, params: Any) -> Floats:
-        """Take the fixed values out of a vector of all parameters."""
+    def reduceparams(self, params: ArrayLike) -> Floats:
+        """Take the fixed values out of a vector of all parameters.
+
+        Parameters
+        ----------
+        params : array_like
+            All parameters, free and fixed, in the model's order.
+
+        Returns
+        -------
+        ndarray
+            The free parameters, in the order of ``exog_names``.
+        """
         return np.asarray(params, dtype=float)[self._layout.free]
 
-    def loglike(self, params: Any) -> float:
-        """The log-likelihood; minus infinity where the model is not defined."""
+    def loglike(self, params: ParamsLike) -> float:
+        r"""The log-likelihood at given parameters.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+            The free parameters, in the order of ``exog_names`` or by name.
+
+        Returns
+        -------
+        float
+            The log-likelihood with all its constants; minus infinity where the model is
+            not defined.
+
+        Notes
+        -----
+        With :math:`L_n` the likelihood of observation :math:`n`, and :math:`a_n` its
+        survey weight, scaled to a mean of 1,
+
+        .. math::
+
+            \ell(\theta) = \sum_n a_n \log L_n(\theta)
+
+        An observation is a person, except in a mode choice model without random
+        coefficients or classes, where it is a trip. The model's class gives
+        :math:`L_n`.
+        """
         return self._likelihood.value(self.expandparams(params))
 
-    def nloglike(self, params: Any) -> float:
-        """The negative of `loglike`."""
+    def nloglike(self, params: ParamsLike) -> float:
+        """The negative log-likelihood, for a minimiser.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+            The free parameters, in the order of ``exog_names`` or by name.
+
+        Returns
+        -------
+        float
+            The negative of `loglike`.
+        """
         return -self.loglike(params)
 
-    def loglikeobs(self, params: Any) -> Floats:
-        """The log-likelihood of each observation, times its weight."""
+    def loglikeobs(self, params: ParamsLike) -> Floats:
+        r"""The log-likelihood of each observation, times its weight.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+            The free parameters, in the order of ``exog_names`` or by name.
+
+        Returns
+        -------
+        ndarray
+            The terms :math:`a_n \log L_n(\theta)`, which add up to `loglike`.
+        """
         return self._likelihood.terms(self.expandparams(params))
 
-    def nloglikeobs(self, params: Any) -> Floats:
-        """The negative of `loglikeobs`."""
+    def nloglikeobs(self, params: ParamsLike) -> Floats:
+        """The negative log-likelihood of each observation, times its weight.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+            The free parameters, in the order of ``exog_names`` or by name.
+
+        Returns
+        -------
+        ndarray
+            The negative of `loglikeobs`.
+        """
         return -self.loglikeobs(params)
 
-    def score(self, params: Any) -> Floats:
-        """The gradient of `loglike`."""
-        with within_domain("these parameters"):
-            found = self._likelihood.evaluate(self.expandparams(params))
-        return found.gradient[self._layout.free]
+    def score(self, params: ParamsLike) -> Floats:
+        r"""The score: the gradient of the log-likelihood.
 
-    def score_obs(self, params: Any) -> Floats:
-        """The gradient of `loglikeobs`, a row per observation."""
+        Parameters
+        ----------
+        params : array_like, Series or dict
+            The free parameters, in the order of ``exog_names`` or by name.
+
+        Returns
+        -------
+        ndarray
+            One derivative for each free parameter.
+
+        Notes
+        -----
+        The derivatives are analytic, and vanish at an interior maximum:
+
+        .. math::
+
+            s(\theta) = \sum_n a_n \frac{\partial \log L_n}{\partial \theta}
+        """
+        with within_domain("these parameters"):
+            evaluation = self._likelihood.evaluate(self.expandparams(params))
+        return evaluation.gradient[self._layout.free]
+
+    def score_obs(self, params: ParamsLike) -> Floats:
+        r"""The score of each observation: the gradient of `loglikeobs`.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+            The free parameters, in the order of ``exog_names`` or by name.
+
+        Returns
+        -------
+        ndarray
+            A row for each observation and a column for each free parameter. Row
+            :math:`n` is :math:`a_n \, \partial \log L_n / \partial \theta`, and the
+            rows add up to `score`.
+        """
         return self._likelihood.weighted_scores(
             self.expandparams(params), self._layout.free
         ).T
 
-    def hessian(self, params: Any) -> Floats:
-        """The second derivatives of `loglike`."""
-        with within_domain("these parameters"):
-            found = self._likelihood.evaluate(self.expandparams(params))
-        return found.hessian[self._layout.free][:, self._layout.free]
+    def hessian(self, params: ParamsLike) -> Floats:
+        r"""The Hessian: the second derivatives of the log-likelihood.
 
-    def information(self, params: Any) -> Floats:
-        """The observed information: the negative of `hessian`."""
+        Parameters
+        ----------
+        params : array_like, Series or dict
+            The free parameters, in the order of ``exog_names`` or by name.
+
+        Returns
+        -------
+        ndarray
+            A symmetric matrix, with a row and a column for each free parameter.
+
+        Notes
+        -----
+        .. math::
+
+            H(\theta) = \frac{\partial^2 \ell}{\partial \theta \, \partial \theta'}
+
+        At the estimates, :math:`(-H)^{-1}` is the nonrobust covariance.
+        """
+        with within_domain("these parameters"):
+            evaluation = self._likelihood.evaluate(self.expandparams(params))
+        return evaluation.hessian[self._layout.free][:, self._layout.free]
+
+    def information(self, params: ParamsLike) -> Floats:
+        """The observed information matrix.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+            The free parameters, in the order of ``exog_names`` or by name.
+
+        Returns
+        -------
+        ndarray
+            The negative of `hessian`. No expectation is taken.
+        """
         return -self.hessian(params)
 
-    def hessian_factor(self, *args: Any, **kwargs: Any) -> Floats:
-        """Not available: it exists only for models with one linear predictor."""
+    def hessian_factor(self, *args: object, **kwargs: object) -> Floats:
+        """Not available: it exists only for models with one linear predictor.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            statsmodels' ``params``, ``scale`` and ``observed``, which are ignored.
+
+        Raises
+        ------
+        NotImplementedError
+            Always. Use `hessian`.
+        """
         raise NotImplementedError(
             "This model has no single linear predictor to factor the Hessian by. "
             "Use hessian(params)."
@@ -165,7 +326,7 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
     @python_arguments
     def fit(
         self,
-        start_params: Any = None,
+        start_params: ParamsLike | None = None,
         method: str = "newton",
         maxiter: int | None = None,
         disp: bool = False,
@@ -180,7 +341,7 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
         draws: int | None = None,
         **options: Any,
     ) -> R:
-        """Estimate the model by maximum likelihood.
+        r"""Estimate the model by maximum likelihood.
 
         Parameters
         ----------
@@ -206,16 +367,16 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
         n_starts : int
             Searches to run; all but the first start at random. See ``optima``.
         seed : int or Generator, optional
-            Seed of the random starts, and of the points of a model with ``random``.
-            Those points are the same on every run if there is none.
+            Seed of the random starts, and of the draws of a model with ``random``.
+            Those draws are the same on every run if there is none.
         n_jobs : int
             Searches to run at once, through joblib.
         use_t : bool
             Use Student's t instead of the normal for tests of parameters.
         callback : callable, optional
-            Called with the parameters after each iteration of the first optimisers.
+            Called with the parameters after each iteration of the first search.
         draws : int, optional
-            Points per person in a model with ``random``. By default, as many as
+            Draws per person in a model with ``random``. By default, as many as
             bring ``llf_error`` under 0.1.
         **options
             ``tol``, the distance from the maximum, in standard errors, at which to
@@ -228,6 +389,38 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
         results
             If the search did not reach an interior maximum, it warns and sets
             ``converged`` to False.
+
+        Notes
+        -----
+        The estimates maximise :math:`\ell(\theta) = \sum_n a_n \log L_n(\theta)`, where
+        :math:`a_n` is the survey weight of observation :math:`n`. With :math:`g` the
+        gradient and :math:`H` the Hessian, Newton's method steps by :math:`(-H)^{-1}
+        g`, and stops once :math:`\sqrt{g' (-H)^{-1} g}` is below ``tol``.
+
+        The nonrobust covariance is :math:`(-H)^{-1}`. The robust ones are sandwiches,
+
+        .. math::
+
+            H^{-1} \Big( \sum_c s_c s_c' \Big) H^{-1}
+
+        where :math:`s_c` is the weighted score of an observation, or its sum over a
+        cluster. With replicate weights the model is fitted again under each set
+        :math:`r`, and the covariance is ``scale`` times :math:`\sum_r (\hat\theta_r -
+        \hat\theta)(\hat\theta_r - \hat\theta)'`.
+
+        Examples
+        --------
+        >>> import tumodels as tum
+        >>> persons, _ = tum.datasets.load_example(200)
+        >>> columns = dict(
+        ...     work="Tw", activities=["Tf1"], expenses=["Ef1"],
+        ...     wage="w", committed_time="Tc", committed_expenses="Ec")
+        >>> model = tum.TimeAssignmentModel.from_formula("~ 1", persons, **columns)
+        >>> results = model.fit(cov_type="HC0")
+        >>> results.converged
+        True
+        >>> print(results.params[["theta_w", "Phi"]].round(2).to_dict())
+        {'theta_w': -0.51, 'Phi': 0.39}
         """
         require_option("method", method, METHODS)
         if n_starts is not None:
@@ -236,17 +429,15 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
             n_starts = 1
         require_count("maxiter", 0 if maxiter is None else maxiter, 0)
         require_count("draws", 4 if draws is None else draws, 4)
-        retall, loud = (
-            options.pop("retall", False),
-            options.pop("warn_convergence", True),
-        )
+        retall = options.pop("retall", False)
+        warn_convergence = options.pop("warn_convergence", True)
         options = checked_options(method, options)
         survey_design = survey_design_of(self._family, cov_type, cov_kwds)
-        known = self._layout.stated(start_params, "start_params")
+        stated = self._layout.stated(start_params, "start_params")
         free = self._layout.free
         likelihood = require_data(self._family.observations).likelihood
         likelihood = likelihood.with_draws(draws and int(draws), seed)
-        searcher = Search(likelihood, free, method, maxiter, options)
+        search = Search(likelihood, free, method, maxiter, options)
         path: list[Floats] = []
 
         def record(params: Floats) -> None:
@@ -257,11 +448,11 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
 
         with signs_first(self._family):
             with within_domain("the starting and fixed values"), progress("Fit") as bar:
-                start = likelihood.starting_values(known)
-                optima = searcher.run_with_further_starts(
+                start = likelihood.starting_values(stated)
+                optima = search.run_with_further_starts(
                     start, record, further_starts=start_params is None
                 )
-            optima = searcher.run_further(optima, start, n_starts, seed, n_jobs)
+            optima = search.run_further(optima, start, n_starts, seed, n_jobs)
             fit = conclude(self._family, optima, method, survey_design)
         results = self.results_class(self, fit)
         results.use_t = use_t
@@ -273,17 +464,17 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
                 f"Search ended: {report['status']}, after {report['iterations']} "
                 f"iterations, at a log-likelihood of {results.llf:.6f}."
             )
-        announce(fit, loud)
+        announce(fit, warn_convergence)
         return results
 
     @python_arguments
     def evaluate(
         self,
-        params: Any,
+        params: ParamsLike,
         cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
     ) -> R:
-        """Give results at stated values, with no optimisers.
+        r"""Give results at stated values, with no search.
 
         Parameters
         ----------
@@ -298,6 +489,29 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
         results
             Its standard errors come from the curvature at these values, and
             ``converged`` is False.
+
+        Notes
+        -----
+        The nonrobust covariance is :math:`(-H(\theta))^{-1}`, with :math:`H` the
+        Hessian of this sample's log-likelihood at the stated :math:`\theta`. Far from
+        the maximum it may not be positive definite, and the standard errors are then
+        NaN.
+
+        Examples
+        --------
+        The log-likelihood at the estimates is the fit's, though nothing is searched
+        for:
+
+        >>> import tumodels as tum
+        >>> persons, _ = tum.datasets.load_example(200)
+        >>> columns = dict(
+        ...     work="Tw", activities=["Tf1"], expenses=["Ef1"],
+        ...     wage="w", committed_time="Tc", committed_expenses="Ec")
+        >>> model = tum.TimeAssignmentModel.from_formula("~ 1", persons, **columns)
+        >>> fitted = model.fit()
+        >>> stated = model.evaluate(fitted.params)
+        >>> print(round(abs(stated.llf - fitted.llf), 6), stated.converged)
+        0.0 False
         """
         fit = evaluated(
             self._family, params, survey_design_of(self._family, cov_type, cov_kwds)
@@ -305,25 +519,58 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
         return self.results_class(self, announce(fit))
 
     @python_arguments
-    def predict(self, params: Any, exog: Any = None, **options: Any) -> Any:
-        """Predict at given parameters, as the results' ``predict`` does."""
+    def predict(
+        self, params: ParamsLike, exog: pd.DataFrame | None = None, **options: Any
+    ) -> Predicted:
+        """Predict at given parameters, as the results' ``predict`` does.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+            The free parameters, in the order of ``exog_names`` or by name.
+        exog : DataFrame, optional
+            New rows, with the model's explanatory columns; by default, the model's own
+            rows.
+        **options
+            ``which``, as in the results' ``predict``.
+
+        Returns
+        -------
+        DataFrame or Series
+            A column per time equation, or each row's probability, on the index of the
+            data.
+        """
         full = self.expandparams(params)
         predictor = predictor_for(self._family.at(full), exog, options)
         return predictor.label(predictor.compute(full))
 
     @python_arguments
-    def simulate(self, params: Any, seed: Seed = None) -> Any:
-        """Draw new outcomes for the model's rows. See `tumodels.simulate`."""
+    def simulate(self, params: ParamsLike, seed: Seed = None) -> Simulated:
+        """Draw new outcomes for the model's rows. See `tumodels.simulate`.
+
+        Parameters
+        ----------
+        params : dict, Series or array_like
+            The true values, as in `evaluate`.
+        seed : int or Generator, optional
+            Seed of the draws.
+
+        Returns
+        -------
+        DataFrame or tuple of DataFrame
+            The rows in use with simulated outcomes; ``(persons, trips)`` for a joint
+            model.
+        """
         with within_domain("these parameters"):
             full = completed(self._family, params)
             self._likelihood.require_defined(full)
             return self._family.simulate(full, np.random.default_rng(seed))
 
-    def __getstate__(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        outside: dict[str, Any] = {}
+    def __getstate__(self) -> tuple[Record, Record]:
+        outside: Record = {}
         return self._family.record(
             self._family.observations is not None, outside
         ), outside
 
-    def __setstate__(self, state: tuple[dict[str, Any], dict[str, Any]]) -> None:
+    def __setstate__(self, state: tuple[Record, Record]) -> None:
         self._adopt(restored(self._kind, *state))

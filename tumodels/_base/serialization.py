@@ -1,7 +1,6 @@
 """Results as a record of plain data, with or without their rows."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -9,13 +8,12 @@ from tumodels._base.bridge import restored
 from tumodels._fit.family import Fit
 from tumodels._storage import schema
 from tumodels._storage.format_1 import current_kept
+from tumodels._storage.schema import Record
 from tumodels.exceptions import SpecificationError
-
-Record = dict[str, Any]
 
 
 def write_fit(fit: Fit, with_data: bool, outside: Record) -> Record:
-    """A fit in the saved format. Without data, it has the figures that were kept."""
+    """A fit in the saved format. Without data, it includes the cached statistics."""
     kept = {name: value for name, value in fit.kept.items() if name != "steps"}
     return {
         "kind": fit.family.identity.kind,
@@ -29,14 +27,19 @@ def write_fit(fit: Fit, with_data: bool, outside: Record) -> Record:
     }
 
 
-def read_fit(record: Record, outside: Mapping[str, Any]) -> Fit:
-    """The inverse of `write_fit`, for any format."""
+def read_fit(record: Record, outside: Mapping[str, object]) -> Fit:
+    """The fit in a saved record of any format.
+
+    Its parameters' names and, with data, its log-likelihood must come out as they were
+    saved. `outside` has the user's own functions that the formulas call.
+    """
     family = restored(record["kind"], record["model"], outside)
-    estimates, data = schema.read_estimates(record["estimates"]), family.observations
+    estimates = schema.read_estimates(record["estimates"])
+    data = family.observations
     same = family.identity.layout.names == record["names"]
     if same and data is not None:
         llf = data.likelihood.with_rule(estimates.integration).value(estimates.params)
-        # Another release may place its points otherwise.
+        # Another release may place its draws otherwise.
         noise = 8 * estimates.integration.error if estimates.integration else 0
         same = bool(np.isclose(llf, estimates.llf, rtol=1e-9, atol=1e-6 + noise))
     if not same:

@@ -209,7 +209,7 @@ def test_a_cap_on_the_points_is_told(monkeypatch):
     for module in (likelihood, fit_warnings):
         monkeypatch.setattr(module, "TARGET", 1e-3)
     monkeypatch.setattr(likelihood, "_MOST", 128)
-    with pytest.warns(tum.EstimateWarning, match="cap on the points"):
+    with pytest.warns(tum.EstimateWarning, match="cap on the draws"):
         mixed_model(DATA, BOTH).fit()
 
 

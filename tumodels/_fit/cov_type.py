@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats, Ints
+from tumodels._fit.argument_types import ColumnLike
 from tumodels._fit.family import Family
 from tumodels._fit.protocols import require_data
 from tumodels._inference.survey_design import SINGLE_CLUSTER_RULES, SurveyDesign
@@ -26,7 +27,10 @@ _KEYWORDS = {
 }
 
 
-def _codes(family: Family, source: Any, what: str = "groups") -> tuple[Ints, pd.Index]:
+def _codes(
+    family: Family, source: ColumnLike, what: str = "groups"
+) -> tuple[Ints, pd.Index]:
+    """Each unit's code in a column of groups or strata, and the column's levels."""
     values = family.units.lookup(source)
     codes, levels = categories(values)
     if (codes < 0).any():
@@ -39,7 +43,7 @@ def _codes(family: Family, source: Any, what: str = "groups") -> tuple[Ints, pd.
     return codes, levels
 
 
-def _sources(given: Any, n_units: int) -> list[Any]:
+def _sources(given: Any, n_units: int) -> list[ColumnLike]:
     """The columns in a name, an array, a table or a list of them."""
     if hasattr(given, "columns"):
         if isinstance(given, pd.DataFrame):
@@ -54,7 +58,7 @@ def _sources(given: Any, n_units: int) -> list[Any]:
     return list(given) if several and len(given) < n_units else [given]
 
 
-def whole_column(rows: Rows, source: Any) -> pd.Series:
+def whole_column(rows: Rows, source: ColumnLike) -> pd.Series:
     """A column name, a Series or an array on all rows of a table, in use or not."""
     if pd.api.types.is_scalar(source):
         return column(rows.frame, source)
@@ -62,16 +66,16 @@ def whole_column(rows: Rows, source: Any) -> pd.Series:
 
 
 def _sampled_clusters(
-    family: Family, groups: Any, strata: Any, names: pd.Index
+    family: Family, groups: ColumnLike, strata: ColumnLike, names: pd.Index
 ) -> Ints:
     """For each stratum in use, how many clusters it has in the whole table.
 
     Rows that are out of use count, whatever the reason, if they name both.
     """
-    found = family.units.whole_table([strata, groups])
-    if found is None:
+    columns = family.units.whole_table([strata, groups])
+    if columns is None:
         return np.zeros(len(names), np.intp)
-    stratum, cluster = positions_in(names, found[0]), categories(found[1])[0]
+    stratum, cluster = positions_in(names, columns[0]), categories(columns[1])[0]
     known = (stratum >= 0) & (cluster >= 0)
     size = cluster.max() + 1
     cells = np.unique(stratum[known] * size + cluster[known])
@@ -81,6 +85,12 @@ def _sampled_clusters(
 def _stratified(
     family: Family, clusters: Ints, kwds: dict[str, Any], corrected: bool
 ) -> SurveyDesign:
+    """The design of clusters within strata.
+
+    A cluster is a pair of a stratum and a group, coded as ``stratum * size + group``.
+    Clusters that were sampled but have no row in use count too, with a score of 0, as
+    the variance of a subpopulation requires.
+    """
     rule = kwds.get("single_cluster", "raise")
     require_option("single_cluster", rule, SINGLE_CLUSTER_RULES)
     strata, names = _codes(family, kwds["strata"], "strata")
@@ -119,6 +129,11 @@ def _stratified(
 
 
 def _replicated(family: Family, kwds: dict[str, Any], weights: Floats) -> SurveyDesign:
+    """The design of replicate weights.
+
+    Each replicate is scaled to the total of the model's `weights`, and stored as the
+    factor by which it multiplies each unit's weight.
+    """
     given: Any = kwds.get("weights")
     scale = kwds.get("scale")
     # A small sample can have more columns of replicates than it has rows.
@@ -164,19 +179,21 @@ def survey_design_of(
     family: Family, cov_type: str | None, kwds: Mapping[str, Any] | None
 ) -> SurveyDesign:
     """The design that ``cov_type`` and ``cov_kwds`` describe."""
-    data, kwds = require_data(family.observations), dict(kwds or {})
-    weights, stated = data.likelihood.weights, kwds.get("groups")
+    data = require_data(family.observations)
+    kwds = dict(kwds or {})
+    weights = data.likelihood.weights
+    groups = kwds.get("groups")
     if cov_type is None:
         plain = "HC0" if data.pseudo else "nonrobust"
         cov_type = plain if data.people is None else "cluster"
     cov_type = cov_type.upper() if cov_type in ("hc0", "hc1") else cov_type
     require_option("cov_type", cov_type, _KEYWORDS)
     implied = data.people is not None or kwds.get("strata") is not None
-    if (
-        (stated is None and not implied)
-        if cov_type == "cluster"
-        else stated is not None
-    ):
+    if cov_type == "cluster":
+        mismatched = groups is None and not implied
+    else:
+        mismatched = groups is not None
+    if mismatched:
         raise SpecificationError(
             'For clustered errors give both cov_type="cluster" and '
             'cov_kwds={"groups": column}.'
@@ -196,17 +213,21 @@ def survey_design_of(
         return SurveyDesign(
             cov_type, data.people, corrected and cov_type != "nonrobust"
         )
-    kinds = [np.arange(len(weights)) if data.people is None else data.people]
-    if stated is not None:
-        kinds = [_codes(family, source)[0] for source in _sources(stated, len(weights))]
-    if not 0 < len(kinds) <= 2 - (kwds.get("strata") is not None):
+    clusterings = [np.arange(len(weights)) if data.people is None else data.people]
+    if groups is not None:
+        clusterings = [
+            _codes(family, source)[0] for source in _sources(groups, len(weights))
+        ]
+    most = 2 if kwds.get("strata") is None else 1
+    if not 0 < len(clusterings) <= most:
         raise SpecificationError(
             "groups must be one column; or two, for two-way clusters without strata."
         )
     if kwds.get("strata") is not None:
-        return _stratified(family, kinds[0], kwds, corrected)
+        return _stratified(family, clusterings[0], kwds, corrected)
     if "single_cluster" in kwds:
         raise SpecificationError(
             'single_cluster is a rule for strata. Add "strata", or leave it out.'
         )
-    return SurveyDesign(cov_type, kinds[0], corrected, kinds[1] if kinds[1:] else None)
+    crossed = clusterings[1] if len(clusterings) == 2 else None
+    return SurveyDesign(cov_type, clusterings[0], corrected, crossed)

@@ -1,15 +1,23 @@
-"""From a family to a fit: by a search, or at stated values."""
+"""From a family to a fit: by maximum likelihood, or at stated values.
+
+The covariance of the free parameters follows the survey design::
+
+    nonrobust    inverse(-hessian)
+    sandwich     the sum of outer products of inverse(-hessian) @ scores, by cluster
+    replicates   scale * deviations.T @ deviations
+
+where `deviations` has each replicate's estimates less those of the full sample.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
 
-from tumodels._arrays import Floats
+from tumodels._arrays import Floats, Ints
+from tumodels._fit.argument_types import ParamsLike
 from tumodels._fit.family import Family, Fit, FitWarning
 from tumodels._fit.fit_warnings import warnings_of
 from tumodels._fit.protocols import require_data
@@ -19,6 +27,7 @@ from tumodels._inference.survey_design import SurveyDesign
 from tumodels._messages import warn
 from tumodels._optimisation.likelihood import (
     IntegrationRule,
+    Likelihood,
     SignProblem,
     within_domain,
 )
@@ -55,41 +64,63 @@ def signs_first(family: Family) -> Iterator[None]:
         raise SpecificationError(" ".join(texts)) from error
 
 
+def _replicate_deviations(
+    likelihood: Likelihood,
+    params: Floats,
+    free: Ints,
+    replicates: Floats,
+    inverse_information: Floats,
+) -> tuple[Floats, int]:
+    """How far each set of replicate weights moves the estimates, and how many failed.
+
+    `replicates` has a row of factors on the weights for each set. Where the refit finds
+    no maximum, one Newton step from `params` stands in for it::
+
+        deviation = (factors - 1) @ scores.T @ inverse_information
+    """
+    refits = [
+        refit(likelihood, params, free, factors, tolerance=1e-12)
+        for factors in tracked(replicates, "Replicate weights")
+    ]
+    scores = likelihood.weighted_scores(params, free)
+    deviations = (replicates - 1) @ scores.T @ inverse_information
+    for row, refitted in zip(deviations, refits, strict=True):
+        if refitted is not None:
+            row[:] = (refitted - params)[free]
+    return deviations, sum(refitted is None for refitted in refits)
+
+
 def _fit_at(
     family: Family,
     estimates: Estimates,
     fit_warnings: list[FitWarning],
     signs: Sequence[str] = (),
 ) -> Fit:
-    """A fit with its covariance, and everything that is in doubt.
+    """Build the fit at some estimates, with its covariance and all its warnings.
 
     Wrong `signs` come first, and in place of the warnings about their symptoms.
     """
     data = require_data(family.observations).with_rule(estimates.integration)
     free = family.identity.layout.free
-    covariance, survey_design = inverse(-estimates.hessian), estimates.survey_design
+    covariance = inverse(-estimates.hessian)
+    survey_design = estimates.survey_design
     if survey_design.replicates is not None and estimates.status == "converged":
-        again = partial(refit, data.likelihood, estimates.params, free, tolerance=1e-12)
-        found = [
-            again(factors)
-            for factors in tracked(survey_design.replicates, "Replicate weights")
-        ]
-        kept = np.array([params is not None for params in found])
-        if not kept.all():
+        deviations, failed = _replicate_deviations(
+            data.likelihood,
+            estimates.params,
+            free,
+            survey_design.replicates,
+            covariance,
+        )
+        if failed:
             text = (
-                f"{(~kept).sum()} of {len(kept)} sets of replicate weights gave no "
+                f"{failed} of {len(deviations)} sets of replicate weights gave no "
                 "maximum. Their deviations are taken to first order, so the errors may "
                 "be too small."
             )
             fit_warnings = [*fit_warnings, (EstimateWarning, text)]
-        scores = data.likelihood.weighted_scores(estimates.params, free)
-        moves = (survey_design.replicates - 1) @ scores.T @ covariance
-        for row, params in zip(moves, found, strict=True):
-            row[:] = row if params is None else (params - estimates.params)[free]
-        estimates, covariance = (
-            replace(estimates, deviations=moves),
-            survey_design.scale * moves.T @ moves,
-        )
+        estimates = replace(estimates, deviations=deviations)
+        covariance = survey_design.scale * deviations.T @ deviations
     elif survey_design.cov_type != "nonrobust":
         covariance = survey_design.sandwich(
             covariance @ data.likelihood.weighted_scores(estimates.params, free)
@@ -112,7 +143,8 @@ def conclude(
     family: Family, optima: list[Optimum], method: str, survey_design: SurveyDesign
 ) -> Fit:
     """The fit at the best of some searches."""
-    layout, optimum = family.identity.layout, best(optima)
+    layout = family.identity.layout
+    optimum = best(optima)
     likelihood = require_data(family.observations).likelihood
     problems = likelihood.sign_problems(
         layout.fixed_at, optimum.params, optimum.is_maximum
@@ -125,13 +157,13 @@ def conclude(
     fit_warnings = [
         (ConvergenceWarning, t) for t in convergence_warnings(optimum, layout.names)
     ]
-    top = max(optima, key=lambda item: item.evaluation.value)
-    excess = top.evaluation.value - optimum.evaluation.value
-    if excess > 1e-4 and not top.is_maximum:
+    highest = max(optima, key=lambda item: item.evaluation.value)
+    excess = highest.evaluation.value - optimum.evaluation.value
+    if excess > 1e-4 and not highest.is_maximum:
         text = (
             "This is the best interior maximum, but not the highest point. Indeed "
             f"another start reached a log-likelihood higher by {excess:.4g}, at a "
-            f"point that is no maximum ({top.status}). See results.optima."
+            f"point that is no maximum ({highest.status}). See results.optima."
         )
         fit_warnings.append((EstimateWarning, text))
     estimates = Estimates(
@@ -152,16 +184,14 @@ def conclude(
 def estimate(
     family: Family, survey_design: SurveyDesign, like: IntegrationRule | None = None
 ) -> Fit:
-    """A fit from the default start, whose doubts the caller reports.
+    """Fit a family from the default start, and leave it to the caller to warn.
 
-    It takes the number and the seed of points `like` those of another fit.
+    `like` is another fit's integration rule, whose number of draws and seed are used.
     """
-    likelihood, layout = (
-        require_data(family.observations).likelihood,
-        family.identity.layout,
-    )
+    likelihood = require_data(family.observations).likelihood
+    layout = family.identity.layout
     likelihood = likelihood.with_draws(like.draws, like.seed) if like else likelihood
-    # Its difference from that fit may be smaller than the usual tolerance.
+    # The difference between the two fits may be smaller than the usual tolerance.
     options = {"tol": 1e-7} if like else {}
     search = Search(likelihood, layout.free, options=options)
     with signs_first(family):
@@ -170,37 +200,46 @@ def estimate(
         )
 
 
-def completed(family: Family, params: Any) -> Floats:
-    """Stated values as a full vector, with the errors filled in from the residuals."""
+def completed(family: Family, params: ParamsLike) -> Floats:
+    """All parameters from stated values; omitted error terms come from residuals."""
     likelihood = require_data(family.observations).likelihood
     return likelihood.completed(
         family.identity.layout.given(params, likelihood.derivable())
     )
 
 
-def evaluated(family: Family, params: Any, survey_design: SurveyDesign) -> Fit:
+def evaluated(family: Family, params: ParamsLike, survey_design: SurveyDesign) -> Fit:
     """A fit at stated values, with no search."""
     free = family.identity.layout.free
     with within_domain("these parameters"):
         full = completed(family, params)
         likelihood = require_data(family.observations).likelihood
-        points = likelihood.default_rule(full)
-        found = likelihood.with_rule(points).evaluate(full)
-    hessian = found.hessian[free][:, free]
+        rule = likelihood.default_rule(full)
+        evaluation = likelihood.with_rule(rule).evaluate(full)
+    hessian = evaluation.hessian[free][:, free]
     return _fit_at(
         family,
         Estimates(
-            full, found.value, hessian, survey_design, "evaluated", integration=points
+            full,
+            evaluation.value,
+            hessian,
+            survey_design,
+            "evaluated",
+            integration=rule,
         ),
         [],
     )
 
 
 def announce(fit: Fit, convergence: bool = True) -> Fit:
-    """Give the fit's warnings."""
-    # Published values need not be near our maximum; the summary tells.
-    silent = [HessianInversionWarning] * (fit.estimates.status == "evaluated")
+    """Issue the fit's warnings; those on convergence only if `convergence`."""
+    silent: list[type[Warning]] = []
+    if fit.estimates.status == "evaluated":
+        # Published values need not be near our maximum; the summary tells.
+        silent.append(HessianInversionWarning)
+    if not convergence:
+        silent.append(ConvergenceWarning)
     for category, text in fit.raised:
-        if category not in silent + [ConvergenceWarning] * (not convergence):
+        if category not in silent:
             warn(text, category)
     return fit

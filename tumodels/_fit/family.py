@@ -1,6 +1,6 @@
 """What a kind of model supplies, and the fit that everything else is derived from."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats
+from tumodels._fit.argument_types import Simulated
 from tumodels._fit.protocols import (
     Identity,
     Observations,
@@ -24,23 +25,28 @@ from tumodels._fit.segments import Segment
 from tumodels._inference.delta_method import delta_errors, jacobian
 from tumodels._inference.estimates import Estimates
 from tumodels._optimisation.linalg import inverse
+from tumodels._storage.schema import Record
 
 FitWarning = tuple[type[Warning], str]
 
 
 class Part:
-    """What one part of a model has to say about a fit. By default, nothing."""
+    """One part of a model at a fit, such as its time equations or its mode choice.
+
+    A family subclasses it to supply values of time, statistics and messages. By default
+    a part has none.
+    """
 
     def quantities(self, at: str) -> list[Quantity]:
-        """The values of time that it gives."""
+        """The part's values of time, at "predicted" or "observed" hours of work."""
         return []
 
     def statistics(self) -> dict[str, Callable[[], Any]]:
-        """Its numbers that outlive the data, by their name in a saved file."""
+        """Functions for the statistics that are saved without data, by saved name."""
         return {}
 
     def fit_measures(self) -> list[tuple[str, float]]:
-        """Its measures of fit, for the summary."""
+        """The part's measures of fit, as (label, value), for the summary."""
         return []
 
     def warnings(self) -> list[str]:
@@ -48,19 +54,19 @@ class Part:
         return []
 
     def diagnostic_notes(self) -> list[str]:
-        """Doubts that real data nearly always raise, so that they are no warnings."""
+        """Signs of misfit that real data nearly always show: notes, not warnings."""
         return []
 
     def notes(self) -> list[str]:
-        """What else the summary should tell."""
+        """Further notes for the summary."""
         return []
 
     def table_notes(self) -> list[str]:
-        """What a table of the parameters must not be printed without."""
+        """The notes that must accompany any table of the parameters."""
         return []
 
     def test_notes(self, restricted: "Fit") -> list[str]:
-        """What to know about a test against a restricted fit."""
+        """The notes on a test of this fit against a restricted one."""
         return []
 
 
@@ -72,22 +78,22 @@ class Family(Protocol):
 
     @property
     def units(self) -> Units:
-        """The terms of the likelihood."""
+        """The independent terms of the likelihood: people or trips."""
 
     @property
     def restrictions(self) -> Restrictions:
-        """Its relation to other models."""
+        """How the model relates to others of its kind, for tests between them."""
 
     @property
     def scenarios(self) -> Scenarios:
-        """Its answer to changes."""
+        """How the model's predictions respond to changes in its data."""
 
     def at(self, params: Floats) -> "Family":
-        """The same, with whatever its outputs take from the data at these estimates."""
+        """The family with all that its outputs need from the data at `params`."""
         return self
 
     def parts(self, fit: "Fit") -> Sequence[Part]:
-        """Its outputs at a fit."""
+        """The parts that supply the outputs of a fit."""
 
     def facts(self) -> dict[str, str]:
         """The lines at the top of the summary."""
@@ -95,22 +101,26 @@ class Family(Protocol):
     def dropped(self) -> pd.DataFrame:
         """The rows that were left out."""
 
-    def segments(self, sources: list[Any]) -> tuple[list[Any], list[Segment]]:
+    def segments(self, sources: list[Any]) -> tuple[Sequence[Hashable], list[Segment]]:
         """The names of some segmenting variables, and their segments."""
 
-    def predictor(self, data: Any, which: str | None) -> Predictor:
+    def predictor(self, data: pd.DataFrame | None, which: str | None) -> Predictor:
         """Predictions for new rows, or for its own if `data` is None."""
 
-    def simulate(self, params: Floats, rng: np.random.Generator) -> Any:
+    def simulate(self, params: Floats, rng: np.random.Generator) -> Simulated:
         """The rows in use, with new outcomes."""
 
-    def record(self, with_data: bool, outside: dict[str, Any]) -> dict[str, Any]:
+    def record(self, with_data: bool, outside: Record) -> Record:
         """The model in the saved format. What cannot be stored goes into `outside`."""
 
 
 @dataclass
 class Fit:
-    """A family at its estimates. `kept` holds the figures that outlive the data."""
+    """A family at its estimates, from which all postestimation starts.
+
+    `covariance` covers the free parameters. `kept` caches the statistics that are saved
+    without the data. `raised` has each of the `warnings` with its category.
+    """
 
     family: Family
     estimates: Estimates
@@ -120,16 +130,12 @@ class Fit:
     raised: list[FitWarning] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.params, self.survey_design = (
-            self.estimates.params,
-            self.estimates.survey_design,
-        )
+        self.params = self.estimates.params
+        self.survey_design = self.estimates.survey_design
         self.family = self.family.at(self.params)
         self.layout = self.family.identity.layout
-        self.free, self.converged = (
-            self.layout.free,
-            self.estimates.status == "converged",
-        )
+        self.free = self.layout.free
+        self.converged = self.estimates.status == "converged"
 
     @cached_property
     def observations(self) -> Observations:
@@ -143,37 +149,39 @@ class Fit:
         """The number of terms in the likelihood."""
         return len(self.observations.likelihood.weights)
 
-    @property  # kept, they would form a cycle that holds on to the data
+    @property  # not cached: a reference cycle would keep the data in memory
     def parts(self) -> Sequence[Part]:
-        """The family's outputs."""
+        """The parts that supply this fit's values of time, statistics and messages."""
         return self.family.parts(self)
 
     def keep(self, name: str, compute: Callable[[], T]) -> T:
-        """A figure that is computed once, and is saved when the data is not."""
+        """Compute a statistic once, and cache it under its `name` in saved files."""
         if name not in self.kept:
             self.kept[name] = compute()
         return self.kept[name]
 
     def statistic(self, name: str) -> Any:
         """One of the parts' `statistics`; None if no part has it."""
-        found = (part.statistics().get(name) for part in self.parts)
-        return self.keep(name, next(filter(None, found), lambda: None))
+        for part in self.parts:
+            if compute := part.statistics().get(name):
+                return self.keep(name, compute)
+        return self.keep(name, lambda: None)
 
     @property
     def steps(self) -> Floats:
-        """The change in each parameter that counts as large."""
+        """Each parameter's typical scale, which sets numerical derivatives' steps."""
         return self.keep(
             "steps",
             lambda: self.observations.likelihood.reparameterise(self.params).scale,
         )
 
     def gradient(self, function: Callable[[Floats], Floats]) -> Floats:
-        """The derivative of a function of the parameters, in the free ones."""
+        """A function's derivative in the free parameters, by central differences."""
         with np.errstate(all="ignore"):
             return jacobian(function, self.params, self.free, self.steps)
 
     def error(self, gradient: Floats) -> float:
-        """The standard error of something with this gradient in all parameters."""
+        """A statistic's delta-method error, from its gradient in all parameters."""
         return float(delta_errors(gradient[self.free], self.covariance))
 
     def scores(self) -> Floats:
@@ -181,7 +189,12 @@ class Fit:
         return self.observations.likelihood.weighted_scores(self.params, self.free)
 
     def influence(self) -> Floats:
-        """How far each unit pulls each estimate, to first order."""
+        """The influence function of the estimates: free parameters by units.
+
+        It is ``inverse(-hessian) @ scores``. To first order, leaving a unit out lowers
+        the estimates by its column, and the sandwich is the sum of the columns' outer
+        products.
+        """
         return inverse(-self.estimates.hessian) @ self.scores()
 
     @property
@@ -194,7 +207,7 @@ class Fit:
         return self.family.identity.nobs - len(self.free)
 
     def with_survey_design(self, **changes: Any) -> "Fit":
-        """The same estimates and covariance, with other settings of the design."""
+        """A copy with other settings of the design. Its covariance is unchanged."""
         survey_design = replace(self.survey_design, **changes)
         return replace(
             self, estimates=replace(self.estimates, survey_design=survey_design)

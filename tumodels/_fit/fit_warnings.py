@@ -12,7 +12,8 @@ from tumodels._messages import counted
 from tumodels._parameters import MODE_CHOICE, PREFERENCES
 from tumodels.exceptions import EstimateWarning
 
-# How far a few units must move a coefficient. Long walks alone can halve one of time.
+# The factor by which a few units must change a coefficient to be warned of, by block.
+# Long walks alone can halve one of time.
 _FACTORS = {PREFERENCES: 1.5, MODE_CHOICE: 3.0}
 
 
@@ -33,7 +34,9 @@ def warnings_of(fit: Fit) -> list[FitWarning]:
         fit_warnings.append((EstimateWarning, text))
     data = fit.observations
     several = data.people is not None and np.bincount(data.people).max() > 1
-    cause = data.pseudo or "several trips per person" * bool(several)
+    cause = data.pseudo
+    if several and not cause:
+        cause = "several trips per person"
     if fit.survey_design.cov_type == "nonrobust" and cause:
         text = (
             f"Nonrobust standard errors are not valid with {cause}. "
@@ -56,25 +59,29 @@ def warnings_of(fit: Fit) -> list[FitWarning]:
 
 
 def integration_messages(fit: Fit, loud: bool) -> list[str]:
-    """The warning, or else the aside, on an integral that is not exact enough."""
-    points = fit.estimates.integration
-    if points is None or points.error < TARGET:
+    """The message on a simulated log-likelihood whose error is above the target.
+
+    It is a warning if the error exceeds 1 or the draws were capped, and otherwise a
+    note. `loud` asks for the warning, and its opposite for the note.
+    """
+    rule = fit.estimates.integration
+    if rule is None or rule.error < TARGET:
         return []
-    cause = "The cap on the points was reached. " * points.capped
+    cause = "The cap on the draws was reached. " if rule.capped else ""
     text = (
-        f"The log-likelihood has an integration error of {points.error:.2g} on "
-        f"{points.draws:,} points per {fit.family.units.noun[0]}. {cause}Give more "
+        f"The log-likelihood has an integration error of {rule.error:.2g} on "
+        f"{rule.draws:,} draws per {fit.family.units.noun[0]}. {cause}Give more "
         "with draws=, or compare fits with another seed=."
     )
-    return [text] * (loud == (points.capped or points.error > 1))
+    is_warning = rule.capped or rule.error > 1
+    return [text] if loud == is_warning else []
 
 
 def _deciding_units(fit: Fit) -> list[str]:
-    layout, likelihood, params = (
-        fit.layout,
-        fit.observations.likelihood,
-        fit.params,
-    )
+    """The warning on a coefficient that a few people or trips decide, if any."""
+    layout = fit.layout
+    likelihood = fit.observations.likelihood
+    params = fit.params
     if not fit.converged:
         return []
     blocks = [layout.parameters[i].block for i in layout.free]
@@ -84,14 +91,12 @@ def _deciding_units(fit: Fit) -> list[str]:
         if b in _FACTORS
     }
     scores = likelihood.weighted_scores(params, np.arange(len(params)))
-    if points := fit.estimates.integration:  # only a gross change counts here
-        likelihood = likelihood.with_rule(
-            replace(points, draws=max(points.draws // 8, 16))
-        )
-    found = influential_units(likelihood, params, layout.free, scores, watched)
-    if found is None:
+    if rule := fit.estimates.integration:  # only a gross change counts here
+        likelihood = likelihood.with_rule(replace(rule, draws=max(rule.draws // 8, 16)))
+    influential = influential_units(likelihood, params, layout.free, scores, watched)
+    if influential is None:
         return []
-    position, units, value = found
+    position, units, value = influential
     return [
         f"{layout.names[position]} rests on "
         f"{counted(len(units), *fit.family.units.noun)}. "

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats, Ints
+from tumodels._fit.argument_types import Predicted
 from tumodels._fit.scenario_outcomes import Comparison, Driver
 from tumodels._optimisation.likelihood import IntegrationRule, Likelihood
 from tumodels._parameters import Layout
@@ -45,7 +46,7 @@ class Units:
     """The terms of the likelihood, which need not be what ``nobs`` counts.
 
     `lookup` gives a value per unit, from a column name or a value per row, and `name`
-    says some units in a message. What is resampled is a fit's `Sampling`.
+    names some units in a message. A fit's `SurveyDesign` says what is resampled.
 
     `whole_table` gives some columns on all rows of the user's table, in use or not, or
     None if it cannot. A column of None stands for the id of each person or trip.
@@ -78,7 +79,7 @@ class Observations:
     people: Ints | None = None
 
     def with_rule(self, rule: IntegrationRule | None) -> "Observations":
-        """The same, integrated on the points of a fit."""
+        """A copy whose likelihood is integrated on the draws of `rule`."""
         return replace(self, likelihood=self.likelihood.with_rule(rule))
 
 
@@ -90,7 +91,7 @@ class Predictor:
     """
 
     compute: Callable[[Floats], Floats]
-    label: Callable[[Floats], Any]
+    label: Callable[[Floats], Predicted]
     weights: Callable[[], pd.Series]
     limits: tuple[float, float] = (-np.inf, np.inf)
 
@@ -102,7 +103,7 @@ class Restrictions(Protocol):
         """How the other's rows or outcomes differ; empty if they do not."""
 
     def places_in(self, other: Any) -> Ints:
-        """Where each unit stands among the other's."""
+        """The position of each of this model's units among the other model's."""
 
     def embed(self, other: Any, params: Floats) -> Floats:
         """The parameters at which this model comes closest to the other.
@@ -112,7 +113,7 @@ class Restrictions(Protocol):
 
 
 class Scenarios(Protocol):
-    """How a model answers to changes in its data."""
+    """How a model's predictions respond to changes in its data."""
 
     def drivers(self, attributes: list[Any] | None = None) -> dict[str, Driver]:
         """For each driver of an elasticity, the changes that scale it by a factor."""
@@ -120,4 +121,4 @@ class Scenarios(Protocol):
     def compare(
         self, estimates: Floats, persons: Any, trips: Any, per_period: Any
     ) -> Comparison:
-        """Base and scenario."""
+        """The mean outcomes before and after the changes to `persons` and `trips`."""

@@ -1,8 +1,8 @@
 """A value of time as a model supplies it: for each person or trip, before any mean."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -10,20 +10,23 @@ from tumodels._arrays import Floats, Ints
 
 
 class Distribution(Protocol):
-    """How a value is spread over people who have the same rows."""
+    """The distribution of a value over the random coefficients, for each member.
+
+    A member is a person or a trip, as in `Quantity`.
+    """
 
     @property
     def has_mean(self) -> bool:
-        """Whether it has moments at the estimates."""
+        """Whether the value has a mean at the estimates."""
 
     def squares(self, params: Floats) -> Floats:
-        """Each member's mean square."""
+        """Each member's second moment, ``E[value**2]``."""
 
     def below(self, params: Floats, value: float) -> Floats:
-        """Each member's chance of being below a value."""
+        """Each member's distribution function at `value`."""
 
     def quantile(self, params: Floats, shares: Floats, level: float) -> float:
-        """That of all members together."""
+        """The quantile at `level` of all members, mixed in these `shares`."""
 
     def draw(self, params: Floats, rng: np.random.Generator) -> Floats:
         """A random value for each member."""
@@ -46,8 +49,8 @@ class Quantity:
     weights: Floats
     members: Ints
     units: Ints
-    mode: Any = None
-    component: Any = None
+    mode: Hashable = None
+    component: Hashable = None
     distribution: Distribution | None = None
     classes: Ints | None = None
     class_shares: Callable[[Floats], Floats] | None = None
@@ -61,11 +64,11 @@ class Quantity:
 
     @property
     def label(self) -> str:
-        """Such as ``VoL``, ``VTTS[car]`` or ``VTTS[pt, wait]``."""
+        """The name of the row, such as ``VoL``, ``VTTS[car]`` or ``VTTS[pt, wait]``."""
         return label_of(self.kind, self.mode, self.component)
 
 
-def label_of(kind: str, mode: Any, component: Any = None) -> str:
+def label_of(kind: str, mode: Hashable, component: Hashable = None) -> str:
     """The name of a value's row."""
     parts = [str(part) for part in (mode, component) if part is not None]
     return f"{kind}[{', '.join(parts)}]" if parts else kind

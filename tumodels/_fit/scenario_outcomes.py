@@ -1,6 +1,6 @@
 """Comparing a model's predictions under two states of the world."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +11,9 @@ from tumodels._formulas.columns import Perturbation
 from tumodels._input.rows import Rows
 from tumodels._messages import listed
 
+#: Each outcome's mean, as (base, scenario).
 Outcomes = dict[str, tuple[float, float]]
+#: Given a factor, the changes to "persons" or "trips" that scale one variable by it.
 Driver = Callable[[float], dict[str, Perturbation]]
 WELFARE = ("welfare[travel]", "welfare[time use]", "welfare")
 
@@ -31,11 +33,14 @@ class Comparison:
 
 @dataclass(frozen=True)
 class ClassShare:
-    """A latent class: its parameters, and each unit's chance of being in it."""
+    """A latent class: its parameters, and each unit's probability of being in it.
+
+    `before` is that probability in the base, and `after` in the scenario.
+    """
 
     params: Floats
-    before: Any = 1.0
-    after: Any = 1.0
+    before: Floats | float = 1.0
+    after: Floats | float = 1.0
 
 
 class Mixture:
@@ -44,12 +49,16 @@ class Mixture:
     `columns` are those that the membership depends on.
     """
 
-    columns: Sequence[Any] = ()
+    columns: Sequence[Hashable] = ()
 
     def classes(
         self, rows: Rows, perturbation: Perturbation | None
     ) -> Callable[[Floats], list[ClassShare]]:
-        """As a function of the parameters, given each unit's row afterwards."""
+        """A function that gives the classes at any parameters.
+
+        `rows` has each unit's row in the scenario, and `perturbation` any small change
+        to it for an elasticity.
+        """
         return lambda params: [ClassShare(params)]
 
 
@@ -57,7 +66,7 @@ ONE_CLASS = Mixture()
 
 
 def summed(parts: Iterable[Outcomes]) -> Outcomes:
-    """The classes' shares of each outcome, added up."""
+    """Add up the classes' contributions to each outcome."""
     first, *rest = parts
     if not rest:
         return first
@@ -75,13 +84,14 @@ class _Unstated(int):
 UNSTATED = _Unstated(1)
 
 
-def unused_columns(changes: Any, used: list[Any]) -> list[str]:
+def unused_columns(changes: object, used: Sequence[Hashable]) -> list[str]:
     """A warning if a scenario names columns that cannot affect it."""
-    names = (
-        [n for n in changes if n not in used] if isinstance(changes, Mapping) else []
-    )
-    text = (
+    if not isinstance(changes, Mapping):
+        return []
+    names = [name for name in changes if name not in used]
+    if not names:
+        return []
+    return [
         f"The model does not predict from {listed(names)}, so changing that does "
         "nothing."
-    )
-    return [text] * bool(names)
+    ]

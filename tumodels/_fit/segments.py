@@ -1,6 +1,6 @@
 """Reading ``by=``: the segments of the people or of the trips."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,26 +12,28 @@ from tumodels._input.frames import categories
 from tumodels.exceptions import SpecificationError
 
 MAX_SEGMENTS = 200
-
-
 MISSING = "(missing)"
 
 
 @dataclass(frozen=True)
 class Segment:
-    """A label, and masks of the people and trips in it; None stands for all."""
+    """A label, and masks of the people and trips in it; None stands for all.
 
-    key: tuple[Any, ...] = ()
+    `latent` is the number of a latent class, if the segment is one.
+    """
+
+    key: tuple[Hashable, ...] = ()
     persons: Bools | None = None
     trips: Bools | None = None
     latent: int | None = None
 
 
-def split(columns: Sequence[pd.Series]) -> list[tuple[tuple[Any, ...], Bools]]:
+def split(columns: Sequence[pd.Series]) -> list[tuple[tuple[Hashable, ...], Bools]]:
     """Each combination of values that occurs, with the mask of its rows."""
     coded = [categories(values) for values in columns]
-    levels = [[*found.tolist(), MISSING] for _, found in coded]
-    codes = [code % (len(found) + 1) for code, found in coded]
+    levels = [[*labels.tolist(), MISSING] for _, labels in coded]
+    # A missing value has the code -1, which the remainder turns into the last level.
+    codes = [code % (len(labels) + 1) for code, labels in coded]
     combinations, group = np.unique(codes, axis=1, return_inverse=True)
     if combinations.shape[1] > MAX_SEGMENTS:
         raise SpecificationError(

@@ -37,7 +37,7 @@ class Sample(Protocol):
 
     @property
     def screening(self) -> Screening:
-        """What was found about each row."""
+        """The problems that the data checks found in each row."""
 
 
 StructureT = TypeVar("StructureT", bound=Structure)
@@ -45,7 +45,10 @@ SampleT = TypeVar("SampleT", bound=Sample)
 
 
 class TableFamily(Family, Generic[StructureT, SampleT]):
-    """A structure with its sample; with its size alone, once the data has gone."""
+    """A family made of a structure and its sample.
+
+    Once the data has been removed, `sample` is given as the number of observations.
+    """
 
     def __init__(self, structure: StructureT, sample: SampleT | int) -> None:
         self.structure = structure
@@ -72,8 +75,8 @@ class TableFamily(Family, Generic[StructureT, SampleT]):
         """The rows of the fit, or an error that says where they went."""
         return require_data(self.data)
 
-    def with_sample(self, **changes: Any) -> Self:
-        """The same rows, with other weights or outcomes."""
+    def with_sample(self, **changes: object) -> Self:
+        """A copy of the family on the same rows, with other weights or outcomes."""
         sample: Any = self.sample
         return type(self)(self.structure, replace(sample, **changes))
 
@@ -83,7 +86,8 @@ class TableFamily(Family, Generic[StructureT, SampleT]):
 
     def record(self, with_data: bool, outside: Record) -> Record:
         """The model in the saved format. The names of its options are part of that."""
-        options, data = self.structure.spec, None
+        options = self.structure.spec
+        data = None
         if with_data:
             sample = self.sample
             data = schema.write_data(sample.source, sample.rows, sample.screening)
@@ -98,7 +102,7 @@ class TableFamily(Family, Generic[StructureT, SampleT]):
 
     @classmethod
     def restore(cls, record: Record, outside: Mapping[str, Any]) -> Self:
-        """The inverse of `record`."""
+        """Rebuild the family from what `record` wrote."""
         structure = cls._read_structure(record, outside)
         if record["data"] is None:
             return cls(structure, record["nobs"])

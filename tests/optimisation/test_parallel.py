@@ -28,7 +28,7 @@ class Notebook(io.StringIO):
 @pytest.fixture
 def shown(monkeypatch):
     """What some work writes to a stream, if every task counts as long."""
-    monkeypatch.setattr(parallel, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr("tumodels._optimisation.progress._QUIET_SECONDS", 0)
     monkeypatch.delenv("TQDM_DISABLE", raising=False)
 
     def run(work, stream):
@@ -59,7 +59,7 @@ def test_where_a_bar_shows(time_fit, shown, monkeypatch, stream, switch, expecte
 
 def test_short_work_has_no_bar(time_fit, shown, monkeypatch):
     assert "Fit" in shown(time_fit.model.fit, Terminal())
-    monkeypatch.setattr(parallel, "_QUIET_SECONDS", 3600)
+    monkeypatch.setattr("tumodels._optimisation.progress._QUIET_SECONDS", 3600)
     assert shown(time_fit.model.fit, Terminal()) == ""
 
 

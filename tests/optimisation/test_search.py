@@ -27,7 +27,7 @@ def test_chart_derivatives(seed):
         chart.jacobian(step), differences(chart.point, step, sizes), atol=1e-6
     )
     bend = differences(lambda x: gradient @ chart.jacobian(x), np.zeros(5), sizes)
-    np.testing.assert_allclose(chart.bend(gradient), bend, atol=1e-6)
+    np.testing.assert_allclose(chart.hessian_correction(gradient), bend, atol=1e-6)
 
 
 @pytest.mark.parametrize("method", ["bfgs", "nm"])

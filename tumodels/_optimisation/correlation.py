@@ -8,13 +8,19 @@ from tumodels._arrays import Floats
 from tumodels._optimisation.likelihood import OutsideDomain
 from tumodels._optimisation.linalg import cholesky, from_cholesky
 
-# A variable with less than this share of its variance left is at its edge.
+# A variable with less than this share of its variance unexplained by the others is on a
+# boundary.
 NEARLY_SINGULAR = 1e-3
 
 
 @cache
 def pair_basis(size: int) -> Floats:
-    """The derivative of the matrix in each pair: (0, 1), (0, 2), ..., (1, 2), ..."""
+    """The derivative of a correlation matrix in each of its correlations.
+
+    The pairs are in the order (0, 1), (0, 2), ..., (1, 2), ... Each matrix has ones in
+    its pair's two places, so the correlation matrix is ``eye + sum(rho[k] *
+    basis[k])``.
+    """
     first, second = np.triu_indices(size, 1)
     basis = np.zeros((len(first), size, size))
     pairs = np.arange(len(first))

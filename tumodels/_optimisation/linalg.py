@@ -1,4 +1,12 @@
-"""Linear algebra that does not depend on the units of the variables."""
+"""Linear algebra that does not depend on the units of the variables.
+
+A symmetric matrix is first scaled to a unit diagonal (Jacobi scaling), as a covariance
+is to a correlation matrix. With ``D = diag(scale)``::
+
+    scaled = D @ matrix @ D,    inverse(matrix) = D @ inverse(scaled) @ D
+
+One threshold then tells a singular matrix, whether money is in euros or in pesos.
+"""
 
 from collections.abc import Sequence
 
@@ -14,7 +22,7 @@ _SINGULAR = 1e-12
 
 
 def unit_diagonal(matrix: Floats) -> tuple[Floats, Floats]:
-    """The matrix scaled to a unit diagonal, and the scale that does it."""
+    """The matrix scaled to a unit diagonal, and ``scale = 1 / sqrt(|diagonal|)``."""
     diagonal = np.abs(matrix.diagonal())
     scale = 1 / np.sqrt(np.where(diagonal > 1e-290, diagonal, 1.0))
     return matrix * scale * scale[:, None], scale
@@ -42,7 +50,11 @@ def inverse(matrix: Floats) -> Floats:
 
 
 def least_squares(design: Floats, target: Floats) -> Floats:
-    """Coefficients on the rows of the design, along the last axis, for each target."""
+    """The least squares solution of ``target = coefficients @ design``.
+
+    Observations run along the last axis of both. Each row of `design` is scaled to unit
+    length first, so that the solver's rank cut-off does not depend on units.
+    """
     norms = np.linalg.norm(design, axis=1)
     norms[norms == 0] = 1
     solution = np.linalg.lstsq(design.T / norms, target.T, rcond=None)[0]
@@ -50,7 +62,11 @@ def least_squares(design: Floats, target: Floats) -> Floats:
 
 
 def require_full_rank(gram: Floats, names: Sequence[str], remedy: str) -> None:
-    """Raise, naming the columns, if their cross products show a dependence."""
+    """Raise, naming the columns, if their cross products show a dependence.
+
+    `gram` is ``X' X``. The eigenvector of its smallest eigenvalue is the combination of
+    columns that vanishes, so its nonzero entries are the columns involved.
+    """
     if not names:
         return
     values, vectors = np.linalg.eigh(unit_diagonal(gram)[0])

@@ -1,4 +1,31 @@
-"""Newton's method, with a verdict on where it ended."""
+"""Newton-Raphson maximisation with a line search, and a diagnosis of where it ended.
+
+Each iteration works in the unconstrained coordinates of a `Reparameterisation`::
+
+    step = inverse(-hessian) @ gradient
+    decrement = gradient @ step
+
+The (squared) Newton `decrement` is twice the gain in log-likelihood that the quadratic
+model predicts. It is also the squared distance to the maximum, in standard errors.
+Where the Hessian is not negative definite, its eigenvalues are replaced by minus their
+absolute values, so that the step still goes uphill.
+
+The line search halves `length` until Armijo's condition holds::
+
+    value(length * step) >= value(0) + 1e-4 * length * decrement
+
+A search ends with one of these statuses:
+
+- "converged": the decrement and the step have vanished, and the function is concave.
+- "flat": both have vanished, but it is not concave, so something is not identified.
+- "runaway": the decrement has vanished but the parameters keep moving. The likelihood
+  rises toward a limit, and has no maximum.
+- "stalled": the line search found no higher point.
+- "maxiter": the iterations ran out.
+- "edge": it ended on a boundary of the domain, whatever else holds.
+- "boundary": a maximum on a boundary that is allowed, such as a standard deviation of
+  0. Only the search of a simulated likelihood gives this.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,7 +34,7 @@ from typing import Literal, Protocol
 import numpy as np
 from scipy.linalg import lapack
 
-from tumodels._arrays import Floats, Ints
+from tumodels._arrays import Bools, Floats, Ints
 from tumodels._optimisation.likelihood import (
     Boundary,
     Evaluation,
@@ -23,23 +50,24 @@ Status = Literal[
 ]
 
 MAXITER = 200
-# Tolerances on g' inv(-H) g, the squared distance to the top in standard errors.
-EXACT, ROUGH = 1e-16, 1e-6
-_LEVEL = 1e-5  # a likelihood that gains less than this per step has levelled off
-_ROUNDING = 1e-9  # below this, a gain that stops shrinking is rounding noise
-_MAX_REACH = 1.5
-_CRAWL = 25  # steps with no gain to speak of; near a maximum, three are enough
-_FAR = 3  # large changes, all one way: a factor of 20 in a positive parameter
+# Tolerances on the decrement, the squared distance to the maximum in standard errors.
+EXACT = 1e-16
+ROUGH = 1e-6
+_LEVELLED = 1e-5  # with a smaller decrement, the likelihood has levelled off
+_ROUNDING = 1e-9  # below this, a decrement that stops shrinking is rounding noise
+_MAX_MOVE = 1.5  # the most that one step may change a logarithm or an arctanh
+_RIDGE_STEPS = 25  # level steps in a row that show a ridge; a maximum takes about three
+_FAR = 3  # a total move of this many scales: a factor of 20 in a positive parameter
 
 
 class Objective(Protocol):
     """What Newton's method needs of a `Likelihood`."""
 
     def evaluate(self, params: Floats) -> Evaluation:
-        """The value and its two derivatives."""
+        """The log-likelihood with its gradient and its Hessian."""
 
     def reparameterise(self, params: Floats) -> Reparameterisation:
-        """Search coordinates around a point."""
+        """Unconstrained coordinates that are centred on `params`."""
 
     def boundaries(self, params: Floats) -> list[Boundary]:
         """The boundaries that the point lies on."""
@@ -47,7 +75,11 @@ class Objective(Protocol):
 
 @dataclass(frozen=True)
 class Optimum:
-    """Where a search ended. `moving` lists the parameters that had not settled."""
+    """Where a search ended, and its `status` there.
+
+    `gain` is the last Newton decrement. `moving` has the positions of the parameters
+    that had not settled. `integration` is the rule of a simulated likelihood.
+    """
 
     params: Floats
     evaluation: Evaluation
@@ -60,7 +92,7 @@ class Optimum:
 
     @property
     def is_maximum(self) -> bool:
-        """Whether this is a maximum, inside or on a boundary of a spread."""
+        """Whether this is a maximum, interior or on an allowed boundary."""
         return self.status in ("converged", "boundary")
 
     @property
@@ -72,21 +104,32 @@ class Optimum:
 def try_evaluate(likelihood: Objective, params: Floats) -> Evaluation | None:
     """The evaluation, or None where it is not defined or not finite."""
     try:
-        found = likelihood.evaluate(params)
+        evaluation = likelihood.evaluate(params)
     except OutsideDomain:
         return None
-    return found if np.isfinite(found.value + found.hessian.sum()) else None
+    return (
+        evaluation if np.isfinite(evaluation.value + evaluation.hessian.sum()) else None
+    )
 
 
 def concave_root(hessian: Floats) -> Floats:
-    """W such that W W' inverts the Hessian with its curvatures all made downward."""
+    """A square root of ``inverse(-hessian)``, with that made positive definite.
+
+    On a unit diagonal, ``-hessian = vectors @ diag(values) @ vectors.T``. The result is
+    ``root = scale * vectors / sqrt(abs(values))``. So ``root @ root.T`` is always
+    positive definite, and is ``inverse(-hessian)`` wherever the function is concave.
+    """
     scaled, scale = unit_diagonal(-hessian)
     values, vectors = np.linalg.eigh(scaled)
     return scale[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-13))
 
 
 def _direction(gradient: Floats, hessian: Floats) -> tuple[Floats, bool]:
-    """An uphill step, and whether the function is concave here."""
+    """The Newton step ``inverse(-hessian) @ gradient``, and whether it is concave here.
+
+    It solves by Cholesky. If that fails, `concave_root` gives a step that still goes
+    uphill.
+    """
     scaled, scale = unit_diagonal(-hessian)
     factor = cholesky(scaled)
     if factor is not None:
@@ -104,9 +147,49 @@ def maximise(
     tolerance: float = EXACT,
     callback: Callable[[Floats], object] | None = None,
 ) -> Optimum:
-    """`newton_search`, or the likelihood's own search."""
+    """Maximise a likelihood by its own search if it has one, or by `newton_search`."""
     search = likelihood.searcher() or newton_search
     return search(likelihood, start, free, maxiter, tolerance, callback)
+
+
+def _line_search(
+    likelihood: Objective,
+    params: Floats,
+    free: Ints,
+    reparameterisation: Reparameterisation,
+    step: Floats,
+    value: float,
+    decrement: float,
+) -> tuple[float, Floats, Evaluation] | None:
+    """Backtrack along `step` from `params`, where the log-likelihood is `value`.
+
+    The first `length` is 1, or less if that would exceed `_MAX_MOVE`. It is halved
+    until the point is in the domain and gains ``1e-4 * length * decrement`` (Armijo's
+    condition). The result is that length, the point and its evaluation; or None.
+    """
+    length = _MAX_MOVE / max(reparameterisation.largest_move(step), _MAX_MOVE)
+    floor = value - 1e-13 * (1 + abs(value))  # allows for rounding near the maximum
+    for _ in range(40):
+        trial = params.copy()
+        trial[free] = reparameterisation.point(length * step)
+        evaluation = try_evaluate(likelihood, trial)
+        if (
+            evaluation is not None
+            and evaluation.value >= floor + 1e-4 * length * decrement
+        ):
+            return length, trial, evaluation
+        length /= 2
+    return None
+
+
+def _diverging(moves: list[Floats]) -> Bools:
+    """The parameters that have moved far, and kept going that way in the later half.
+
+    `moves` has each iteration's step, in units of each parameter's scale.
+    """
+    total = np.sum(moves, axis=0)
+    later = np.sum(moves[len(moves) // 2 :], axis=0)
+    return (np.abs(total) > _FAR) & (later * np.sign(total) > 0.1)
 
 
 def newton_search(
@@ -117,84 +200,98 @@ def newton_search(
     tolerance: float = EXACT,
     callback: Callable[[Floats], object] | None = None,
 ) -> Optimum:
-    """Climb from a start inside the domain, moving the `free` parameters.
+    """Maximise over the `free` parameters by Newton's method, from a feasible `start`.
 
-    At a maximum both the gain and the step vanish. Where there is none the gain
-    vanishes but the step does not, which is how a runaway is told from a top.
+    Each iteration takes ``step = inverse(-hessian) @ gradient``, shortened by a line
+    search. It stops once ``decrement = gradient @ step`` is below `tolerance`, and no
+    parameter would move by 5% of its scale. Both are needed: where the likelihood only
+    rises toward a limit, the decrement vanishes but the step does not.
+
+    `callback` gets the free parameters after each step.
     """
-    params, current = start, likelihood.evaluate(start)
+    params = start
+    current = likelihood.evaluate(start)
     if not np.isfinite(current.value + current.hessian.sum()):
         raise OutsideDomain("the likelihood overflows")
     status: Status = "maxiter"
-    level_steps, last_gain, crawl = 0, np.inf, 0
-    moves = [np.zeros(len(free))]  # each step, in units of a large change
+    last_decrement = np.inf
+    level_steps = 0  # steps in a row that gained next to nothing
+    long_level_steps = 0  # such steps in a row that also moved a parameter far
+    moves = [np.zeros(len(free))]  # each step, in units of the parameters' scales
     for iteration in range(maxiter + 1):
-        coordinates = likelihood.reparameterise(params).only(free)
+        reparameterisation = likelihood.reparameterise(params).only(free)
         gradient = current.gradient[free]
-        hessian = current.hessian[free][:, free] + coordinates.hessian_correction(
-            gradient
-        )
+        correction = reparameterisation.hessian_correction(gradient)
+        hessian = current.hessian[free][:, free] + correction
         step, concave = _direction(gradient, hessian)
-        gain = float(gradient @ step)
-        moving = np.abs(step) > 0.05 * coordinates.scale
+        decrement = float(gradient @ step)
+        moving = np.abs(step) > 0.05 * reparameterisation.scale
         settled = not moving.any()
-        if settled and (gain < tolerance or last_gain / 4 < gain < _ROUNDING):
+        # Near a maximum the decrement falls quadratically, until rounding stops it.
+        at_rounding = last_decrement / 4 < decrement < _ROUNDING
+        if settled and (decrement < tolerance or at_rounding):
             status = "converged" if concave else "flat"
             break
-        level_steps = level_steps + 1 if gain < _LEVEL and not settled else 0
-        if level_steps == 3:
+        levelled = decrement < _LEVELLED
+        long_level_steps = long_level_steps + 1 if levelled and not settled else 0
+        if long_level_steps == 3:
             status = "runaway"
             break
         # Along a curved ridge the steps stay small, but they never turn or shrink away.
-        crawl = crawl + 1 if gain < _LEVEL else 0
-        if crawl == _CRAWL:
-            drift = np.abs(np.sum(moves[-_CRAWL:], axis=0))
-            status, moving = "runaway", drift > 0.2 * drift.max()
+        level_steps = level_steps + 1 if levelled else 0
+        if level_steps == _RIDGE_STEPS:
+            drift = np.abs(np.sum(moves[-_RIDGE_STEPS:], axis=0))
+            status = "runaway"
+            moving = drift > 0.2 * drift.max()
             break
         if iteration == maxiter:
             break
-        length = _MAX_REACH / max(coordinates.largest_move(step), _MAX_REACH)
-        floor = current.value - 1e-13 * (1 + abs(current.value))
-        for _ in range(40):
-            trial = params.copy()
-            trial[free] = coordinates.point(length * step)
-            found = try_evaluate(likelihood, trial)
-            if found is not None and found.value >= floor + 1e-4 * length * gain:
-                break
-            length /= 2
-        else:
-            status = "runaway" if level_steps else "stalled"
+        accepted = _line_search(
+            likelihood, params, free, reparameterisation, step, current.value, decrement
+        )
+        if accepted is None:
+            status = "runaway" if long_level_steps else "stalled"
             break
-        params, current, last_gain = trial, found, gain
-        moves.append(length * step / coordinates.scale)
+        length, params, current = accepted
+        last_decrement = decrement
+        moves.append(length * step / reparameterisation.scale)
         if callback is not None:
             callback(params[free])
-    if iteration >= {"stalled": 10, "maxiter": 2 * _CRAWL}.get(status, np.inf):
-        whole, late = np.sum(moves, axis=0), np.sum(moves[len(moves) // 2 :], axis=0)
-        leaving = (np.abs(whole) > _FAR) & (late * np.sign(whole) > 0.1)
-        status, moving = ("runaway", leaving) if leaving.any() else (status, moving)
+    # A long search that failed may have been following a runaway all along.
+    stalled_late = status == "stalled" and iteration >= 10
+    if stalled_late or (status == "maxiter" and iteration >= 2 * _RIDGE_STEPS):
+        diverging = _diverging(moves)
+        if diverging.any():
+            status = "runaway"
+            moving = diverging
     boundaries = [
         boundary
         for boundary in likelihood.boundaries(params)
         if np.isin(boundary.parameters, free).any()
     ]
-    status = "edge" if boundaries else status
-    return Optimum(params, current, status, iteration, gain, free[moving], boundaries)
+    if boundaries:
+        status = "edge"
+    return Optimum(
+        params, current, status, iteration, decrement, free[moving], boundaries
+    )
 
 
 def restated(
-    likelihood: Likelihood, found: Optimum, params: Floats, free: Ints
+    likelihood: Likelihood, optimum: Optimum, params: Floats, free: Ints
 ) -> Optimum:
-    """The same end and verdict, at `params` that only name its parts otherwise."""
-    if params is found.params:
-        return found
-    again = maximise(likelihood, params, free, maxiter=0)
-    return replace(again, status=found.status, iterations=found.iterations)
+    """An optimum at equivalent `params`, such as with its latent classes reordered.
+
+    The derivatives are evaluated again there. The status and the iterations are kept.
+    """
+    if params is optimum.params:
+        return optimum
+    relabelled = maximise(likelihood, params, free, maxiter=0)
+    return replace(relabelled, status=optimum.status, iterations=optimum.iterations)
 
 
 def improved(likelihood: Likelihood, start: Floats, free: Ints) -> Floats:
     """Better starting values from a rough search over some parameters."""
     if not len(free):
         return start
-    found = maximise(likelihood, start, free, tolerance=1e-2)
-    return found.params if found.status in ("converged", "maxiter") else start
+    optimum = maximise(likelihood, start, free, tolerance=1e-2)
+    return optimum.params if optimum.status in ("converged", "maxiter") else start

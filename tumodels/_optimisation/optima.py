@@ -7,18 +7,23 @@ from tumodels._arrays import Ints
 from tumodels._messages import listed
 from tumodels._optimisation.newton import MAXITER, Optimum
 
-SAME_OPTIMUM = 1e-4
+SAME_OPTIMUM = 1e-4  # searches whose log-likelihoods differ by less found one optimum
 
 
 def best(optima: Sequence[Optimum]) -> Optimum:
     """The highest interior maximum; failing that, the highest point."""
     candidates = [optimum for optimum in optima if optimum.is_maximum] or optima
-    top = max(optimum.evaluation.value for optimum in candidates)
-    return next(item for item in candidates if item.evaluation.value >= top - 1e-9)
+    highest = max(optimum.evaluation.value for optimum in candidates)
+    return next(item for item in candidates if item.evaluation.value >= highest - 1e-9)
 
 
 def distinct(optima: Sequence[Optimum], free: Ints) -> list[list[Any]]:
-    """The distinct ends, highest first: llf, starts, status, chosen, parameters."""
+    """Group the searches that ended at the same optimum, highest first.
+
+    Two are the same if they have one status, and their log-likelihoods differ by less
+    than `SAME_OPTIMUM` plus four simulation errors. Each row has the log-likelihood,
+    the number of starts, the status, whether it is the `best`, and the free parameters.
+    """
     winner = best(optima)
     groups: list[list[Optimum]] = []
     for optimum in sorted(optima, key=lambda item: -item.evaluation.value):
@@ -63,7 +68,7 @@ def convergence_warnings(optimum: Optimum, names: Sequence[str]) -> list[str]:
     texts = {
         "runaway": f"The likelihood has no maximum: it keeps rising as {moving} run "
         "away. Their values, their standard errors and what derives from them mean "
-        "nothing. Hold one with fixed=, or simplify the model.",
+        "nothing. Fix one with fixed=, or simplify the model.",
         "flat": "The data do not identify every parameter. The search ended where the "
         "likelihood is flat in some direction. Simplify the model.",
         "stalled": f"The search stalled short of a maximum.{unsettled} Try n_starts=10 "

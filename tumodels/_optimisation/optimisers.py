@@ -1,4 +1,13 @@
-"""Choosing the optimiser, and searching from several starts."""
+"""Choosing the optimiser, and searching from several starts (multistart).
+
+Newton's method is the default. statsmodels' other optimisers work on a whitened
+likelihood, whose Hessian at the start is about minus the identity::
+
+    params = reparameterisation.point(root @ (x - _OFFSET))
+
+Here ``root @ root.T`` inverts the negative Hessian, so a unit of ``x`` is about one
+standard error. Newton's method then finishes from where they stop.
+"""
 
 import copy
 import threading
@@ -51,8 +60,9 @@ _NOT_IN_PARAMETERS = (
 )
 _CLEARLY = 1.92  # in log-likelihood: what an LR test of one parameter would notice
 # A default fit from several starts adds this many for each further maximum it finds.
-_MORE_STARTS, _MOST_ADDED = 12, 24
-_FAR_BELOW = 1e8
+_MORE_STARTS = 12
+_MOST_ADDED = 24
+_FAR_BELOW = 1e8  # the loss of log-likelihood that stands in for minus infinity
 # Nelder-Mead spans its simplex with 5% of the start, so this makes it one unit wide.
 _OFFSET = 20.0
 # scipy and statsmodels change the warning filters of the whole process as they search,
@@ -75,14 +85,14 @@ def checked_options(method: str, options: dict[str, Any]) -> dict[str, Any]:
         if not isinstance(value, tuple) or value:
             raise SpecificationError(
                 f"{name}= cannot be honoured, since the search moves in coordinates of "
-                "its own. To hold a parameter at a limit, use fixed=."
+                "its own. To fix a parameter at a limit, use fixed=."
             )
     known = METHODS[method]
-    strange = [
+    unknown = [
         n for n in options if known is not None and n not in ["tol", *known.split()]
     ]
-    if strange:
-        raise TypeError(f"fit() got unexpected arguments: {', '.join(strange)}.")
+    if unknown:
+        raise TypeError(f"fit() got unexpected arguments: {', '.join(unknown)}.")
     if not 0 < options.get("tol", 1) < np.inf:
         raise SpecificationError(f"tol must be positive, not {options['tol']!r}.")
     return options
@@ -93,38 +103,51 @@ class _Whitened(LikelihoodModel):
 
     def __init__(self, likelihood: Likelihood, start: Floats, free: Ints) -> None:
         super().__init__(np.zeros(1))
-        self.likelihood, self.start, self.free = likelihood, start, free
-        self.coordinates = likelihood.reparameterise(start).only(free)
+        self.likelihood = likelihood
+        self.start = start
+        self.free = free
+        self.reparameterisation = likelihood.reparameterise(start).only(free)
         self.local = likelihood.with_rule(likelihood.rule_at(start))
         first = self.local.evaluate(start)
         self.first_value = first.value
         self.root = concave_root(first.hessian[free][:, free])
 
     def natural(self, x: Floats) -> Floats:
+        """The model's parameters at the optimiser's point `x`."""
         params = self.start.copy()
-        params[self.free] = self.coordinates.point(self.root @ (x - _OFFSET))
+        params[self.free] = self.reparameterisation.point(self.root @ (x - _OFFSET))
         return params
 
     def _near(self, params: Floats) -> Likelihood:
-        """The likelihood on draws that stay while they can, so that it is smooth."""
+        """The likelihood on draws that stay fixed, for smoothness, while they suit."""
         with suppress(OutsideDomain):
             if not self.local.suits(params):
                 self.local = self.likelihood.with_rule(self.likelihood.rule_at(params))
         return self.local
 
     def loglike(self, x: Floats) -> float:
+        """The gain in log-likelihood over the start."""
         params = self.natural(x)
         gain = self._near(params).value(params) - self.first_value
         return max(gain, -_FAR_BELOW)  # line searches cannot cope with infinities
 
     def _derivatives(self, x: Floats) -> tuple[Floats, Floats]:
+        """The gradient and the Hessian in `x`, by the chain rule.
+
+        The Hessian leaves out the curvature of the map from `x`, whose term vanishes at
+        a maximum. Outside the domain they are 0 and minus the identity.
+        """
         params = self.natural(x)
-        found = try_evaluate(self._near(params), params)
-        if found is None:
+        evaluation = try_evaluate(self._near(params), params)
+        if evaluation is None:
             return np.zeros_like(x), -np.eye(len(x))
-        jacobian = self.coordinates.jacobian(self.root @ (x - _OFFSET)) @ self.root
-        hessian = found.hessian[self.free][:, self.free]
-        return found.gradient[self.free] @ jacobian, jacobian.T @ hessian @ jacobian
+        jacobian = (
+            self.reparameterisation.jacobian(self.root @ (x - _OFFSET)) @ self.root
+        )
+        hessian = evaluation.hessian[self.free][:, self.free]
+        return evaluation.gradient[
+            self.free
+        ] @ jacobian, jacobian.T @ hessian @ jacobian
 
     def score(self, x: Floats) -> Floats:
         return self._derivatives(x)[0]
@@ -147,13 +170,14 @@ class Search:
         self, start: Floats, callback: Callable[[Floats], object] | None = None
     ) -> Optimum:
         """Search from one start."""
-        found = self._run(start, callback)
-        params = self.likelihood.relabelled(found.params)
-        return restated(self.likelihood, found, params, self.free)
+        optimum = self._run(start, callback)
+        params = self.likelihood.relabelled(optimum.params)
+        return restated(self.likelihood, optimum, params, self.free)
 
     def _run(
         self, start: Floats, callback: Callable[[Floats], object] | None
     ) -> Optimum:
+        """Run the chosen optimiser from one start, and finish with Newton's method."""
         options = dict(self.options)
         tolerance = options.pop("tol") ** 2 if "tol" in options else EXACT
         if self.method == "newton":
@@ -164,7 +188,7 @@ class Search:
         with np.errstate(all="ignore"), _OPTIMISER_LOCK:
             model = _Whitened(self.likelihood, start, self.free)
             budget = 100 if self.method == "basinhopping" else 2000 * len(self.free)
-            found = model.fit(
+            result = model.fit(
                 np.full(len(self.free), _OFFSET),
                 method=self.method,
                 maxiter=budget if self.maxiter is None else self.maxiter,
@@ -175,14 +199,15 @@ class Search:
                 warn_convergence=False,
                 **copy.deepcopy(options),  # statsmodels writes into `minimizer`
             )
-            reached = model.natural(found.params)
-        # Their stopping rules are loose and cannot see a runaway, so Newton finishes.
+            reached = model.natural(result.params)
+        # statsmodels' stopping rules are loose and cannot see a runaway, so Newton
+        # finishes.
         optimum = maximise(self.likelihood, reached, self.free, maxiter=0)
-        if found.mle_retvals["converged"] or optimum.gain < 1e-3:
+        if result.mle_retvals["converged"] or optimum.gain < 1e-3:
             optimum = maximise(
                 self.likelihood, reached, self.free, MAXITER, tolerance, callback
             )
-        report = found.mle_retvals
+        report = result.mle_retvals
         steps = report.get("iterations", report.get("gcalls", report.get("nit", 0)))
         return replace(optimum, iterations=optimum.iterations + int(steps))
 
@@ -192,43 +217,56 @@ class Search:
         callback: Callable[[Floats], object] | None = None,
         further_starts: bool = True,
     ) -> list[Optimum]:
-        """Search from one start, and from any that the likelihood then suggests."""
-        first, free = self.run(start, callback), self.free
-        if not further_starts or (
-            first.status == "maxiter" and first.iterations < MAXITER
-        ):
+        """Search from one start, and from any that the likelihood then suggests.
+
+        The first optimum is always returned. Another is returned only if it is higher;
+        clearly so, if it is no maximum.
+        """
+        first = self.run(start, callback)
+        free = self.free
+        cut_short = first.status == "maxiter" and first.iterations < MAXITER
+        if not further_starts or cut_short:
             return [first]
         covariance = np.zeros((len(start),) * 2)
-        found = inverse(-first.evaluation.hessian[free][:, free])
-        covariance[np.ix_(free, free)] = found if first.converged else np.inf
-        held, higher = np.setdiff1d(np.arange(len(start)), free), []
+        free_covariance = inverse(-first.evaluation.hessian[free][:, free])
+        covariance[np.ix_(free, free)] = free_covariance if first.converged else np.inf
+        fixed = np.setdiff1d(np.arange(len(start)), free)
+        optima = [first]
         with np.errstate(all="ignore"):
-            for rival in self.likelihood.further_starts(
+            for candidate in self.likelihood.further_starts(
                 first.params if first.converged else start, covariance
             ):
-                rival[held] = start[held]
-                if try_evaluate(self.likelihood, rival) is not None:
-                    other = maximise(self.likelihood, rival, free, MAXITER // 2)
-                    gain = other.evaluation.value - first.evaluation.value
-                    higher += [other] * (
-                        gain > (SAME_OPTIMUM if other.converged else _CLEARLY)
-                    )
-        return [first, *higher]
+                candidate[fixed] = start[fixed]
+                if try_evaluate(self.likelihood, candidate) is None:
+                    continue
+                other = maximise(self.likelihood, candidate, free, MAXITER // 2)
+                gain = other.evaluation.value - first.evaluation.value
+                if gain > (SAME_OPTIMUM if other.converged else _CLEARLY):
+                    optima.append(other)
+        return optima
 
     def _run_near(
         self, centre: Floats, number: int, rng: np.random.Generator
     ) -> Optimum:
+        """Search from random start `number`, drawn around `centre`.
+
+        The likelihood may propose the start itself. Otherwise it is a normal step from
+        `centre`, which is shrunk until it lies in the domain.
+        """
         with np.errstate(all="ignore"):
-            own = self.likelihood.random_start(centre, self.free, number, rng)
-            if own is not None and try_evaluate(self.likelihood, own) is not None:
-                return self.run(own)
-        coordinates = self.likelihood.reparameterise(centre).only(self.free)
+            proposed = self.likelihood.random_start(centre, self.free, number, rng)
+            if (
+                proposed is not None
+                and try_evaluate(self.likelihood, proposed) is not None
+            ):
+                return self.run(proposed)
+        reparameterisation = self.likelihood.reparameterise(centre).only(self.free)
         step = rng.standard_normal(len(self.free))
         step *= self.likelihood.start_scatter(centre)[self.free]
         with np.errstate(all="ignore"):
             while True:  # ends, since the centre lies inside the domain
                 start = centre.copy()
-                start[self.free] = coordinates.point(step)
+                start[self.free] = reparameterisation.point(step)
                 if try_evaluate(self.likelihood, start) is not None:
                     return self.run(start)
                 step *= 0.7
@@ -257,8 +295,8 @@ class Search:
         done = 1
         while done < (wanted := n_starts or self._starts_wanted(optima)):
             seed = np.random.default_rng(seed)  # one stream for all rounds
-            top = best(optima)
-            centre = top.params if top.is_maximum else start
+            best_so_far = best(optima)
+            centre = best_so_far.params if best_so_far.is_maximum else start
             tasks = [
                 partial(self._run_near, centre, i - 1) for i in range(done, wanted)
             ]
@@ -267,10 +305,10 @@ class Search:
         return optima
 
     def run_default(
-        self, held: Mapping[int, float], n_starts: int | None = None
+        self, fixed: Mapping[int, float], n_starts: int | None = None
     ) -> list[Optimum]:
         """The searches of a fit with no options but the number of starts."""
         with within_domain("the starting and fixed values"):
-            start = self.likelihood.starting_values(held)
+            start = self.likelihood.starting_values(fixed)
             optima = self.run_with_further_starts(start)
         return self.run_further(optima, start, n_starts, 0, 1)

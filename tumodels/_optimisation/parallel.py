@@ -24,7 +24,7 @@ T = TypeVar("T")
 Item = TypeVar("Item")
 Task = Callable[[np.random.Generator], T]
 
-_ROUNDS = 20
+_ROUNDS = 20  # batches for each worker; the progress bar moves after each round
 _MOST_THREADS = 8  # beyond this they only wait for the interpreter
 
 
@@ -90,6 +90,7 @@ _single_threaded_blas = _SingleThreadedBlas()
 
 
 def _run_batch(batch: Sequence[tuple[Task[T], np.random.SeedSequence]]) -> list[T]:
+    """Run tasks in turn, each with a generator from its own seed."""
     with _single_threaded_blas(), within_worker():
         return [task(np.random.default_rng(seed)) for task, seed in batch]
 

@@ -13,12 +13,8 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-_QUIET_SECONDS = 2
-
-
+_QUIET_SECONDS = 2  # a task that ends sooner shows no bar
 _NOTEBOOKS = ("ipykernel", "pyodide_kernel", "marimo")
-
-
 _FALSE = ("", "0", "false", "no", "off", "n", "f")
 
 
@@ -35,7 +31,8 @@ class Progress:
         if self.bar is None:
             return
         if self.nested:
-            n, status = 0, status or self.title
+            n = 0  # only the outer task's steps count
+            status = status or self.title
         if status:
             self.bar.set_postfix_str(status, refresh=False)
         self.bar.update(n)

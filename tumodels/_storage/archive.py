@@ -11,7 +11,7 @@ import os
 import secrets
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import IO, Any
 
@@ -21,7 +21,8 @@ import pandas as pd
 from tumodels._messages import warn, withheld
 from tumodels.exceptions import DataError, DataWarning
 
-FORMAT, VERSION = "tumodels-results", 4
+FORMAT = "tumodels-results"
+VERSION = 4
 File = str | os.PathLike[str] | IO[bytes]
 
 # Subclasses come before their bases: a datetime is also a date.
@@ -39,7 +40,10 @@ class Unstorable(TypeError):
 
 
 def encode(item: Any, arrays: list[np.ndarray]) -> Any:
-    """JSON for an item. Anything but lists and scalars becomes ``{tag: content}``."""
+    """An item as JSON. Anything but lists and scalars becomes ``{tag: content}``.
+
+    A numeric array is appended to `arrays`, and the JSON holds only its position there.
+    """
 
     def inner(part: Any) -> Any:
         return encode(part, arrays)
@@ -91,7 +95,7 @@ def encode(item: Any, arrays: list[np.ndarray]) -> Any:
     raise Unstorable(type(item).__name__)
 
 
-def is_storable(item: Any) -> bool:
+def is_storable(item: object) -> bool:
     """Whether the format has a place for an item."""
     try:
         with withheld(DataWarning) as losses:
@@ -102,6 +106,7 @@ def is_storable(item: Any) -> bool:
 
 
 def _column(values: pd.Series, arrays: list[np.ndarray]) -> Any:
+    """Encode a column: as an array if numpy can hold it, or as codes and levels."""
     if isinstance(values.dtype, np.dtype) and values.dtype != object:
         return encode(values.to_numpy(), arrays)
     try:
@@ -116,6 +121,7 @@ def _column(values: pd.Series, arrays: list[np.ndarray]) -> Any:
 
 
 def _uncoded(codes: np.ndarray, distinct: list[Any], dtype: str) -> Any:
+    """The column that `_column` wrote as codes. A code of -1 is a missing value."""
     values = pd.Series([*distinct, None], dtype=object).take(codes)
     try:
         # pandas 2 would read "str" as a cast, and write "None" for what is missing.
@@ -126,13 +132,13 @@ def _uncoded(codes: np.ndarray, distinct: list[Any], dtype: str) -> Any:
         return values.infer_objects().array  # an Arrow dtype, and no pyarrow here
 
 
-def _index(names: list[Any], levels: list[Any]) -> pd.Index:
+def _index(names: list[Hashable], levels: list[Any]) -> pd.Index:
     if len(levels) > 1:
         return pd.MultiIndex.from_arrays(levels, names=names)
     return pd.Index(_series(names[0], None, levels[0]), tupleize_cols=False)
 
 
-def _series(name: Any, index: pd.Index | None, values: Any) -> pd.Series:
+def _series(name: Hashable, index: pd.Index | None, values: Any) -> pd.Series:
     return pd.Series(values, index=index, name=name, dtype=values.dtype)
 
 
@@ -158,6 +164,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
 
 
 def _decode(item: Any, archive: zipfile.ZipFile) -> Any:
+    """The item that `encode` wrote, with its arrays read from the `archive`."""
     if isinstance(item, list):
         return [_decode(part, archive) for part in item]
     if not isinstance(item, dict):
@@ -172,7 +179,7 @@ def _decode(item: Any, archive: zipfile.ZipFile) -> Any:
     return _BUILDERS[tag](*_decode(content, archive))
 
 
-def _write(record: dict[str, Any], stream: IO[bytes]) -> None:
+def _write(record: dict[str, object], stream: IO[bytes]) -> None:
     arrays: list[np.ndarray] = []
     content = {"format": FORMAT, "version": VERSION, "record": encode(record, arrays)}
     with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
@@ -182,7 +189,7 @@ def _write(record: dict[str, Any], stream: IO[bytes]) -> None:
                 np.save(member, array, allow_pickle=False)
 
 
-def write(record: dict[str, Any], file: File) -> None:
+def write(record: dict[str, object], file: File) -> None:
     """Write a record. An earlier file is replaced only once the new one is whole."""
     if not isinstance(file, str | os.PathLike):
         _write(record, file)

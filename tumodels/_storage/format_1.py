@@ -4,13 +4,12 @@ Format 1 held neither the rows in use nor the statistics inside formulas. They a
 found again here, by the rules that the file was written under.
 """
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 
-from tumodels._arrays import Bools
+from tumodels._arrays import Bools, Floats
 from tumodels._formulas.columns import TIMEDELTA, Columns, Reading
 from tumodels._formulas.dependence import same_values
 from tumodels._formulas.factors import Factor
@@ -26,15 +25,17 @@ from tumodels._storage import namespace, schema
 from tumodels._storage.schema import Record
 
 
-def _floats(frame: pd.DataFrame, name: Any) -> Any:
+def _floats(frame: pd.DataFrame, name: Hashable) -> Floats:
     return pd.to_numeric(frame[name].astype(object), errors="coerce").to_numpy(float)
 
 
-def _drop(screening: Screening, rows: Bools, name: Any, reason: str) -> None:
+def _drop(screening: Screening, rows: Bools, name: Hashable, reason: str) -> None:
     screening.add(rows, name, reason, "", "drop")
 
 
-def _drop_missing(screening: Screening, names: list[Any], weights: Any = None) -> None:
+def _drop_missing(
+    screening: Screening, names: list[Hashable], weights: Hashable = None
+) -> None:
     for name in [*names, weights]:
         if name is not None:
             values = screening.frame[name].astype(object)
@@ -43,18 +44,15 @@ def _drop_missing(screening: Screening, names: list[Any], weights: Any = None) -
         _drop(screening, _floats(screening.frame, weights) == 0, weights, "zero weight")
 
 
-def _people(screening: Screening, spec: Record, variables: list[Any]) -> Bools:
-    frame, per_hour = screening.frame, PER_HOUR[spec["time_unit"]]
-    w, Tc, Ec, other, total = (
-        spec[role]
-        for role in (
-            "wage",
-            "committed_time",
-            "committed_expenses",
-            "nonlabor_income",
-            "total_time",
-        )
-    )
+def _people(screening: Screening, spec: Record, variables: list[Hashable]) -> Bools:
+    """The mask of the people that a time assignment model of format 1 kept."""
+    frame = screening.frame
+    per_hour = PER_HOUR[spec["time_unit"]]
+    w = spec["wage"]
+    Tc = spec["committed_time"]
+    Ec = spec["committed_expenses"]
+    other = spec["nonlabor_income"]
+    total = spec["total_time"]
     outcomes = [spec["work"], *spec["activities"], *spec["expenses"]]
     period = total if isinstance(total, str) else None
     _drop_missing(
@@ -65,7 +63,8 @@ def _people(screening: Screening, spec: Record, variables: list[Any]) -> Bools:
         if period is None
         else _floats(frame, total)
     )
-    wage, free = _floats(frame, w), total - _floats(frame, Tc)
+    wage = _floats(frame, w)
+    free = total - _floats(frame, Tc)
     bills = _floats(frame, Ec) - (0 if other is None else _floats(frame, other))
     unaffordable = (wage > 0) & (free > 0) & (bills * per_hour >= wage * free)
     covered = (bills <= 0) & (not spec["allow_nonpositive_expenses"])
@@ -79,15 +78,19 @@ def _people(screening: Screening, spec: Record, variables: list[Any]) -> Bools:
     return screening.settle()
 
 
-def _trips(screening: Screening, spec: Record, variables: list[Any]) -> Bools:
-    frame, listed = screening.frame, screening.active
+def _trips(screening: Screening, spec: Record, variables: list[Hashable]) -> Bools:
+    """The mask of the rows that a mode choice model of format 1 kept."""
+    frame = screening.frame
+    listed = screening.active
     _drop_missing(screening, [spec["trip"], spec["mode"], spec["available"]])
     if spec["available"] is not None:
         screening.active = listed & (_floats(frame, spec["available"]) == 1)
-    available, chosen = screening.active, spec["formula"].split("~")[0].strip()
+    available = screening.active
+    chosen = spec["formula"].split("~")[0].strip()
     names = [*spec["time"], spec["cost"], *variables, mentions(chosen).alone]
     _drop_missing(screening, names, spec["weights"])
-    screening.active, dropped = listed, screening.flagged("drop")
+    screening.active = listed
+    dropped = screening.flagged("drop")
     rest = (
         frame[spec["trip"]].isin(frame[spec["trip"]][dropped]).to_numpy(bool) & ~dropped
     )
@@ -96,9 +99,14 @@ def _trips(screening: Screening, spec: Record, variables: list[Any]) -> Bools:
 
 
 def _factor(
-    old: Record, names: list[Any], scope: Record, rows: Rows | None, modes: Record
+    old: Record, names: list[Hashable], scope: Record, rows: Rows | None, modes: Record
 ) -> Factor:
-    code, found = old["code"], mentions(old["code"])
+    """Learn a saved factor again from the `rows` of its fit, if the file has them.
+
+    `names` are the columns that it reads, and `scope` the user's other names.
+    """
+    code = old["code"]
+    mentioned = mentions(code)
     # Formulas saw a fresh index, and the modes as ordered categories.
     fresh = (
         None
@@ -118,15 +126,15 @@ def _factor(
     }
     if modes.get("mode") in kinds:
         kinds[modes["mode"]] = [pd.Index(modes["levels"]), True]
-    learner = Learner(code, scope, kinds, found.quoted)
+    learner = Learner(code, scope, kinds, mentioned.quoted)
     outside = any(
-        np.ndim(scope.get(name, 0)) for name in found.values if name not in names
+        np.ndim(scope.get(name, 0)) for name in mentioned.values if name not in names
     )
-    if columns is None or fresh is None or found.plain:
+    if columns is None or fresh is None or mentioned.plain:
         learner.mark_transforms(old["transforms"])
-        learner.expression.provisional = not found.plain
+        learner.expression.provisional = not mentioned.plain
     else:
-        plain = Learner(code, scope, kinds, found.quoted)
+        plain = Learner(code, scope, kinds, mentioned.quoted)
         plain.mark_transforms(old["transforms"])
         fitted = Factor(code, plain.result()).values(Columns(fresh, reading, fresh))
         learner.fix(columns)
@@ -134,18 +142,20 @@ def _factor(
         if outside and not same_values(
             Factor(code, learner.result()).values(columns), fitted
         ):
-            learner = Learner(code, scope, kinds, found.quoted)
+            learner = Learner(code, scope, kinds, mentioned.quoted)
             learner.replace_by(fitted, columns)
     return Factor(code, learner.result(), old["levels"], old["width"])
 
 
-def _model(kind: str, old: Record, outside: Mapping[str, Any]) -> Record:
+def _model(kind: str, old: Record, outside: Mapping[str, object]) -> Record:
+    """A model's record of format 1, converted to format 2."""
     if kind == "joint":
         return old | {
             "time_model": _model("time_assignment", old["time_model"], outside),
             "mode_model": _model("mode_choice", old["mode_model"], outside),
         }
-    spec, of_trips = old["specification"], kind == "mode_choice"
+    spec = old["specification"]
+    of_trips = kind == "mode_choice"
     scope = namespace.restore(old["namespace"], outside)
     new = {"specification": spec, "nobs": old["nobs"], "data": None}
     rows = None
@@ -192,14 +202,14 @@ def _model(kind: str, old: Record, outside: Mapping[str, Any]) -> Record:
     return new | {"modes": old["modes"], "columns": used, "omitted": omitted}
 
 
-def current_model(kind: str, record: Record, outside: Mapping[str, Any]) -> Record:
-    """A model's record of any format, in today's."""
+def current_model(kind: str, record: Record, outside: Mapping[str, object]) -> Record:
+    """A model's record of any format, converted to the current one."""
     part = record.get("time_model", record)
     return record if "formulas" in part else _model(kind, record, outside)
 
 
 def current_kept(kept: Record) -> Record:
-    """What results keep without their data, of any format."""
+    """The cached statistics of a file of any format, with the current keys."""
     if not kept or "asides" in kept:
         return kept
     gap = [note for note in kept["notes"] if "from the sandwich" in note]

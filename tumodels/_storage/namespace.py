@@ -15,14 +15,15 @@ from tumodels.exceptions import SpecificationError
 _LIBRARIES = {"numpy", "pandas", "scipy", "patsy", "statsmodels", "math"}
 
 
-def _stored(value: Any) -> list[Any] | None:
+def _stored(value: object) -> list[Any] | None:
+    """How to find a value again: a tag and its details, or None if a file cannot."""
     if isinstance(value, ModuleType):
         return ["module", value.__name__]
     name = getattr(value, "__name__", None)
     if callable(value) and isinstance(name, str):
         for module in (getattr(value, "__module__", None) or "", "numpy"):
-            found = getattr(sys.modules.get(module), name, None)
-            if found is value and module.split(".")[0] in _LIBRARIES:
+            exported = getattr(sys.modules.get(module), name, None)
+            if exported is value and module.split(".")[0] in _LIBRARIES:
                 return ["function", module, name]
     if type(value).__module__ == "patsy.contrasts" and is_storable(vars(value)):
         return ["contrast", type(value).__name__, dict(vars(value))]
@@ -39,7 +40,7 @@ def store(namespace: Mapping[str, Any], outside: dict[str, Any]) -> dict[str, An
 
 
 def restore(record: Mapping[str, Any], outside: Mapping[str, Any]) -> dict[str, Any]:
-    """The inverse of `store`."""
+    """The names that `store` wrote. Those in `outside` take the user's value."""
     namespace = {}
     for name, stored in record.items():
         match stored:

@@ -49,7 +49,7 @@ def write_data(source: Source, rows: Rows, screening: Screening) -> Record:
 def read_data(
     record: Record, scope: Mapping[str, Any]
 ) -> tuple[Source, Rows, Screening]:
-    """The inverse of `write_data`. Nothing is checked again."""
+    """Read what `write_data` wrote. The rows are not checked again."""
     frame = record["frame"]
     if record["minima"] is not None:
         frame.attrs[SIMULATED_MINIMA] = record["minima"]
@@ -63,6 +63,7 @@ def read_data(
 
 
 def _is_large(value: Any) -> bool:
+    """Whether a value is, or contains, a table that may hold survey rows."""
     if (
         isinstance(value, str)
         or not hasattr(value, "__len__")
@@ -77,6 +78,11 @@ def _is_large(value: Any) -> bool:
 
 
 def _write_factor(factor: Factor, with_data: bool) -> Record:
+    """A formula's factor, with what it learnt from the data.
+
+    Without data, a factor that needs a large lookup table is `lost`. It is saved as a
+    stand-in with no values, so that no survey rows get into the file.
+    """
     code = factor.expression
     tables = [*code.learnt, *(code.namespace[name] for name in code.outside_names)]
     lost = not with_data and any(map(_is_large, tables))
@@ -101,6 +107,7 @@ def _write_factor(factor: Factor, with_data: bool) -> Record:
 
 
 def _read_factor(record: Record, scope: Mapping[str, Any]) -> Factor:
+    """The factor that `_write_factor` wrote, with its names taken from `scope`."""
     code = Expression(record["python"], scope, record["kinds"], record["learnt"])
     code.provisional = record["provisional"]
     code.held += [StoredValues(*part) for part in record["held"]]
@@ -120,7 +127,8 @@ def write_formulas(
     variables: Variables, factors: Iterable[Factor], with_data: bool, outside: Record
 ) -> Record:
     """The learnt factors, and the user's names. `outside` gets what no file holds."""
-    factors, names = list(factors), variables.namespace
+    factors = list(factors)
+    names = variables.namespace
     if not with_data:
         needed = {name for item in factors for name in item.expression.outside_names}
         names = {
@@ -136,9 +144,9 @@ def write_formulas(
 
 
 def read_formulas(
-    record: Record, reading: Reading, outside: Mapping[str, Any]
+    record: Record, reading: Reading, outside: Mapping[str, object]
 ) -> tuple[Variables, dict[str, Factor]]:
-    """The inverse of `write_formulas`."""
+    """The variables, and the factors by their code, that `write_formulas` wrote."""
     scope = namespace.restore(record["namespace"], outside)
     factors = {item["code"]: _read_factor(item, scope) for item in record["factors"]}
     return Variables(record["columns"], scope, reading), factors
@@ -150,7 +158,7 @@ def write_columns(encoder: Encoder) -> list[Any]:
 
 
 def read_columns(record: list[Any], factors: dict[str, Factor]) -> Encoder:
-    """The inverse of `write_columns`."""
+    """The encoder of the design columns that `write_columns` wrote."""
     return Encoder(factors, tuple(DesignColumn(*item) for item in record))
 
 
@@ -187,7 +195,7 @@ def write_estimates(estimates: Estimates, with_data: bool) -> Record:
 
 
 def read_estimates(record: Record) -> Estimates:
-    """The inverse of `write_estimates`. What earlier formats lack has a default."""
+    """Read what `write_estimates` wrote. What older formats lack has a default."""
     parts = dict(record)
     parts["survey_design"] = SurveyDesign(**parts.pop("sampling"))
     if rule := parts.pop("quadrature", None):

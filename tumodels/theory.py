@@ -1,12 +1,24 @@
-"""Closed forms of the time assignment model, as plain numpy functions.
+r"""Closed forms of the time assignment model, as plain numpy functions.
 
-A worker maximises ``theta_w log(Tw) + log(free time) + Phi log(free money)``.
+A worker with the wage :math:`w`, committed time :math:`T_c` and committed expenses
+:math:`E_c`, in a period of length :math:`\tau`, chooses work :math:`T_w` to maximise
+
+.. math::
+
+    U = \theta_w \log T_w + \log(\tau - T_c - T_w) + \Phi \log(w T_w - E_c).
+
 Arguments broadcast against each other. Durations share one unit, any unit, and
 here ``wage`` and the values of time are money per that unit. Where a worker has
 no interior optimum the result is NaN.
-"""
 
-from typing import Any
+References
+----------
+Jara-Díaz, S. and Guevara, C. (2003). Behind the subjective value of travel time
+savings. *Journal of Transport Economics and Policy* 37(1), 29-46.
+
+Jara-Díaz, S. (2020). Transport and time use: the values of leisure, work and travel.
+*Transport Policy*. doi:10.1016/j.tranpol.2019.12.001.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -28,14 +40,23 @@ __all__ = [
 _Floats = NDArray[np.float64]
 
 
-def _floats(*values: ArrayLike) -> list[Any]:
+def _floats(*values: ArrayLike) -> list[_Floats]:
     return [np.asarray(value, dtype=float) for value in values]
 
 
 def _solve_work(
-    theta_w: Any, Phi: Any, available: Any, required: Any
+    theta_w: _Floats | float,
+    Phi: _Floats | float,
+    available: _Floats,
+    required: _Floats,
 ) -> tuple[_Floats, _Floats]:
-    """Optimal work and the root of the discriminant, given A and m."""
+    """The optimal work, and the square root of the discriminant.
+
+    With ``A = available``, ``m = required`` and ``S = 1 + Phi + theta_w``, the
+    first-order condition is the quadratic ``S work**2 - b work + theta_w m A = 0``. The
+    optimum is its root ``(b + root) / (2 S)``, if that lies between ``max(m, 0)`` and
+    ``A``.
+    """
     by_time, by_money = (Phi + theta_w) * available, (1 + theta_w) * required
     product = required * available
     b = by_time + by_money
@@ -68,7 +89,7 @@ def work_time(
     committed_expenses: ArrayLike,
     total_time: ArrayLike = 168.0,
 ) -> _Floats:
-    """Optimal time assigned to work, for either sign of ``1 + Phi + theta_w``.
+    r"""Optimal time assigned to work, for either sign of ``1 + Phi + theta_w``.
 
     Parameters
     ----------
@@ -89,6 +110,21 @@ def work_time(
     -------
     ndarray
         ``Tw*``.
+
+    Notes
+    -----
+    With :math:`A = \tau - T_c`, :math:`m = E_c / w`, :math:`S = 1 + \Phi + \theta_w`
+    and :math:`b = (\Phi + \theta_w) A + (1 + \theta_w) m`,
+
+    .. math:: T_w^* = \frac{b + \sqrt{b^2 - 4 S \theta_w m A}}{2 S}.
+
+    Examples
+    --------
+    A wage of 12 an hour, with 90 hours and 330 in money committed each week:
+
+    >>> import tumodels as tum
+    >>> print(tum.theory.work_time(-0.4, 0.35, 12, 90, 330).round(1))
+    37.4
     """
     worker = theta_w, Phi, wage, committed_time, committed_expenses, total_time
     return _optimum(*worker)[0]
@@ -100,7 +136,7 @@ def activity_time(
     committed_time: ArrayLike,
     total_time: ArrayLike = 168.0,
 ) -> _Floats:
-    """Time assigned to a free activity.
+    r"""Time assigned to a free activity.
 
     Parameters
     ----------
@@ -115,6 +151,10 @@ def activity_time(
     -------
     ndarray
         ``Ti*``.
+
+    Notes
+    -----
+    .. math:: T_i^* = \theta_i (\tau - T_c - T_w).
     """
     share, work, time, total = _floats(theta_i, work, committed_time, total_time)
     return share * (total - time - work)
@@ -127,7 +167,7 @@ def expense(
     wage: ArrayLike,
     committed_expenses: ArrayLike,
 ) -> _Floats:
-    """Money spent on a free expense.
+    r"""Money spent on a free expense.
 
     Parameters
     ----------
@@ -142,6 +182,10 @@ def expense(
     -------
     ndarray
         ``Ej*``.
+
+    Notes
+    -----
+    .. math:: E_j^* = \frac{\phi_j}{\Phi} (w T_w - E_c).
     """
     part, whole, hours, rate, bills = _floats(
         phi_j, Phi, work, wage, committed_expenses
@@ -157,7 +201,7 @@ def multipliers(
     committed_expenses: ArrayLike,
     total_time: ArrayLike = 168.0,
 ) -> tuple[_Floats, _Floats]:
-    """Marginal utilities of time and of money at the optimum.
+    r"""Marginal utilities of time and of money at the optimum.
 
     Parameters
     ----------
@@ -168,6 +212,14 @@ def multipliers(
     -------
     tuple of ndarray
         ``mu`` and ``lambda``.
+
+    Notes
+    -----
+    These are the Lagrange multipliers of the time budget and of the money budget:
+
+    .. math::
+
+        \mu = \frac{1}{\tau - T_c - T_w^*}, \qquad \lambda = \frac{\Phi}{w T_w^* - E_c}.
     """
     worker = theta_w, Phi, wage, committed_time, committed_expenses, total_time
     _, free_time, free_money = _optimum(*worker)
@@ -182,7 +234,7 @@ def value_of_leisure(
     committed_expenses: ArrayLike,
     total_time: ArrayLike = 168.0,
 ) -> _Floats:
-    """Value of leisure (VoL), ``mu / lambda``.
+    r"""Value of leisure (VoL), ``mu / lambda``.
 
     Parameters
     ----------
@@ -193,6 +245,18 @@ def value_of_leisure(
     -------
     ndarray
         The wage plus `value_of_work`.
+
+    Notes
+    -----
+    .. math:: \mathrm{VoL} = \frac{w T_w^* - E_c}{\Phi (\tau - T_c - T_w^*)}.
+
+    Examples
+    --------
+    A worker who dislikes work values leisure at less than the wage of 12:
+
+    >>> import tumodels as tum
+    >>> print(tum.theory.value_of_leisure(-0.4, 0.35, 12, 90, 330).round(2))
+    8.37
     """
     worker = theta_w, Phi, wage, committed_time, committed_expenses, total_time
     mu, lambda_ = multipliers(*worker)
@@ -207,7 +271,7 @@ def value_of_work(
     committed_expenses: ArrayLike,
     total_time: ArrayLike = 168.0,
 ) -> _Floats:
-    """Value of time assigned to work (VTAW): its marginal utility, in money.
+    r"""Value of time assigned to work (VTAW): its marginal utility, in money.
 
     Parameters
     ----------
@@ -218,6 +282,13 @@ def value_of_work(
     -------
     ndarray
         Of the sign of ``theta_w``.
+
+    Notes
+    -----
+    .. math::
+
+        \mathrm{VTAW} = \frac{\theta_w / T_w^*}{\lambda}
+        = \frac{\theta_w}{\Phi} \frac{w T_w^* - E_c}{T_w^*}.
     """
     worker = theta_w, Phi, wage, committed_time, committed_expenses, total_time
     work, _, free_money = _optimum(*worker)
@@ -232,7 +303,7 @@ def indirect_utility(
     committed_expenses: ArrayLike,
     total_time: ArrayLike = 168.0,
 ) -> _Floats:
-    """Log utility at the optimum.
+    r"""Log utility at the optimum.
 
     Parameters
     ----------
@@ -243,6 +314,13 @@ def indirect_utility(
     -------
     ndarray
         Utility, without the constant that depends on the exponents alone.
+
+    Notes
+    -----
+    .. math::
+
+        V(T_c, E_c) = \theta_w \log T_w^* + \log(\tau - T_c - T_w^*)
+        + \Phi \log(w T_w^* - E_c).
     """
     worker = theta_w, Phi, wage, committed_time, committed_expenses, total_time
     work, free_time, free_money = np.log(np.broadcast_arrays(*_optimum(*worker)))
@@ -274,6 +352,13 @@ def conditional_indirect_utility(
     -------
     ndarray
         `indirect_utility` with the travel added to the commitments.
+
+    Notes
+    -----
+    With :math:`V` the `indirect_utility`, a mode that takes the time :math:`t` and
+    costs :math:`c` gives
+
+    .. math:: V(T_c + t, E_c + c).
     """
     time = np.add(committed_time, travel_time)
     expenses = np.add(committed_expenses, travel_cost)
@@ -304,12 +389,30 @@ def compensating_variation(
     ndarray
         Positive for a gain. NaN where no payment leads to an interior optimum
         with that utility.
+
+    Notes
+    -----
+    With :math:`V` the `indirect_utility` after the change and :math:`V_0` the given
+    `utility`, the result :math:`CV` is found by bisection from
+
+    .. math:: V(T_c, E_c + CV) = V_0.
+
+    Examples
+    --------
+    An hour less of committed time is worth about the value of leisure:
+
+    >>> import tumodels as tum
+    >>> worker = -0.4, 0.35, 12
+    >>> before = tum.theory.indirect_utility(*worker, 90, 330)
+    >>> gain = tum.theory.compensating_variation(*worker, 89, 330, utility=before)
+    >>> print(gain.round(2))
+    8.39
     """
     rate, time, expenses, total, target = _floats(
         wage, committed_time, committed_expenses, total_time, utility
     )
 
-    def surplus(bills: _Floats) -> _Floats:
+    def utility_gap(bills: _Floats) -> _Floats:
         return indirect_utility(theta_w, Phi, rate, time, bills, total) - target
 
     high = rate * (total - time)
@@ -317,15 +420,15 @@ def compensating_variation(
     for _ in range(72):  # bisection, down to the last bit
         middle = (low + high) / 2
         # No optimum (NaN) means a worker so rich that work would end.
-        too_poor = surplus(middle) < 0
+        too_poor = utility_gap(middle) < 0
         low, high = np.where(too_poor, low, middle), np.where(too_poor, middle, high)
-    reached = np.abs(surplus(high)) < 1e-7 * (1 + np.abs(target))
+    reached = np.abs(utility_gap(high)) < 1e-7 * (1 + np.abs(target))
     payment = np.where(reached, high - expenses, np.nan)
-    return np.where(surplus(expenses) == 0, 0.0, payment)[()]
+    return np.where(utility_gap(expenses) == 0, 0.0, payment)[()]
 
 
 def alpha_beta(theta_w: ArrayLike, Phi: ArrayLike) -> tuple[_Floats, _Floats]:
-    """Convert to the normalisation of Jara-Díaz and Guevara (2003).
+    r"""Convert to the normalisation of Jara-Díaz and Guevara (2003).
 
     Parameters
     ----------
@@ -336,6 +439,14 @@ def alpha_beta(theta_w: ArrayLike, Phi: ArrayLike) -> tuple[_Floats, _Floats]:
     -------
     tuple of ndarray
         ``alpha`` and ``beta``.
+
+    Notes
+    -----
+    With :math:`S = 1 + \Phi + \theta_w`,
+
+    .. math::
+
+        \alpha = \frac{1 + \theta_w}{2 S}, \qquad \beta = \frac{\Phi + \theta_w}{2 S}.
     """
     of_work, of_money = _floats(theta_w, Phi)
     twice_total = 2 * (1 + of_money + of_work)
@@ -343,7 +454,7 @@ def alpha_beta(theta_w: ArrayLike, Phi: ArrayLike) -> tuple[_Floats, _Floats]:
 
 
 def from_alpha_beta(alpha: ArrayLike, beta: ArrayLike) -> tuple[_Floats, _Floats]:
-    """Convert from the normalisation of Jara-Díaz and Guevara (2003).
+    r"""Convert from the normalisation of Jara-Díaz and Guevara (2003).
 
     Divide that normalisation's activity exponents by ``1 - 2 * beta`` to get ours.
 
@@ -356,6 +467,13 @@ def from_alpha_beta(alpha: ArrayLike, beta: ArrayLike) -> tuple[_Floats, _Floats
     -------
     tuple of ndarray
         ``theta_w`` and ``Phi``.
+
+    Notes
+    -----
+    .. math::
+
+        \theta_w = \frac{2 \alpha + 2 \beta - 1}{1 - 2 \beta}, \qquad
+        \Phi = \frac{1 - 2 \alpha}{1 - 2 \beta}.
     """
     a, b = _floats(alpha, beta)
     return (2 * a + 2 * b - 1) / (1 - 2 * b), (1 - 2 * a) / (1 - 2 * b)

@@ -411,7 +411,7 @@ def test_sensitivity_is_that_of_the_table(kind, ax):
     fitted(kind).plot_sensitivity([1.1, 0.9, 1.0], alpha=0.1, ax=ax)
     assert_curve(ax, *table[["sd_work", "VoL", "ci_lower", "ci_upper"]].to_numpy().T)
     spread = np.cov(people(kind)["Tw"], aweights=weights(kind)) ** 0.5
-    close(line(ax, "Observed spread").get_xdata(), [spread] * 2)
+    close(line(ax, "Observed standard deviation").get_xdata(), [spread] * 2)
 
 
 @pytest.mark.filterwarnings("ignore:No maximum was found:tumodels.EstimateWarning")

@@ -11,7 +11,8 @@ _ROUNDING = 0.02  # of the period
 _MOSTLY_EMPTY = 0.45
 # The median of spending over income. Commitments alone may be as little as travel.
 _LEAST_SPENT, _LEAST_COMMITTED, _MOST_SPENT = 0.25, 0.03, 1.5
-_ODD_WAGE = 5
+_ODD_WAGE = 5  # times the median wage
+_MAD_TO_STD = 1.4826  # a normal's standard deviation over its median absolute deviation
 
 
 def screen_time(
@@ -23,10 +24,10 @@ def screen_time(
     known = shares[screening.active & np.isfinite(shares)]
     if not len(known):
         return
-    # The model's own normal errors can overrun a little, but not by three of these.
-    spread = 1.4826 * np.median(np.abs(known - np.median(known)))
+    # The model's normal errors can overrun a little, but not by three deviations.
+    robust_std = _MAD_TO_STD * np.median(np.abs(known - np.median(known)))
     systematic = (known > 1 + _ROUNDING).mean() > 0.25
-    limit = 1 + (_ROUNDING if systematic else max(_ROUNDING, 3 * spread))
+    limit = 1 + (_ROUNDING if systematic else max(_ROUNDING, 3 * robust_std))
     names = [spec.work, spec.committed_time, *spec.activities]
     screening.add(
         shares > limit,
@@ -36,8 +37,8 @@ def screen_time(
         "warn",
         moot=True,
     )
-    usual = np.median(known)
-    short = shares < min(usual / 2, usual - 6 * spread)
+    median_share = np.median(known)
+    short = shares < min(median_share / 2, median_share - 6 * robust_std)
     screening.add(
         np.isfinite(shares) if known.max() < _MOSTLY_EMPTY else short,
         " + ".join(map(str, names)),
@@ -49,6 +50,7 @@ def screen_time(
 
 
 def _likely_unit(spec: TimeOptions, share: float) -> str:
+    """Ask about the wrong unit that would make spending this `share` of income."""
     wage, expenses = repr(spec.wage), listed([spec.committed_expenses, *spec.expenses])
     if share > 1:
         return (
@@ -81,27 +83,27 @@ def screen_money(
     known: Bools = screening.active & np.isfinite(shares) & (income > 0) & (shares > 0)
     if not known.any():
         return
-    usual = float(np.median(shares[known]))
+    median_share = float(np.median(shares[known]))
     least = _LEAST_SPENT if spec.expenses else _LEAST_COMMITTED
-    if not least <= usual <= _MOST_SPENT:
-        rows = shares < least if usual < least else shares > _MOST_SPENT
-        largest = np.median(spent[:, known], axis=1).argmax() if usual > 1 else 0
+    if not least <= median_share <= _MOST_SPENT:
+        rows = shares < least if median_share < least else shares > _MOST_SPENT
+        largest = np.median(spent[:, known], axis=1).argmax() if median_share > 1 else 0
         name = (
             spec.wage
-            if usual < 1 / 20
+            if median_share < 1 / 20
             else [spec.committed_expenses, *spec.expenses][largest]
         )
-        reason = f"spending is typically {usual:.2g} times income"
+        reason = f"spending is typically {median_share:.2g} times income"
         remedy = (
-            f"{_likely_unit(spec, usual)} If the units are right, were the expenses "
-            f"imputed? {no_cure(spec)}"
+            f"{_likely_unit(spec, median_share)} If the units are right, were the "
+            f"expenses imputed? {no_cure(spec)}"
         )
         screening.add(known & rows, name, reason, remedy, "warn")
         return
-    spread = 1.4826 * np.median(np.abs(np.log(shares[known] / usual)))
+    robust_std = _MAD_TO_STD * np.median(np.abs(np.log(shares[known] / median_share)))
     rich = wage > _ODD_WAGE * np.median(wage[known])
     screening.add(
-        known & rich & (shares < usual / max(_ODD_WAGE, np.exp(6 * spread))),
+        known & rich & (shares < median_share / max(_ODD_WAGE, np.exp(6 * robust_std))),
         spec.wage,
         "wage far above both the others and the person's spending",
         "Is it in cents, for a longer period than an hour, or a code for no answer?",

@@ -1,5 +1,6 @@
-"""The time assignment model, as the parts that fits are made of."""
+"""The time assignment model as a `Family`: its likelihood, predictions and outputs."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, Self
 
@@ -34,7 +35,10 @@ from tumodels.exceptions import DataWarning
 
 
 class TimeFamily(TableFamily[TimeStructure, TimeSample]):
-    """A structure with its people; with their number alone, once the data has gone."""
+    """The time equations on a sample of people.
+
+    After ``remove_data()``, `sample` is only the number of those people.
+    """
 
     def __init__(self, structure: TimeStructure, sample: TimeSample | int) -> None:
         super().__init__(structure, sample)
@@ -63,11 +67,11 @@ class TimeFamily(TableFamily[TimeStructure, TimeSample]):
         )
 
     def variant(self, source: Source, **changes: Any) -> Self:
-        """The same model on other rows, or with other arguments."""
+        """A copy of the model on other rows, or with other arguments."""
         return type(self)(*build_sample(replace(self.spec, **changes), source))
 
     def with_outcomes(self, table: pd.DataFrame) -> Self:
-        """The same model on a table that `simulate` gave."""
+        """A copy of the model with the outcomes of a table that `simulate` gave."""
         outcomes = np.array([table[name] for name in self.spec.outcomes], float)
         return self.with_sample(persons=replace(self.sample.persons, outcomes=outcomes))
 
@@ -77,7 +81,7 @@ class TimeFamily(TableFamily[TimeStructure, TimeSample]):
 
     @property
     def units(self) -> Units:
-        """The people."""
+        """The independent terms of the likelihood: one for each person."""
         return Units(
             ("person", "people"),
             lambda source: self.sample.rows.lookup(source),
@@ -93,19 +97,19 @@ class TimeFamily(TableFamily[TimeStructure, TimeSample]):
 
     @property
     def restrictions(self) -> TimeRestrictions:
-        """Its relation to other models."""
+        """What tests need to compare this model with another."""
         return TimeRestrictions(self.structure, self.sample)
 
     @property
     def scenarios(self) -> TimeScenarios:
-        """Its answer to changes."""
+        """The model's response to changes in wages, commitments and traits."""
         return TimeScenarios(self.structure, self.sample)
 
     def parts(self, fit: Fit) -> tuple[TimePart]:
-        """Its outputs at a fit."""
+        """The outputs of the time equations at a fit."""
         return (TimePart(fit, self.structure, self.data),)
 
-    def segments(self, sources: list[Any]) -> tuple[list[Any], list[Segment]]:
+    def segments(self, sources: list[Any]) -> tuple[list[Hashable], list[Segment]]:
         """Segments of the people."""
         columns = [self.units.lookup(source) for source in sources]
         segments = [Segment(key, persons=mask) for key, mask in split(columns)]
@@ -113,7 +117,8 @@ class TimeFamily(TableFamily[TimeStructure, TimeSample]):
 
     def facts(self) -> dict[str, str]:
         """The lines at the top of the summary."""
-        spec, dropped = self.spec, len(self.dropped())
+        spec = self.spec
+        dropped = len(self.dropped())
         facts = {
             "Outcomes": ", ".join(map(str, spec.outcomes)),
             "People": f"{self.identity.nobs:,} ({counted(dropped, 'row')} dropped)",
@@ -121,25 +126,30 @@ class TimeFamily(TableFamily[TimeStructure, TimeSample]):
         }
         if self.structure.encoders:
             facts["Interactions"] = f"{'; '.join(spec.formula)} ({spec.link} link)"
-        return (
-            facts if spec.weights is None else {**facts, "Weights": str(spec.weights)}
-        )
+        if spec.weights is not None:
+            facts["Weights"] = str(spec.weights)
+        return facts
 
-    def predictor(self, data: Any, which: str | None) -> Predictor:
+    def predictor(self, data: pd.DataFrame | None, which: str | None) -> Predictor:
         """Allocations, for new people or for those of the fit."""
         require_option("which", which or "allocations", ["allocations"])
         if data is None:
             persons, index = self.sample.persons, self.sample.rows.labels
-            rows, reasons = np.arange(len(index)), []
+            rows = np.arange(len(index))
+            reasons = []
         else:
-            new, sample = Rows.all_of(data), self.data
+            new = Rows.all_of(data)
+            sample = self.data
             fitted = None if sample is None else sample.rows
-            screening, read = read_new(self.structure, new, fitted, "drop")
-            rows, index = np.flatnonzero(screening.settle()), new.labels
+            screening, constraints = read_new(self.structure, new, fitted, "drop")
+            rows = np.flatnonzero(screening.settle())
+            index = new.labels
             reasons = screening.texts("drop")
             screening.announce(HIDDEN)
             columns = self.structure.variables.read(new.take(rows), fitted)
-            persons = read.persons(self.structure, columns, np.empty((0, len(rows))))
+            persons = constraints.persons(
+                self.structure, columns, np.empty((0, len(rows)))
+            )
 
         def predict(params: Floats) -> Floats:
             predicted = np.full((len(index), len(self.spec.outcomes)), np.nan)
@@ -150,12 +160,11 @@ class TimeFamily(TableFamily[TimeStructure, TimeSample]):
             return predicted
 
         def label(predicted: Floats) -> pd.DataFrame:
-            lost = np.isnan(predicted[:, 0])
-            if lost.any():
+            unpredicted = np.isnan(predicted[:, 0])
+            if unpredicted.any():
                 cause = " ".join(reasons) or "They have no optimum at these parameters."
-                text = (
-                    f"No prediction (NaN) for the rows {listed(index[lost])}. {cause}"
-                )
+                labels = listed(index[unpredicted])
+                text = f"No prediction (NaN) for the rows {labels}. {cause}"
                 warn(text, DataWarning)
             return pd.DataFrame(predicted, index=index, columns=self.spec.outcomes)
 
@@ -179,9 +188,9 @@ class TimeFamily(TableFamily[TimeStructure, TimeSample]):
 
     def simulate(self, params: Floats, rng: np.random.Generator) -> pd.DataFrame:
         """The rows in use, with new outcomes."""
-        root = np.linalg.cholesky(self.likelihood.correlations(params))
+        cholesky = np.linalg.cholesky(self.likelihood.correlations(params))
         return self.with_errors(
-            params, root @ rng.standard_normal((len(root), self.identity.nobs))
+            params, cholesky @ rng.standard_normal((len(cholesky), self.identity.nobs))
         )
 
     def _write_structure(self, with_data: bool, outside: Record) -> Record:

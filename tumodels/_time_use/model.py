@@ -1,7 +1,10 @@
 """The time assignment model."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Self
+
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from tumodels._base.model import Model
 from tumodels._input.arguments import python_arguments
@@ -13,9 +16,12 @@ from tumodels._time_use.specification import TimeOptions
 
 
 class TimeAssignmentModel(Model[TimeAssignmentResults]):
-    """Work, free activities and free expenses, by full-information likelihood.
+    r"""How workers divide their time and money, and what their time is worth.
 
-    Build it with `from_formula`.
+    The model explains hours of work, free activities and free expenses by the wage and
+    by the time and money that a person has committed. Its purpose is the value of
+    leisure (VoL) and the value of time assigned to work (VTAW). It is estimated by
+    full-information maximum likelihood. Build it with `from_formula`.
 
     Attributes
     ----------
@@ -23,9 +29,76 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
         The interactions.
     nobs : int
         The number of rows in use.
+
+    Notes
+    -----
+    A person with the wage :math:`w`, committed time :math:`T_c` and committed expenses
+    :math:`E_c` in a period of length :math:`\tau` chooses work :math:`T_w`, free
+    activities :math:`T_i` and free expenses :math:`E_j` to maximise
+
+    .. math::
+
+        \theta_w \log T_w + \sum_i \theta_i \log T_i + \sum_j \phi_j \log E_j
+
+    subject to :math:`T_w + \sum_i T_i + T_c = \tau` and :math:`\sum_j E_j + E_c = w
+    T_w`. The :math:`\theta_i` sum to 1, and the :math:`\phi_j` to :math:`\Phi`. With
+    :math:`A = \tau - T_c`, :math:`m = E_c / w`, :math:`S = 1 + \Phi + \theta_w` and
+    :math:`b = (\Phi + \theta_w) A + (1 + \theta_w) m`, the optimum is
+
+    .. math::
+
+        T_w^* = \frac{b + \sqrt{b^2 - 4 S \theta_w m A}}{2 S}, \qquad
+        T_i^* = \theta_i (A - T_w^*), \qquad
+        E_j^* = \frac{\phi_j}{\Phi} (w T_w^* - E_c).
+
+    Each observed outcome is its optimum plus an error, and the errors are multivariate
+    normal. The values of time are
+
+    .. math::
+
+        \mathrm{VoL} = \frac{w T_w^* - E_c}{\Phi (A - T_w^*)}, \qquad
+        \mathrm{VTAW} = \mathrm{VoL} - w.
+
+    The names in ``params`` are:
+
+    - ``theta_w``, the exponent of work, which is negative if work is disliked;
+    - ``Phi``, the weight of free money against free time;
+    - ``theta_<activity>`` and ``phi_<expense>``, the other exponents;
+    - ``sigma_<outcome>`` and ``rho_<outcome>_<outcome>``, the standard deviations and
+      correlations of the errors;
+    - ``intercept_<outcome>``, if intercepts were asked for;
+    - ``<parameter>:<column>``, an interaction from the formula.
+
+    References
+    ----------
+    Jara-Díaz, S. and Guevara, C. (2003). Behind the subjective value of travel time
+    savings. *Journal of Transport Economics and Policy* 37(1), 29-46.
+
+    Jara-Díaz, S. (2020). Transport and time use: the values of leisure, work and
+    travel. *Transport Policy*. doi:10.1016/j.tranpol.2019.12.001.
+
+    Hössinger, R., Aschauer, F., Jara-Díaz, S., Jokubauskaite, S., Schmid, B., Peer, S.,
+    Axhausen, K. W. and Gerike, R. (2019). A joint time-assignment and
+    expenditure-allocation model: value of leisure and value of time assigned to travel
+    for specific population segments. *Transportation*. doi:10.1007/s11116-019-10022-w.
+
+    Examples
+    --------
+    >>> import tumodels as tum
+    >>> persons, trips = tum.datasets.load_example(300)
+    >>> model = tum.TimeAssignmentModel.from_formula(
+    ...     "~ 1", persons, work="Tw", activities=["Tf1"], wage="w",
+    ...     committed_time="Tc", committed_expenses="Ec",
+    ... )
+    >>> results = model.fit()
+    >>> list(results.params.index)
+    ['theta_w', 'Phi', 'theta_Tf1', 'sigma_Tw', 'sigma_Tf1', 'rho_Tw_Tf1']
+    >>> print(f"VoL {results.vol:.1f}, VTAW {results.vtaw:.1f} per hour")
+    VoL 7.2, VTAW -4.7 per hour
     """
 
-    _kind, _restore = "time_assignment", TimeFamily.restore
+    _kind = "time_assignment"
+    _restore = TimeFamily.restore
     results_class = TimeAssignmentResults
 
     def _adopt(self, family: TimeFamily) -> None:
@@ -38,8 +111,8 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
     def from_formula(
         cls,
         formula: str | Sequence[str],
-        data: Any,
-        subset: Any = None,
+        data: pd.DataFrame,
+        subset: ArrayLike | None = None,
         *,
         work: str,
         wage: str,
@@ -59,7 +132,7 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
         allow_nonpositive_expenses: bool = False,
         intercepts: bool | str | Sequence[str] = False,
     ) -> Self:
-        """Build the model from a table with a row per person and period.
+        r"""Build the model from a table with a row per person and period.
 
         Parameters
         ----------
@@ -90,7 +163,7 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
         correlated : bool
             False makes the errors of the equations independent.
         fixed : dict, optional
-            Values to hold, by parameter name.
+            Values at which to fix parameters, by name.
         link : {"identity", "log"}
             Whether interactions add to a preference, or multiply it by ``exp(z'g)``.
         weights : str, optional
@@ -114,6 +187,29 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
         ------
         DataError, SpecificationError
             With the cause, the column, some rows and the remedy.
+
+        Notes
+        -----
+        `TimeAssignmentModel` gives the equations. For a person with the formula's
+        columns :math:`z`, a parameter :math:`c` with the interactions :math:`g` becomes
+
+        .. math::
+
+            c + z'g \quad \text{(identity link)}, \qquad
+            c \exp(z'g) \quad \text{(log link, and every sigma)}.
+
+        Examples
+        --------
+        Let the weight of money differ between women and men:
+
+        >>> import tumodels as tum
+        >>> persons, trips = tum.datasets.load_example(300)
+        >>> model = tum.TimeAssignmentModel.from_formula(
+        ...     "Phi ~ C(PeGenF)", persons, work="Tw", wage="w",
+        ...     committed_time="Tc", committed_expenses="Ec",
+        ... )
+        >>> model.exog_names
+        ['theta_w', 'Phi', 'Phi:C(PeGenF)[T.male]', 'sigma_Tw']
         """
         spec = TimeOptions.of(
             formula=formula,

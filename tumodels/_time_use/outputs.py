@@ -1,7 +1,5 @@
 """The public outputs of any results that have time assignment equations."""
 
-from typing import Any
-
 import pandas as pd
 
 from tumodels._base.bridge import fit_of, method, part_of
@@ -26,13 +24,13 @@ class _ByEquation(pd.Series):
         return float(self.iloc[0])
 
 
-def time_part(results: Any) -> TimePart:
-    """The equations of some results."""
+def time_part(results: object) -> TimePart:
+    """The time equations of some results, or an error if they have none."""
     return part_of(results, TimePart, "time equations")
 
 
 class TimeOutputs:
-    """Values of leisure and work, exponents, residuals and their figures."""
+    """Values of leisure and work, exponents, residuals and their plots."""
 
     individual_values = property(method(tables.individual_values, time_part))
     alpha_beta = property(method(tables.alpha_beta, time_part))
@@ -50,17 +48,53 @@ class TimeOutputs:
 
     @property
     def vol(self) -> float:
-        """The mean value of leisure, in money per hour."""
+        r"""The mean value of leisure, in money per hour.
+
+        Notes
+        -----
+        The value of leisure is the marginal utility of time over that of money. It is
+        computed for each person at their predicted work :math:`T_w^*`, and averaged
+        with the survey weights:
+
+        .. math::
+
+            \mathrm{VoL} = \frac{\mu}{\lambda}
+            = \frac{w T_w^* - E_c}{\Phi (\tau - T_c - T_w^*)}.
+
+        `values_of_time` adds a standard error and an interval.
+        """
         return time_part(self).fit.statistic("vol")
 
     @property
     def vtaw(self) -> float:
-        """The mean value of time assigned to work, in money per hour."""
+        r"""The mean value of time assigned to work, in money per hour.
+
+        Notes
+        -----
+        This is what an hour of work is worth in itself, apart from its pay. It is
+        negative where work is disliked at the margin. For each person,
+
+        .. math::
+
+            \mathrm{VTAW} = \mathrm{VoL} - w
+            = \frac{\theta_w}{\Phi} \frac{w T_w^* - E_c}{T_w^*}.
+        """
         return time_part(self).fit.statistic("vtaw")
 
     @property
     def rsquared(self) -> pd.Series:
-        """The share of each outcome's variance that the predictions explain."""
+        r"""The share of each outcome's variance that the predictions explain.
+
+        Notes
+        -----
+        With the survey weights :math:`v_n`,
+
+        .. math::
+
+            R^2 = 1 - \frac{\sum_n v_n (y_n - \hat y_n)^2}{\sum_n v_n (y_n - \bar y)^2}.
+
+        It can be negative, since the equations have no constant by default.
+        """
         outcomes = time_part(self).spec.outcomes
         return _ByEquation(
             fit_of(self).statistic("rsquared"), outcomes, name="rsquared"

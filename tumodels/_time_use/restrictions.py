@@ -1,7 +1,7 @@
 """How one time assignment model relates to another."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Self
 
 import numpy as np
 
@@ -15,12 +15,12 @@ from tumodels.exceptions import DataError
 
 @dataclass(frozen=True)
 class TimeRestrictions:
-    """A model's side of a test between two."""
+    """What a test needs to tell whether one time model is a restriction of another."""
 
     structure: TimeStructure
     sample: TimeSample
 
-    def difference(self, other: Any) -> str:
+    def difference(self, other: Self) -> str:
         """How the other's rows or outcomes differ; empty if they do not."""
         if self.structure.spec.outcomes != other.structure.spec.outcomes:
             return (
@@ -34,30 +34,37 @@ class TimeRestrictions:
                 f"{len(other.sample.weights):,}). "
                 "Look at model.dropped, and fit both on the same subset."
             )
-        ours, theirs = self.sample, other.sample
+        sample, other_sample = self.sample, other.sample
         try:
             order = self.places_in(other)
         except DataError:
             order = np.arange(len(self.sample.weights))
-        if not np.array_equal(ours.persons.outcomes, theirs.persons.outcomes[:, order]):
+        if not np.array_equal(
+            sample.persons.outcomes, other_sample.persons.outcomes[:, order]
+        ):
             return (
                 "the models use different rows, or the same in another unit. Fit both "
                 "on one table."
             )
-        if not np.allclose(ours.weights, theirs.weights[order]):
+        if not np.allclose(sample.weights, other_sample.weights[order]):
             return "the models weight the rows differently."
         return ""
 
-    def places_in(self, other: Any) -> Ints:
-        """Where each unit stands among the other's."""
-        ours, theirs = self.sample, other.sample
-        outcomes = ours.persons.outcomes
-        if np.array_equal(outcomes, theirs.persons.outcomes):
+    def places_in(self, other: Self) -> Ints:
+        """The position of each of this model's people among the other model's."""
+        sample, other_sample = self.sample, other.sample
+        outcomes = sample.persons.outcomes
+        if np.array_equal(outcomes, other_sample.persons.outcomes):
             return np.arange(len(self.sample.weights))
-        return ours.rows.locate(theirs.rows.table(), "The other model's table")
+        return sample.rows.locate(other_sample.rows.table(), "The other model's table")
 
-    def embed(self, other: Any, params: Floats) -> Floats:
-        """The parameters at which this model comes closest to the other."""
+    def embed(self, other: Self, params: Floats) -> Floats:
+        """The parameters at which this model comes closest to the other.
+
+        Each coefficient is regressed on this model's covariates, in logs under the log
+        link, with the other model's value for each person as the target. The fit is
+        exact if the other model is a restriction of this one.
+        """
         equations, persons = self.structure.equations, self.sample.persons
         targets = other.structure.equations.allocate(
             params, other.sample.persons.take(self.places_in(other))
@@ -65,20 +72,21 @@ class TimeRestrictions:
         named = dict(zip(other.structure.coefficient_names, targets, strict=True))
         targets = [named.get(name, 0.0) for name in self.structure.coefficient_names]
         embedded = np.zeros(equations.size)
-        for item, z, target in zip(
+        for coefficient, z, target in zip(
             equations.coefficients, persons.covariates, targets, strict=True
         ):
             target = np.broadcast_to(target, len(persons))
             sign = np.sign(target[0])
-            if z is None or (item.log and (sign * target <= 0).any()):
-                embedded[item.start] = target[0]
+            if z is None or (coefficient.log and (sign * target <= 0).any()):
+                embedded[coefficient.start] = target[0]
                 continue
             columns = np.vstack([np.ones(len(persons)), z])
-            found = least_squares(
-                columns, np.log(sign * target) if item.log else target
+            solution = least_squares(
+                columns, np.log(sign * target) if coefficient.log else target
             )
-            found[0] = sign * np.exp(found[0]) if item.log else found[0]
-            embedded[item.start : item.stop] = found
+            if coefficient.log:
+                solution[0] = sign * np.exp(solution[0])
+            embedded[coefficient.start : coefficient.stop] = solution
         if self.structure.spec.correlated and other.structure.spec.correlated:
             embedded[equations.n_mean :] = other.structure.equations.rho(params)
         return embedded

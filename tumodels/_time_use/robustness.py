@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Protocol, cast
 
 import numpy as np
 
@@ -16,16 +16,25 @@ from tumodels._time_use.sample import build_sample
 from tumodels._time_use.specification import TimeOptions
 
 
+class _HasTimeEquations(Protocol):
+    """A family that can be rebuilt around other time equations."""
+
+    def with_time(self, time: TimeFamily, /) -> Family: ...
+
+
 def _variants(time: TimePart) -> dict[str, TimeOptions]:
+    """The options of each variant that `robustness` fits, by its name."""
     spec, encoders = time.spec, time.structure.encoders
-    steady = [
+    constant_sigmas = [
         f'Q("sigma_{name}")'
         for name in spec.outcomes
         if not (
             f"sigma_{name}" in encoders and encoders[f"sigma_{name}"].using(spec.wage)
         )
     ]
-    by_wage = [f"{' + '.join(steady)} ~ np.log(Q({spec.wage!r}))"] * bool(steady)
+    by_wage = []
+    if constant_sigmas:
+        by_wage.append(f"{' + '.join(constant_sigmas)} ~ np.log(Q({spec.wage!r}))")
     return {
         "work alone": spec.with_equations(spec.outcomes[:1]),
         "no expenses": spec.with_equations([spec.work, *spec.activities]),
@@ -46,7 +55,7 @@ def _variants(time: TimePart) -> dict[str, TimeOptions]:
 
 
 def robustness(time: TimePart) -> ResultFrame:
-    """Estimate the VoL under other equations and assumptions, on the same rows.
+    r"""Estimate the VoL under other equations and assumptions, on the same rows.
 
     The variants are work alone, no expenses, each equation left out, intercepts in
     all equations, and errors that grow as a power of the wage.
@@ -57,11 +66,34 @@ def robustness(time: TimePart) -> ResultFrame:
         By variant: the VoL's ``estimate`` and ``std_err``, its ``difference`` from
         this fit with a robust ``difference_std_err`` and ``pvalue``, and whether it
         ``converged``. A variant that did not has no numbers.
+
+    Notes
+    -----
+    If the model is right, every variant estimates the same VoL, so a clear difference
+    is evidence against it. Both fits use the same people. With :math:`\psi_n` the
+    influence of person :math:`n` on a fit's VoL, and independent people,
+
+    .. math::
+
+        \operatorname{Var}(\mathrm{VoL}_1 - \mathrm{VoL}_0)
+        \approx \sum_n (\psi_{1n} - \psi_{0n})^2.
+
+    Examples
+    --------
+    >>> import tumodels as tum
+    >>> persons, trips = tum.datasets.load_example(300)
+    >>> model = tum.TimeAssignmentModel.from_formula(
+    ...     "~ 1", persons, work="Tw", activities=["Tf1"], wage="w",
+    ...     committed_time="Tc", committed_expenses="Ec",
+    ... )
+    >>> table = model.fit().robustness()
+    >>> print(round(table.loc["work alone", "difference"], 1))
+    0.1
     """
     source = replace(time.sample.source, subset=time.sample.rows.mask)
 
     def build(spec: TimeOptions) -> Family:
-        return cast(Any, time.fit.family).with_time(
+        return cast(_HasTimeEquations, time.fit.family).with_time(
             TimeFamily(*build_sample(spec, source))
         )
 
@@ -93,7 +125,8 @@ def plot_robustness(
     """
     table = robustness(time)
     names = [
-        name + " (no maximum)" * (not done) for name, done in table["converged"].items()
+        name if converged else f"{name} (no maximum)"
+        for name, converged in table["converged"].items()
     ]
     shown = interval_frame(
         table["estimate"].to_numpy(),

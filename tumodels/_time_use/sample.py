@@ -1,8 +1,8 @@
 """From a table of people to checked arrays."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -58,12 +58,13 @@ class Constraints:
         """Record the rows where no allocation of the period is possible."""
         available = self.total_time - self.committed_time
         bills = self.committed_expenses - self.income
-        paid, busy = self.wage > 0, available <= 0
-        advice = "Correct these rows" + ', or pass infeasible="drop"' * (
-            action == "error"
-        )
+        paid = self.wage > 0
+        busy = available <= 0
+        advice = "Correct these rows"
+        if action == "error":
+            advice += ', or pass infeasible="drop"'
 
-        def add(rows: Bools, name: Any, reason: str, more: str = "") -> None:
+        def add(rows: Bools, name: Hashable, reason: str, more: str = "") -> None:
             remedy = f"{advice}{more}."
             screening.add(
                 rows, name, f"infeasible, as {reason}", remedy, action, moot=True
@@ -96,7 +97,7 @@ class Constraints:
                 keep,
             )
 
-    def money(self, spec: TimeOptions) -> dict[Any, Floats]:
+    def money(self, spec: TimeOptions) -> dict[Hashable, Floats]:
         """The amounts of money, by their column."""
         names = spec.wage, spec.committed_expenses, spec.nonlabor_income
         return dict(
@@ -106,8 +107,10 @@ class Constraints:
     def persons(
         self, structure: TimeStructure, data: Columns, outcomes: Floats
     ) -> Persons:
-        """The arrays of some rows."""
-        rows, unique = data.rows.used, {id(e): e for e in structure.encoders.values()}
+        """The arrays that the equations need, for the rows of `data`."""
+        rows = data.rows.used
+        # Coefficients with the same terms share an encoder, which then runs once.
+        unique = {id(encoder): encoder for encoder in structure.encoders.values()}
         covariates = {key: item.encode(data) for key, item in unique.items()}
         wage = self.wage[rows] / structure.spec.per_hour
         with np.errstate(all="ignore"):
@@ -129,6 +132,7 @@ class Constraints:
 def _screen_outcomes(
     spec: TimeOptions, screening: Screening, constraints: Constraints
 ) -> Floats:
+    """Read the outcomes, a row per equation, and record impossible durations."""
     minima = screening.frame.attrs.get(SIMULATED_MINIMA, {})
     columns = []
     for name in [spec.work, *spec.activities]:
@@ -148,28 +152,37 @@ def _screen_outcomes(
     return np.array(columns + [screening.money(name) for name in spec.expenses])
 
 
-def _screen_doubts(
+def _screen_implausible(
     spec: TimeOptions,
     screening: Screening,
     variables: Variables,
-    read: Constraints,
+    constraints: Constraints,
     outcomes: Floats,
     weights: Floats,
 ) -> None:
-    """Record the rows that can be fitted, but hardly believed."""
+    """Record the rows that can be fitted, but suggest a wrong unit or a code."""
     durations, spent = np.split(outcomes, [1 + len(spec.activities)])
     everyone = screening.active
     screening.active = everyone & ~screening.flagged("error")
     screen_time(
-        spec, screening, read.committed_time + durations.sum(axis=0), read.total_time
+        spec,
+        screening,
+        constraints.committed_time + durations.sum(axis=0),
+        constraints.total_time,
     )
     screening.active = everyone  # a wrong unit may be why rows are infeasible
-    income = read.wage * durations[0] / spec.per_hour + read.income
+    income = constraints.wage * durations[0] / spec.per_hour + constraints.income
     screen_money(
-        spec, screening, read.wage, np.vstack([read.committed_expenses, spent]), income
+        spec,
+        screening,
+        constraints.wage,
+        np.vstack([constraints.committed_expenses, spent]),
+        income,
     )
     more = dict(zip(spec.expenses, spent, strict=True)) | {spec.weights: weights}
-    screen_codes(screening, variables.numeric(screening) | read.money(spec) | more)
+    screen_codes(
+        screening, variables.numeric(screening) | constraints.money(spec) | more
+    )
 
 
 def screen_people(
@@ -190,7 +203,7 @@ def screen_people(
         spec, screening, "drop" if spec.infeasible == "drop" else "error"
     )
     variables.screen_computed(screening)
-    _screen_doubts(spec, screening, variables, constraints, outcomes, weights)
+    _screen_implausible(spec, screening, variables, constraints, outcomes, weights)
     return screening, variables, constraints, outcomes, weights
 
 
@@ -215,7 +228,8 @@ def build_sample(spec: TimeOptions, source: Source) -> tuple[TimeStructure, Time
                 ["No row is left.", *screening.texts("drop"), *screening.texts("warn")]
             )
         )
-    rows, terms = source.rows(used), spec.terms()
+    rows = source.rows(used)
+    terms = spec.terms()
     data = variables.read(rows, rows)
     factors = variables.learn(data)
     learnt = {
@@ -243,7 +257,8 @@ def reassemble(
     structure: TimeStructure, source: Source, rows: Rows, screening: Screening
 ) -> TimeSample:
     """The arrays of rows that were checked when the model was first built."""
-    spec, data = structure.spec, structure.variables.read(rows, rows)
+    spec = structure.spec
+    data = structure.variables.read(rows, rows)
     constraints = Constraints.read(spec, Screening.of(rows.frame))
     outcomes = np.array([data.numbers(name) for name in spec.outcomes])
     weights = Screening.of(rows.frame).weights(spec.weights)[rows.used]
@@ -269,7 +284,7 @@ def _require_estimable(structure: TimeStructure, sample: TimeSample) -> None:
         ("activities", spec.activities, activities, persons.available - work),
         ("expenses", spec.expenses, expenses, persons.wage * (work - persons.required)),
     ):
-        if names and _size(budget - parts.sum(axis=0)) < _NO_REMAINDER * _size(budget):
+        if names and _norm(budget - parts.sum(axis=0)) < _NO_REMAINDER * _norm(budget):
             raise SpecificationError(
                 f"The free {kind} {listed(names, 20)} use up the whole budget in every "
                 f"row {rows}, apart from rounding, so their errors are singular. Leave "
@@ -295,7 +310,7 @@ def _require_estimable(structure: TimeStructure, sample: TimeSample) -> None:
             )
 
 
-def _size(values: Floats) -> float:
+def _norm(values: Floats) -> float:
     return float(np.sqrt(values @ values))
 
 

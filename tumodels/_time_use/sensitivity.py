@@ -1,8 +1,7 @@
-"""Refitting with the spread of working time stretched."""
+"""Refitting the model with the standard deviation of working time rescaled."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +23,7 @@ _FACTORS = (0.7, 0.8, 0.9, 1.0, 1.1, 1.2, 1.3)
 def sensitivity(
     time: TimePart, factors: Sequence[float] = _FACTORS, *, alpha: float = 0.05
 ) -> ResultFrame:
-    """Show how the VoL depends on the spread of working time.
+    r"""Show how the VoL depends on the standard deviation of working time.
 
     As in Hössinger et al., Figure 6: work is stretched about its mean, committed
     time takes up the difference, and the model is fitted again.
@@ -42,6 +41,34 @@ def sensitivity(
         By factor: ``sd_work``, the mean ``Phi``, the ``VoL`` with its error and
         interval, ``nobs`` (people whom the stretch makes infeasible drop out),
         and whether the fit ``converged``.
+
+    Notes
+    -----
+    For a factor :math:`f`, each person's data become
+
+    .. math::
+
+        T_w' = \bar T_w + f (T_w - \bar T_w), \qquad T_c' = T_c - (T_w' - T_w),
+
+    so that their free time stays as it was.
+
+    References
+    ----------
+    Hössinger, R., Aschauer, F., Jara-Díaz, S., Jokubauskaite, S., Schmid, B., Peer, S.,
+    Axhausen, K. W. and Gerike, R. (2019). A joint time-assignment and
+    expenditure-allocation model: value of leisure and value of time assigned to travel
+    for specific population segments. *Transportation*. doi:10.1007/s11116-019-10022-w.
+
+    Examples
+    --------
+    >>> import tumodels as tum
+    >>> persons, trips = tum.datasets.load_example(300)
+    >>> model = tum.TimeAssignmentModel.from_formula(
+    ...     "~ 1", persons, work="Tw", activities=["Tf1"], wage="w",
+    ...     committed_time="Tc", committed_expenses="Ec",
+    ... )
+    >>> print(model.fit().sensitivity([0.8, 1.0, 1.2])["VoL"].round(1).tolist())
+    [11.0, 7.2, 4.4]
     """
     if not all(0 < factor < np.inf for factor in factors):
         raise SpecificationError("factors must be positive; 1 is the data as it is.")
@@ -58,7 +85,8 @@ def sensitivity(
     return result_frame(frame, notes + caveats(time.fit))
 
 
-def _stretched(time: TimePart, factor: float, alpha: float) -> dict[str, Any]:
+def _stretched(time: TimePart, factor: float, alpha: float) -> dict[str, float]:
+    """One row of `sensitivity`: the fit with work stretched by a factor."""
     sample = time.sample
     outcomes = sample.persons.outcomes.copy()
     added = (factor - 1) * (
@@ -74,18 +102,16 @@ def _stretched(time: TimePart, factor: float, alpha: float) -> dict[str, Any]:
         weights=sample.weights[kept] / sample.weights[kept].mean(),
     )
     survey_design = time.fit.survey_design.take(kept)
-    results = estimate(TimeFamily(time.structure, stretched), survey_design)
-    vol = values_of_time(results, alpha=alpha).loc["VoL"]
+    fit = estimate(TimeFamily(time.structure, stretched), survey_design)
+    vol = values_of_time(fit, alpha=alpha).loc["VoL"]
     return {
         "sd_work": np.sqrt(
             np.cov(outcomes[0, kept], aweights=stretched.weights)
         ).item(),
-        "Phi": TimePart(results, time.structure, stretched).mean_exponents(
-            results.params
-        )[1],
+        "Phi": TimePart(fit, time.structure, stretched).mean_exponents(fit.params)[1],
         **vol.rename({"estimate": "VoL"}),
-        "nobs": results.n_units,
-        "converged": results.converged,
+        "nobs": fit.n_units,
+        "converged": fit.converged,
     }
 
 
@@ -97,7 +123,7 @@ def plot_sensitivity(
     currency: str = "money",
     ax: plots.Axes = None,
 ) -> plots.Figure:
-    """Plot the VoL against the spread of working time.
+    """Plot the VoL against the standard deviation of working time.
 
     Parameters
     ----------
@@ -120,7 +146,7 @@ def plot_sensitivity(
     return plots.curve(
         table.rename(columns={"VoL": "estimate"}),
         (f"Standard deviation of work ({unit})", f"VoL ({currency} per hour)"),
-        ("Fit to simulated spread", f"{100 * (1 - alpha):g}% interval"),
-        (float(observed), "Observed spread"),
+        ("Fit to rescaled work", f"{100 * (1 - alpha):g}% interval"),
+        (float(observed), "Observed standard deviation"),
         ax,
     )

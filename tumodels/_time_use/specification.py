@@ -3,7 +3,7 @@
 import datetime
 import itertools
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
@@ -44,27 +44,27 @@ class TimeOptions:
     """The arguments of ``TimeAssignmentModel.from_formula``."""
 
     formula: list[str]
-    work: Any
-    activities: list[Any]
-    expenses: list[Any]
-    wage: Any
-    committed_time: Any
-    committed_expenses: Any
-    nonlabor_income: Any
+    work: Hashable
+    activities: list[Hashable]
+    expenses: list[Hashable]
+    wage: str
+    committed_time: Hashable
+    committed_expenses: Hashable
+    nonlabor_income: Hashable | None
     time_unit: str
-    total_time: Any
+    total_time: float | Hashable | None
     correlated: bool
     fixed: dict[str, float]
     link: str
-    weights: Any
+    weights: Hashable | None
     missing: str
     infeasible: str
     allow_nonpositive_expenses: bool
-    intercepts: list[Any] = field(default_factory=list)
+    intercepts: list[Hashable] = field(default_factory=list)
 
     @classmethod
     def of(cls, **given: Any) -> "TimeOptions":
-        """From the arguments as users write them."""
+        """Build the options from the arguments as users write them."""
         for name in ("formula", "activities", "expenses"):
             given[name] = as_names(given[name])
         given["correlated"] = bool(given["correlated"])
@@ -72,15 +72,11 @@ class TimeOptions:
         if isinstance(given["total_time"], datetime.timedelta | np.timedelta64):
             hours = pd.Timedelta(given["total_time"]) / pd.Timedelta(hours=1)
             given["total_time"] = hours * PER_HOUR.get(given["time_unit"], 1)
-        outcomes, wanted = (
-            [given["work"], *given["activities"], *given["expenses"]],
-            given["intercepts"],
-        )
-        wanted = (
-            outcomes * bool(wanted)
-            if isinstance(wanted, bool | np.bool_)
-            else as_names(wanted)
-        )
+        outcomes = [given["work"], *given["activities"], *given["expenses"]]
+        if isinstance(given["intercepts"], bool | np.bool_):
+            wanted = outcomes if given["intercepts"] else []
+        else:
+            wanted = as_names(given["intercepts"])
         for name in wanted:
             if name not in outcomes:
                 raise SpecificationError(
@@ -109,7 +105,7 @@ class TimeOptions:
                 )
 
     @property
-    def outcomes(self) -> list[Any]:
+    def outcomes(self) -> list[Hashable]:
         """The equations, in order."""
         return [self.work, *self.activities, *self.expenses]
 
@@ -119,14 +115,14 @@ class TimeOptions:
         return PER_HOUR[self.time_unit]
 
     @property
-    def period(self) -> Any:
+    def period(self) -> float | Hashable:
         """The length of the period, or the name of its column."""
         week = round(HOURS_PER_WEEK * self.per_hour)
         return week if self.total_time is None else self.total_time
 
     @property
-    def drivers(self) -> list[Any]:
-        """The columns of the two budgets."""
+    def drivers(self) -> list[Hashable]:
+        """The columns that enter the time budget and the money budget."""
         period = [] if isinstance(self.period, Real) else [self.period]
         income = [] if self.nonlabor_income is None else [self.nonlabor_income]
         return [
@@ -157,7 +153,7 @@ class TimeOptions:
         ]
 
     def estimated_preferences(self) -> list[str]:
-        """What a formula with nothing on its left applies to."""
+        """The free preferences, to which a formula with nothing on its left applies."""
         return [
             item.name
             for item in self.coefficients()
@@ -165,9 +161,9 @@ class TimeOptions:
         ]
 
     def with_equations(
-        self, kept: list[Any], intercepts: list[Any] | None = None
+        self, kept: list[Hashable], intercepts: list[Hashable] | None = None
     ) -> "TimeOptions":
-        """The same model with fewer equations, or fewer intercepts."""
+        """The options of a model with the `kept` equations and these intercepts."""
         smaller = replace(
             self,
             activities=[y for y in self.activities if y in kept],
@@ -249,7 +245,9 @@ class TimeStructure:
             parameters += [base, *(base.times(c.name, c.term) for c in columns)]
             coefficients.append(Coefficient(first, len(parameters), log))
             self.coefficient_names.append(base.name)
-        self.pairs = list(itertools.combinations(spec.outcomes, 2)) * spec.correlated
+        self.pairs = []
+        if spec.correlated:
+            self.pairs = list(itertools.combinations(spec.outcomes, 2))
         parameters += [Parameter.symbol(CORRELATIONS, "rho", *p) for p in self.pairs]
         self.layout = Layout(parameters, spec.fixed)
         self.equations = Equations(

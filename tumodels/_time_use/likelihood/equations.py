@@ -1,20 +1,46 @@
-"""The equations of the model over arrays: coefficients and predictions."""
+"""The demand system of a Cobb-Douglas worker, evaluated for many people at once.
+
+With ``A`` the `available` time and ``m`` the work that is `required` to pay the
+committed expenses, `tumodels.theory` gives the optimal ``work``. The rest follows::
+
+    free_time  = A - work
+    free_money = wage * (work - m)
+    activity i = theta_i * free_time
+    expense j  = phi_j / Phi * free_money
+
+A *coefficient* is one of theta_w, Phi, theta_i, phi_j, a sigma or an intercept. It may
+differ between people, as a function of some *parameters* and of their covariates.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from tumodels._arrays import Floats
+from tumodels._arrays import Bools, Floats, Ints
 from tumodels.theory import _solve_work
+
+#: A value for each person, or one that holds for all.
+PerPerson = Floats | float
 
 
 @dataclass(frozen=True)
 class Persons:
-    """Checked data, a column per person. The wage is per unit of the durations.
+    """The checked data of the time equations, with people on the last axis.
 
-    `available` is A and `required` is m. `covariates` has an item per coefficient.
+    Attributes
+    ----------
+    outcomes
+        Observed work, free activities and free expenses, a row per equation.
+    wage
+        Money per unit of the durations.
+    available
+        ``A``: the length of the period less `committed_time`.
+    required
+        ``m``: the committed expenses, net of non-labour `income`, over the wage.
+    covariates
+        For each coefficient, its interaction columns as rows; None if it has none.
     """
 
     outcomes: Floats
@@ -28,7 +54,7 @@ class Persons:
     def __len__(self) -> int:
         return len(self.wage)
 
-    def take(self, rows: Any) -> Self:
+    def take(self, rows: slice | Ints | Bools) -> Self:
         """Some of the people."""
         return type(self)(
             self.outcomes[:, rows],
@@ -40,8 +66,8 @@ class Persons:
             tuple(None if z is None else z[:, rows] for z in self.covariates),
         )
 
-    def committed_to(self, time: Any, money: Any) -> Self:
-        """The same people with more committed time and expenses."""
+    def committed_to(self, time: PerPerson, money: PerPerson) -> Self:
+        """A copy with `time` and `money` added to everyone's commitments."""
         return replace(
             self,
             available=self.available - time,
@@ -52,14 +78,18 @@ class Persons:
 
 @dataclass(frozen=True)
 class Coefficient:
-    """A parameter and its interactions, at ``params[start:stop]``."""
+    """A base parameter and its interactions, at ``params[start:stop]``.
+
+    With ``base = params[start]``, ``g`` the other parameters and ``z`` the covariates,
+    the value is ``base + g @ z``, or ``base * exp(g @ z)`` under the `log` link.
+    """
 
     start: int
     stop: int
     log: bool
 
-    def value(self, params: Floats, z: Floats | None) -> Any:
-        """Its value for each person; a scalar without interactions."""
+    def value(self, params: Floats, z: Floats | None) -> PerPerson:
+        """The coefficient of each person; a scalar without interactions."""
         if z is None:
             return params[self.start]
         shift = params[self.start + 1 : self.stop] @ z
@@ -67,20 +97,24 @@ class Coefficient:
             return params[self.start] * np.exp(shift)
         return params[self.start] + shift
 
-    def slopes(self, params: Floats, z: Floats) -> Floats:
-        """The derivative of `value` in its parameters."""
-        slopes = np.vstack([np.ones(z.shape[1]), z])
+    def gradient(self, params: Floats, z: Floats) -> Floats:
+        """The derivative of `value`, by parameter and person."""
+        gradient = np.vstack([np.ones(z.shape[1]), z])
         if self.log:
-            slopes *= np.exp(params[self.start + 1 : self.stop] @ z)
-            slopes[1:] *= params[self.start]
-        return slopes
+            gradient *= np.exp(params[self.start + 1 : self.stop] @ z)
+            gradient[1:] *= params[self.start]
+        return gradient
 
-    def bend(self, params: Floats, z: Floats, weights: Floats) -> Floats:
-        """The weighted sum of the second derivatives of `value`, under the log link."""
-        bend = np.zeros((len(z) + 1, len(z) + 1))
-        bend[:, 1:] = (self.slopes(params, z) * weights) @ z.T
-        bend[1:, 0] = bend[0, 1:]
-        return bend
+    def weighted_hessian(self, params: Floats, z: Floats, weights: Floats) -> Floats:
+        """The sum over people of `weights` times the Hessian of `value`.
+
+        For the log link only. There a derivative in ``g[k]`` multiplies by ``z[k]``,
+        and the value is linear in the base parameter.
+        """
+        hessian = np.zeros((len(z) + 1, len(z) + 1))
+        hessian[:, 1:] = (self.gradient(params, z) * weights) @ z.T
+        hessian[1:, 0] = hessian[0, 1:]
+        return hessian
 
 
 @dataclass(frozen=True)
@@ -135,14 +169,21 @@ class Equations:
     def allocate(self, params: Floats, persons: Persons) -> "Allocation":
         """Each person's optimum."""
         pairs = zip(self.coefficients, persons.covariates, strict=True)
-        return Allocation(self, persons, [item.value(params, z) for item, z in pairs])
+        return Allocation(
+            self, persons, [coefficient.value(params, z) for coefficient, z in pairs]
+        )
 
 
 class Allocation:
-    """Each person's optimum at given coefficients; NaN where there is none."""
+    """Each person's optimum at given coefficients; NaN where there is none.
+
+    `values` has the coefficients in the order of `Equations`. `root` is the square root
+    of the discriminant of the quadratic that `work` solves, and `surplus` is
+    ``work - m``.
+    """
 
     def __init__(
-        self, equations: Equations, persons: Persons, values: list[Any]
+        self, equations: Equations, persons: Persons, values: list[PerPerson]
     ) -> None:
         self.equations, self.persons, self.values = equations, persons, values
         self.theta_w, self.Phi = values[:2]
@@ -153,7 +194,7 @@ class Allocation:
         self.surplus = self.work - persons.required  # hours beyond the bills
         self.free_money = persons.wage * self.surplus
 
-    def share(self, equation: int) -> Any:
+    def share(self, equation: int) -> PerPerson:
         """An activity's share of free time, or an expense's of free money."""
         exponent = self.values[equation + 1]
         return (
@@ -172,8 +213,8 @@ class Allocation:
             means[equation] += value
         return means
 
-    def intercepts(self) -> dict[int, Any]:
-        """By equation."""
+    def intercepts(self) -> dict[int, PerPerson]:
+        """The intercepts, by the number of their equation."""
         values = self.values[self.equations.sigmas.stop :]
         return dict(zip(self.equations.shifted, values, strict=True))
 
@@ -185,9 +226,12 @@ class Allocation:
         return np.array(sigmas)[:, None]
 
     def value_of_work(self) -> Floats:
-        """The VTAW per unit of the durations; exactly 0 when theta_w is."""
+        """The VTAW, ``theta_w / Phi * free_money / work``, per unit of the durations.
+
+        This form is exactly 0 when theta_w is.
+        """
         return self.theta_w / self.Phi * self.free_money / self.work
 
     def value_of_leisure(self) -> Floats:
-        """The VoL per unit of the durations."""
+        """The VoL, ``wage + VTAW``, per unit of the durations."""
         return self.persons.wage + self.value_of_work()

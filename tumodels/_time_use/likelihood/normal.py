@@ -1,4 +1,22 @@
-"""The multivariate normal likelihood of the time assignment equations."""
+"""Full-information maximum likelihood for equations with multivariate normal errors.
+
+With ``z`` a person's standardised residuals, ``R`` their correlation matrix, ``Q`` its
+`inverse` and ``Qz = Q @ z``, the log density of ``count`` equations is ::
+
+    l = -z @ Qz / 2 - sum(log(sigma)) - (log det R + count * log(2 pi)) / 2
+
+Let ``a`` and ``b`` be parameters of the means or of the sigmas, with ``jacobian[a] =
+dz/da``. Let ``p`` and ``q`` be correlations, with ``D[p] = dR/dp`` from `_basis`, so
+that ``dQ/dp = -Q D[p] Q``. Then ::
+
+    dl/da     = -jacobian[a] @ Qz - sum(d log(sigma)/da)
+    dl/dp     = (Qz @ D[p] @ Qz - trace(Q D[p])) / 2
+    d2l/da db = -jacobian[a] @ Q @ jacobian[b] + curvature[a, b]
+    d2l/da dp = jacobian[a] @ Q @ D[p] @ Qz
+    d2l/dp dq = trace((Q / 2 - outer(Qz, Qz)) D[p] Q D[q])
+
+`Residuals.curvature` supplies the part with the second derivatives of z and log(sigma).
+"""
 
 import itertools
 from collections.abc import Iterator, Mapping
@@ -22,7 +40,7 @@ from tumodels._time_use.likelihood.starting_values import from_moments
 
 # People per block: the work arrays then stay in the cache, whatever the sample size.
 _BLOCK = 4096
-_SURE = 0.1  # a standard error of log(theta_w) that leaves no room for rivals
+_SURE = 0.1  # a standard error of log(theta_w) too small for other maxima to matter
 _MOST_TILTS = 8
 _LOG_2PI = float(np.log(2 * np.pi))
 
@@ -37,6 +55,7 @@ class TimeLikelihood(Likelihood):
         ]
 
     def _blocks(self, params: Floats) -> Iterator[tuple[slice, Residuals]]:
+        """The rows and the residuals of each block of people."""
         for first in range(0, len(self.persons), _BLOCK):
             rows = slice(first, first + _BLOCK)
             whole = len(self.persons) <= _BLOCK
@@ -49,64 +68,73 @@ class TimeLikelihood(Likelihood):
 
     @cached_property
     def _basis(self) -> Floats:
+        """The derivative of R in each correlation: ones in its two cells."""
         return pair_basis(self.equations.count)[: self.equations.n_correlations]
 
-    def _log_density(
-        self, found: Residuals, whitened: Floats, log_det: float
-    ) -> Floats:
-        squares = np.einsum("en,en->n", found.z, whitened)
+    def _log_density(self, residuals: Residuals, Qz: Floats, log_det: float) -> Floats:
+        """The log density of each person in a block."""
+        squares = np.einsum("en,en->n", residuals.z, Qz)
         constant = (self.equations.count * _LOG_2PI + log_det) / 2
-        return -0.5 * squares - (np.log(found.sigmas).sum(axis=0) + constant)
+        return -0.5 * squares - (np.log(residuals.sigmas).sum(axis=0) + constant)
 
     def contributions(self, params: Floats) -> Floats:
         """Each person's log density."""
         inverse, log_det = precision(self.correlations(params))
         return np.concatenate(
             [
-                self._log_density(found, inverse @ found.z, log_det)
-                for _, found in self._blocks(params)
+                self._log_density(residuals, inverse @ residuals.z, log_det)
+                for _, residuals in self._blocks(params)
             ]
         )
 
     def scores(self, params: Floats) -> Floats:
-        """Each person's gradient."""
+        """The gradient of the log density, by parameter and person."""
         inverse, _ = precision(self.correlations(params))
         n_mean = self.equations.n_mean
         _, first, second = np.nonzero(np.triu(self._basis))
         scores = np.empty((self.equations.size, len(self.persons)))
-        for rows, found in self._blocks(params):
-            whitened = inverse @ found.z
-            scores[:n_mean, rows] = found.scores(-whitened, -1.0)
-            products = whitened[first] * whitened[second]
+        for rows, residuals in self._blocks(params):
+            Qz = inverse @ residuals.z
+            scores[:n_mean, rows] = residuals.scores(-Qz, -1.0)
+            products = Qz[first] * Qz[second]
             scores[n_mean:, rows] = products - inverse[first, second][:, None]
         return scores
 
     def evaluate(self, params: Floats) -> Evaluation:
-        """The weighted sum and its derivatives."""
+        """The weighted log-likelihood, with its gradient and Hessian.
+
+        The formulas are in the module's docstring. The correlations need only two
+        weighted sums over people: ``outer`` of ``outer(Qz, Qz)``, and ``crossed[a]`` of
+        ``outer(jacobian[a], Qz)``.
+        """
         inverse, log_det = precision(self.correlations(params))
         count, n_mean = self.equations.count, self.equations.n_mean
         total = Evaluation.zero(self.equations.size)
         outer, crossed = np.zeros((count, count)), np.zeros((n_mean, count, count))
-        for rows, found in self._blocks(params):
-            weights, whitened = self.weights[rows], inverse @ found.z
-            pull, jacobian = whitened * -weights, found.jacobian
-            total.value += float(self._log_density(found, whitened, log_det) @ weights)
-            total.gradient[:n_mean] += found.scores(pull, -weights).sum(axis=1)
+        for rows, residuals in self._blocks(params):
+            weights, Qz = self.weights[rows], inverse @ residuals.z
+            dl_dz = Qz * -weights
+            jacobian = residuals.jacobian
+            total.value += float(self._log_density(residuals, Qz, log_det) @ weights)
+            total.gradient[:n_mean] += residuals.scores(dl_dz, -weights).sum(axis=1)
             weighted = (inverse @ jacobian) * weights
             squares = weighted.reshape(n_mean, -1) @ jacobian.reshape(n_mean, -1).T
-            total.hessian[:n_mean, :n_mean] += found.curvature(pull, -weights) - squares
-            outer -= pull @ whitened.T
-            crossed -= jacobian @ pull.T
+            total.hessian[:n_mean, :n_mean] += (
+                residuals.curvature(dl_dz, -weights) - squares
+            )
+            outer -= dl_dz @ Qz.T
+            crossed -= jacobian @ dl_dz.T
         if self.equations.n_correlations:
             # With Q the inverse and D a basis matrix, the derivative of Q is -Q D Q.
-            mass, turned = self.weights.sum(), inverse @ self._basis
-            slack = outer - mass * inverse
-            total.gradient[n_mean:] = np.einsum("pab,ab->p", self._basis, slack) / 2
-            mixed = np.einsum("kab,pab->kp", crossed, turned)
+            total_weight = self.weights.sum()
+            QD = inverse @ self._basis
+            excess = outer - total_weight * inverse
+            total.gradient[n_mean:] = np.einsum("pab,ab->p", self._basis, excess) / 2
+            mixed = np.einsum("kab,pab->kp", crossed, QD)
             total.hessian[:n_mean, n_mean:] = mixed
             total.hessian[n_mean:, :n_mean] = mixed.T
-            inner = (mass / 2 * inverse - outer) @ self._basis
-            total.hessian[n_mean:, n_mean:] = np.einsum("pab,qba->pq", inner, turned)
+            inner = (total_weight / 2 * inverse - outer) @ self._basis
+            total.hessian[n_mean:, n_mean:] = np.einsum("pab,qba->pq", inner, QD)
         return total
 
     @cached_property
@@ -114,10 +142,12 @@ class TimeLikelihood(Likelihood):
         """For each parameter, one over the largest value of its column."""
         scale = np.ones(self.equations.size)
         pairs = zip(self.equations.coefficients, self.persons.covariates, strict=True)
-        for item, z in pairs:
+        for coefficient, z in pairs:
             if z is not None:
                 largest = np.abs(z).max(axis=1)
-                scale[item.start + 1 : item.stop] /= np.where(largest > 0, largest, 1)
+                scale[coefficient.start + 1 : coefficient.stop] /= np.where(
+                    largest > 0, largest, 1
+                )
         return scale
 
     def reparameterise(self, params: Floats) -> Reparameterisation:
@@ -125,47 +155,55 @@ class TimeLikelihood(Likelihood):
 
         The likelihood is nearly flat along Phi with those ratios constant. That
         ridge is straight here, so the search crosses it, or runs away, in few steps.
+
+        A step multiplies parameter ``k`` by ``exp(growth[k] @ step)``. So the rows of
+        ``growth`` for theta_w, Phi and each phi hold ``d_log_Phi``, the gradient of
+        log(Phi) at the mean covariates. A sigma moves in its logarithm, and a
+        correlation along tanh.
         """
         equations, size = self.equations, self.equations.size
-        growth, scale = np.zeros((size, size)), self._column_scale.copy()
+        growth = np.zeros((size, size))
+        scale = self._column_scale.copy()
         Phi, centre = equations.coefficients[1], self._centres[1]
         typical = Phi.value(params, centre if len(centre) else None)
-        log_Phi = np.zeros(size)
-        log_Phi[Phi.start] = 1 / (params[Phi.start] if Phi.log else typical)
-        log_Phi[Phi.start + 1 : Phi.stop] = centre if Phi.log else centre / typical
-        for k, item in enumerate(equations.coefficients):
-            start, centre = item.start, self._centres[k]
+        d_log_Phi = np.zeros(size)
+        d_log_Phi[Phi.start] = 1 / (params[Phi.start] if Phi.log else typical)
+        d_log_Phi[Phi.start + 1 : Phi.stop] = centre if Phi.log else centre / typical
+        for k, coefficient in enumerate(equations.coefficients):
+            start, centre = coefficient.start, self._centres[k]
             if k >= equations.sigmas.stop:  # an intercept, on the scale of its errors
                 sigma = (
                     equations.count + 1 + equations.shifted[k - equations.sigmas.stop]
                 )
-                spread = equations.coefficients[sigma].value(
+                std = equations.coefficients[sigma].value(
                     params, self._centres[sigma] if len(self._centres[sigma]) else None
                 )
-                scale[start : item.stop] *= spread
+                scale[start : coefficient.stop] *= std
                 continue
-            if k > equations.count or (k == 1 and item.log):
+            if k > equations.count or (
+                k == 1 and coefficient.log
+            ):  # a sigma, or a log Phi
                 growth[start, start], scale[start] = 1 / params[start], params[start]
                 continue
-            span = slice(start, start + 1 if item.log else item.stop)
+            span = slice(start, start + 1 if coefficient.log else coefficient.stop)
             if k - 1 not in equations.activities:
-                growth[span] = log_Phi
+                growth[span] = d_log_Phi
                 scale[span] *= typical if k else max(typical, 1.0)
-            if item.log:
-                growth[start, start + 1 : item.stop] -= centre
-                scale[start] *= np.exp(-params[start + 1 : item.stop] @ centre)
+            if coefficient.log:
+                growth[start, start + 1 : coefficient.stop] -= centre
+                scale[start] *= np.exp(-params[start + 1 : coefficient.stop] @ centre)
         scale[equations.n_mean :] = 1 - equations.rho(params) ** 2
         return Reparameterisation(
             params, growth, np.arange(size) >= equations.n_mean, scale
         )
 
     def starting_values(self, known: Mapping[int, float]) -> Floats:
-        """From the residuals, and from a rough fit without any interactions."""
+        """Moment estimates, improved by a rough fit without the interactions."""
         params = from_moments(self.equations, self.persons, self.weights, known)
         interactions = {
             i
-            for item in self.equations.coefficients
-            for i in range(item.start + 1, item.stop)
+            for coefficient in self.equations.coefficients
+            for i in range(coefficient.start + 1, coefficient.stop)
         }
         if interactions <= set(known):
             return params
@@ -173,9 +211,12 @@ class TimeLikelihood(Likelihood):
         return improved(self, params, np.array(main, dtype=np.intp))
 
     def derivable(self) -> list[int]:
-        """The standard deviations and the correlations."""
+        """The parameters that `completed` can fill in: sigmas and correlations."""
         equations = self.equations
-        sigmas = [item.start for item in equations.coefficients[equations.sigmas]]
+        sigmas = [
+            coefficient.start
+            for coefficient in equations.coefficients[equations.sigmas]
+        ]
         return [*sigmas, *range(equations.n_mean, equations.size)]
 
     def completed(self, known: Mapping[int, float]) -> Floats:
@@ -193,31 +234,32 @@ class TimeLikelihood(Likelihood):
         return float(-self.weights.sum() / 2 * (log_det + len(moments)))
 
     def further_starts(self, params: Floats, covariance: Floats) -> list[Floats]:
-        """Under the log link, a loosely known theta_w with either sign and any slope.
+        """More starting values, where theta_w has the log link and is loosely known.
 
-        It cannot pass through 0 there, and near 0 each direction has its own maximum.
+        Under that link theta_w cannot pass through 0, and near 0 each direction of its
+        interactions has a maximum of its own. The starts take both signs of theta_w,
+        with no interaction, or with one ``tilt`` of 1.5 per standard deviation of its
+        covariate.
         """
-        item, z = self.equations.coefficients[0], self.persons.covariates[0]
-        if z is None or not item.log:
+        coefficient, z = self.equations.coefficients[0], self.persons.covariates[0]
+        if z is None or not coefficient.log:
             return []
-        span, centre, spread = (
-            slice(item.start, item.stop),
-            self._centres[0],
-            z.std(axis=1),
-        )
-        typical = item.value(params, centre)
-        in_logs = np.append(1 / params[item.start], centre)
+        span = slice(coefficient.start, coefficient.stop)
+        centre = self._centres[0]
+        std = z.std(axis=1)
+        typical = coefficient.value(params, centre)
+        in_logs = np.append(1 / params[coefficient.start], centre)
         variances = [
             in_logs @ covariance[span, span] @ in_logs,
-            *covariance.diagonal()[span][1:] * spread**2,
+            *covariance.diagonal()[span][1:] * std**2,
         ]
         if np.max(variances) < _SURE**2:
             return []
         size = max(
-            abs(typical),
+            float(np.abs(typical)),
             0.1 * np.mean(self.equations.allocate(params, self.persons).Phi),
         )
-        tilts = np.diag(1.5 / np.where(spread > 0, spread, np.inf))[:_MOST_TILTS]
+        tilts = np.diag(1.5 / np.where(std > 0, std, np.inf))[:_MOST_TILTS]
         starts = []
         for sign, tilt in itertools.product((-1, 1), [0 * centre, *tilts, *-tilts]):
             starts.append(params.copy())
@@ -230,7 +272,8 @@ class TimeLikelihood(Likelihood):
 
     def boundaries(self, params: Floats) -> list[Boundary]:
         """Singular errors, a Phi of zero, or a person about to have no optimum."""
-        equations, boundaries = self.equations, []
+        equations = self.equations
+        boundaries = []
         inverse, _ = precision(self.correlations(params))
         if inverse.diagonal().max() > 1 / NEARLY_SINGULAR:
             text = (
@@ -243,7 +286,7 @@ class TimeLikelihood(Likelihood):
         Phi, z = equations.coefficients[1], self.persons.covariates[1]
         if z is not None and not Phi.log:
             values = Phi.value(params, z)
-            if values.min() < 1e-6 * np.median(values):
+            if np.min(values) < 1e-6 * np.median(values):
                 text = 'Phi has reached 0 for some people. Try link="log".'
                 boundaries.append(Boundary(list(range(Phi.start, Phi.stop)), text))
         if self._may_lose_root:

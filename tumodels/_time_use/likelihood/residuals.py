@@ -1,7 +1,32 @@
-"""Standardised residuals and their two derivatives in the parameters."""
+"""Standardised residuals of the time equations, with their analytic derivatives.
+
+The residual of equation ``e`` is ``z[e] = (outcome[e] - mean[e]) / sigma[e]``, so ::
+
+    dz/dc = -(d mean/dc) / sigma    for a coefficient c of the mean
+    dz/d sigma = -z / sigma
+
+Every mean depends on theta_w and Phi through the optimal ``work``, which solves ::
+
+    theta_w * free_time * surplus + Phi * free_time * work - work * surplus = 0
+
+where ``free_time = A - work`` and ``surplus = work - m``. The derivative of the left
+side in ``work`` is ``-root``, so the implicit function theorem gives ::
+
+    work_by_theta = surplus * free_time / root
+    work_by_Phi   = work * free_time / root
+
+Differentiating once more, with ``a`` and ``b`` each one of theta and Phi::
+
+    d2 work / da db = -(h_a * work_by_b + h_b * work_by_a) / root
+    h_theta = surplus - free_time + S * work_by_theta
+    h_Phi   = work - free_time + S * work_by_Phi,     S = 1 + Phi + theta_w
+
+A likelihood ``l(z, log sigma)`` needs second derivatives only in a weighted sum. It
+passes its own derivatives ``dl_dz`` and ``dl_dlog_sigma`` to `Residuals.scores` and
+`Residuals.curvature`, which apply the chain rule.
+"""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -31,69 +56,90 @@ class Residuals:
         self.z = (persons.outcomes - optimum.means()) / self.sigmas
 
     @cached_property
-    def _work_slopes(self) -> Floats:
-        """Derivatives of Tw* in theta_w and Phi, by implicit differentiation."""
+    def _work_gradient(self) -> Floats:
+        """The derivatives of the optimal work in theta_w and in Phi, by person."""
         optimum = self.optimum
         return np.array([optimum.surplus, optimum.work]) * (
             optimum.free_time / optimum.root
         )
 
     @cached_property
-    def _slopes(self) -> list[Floats | None]:
+    def _coefficient_gradients(self) -> list[Floats | None]:
+        """Each coefficient's derivative in its parameters; None if it has only one."""
         pairs = zip(self.equations.coefficients, self.persons.covariates, strict=True)
-        return [None if z is None else item.slopes(self.params, z) for item, z in pairs]
+        return [
+            None if z is None else item.gradient(self.params, z) for item, z in pairs
+        ]
 
     @cached_property
-    def _local(self) -> Floats:
+    def _dz_dcoefficients(self) -> Floats:
         """The derivative of z in the coefficients: coefficient, equation, person."""
         equations, optimum = self.equations, self.optimum
-        count, work_slopes = equations.count, self._work_slopes
-        local = np.zeros((len(equations.coefficients), *self.z.shape))
+        count, work_gradient = equations.count, self._work_gradient
+        derivative = np.zeros((len(equations.coefficients), *self.z.shape))
         per_sigma = -1 / self.sigmas
-        local[:2, 0] = work_slopes * per_sigma[0]
+        derivative[:2, 0] = work_gradient * per_sigma[0]
         for e in equations.activities:
-            local[:2, e] = work_slopes * (-optimum.share(e) * per_sigma[e])
-            local[e + 1, e] = optimum.free_time * per_sigma[e]
+            derivative[:2, e] = work_gradient * (-optimum.share(e) * per_sigma[e])
+            derivative[e + 1, e] = optimum.free_time * per_sigma[e]
         for e in equations.expenses:
             share = optimum.share(e)
-            local[e + 1, e] = optimum.free_money * (per_sigma[e] / optimum.Phi)
-            local[:2, e] = work_slopes * (self.persons.wage * (share * per_sigma[e]))
-            local[1, e] -= share * local[e + 1, e]
+            derivative[e + 1, e] = optimum.free_money * (per_sigma[e] / optimum.Phi)
+            derivative[:2, e] = work_gradient * (
+                self.persons.wage * (share * per_sigma[e])
+            )
+            derivative[1, e] -= share * derivative[e + 1, e]
         each = np.arange(count)
-        local[count + 1 + each, each] = self.z * per_sigma
+        derivative[count + 1 + each, each] = self.z * per_sigma
         for k, e in enumerate(equations.shifted, equations.sigmas.stop):
-            local[k, e] = per_sigma[e]
-        return local
+            derivative[k, e] = per_sigma[e]
+        return derivative
 
-    def _spread(self, local: Floats) -> Floats:
-        """Carry a first axis of coefficients to the parameters."""
-        if self.equations.n_mean == len(local):
-            return local
-        inner = (slice(None), *[None] * (local.ndim - 2))
+    def _to_parameters(self, derivative: Floats) -> Floats:
+        """Apply the chain rule, from a first axis of coefficients to parameters."""
+        if self.equations.n_mean == len(derivative):
+            return derivative
+        broadcast = (slice(None), *[None] * (derivative.ndim - 2))
         return np.concatenate(
             [
-                row[None] if slopes is None else slopes[inner] * row
-                for row, slopes in zip(local, self._slopes, strict=True)
+                row[None] if gradient is None else gradient[broadcast] * row
+                for row, gradient in zip(
+                    derivative, self._coefficient_gradients, strict=True
+                )
             ]
         )
 
     @cached_property
     def jacobian(self) -> Floats:
         """The derivative of z: parameter, equation, person."""
-        return self._spread(self._local)
+        return self._to_parameters(self._dz_dcoefficients)
 
-    def _local_scores(self, pull: Floats, log_sigma: Any) -> Floats:
-        scores = np.einsum("pen,en->pn", self._local, pull)
-        scores[self.equations.sigmas] += log_sigma / self.sigmas
+    def _coefficient_scores(
+        self, dl_dz: Floats, dl_dlog_sigma: Floats | float
+    ) -> Floats:
+        """The gradient that `scores` describes, by coefficient and person."""
+        scores = np.einsum("pen,en->pn", self._dz_dcoefficients, dl_dz)
+        scores[self.equations.sigmas] += dl_dlog_sigma / self.sigmas
         return scores
 
-    def scores(self, pull: Floats, log_sigma: Any = 0.0) -> Floats:
-        """Each person's gradient of ``sum(pull * z + log_sigma * log(sigma))``."""
-        return self._spread(self._local_scores(pull, log_sigma))
+    def scores(self, dl_dz: Floats, dl_dlog_sigma: Floats | float = 0.0) -> Floats:
+        """Each person's gradient of ``sum(dl_dz * z + dl_dlog_sigma * log(sigma))``.
 
-    def curvature(self, pull: Floats, log_sigma: Any = 0.0) -> Floats:
-        """The Hessian of that sum, over all people."""
-        entries = self._local_curvature(pull, log_sigma)
+        The sum is over equations, and the two multipliers count as constants. The
+        result is by parameter and person.
+        """
+        return self._to_parameters(self._coefficient_scores(dl_dz, dl_dlog_sigma))
+
+    def curvature(self, dl_dz: Floats, dl_dlog_sigma: Floats | float = 0.0) -> Floats:
+        """The Hessian of ``sum(dl_dz * z + dl_dlog_sigma * log(sigma))``.
+
+        The sum is over equations and people, and the two multipliers count as
+        constants. For coefficients ``a`` and ``b``, the block of their parameters is
+        ``gradients[a] * entry @ gradients[b].T``, where ``entry`` is the second
+        derivative in the coefficients. Under the log link a coefficient is not linear
+        in its parameters, which adds its score times its own Hessian.
+        """
+        entries = self._coefficient_curvature(dl_dz, dl_dlog_sigma)
         coefficients = self.equations.coefficients
         hessian = np.zeros((self.equations.n_mean,) * 2)
         if self.equations.n_mean == len(coefficients):
@@ -102,59 +148,75 @@ class Residuals:
             hessian[rows, columns] = hessian[columns, rows] = sums
             return hessian
         ones = np.ones((1, len(self.persons)))
-        slopes = [ones if item is None else item for item in self._slopes]
+        gradients = [
+            ones if item is None else item for item in self._coefficient_gradients
+        ]
         spans = [slice(item.start, item.stop) for item in coefficients]
         for (a, b), entry in entries.items():
-            block = (slopes[a] * entry) @ slopes[b].T
+            block = (gradients[a] * entry) @ gradients[b].T
             hessian[spans[a], spans[b]], hessian[spans[b], spans[a]] = block, block.T
-        scores = self._local_scores(pull, log_sigma)
+        scores = self._coefficient_scores(dl_dz, dl_dlog_sigma)
         for a, (item, z) in enumerate(
             zip(coefficients, self.persons.covariates, strict=True)
         ):
             if item.log and z is not None:
-                hessian[spans[a], spans[a]] += item.bend(self.params, z, scores[a])
+                hessian[spans[a], spans[a]] += item.weighted_hessian(
+                    self.params, z, scores[a]
+                )
         return hessian
 
-    def _local_curvature(
-        self, pull: Floats, log_sigma: Any
+    def _coefficient_curvature(
+        self, dl_dz: Floats, dl_dlog_sigma: Floats | float
     ) -> dict[tuple[int, int], Floats]:
-        """The nonzero second derivatives in pairs of coefficients, by person."""
+        """The second derivatives behind `curvature`, by two coefficients and person.
+
+        Pairs that are always zero are left out. Coefficient 0 is theta_w and 1 is Phi.
+        An expense is ``phi_j * money``, with ``money = free_money / Phi``, whose
+        derivatives are ``money_by_theta`` and ``money_by_Phi``. ``for_theta`` and
+        ``for_Phi`` are the module's ``h``, times ``-dl_dwork / root`` with the
+        expenses' part included.
+        """
         equations, optimum, persons = self.equations, self.optimum, self.persons
-        by_theta, by_Phi = self._work_slopes
-        on_means = -pull / self.sigmas
+        work_by_theta, work_by_Phi = self._work_gradient
+        dl_dmeans = -dl_dz / self.sigmas
         entries = {}
 
-        # First the means. `on_work` is the pull that reaches Tw* through all of them.
-        on_work, on_money = on_means[0], 0.0
-        money_by_theta = persons.wage * by_theta / optimum.Phi
+        # First the means. Work acts on its own equation, on free time and on money.
+        dl_dwork = dl_dmeans[0]
+        dl_dmoney = 0.0
+        money_by_theta = persons.wage * work_by_theta / optimum.Phi
         money_by_Phi = (
-            persons.wage * by_Phi - optimum.free_money / optimum.Phi
+            persons.wage * work_by_Phi - optimum.free_money / optimum.Phi
         ) / optimum.Phi
         for e in equations.activities:
-            on_work = on_work - on_means[e] * optimum.share(e)
-            entries[0, e + 1], entries[1, e + 1] = self._work_slopes * -on_means[e]
+            dl_dwork = dl_dwork - dl_dmeans[e] * optimum.share(e)
+            entries[0, e + 1], entries[1, e + 1] = self._work_gradient * -dl_dmeans[e]
         for e in equations.expenses:
-            on_money = on_money + on_means[e] * optimum.share(e)
-            entries[0, e + 1] = on_means[e] * money_by_theta
-            entries[1, e + 1] = on_means[e] * money_by_Phi
-        factor = -(on_work + on_money * persons.wage) / optimum.root
-        total = 1 + optimum.Phi + optimum.theta_w
-        for_theta = factor * (optimum.surplus - optimum.free_time + total * by_theta)
-        for_Phi = factor * (optimum.work - optimum.free_time + total * by_Phi)
-        entries[0, 0] = 2 * for_theta * by_theta
+            dl_dmoney = dl_dmoney + dl_dmeans[e] * optimum.share(e)
+            entries[0, e + 1] = dl_dmeans[e] * money_by_theta
+            entries[1, e + 1] = dl_dmeans[e] * money_by_Phi
+        factor = -(dl_dwork + dl_dmoney * persons.wage) / optimum.root
+        S = 1 + optimum.Phi + optimum.theta_w
+        for_theta = factor * (optimum.surplus - optimum.free_time + S * work_by_theta)
+        for_Phi = factor * (optimum.work - optimum.free_time + S * work_by_Phi)
+        entries[0, 0] = 2 * for_theta * work_by_theta
         entries[0, 1] = (
-            for_theta * by_Phi + for_Phi * by_theta - on_money * money_by_theta
+            for_theta * work_by_Phi
+            + for_Phi * work_by_theta
+            - dl_dmoney * money_by_theta
         )
-        entries[1, 1] = 2 * (for_Phi * by_Phi - on_money * money_by_Phi)
+        entries[1, 1] = 2 * (for_Phi * work_by_Phi - dl_dmoney * money_by_Phi)
 
         # Then each sigma, with itself and with what its equation depends on.
         for e in range(equations.count):
             sigma = equations.count + 1 + e
-            crossed = self._local[:, e] * on_means[e]
+            crossed = self._dz_dcoefficients[:, e] * dl_dmeans[e]
             for other in (0, 1, e + 1) if e else (0, 1):
                 entries[other, sigma] = crossed[other]
             if e in equations.shifted:
-                own = equations.sigmas.stop + equations.shifted.index(e)
-                entries[sigma, own] = crossed[own]
-            entries[sigma, sigma] = 2 * crossed[sigma] - log_sigma / self.sigmas[e] ** 2
+                intercept = equations.sigmas.stop + equations.shifted.index(e)
+                entries[sigma, intercept] = crossed[intercept]
+            entries[sigma, sigma] = (
+                2 * crossed[sigma] - dl_dlog_sigma / self.sigmas[e] ** 2
+            )
         return entries

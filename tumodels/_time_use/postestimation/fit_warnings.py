@@ -16,18 +16,18 @@ _COLLAPSED, _NEARLY_ZERO = 0.25, 0.05  # the VoL over the wage
 
 
 def loose_Phi(Phi: float, error: float) -> list[str]:
-    """A maximum so flat that it is next to a runaway."""
+    """A warning if Phi is smaller than its standard error, as next to a runaway."""
     side = "much larger values" if Phi > 1 else "values near 0"
     text = (
         f"Phi has no clear maximum, so the VoL cannot be relied on. It is {Phi:.3g} "
         f"with a standard error of {error:.3g}: {side} fit nearly as well, and the VoL "
         "is a ratio to Phi."
     )
-    return [text] * bool(error > Phi)
+    return [text] if error > Phi else []
 
 
 def runaway_Phi(structure: TimeStructure, optimum: Allocation) -> list[str]:
-    """The usual cause of a Phi that grows without end."""
+    """A warning that names the usual cause of a Phi that grows without end."""
     if np.median(optimum.Phi) < _RUNAWAY_PHI:
         return []
     return [
@@ -37,19 +37,21 @@ def runaway_Phi(structure: TimeStructure, optimum: Allocation) -> list[str]:
 
 
 def outcomes_as_causes(structure: TimeStructure) -> list[str]:
-    """Outcomes that stand on the right of a formula."""
+    """A warning for outcomes that stand on the right of a formula."""
     names = [y for y in structure.spec.outcomes if y in structure.variables.columns]
     text = (
         f"The formula uses {listed(names)}, which the model explains. The estimates "
         "are then biased, and the log-likelihood compares with no other. Use traits "
         "that do not follow from the week's choices."
     )
-    return [text] * bool(names)
+    return [text] if names else []
 
 
 def impossible_shares(structure: TimeStructure, optimum: Allocation) -> list[str]:
-    """Exponents that predict negative amounts."""
-    equations, names, texts = optimum.equations, structure.coefficient_names, []
+    """Warnings for exponents that predict negative amounts."""
+    equations = optimum.equations
+    names = structure.coefficient_names
+    texts = []
     for members, total in ((equations.activities, "1"), (equations.expenses, "Phi")):
         shares = np.broadcast_arrays(*map(optimum.share, members), optimum.work)[:-1]
         labels = [names[e + 1] for e in members]
@@ -71,7 +73,7 @@ def impossible_shares(structure: TimeStructure, optimum: Allocation) -> list[str
 def worse_than_the_mean(
     structure: TimeStructure, rsquared: Floats, weights: Floats
 ) -> list[str]:
-    """Equations that explain less than a constant would."""
+    """Warnings for equations that explain clearly less than a constant would."""
     limit = -_BY_CHANCE * (weights @ weights) / weights.sum() ** 2
     return [
         f"The equation of {name!r} fits worse than its own mean (R-squared "
@@ -86,7 +88,8 @@ def worse_than_the_mean(
 
 def _unexplained(target: Floats, columns: list[Floats], weights: Floats) -> float:
     """One less the R-squared of a weighted regression."""
-    root, design = np.sqrt(weights), np.array(columns)
+    root = np.sqrt(weights)
+    design = np.array(columns)
     errors = target - least_squares(design * root, target * root) @ design
     variance = float((target - np.average(target, weights=weights)) ** 2 @ weights)
     return (
@@ -106,6 +109,7 @@ def _fixed_shares(amounts: Floats, incomes: list[Floats]) -> bool:
         return counts[counts >= max(10, 0.05 * len(known))].sum() > 0.2 * len(known)
 
     for income in incomes:
+        # As complex numbers, the pairs (amount, income) can go through np.unique.
         pairs = (amounts + 1j * income)[(amounts > 0) & (income > 0)]
         if common(pairs) and common(np.unique(pairs)):  # copies prove nothing
             return True
@@ -119,68 +123,72 @@ def collapse(
     weights: Floats,
     explained: bool,
 ) -> list[str]:
-    """Expenses that follow earnings too closely, or a VoL that has collapsed.
+    """A warning for expenses that look imputed from income, or for a collapsed VoL.
 
-    A collapse that another warning has `explained` needs no second one.
+    An expense is suspect if a regression on earnings leaves almost none of its
+    variance, or if many people spend exactly the same share of their income on it. The
+    limits are looser where the VoL has collapsed, to under a quarter of the wage. A
+    collapse that another warning has `explained` needs no second one.
     """
     spec, persons = structure.spec, optimum.persons
-    work, wage, ones = persons.outcomes[0], persons.wage, np.ones(len(persons))
-    relative = (optimum.value_of_leisure() @ weights) / (wage @ weights)
-    collapsed, earnings = (
-        not relative >= _COLLAPSED and len(persons) >= _FEW,
-        [ones, wage * work],
-    )
-    guilty = [
+    work, wage = persons.outcomes[0], persons.wage
+    ones = np.ones(len(persons))
+    vol_over_wage = (optimum.value_of_leisure() @ weights) / (wage @ weights)
+    collapsed = not vol_over_wage >= _COLLAPSED and len(persons) >= _FEW
+    earnings = [ones, wage * work]
+    suspects = [
         spec.outcomes[e]
         for e in optimum.equations.expenses
-        if (left := _unexplained(persons.outcomes[e], earnings, weights)) < 0.005
-        or (collapsed and left < min(0.25, 1 - rsquared[e]))
+        if (unexplained := _unexplained(persons.outcomes[e], earnings, weights)) < 0.005
+        or (collapsed and unexplained < min(0.25, 1 - rsquared[e]))
     ]
     bills = wage * persons.required + persons.income
-    left = _unexplained(bills, earnings, weights)
-    if left < 0.1:
+    unexplained = _unexplained(bills, earnings, weights)
+    if unexplained < 0.1:
         # In the model, available time also tells how long work takes to pay the bills.
         alone = _unexplained(bills / wage, [work, 1 / wage], weights)
         both = _unexplained(
             bills / wage, [work, 1 / wage, ones, persons.available], weights
         )
-        idle = alone < 1.05 * both or relative < _NEARLY_ZERO
-        guilty += [spec.committed_expenses] * bool(
-            alone < 0.005 or (collapsed and idle)
-        )
-    incomes = [wage * work, wage * work + persons.income][: 1 + persons.income.any()]
+        idle = alone < 1.05 * both or vol_over_wage < _NEARLY_ZERO
+        if alone < 0.005 or (collapsed and idle):
+            suspects.append(spec.committed_expenses)
+    incomes = [wage * work]
+    if persons.income.any():
+        incomes.append(wage * work + persons.income)
     amounts = {spec.committed_expenses: bills} | {
         spec.outcomes[e]: persons.outcomes[e] for e in optimum.equations.expenses
     }
-    guilty += [
+    suspects += [
         name
         for name, values in amounts.items()
-        if name not in guilty and _fixed_shares(values, incomes)
+        if name not in suspects and _fixed_shares(values, incomes)
     ]
-    if not guilty:
+    if not suspects:
         # With so low a VoL, sound people work little beyond their bills, and the model
         # explains that as well as a straight line does.
         line = _unexplained(work, [ones, persons.required, persons.available], weights)
         few_bills = bills @ weights < _COLLAPSED * (wage * work) @ weights
         text = (
-            f"The VoL has collapsed to {relative:.0%} of the wage. Check that "
+            f"The VoL has collapsed to {vol_over_wage:.0%} of the wage. Check that "
             f"{spec.committed_expenses!r} is complete and for the whole period, and "
             f"that {spec.wage!r} is per hour for everyone. Expenses that were imputed, "
             f"from income or from another survey, do this too. {no_cure(spec)}"
         )
         odd = few_bills or 1 - rsquared[0] > 1.1 * line
-        return [text] * bool(collapsed and odd and not explained)
+        return [text] if collapsed and odd and not explained else []
     remedy = no_cure(spec)
-    if spec.committed_expenses not in guilty:
+    if spec.committed_expenses not in suspects:
         remedy = (
             f"If {spec.committed_expenses!r} was reported, you can leave these out of "
             "expenses=. If it was imputed too, dropping the expense equations does not "
             "cure the fit."
         )
     text = (
-        f"{listed(list(map(repr, guilty)))} {'looks' if len(guilty) == 1 else 'look'} "
-        "imputed from income, which ruins the VoL. Income is the wage times hours, so "
-        f"work is then on both sides; here the VoL is {relative:.0%} of the wage. "
-        f"Use expenses that were reported. {remedy}"
+        f"{listed(list(map(repr, suspects)))} "
+        f"{'looks' if len(suspects) == 1 else 'look'} imputed from income, which ruins "
+        "the VoL. Income is the wage times hours, so work is then on both sides; here "
+        f"the VoL is {vol_over_wage:.0%} of the wage. Use expenses that were reported. "
+        f"{remedy}"
     )
     return [text]

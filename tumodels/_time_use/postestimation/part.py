@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,7 +33,10 @@ _BY_CHANCE = 0.001  # the level of the test that residuals are off-centre
 
 @dataclass(frozen=True)
 class TimePart(Part):
-    """Values of leisure and work, and residuals. Its parameters come first."""
+    """The time equations at a fit: values of leisure and work, and residuals.
+
+    In a larger model, the parameters of these equations come first.
+    """
 
     fit: Fit
     structure: TimeStructure
@@ -82,7 +84,11 @@ class TimePart(Part):
         return np.array([np.mean(values * weights) for values in exponents])
 
     def effective_size(self, values: Floats) -> Floats:
-        """For each row, the plain sample that would give its mean as exactly."""
+        """The effective sample size for the mean of each row of `values`.
+
+        It is the variance of the values over the design-based variance of their mean:
+        the size of a simple random sample that would be as precise.
+        """
         weights = self.sample.weights / len(self.sample.weights)
         centred = values - (values @ weights)[:, None]
         return (
@@ -93,7 +99,8 @@ class TimePart(Part):
 
     def mean_z(self) -> Floats:
         """Each equation's mean residual over its standard error."""
-        z, weights = self.standardised(), self.sample.weights / len(self.sample.weights)
+        z = self.standardised()
+        weights = self.sample.weights / len(self.sample.weights)
         mean = z @ weights
         variance = self.fit.survey_design.outer(
             (z - mean[:, None]) * weights
@@ -101,6 +108,7 @@ class TimePart(Part):
         return mean / np.sqrt(variance)
 
     def _observed_leisure(self) -> Callable[[Floats], Floats]:
+        """Each person's VoL at their observed work, as a function of the parameters."""
         sample = self.sample
         persons, work = sample.persons, sample.persons.outcomes[0]
         idle = persons.available <= work
@@ -121,7 +129,8 @@ class TimePart(Part):
     def quantities(self, at: str) -> list[Quantity]:
         """The VoL, the VTAW and the wage."""
         sample, per_hour = self.sample, self.spec.per_hour
-        wage, everyone = per_hour * sample.persons.wage, np.arange(len(sample.persons))
+        wage = per_hour * sample.persons.wage
+        everyone = np.arange(len(sample.persons))
         observed = self._observed_leisure() if at == "observed" else None
 
         def work(params: Floats) -> Floats:
@@ -139,15 +148,13 @@ class TimePart(Part):
         ]
 
     def _rsquared(self) -> list[float]:
-        observed, weights = (
-            self.sample.persons.outcomes,
-            self.sample.weights,
-        )
+        observed = self.sample.persons.outcomes
+        weights = self.sample.weights
         centred = observed - np.average(observed, axis=1, weights=weights)[:, None]
         errors = observed - self.predicted()
         return (1 - (errors**2 @ weights) / (centred**2 @ weights)).tolist()
 
-    def statistics(self) -> dict[str, Callable[[], Any]]:
+    def statistics(self) -> dict[str, Callable[[], object]]:
         """The mean values and the R-squared."""
 
         def mean(row: int) -> float:
@@ -178,8 +185,9 @@ class TimePart(Part):
         )
 
     def notes(self) -> list[str]:
-        """The exponents that were left out."""
-        spec, table = self.spec, self.remainders()
+        """A line for the summary, with the exponents that were left out."""
+        spec = self.spec
+        table = self.remainders()
         parts = [
             f"{name} = {row['estimate']:.4g} ({row['std_err']:.2g})"
             for (name, row), modelled in zip(
@@ -187,51 +195,58 @@ class TimePart(Part):
             )
             if modelled
         ]
-        return [f"Exponents left out (std. err.): {', '.join(parts)}."] * bool(parts)
+        if not parts:
+            return []
+        return [f"Exponents left out (std. err.): {', '.join(parts)}."]
 
     def diagnostic_notes(self) -> list[str]:
-        """Residuals that are off-centre."""
+        """A note on the equations whose mean residual is clearly not 0."""
         with np.errstate(all="ignore"):
             limit = critical_value(_BY_CHANCE, self.fit.survey_design.test_df())
             off = np.abs(self.mean_z()) > limit
         names = [
-            name for name, found in zip(self.spec.outcomes, off, strict=True) if found
+            name for name, is_off in zip(self.spec.outcomes, off, strict=True) if is_off
         ]
         note = (
             f"The residuals of {listed(names)} are off-centre, which can bias the VoL. "
             "Compare a fit with intercepts=True, as robustness() does."
         )
-        return [note] * bool(names and self.fit.converged)
+        return [note] if names and self.fit.converged else []
+
+    def _mean_Phi_error(self) -> float:
+        """The standard error of the sample mean of Phi, by the delta method."""
+        Phi = self.structure.equations.coefficients[1]
+        z = self.sample.persons.covariates[1]
+        gradient = np.zeros(len(self.fit.params))
+        if z is None:
+            gradient[Phi.start] = 1
+        else:
+            by_person = Phi.gradient(self.fit.params, z)
+            gradient[Phi.start : Phi.stop] = np.average(
+                by_person, 1, self.sample.weights
+            )
+        return self.fit.error(gradient)
 
     def warnings(self) -> list[str]:
         """Impossible shares, a loose Phi and a fit that has collapsed."""
-        structure, sample, optimum = (
-            self.structure,
-            self.sample,
-            self.allocate(),
-        )
-        texts, rsquared = (
-            impossible_shares(structure, optimum),
-            np.array(self.fit.statistic("rsquared")),
-        )
+        structure, sample = self.structure, self.sample
+        optimum = self.allocate()
+        rsquared = np.array(self.fit.statistic("rsquared"))
+        texts = impossible_shares(structure, optimum)
         texts += outcomes_as_causes(structure)
         if self.fit.estimates.status == "runaway":
             texts += runaway_Phi(structure, optimum)
         if self.fit.converged:
-            item, params = structure.equations.coefficients[1], self.fit.params
-            z, gradient = sample.persons.covariates[1], np.zeros(len(params))
-            slopes = (
-                1
-                if z is None
-                else np.average(item.slopes(params, z), 1, sample.weights)
-            )
-            gradient[item.start : item.stop] = slopes
-            error = self.fit.error(gradient)
+            error = self._mean_Phi_error()
             texts += loose_Phi(float(np.mean(optimum.Phi * sample.weights)), error)
         if self.fit.estimates.status not in ("evaluated", "maxiter"):
             texts += worse_than_the_mean(structure, rsquared, sample.weights)
-            units = any("times income" in t for t in self.fit.observations.warnings)
-            imposed = "Phi" in self.spec.fixed
-            told = bool(texts) or units or imposed or not self.fit.converged
-            texts += collapse(structure, optimum, rsquared, sample.weights, told)
+            wrong_units = any(
+                "times income" in t for t in self.fit.observations.warnings
+            )
+            fixed_Phi = "Phi" in self.spec.fixed
+            explained = (
+                bool(texts) or wrong_units or fixed_Phi or not self.fit.converged
+            )
+            texts += collapse(structure, optimum, rsquared, sample.weights, explained)
         return texts

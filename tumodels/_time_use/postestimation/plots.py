@@ -1,6 +1,6 @@
-"""The data behind the figures of the time assignment equations."""
+"""The data behind the plots of the time assignment equations."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 
@@ -18,7 +18,9 @@ from tumodels._time_use.postestimation.tables import (
 from tumodels.exceptions import SpecificationError
 
 
-def equation_unit(time: TimePart, equation: Any, currency: str) -> tuple[Any, str]:
+def equation_unit(
+    time: TimePart, equation: Hashable | None, currency: str
+) -> tuple[Hashable, str]:
     """An equation's name and its unit."""
     spec = time.spec
     name = spec.work if equation is None else equation

@@ -1,6 +1,11 @@
-"""People's allocations before and after a change."""
+"""Scenarios of the time model: people's allocations before and after a change.
 
-from collections.abc import Mapping, Sequence
+Base and scenario are both predictions, so that no change gives exactly 0. Welfare is
+the compensating variation: the rise in committed expenses that would bring a person
+back to their utility before the change.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -23,7 +28,7 @@ from tumodels._formulas.columns import Perturbation
 from tumodels._input.rows import Rows
 from tumodels._input.screening import Screening
 from tumodels._messages import counted, listed
-from tumodels._time_use.likelihood.equations import Persons
+from tumodels._time_use.likelihood.equations import PerPerson, Persons
 from tumodels._time_use.sample import Constraints, TimeSample, read_new
 from tumodels._time_use.specification import TimeStructure
 from tumodels.exceptions import DataError, SpecificationError
@@ -50,20 +55,21 @@ class PersonChange:
     def read(
         cls, structure: TimeStructure, sample: TimeSample, rows: Rows
     ) -> "PersonChange":
-        """From the rows of the scenario's table at which the people stand."""
+        """The change to the people that these `rows` of a scenario's table describe."""
         name = structure.spec.weights
-        screening, read = read_new(structure, rows, sample.rows, "error")
+        screening, constraints = read_new(structure, rows, sample.rows, "error")
         weights = sample.weights
         if name is not None and name in rows.frame.columns:
             old = Screening.of(sample.rows.frame).numbers(name)[sample.rows.used]
             weights = weights * (screening.amounts(name, "weight")[rows.used] / old)
         screening.settle()
-        data, before = structure.variables.read(rows, sample.rows), sample.persons
+        data = structure.variables.read(rows, sample.rows)
+        before = sample.persons
         return cls(
             structure,
             sample,
             before,
-            read.persons(structure, data, before.outcomes),
+            constraints.persons(structure, data, before.outcomes),
             weights,
             screening.news(sample.screening),
         )
@@ -72,26 +78,28 @@ class PersonChange:
     def perturbed(
         cls, structure: TimeStructure, sample: TimeSample, perturbation: Perturbation
     ) -> "PersonChange":
-        """After a very small change in the wage or a commitment."""
+        """A very small change in the wage or a commitment, for an elasticity."""
         spec = structure.spec
-        read = Constraints.read(spec, Screening.of(sample.rows.frame))
+        constraints = Constraints.read(spec, Screening.of(sample.rows.frame))
         (role,) = (
             role for role in _DRIVERS if getattr(spec, role) == perturbation.name
         )
-        read = replace(read, **{role: getattr(read, role) * perturbation.factors})
-        data, before = (
-            structure.variables.read(sample.rows, sample.rows, perturbation),
-            sample.persons,
+        constraints = replace(
+            constraints, **{role: getattr(constraints, role) * perturbation.factors}
         )
+        data = structure.variables.read(sample.rows, sample.rows, perturbation)
+        before = sample.persons
         return cls(
             structure,
             sample,
             before,
-            read.persons(structure, data, before.outcomes),
+            constraints.persons(structure, data, before.outcomes),
             sample.weights,
         )
 
-    def feasible(self, params: Floats, time: Any = 0.0, money: Any = 0.0) -> Bools:
+    def feasible(
+        self, params: Floats, time: PerPerson = 0.0, money: PerPerson = 0.0
+    ) -> Bools:
         """Who has an optimum afterwards, with or without these further commitments."""
         feasible = np.ones(len(self.before), dtype=bool)
         with np.errstate(all="ignore"):
@@ -104,10 +112,12 @@ class PersonChange:
                     feasible &= after.required > 0
         return feasible
 
-    def _columns(self, params: Floats, persons: Persons) -> dict[str, Floats]:
+    def _columns(self, params: Floats, persons: Persons) -> dict[Any, Floats]:
+        """Each person's predicted budgets and values of time, by name."""
         spec, equations = self.structure.spec, self.structure.equations
         optimum = equations.allocate(params, persons)
-        means, split = optimum.means(), 1 + equations.n_activities
+        means = optimum.means()
+        split = 1 + equations.n_activities
         income = (
             {} if spec.nonlabor_income is None else {"nonlabor_income": persons.income}
         )
@@ -127,15 +137,21 @@ class PersonChange:
         }
 
     def outcomes(
-        self, own: ClassShare, kept: Bools, time: Any = 0.0, money: Any = 0.0
+        self,
+        latent_class: ClassShare,
+        kept: Bools,
+        time: PerPerson = 0.0,
+        money: PerPerson = 0.0,
     ) -> Outcomes:
         """Mean allocations and values, over the people who are kept."""
-        before = self._columns(own.params, self.before)
-        after = self._columns(own.params, self.after.committed_to(time, money))
+        before = self._columns(latent_class.params, self.before)
+        after = self._columns(latent_class.params, self.after.committed_to(time, money))
         return {
             name: (
-                self.mean(before[name] * own.before, kept, self.sample.weights),
-                self.mean(after[name] * own.after, kept),
+                self.mean(
+                    before[name] * latent_class.before, kept, self.sample.weights
+                ),
+                self.mean(after[name] * latent_class.after, kept),
             )
             for name in before
         }
@@ -191,13 +207,13 @@ def require_someone(kept: Bools) -> None:
 
 @dataclass(frozen=True)
 class TimeScenarios:
-    """How the people of a fit answer to changes."""
+    """How the people of a fit respond to changes."""
 
     structure: TimeStructure
     sample: TimeSample
     mixture: Mixture = ONE_CLASS
 
-    def drivers(self, attributes: list[Any] | None = None) -> dict[str, Driver]:
+    def drivers(self, attributes: list[Hashable] | None = None) -> dict[str, Driver]:
         """The changes that scale the wage or a commitment."""
         if attributes is not None:
             raise SpecificationError(
@@ -205,7 +221,7 @@ class TimeScenarios:
                 "has none. Leave it out, or use scenario()."
             )
 
-        def scaled(name: Any, factor: float) -> dict[str, Perturbation]:
+        def scaled(name: Hashable, factor: float) -> dict[str, Perturbation]:
             return {"persons": Perturbation(name, factor)}
 
         return {
@@ -213,24 +229,27 @@ class TimeScenarios:
             for role in _DRIVERS
         }
 
-    def columns(self) -> list[Any]:
+    def columns(self) -> list[Hashable]:
         """The columns through which a scenario can act."""
-        spec, own = self.structure.spec, self.structure.variables.columns
-        return [*spec.drivers, spec.weights, *own, *self.mixture.columns]
+        spec = self.structure.spec
+        formula_columns = self.structure.variables.columns
+        return [*spec.drivers, spec.weights, *formula_columns, *self.mixture.columns]
 
     def compare(
-        self, estimates: Floats, persons: Any, trips: Any, per_period: Any
+        self, estimates: Floats, persons: Any, trips: object, per_period: object
     ) -> Comparison:
-        """Base and scenario."""
+        """Compare the base with a scenario.
+
+        `persons` is a table, a mapping of changes by column, or a `Perturbation`.
+        `trips` and `per_period` belong to other models, and are refused.
+        """
         if trips is not None or per_period != 1:
             raise SpecificationError(
                 "A time assignment model has no trips. Change the committed time and "
                 "expenses in persons=, or use the joint model."
             )
-        rows, perturbation = (
-            self.sample.rows,
-            persons if isinstance(persons, Perturbation) else None,
-        )
+        rows = self.sample.rows
+        perturbation = persons if isinstance(persons, Perturbation) else None
         if perturbation is not None:
             change = PersonChange.perturbed(self.structure, self.sample, perturbation)
         else:
@@ -240,19 +259,21 @@ class TimeScenarios:
             rows = Rows(frame, used)
             change = PersonChange.read(self.structure, self.sample, rows)
         classes = self.mixture.classes(rows, perturbation)
-        fitted = [own.params for own in classes(estimates)]
+        fitted = [latent_class.params for latent_class in classes(estimates)]
         kept = np.all([change.feasible(params) for params in fitted], axis=0)
         require_someone(kept)
         with np.errstate(all="ignore"):
             valued = kept & np.isfinite(sum(map(change.welfare, fitted)))
 
-        def share(own: ClassShare) -> Outcomes:
-            found = change.outcomes(own, kept)
-            gain = change.mean(change.welfare(own.params) * own.before, valued)
-            return {**found, "welfare": (found["labor_income"][0], gain)}
+        def class_outcomes(latent_class: ClassShare) -> Outcomes:
+            means = change.outcomes(latent_class, kept)
+            gain = change.mean(
+                change.welfare(latent_class.params) * latent_class.before, valued
+            )
+            return {**means, "welfare": (means["labor_income"][0], gain)}
 
         def outcomes(params: Floats) -> Outcomes:
-            return summed(map(share, classes(params)))
+            return summed(map(class_outcomes, classes(params)))
 
         note = f"Means per person and period; time in {self.structure.spec.time_unit}."
         comparison = Comparison(outcomes, [note, WELFARE_NOTE])

@@ -16,20 +16,47 @@ from tumodels._time_use.postestimation.part import TimePart
 
 
 def individual_values(time: TimePart) -> pd.DataFrame:
-    """Each person's ``VoL``, ``VTAW``, ``mu`` and ``lambda``; time is in hours."""
+    r"""Each person's ``VoL``, ``VTAW``, ``mu`` and ``lambda``; time is in hours.
+
+    Notes
+    -----
+    At the person's predicted work :math:`T_w^*`, the marginal utilities of time and of
+    money, and the values of time, are
+
+    .. math::
+
+        \mu = \frac{1}{\tau - T_c - T_w^*}, \quad
+        \lambda = \frac{\Phi}{w T_w^* - E_c}, \quad
+        \mathrm{VoL} = \frac{\mu}{\lambda}, \quad \mathrm{VTAW} = \mathrm{VoL} - w.
+    """
     return pd.DataFrame(time.individual(), index=time.sample.rows.labels)
 
 
 def _exponent_table(time: TimePart, frame: pd.DataFrame) -> ResultFrame:
-    notes = ["At the sample means of the exponents."] * bool(time.structure.encoders)
+    notes = []
+    if time.structure.encoders:
+        notes.append("At the sample means of the exponents.")
     return result_frame(frame, notes + caveats(time.fit))
 
 
 def alpha_beta(time: TimePart) -> ResultFrame:
-    """The estimates in the normalisation of Jara-Díaz and Guevara (2003).
+    r"""The estimates in the normalisation of Jara-Díaz and Guevara (2003).
 
     The rows are ``alpha``, ``beta``, and each other exponent divided by
     ``S = 1 + Phi + theta_w``, with standard errors and 95% intervals.
+
+    Notes
+    -----
+    At the sample means of the exponents,
+
+    .. math::
+
+        \alpha = \frac{1 + \theta_w}{2 S}, \qquad \beta = \frac{\Phi + \theta_w}{2 S}.
+
+    References
+    ----------
+    Jara-Díaz, S. and Guevara, C. (2003). Behind the subjective value of travel time
+    savings. *Journal of Transport Economics and Policy* 37(1), 29-46.
     """
 
     def convert(params: Floats) -> Floats:
@@ -60,10 +87,17 @@ def alpha_beta(time: TimePart) -> ResultFrame:
 
 
 def remainder_shares(time: TimePart) -> ResultFrame:
-    """The exponents of the activity and the expense that were left out.
+    r"""The exponents of the activity and the expense that were left out.
 
     ``theta_remainder`` is 1 less the activities' exponents, and ``phi_remainder``
     is ``Phi`` less the expenses'. Both have standard errors and 95% intervals.
+
+    Notes
+    -----
+    .. math::
+
+        \theta_\text{remainder} = 1 - \sum_i \theta_i, \qquad
+        \phi_\text{remainder} = \Phi - \sum_j \phi_j.
     """
     return _exponent_table(time, time.remainders())
 
@@ -79,7 +113,7 @@ def resid(time: TimePart) -> pd.DataFrame:
 
 
 def diagnostics(time: TimePart) -> ResultFrame:
-    """Describe the residuals of each equation.
+    r"""Describe the residuals of each equation.
 
     Returns
     -------
@@ -90,10 +124,35 @@ def diagnostics(time: TimePart) -> ResultFrame:
         and ``het_pvalue``. ``mean_z`` is their mean over its standard error: the
         equations have no constant, so it need not be 0. Both tests allow for
         survey weights and clusters.
+
+    Notes
+    -----
+    With :math:`z` the residuals over their standard deviations, :math:`m_k` the central
+    moments of :math:`z`, and :math:`\hat y` the predictions,
+
+    .. math::
+
+        \text{skewness} = m_3 / m_2^{3/2}, \quad \text{kurtosis} = m_4 / m_2^2, \quad
+        \text{het statistic} = n \operatorname{corr}(z^2, \hat y)^2.
+
+    The last is chi-square with one degree of freedom if the variance is constant. Under
+    weights or clusters, :math:`n` is the effective sample size.
+
+    Examples
+    --------
+    >>> import tumodels as tum
+    >>> persons, trips = tum.datasets.load_example(300)
+    >>> model = tum.TimeAssignmentModel.from_formula(
+    ...     "~ 1", persons, work="Tw", activities=["Tf1"], wage="w",
+    ...     committed_time="Tc", committed_expenses="Ec",
+    ... )
+    >>> print(model.fit().diagnostics()["rsquared"].round(2).to_dict())
+    {'Tw': 0.73, 'Tf1': 0.65}
     """
-    optimum, weights = time.allocate(), time.sample.weights
-    weights = weights / weights.sum()
-    means, z = optimum.means(), time.standardised()
+    optimum = time.allocate()
+    weights = time.sample.weights / time.sample.weights.sum()
+    means = optimum.means()
+    z = time.standardised()
 
     def centred(values: Floats) -> Floats:
         return values - (values @ weights)[:, None]
@@ -127,7 +186,7 @@ def diagnostics(time: TimePart) -> ResultFrame:
 
 
 def influence(time: TimePart, n: int | None = 10) -> ResultFrame:
-    """Find the people with most influence on the mean VoL.
+    r"""Find the people with most influence on the mean VoL.
 
     Parameters
     ----------
@@ -140,6 +199,28 @@ def influence(time: TimePart, n: int | None = 10) -> ResultFrame:
         By index label, largest first: the person's own ``VoL``, the ``change``
         in the mean VoL if the model were fitted without them, to first order,
         and that change in standard errors, ``change_se``.
+
+    Notes
+    -----
+    Leaving a person out moves both the estimates and the sample that is averaged. With
+    :math:`s_n` their score, :math:`H` the Hessian, :math:`g` the gradient of the mean
+    VoL and :math:`N` people of equal weight,
+
+    .. math::
+
+        \text{change}_n \approx g' H^{-1} s_n
+        - (\mathrm{VoL}_n - \overline{\mathrm{VoL}}) / N.
+
+    Examples
+    --------
+    >>> import tumodels as tum
+    >>> persons, trips = tum.datasets.load_example(300)
+    >>> model = tum.TimeAssignmentModel.from_formula(
+    ...     "~ 1", persons, work="Tw", activities=["Tf1"], wage="w",
+    ...     committed_time="Tc", committed_expenses="Ec",
+    ... )
+    >>> print(model.fit().influence(3)["change"].round(2).tolist())
+    [-0.44, 0.27, 0.23]
     """
     require_count("n", 1 if n is None else n, 1)
     table = ValueTable.build(time.quantities("predicted")[:1])
@@ -151,5 +232,7 @@ def influence(time: TimePart, n: int | None = 10) -> ResultFrame:
     frame["change_se"] = change / error if error > 0 else np.nan
     order = np.argsort(-np.abs(change), kind="stable")[:n]
     note = "change: what leaving the person out does to the mean VoL, to first order."
-    notes = [note] + ["The VoL has no standard error to scale by."] * (not error > 0)
+    notes = [note]
+    if not error > 0:
+        notes.append("The VoL has no standard error to scale by.")
     return result_frame(frame.take(order), notes + caveats(time.fit))

@@ -1,7 +1,8 @@
-"""Munizaga's search for the correlations that matter."""
+"""Backward elimination of the correlations, as in Munizaga et al. (2008)."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import cast
 
 import pandas as pd
 
@@ -34,7 +35,7 @@ class CorrelationSelection(metaclass=PickledByPublicName):
     """
 
     results: Results
-    correlations: list[tuple[Any, Any]]
+    correlations: list[tuple[Hashable, Hashable]]
     steps: ResultFrame
     tests: ResultFrame
 
@@ -70,7 +71,8 @@ def _weakest(results: Results, alpha: float) -> tuple[int, float] | None:
 def select(full: Results, alpha: float) -> CorrelationSelection:
     """Remove the least significant correlation, refit, and repeat."""
     critical_value(alpha)
-    current, removed = full, {}
+    current = full
+    removed = {}
     with progress("Selecting correlations") as bar:
         while (weakest := _weakest(current, alpha)) is not None:
             position, pvalue = weakest
@@ -80,10 +82,10 @@ def select(full: Results, alpha: float) -> CorrelationSelection:
             current = results_of(refitted(fit_of(full), pairs), full.model)
             bar.update()
         kept = current.model.correlations
-        none = results_of(refitted(fit_of(full), [])) if kept else current
+        independent = results_of(refitted(fit_of(full), [])) if kept else current
     lines, notes = {}, []
     for label, larger, smaller in (
-        ("against none", current, none),
+        ("against none", current, independent),
         ("against all", full, current),
     ):
         if larger is smaller:
@@ -101,14 +103,16 @@ def select(full: Results, alpha: float) -> CorrelationSelection:
         lines, orient="index", columns=["statistic", "df", "pvalue"]
     )
     steps = pd.DataFrame({"pvalue": pd.Series(removed, dtype=float)})
-    why = ["No p-value: the fit was degenerate, and its largest correlation went."]
+    step_notes = []
+    if steps["pvalue"].isna().any():
+        step_notes.append(
+            "No p-value: the fit was degenerate, and its largest correlation went."
+        )
     if current is not full:
         announce(fit_of(current))
     return CorrelationSelection(
         current,
         list(kept),
-        result_frame(
-            steps, why * bool(steps["pvalue"].isna().any()) + caveats(fit_of(full))
-        ),
+        result_frame(steps, step_notes + caveats(fit_of(full))),
         result_frame(tests, list(dict.fromkeys(notes))),
     )

@@ -1,7 +1,7 @@
-"""The joint model, as the parts that fits are made of."""
+"""The joint model as a `Family`: its likelihood, predictions and outputs."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -15,40 +15,30 @@ from tumodels._fit.family import Family, Fit
 from tumodels._fit.protocols import Identity, Predictor, Units, require_data
 from tumodels._fit.segments import Segment, split
 from tumodels._input.frames import positions_in
-from tumodels._joint.likelihood.lee import LeeLikelihood
-from tumodels._joint.likelihood.lee_transformation import Correlations, simulate_lee
-from tumodels._joint.likelihood.person_effects import (
-    PersonEffectsLikelihood,
-    joint_loadings,
-)
+from tumodels._joint.dependence import Dependence, Positions, dependence_for
 from tumodels._joint.linkage import Linkage
 from tumodels._joint.postestimation.marginal import Marginal, ResidualMoments
-from tumodels._joint.postestimation.part import EffectsPart, LeePart, LinkPart
+from tumodels._joint.postestimation.part import LinkPart
 from tumodels._joint.postestimation.scenarios import JointScenarios
 from tumodels._joint.restrictions import JointRestrictions
 from tumodels._messages import counted, require_option, suggestion
 from tumodels._mode_choice.family import ChoiceFamily
 from tumodels._mode_choice.postestimation.part import ChoicePart, WeightedTrips
-from tumodels._mode_choice.specification.structure import ChoiceStructure
 from tumodels._parameters import MODE_CORRELATIONS, Layout, Parameter
 from tumodels._postestimation.prediction import survey_weights
+from tumodels._storage.schema import Record
 from tumodels._time_use.family import TimeFamily
 from tumodels._time_use.postestimation.part import TimePart
 from tumodels.exceptions import DataError, SpecificationError
 
-Pairs = str | Sequence[tuple[Any, Any]] | None
-
-
-def _partners(structure: ChoiceStructure) -> list[Any]:
-    """What the equations correlate with: the random coefficients, or else the modes."""
-    return structure.random_names or structure.modes
+Pairs = str | Sequence[tuple[Hashable, Hashable]] | None
 
 
 def _pairs(
-    outcomes: list[Any], structure: ChoiceStructure, correlations: Pairs
-) -> list[tuple[int, int]]:
-    """Positions (equation, partner), by partner and then by equation."""
-    partners = _partners(structure)
+    outcomes: list[Hashable], dependence: Dependence, correlations: Pairs
+) -> Positions:
+    """The positions (equation, partner) that the user named, sorted by partner."""
+    partners = dependence.partners()
     if isinstance(correlations, str):
         require_option("correlations", correlations, ("all", None))
         correlations = [(name, mode) for name in outcomes for mode in partners]
@@ -64,31 +54,32 @@ def _pairs(
                 f"correlations names the equation {pair[0]!r}, which the time "
                 f"model lacks. {suggestion(pair[0], outcomes)}"
             )
-        found = (
-            structure.effect_positions(pair[1], "correlations")
-            if structure.spec.random
-            else [structure.mode_position(pair[1], "correlations")]
-        )
-        pairs |= {(partner, outcomes.index(pair[0])) for partner in found}
+        equation = outcomes.index(pair[0])
+        pairs |= {
+            (partner, equation) for partner in dependence.partner_positions(pair[1])
+        }
     return [(equation, mode) for mode, equation in sorted(pairs)]
 
 
 class JointFamily(Family):
-    """Two families, linked by Lee's term or by random coefficients.
+    """A time model and a mode model, joined by Lee's term or by person effects.
 
-    `choice` is `mode` on the trips of people in use.
+    `mode` is the mode model as it was given, and `choice` is that model on the trips of
+    the people whom the time model uses. `span` has the positions of its parameters.
     """
 
     def __init__(
-        self, time: TimeFamily, mode: ChoiceFamily, on: Any, correlations: Pairs
+        self, time: TimeFamily, mode: ChoiceFamily, on: Hashable, correlations: Pairs
     ) -> None:
         self.time, self.mode, self.on = time, mode, on
         with_data = time.data is not None or mode.data is not None
         self.data = link = Linkage.of(time, mode, on) if with_data else None
         self.choice = choice = mode if link is None else link.choice
-        outcomes, modes = time.spec.outcomes, _partners(choice.structure)
-        pairs = _pairs(outcomes, choice.structure, correlations)
-        self.correlations = [(outcomes[e], modes[m]) for e, m in pairs]
+        self.dependence = dependence_for(choice.structure)
+        outcomes = time.spec.outcomes
+        partners = self.dependence.partners()
+        pairs = _pairs(outcomes, self.dependence, correlations)
+        self.correlations = [(outcomes[e], partners[m]) for e, m in pairs]
         first, second = time.identity, choice.identity
         parameters = [*first.layout.parameters, *second.layout.parameters]
         self.span = slice(len(first.layout.names), len(parameters))
@@ -103,19 +94,15 @@ class JointFamily(Family):
             first.nobs,
             first.counts | second.counts,
         )
-        cholesky = None
-        if choice.spec.random and pairs:
-            cholesky = joint_loadings(
-                time.structure, choice.structure, self.span, pairs
-            )
+        cholesky = self.dependence.cholesky(time.structure, self.span, pairs)
         self.marginal = Marginal(self.span, choice.structure.utility, cholesky)
         self.observations = None
         if link is not None:
-            self.likelihood = self._likelihood(link, pairs)
+            self.likelihood = self.dependence.likelihood(link, pairs)
             people, trips = (require_data(part.observations) for part in (time, mode))
-            repeated = "several trips per person" * bool(
-                np.bincount(link.person).max() > 1 and not choice.spec.random
-            )
+            repeated = ""
+            if self.dependence.is_composite(link.person):
+                repeated = "several trips per person"
             self.observations = replace(
                 people,
                 likelihood=self.likelihood,
@@ -125,42 +112,27 @@ class JointFamily(Family):
                 + link.screening.warnings("trips"),
             )
 
-    @staticmethod
-    def _likelihood(
-        link: Linkage, pairs: list[tuple[int, int]]
-    ) -> LeeLikelihood | PersonEffectsLikelihood:
-        choice, equations = link.choice, link.time.structure.equations
-        if choice.spec.random:
-            return PersonEffectsLikelihood(link, pairs)
-        sizes = equations.count, equations.n_correlations, len(choice.structure.modes)
-        return LeeLikelihood(
-            link.time.likelihood,
-            choice.likelihood,
-            Correlations.of(*sizes, pairs),
-            link.person,
-            np.flatnonzero(choice.sample.trips.sizes == 1),
-        )
-
     def at(self, params: Floats) -> Self:
-        """The same, with the moments of the residuals at some parameters."""
+        """A copy that knows the moments of the residuals at these parameters."""
         if self.marginal.cholesky is None or self.data is None:
             return self
-        time, own = self.time.likelihood, params[: self.span.start]
+        time = self.time.likelihood
+        time_params = params[: self.span.start]
         with np.errstate(all="ignore"):
-            optimum = time.equations.allocate(own, time.persons)
+            optimum = time.equations.allocate(time_params, time.persons)
             z = (time.persons.outcomes - optimum.means()) / optimum.sigmas()
         return self.with_moments(
-            ResidualMoments.of(z, time.weights, time.correlations(own))
+            ResidualMoments.of(z, time.weights, time.correlations(time_params))
         )
 
     def with_moments(self, moments: ResidualMoments) -> Self:
-        """The same, for people whose residuals have these moments."""
+        """A copy for people whose residuals have these moments."""
         other = copy.copy(self)
         other.marginal = replace(self.marginal, moments=moments)
         return other
 
     def with_correlations(self, correlations: Pairs) -> Self:
-        """The same parts with other correlations."""
+        """A joint model of these two parts, with other correlations."""
         return type(self)(self.time, self.mode, self.on, correlations)
 
     def with_time(self, time: TimeFamily) -> Self:
@@ -181,7 +153,7 @@ class JointFamily(Family):
         )
 
     def _whole_table(self, sources: list[Any]) -> list[pd.Series]:
-        """Columns for all people; one of the trips is read from each one's first."""
+        """Columns for all people; a column of the trips is read from their first."""
         people, trips = self.time.sample.rows, self.mode.sample.rows
         columns = []
         for source in sources:
@@ -197,55 +169,56 @@ class JointFamily(Family):
 
     @property
     def restrictions(self) -> JointRestrictions:
-        """Its relation to other models."""
+        """What tests need to compare this model with another."""
         return JointRestrictions(self.link, self.correlations)
 
     @property
     def scenarios(self) -> JointScenarios:
-        """Its answer to changes."""
+        """The model's response to changes in people and in trips."""
         return JointScenarios(self.link, self.marginal)
 
     def parts(self, fit: Fit) -> tuple[LinkPart, TimePart, ChoicePart]:
-        """Its outputs at a fit. In shares, each person's trips count as one."""
-        (time,), counted = self.time.parts(fit), None
+        """The outputs at a fit. In mode shares, each person's trips count as one."""
+        (time,) = self.time.parts(fit)
+        trips = None
         if self.data is not None:
             person = self.link.person
             weights = self.likelihood.weights[person]
             by_person = weights / np.bincount(person)[person]
-            counted = WeightedTrips(
+            trips = WeightedTrips(
                 self.choice.demand,
                 self.choice.likelihood.reweighted(
-                    weights if self.choice.spec.random else by_person
+                    self.dependence.trip_weights(weights, person)
                 ),
                 person,
                 lambda: pd.Index(self.time.sample.rows.column(self.on)),
                 by_person,
             )
         choice = ChoicePart(
-            fit, self.choice.structure, self.span, counted, marginal=self.marginal
+            fit, self.choice.structure, self.span, trips, marginal=self.marginal
         )
-        kind = EffectsPart if self.choice.spec.random else LeePart
-        return kind(time, choice, self.correlations), time, choice
+        return self.dependence.part(time, choice, self.correlations), time, choice
 
-    def _of_trips(self, source: Any) -> bool:
+    def _of_trips(self, source: object) -> bool:
         """Whether a column name, a Series or an array belongs to the trips."""
         people, trips = self.time.sample.rows, self.mode.sample.rows
-        ours, theirs = (
-            people.claim(source),
-            max(trips.claim(source), self.choice.sample.rows.claim(source)),
-        )
-        if ours == theirs == 1 and not pd.api.types.is_scalar(source):
+        people_claim = people.claim(source)
+        trips_claim = max(trips.claim(source), self.choice.sample.rows.claim(source))
+        if people_claim == trips_claim == 1 and not pd.api.types.is_scalar(source):
             raise DataError(
                 "These values could belong to the persons or to the trips. Give the "
                 "name of a column."
             )
-        return theirs > ours
+        return trips_claim > people_claim
 
-    def _per_person(self, source: Any) -> pd.Series:
+    def _per_person(self, source: object) -> pd.Series:
+        """A value per person, from the people or from what all their trips share."""
         if not self._of_trips(source):
             return self.time.units.lookup(source)
-        values, person = self.choice.sample.per_trip(source), self.link.person
-        codes, first = pd.factorize(values)[0], np.full(self.identity.nobs, -1)
+        values = self.choice.sample.per_trip(source)
+        person = self.link.person
+        codes = pd.factorize(values)[0]
+        first = np.full(self.identity.nobs, -1)
         first[person] = np.arange(len(person))
         if (first < 0).any() or (codes != codes[first[person]]).any():
             raise DataError(
@@ -254,7 +227,7 @@ class JointFamily(Family):
             )
         return values.iloc[first]
 
-    def segments(self, sources: list[Any]) -> tuple[list[Any], list[Segment]]:
+    def segments(self, sources: list[Any]) -> tuple[list[Hashable], list[Segment]]:
         """Segments of the people, or of the trips."""
         person = self.link.person
         if not any(map(self._of_trips, sources)):
@@ -297,7 +270,7 @@ class JointFamily(Family):
         choice.pop("Weights", None)
         return {**time, **choice, "Units": units}
 
-    def predictor(self, data: Any, which: str | None) -> Predictor:
+    def predictor(self, data: pd.DataFrame | None, which: str | None) -> Predictor:
         """Allocations or probabilities; by default, what the table has rows for."""
         spec = self.choice.spec
         of_trips = data is not None and {spec.trip, spec.mode} <= set(data.columns)
@@ -305,17 +278,16 @@ class JointFamily(Family):
         require_option("which", which, ("allocations", "probabilities", "logsum"))
         if which == "allocations":
             return self.time.predictor(data, which)
-        own, weights = (
-            self.choice.predictor(data, which),
-            partial(self._trip_weights, data, which),
-        )
+        mode_predictor = self.choice.predictor(data, which)
+        weights = partial(self._trip_weights, data, which)
         return replace(
-            own,
-            compute=lambda params: own.compute(self.marginal(params)),
+            mode_predictor,
+            compute=lambda params: mode_predictor.compute(self.marginal(params)),
             weights=weights,
         )
 
-    def _trip_weights(self, data: Any, which: str) -> pd.Series:
+    def _trip_weights(self, data: pd.DataFrame | None, which: str) -> pd.Series:
+        """The survey weight of each predicted row or trip, which is its person's."""
         if which == "logsum":
             table = self.choice.sample.rows.table() if data is None else data
             by_row = self._trip_weights(data, "probabilities")
@@ -339,27 +311,12 @@ class JointFamily(Family):
         self, params: Floats, rng: np.random.Generator
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Both tables, with new outcomes."""
-        likelihood, choice = self.likelihood, self.choice
-        if isinstance(likelihood, PersonEffectsLikelihood):
-            errors, underlying = likelihood.draw(params, rng)
-            return self.time.with_errors(params, errors), choice.choices_at(
-                underlying, rng
-            )
-        log_p, _ = choice.demand.kernel.of_trips(
-            choice.sample.trips,
-            choice.structure.utility.design_coefficients(params[self.span]),
+        errors, trips = self.dependence.simulate(
+            self.likelihood, self.link, params, rng
         )
-        errors, modes = simulate_lee(
-            likelihood.correlations,
-            params[likelihood.in_rho],
-            log_p,
-            likelihood.person,
-            self.identity.nobs,
-            rng,
-        )
-        return self.time.with_errors(params, errors), choice.with_choices(modes)
+        return self.time.with_errors(params, errors), trips
 
-    def record(self, with_data: bool, outside: dict[str, Any]) -> dict[str, Any]:
+    def record(self, with_data: bool, outside: Record) -> Record:
         """The model in the saved format."""
         moments = None if with_data else self.marginal.moments
         return {
@@ -373,7 +330,7 @@ class JointFamily(Family):
         }
 
     @classmethod
-    def restore(cls, record: dict[str, Any], outside: Mapping[str, Any]) -> Self:
+    def restore(cls, record: Record, outside: Mapping[str, Any]) -> Self:
         """The inverse of `record`."""
         time = TimeFamily.restore(record["time_model"], outside)
         mode = ChoiceFamily.restore(record["mode_model"], outside)

@@ -1,7 +1,7 @@
 """Matching trips to the people who made them."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from tumodels._time_use.family import TimeFamily
 from tumodels.exceptions import DataError, SpecificationError
 
 
-def screen_person_keys(screening: Screening, on: Any) -> None:
+def screen_person_keys(screening: Screening, on: Hashable) -> None:
     """Record the rows of people whose key is missing or repeated."""
     keys, active = column(screening.frame, on), screening.active
     absent = keys.isna().to_numpy()
@@ -32,14 +32,14 @@ def screen_person_keys(screening: Screening, on: Any) -> None:
     )
 
 
-def person_keys(frame: pd.DataFrame, on: Any, active: Bools) -> pd.Series:
+def person_keys(frame: pd.DataFrame, on: Hashable, active: Bools) -> pd.Series:
     """The keys of the active rows, which must be there and be unique."""
     screening = Screening(frame, active)
     screen_person_keys(screening, on)
     return frame[on][screening.settle()]
 
 
-def screen_trip_keys(screening: Screening, on: Any, persons: pd.DataFrame) -> None:
+def screen_trip_keys(screening: Screening, on: Hashable, persons: pd.DataFrame) -> None:
     """Record the rows of trips that no row of the persons table accounts for."""
     keys, known = screening.present(on), column(persons, on)
     remedy = "Add these people to the table of persons, or remove their trips."
@@ -53,13 +53,16 @@ def screen_trip_keys(screening: Screening, on: Any, persons: pd.DataFrame) -> No
 
 @dataclass(frozen=True)
 class Linkage:
-    """The trips whose people are in the time model, and each one's person."""
+    """The trips whose people are in the time model, and the person of each.
+
+    `choice` is the mode model on those trips, and `screening` records the others.
+    """
 
     choice: ChoiceFamily
     person: Ints
     screening: Screening
     time: TimeFamily
-    on: Any
+    on: Hashable
 
     @property
     def span(self) -> slice:
@@ -68,7 +71,7 @@ class Linkage:
         return slice(first, first + len(self.choice.identity.layout.names))
 
     @classmethod
-    def of(cls, time: TimeFamily, choice: ChoiceFamily, on: Any) -> "Linkage":
+    def of(cls, time: TimeFamily, choice: ChoiceFamily, on: Hashable) -> "Linkage":
         """Match on a key; trips of people whom the time model left out go too."""
         people, rows = time.sample.rows, choice.sample.rows
         keys = person_keys(people.frame, on, people.mask)

@@ -1,7 +1,8 @@
 """How one joint model relates to another."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Self
 
 import numpy as np
 
@@ -11,45 +12,51 @@ from tumodels._joint.linkage import Linkage
 
 @dataclass(frozen=True)
 class JointRestrictions:
-    """A model's side of a test between two."""
+    """What a test needs to tell whether one joint model is a restriction of another."""
 
     link: Linkage
-    correlations: list[tuple[Any, Any]]
+    correlations: list[tuple[Hashable, Hashable]]
 
-    def difference(self, other: Any) -> str:
+    def difference(self, other: Self) -> str:
         """How the other's rows or outcomes differ; empty if they do not."""
-        ours, theirs = self.link.choice.restrictions, other.link.choice.restrictions
-        found = self.link.time.restrictions.difference(other.link.time.restrictions)
-        if found := found or ours.choices_difference(theirs):
-            return found
+        choices, other_choices = (
+            self.link.choice.restrictions,
+            other.link.choice.restrictions,
+        )
+        difference = self.link.time.restrictions.difference(
+            other.link.time.restrictions
+        )
+        if difference := difference or choices.choices_difference(other_choices):
+            return difference
         if bool(self.link.choice.spec.random) != bool(other.link.choice.spec.random):
             return (
                 "with no random coefficients, a joint model counts a person's trips as "
-                "one. Test the spreads between the two mode models, and the links "
-                "against the time model and the mixed logit."
+                "one. Test the standard deviations between the two mode models, and "
+                "the links against the time model and the mixed logit."
             )
-        owners = other.link.person[ours.trips_in(theirs)]
+        owners = other.link.person[choices.trips_in(other_choices)]
         same = np.array_equal(self.places_in(other)[self.link.person], owners)
         return "" if same else "the models give the trips to different people."
 
-    def places_in(self, other: Any) -> Ints:
-        """Where each unit stands among the other's."""
+    def places_in(self, other: Self) -> Ints:
+        """The position of each of this model's people among the other model's."""
         return self.link.time.restrictions.places_in(other.link.time.restrictions)
 
-    def embed(self, other: Any, params: Floats) -> Floats:
+    def embed(self, other: Self, params: Floats) -> Floats:
         """The parameters at which this model is the other; NaN if there are none."""
-        ours, theirs, span = self.link, other.link, other.link.span
+        link, other_link = self.link, other.link
+        span = other.link.span
         rho = dict(zip(other.correlations, params[span.stop :], strict=True))
-        time = ours.time.restrictions.embed(
-            theirs.time.restrictions, params[: span.start]
+        time = link.time.restrictions.embed(
+            other_link.time.restrictions, params[: span.start]
         )
-        held = ours.time.identity.layout.fixed_at
-        time[list(held)] = list(held.values())
+        fixed = link.time.identity.layout.fixed_at
+        time[list(fixed)] = list(fixed.values())
         embedded = np.concatenate(
             [
                 time,
-                ours.choice.restrictions.embed(
-                    theirs.choice.restrictions, params[span]
+                link.choice.restrictions.embed(
+                    other_link.choice.restrictions, params[span]
                 ),
                 [rho.get(pair, 0.0) for pair in self.correlations],
             ]
@@ -57,8 +64,8 @@ class JointRestrictions:
         lost = any(
             value for pair, value in rho.items() if pair not in self.correlations
         )
-        densities = theirs.time.likelihood.terms(params[: span.start])
+        densities = other_link.time.likelihood.terms(params[: span.start])
         same = np.allclose(
-            ours.time.likelihood.terms(time), densities[self.places_in(other)], 0, 1e-7
+            link.time.likelihood.terms(time), densities[self.places_in(other)], 0, 1e-7
         )
         return embedded if same and not lost else embedded + np.nan

@@ -1,4 +1,11 @@
-"""The shuffle test of the correlations between the two parts."""
+"""A permutation test of the correlations between time use and mode choice.
+
+If the two parts are independent, any person could have made any other's trips. So the
+trips are dealt out again, a person's all together, and the LR statistic is computed on
+each shuffle::
+
+    pvalue = (1 + count(shuffled >= statistic)) / (1 + nrep)
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -25,7 +32,7 @@ class CorrelationTest(metaclass=PickledByPublicName):
     statistic : float
         Twice the gain in log-likelihood from the correlations, unadjusted.
     pvalue : float
-        Its rank among the shuffles and itself; at least ``1 / (nrep + 1)``.
+        The statistic's rank among itself and the shuffles; at least ``1 / (nrep + 1)``.
     df : int
         The number of correlations.
     shuffled : ndarray
@@ -58,8 +65,12 @@ class CorrelationTest(metaclass=PickledByPublicName):
 def _exchangeable(
     likelihood: JointLikelihood, survey_design: SurveyDesign
 ) -> list[Ints]:
-    """Tables of people, a row per cluster; rows of one table can trade their trips."""
-    travellers, clusters = np.unique(likelihood.person), survey_design.clusters
+    """Tables of people, a row per cluster; rows of one table can trade their trips.
+
+    Clusters trade only within their stratum, and with clusters of their size.
+    """
+    travellers = np.unique(likelihood.person)
+    clusters = survey_design.clusters
     if clusters is None:
         return [travellers[:, None]]
     travellers = travellers[np.argsort(clusters[travellers], kind="stable")]
@@ -69,6 +80,7 @@ def _exchangeable(
         if survey_design.strata is None
         else survey_design.strata[clusters[travellers]]
     )
+    # One code for each pair of stratum and size; the remainder gives the size back.
     kinds = sizes + (sizes.max() + 1) * strata
     tables = [
         travellers[kinds == k].reshape(-1, k % (sizes.max() + 1))
@@ -89,6 +101,7 @@ def _statistic(
     tables: list[Ints],
     rng: np.random.Generator,
 ) -> tuple[float, bool]:
+    """The LR statistic of one shuffle, and whether its full fit is a maximum."""
     heirs = np.arange(likelihood.n_persons)
     for table in tables:
         heirs[table] = rng.permutation(table)
@@ -113,10 +126,10 @@ def shuffle_test(
     """Rank a statistic among refits with the trips dealt out to other people."""
     df = likelihood.size - len(independent)
     start = np.append(independent, np.zeros(df))
-    if points := likelihood.rule_at(start):
-        # A shuffle's two fits share their points, so fewer will do.
-        draws = min(points.draws, max(points.draws // 4, 64))
-        likelihood = likelihood.with_rule(replace(points, draws=draws))
+    if rule := likelihood.rule_at(start):
+        # A shuffle's two fits share their draws, so fewer will do.
+        draws = min(rule.draws, max(rule.draws // 4, 64))
+        likelihood = likelihood.with_rule(replace(rule, draws=draws))
     task = partial(
         _statistic, likelihood, start, free, _exchangeable(likelihood, survey_design)
     )

@@ -13,9 +13,10 @@ from tumodels._time_use.likelihood.normal import TimeLikelihood
 
 
 class JointLikelihood(Likelihood):
-    """The parameters are the time model's, the mode model's, and then the links.
+    """What Lee's term and person effects have in common.
 
-    `person` has each trip's.
+    The parameters are the time model's (`in_time`), the mode model's (`in_choice`), and
+    then the correlations between the two. `person` has the person of each trip.
     """
 
     time: TimeLikelihood
@@ -28,26 +29,26 @@ class JointLikelihood(Likelihood):
 
     @abstractmethod
     def reassigned(self, heirs: Ints) -> Self:
-        """The same data, with all trips of person ``i`` given to ``heirs[i]``."""
+        """A copy in which all trips of person ``i`` are given to ``heirs[i]``."""
 
     @abstractmethod
     def _trips(self) -> Likelihood:
-        """The mode choices, weighted as they are here."""
+        """The likelihood of the mode choices alone, with the joint model's weights."""
 
     def further_starts(self, params: Floats, covariance: Floats) -> list[Floats]:
-        """Those of the time equations."""
-        own = self.in_time
-        starts = self.time.further_starts(params[own], covariance[own, own])
-        return [np.append(start, params[own.stop :]) for start in starts]
+        """The further starts of the time equations, with the other parameters kept."""
+        in_time = self.in_time
+        starts = self.time.further_starts(params[in_time], covariance[in_time, in_time])
+        return [np.append(start, params[in_time.stop :]) for start in starts]
 
     def start_scatter(self, params: Floats) -> Floats:
-        """Each part strays as it would alone."""
-        spread = super().start_scatter(params)
-        spread[self.in_choice] = self.choice.start_scatter(params[self.in_choice])
-        return spread
+        """The standard deviations of random starts, as each part has them alone."""
+        scatter = super().start_scatter(params)
+        scatter[self.in_choice] = self.choice.start_scatter(params[self.in_choice])
+        return scatter
 
     def boundaries(self, params: Floats) -> list[Boundary]:
-        """The edges of both parts."""
+        """The boundaries that either part has reached."""
         first = self.in_choice.start
         return self.time.boundaries(params[self.in_time]) + [
             Boundary([first + i for i in boundary.parameters], boundary.text)
@@ -55,30 +56,35 @@ class JointLikelihood(Likelihood):
         ]
 
     def _starts(self, known: Mapping[int, float], improve_choice: bool) -> Floats:
+        """Starting values from each part alone, with no correlation between them.
+
+        The time equations are brought near their maximum, and so is the mode model if
+        `improve_choice` is set.
+        """
         params = np.zeros(self.size)
         params[list(known)] = list(known.values())
         for span, part in ((self.in_time, self.time), (self.in_choice, self._trips())):
-            own = {
+            known_in_part = {
                 i - span.start: v
                 for i, v in known.items()
                 if span.start <= i < span.stop
             }
-            params[span] = start = part.starting_values(own)
+            params[span] = start = part.starting_values(known_in_part)
             if part is self.time or improve_choice:
-                free = np.setdiff1d(np.arange(len(start)), list(own))
+                free = np.setdiff1d(np.arange(len(start)), list(known_in_part))
                 params[span] = improved(part, start, free)
         return params
 
     def derivable(self) -> list[int]:
-        """The errors of the equations."""
+        """The parameters that `completed` can fill in: sigmas and correlations."""
         return self.time.derivable()
 
     def completed(self, known: Mapping[int, float]) -> Floats:
         """The known values, with the errors as the time model would fill them in."""
         first = self.in_choice.start
-        own = self.time.completed({i: v for i, v in known.items() if i < first})
-        return np.append(own, [known[i] for i in range(first, self.size)])
+        time_params = self.time.completed({i: v for i, v in known.items() if i < first})
+        return np.append(time_params, [known[i] for i in range(first, self.size)])
 
     def null_value(self) -> float:
-        """That of both parts."""
+        """The sum of the two parts' null log-likelihoods."""
         return self.time.null_value() + self._trips().null_value()

@@ -1,4 +1,32 @@
-"""The joint likelihood: the density of the residuals, plus Lee's term."""
+"""The likelihood of a discrete-continuous model by Lee's (1983) transformation.
+
+A person with the standardised residuals ``z`` contributes their normal log density,
+plus the mean over their trips of Lee's term::
+
+    log NormalCDF(t),    t = kappa[mode] @ (J, z),    J = NormalQuantile(P)
+
+``P`` is the logit probability of the chosen mode, and ``kappa`` depends only on the
+correlations ``rho`` (see `lee_transformation`). With several trips, the mean makes this
+a composite likelihood. A trip with one available mode adds 0.
+
+Write ``d`` for a gradient in the parameters and ``dd`` for a Hessian. With the inverse
+Mills ratio ``mills = NormalPDF(t) / NormalCDF(t)``, the term has ::
+
+    gradient = mills * d_t
+    Hessian  = mills * dd_t - mills * (t + mills) * outer(d_t, d_t)
+
+``t`` is linear in kappa and in the ``inputs = (J, z)``, so ::
+
+    d_t  = d_kappa @ inputs + kappa @ d_inputs
+    dd_t = dd_kappa @ inputs + kappa @ dd_inputs + cross + cross.T
+
+where ``cross`` sums ``outer(d_inputs[a], d_kappa[a])`` over the inputs ``a``.
+`Residuals` has the derivatives of z. With ``J_by_log_p = P / NormalPDF(J)``, those of J
+are ::
+
+    d_J  = J_by_log_p * d log P
+    dd_J = J_by_log_p * dd log P + (J + 1 / J_by_log_p) * outer(d_J, d_J)
+"""
 
 import copy
 from collections.abc import Iterator, Mapping
@@ -38,18 +66,28 @@ class _Terms:
 
 
 @dataclass(frozen=True)
-class _Slopes:
-    """First derivatives for a block: of the term in t, and of J and t."""
+class _Derivatives:
+    """First derivatives for a block of trips, with the trips on the last axis.
+
+    `mills` is the derivative of Lee's term in t. `d_J` is by parameter of the utility,
+    and `d_t` by parameter of the joint model. `inputs_by_mode` is the derivative of t
+    in kappa: the inputs under the chosen mode, and 0 under the others.
+    """
 
     mills: Floats
     J_by_log_p: Floats
-    J: Floats
-    t: Floats
+    d_J: Floats
+    d_t: Floats
     inputs_by_mode: Floats
 
 
 class LeeLikelihood(JointLikelihood):
-    """Each person's log density, plus the mean of Lee's term over their trips."""
+    """Each person's log density, plus the mean of Lee's term over their trips.
+
+    `person` has the person of each trip, and `forced` lists the trips with a single
+    available mode. `share` is a trip's weight in its person's mean. `in_rho` has the
+    positions of all correlations: those between equations, then those with modes.
+    """
 
     def __init__(
         self,
@@ -60,21 +98,20 @@ class LeeLikelihood(JointLikelihood):
         forced: Ints,
     ) -> None:
         self.time, self.choice, self.correlations = time, choice, correlations
-        self.person, self.weights = person, time.weights
+        self.person = person
+        self.weights = time.weights
         self.n_persons = len(time.weights)
         self.share = 1 / np.bincount(person)[person]
         self.share[forced] = 0
         self.n_mean, n_time = time.equations.n_mean, time.equations.size
         self.n_modes, n_rho = correlations.basis.shape[:2]
-        self.in_time, self.in_choice = (
-            slice(0, n_time),
-            slice(n_time, n_time + choice.size),
-        )
+        self.in_time = slice(0, n_time)
+        self.in_choice = slice(n_time, n_time + choice.size)
         self.size = self.n_mean + choice.size + n_rho
         self.in_rho = np.r_[self.n_mean : n_time, self.in_choice.stop : self.size]
 
     def reassigned(self, heirs: Ints) -> Self:
-        """The same data, with all trips of person ``i`` given to ``heirs[i]``."""
+        """A copy in which all trips of person ``i`` are given to ``heirs[i]``."""
         other = copy.copy(self)
         other.person = heirs[self.person]
         return other
@@ -83,6 +120,7 @@ class LeeLikelihood(JointLikelihood):
         return Residuals(self.time.equations, self.time.persons, params)
 
     def _terms(self, params: Floats, z: Floats, kappa: Floats) -> Iterator[_Terms]:
+        """Lee's term for each block of trips."""
         for block in self.choice.blocks:
             choice = self.choice.kernel.terms(params[self.in_choice], block)
             person = self.person[block.trips]
@@ -90,11 +128,16 @@ class LeeLikelihood(JointLikelihood):
             t = np.einsum("at,at->t", kappa.T.take(block.chosen, axis=1), inputs)
             yield _Terms(block, choice, person, inputs, t, log_ndtr(t))
 
-    def _slopes(
+    def _derivatives(
         self, terms: _Terms, kappa: Floats, d_kappa: Floats, through_z: Floats
-    ) -> _Slopes:
-        """`through_z` is the derivative of t through z, by mode and person."""
-        chosen, J = terms.block.chosen, terms.inputs[0]
+    ) -> _Derivatives:
+        """The first derivatives of J and t for a block of trips.
+
+        `through_z` is ``kappa @ dz``, by parameter of the time equations and by cell,
+        where a cell is ``mode * n_persons + person``.
+        """
+        chosen = terms.block.chosen
+        J = terms.inputs[0]
         J_by_log_p = np.exp(terms.choice.log_p + J * J / 2 + LOG_ROOT_2PI)
         d_J = terms.choice.gradient * J_by_log_p
         by_mode = (chosen == np.arange(self.n_modes)[:, None])[:, None] * terms.inputs
@@ -106,14 +149,15 @@ class LeeLikelihood(JointLikelihood):
         d_t[self.in_choice] = d_J * kappa[chosen, 0]
         d_t[self.in_rho] = d_kappa.swapaxes(0, 1).reshape(-1, len(flat)) @ flat
         mills = np.exp(-(terms.t**2) / 2 - LOG_ROOT_2PI - terms.log_cdf)
-        return _Slopes(mills, J_by_log_p, d_J, d_t, by_mode)
+        return _Derivatives(mills, J_by_log_p, d_J, d_t, by_mode)
 
     def _differentiated(
         self, params: Floats, residuals: Residuals, kappa: Floats, d_kappa: Floats
-    ) -> Iterator[tuple[_Terms, _Slopes]]:
+    ) -> Iterator[tuple[_Terms, _Derivatives]]:
+        """Lee's term and its first derivatives, for each block of trips."""
         through_z = (kappa[:, 1:] @ residuals.jacobian).reshape(self.n_mean, -1)
         for terms in self._terms(params, residuals.z, kappa):
-            yield terms, self._slopes(terms, kappa, d_kappa, through_z)
+            yield terms, self._derivatives(terms, kappa, d_kappa, through_z)
 
     def contributions(self, params: Floats) -> Floats:
         """Each person's log-likelihood."""
@@ -124,54 +168,68 @@ class LeeLikelihood(JointLikelihood):
         return density + np.bincount(self.person, lee, self.n_persons)
 
     def scores(self, params: Floats) -> Floats:
-        """Each person's gradient."""
+        """The gradient of each person's log-likelihood, by parameter and person."""
         rho = params[self.in_rho]
-        kappa, (d_kappa, _) = (
-            self.correlations.kappa(rho),
-            self.correlations.kappa_derivatives(rho),
-        )
+        kappa = self.correlations.kappa(rho)
+        d_kappa, _ = self.correlations.kappa_derivatives(rho)
         scores = np.zeros((self.size, self.n_persons))
         scores[self.in_time] = self.time.scores(params[self.in_time])
-        for terms, slopes in self._differentiated(
+        for terms, first in self._differentiated(
             params, self._residuals(params), kappa, d_kappa
         ):
-            people, place = np.unique(terms.person, return_inverse=True)
-            weights = slopes.mills * self.share[terms.block.trips]
-            scores[:, people] += [np.bincount(place, row * weights) for row in slopes.t]
+            people, position = np.unique(terms.person, return_inverse=True)
+            weights = first.mills * self.share[terms.block.trips]
+            scores[:, people] += [
+                np.bincount(position, row * weights) for row in first.d_t
+            ]
         return scores
 
     def evaluate(self, params: Floats) -> Evaluation:
-        """The weighted sum and its derivatives."""
-        rho, residuals = params[self.in_rho], self._residuals(params)
+        """The weighted log-likelihood, with its gradient and Hessian.
+
+        The formulas are in the module's docstring. ``dl_dt`` is a trip's weight times
+        ``mills``. No ``dd_t`` is formed for a single trip: the loop sums its
+        multipliers by mode (``dl_dkappa``, ``d_J_by_mode``) or by mode and person
+        (``by_person``), and the second derivatives of z and of kappa are applied once,
+        to those sums.
+        """
+        rho = params[self.in_rho]
+        residuals = self._residuals(params)
         kappa = self.correlations.kappa(rho)
         d_kappa, dd_kappa = self.correlations.kappa_derivatives(rho)
         total = Evaluation.zero(self.size)
         weights = self.weights[self.person] * self.share
-        pulls, cells = [], []
-        on_kappa = np.zeros(kappa.shape)
-        on_alpha = np.zeros((self.choice.size, self.n_modes))
-        for terms, slopes in self._differentiated(params, residuals, kappa, d_kappa):
-            chosen, own = terms.block.chosen, weights[terms.block.trips]
-            pull = own * slopes.mills
-            total.value += float(terms.log_cdf @ own)
-            total.gradient += slopes.t @ pull
-            total.hessian -= (slopes.t * (pull * (terms.t + slopes.mills))) @ slopes.t.T
-            on_J = pull * kappa[chosen, 0]
-            bent = slopes.J * (on_J * (terms.inputs[0] + 1 / slopes.J_by_log_p))
-            curvature = terms.choice.curvature(on_J * slopes.J_by_log_p)
+        dl_dt_by_block, cells = [], []
+        dl_dkappa = np.zeros(kappa.shape)
+        d_J_by_mode = np.zeros((self.choice.size, self.n_modes))
+        for terms, first in self._differentiated(params, residuals, kappa, d_kappa):
+            chosen = terms.block.chosen
+            trip_weights = weights[terms.block.trips]
+            dl_dt = trip_weights * first.mills
+            total.value += float(terms.log_cdf @ trip_weights)
+            total.gradient += first.d_t @ dl_dt
+            total.hessian -= (
+                first.d_t * (dl_dt * (terms.t + first.mills))
+            ) @ first.d_t.T
+            # The part of dd_t that comes from dd_J.
+            dl_dJ = dl_dt * kappa[chosen, 0]
+            scaled_d_J = first.d_J * (dl_dJ * (terms.inputs[0] + 1 / first.J_by_log_p))
+            curvature = terms.choice.curvature(dl_dJ * first.J_by_log_p)
             total.hessian[self.in_choice, self.in_choice] += (
-                curvature + bent @ slopes.J.T
+                curvature + scaled_d_J @ first.d_J.T
             )
-            on_kappa += slopes.inputs_by_mode @ pull
-            on_alpha += (
-                slopes.J @ ((chosen == np.arange(self.n_modes)[:, None]) * pull).T
+            dl_dkappa += first.inputs_by_mode @ dl_dt
+            d_J_by_mode += (
+                first.d_J @ ((chosen == np.arange(self.n_modes)[:, None]) * dl_dt).T
             )
-            pulls.append(pull)
+            dl_dt_by_block.append(dl_dt)
             cells.append(chosen * self.n_persons + terms.person)
 
-        # What is left is the second derivative of t = kappa @ (J, z), term by term.
+        # The rest of dd_t: through z twice, then rho with each group of parameters.
         by_person = np.bincount(
-            np.concatenate(cells), np.concatenate(pulls), self.n_modes * self.n_persons
+            np.concatenate(cells),
+            np.concatenate(dl_dt_by_block),
+            self.n_modes * self.n_persons,
         ).reshape(self.n_modes, -1)
         means = slice(0, self.n_mean)
         total.hessian[means, means] += residuals.curvature(kappa[:, 1:].T @ by_person)
@@ -179,8 +237,9 @@ class LeeLikelihood(JointLikelihood):
         cross[means] = np.einsum(
             "pem,mqe->pq", residuals.jacobian @ by_person.T, d_kappa[..., 1:]
         )
-        cross[self.in_choice] = on_alpha @ d_kappa[..., 0]
-        cross[self.in_rho] = np.einsum("ma,mpqa->pq", on_kappa, dd_kappa) / 2
+        cross[self.in_choice] = d_J_by_mode @ d_kappa[..., 0]
+        # Halved, since both cross and its transpose are added.
+        cross[self.in_rho] = np.einsum("ma,mpqa->pq", dl_dkappa, dd_kappa) / 2
         total.hessian[:, self.in_rho] += cross
         total.hessian[self.in_rho] += cross.T
 
@@ -191,7 +250,7 @@ class LeeLikelihood(JointLikelihood):
         return total
 
     def reparameterise(self, params: Floats) -> Reparameterisation:
-        """The charts of both parts, and the new correlations along tanh."""
+        """The reparameterisations of both parts, and tanh for the new correlations."""
         return Reparameterisation.joined(
             self.time.reparameterise(params[self.in_time]),
             self.choice.reparameterise(params[self.in_choice]),
@@ -199,7 +258,7 @@ class LeeLikelihood(JointLikelihood):
         )
 
     def boundaries(self, params: Floats) -> list[Boundary]:
-        """The edges of both parts, and modes that the residuals would determine."""
+        """The boundaries of both parts, and of modes that the residuals decide."""
         boundaries = super().boundaries(params)
         text = (
             "these correlations are at their limit, where the residuals would decide "

@@ -1,8 +1,15 @@
-"""Lee's transformation: the chance of a mode, given the residuals.
+"""Lee's (1983) transformation: the probability of a mode, given the residuals.
 
-The term is ``NormalCDF(t)`` with ``t = (J - r'Qz) / sqrt(1 - r'Qr)``, Q the inverse
-of R. That is linear in ``(J, z)``: ``t = kappa @ (J, z)``, where kappa is the first
-row of the inverse of their joint correlation matrix over the root of its first entry.
+A mode with the logit probability ``P`` is chosen when a standard normal ``u`` falls
+below ``J = NormalQuantile(P)``. Let ``u`` have the correlations ``r`` with the
+standardised residuals ``z``, whose own correlation matrix ``R`` has the inverse ``Q``.
+Given ``z``, the mode then has the probability ``NormalCDF(t)``, with ::
+
+    t = (J - r @ Q @ z) / sqrt(1 - r @ Q @ r)
+
+That is linear in ``(J, z)``. With ``M`` the correlation matrix of ``(u, z)``::
+
+    t = kappa @ (J, z),    kappa = row / sqrt(row[0]),    row = inv(M)[0]
 """
 
 from dataclasses import dataclass
@@ -18,16 +25,17 @@ LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
 
 
 def normal_quantile(log_p: Floats) -> Floats:
-    """J from log P. It stays finite (near 30) where P rounds to 1."""
+    """``J = NormalQuantile(P)`` from log P; finite (near 30) where P rounds to 1."""
     return ndtri_exp(np.minimum(log_p, -1e-200))
 
 
 @dataclass(frozen=True)
 class Correlations:
-    """The joint correlation matrix of ``(J, z)`` for each mode.
+    """The correlation matrix ``M`` of ``(u, z)`` for each mode, as a function of rho.
 
-    `basis` is its derivative: mode, correlation, row, column. The correlations are
-    those between equations, then those with modes.
+    ``M = I + sum(rho[q] * basis[mode, q])``, so `basis` is its derivative, by mode,
+    correlation, row and column. The correlations are those between equations, then
+    those with modes.
     """
 
     basis: Floats
@@ -40,7 +48,10 @@ class Correlations:
         n_modes: int,
         pairs: list[tuple[int, int]],
     ) -> "Correlations":
-        """From the pairs (equation, mode) that are free."""
+        """Build the basis, given the pairs (equation, mode) that are free.
+
+        `n_between` is the number of correlations between equations.
+        """
         size = n_equations + 1
         basis = np.zeros((n_modes, n_between + len(pairs), size, size))
         basis[:, :n_between, 1:, 1:] = pair_basis(n_equations)[:n_between]
@@ -53,7 +64,7 @@ class Correlations:
         return np.eye(self.basis.shape[-1]) + np.einsum("q,mqab->mab", rho, self.basis)
 
     def inverses(self, rho: Floats) -> Floats:
-        """Their inverses; the first entry of each is ``1 / (1 - r'Qr)``."""
+        """The inverse of each mode's matrix; its first entry is ``1 / (1 - r'Qr)``."""
         return np.array([precision(matrix)[0] for matrix in self.matrices(rho)])
 
     def kappa(self, rho: Floats) -> Floats:
@@ -62,20 +73,35 @@ class Correlations:
         return row / np.sqrt(row[:, :1])
 
     def kappa_derivatives(self, rho: Floats) -> tuple[Floats, Floats]:
-        """The two derivatives of `kappa`, with the correlations on the middle axes."""
+        """The first and second derivatives of `kappa` in the correlations.
+
+        The axes are the mode, one or two correlations ``p`` and ``q``, and the entry of
+        kappa. With ``G[p] = inv(M) @ basis[p]``, the derivatives of ``row`` are ::
+
+            first[p]     = -G[p] @ row
+            second[p, q] = -G[p] @ first[q] - G[q] @ first[p]
+
+        Let ``rate[p] = first[p, 0] / (2 row[0])``, the derivative of
+        ``log(sqrt(row[0]))``. The product rule then gives, each over ``sqrt(row[0])``::
+
+            d kappa  = first[p] - rate[p] * row
+            dd kappa = second[p, q] - rate[p] * first[q] - rate[q] * first[p]
+                       + (3 rate[p] rate[q] - second[p, q, 0] / (2 row[0])) * row
+        """
         inverses = self.inverses(rho)
-        turned = inverses[:, None] @ self.basis
+        G = inverses[:, None] @ self.basis
         row = inverses[:, 0]
-        first = -np.einsum("mqab,mb->mqa", turned, row)
-        second = -np.einsum("mpab,mqb->mpqa", turned, first)
+        first = -np.einsum("mqab,mb->mqa", G, row)
+        second = -np.einsum("mpab,mqb->mpqa", G, first)
         second = second + second.swapaxes(1, 2)
-        # kappa is row / sqrt(row[0]), and `rate` the derivative of log(row[0]) / 2.
         rate = first[..., 0] / (2 * row[:, :1])
         cross = rate[:, :, None, None] * first[:, None]
-        bend = 3 * rate[:, :, None] * rate[:, None] - second[..., 0] / (
+        row_factor = 3 * rate[:, :, None] * rate[:, None] - second[..., 0] / (
             2 * row[:, :1, None]
         )
-        second += bend[..., None] * row[:, None, None] - cross - cross.swapaxes(1, 2)
+        second += (
+            row_factor[..., None] * row[:, None, None] - cross - cross.swapaxes(1, 2)
+        )
         first -= rate[..., None] * row[:, None]
         root = np.sqrt(row[:, :1, None])
         return first / root, second / root[..., None]
@@ -94,6 +120,9 @@ def simulate_lee(
     The draw is exact for a person with one trip. With several, no joint distribution
     need have Lee's margins: the errors are then normal, and each mode is drawn in
     proportion to its term, which is exact when those terms sum to 1.
+
+    For one trip, the mode is drawn from P, then ``u`` from a standard normal truncated
+    above at J, and then ``z`` from ``N(r u, R - outer(r, r))``.
     """
     matrices = correlations.matrices(rho)
     noise = rng.standard_normal((matrices.shape[1] - 1, n_persons))
@@ -106,10 +135,10 @@ def simulate_lee(
     modes = draw_modes(softmax(np.where(single, log_p, terms), axis=0), rng)
 
     trips = np.flatnonzero(single)
-    below = log_p[modes[trips], trips] + np.log1p(-rng.random(len(trips)))
-    u = normal_quantile(below)  # a standard normal, cut off above at J
-    for mode, root in enumerate(np.linalg.cholesky(matrices)):
-        own = modes[trips] == mode
-        people = person[trips[own]]
-        z[:, people] = root[1:] @ np.vstack([u[own], noise[:, people]])
+    log_uniform = log_p[modes[trips], trips] + np.log1p(-rng.random(len(trips)))
+    u = normal_quantile(log_uniform)  # a standard normal, cut off above at J
+    for mode, cholesky in enumerate(np.linalg.cholesky(matrices)):
+        chose_mode = modes[trips] == mode
+        people = person[trips[chose_mode]]
+        z[:, people] = cholesky[1:] @ np.vstack([u[chose_mode], noise[:, people]])
     return z, modes

@@ -33,7 +33,7 @@ class ResidualMoments:
 
     @classmethod
     def of(cls, z: Floats, weights: Floats, correlations: Floats) -> Self:
-        """From the residuals by equation and person."""
+        """Compute the moments from the residuals `z`, by equation and person."""
         shares = weights / weights.sum()
         mean = z @ shares
         centred = z - mean[:, None]
@@ -54,25 +54,28 @@ class Marginal:
     moments: ResidualMoments | None = None
 
     def __call__(self, params: Floats) -> Floats:
-        """The parameters of the utility."""
+        """The parameters of the utility, with the module's mean and covariance."""
         choice = params[self.span]
         if self.cholesky is None or self.moments is None:
             return choice
-        count, own = self.cholesky.n_known, self.utility.cholesky
+        count = self.cholesky.n_known
+        utility_cholesky = self.utility.cholesky
         matrix = self.cholesky.correlations(params)
-        slopes = np.linalg.solve(matrix[:count, :count], matrix[:count, count:]).T
-        covariance = matrix[count:, count:] + slopes @ self.moments.excess @ slopes.T
-        factors = np.sqrt(covariance.diagonal())
+        B = np.linalg.solve(matrix[:count, :count], matrix[:count, count:]).T
+        covariance = matrix[count:, count:] + B @ self.moments.excess @ B.T
+        stds = np.sqrt(covariance.diagonal())
         marginal = choice.copy()
-        means = slopes @ self.moments.mean
+        means = B @ self.moments.mean
         for k, (position, distribution) in enumerate(self.utility.each_random()):
-            shift, stretch = distribution.variate_moments(means[k], factors[k])
-            marginal[position] += choice[own.deviations[k]] * shift
-            marginal[own.deviations[k]] *= stretch
+            shift, stretch = distribution.variate_moments(means[k], stds[k])
+            marginal[position] += choice[utility_cholesky.deviations[k]] * shift
+            marginal[utility_cholesky.deviations[k]] *= stretch
         # A pair that the model takes as uncorrelated has no parameter, and stays so.
-        for (i, j), position in own.pairs.items():
-            marginal[position] = covariance[i, j] / (factors[i] * factors[j])
-        if np.isnan(lower_root(own.correlations(marginal))).any():  # on a boundary
-            positions = list(own.pairs.values())
+        for (i, j), position in utility_cholesky.pairs.items():
+            marginal[position] = covariance[i, j] / (stds[i] * stds[j])
+        if np.isnan(
+            lower_root(utility_cholesky.correlations(marginal))
+        ).any():  # on a boundary
+            positions = list(utility_cholesky.pairs.values())
             marginal[positions] = choice[positions]
         return marginal

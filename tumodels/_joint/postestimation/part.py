@@ -1,7 +1,7 @@
 """The correlations between the two parts, at a fit."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -23,14 +23,14 @@ _SIGN_NOTE = (
 
 @dataclass(frozen=True)
 class LinkPart(Part):
-    """What any link between the two parts calls for."""
+    """The warnings of a joint fit, whichever way its two parts are joined."""
 
     time: TimePart
     choice: ChoicePart
-    correlations: list[tuple[Any, Any]]
+    correlations: list[tuple[Hashable, Hashable]]
 
     def warnings(self) -> list[str]:
-        """Trips and people whose money seems to be in different units."""
+        """A warning if trips and people seem to have money in different units."""
         wage = self.time.fit.statistic("vol") - self.time.fit.statistic("vtaw")
         ratios = (
             np.abs([v for v in self.time.fit.statistic("vtts").values() if v]) / wage
@@ -38,21 +38,17 @@ class LinkPart(Part):
         odd = len(ratios) and (
             ratios.min() > _FAR_FROM_WAGE or ratios.max() < 1 / _FAR_FROM_WAGE
         )
-        return (
-            [
-                f"Every VTTS is about {np.median(ratios):.2g} times the wage, so the "
-                "VTAT "
-                f"means little. Is {self.choice.structure.spec.cost!r} in the same "
-                "money as "
-                f"{self.time.spec.wage!r}, and is time_unit right?"
-            ]
-            if odd
-            else []
-        )
+        if not odd:
+            return []
+        return [
+            f"Every VTTS is about {np.median(ratios):.2g} times the wage, so the VTAT "
+            f"means little. Is {self.choice.structure.spec.cost!r} in the same money "
+            f"as {self.time.spec.wage!r}, and is time_unit right?"
+        ]
 
 
 class EffectsPart(LinkPart):
-    """Links through random coefficients."""
+    """The notes of a joint fit with person effects."""
 
     def notes(self) -> list[str]:
         """The sign of a correlation."""
@@ -61,13 +57,16 @@ class EffectsPart(LinkPart):
             "coefficient, or its size if lognormal. For a mode's constant it makes the "
             "mode more likely: the opposite of Lee's sign."
         )
-        return [note] * bool(self.correlations)
+        return [note] if self.correlations else []
 
     table_notes = notes
 
 
 class LeePart(LinkPart):
-    """Links through Lee's term."""
+    """The notes of a joint fit with Lee's term."""
+
+    def _sign_notes(self) -> list[str]:
+        return [_SIGN_NOTE] if self.correlations else []
 
     def _misfit(self) -> list[str]:
         """A pointer to the shuffle test, if the residuals would fool the others."""
@@ -91,24 +90,27 @@ class LeePart(LinkPart):
             "is none. Use correlation_test()"
             + (", and intercepts=True in the time model." if len(shifted) else ".")
         )
-        return [note] * bool(findings)
+        return [note] if findings else []
 
     def notes(self) -> list[str]:
         """The sign of a correlation, and when to distrust it."""
-        return [_SIGN_NOTE] * bool(self.correlations) + self._misfit()
+        return self._sign_notes() + self._misfit()
 
     def table_notes(self) -> list[str]:
-        """The same, in short."""
+        """The sign of a correlation, and a short pointer to the shuffle test."""
         misfit = any("correlation_test" in note for note in notes_of(self.time.fit))
         pointer = (
             "Note: The residuals can mislead z tests of rho; use correlation_test()."
         )
-        return [_SIGN_NOTE] * bool(self.correlations) + [pointer] * misfit
+        notes = self._sign_notes()
+        if misfit:
+            notes.append(pointer)
+        return notes
 
     def test_notes(self, restricted: Fit) -> list[str]:
         """When to distrust a test of the correlations."""
         return self._misfit() if _correlations(restricted) != self.correlations else []
 
 
-def _correlations(fit: Fit) -> list[tuple[Any, Any]]:
+def _correlations(fit: Fit) -> list[tuple[Hashable, Hashable]]:
     return next(part.correlations for part in fit.parts if isinstance(part, LinkPart))

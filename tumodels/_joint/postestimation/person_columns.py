@@ -1,11 +1,11 @@
 """Carrying a change in a person's column to its copy in the trips."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 
-from tumodels._arrays import Ints
+from tumodels._arrays import Bools, Ints
 from tumodels._input.frames import as_frame, plain, positions_in, uncategorised
 from tumodels._input.matching import shared_codes
 from tumodels._input.rows import Rows
@@ -19,7 +19,8 @@ def _values(values: pd.Series) -> pd.Series:
     return plain(uncategorised(values))
 
 
-def _alike(first: pd.Series, second: pd.Series, tolerance: float = 1e-9) -> Any:
+def _alike(first: pd.Series, second: pd.Series, tolerance: float = 1e-9) -> Bools:
+    """Where two columns agree: floats within a relative tolerance, others exactly."""
     first, second = _values(first), _values(second)
     if first.dtype.kind == "f" and second.dtype.kind in "if":
         a, b = (side.to_numpy(float, na_value=np.nan) for side in (first, second))
@@ -34,21 +35,19 @@ class PersonColumns:
         self.people, self.base, self.person = people, base, person
         self.owners = person[base.trips.trip]
 
-    def is_copy(self, name: Any, of: Any) -> bool:
+    def is_copy(self, name: Hashable, of: Hashable) -> bool:
         """Whether a column of the trips holds each person's value of their column."""
         if (
             name not in self.base.structure.variables.columns
             or of not in self.people.frame.columns
         ):
             return False
-        theirs = self.people.column(of).iloc[self.owners]
-        return bool(
-            _alike(
-                self.base.sample.rows.column(name), theirs, _ROUNDED * (name == of)
-            ).all()
-        )
+        in_persons = self.people.column(of).iloc[self.owners]
+        tolerance = _ROUNDED if name == of else 0.0
+        in_trips = self.base.sample.rows.column(name)
+        return bool(_alike(in_trips, in_persons, tolerance).all())
 
-    def changed(self, new: Rows) -> list[Any]:
+    def changed(self, new: Rows) -> list[Hashable]:
         """The columns in which the scenario's people differ."""
         if new.frame is self.people.frame:
             return []
@@ -64,9 +63,12 @@ class PersonColumns:
             and not _alike(new.column(name), self.people.column(name), 0).all()
         ]
 
-    def warnings(self, changed: list[Any], after: pd.DataFrame | None) -> list[str]:
+    def warnings(
+        self, changed: list[Hashable], after: pd.DataFrame | None
+    ) -> list[str]:
         """Warnings for columns of the utility that might have been meant to follow."""
-        texts, frame = [], self.base.sample.rows.frame
+        texts = []
+        frame = self.base.sample.rows.frame
         for name in self.base.structure.variables.columns:
             if after is not None and not frame[name].equals(after.get(name)):
                 continue
@@ -79,13 +81,12 @@ class PersonColumns:
                     )
                     texts.append(
                         f"Column {name!r} of the trips {why}, so it does not follow "
-                        "the "
-                        f"change in {of!r}. If it should, change it in trips= too."
+                        f"the change in {of!r}. If it should, change it in trips= too."
                     )
         return texts
 
     def carried(
-        self, trips: pd.DataFrame, new: Rows, changed: list[Any]
+        self, trips: pd.DataFrame, new: Rows, changed: list[Hashable]
     ) -> pd.DataFrame:
         """A table of trips whose copies follow the people, where the user left them."""
         sample = self.base.sample
@@ -96,10 +97,8 @@ class PersonColumns:
                 sample.trip_labels, trips[self.base.structure.spec.trip]
             )
             was = sample.rows.column(name).iloc[sample.chosen_row[trip]]
-            values, follows = (
-                _values(trips[name]),
-                (trip >= 0) & _alike(trips[name], was),
-            )
+            values = _values(trips[name])
+            follows = (trip >= 0) & _alike(trips[name], was)
             old, now = (
                 _values(r.column(name).iloc[self.person[trip]])
                 for r in (self.people, new)

@@ -1,5 +1,17 @@
-"""Scenarios in which trips move people's commitments."""
+"""Scenarios of the joint model, in which trips move people's commitments.
 
+New attributes change the choice probabilities, and so the expected time and cost of
+each trip. For each person, with ``frequency`` their trips per period::
+
+    more_time = frequency * mean over trips of the change in expected time
+    more_cost = frequency * mean over trips of the change in expected cost
+
+These are added to committed time and expenses, which moves work, leisure and spending.
+Welfare is the compensating variation of the change in the person, plus the change in
+the consumer surplus of their trips.
+"""
+
+from collections.abc import Hashable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -40,16 +52,17 @@ from tumodels.exceptions import SpecificationError
 _MANY_TRIPS = 1.5
 
 
-def _frequency(link: Linkage, per_period: Any) -> Any:
+def _frequency(link: Linkage, per_period: object) -> Floats | float:
+    """The trips per period: one number, or each person's from a column."""
     if isinstance(per_period, Real):
         if not 0 <= float(per_period) < np.inf:
             raise SpecificationError(f"trips_per_period cannot be {per_period}.")
         return float(per_period)
     rows = link.time.sample.rows
     screening = Screening(rows.frame, rows.mask)
-    counts = screening.amounts(per_period, "number of trips")
+    n_trips = screening.amounts(per_period, "number of trips")
     screening.settle()
-    return counts[rows.used]
+    return n_trips[rows.used]
 
 
 def _compare(
@@ -60,11 +73,21 @@ def _compare(
     trips: Any,
     per_period: Any,
 ) -> Comparison:
-    """Base and scenario of a joint model."""
-    choice, time, count = link.choice, link.time, link.time.identity.nobs
+    """Compare the base of a joint model with a scenario.
+
+    `persons` and `trips` are each a table, a mapping of changes by column, a
+    `Perturbation` or None. There are three demands: ``before`` has the old people on
+    the old trips, ``between`` the new people on the old trips, and ``after`` has both
+    new.
+    """
+    choice, time = link.choice, link.time
+    n_persons = link.time.identity.nobs
     frequency = _frequency(link, per_period)
-    rows, base, person = time.sample.rows, choice.demand, link.person
-    copies, warnings = PersonColumns(rows, base, person), []
+    rows = time.sample.rows
+    base = choice.demand
+    person = link.person
+    copies = PersonColumns(rows, base, person)
+    warnings = []
     perturbed = isinstance(persons, Perturbation) or isinstance(trips, Perturbation)
     # `between` has new people on the old trips, so that travel's welfare is its own.
     if isinstance(persons, Perturbation):
@@ -78,10 +101,8 @@ def _compare(
         people = Rows(
             frame, rows.locate_by(link.on, frame, "The scenario's table of persons")
         )
-        change, changed = (
-            PersonChange.read(time.structure, time.sample, people),
-            copies.changed(people),
-        )
+        change = PersonChange.read(time.structure, time.sample, people)
+        changed = copies.changed(people)
         between = after = base.changed(
             copies.carried(base.sample.rows.frame, people, changed)
         )
@@ -101,16 +122,18 @@ def _compare(
             "Trips reach time use through their time and cost. Name those columns with "
             "time= and cost= in the mode choice model."
         )
-    counts = np.bincount(person, after.possible, count)
-    share = after.possible / np.maximum(counts, 1)[person]
+    n_trips = np.bincount(person, after.possible, n_persons)
+    share = after.possible / np.maximum(n_trips, 1)[person]
     to_period = time.spec.per_hour / PER_HOUR[choice.spec.time_unit or "hours"]
 
-    def per_period_of(by_trip: Any) -> Floats:
-        return frequency * np.bincount(person, by_trip * share, count)
+    def per_period_of(by_trip: Floats | float) -> Floats:
+        """Each person's mean over their trips, times their trips per period."""
+        return np.asarray(frequency * np.bincount(person, by_trip * share, n_persons))
 
     def travel(
         params: Floats,
     ) -> tuple[dict[str, Floats], dict[str, Floats], Floats, Floats]:
+        """Expectations by trip, before and after; then more_time and more_cost."""
         old, new = (
             before.expectations(marginal(params)),
             after.expectations(marginal(params)),
@@ -120,9 +143,9 @@ def _compare(
         )
         return old, new, per_period_of(time) * to_period, per_period_of(cost)
 
-    stranded = (counts == 0) & (np.bincount(person, minlength=count) > 0)
+    stranded = (n_trips == 0) & (np.bincount(person, minlength=n_persons) > 0)
     kept = change.feasible(estimates, *travel(estimates)[2:]) & ~stranded
-    require_someone(kept & (counts > 0))
+    require_someone(kept & (n_trips > 0))
     with np.errstate(all="ignore"):
         valued = kept & np.isfinite(change.welfare(estimates))
     weights = [
@@ -135,17 +158,19 @@ def _compare(
 
     def outcomes(params: Floats) -> Outcomes:
         old, new, more_time, more_cost = travel(params)
-        own = ClassShare(marginal(params))
-        found = mean_changes(old, new, (weights[0] * share, weights[1] * share), own)
-        found |= change.outcomes(ClassShare(params), kept, more_time, more_cost)
-        savings = vtts_changes(
-            before, after, own, (weights[0], weights[1]), marginal(estimates)
+        one_class = ClassShare(marginal(params))
+        pairs = mean_changes(
+            old, new, (weights[0] * share, weights[1] * share), one_class
         )
-        found |= {label_of("VTTS", *key): pair for key, pair in savings.items()}
+        pairs |= change.outcomes(ClassShare(params), kept, more_time, more_cost)
+        savings = vtts_changes(
+            before, after, one_class, (weights[0], weights[1]), marginal(estimates)
+        )
+        pairs |= {label_of("VTTS", *key): pair for key, pair in savings.items()}
         for key, (first, second) in savings.items():
-            found[label_of("VTAT", *key)] = (
-                found["VoL"][0] - first,
-                found["VoL"][1] - second,
+            pairs[label_of("VTAT", *key)] = (
+                pairs["VoL"][0] - first,
+                pairs["VoL"][1] - second,
             )
         gains = {"welfare[time use]": change.mean(change.welfare(params), valued)}
         if surplus is not None:
@@ -153,8 +178,8 @@ def _compare(
                 per_period_of(surplus(marginal(params))), valued
             )
         gains["welfare"] = sum(gains.values())
-        return found | {
-            name: (found["labor_income"][0], gain) for name, gain in gains.items()
+        return pairs | {
+            name: (pairs["labor_income"][0], gain) for name, gain in gains.items()
         }
 
     notes = [
@@ -164,8 +189,8 @@ def _compare(
         f"{WELFARE_NOTE} For travel it is the consumer surplus, which "
         "already values the time and money saved.",
     ]
-    usual = len(person) / len(np.unique(person))
-    if per_period is UNSTATED and usual >= _MANY_TRIPS and travel_changes:
+    trips_per_person = len(person) / len(np.unique(person))
+    if per_period is UNSTATED and trips_per_person >= _MANY_TRIPS and travel_changes:
         old, new = (
             demand.trips.utilities(
                 choice.structure.utility.design_coefficients(marginal(estimates))
@@ -174,9 +199,10 @@ def _compare(
         )
         if not np.allclose(old, new, rtol=1e-14, atol=1e-14):
             warnings.append(
-                f"trips_per_period is left at 1, but people make {usual:.3g} trips "
-                "each in the data, so what travel does to time use and welfare is too "
-                "small. Give their number in the period, or a column with it."
+                "trips_per_period is left at 1, but people make "
+                f"{trips_per_person:.3g} trips each in the data, so what travel does "
+                "to time use and welfare is too small. Give their number in the "
+                "period, or a column with it."
             )
     if not np.allclose(after.weights[after.possible], before.weights[after.possible]):
         warnings.append(
@@ -191,13 +217,13 @@ def _compare(
 
 @dataclass(frozen=True)
 class JointScenarios:
-    """How people and their trips answer to changes."""
+    """How people and their trips respond to changes."""
 
     link: Linkage
     marginal: Marginal
 
-    def drivers(self, attributes: list[Any] | None = None) -> dict[str, Driver]:
-        """Those of both parts, or some attributes of the trips."""
+    def drivers(self, attributes: list[Hashable] | None = None) -> dict[str, Driver]:
+        """The drivers of elasticities: those of both parts, or these attributes."""
         if attributes is not None:
             return self.link.choice.scenarios.drivers(attributes)
         return self.link.time.scenarios.drivers() | self.link.choice.scenarios.drivers()
@@ -205,5 +231,5 @@ class JointScenarios:
     def compare(
         self, estimates: Floats, persons: Any, trips: Any, per_period: Any
     ) -> Comparison:
-        """Base and scenario."""
+        """Compare the base with a scenario for the people, the trips or both."""
         return _compare(self.link, self.marginal, estimates, persons, trips, per_period)

@@ -1,6 +1,7 @@
-"""The latent class model, as the parts that fits are made of."""
+"""The latent class model as a `Family`: its likelihood, predictions and outputs."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -9,79 +10,75 @@ import pandas as pd
 
 from tumodels._arrays import Floats, Ints
 from tumodels._fit.family import Family, Fit, Part
-from tumodels._fit.protocols import Identity, Predictor, Units, require_data
+from tumodels._fit.protocols import Identity, Predictor, Scenarios, Units, require_data
 from tumodels._fit.segments import Segment
 from tumodels._formulas.columns import Reading
 from tumodels._formulas.variables import Variables
-from tumodels._input.frames import as_names, positions_in
+from tumodels._input.frames import as_names
 from tumodels._input.rows import Rows
-from tumodels._input.source import SIMULATED_MINIMA
-from tumodels._latent.likelihood import LatentLikelihood
+from tumodels._latent.base_models import People, base_model_for
+from tumodels._latent.likelihood.latent import LatentLikelihood
 from tumodels._latent.membership import Membership, Regrouping, terms_of
 from tumodels._latent.parameters import laid_out, specific_names
-from tumodels._latent.postestimation import Classes, ClassPart, LatentChoice, LatentTime
+from tumodels._latent.postestimation import (
+    Classes,
+    ClassPart,
+    Inner,
+)
 from tumodels._latent.restrictions import LatentRestrictions
 from tumodels._messages import listed, warn
 from tumodels._mode_choice.data.design_matrix import draw_modes
 from tumodels._mode_choice.family import ChoiceFamily
-from tumodels._mode_choice.postestimation.part import WeightedTrips
 from tumodels._optimisation.linalg import require_full_rank
+from tumodels._optimisation.memo import Memo
 from tumodels._parameters import require_enough
+from tumodels._storage.schema import Record
 from tumodels._time_use.family import TimeFamily
 from tumodels.exceptions import DataError, DataWarning, SpecificationError
 
-Inner = TimeFamily | ChoiceFamily
-
-
-class People:
-    """The people behind a model's units, with one of its `rows` for each."""
-
-    def __init__(self, inner: Inner) -> None:
-        self.inner, rows = inner, inner.sample.rows
-        self.person = self.unit_of_row = self.row_of_unit = np.arange(len(rows.used))
-        self.labels = rows.labels
-        if isinstance(inner, ChoiceFamily):
-            self.row_of_unit = inner.sample.chosen_row
-            self.person = require_data(require_data(inner.observations).people)
-            self.unit_of_row = inner.sample.trips.trip
-            self.labels = pd.Index(self.lookup(inner.spec.person))
-        first = np.unique(self.person, return_index=True)[1]
-        self.rows = rows.take(self.row_of_unit[first])
-
-    def lookup(self, source: Any, what: str = "value") -> pd.Series:
-        """A value per person, from a column name or a value per row."""
-        if isinstance(self.inner, ChoiceFamily):
-            return self.inner.sample.per_person(source, self.person, what)
-        return self.inner.units.lookup(source)
+# The families that can have classes, by their kind in a saved file.
+_KINDS: dict[str, type[Inner]] = {
+    "time_assignment": TimeFamily,
+    "mode_choice": ChoiceFamily,
+}
 
 
 def _reading(inner: Inner) -> Reading:
+    """How the membership formula reads columns: as the base model, but by person."""
     return replace(inner.spec.reading, group=None, mode=None)
 
 
 class LatentFamily(Family):
-    """A family whose people fall into classes, with some parameters for each."""
+    """A base model, `inner`, whose people fall into `count` latent classes.
+
+    `specific` names the parameters that differ by class, and `places` has their
+    positions.
+    """
 
     def __init__(
         self, inner: Inner, count: int, membership: Membership, specific: list[str]
     ) -> None:
         self.inner, self.membership, self.specific = inner, membership, specific
-        own = inner.identity
-        layout, self.places = laid_out(own.layout, count, specific, membership.encoder)
-        title = f"Latent class {own.title.lower()}"
+        self.base = base_model_for(inner)
+        self.memo = Memo()
+        identity = inner.identity
+        layout, self.places = laid_out(
+            identity.layout, count, specific, membership.encoder
+        )
+        title = f"Latent class {identity.title.lower()}"
         self.identity = Identity(
             "latent_class",
             title,
-            own.outcomes,
+            identity.outcomes,
             layout,
-            own.nobs,
-            own.counts,
+            identity.nobs,
+            identity.counts,
             count,
             has_local_maxima=True,
         )
         self.observations = self.data = None
         if (data := inner.observations) is not None:
-            self.data = people = People(inner)
+            self.data = people = self.base.people()
             design = membership.design(people.rows, people.rows)
             self.likelihood = LatentLikelihood(
                 data.likelihood, people.person, self.places, design
@@ -94,11 +91,13 @@ class LatentFamily(Family):
         inner: Inner,
         count: int,
         formula: str,
-        specific: Any,
+        specific: str | Sequence[str] | None,
         scope: Mapping[str, Any],
     ) -> Self:
-        """From the user's arguments, if the parameters can be estimated."""
-        people, terms = People(inner), terms_of(formula)
+        """Build the family from the user's arguments, if it can be estimated."""
+        base = base_model_for(inner)
+        people = base.people()
+        terms = terms_of(formula)
         variables = Variables.of(terms, people.rows.frame, scope, _reading(inner))
         for name in variables.columns:
             if name in as_names(inner.identity.outcomes):
@@ -107,9 +106,9 @@ class LatentFamily(Family):
                     "result would be no likelihood. Take it out; class_profile() "
                     "describes the classes by their outcomes."
                 )
-            people.lookup(name, "value, or take the column out of membership=")
+            base.per_person(name, "value, or take the column out of membership=")
         if inner.spec.weights is not None:
-            people.lookup(inner.spec.weights, "weight")
+            base.per_person(inner.spec.weights, "weight")
         membership = Membership.learn(formula, variables, people.rows)
         names = specific_names(inner.identity.layout, specific)
         family = cls(inner, count, membership, names)
@@ -124,12 +123,18 @@ class LatentFamily(Family):
             require_full_rank(design @ design.T, [layout.names[i] for i in at], remedy)
         return family
 
+    def at(self, params: Floats) -> Self:
+        """A copy for one fit, with a memo of its own for that fit's classes."""
+        other = copy.copy(self)
+        other.memo = Memo()
+        return other
+
     def with_classes(self, count: int) -> Self:
-        """The same model with another number of classes."""
+        """A copy of the model with another number of classes."""
         return type(self)(self.inner, count, self.membership, self.specific)
 
     def with_time(self, inner: Inner) -> Self:
-        """The same classes over another model, whose new parameters are common.
+        """These classes over another base model, whose new parameters are common.
 
         If all parameters were specific, the new ones are so too.
         """
@@ -155,39 +160,29 @@ class LatentFamily(Family):
         return replace(
             self.inner.units,
             noun=("person", "people"),
-            lookup=lambda by: self.people.lookup(by),
+            lookup=self.base.per_person,
             name=name,
             robust_remedy=Units.robust_remedy,
         )
 
     @property
     def restrictions(self) -> LatentRestrictions:
-        """Its relation to other models."""
+        """What tests need to compare this model with another."""
         return LatentRestrictions(self.inner.restrictions, self.likelihood)
 
     @property
-    def scenarios(self) -> Any:
-        """Its answer to changes."""
+    def scenarios(self) -> Scenarios:
+        """The base model's response to changes, averaged over the classes."""
         rows, person = self.people.rows, self.people.person
         mixture = Regrouping(self.membership, self.places, rows, person)
         return replace(self.inner.scenarios, mixture=mixture)
 
     def parts(self, fit: Fit) -> tuple[Part, ...]:
-        """Its outputs at a fit."""
-        inner, classes = self.inner, Classes(fit, self.inner, self.places)
-        if isinstance(inner, TimeFamily):
-            return LatentTime(fit, inner.structure, inner.data, classes), ClassPart(
-                classes
-            )
-        counted = None
-        if (people := self.data) is not None:
-            counted = WeightedTrips(
-                inner.demand, inner.likelihood, people.person, lambda: people.labels
-            )
-        choice = LatentChoice(fit, inner.structure, slice(None), counted, classes)
-        return choice, ClassPart(classes)
+        """The base model's outputs over all classes, and those of the classes."""
+        classes = Classes(fit, self.inner, self.places, self.memo)
+        return self.base.part(fit, classes, self.data), ClassPart(classes)
 
-    def segments(self, sources: list[Any]) -> tuple[list[Any], list[Segment]]:
+    def segments(self, sources: list[Any]) -> tuple[list[Hashable], list[Segment]]:
         """The model's own segments; the name ``"class"`` splits them by class."""
         marks = [isinstance(source, str) and source == "class" for source in sources]
         if not any(marks):
@@ -195,18 +190,19 @@ class LatentFamily(Family):
         rest = [source for source, mark in zip(sources, marks, strict=True) if not mark]
         names, segments = self.inner.segments(rest) if rest else ([], [Segment()])
         at = marks.index(True)
-        found = [
+        by_class = [
             replace(s, key=(*s.key[:at], k + 1, *s.key[at:]), latent=k)
             for k in range(self.identity.classes)
             for s in segments
         ]
         order = list(dict.fromkeys(s.key[:at] for s in segments))
-        found.sort(key=lambda segment: order.index(segment.key[:at]))
-        return [*names[:at], "class", *names[at:]], found
+        by_class.sort(key=lambda segment: order.index(segment.key[:at]))
+        return [*names[:at], "class", *names[at:]], by_class
 
     def facts(self) -> dict[str, str]:
         """The lines at the top of the summary."""
-        count, formula = self.identity.classes, self.membership.formula.strip()
+        count = self.identity.classes
+        formula = self.membership.formula.strip()
         people = f"{count}, of {len(self.people.labels):,} people"
         return self.inner.facts() | {"Classes": f"{people}; membership {formula}"}
 
@@ -214,52 +210,49 @@ class LatentFamily(Family):
         """The rows that were left out."""
         return self.inner.dropped()
 
-    def _design_by_row(self, data: Any, by_trip: pd.Index | None) -> Floats:
+    def _design_by_row(
+        self, data: pd.DataFrame | None, by_trip: pd.Index | None
+    ) -> Floats:
         """The membership of each row of a table, or of each of some trips in it."""
         if data is None:
             design = self.likelihood.design[:, self.people.person]
             return design if by_trip is not None else design[:, self.people.unit_of_row]
         fitted = None if self.data is None else self.data.rows
         design, reasons = self.membership.new_design(Rows.all_of(data), fitted, "drop")
-        if isinstance(self.inner, ChoiceFamily):
-            ids = data[self.inner.spec.trip]
-            # An unavailable mode's row may be blank.
-            known = pd.DataFrame(design.T).groupby(ids.to_numpy(), sort=False).first()
-            table = np.vstack([known, np.full(len(design), np.nan)])
-            wanted = ids if by_trip is None else pd.Series(by_trip)
-            design = table[positions_in(known.index, wanted)].T
+        design = self.base.aligned_design(design, data, by_trip)
         if reasons and np.isnan(design).any():
             warn(f"Some rows have no class, so no prediction. {reasons}", DataWarning)
         return design
 
-    def predictor(self, data: Any, which: str | None) -> Predictor:
+    def predictor(self, data: pd.DataFrame | None, which: str | None) -> Predictor:
         """The classes' predictions, weighted by the prior."""
-        own, places = self.inner.predictor(data, which), self.places
+        in_class = self.inner.predictor(data, which)
+        places = self.places
         blank: Any = np.nan
-        trips = own.label(blank).index if which == "logsum" else None
+        trips = in_class.label(blank).index if which == "logsum" else None
         design = self._design_by_row(data, trips)
 
         def predict(params: Floats) -> Floats:
-            found = [own.compute(params[at]) for at in places.classes]
-            return np.einsum("kn,kn...->n...", places.priors(params, design), found)
+            by_class = [in_class.compute(params[at]) for at in places.classes]
+            return np.einsum("kn,kn...->n...", places.priors(params, design), by_class)
 
-        return replace(own, compute=predict)
+        return replace(in_class, compute=predict)
 
     def simulate(self, params: Floats, rng: np.random.Generator) -> pd.DataFrame:
         """The rows in use, with a class for each person and then new outcomes."""
         people, places = self.people, self.places
         drawn = draw_modes(places.priors(params, self.likelihood.design), rng)
-        own = drawn[people.person[people.unit_of_row]]
+        class_of_row = drawn[people.person[people.unit_of_row]]
         tables = [self.inner.simulate(params[at], rng) for at in places.classes]
-        table = pd.concat(tables).take(own * len(own) + np.arange(len(own)))
+        # Stack the classes' tables, and take each row from that of its person's class.
+        table = pd.concat(tables).take(
+            class_of_row * len(class_of_row) + np.arange(len(class_of_row))
+        )
         table.attrs = dict(tables[0].attrs)
-        if isinstance(self.inner, TimeFamily):
-            table.attrs[SIMULATED_MINIMA] = (
-                table[self.inner.spec.outcomes].min().to_dict()
-            )
+        self.base.mark_simulated(table)
         return table
 
-    def record(self, with_data: bool, outside: dict[str, Any]) -> dict[str, Any]:
+    def record(self, with_data: bool, outside: Record) -> Record:
         """The model in the saved format."""
         return self.membership.record(with_data, outside) | {
             "kind": self.inner.identity.kind,
@@ -269,9 +262,8 @@ class LatentFamily(Family):
         }
 
     @classmethod
-    def restore(cls, record: dict[str, Any], outside: Mapping[str, Any]) -> Self:
+    def restore(cls, record: Record, outside: Mapping[str, Any]) -> Self:
         """The inverse of `record`."""
-        kind: Any = ChoiceFamily if record["kind"] == "mode_choice" else TimeFamily
-        inner = kind.restore(record["model"], outside)
+        inner = _KINDS[record["kind"]].restore(record["model"], outside)
         membership = Membership.restore(record, _reading(inner), outside)
         return cls(inner, record["classes"], membership, record["specific"])

@@ -1,4 +1,4 @@
-"""The formula of class membership."""
+"""The formula of class membership, which gives the columns of a multinomial logit."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import patsy
 
-from tumodels._arrays import Floats
+from tumodels._arrays import Floats, Ints
 from tumodels._fit.scenario_outcomes import ClassShare, Mixture
 from tumodels._formulas.columns import Perturbation, Reading
 from tumodels._formulas.encoder import Encoder
@@ -15,20 +15,25 @@ from tumodels._formulas.parsing import parse
 from tumodels._formulas.variables import HIDDEN, Variables
 from tumodels._input.rows import Rows
 from tumodels._input.screening import CATEGORISED, LABELLED, Action, Screening
-from tumodels._latent.likelihood import ClassPositions
+from tumodels._latent.likelihood.mixture import ClassPositions
 from tumodels._storage import schema
+from tumodels._storage.schema import Record
 from tumodels.exceptions import SpecificationError
 
 
-def terms_of(formula: Any) -> list[patsy.Term]:
+def terms_of(formula: object) -> list[patsy.Term]:
     """The terms of a formula of membership."""
-    found = parse(formula) if isinstance(formula, str) else None
-    if found is None or found.lhs_termlist or patsy.INTERCEPT not in found.rhs_termlist:
+    parsed = parse(formula) if isinstance(formula, str) else None
+    if (
+        parsed is None
+        or parsed.lhs_termlist
+        or patsy.INTERCEPT not in parsed.rhs_termlist
+    ):
         raise SpecificationError(
             'membership must be a formula such as "~ C(gender) + age", with nothing on '
             f"its left and with its intercept. Got {formula!r}."
         )
-    return found.rhs_termlist
+    return parsed.rhs_termlist
 
 
 @dataclass(frozen=True)
@@ -61,7 +66,7 @@ class Membership:
     def new_design(
         self, rows: Rows, fitted: Rows | None, missing: Action
     ) -> tuple[Floats, str]:
-        """The same for other rows; NaN for those that lack a value, and why."""
+        """The design for new rows, with NaN for those that lack a value; and why."""
         screening = Screening(rows.frame, rows.mask, missing)
         self.variables.screen_columns(screening)
         self.variables.screen_computed(screening, self.encoder.factors, fitted)
@@ -71,8 +76,8 @@ class Membership:
         design[:, known] = self.design(rows.take(known), fitted)
         return design, " ".join(screening.texts("drop"))
 
-    def record(self, with_data: bool, outside: dict[str, Any]) -> dict[str, Any]:
-        """In the saved format."""
+    def record(self, with_data: bool, outside: Record) -> Record:
+        """The formula and what it learnt, in the saved format."""
         factors = self.encoder.factors.values()
         return {
             "membership": self.formula,
@@ -84,7 +89,7 @@ class Membership:
 
     @classmethod
     def restore(
-        cls, record: dict[str, Any], reading: Reading, outside: Mapping[str, Any]
+        cls, record: Record, reading: Reading, outside: Mapping[str, Any]
     ) -> Self:
         """The inverse of `record`."""
         variables, factors = schema.read_formulas(record["formulas"], reading, outside)
@@ -99,7 +104,7 @@ class Regrouping(Mixture):
     """
 
     def __init__(
-        self, membership: Membership, places: ClassPositions, people: Rows, person: Any
+        self, membership: Membership, places: ClassPositions, people: Rows, person: Ints
     ) -> None:
         self.membership, self.places = membership, places
         self.people, self.units = people, people.take(person)
@@ -108,7 +113,10 @@ class Regrouping(Mixture):
     def classes(
         self, rows: Rows, perturbation: Perturbation | None
     ) -> Callable[[Floats], list[ClassShare]]:
-        """As a function of the parameters, given each unit's row afterwards."""
+        """A function from the parameters to each class's shares, before and after.
+
+        `rows` has each unit's row in the scenario.
+        """
         membership, places = self.membership, self.places
         before = after = membership.design(self.units, self.people)
         if perturbation is not None:

@@ -1,7 +1,9 @@
 """The latent class model."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
+
+from numpy.typing import ArrayLike
 
 from tumodels._arrays import Seed
 from tumodels._base.bridge import family_of, model_of
@@ -16,7 +18,7 @@ from tumodels._time_use.model import TimeAssignmentModel
 from tumodels.exceptions import SpecificationError
 
 
-def _refusal(model: Any) -> str:
+def _refusal(model: object) -> str:
     """Why a model cannot have latent classes; empty if it can."""
     if isinstance(model, ModeChoiceModel):
         spec = family_of(model).spec
@@ -44,14 +46,17 @@ def _refusal(model: Any) -> str:
 
 
 class LatentClassModel(Model[LatentClassResults]):
-    """A mixture of classes of people, each with parameters of its own.
+    r"""A mixture of classes of people, each with parameters of its own.
+
+    Use it to find groups that value time differently, where no column of the data says
+    who is in which. `compare_classes` helps to choose their number.
 
     Parameters
     ----------
     model : TimeAssignmentModel or ModeChoiceModel
         What each class follows. A mode model needs ``person``, and no ``random``.
     classes : int
-        Their number. A fit numbers them by size, the largest first.
+        The number of classes. A fit numbers them by size, the largest first.
     membership : str
         A formula of people's traits, such as ``"~ C(gender) + age"``, for a logit
         with class 1 as its reference. Its parameters are ``class[2]`` and
@@ -69,9 +74,51 @@ class LatentClassModel(Model[LatentClassResults]):
         The model with no classes.
     nobs : int
         As in that model: its people, or its trips.
+
+    Notes
+    -----
+    Let :math:`L_n(\beta_k)` be the likelihood of person :math:`n` in the base model at
+    the parameters of class :math:`k`: the density of their week, or the product of the
+    probabilities of all their trips. With their traits :math:`x_n` and :math:`\gamma_1
+    = 0`, the log-likelihood is
+
+    .. math::
+
+        \sum_n \log \sum_k \pi_{nk} L_n(\beta_k), \qquad
+        \pi_{nk} = \frac{\exp(x_n' \gamma_k)}{\sum_j \exp(x_n' \gamma_j)}.
+
+    ``params`` has each class's specific parameters, as in ``Phi[1]`` and ``Phi[2]``;
+    then the common ones, under the base model's names; then :math:`\gamma_k`, as
+    ``class[k]`` and ``class[k]:<column>``.
+
+    The likelihood usually has several local maxima, so `fit` searches from many starts.
+
+    References
+    ----------
+    The method is the standard finite mixture. For the base model of time use, see:
+
+    Jara-Díaz, S. (2020). Transport and time use: the values of leisure, work and
+    travel. *Transport Policy*. doi:10.1016/j.tranpol.2019.12.001.
+
+    Examples
+    --------
+    Two classes of travellers, with their own constants for the modes:
+
+    >>> import tumodels as tum
+    >>> _, trips = tum.datasets.load_example(60, heterogeneous=True)
+    >>> model = tum.ModeChoiceModel.from_formula(
+    ...     "chosen ~ C(mode) + time + cost", trips, trip="trip", mode="mode",
+    ...     person="PeID",
+    ... )
+    >>> results = tum.LatentClassModel(model, 2, specific=["C(mode)"]).fit()
+    >>> list(results.params.index[-3:])
+    ['time', 'cost', 'class[2]']
+    >>> print(results.class_shares.round(2).tolist())
+    [0.59, 0.41]
     """
 
-    _kind, _restore = "latent_class", LatentFamily.restore
+    _kind = "latent_class"
+    _restore = LatentFamily.restore
     results_class = LatentClassResults
 
     @python_arguments
@@ -86,21 +133,21 @@ class LatentClassModel(Model[LatentClassResults]):
         if refusal := _refusal(model):
             raise SpecificationError(refusal)
         require_count("classes", classes, 1)
-        inner, scope = family_of(model), user_scope()
+        inner = family_of(model)
+        scope = user_scope()
         super().__init__(
             LatentFamily.of(inner, int(classes), membership, specific, scope)
         )
 
     def _adopt(self, family: LatentFamily) -> None:
         super()._adopt(family)
-        self.base_model, self.classes = model_of(family.inner), family.identity.classes
-        self.membership, self.specific = (
-            family.membership.formula,
-            list(family.specific),
-        )
+        self.base_model = model_of(family.inner)
+        self.classes = family.identity.classes
+        self.membership = family.membership.formula
+        self.specific = list(family.specific)
 
     @classmethod
-    def from_formula(cls, *args: Any, **kwargs: Any) -> Any:
+    def from_formula(cls, *args: object, **kwargs: object) -> NoReturn:
         """Not available: the classes are built on another model."""
         raise NotImplementedError(
             "Build a time or a mode model with from_formula(), and pass it to "
@@ -110,7 +157,7 @@ class LatentClassModel(Model[LatentClassResults]):
     @python_arguments
     def fit(  # type: ignore[override]
         self,
-        start_params: Any = None,
+        start_params: ArrayLike | Mapping[str, float] | None = None,
         method: str = "newton",
         maxiter: int | None = None,
         disp: bool = False,

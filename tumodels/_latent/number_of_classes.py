@@ -1,9 +1,8 @@
-"""Choosing the number of classes."""
+"""Choosing the number of classes, by information criteria and a bootstrap LR test."""
 
 import itertools
 from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from tumodels._base.bridge import family_of, fit_of, model_of
 from tumodels._input.arguments import python_arguments
 from tumodels._latent.model import LatentClassModel
 from tumodels._messages import counted, listed, require_count, warn, withheld
+from tumodels._mode_choice.model import ModeChoiceModel
 from tumodels._optimisation.optima import best
 from tumodels._optimisation.optimisers import Search
 from tumodels._optimisation.parallel import replicate
@@ -20,6 +20,7 @@ from tumodels._optimisation.progress import tracked
 from tumodels._postestimation.summary import caveats, criteria
 from tumodels._report.frame import ResultFrame, result_frame
 from tumodels._report.side_by_side import grouped
+from tumodels._time_use.model import TimeAssignmentModel
 from tumodels.exceptions import EstimateWarning, SpecificationError
 
 
@@ -39,9 +40,9 @@ def _statistic(
     inner = family.inner.with_outcomes(family.simulate(params, rng))
     values = []
     for model in models:
-        own = family.with_time(inner).with_classes(model.classes)
-        layout = own.identity.layout
-        search = Search(own.likelihood, layout.free)
+        mixture = family.with_time(inner).with_classes(model.classes)
+        layout = mixture.identity.layout
+        search = Search(mixture.likelihood, layout.free)
         optima = search.run_default(layout.fixed_at, _starts(model, n_starts))
         values.append(best(optima).evaluation.value)
     return 2 * (values[1] - values[0])
@@ -49,7 +50,7 @@ def _statistic(
 
 @python_arguments
 def compare_classes(
-    model: Any,
+    model: TimeAssignmentModel | ModeChoiceModel | LatentClassModel,
     classes: Iterable[int] = range(1, 5),
     *,
     membership: str | None = None,
@@ -59,7 +60,7 @@ def compare_classes(
     seed: Seed = None,
     n_jobs: int = 1,
 ) -> ResultFrame:
-    """Fit several numbers of latent classes, to choose between them.
+    r"""Fit several numbers of latent classes, to choose between them.
 
     Parameters
     ----------
@@ -87,6 +88,34 @@ def compare_classes(
         ``smallest_share``, and whether it ``converged``; with `nrep`, the LR
         ``statistic`` and its ``pvalue``. A number with no proper maximum has no
         criteria and no test.
+
+    Notes
+    -----
+    With the log-likelihood :math:`\ell`, :math:`q` parameters and :math:`N`
+    observations,
+
+    .. math:: \mathrm{AIC} = 2 q - 2 \ell, \qquad \mathrm{BIC} = q \log N - 2 \ell.
+
+    The LR statistic between two numbers of classes is not chi-square, because the
+    smaller model lies on a boundary of the larger. So its p-value is its rank among the
+    statistics :math:`LR_b` of :math:`B` samples that are simulated from the smaller:
+
+    .. math:: p = \frac{1 + \#\{b : LR_b \ge LR\}}{1 + B}.
+
+    Examples
+    --------
+    People in this sample differ in their liking for the modes, so the BIC prefers two
+    classes to one:
+
+    >>> import tumodels as tum
+    >>> _, trips = tum.datasets.load_example(60, heterogeneous=True)
+    >>> model = tum.ModeChoiceModel.from_formula(
+    ...     "chosen ~ C(mode) + time + cost", trips, trip="trip", mode="mode",
+    ...     person="PeID",
+    ... )
+    >>> table = tum.compare_classes(model, [1, 2], n_starts=2)
+    >>> print(table["bic"].idxmin())
+    2
     """
     require_count("nrep", nrep, 0)
     if n_starts is not None:
@@ -104,22 +133,26 @@ def compare_classes(
             membership = membership or model.membership
             specific = model.specific if specific is None else specific
             model = model.base_model
-        options: Any = {"membership": membership or "~ 1", "specific": specific}
-        models = [LatentClassModel(model, count, **options) for count in numbers]
+        models = [
+            LatentClassModel(
+                model, count, membership=membership or "~ 1", specific=specific
+            )
+            for count in numbers
+        ]
     with withheld(UserWarning):  # the notes tell
         results = [
-            own.fit(n_starts=_starts(own, n_starts), n_jobs=n_jobs)
-            for own in tracked(models, "Classes")
+            candidate.fit(n_starts=_starts(candidate, n_starts), n_jobs=n_jobs)
+            for candidate in tracked(models, "Classes")
         ]
     fits = list(map(fit_of, results))
     columns = {
-        "llf": [own.llf for own in results],
-        "n_params": [own.df_model for own in results],
+        "llf": [result.llf for result in results],
+        "n_params": [result.df_model for result in results],
         "aic": [criteria(fit)[0] for fit in fits],
         "bic": [criteria(fit)[1] for fit in fits],
-        "entropy": [own.entropy for own in results],
-        "smallest_share": [own.class_shares.min() for own in results],
-        "converged": [own.converged for own in results],
+        "entropy": [result.entropy for result in results],
+        "smallest_share": [result.class_shares.min() for result in results],
+        "converged": [result.converged for result in results],
     }
     frame = pd.DataFrame(columns, pd.Index(numbers, name="classes"))
     frame.loc[~frame["converged"], ["aic", "bic"]] = np.nan
@@ -128,16 +161,17 @@ def compare_classes(
     if pseudo := fits[0].observations.pseudo:
         notes.append(f"With {pseudo}, AIC and BIC are only indicative.")
     if nrep:
-        rng, tests = np.random.default_rng(seed), [(np.nan, np.nan)]
+        rng = np.random.default_rng(seed)
+        tests = [(np.nan, np.nan)]
         for pair, (small, large) in zip(
             itertools.pairwise(models), itertools.pairwise(fits), strict=True
         ):
             tests.append((np.nan, np.nan))
             if small.converged and large.converged:
-                found = 2 * (large.estimates.llf - small.estimates.llf)
+                statistic = 2 * (large.estimates.llf - small.estimates.llf)
                 task = partial(_statistic, pair, small.params, n_starts)
-                drawn = np.array(replicate(task, nrep, rng, n_jobs, "Bootstrap"))
-                tests[-1] = found, (1 + (drawn >= found).sum()) / (1 + nrep)
+                simulated = np.array(replicate(task, nrep, rng, n_jobs, "Bootstrap"))
+                tests[-1] = statistic, (1 + (simulated >= statistic).sum()) / (1 + nrep)
         frame[["statistic", "pvalue"]] = tests
         notes.append(
             f"Each p-value ranks the LR statistic among {nrep:,} samples that were "

@@ -1,48 +1,55 @@
 """The parameters of a latent class model, from those of its model."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from tumodels._formulas.encoder import Encoder
 from tumodels._input.frames import as_names
-from tumodels._latent.likelihood import ClassPositions
+from tumodels._latent.likelihood.mixture import ClassPositions
 from tumodels._messages import suggestion
 from tumodels._parameters import MEMBERSHIP, PREFERENCES, Layout, Parameter
 from tumodels.exceptions import SpecificationError
 
 
-def specific_names(layout: Layout, specific: Any) -> list[str]:
+def specific_names(layout: Layout, specific: str | Sequence[str] | None) -> list[str]:
     """The free parameters that ``specific`` names, by themselves or by their term."""
     free = [layout.parameters[i] for i in layout.free]
     if specific is None and any(p.block == PREFERENCES for p in layout.parameters):
-        found = [p.name for p in free if p.block == PREFERENCES]
+        names = [p.name for p in free if p.block == PREFERENCES]
     elif specific is None or (isinstance(specific, str) and specific == "all"):
-        found = layout.free_names
+        names = layout.free_names
     else:
         keys = as_names(specific)
         known = list(dict.fromkeys(key for p in free for key in (p.name, p.term)))
         for key in keys:
             if key not in known:
-                fixed = "It is fixed, for all classes alike." * (key in layout.fixed)
+                if key in layout.fixed:
+                    remedy = "It is fixed, for all classes alike."
+                else:
+                    remedy = suggestion(key, known)
                 raise SpecificationError(
                     f"specific names {key!r}, which is no free parameter or term of "
-                    f"the model. {fixed or suggestion(key, known)}"
+                    f"the model. {remedy}"
                 )
-        found = [p.name for p in free if p.name in keys or p.term in keys]
-    if not found:
+        names = [p.name for p in free if p.name in keys or p.term in keys]
+    if not names:
         raise SpecificationError(
             "No parameter differs between the classes. Name some in specific=."
         )
-    return found
+    return names
 
 
 def laid_out(
     inner: Layout, count: int, specific: list[str], membership: Encoder
 ) -> tuple[Layout, ClassPositions]:
-    """Each class's own parameters, then the common ones, then the membership."""
-    own = np.isin(inner.names, specific)
+    """The layout of a latent class model's parameters, and each class's positions.
+
+    The specific parameters come first, class by class; then the common ones; then the
+    coefficients of the membership.
+    """
+    is_specific = np.isin(inner.names, specific)
     numbers = range(1, count + 1)
     parameters = [
         p.in_class(k) if count > 1 else p
@@ -50,9 +57,9 @@ def laid_out(
         for p in inner.parameters
         if p.name in specific
     ]
-    classes = np.empty((count, len(own)), np.intp)
-    classes[:, own] = np.arange(len(parameters)).reshape(count, -1)
-    classes[:, ~own] = len(parameters) + np.arange((~own).sum())
+    classes = np.empty((count, len(is_specific)), np.intp)
+    classes[:, is_specific] = np.arange(len(parameters)).reshape(count, -1)
+    classes[:, ~is_specific] = len(parameters) + np.arange((~is_specific).sum())
     parameters += [p for p in inner.parameters if p.name not in specific]
     first = len(parameters)
     columns = [Parameter(c.name, MEMBERSHIP, c.term) for c in membership.columns]

@@ -1,6 +1,10 @@
-"""The outputs of a latent class fit: its model's, averaged over the classes."""
+"""The outputs of a latent class fit: the base model's, averaged over the classes.
 
-from collections.abc import Callable
+Means and predictions weight the classes by the *prior*, which is the membership logit.
+What is said of one person weights them by the *posterior*, given that person's data.
+"""
+
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
@@ -12,9 +16,12 @@ from scipy.special import entr
 from tumodels._arrays import Floats, Ints
 from tumodels._fit.family import Fit, Part
 from tumodels._fit.quantities import Quantity
-from tumodels._latent.likelihood import ClassPositions, LatentLikelihood
+from tumodels._latent.likelihood.latent import LatentLikelihood
+from tumodels._latent.likelihood.mixture import ClassPositions
+from tumodels._mode_choice.family import ChoiceFamily
 from tumodels._mode_choice.postestimation.part import ChoicePart
 from tumodels._mode_choice.postestimation.willingness_to_pay import WillingnessToPay
+from tumodels._optimisation.memo import Memo
 from tumodels._postestimation.intervals import delta_intervals
 from tumodels._postestimation.mean_values import (
     add_sampling_error,
@@ -22,19 +29,28 @@ from tumodels._postestimation.mean_values import (
     value_table,
 )
 from tumodels._report.summary import SHARE
+from tumodels._time_use.family import TimeFamily
 from tumodels._time_use.postestimation.part import TimePart
 from tumodels.exceptions import SpecificationError
+
+#: A family that can have latent classes.
+Inner = TimeFamily | ChoiceFamily
 
 _LEAST_WEIGHT = 1e-12
 
 
 @dataclass(frozen=True)
 class Classes:
-    """The classes at a fit. `inner` is the family that each of them follows."""
+    """The classes at a fit. `inner` is the family that each of them follows.
+
+    `memo` belongs to this one fit, and keeps the posterior and the classes' fits
+    between uses. Neither refers back to `fit`, so there is no reference cycle.
+    """
 
     fit: Fit
-    inner: Any
+    inner: Inner
     places: ClassPositions
+    memo: Memo
 
     @property
     def likelihood(self) -> LatentLikelihood:
@@ -52,39 +68,47 @@ class Classes:
         return self.fit.params[self.places.classes]
 
     def priors(self, params: Floats) -> Floats:
-        """By class and person."""
+        """The probabilities of the membership logit, by class and person."""
         return self.places.priors(params, self.likelihood.design)
 
-    @cached_property
+    @property
     def posterior(self) -> Floats:
-        """By class and person."""
+        """The probability of each class given a person's data, by class and person."""
         with np.errstate(all="ignore"):
-            return self.likelihood.posterior(self.fit.params)
+            return self.memo.get(
+                "posterior", None, lambda: self.likelihood.posterior(self.fit.params)
+            )
 
     def _alone(self, at: Ints, posterior: Floats) -> Fit:
-        fit, person = self.fit, self.likelihood.person
+        """One class as a fit of the base model, given its positions and posterior."""
+        fit = self.fit
+        person = self.likelihood.person
         weights = (self.likelihood.weights * posterior.clip(_LEAST_WEIGHT))[person]
         family = self.inner.with_sample(weights=weights / weights.mean())
         free = np.searchsorted(fit.free, at[family.identity.layout.free])
         moving = np.flatnonzero(np.isin(at, fit.estimates.moving)).tolist()
         estimates = replace(fit.estimates, params=fit.params[at], moving=moving)
-        told: dict[str, Any] = {"asides": [], "sandwich_gap": []}  # the fit tells them
-        return Fit(family, estimates, fit.covariance[np.ix_(free, free)], kept=told)
+        # The fit of the mixture reports these, so the class's own stay empty.
+        kept: dict[str, list[str]] = {"asides": [], "sandwich_gap": []}
+        return Fit(family, estimates, fit.covariance[np.ix_(free, free)], kept=kept)
 
     @cached_property
     def parts(self) -> list[Any]:
         """Each class as a model of its own, with people weighted by the posterior."""
         pairs = zip(self.places.classes, self.posterior, strict=True)
-        return [self._alone(*pair).parts[0] for pair in pairs]
+        fits = self.memo.get("fits", None, lambda: [self._alone(*p) for p in pairs])
+        return [fit.parts[0] for fit in fits]
 
     def texts(self, of: Callable[[Any], list[str]]) -> list[str]:
         """Each class's messages, under its number unless all classes have them."""
-        found = [of(part) for part in self.parts]
-        common = [text for text in found[0] if all(text in own for own in found)]
+        by_class = [of(part) for part in self.parts]
+        common = [
+            text for text in by_class[0] if all(text in texts for texts in by_class)
+        ]
         return common + [
             f"Class {number}: {text}"
-            for number, own in zip(self.labels, found, strict=True)
-            for text in own
+            for number, texts in zip(self.labels, by_class, strict=True)
+            for text in texts
             if text not in common
         ]
 
@@ -93,13 +117,16 @@ class Classes:
 
         What rests on a person's `observed` outcomes is weighted by their posterior.
         """
-        chances = self.likelihood.posterior if observed else self.priors
-        places, size = self.places, len(item.members)
+        probabilities = self.likelihood.posterior if observed else self.priors
+        places = self.places
+        size = len(item.members)
         count = len(places.classes)
 
         def compute(params: Floats) -> Floats:
-            own = [item.compute(params[at]) for at in places.classes]
-            return np.concatenate([np.broadcast_to(values, size) for values in own])
+            by_class = [item.compute(params[at]) for at in places.classes]
+            return np.concatenate(
+                [np.broadcast_to(values, size) for values in by_class]
+            )
 
         return replace(
             item,
@@ -109,7 +136,7 @@ class Classes:
             units=np.tile(item.units, count),
             classes=np.repeat(np.arange(count), size),
             class_shares=lambda params: (
-                chances(params).take(item.units, axis=1).ravel()
+                probabilities(params).take(item.units, axis=1).ravel()
             ),
         )
 
@@ -121,6 +148,7 @@ class ClassPart(Part):
     classes: Classes
 
     def _entropy(self) -> float:
+        """One less the mean entropy of the posterior, over its maximum log(classes)."""
         posterior, weights = self.classes.posterior, self.classes.likelihood.weights
         mean = np.average(entr(posterior).sum(axis=0), weights=weights)
         return (
@@ -128,19 +156,20 @@ class ClassPart(Part):
         )
 
     def _values(self) -> list[pd.DataFrame]:
+        """For each class, a table of its share and its values of time."""
         fit, labels = self.classes.fit, self.classes.labels
         shares = delta_intervals(
             fit, self.classes.likelihood.shares, [SHARE] * len(labels)
         )
-        found = [shares.iloc[[k]] for k in range(len(labels))]
+        share_rows = [shares.iloc[[k]] for k in range(len(labels))]
         if not len(mean_values(fit)):
-            return found
+            return share_rows
         table, index = value_table(fit, "class")
         frame = delta_intervals(fit, table.estimates, index)
         add_sampling_error(fit, table, frame, 0.05)
-        return [pd.concat([found[k - 1], frame.loc[k]]) for k in labels]
+        return [pd.concat([share_rows[k - 1], frame.loc[k]]) for k in labels]
 
-    def statistics(self) -> dict[str, Callable[[], Any]]:
+    def statistics(self) -> dict[str, Callable[[], object]]:
         """The entropy, and each class's share and values of time."""
         return {"entropy": self._entropy, "classes": self._values}
 
@@ -149,13 +178,13 @@ class ClassPart(Part):
         return [("Entropy", self.classes.fit.statistic("entropy"))]
 
     def diagnostic_notes(self) -> list[str]:
-        """A maximum that the starts may have found by luck."""
+        """A note if only one start reached the maximum, perhaps by luck."""
         note = (
             "Only one start reached this maximum, so a higher one may exist. Try more "
             "with n_starts."
         )
         several = len(self.classes.labels) > 1 and self.classes.fit.converged
-        return [note] * (several and self.classes.fit.estimates.reached == 1)
+        return [note] if several and self.classes.fit.estimates.reached == 1 else []
 
 
 @dataclass(frozen=True)
@@ -165,7 +194,7 @@ class LatentTime(TimePart):
     classes: Classes
 
     def mean_exponents(self, params: Floats) -> Floats:
-        """Refused."""
+        """Raise an error, since there is no single set of exponents."""
         raise SpecificationError(
             "That needs one set of preferences, and each class has its own. Use "
             "predict() on people of your choice."
@@ -173,15 +202,17 @@ class LatentTime(TimePart):
 
     def predicted(self) -> Floats:
         """The classes' means, weighted by the prior."""
-        means = [self.allocate(own).means() for own in self.classes.params]
+        means = [self.allocate(params).means() for params in self.classes.params]
         return np.einsum("kn,ken->en", self.classes.priors(self.fit.params), means)
 
     def individual(self) -> dict[str, Floats]:
         """The classes' values, weighted by the posterior."""
-        found = [part.individual() for part in self.classes.parts]
+        by_class = [part.individual() for part in self.classes.parts]
         return {
-            name: (self.classes.posterior * [own[name] for own in found]).sum(axis=0)
-            for name in found[0]
+            name: (self.classes.posterior * [values[name] for values in by_class]).sum(
+                axis=0
+            )
+            for name in by_class[0]
         }
 
     def quantities(self, at: str) -> list[Quantity]:
@@ -191,15 +222,15 @@ class LatentTime(TimePart):
         ]
 
     def notes(self) -> list[str]:
-        """Each class's."""
+        """The notes of each class's time equations."""
         return self.classes.texts(TimePart.notes)
 
     def diagnostic_notes(self) -> list[str]:
-        """Each class's."""
+        """The notes on each class's residuals."""
         return self.classes.texts(TimePart.diagnostic_notes)
 
     def warnings(self) -> list[str]:
-        """Each class's."""
+        """The warnings of each class's time equations."""
         return self.classes.texts(TimePart.warnings)
 
 
@@ -211,11 +242,11 @@ class LatentChoice(ChoicePart):
 
     @property
     def params(self) -> Floats:
-        """Those of the first class, where only their form matters."""
+        """The first class's parameters, for uses in which only their layout matters."""
         return self.classes.params[0]
 
     def quantity(
-        self, kind: str, ratio: WillingnessToPay, mode: int, component: Any
+        self, kind: str, ratio: WillingnessToPay, mode: int, component: Hashable
     ) -> Quantity:
         """A ratio on one mode's trips, in each class."""
         return self.classes.stacked(super().quantity(kind, ratio, mode, component))
@@ -223,17 +254,17 @@ class LatentChoice(ChoicePart):
     def probabilities(self) -> Floats:
         """The classes' probabilities, weighted by the prior."""
         priors = self.classes.priors(self.fit.params)[:, self.weighted_trips.units]
-        own = [self.demand.probabilities(params) for params in self.classes.params]
-        return np.einsum("kt,kmt->mt", priors, own)
+        by_class = [self.demand.probabilities(params) for params in self.classes.params]
+        return np.einsum("kt,kmt->mt", priors, by_class)
 
     def llf(self) -> float:
-        """That of the mixture."""
+        """The log-likelihood of the mixture."""
         return self.fit.estimates.llf
 
     def diagnostic_notes(self) -> list[str]:
-        """Each class's."""
+        """The diagnostic notes of each class's mode model."""
         return self.classes.texts(ChoicePart.diagnostic_notes)
 
     def warnings(self) -> list[str]:
-        """Each class's."""
+        """The warnings of each class's mode model."""
         return self.classes.texts(ChoicePart.warnings)

@@ -1,11 +1,12 @@
 """Results of the latent class model."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from tumodels._arrays import Floats
 from tumodels._base.bridge import family_of, fit_of, part_of
 from tumodels._base.results import Results
 from tumodels._fit.segments import segment_sources, split
@@ -16,38 +17,44 @@ from tumodels._mode_choice.outputs import ChoiceOutputs
 from tumodels._postestimation.summary import caveats
 from tumodels._report.frame import ResultFrame, result_frame
 from tumodels._report.summary import SHARE
-from tumodels._time_use.family import TimeFamily
 from tumodels._time_use.outputs import TimeOutputs, time_part
 from tumodels._time_use.postestimation import tables
+from tumodels._time_use.postestimation.part import TimePart
 
 
-def _classes(results: Any) -> Classes:
+def _classes(results: Results) -> Classes:
     return part_of(results, ClassPart, "latent classes").classes
 
 
-def _by_class(results: Any, table: Callable[[Any], ResultFrame]) -> ResultFrame:
+def _by_class(
+    results: Results, table: Callable[[TimePart], ResultFrame]
+) -> ResultFrame:
     """A table of the time equations, for each class in turn."""
     time_part(results)
     classes = _classes(results)
-    found = [table(part) for part in classes.parts]
-    frame = pd.concat([own.to_frame() for own in found], keys=classes.labels)
-    notes = dict.fromkeys(note for own in found for note in own.attrs["notes"])
+    by_class = [table(part) for part in classes.parts]
+    frame = pd.concat(
+        [class_table.to_frame() for class_table in by_class], keys=classes.labels
+    )
+    notes = dict.fromkeys(
+        note for class_table in by_class for note in class_table.attrs["notes"]
+    )
     note = (
         "In each class, people count by their chance of being in it, given their data."
     )
     return result_frame(frame, [note, *notes, *caveats(classes.fit)])
 
 
-def _profile_rows(values: pd.Series) -> dict[str, Any]:
+def _profile_rows(values: pd.Series) -> dict[str, Floats]:
     """A number as it is, and anything else as a dummy for each of its values."""
     name, values = values.name, plain(values)
     if pd.api.types.is_numeric_dtype(values.dtype):
         return {str(name): values.to_numpy(float, na_value=np.nan)}
-    return {f"{name}: {key[0]}": 1.0 * mask for key, mask in split([values])}
+    return {f"{name}: {key[0]}": mask.astype(float) for key, mask in split([values])}
 
 
 class LatentClassResults(TimeOutputs, ChoiceOutputs, Results):
-    """A fitted `LatentClassModel`.
+    r"""A fitted `LatentClassModel`.
 
     It has the outputs of its model's results. Means, predictions and scenarios
     weight the classes by the membership formula; what is said of one person is given
@@ -61,19 +68,45 @@ class LatentClassResults(TimeOutputs, ChoiceOutputs, Results):
         Whether the search ended at an interior maximum, with no degenerate class.
     warnings : list of str
         Everything that the fit warned of.
+
+    Notes
+    -----
+    With :math:`\pi_{nk}` the membership probabilities and :math:`N` people of equal
+    weight, a mean value of time such as the VoL is
+
+    .. math:: \frac{1}{N} \sum_n \sum_k \pi_{nk} \mathrm{VoL}_{nk}.
+
+    `LatentClassModel` has an example.
     """
 
     @property
     def class_shares(self) -> pd.Series:
-        """Each class's share of the people, by the membership formula."""
+        r"""Each class's share of the people, by the membership formula.
+
+        Notes
+        -----
+        With the membership probabilities :math:`\pi_{nk}` and survey weights
+        :math:`v_n`,
+
+        .. math:: s_k = \sum_n v_n \pi_{nk} \Big/ \sum_n v_n.
+        """
         shares = [
-            own.loc[SHARE, "estimate"] for own in fit_of(self).statistic("classes")
+            table.loc[SHARE, "estimate"] for table in fit_of(self).statistic("classes")
         ]
         return pd.Series(shares, _classes(self).labels, name="share")
 
     @property
     def class_probabilities(self) -> pd.DataFrame:
-        """Each person's chance of being in each class, given their data."""
+        r"""Each person's chance of being in each class, given their data.
+
+        Notes
+        -----
+        These are the posterior probabilities. With :math:`\pi_{nk}` from the membership
+        formula and :math:`L_{nk}` the person's likelihood in class :math:`k`, Bayes'
+        rule gives
+
+        .. math:: p_{nk} = \frac{\pi_{nk} L_{nk}}{\sum_j \pi_{nj} L_{nj}}.
+        """
         classes, people = _classes(self), family_of(self.model).people
         return pd.DataFrame(
             classes.posterior.T, people.labels, classes.labels, copy=True
@@ -81,11 +114,21 @@ class LatentClassResults(TimeOutputs, ChoiceOutputs, Results):
 
     @property
     def entropy(self) -> float:
-        """How well the data tell people's classes: 1 for surely, 0 for not at all."""
+        r"""How well the data tell people's classes: 1 for surely, 0 for not at all.
+
+        Notes
+        -----
+        With :math:`p_{nk}` the `class_probabilities` of :math:`N` people in :math:`K`
+        classes, the relative entropy is
+
+        .. math:: 1 + \frac{\sum_n \sum_k p_{nk} \log p_{nk}}{N \log K}.
+
+        Survey weights enter the mean over people. It is NaN for one class.
+        """
         return fit_of(self).statistic("entropy")
 
     @python_arguments
-    def class_profile(self, columns: Any = None) -> ResultFrame:
+    def class_profile(self, columns: Hashable | ArrayLike | None = None) -> ResultFrame:
         """Describe who is in each class.
 
         Parameters
@@ -104,11 +147,12 @@ class LatentClassResults(TimeOutputs, ChoiceOutputs, Results):
             repeated name gets a prime, as in ``w'``.
         """
         family, classes = family_of(self.model), _classes(self)
-        people, spec = family.people, family.inner.spec
+        people = family.people
         if columns is None:
-            is_time = isinstance(family.inner, TimeFamily)
-            own = [*spec.outcomes, *spec.drivers] if is_time else [spec.mode]
-            used = [*family.membership.variables.columns, *own]
+            used = [
+                *family.membership.variables.columns,
+                *family.base.profile_columns(),
+            ]
             columns = [
                 name for name in dict.fromkeys(used) if name in people.rows.frame
             ]
@@ -118,7 +162,7 @@ class LatentClassResults(TimeOutputs, ChoiceOutputs, Results):
         weights = (weights / np.bincount(people.person))[:, people.person]
         for source in segment_sources(columns):
             values = family.inner.sample.rows.lookup(source).iloc[people.row_of_unit]
-            if values.name == getattr(spec, "mode", ()):
+            if family.base.is_categorical(values.name):
                 values = values.astype("category")
             for name, numbers in _profile_rows(values).items():
                 known = ~np.isnan(numbers)
@@ -132,7 +176,14 @@ class LatentClassResults(TimeOutputs, ChoiceOutputs, Results):
 
     @property
     def individual_coefficients(self) -> pd.DataFrame:
-        """The means of the specific parameters, given each person's data."""
+        r"""The means of the specific parameters, given each person's data.
+
+        Notes
+        -----
+        With :math:`p_{nk}` the `class_probabilities`,
+
+        .. math:: \bar\beta_n = \sum_k p_{nk} \beta_k.
+        """
         family, classes = family_of(self.model), _classes(self)
         table = pd.DataFrame(
             classes.params, classes.labels, family.inner.identity.layout.names

@@ -1,4 +1,9 @@
-"""Starting values for classes, from ways to split the people.
+"""Ways to split people into groups, from which latent classes can start.
+
+At the fit with one class, a person's score says in which direction they would move the
+parameters. The scores are ``whitened`` by the Hessian, so that their covariance would
+be the identity if everyone were alike. Principal components with a larger variance are
+the directions in which people differ, and most splits cut along one.
 
 Each way gives a weight by group and person. Starts of one kind tend to reach the same
 maximum, whether or not it is the highest, so a fit takes the kinds in turn.
@@ -13,7 +18,7 @@ from tumodels._optimisation.likelihood import Likelihood
 from tumodels._optimisation.newton import concave_root, improved, maximise
 
 _LEAK = 0.1  # of everyone into each group, so that no group's fit runs away
-_SEEDS = 2  # people who found a small class
+_SEEDS = 2  # people from whom a small class starts
 _REST = 7  # the size of the large class, in small ones
 
 
@@ -28,13 +33,13 @@ class Splitter:
         pooled: Likelihood,
         by_person: Callable[[Floats], Floats],
         weights: Floats,
-        held: Mapping[int, float],
+        fixed: Mapping[int, float],
         specific: Ints,
         count: int,
     ) -> None:
         self.weights, self.specific, self.count = weights, specific, count
-        start = pooled.starting_values(held)
-        free = np.setdiff1d(np.arange(len(start)), list(held))
+        start = pooled.starting_values(fixed)
+        free = np.setdiff1d(np.arange(len(start)), list(fixed))
         self.params = improved(pooled, start, free)
         _, scores, hessian = pooled.detailed(self.params)
         self.scores = by_person(scores)[specific]
@@ -49,17 +54,25 @@ class Splitter:
         centred = self.whitened - np.average(self.whitened, 1, weights)[:, None]
         variances, axes = np.linalg.eigh((centred * weights) @ centred.T)
         components = axes.T @ centred
-        components *= np.copysign(1, components**3 @ weights)[:, None]  # not eigh's
+        components *= np.copysign(1, components**3 @ weights)[
+            :, None
+        ]  # a definite sign
         return variances, components
 
     def _with_leak(self, shares: Floats) -> Floats:
+        """Weights by group and person, with a little of everyone in every group."""
         return (shares + _LEAK / self.count) * self.weights
 
     def _sliced(self, lines: Floats, sizes: Floats) -> Floats:
-        """Each later group takes the top of a line: `sizes` times an even share."""
+        """Groups that are cut off, one after another, by a score for each person.
+
+        Group ``k`` takes the people still in group 0 who are highest on ``lines[k -
+        1]``, until it has ``sizes[k - 1]`` times an even share of their weight.
+        """
         group = np.zeros(len(self.weights), np.intp)
         for k, (line, size) in enumerate(zip(lines, sizes, strict=True), 1):
-            left, share = group == 0, size / (self.count - k + 1)
+            left = group == 0
+            share = size / (self.count - k + 1)
             order = np.flatnonzero(left)[np.argsort(line[left])]
             below = np.cumsum(self.weights[order]) / self.weights[order].sum()
             # Equal people, as the copies of one, stay together.
@@ -69,7 +82,8 @@ class Splitter:
 
     def along_widest(self) -> Floats:
         """Equal slices along the direction in which people's scores differ most."""
-        widest, later = self._components(self.weights)[1][-1], self.count - 1
+        widest = self._components(self.weights)[1][-1]
+        later = self.count - 1
         return self._sliced(np.tile(widest, (later, 1)), np.ones(later))
 
     def along_any(self, rng: np.random.Generator) -> Floats:

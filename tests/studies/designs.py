@@ -252,7 +252,11 @@ def one_sample(name, design, number):
     if name == "segments":
         test = tum.compare_segmentations(small, "eighth").tests
         row = pd.Series({"pvalue": test.loc["a-priori", "pvalue"], "notes": []})
-        row["notes"] = [note for note in test.attrs["notes"] if "a-priori: " in note]
+        row["notes"] = [
+            note
+            for note in test.attrs["notes"]
+            if "a-priori: " in note or note.startswith("This")
+        ]
         return found | {"A-priori LR": rejects(row)}
     found["z or t test"] = large.pvalues[added[-1]] < 0.05
     of_segments = small if name == "Lee" else large

@@ -29,7 +29,11 @@ from tumodels._inference.hypothesis_tests import (
     wald_test,
 )
 from tumodels._inference.survey_design import SurveyDesign
-from tumodels._inference.test_statistics import bartlett_ratio, design_effects
+from tumodels._inference.test_statistics import (
+    bartlett_ratio,
+    design_effects,
+    tested_influence,
+)
 from tumodels._input.arguments import python_arguments
 from tumodels._input.frames import as_frame
 from tumodels._messages import headline, listed, require_option, warn
@@ -197,19 +201,19 @@ class _Study:
             if reason:
                 outer = self.survey_design.outer(np.vstack(scores))
                 effects = design_effects(hessian, outer, tangent) * (factor or 1)
-                test = rao_scott_test(raw, df, effects, self.survey_design, reason)
+                tested = tested_influence(hessian, np.vstack(scores), tangent)
+                test = rao_scott_test(raw, effects, tested, self.survey_design, reason)
             else:
                 test = plain_lr_test(raw, df, factor)
             if factor:
                 test.notes.append(
-                    "The a-priori LR statistic is corrected for small segments, by a "
+                    "The LR statistic is corrected for small segments, by a "
                     f"Bartlett factor of {factor:.3f}."
                 )
         in_errors = count_in_errors(pooled) * (len(parts) - 1)
-        notes = small_sample_notes(
+        test.notes += small_sample_notes(
             self.test, bool(reason), likelihood.weights, df, in_errors
         )
-        test.notes += [f"{approach}: {text}" for text in notes]
         self.tests[approach] = llf, test
 
     def _bartlett_factor(self, df: int) -> float | None:
@@ -266,6 +270,7 @@ def compare_segmentations(
     cov_kwds: Mapping[str, Any] | None = None,
     currency: str = "money",
     test: str = "lr",
+    use_t: bool | None = None,
 ) -> SegmentComparison:
     r"""Estimate each segment's VoL in every way that Hössinger et al. compare.
 
@@ -287,6 +292,8 @@ def compare_segmentations(
         The unit of money.
     test : {"lr", "score", "wald"}
         As in `lr_test`.
+    use_t : bool, optional
+        As in ``fit``. The default is that of the results, and otherwise False.
 
     Returns
     -------
@@ -329,6 +336,7 @@ def compare_segmentations(
     require_option("test", test, TESTS)
     survey_design = None
     if isinstance(model, TimeAssignmentResults):
+        use_t = model.use_t if use_t is None else use_t
         if not (cov_type or cov_kwds):
             survey_design = fit_of(model).survey_design
         model = model.model
@@ -350,13 +358,9 @@ def compare_segmentations(
             f"All subsets of {len(names)} parameters are too many fits; the limit is "
             f'{_MAX_INTERACTED} parameters. Use interactions="single".'
         )
-    study = _Study(
-        model,
-        family,
-        estimate(family, survey_design or survey_design_of(family, cov_type, cov_kwds)),
-        segments,
-        test,
-    )
+    survey_design = survey_design or survey_design_of(family, cov_type, cov_kwds)
+    pooled = estimate(family, replace(survey_design, use_t=bool(use_t)))
+    study = _Study(model, family, pooled, segments, test)
     study.add_pooled("ex-post", study.pooled)
     approaches = ["ex-post"]
     sizes = (

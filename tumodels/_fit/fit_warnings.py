@@ -8,7 +8,7 @@ from statsmodels.tools.sm_exceptions import HessianInversionWarning
 from tumodels._fit.family import Fit, FitWarning
 from tumodels._inference.influential_units import influential_units
 from tumodels._integration.likelihood import TARGET
-from tumodels._messages import counted
+from tumodels._messages import counted, listed
 from tumodels._parameters import MODE_CHOICE, PREFERENCES
 from tumodels.exceptions import EstimateWarning
 
@@ -51,7 +51,7 @@ def warnings_of(fit: Fit) -> list[FitWarning]:
         )
         fit_warnings.append((EstimateWarning, text))
     texts = (
-        _deciding_units(fit)
+        (_deciding_units(fit) or _deciding_clusters(fit))
         + integration_messages(fit, loud=True)
         + [t for part in fit.parts[::-1] for t in part.warnings()]
     )
@@ -75,6 +75,20 @@ def integration_messages(fit: Fit, loud: bool) -> list[str]:
     )
     is_warning = rule.capped or rule.error > 1
     return [text] if loud == is_warning else []
+
+
+def _deciding_clusters(fit: Fit) -> list[str]:
+    """The warning on parameters that one or two clusters alone inform, if any."""
+    if fit.survey_design.clusters is None or not fit.converged:
+        return []
+    few = fit.free[fit.survey_design.rests_on_few(fit.influence())]
+    if not len(few):
+        return []
+    return [
+        "Some standard errors rest on one or two clusters, and may be far too small. "
+        f"They are those of {listed([fit.layout.names[i] for i in few])}, and of any "
+        "VoL or VTTS that depends on them. Merge a small segment with another."
+    ]
 
 
 def _deciding_units(fit: Fit) -> list[str]:

@@ -34,8 +34,7 @@ TESTS = {"lr": "LR", "score": "robust score", "wald": "Wald"}
 # A 5% Wald test that would reject more often gets fewer degrees of freedom. This is
 # below the 8% that we allow, since a sandwich on so few units is biased too.
 _LIBERAL = 0.07
-# With
-# fewer units than these, simulated 5% tests reject over 8%.
+# With fewer units than these, simulated 5% tests reject over 8%.
 _UNITS_PER_VARIANCE = 60
 _UNITS_PER_RESTRICTION = 15
 
@@ -97,6 +96,18 @@ def f_note(df: float) -> list[str]:
     ]
 
 
+def _few_clusters_note(
+    test: str, tested: Floats, survey_design: SurveyDesign
+) -> list[str]:
+    """The note on a test whose variance rests on one or two clusters."""
+    if not survey_design.rests_on_few(tested).any():
+        return []
+    return [
+        f"This {TESTS[test]} test is not reliable: what it tests rests on one or two "
+        "clusters, which cannot give its variance. The score test holds better."
+    ]
+
+
 def upper_tail(statistic: float, df: Ints | int, denominator: float) -> Floats:
     """The p-value of a chi-square statistic on `df` degrees of freedom.
 
@@ -123,7 +134,11 @@ def plain_lr_test(raw: float, df: int, bartlett: float | None = None) -> LRTest:
 
 
 def rao_scott_test(
-    raw: float, df: int, effects: Floats, survey_design: SurveyDesign, reason: str
+    raw: float,
+    effects: Floats,
+    tested: Floats,
+    survey_design: SurveyDesign,
+    reason: str,
 ) -> LRTest:
     """The LR test with Rao and Scott's second-order correction.
 
@@ -133,21 +148,21 @@ def rao_scott_test(
         df + (raw - trace(effects)) * sqrt(df / trace(effects @ effects))
 
     With ``d`` degrees of freedom in the design, that over `df` is read off an F with
-    ``d * trace(effects)**2 / trace(effects @ effects)`` in the denominator.
+    ``d * trace(effects)**2 / trace(effects @ effects)`` in the denominator. `tested`
+    has the units' influence on each of the `df` restrictions, which decides ``d``.
     """
     raw = max(raw, 0.0)
-    design_df = survey_design.test_df(df)
-    if np.isfinite(design_df):
-        effects = effects * survey_design.missing_factor
+    df = len(tested)
+    design_df, factor = survey_design.test_df_and_factor(tested)
+    effects = effects * factor
     mean = np.trace(effects)
     square = np.trace(effects @ effects)  # half the variance of `raw`
     with np.errstate(all="ignore"):
         statistic = np.maximum(df + (raw - mean) * np.sqrt(df / square), 0.0)
         pvalue = upper_tail(statistic, df, design_df * mean**2 / square)
     notes = [f"The LR statistic is adjusted (Rao-Scott) for {reason}."]
-    return make_test(
-        "LRTest", statistic, float(pvalue), df, notes + f_note(design_df), raw
-    )
+    notes += f_note(design_df) + _few_clusters_note("lr", tested, survey_design)
+    return make_test("LRTest", statistic, float(pvalue), df, notes, raw)
 
 
 def _quadratic_test(
@@ -211,12 +226,15 @@ def wald_test(
     count = len(contrasts)
     if survey_design.cov_type == "nonrobust":
         return _quadratic_test("WaldTest", statistic, count, np.inf)
-    design_df = survey_design.test_df(count)
-    effective = survey_design.effective_df(contrasts @ influence)
-    factor = 1.0 if np.isinf(design_df) else survey_design.missing_factor
+    tested = contrasts @ influence
+    design_df, factor = survey_design.test_df_and_factor(tested)
+    effective = survey_design.effective_df(tested)
     if true_size(count, effective, design_df) > _LIBERAL:
         design_df = min(design_df, max(effective, count))
-    return _quadratic_test("WaldTest", statistic, count, design_df, factor)
+    test = _quadratic_test("WaldTest", statistic, count, design_df, factor)
+    if not np.isnan(test.statistic):
+        test.notes += _few_clusters_note("wald", tested, survey_design)
+    return test
 
 
 def small_sample_notes(

@@ -24,6 +24,7 @@ from tumodels.exceptions import DataError, SpecificationError
 SINGLE_CLUSTER_RULES = ("raise", "centered", "certainty")
 # A direction in which replicates vary less than this share of the most is rounding.
 _RANK_TOLERANCE = 1e-2
+_FEWEST_CLUSTERS = 3  # that a variance may rest on without a warning
 
 
 @dataclass(frozen=True)
@@ -239,6 +240,40 @@ class SurveyDesign:
         size, count = totals.shape
         squares = (totals * (inverse(totals @ totals.T) @ totals)).sum(axis=0)
         return float(size * (size + 1) / max(squares @ squares - size / count, 1e-12))
+
+    def cluster_shares(self, by_unit: Floats) -> Floats:
+        """Each cluster's share of the squared terms of each row; none without clusters.
+
+        One over a row's sum of squared shares is its effective number of clusters. The
+        cluster totals cannot tell it: those of a segment with parameters of its own sum
+        to 0, so a segment of one cluster seems to have no variance at all.
+        """
+        if self.clusters is None:
+            return np.zeros((len(by_unit), 0))
+        sums = np.array([np.bincount(self.clusters, row * row) for row in by_unit])
+        with np.errstate(all="ignore"):
+            return sums / sums.sum(axis=1, keepdims=True)
+
+    def rests_on_few(self, by_unit: Floats) -> Bools:
+        """Which rows rest on under 3 effective clusters, out of 6 or more."""
+        if self.clusters is None or self.counts[0] < 2 * _FEWEST_CLUSTERS:
+            return np.zeros(len(by_unit), dtype=bool)
+        return (self.cluster_shares(by_unit) ** 2).sum(axis=1) > 1 / _FEWEST_CLUSTERS
+
+    def test_df_and_factor(self, by_unit: Floats) -> tuple[float, float]:
+        """The degrees of freedom to test some sums, and the factor on their variance.
+
+        Both are the design's, unless the sums rest on under half of its clusters, as
+        those of a small segment do. Then ``G`` effective clusters give ``G - 1`` and
+        ``G / (G - 1)``.
+        """
+        df = self.test_df(len(by_unit))
+        if self.df is not None and self.clusters is not None:
+            shares = self.cluster_shares(by_unit).mean(axis=0)
+            count = 1 / (shares @ shares)
+            if 1 < count < min(self.df / 2, MANY_DF):
+                return count - 1, count / (count - 1)
+        return df, 1.0 if np.isinf(df) else self.missing_factor
 
     def sandwich(self, influence: Floats) -> Floats:
         """The covariance of estimates on which the units have this influence."""

@@ -76,6 +76,12 @@ def tested_contrasts(covariance: Floats, tangent: Floats) -> Floats:
     return _complement(tangent, scale) / scale
 
 
+def tested_influence(hessian: Floats, scores: Floats, tangent: Floats) -> Floats:
+    """Each unit's influence on the `tested_contrasts`, from the full fit's scores."""
+    covariance = inverse(-hessian)
+    return tested_contrasts(covariance, tangent) @ covariance @ scores
+
+
 def bartlett_ratio(n: int, equations: int, regressors: float) -> float:
     """The mean LR statistic of a normal regression on `n` rows, over its limit.
 

@@ -76,6 +76,13 @@ def value_table(
         names, segments = fit.family.segments(segment_sources(by))
         table = build(segments)
         index = ordered_index(table.keys, [*names, None])
+        shown = {key[: len(names)] for key in table.keys}
+        if absent := [item.key for item in segments if item.key not in shown]:
+            warn(
+                f"{listed([', '.join(map(str, key)) for key in absent])} has no row, "
+                "since the model gives that segment no value of time.",
+                EstimateWarning,
+            )
     table.means = [mean.anchored(fit.params) for mean in table.means]
     return table, index
 

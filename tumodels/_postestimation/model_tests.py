@@ -27,6 +27,7 @@ from tumodels._inference.parameter_ranges import is_standard_deviation
 from tumodels._inference.survey_design import SurveyDesign
 from tumodels._inference.test_statistics import (
     design_effects,
+    tested_influence,
 )
 from tumodels._messages import require_option, warn
 from tumodels._optimisation.likelihood import within_domain
@@ -200,10 +201,12 @@ class _Pair:
             return wald_test(
                 gap, full.covariance, full.influence(), tangent, full.survey_design
             )
-        outer = self.survey_design.outer(full.scores())
+        scores = full.scores()
+        outer = self.survey_design.outer(scores)
         effects = design_effects(full.estimates.hessian, outer, tangent)
+        tested = tested_influence(full.estimates.hessian, scores, tangent)
         return rao_scott_test(
-            self.raw, self.df, effects, self.survey_design, self.reason
+            self.raw, effects, tested, self.survey_design, self.reason
         )
 
     @property

@@ -111,7 +111,7 @@ def segment_test(fit: Fit, by: ColumnsLike, *, alpha: float = 0.05) -> ResultFra
                       wage       1.5      0.8
     """
     table, _ = value_table(fit, by)
-    lone_rows(fit, table, list(range(len(table.keys))))
+    lone = lone_rows(fit, table, list(range(len(table.keys))))
     params = fit.params
     values = table.estimates(params)
     gradient = fit.gradient(table.estimates)
@@ -139,6 +139,7 @@ def segment_test(fit: Fit, by: ColumnsLike, *, alpha: float = 0.05) -> ResultFra
         + sampling[earlier, earlier]
         - 2 * sampling[later, earlier]
     )
+    variance[np.isin(pairs, lone).any(axis=1)] = np.nan
     names = [", ".join(map(str, key[:-1])) for key in table.keys]
     keys = [(f"{names[j]} minus {names[i]}", table.keys[i][-1]) for i, j in pairs]
     df = _segment_df(fit, table, np.array(pairs), sampling.diagonal(), variance)

@@ -29,6 +29,18 @@ _MOST_ACROSS = 4
 _PAGE_WIDTH = 80
 
 
+def _test_notes(notes: Mapping[str, list[str]]) -> list[str]:
+    """Each note once, after the names of its rows unless all of them have it."""
+    rows: dict[str, list[str]] = {}
+    for name, of_row in notes.items():
+        for note in of_row:
+            rows.setdefault(note, []).append(name)
+    return [
+        note if len(names) == len(notes) else f"{', '.join(names)}: {note}"
+        for note, names in rows.items()
+    ]
+
+
 class SegmentComparison(ComparisonTable):
     """What `compare_segmentations` returns: a row per approach, a column per segment.
 
@@ -92,8 +104,8 @@ class SegmentComparison(ComparisonTable):
             ["llf", "statistic", "df", "pvalue"],
             dtype=float,
         )
-        how = list(
-            dict.fromkeys(n for _, test in tests.values() if test for n in test.notes)
+        how = _test_notes(
+            {name: test.notes for name, (_, test) in tests.items() if test}
         )
         self.tests = result_frame(
             frame.reindex(approaches).astype({"df": "Int64"}), how + caveats

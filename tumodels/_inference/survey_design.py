@@ -255,10 +255,18 @@ class SurveyDesign:
             return sums / sums.sum(axis=1, keepdims=True)
 
     def rests_on_few(self, by_unit: Floats) -> Bools:
-        """Which rows rest on under 3 effective clusters, out of 6 or more."""
+        """Which rows rest on under 3 effective clusters, out of 6 or more.
+
+        A row that rests on as few units is left out. That is their leverage, and no
+        fault of the clusters.
+        """
         if self.clusters is None or self.counts[0] < 2 * _FEWEST_CLUSTERS:
             return np.zeros(len(by_unit), dtype=bool)
-        return (self.cluster_shares(by_unit) ** 2).sum(axis=1) > 1 / _FEWEST_CLUSTERS
+        squares = by_unit * by_unit
+        with np.errstate(all="ignore"):
+            clusters = 1 / (self.cluster_shares(by_unit) ** 2).sum(axis=1)
+            units = squares.sum(axis=1) ** 2 / np.einsum("rn,rn->r", squares, squares)
+        return (clusters < _FEWEST_CLUSTERS) & (units > 2 * clusters)
 
     def test_df_and_factor(self, by_unit: Floats) -> tuple[float, float]:
         """The degrees of freedom to test some sums, and the factor on their variance.

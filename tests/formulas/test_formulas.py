@@ -78,7 +78,7 @@ def test_only_the_slope_through_such_a_term_is_refused(trips):
     close(fit.vtts, by_row.groupby(trips["mode"], observed=True).mean(), rtol=1e-8)
     term = "I(time - time.groupby(trip).transform('min'))"
     fit, plain = (logit(trips, f"C(mode) + {t} + cost") for t in (term, "time"))
-    with pytest.raises(tum.SpecificationError, match="no slope in 'time'"):
+    with pytest.raises(tum.SpecificationError, match="no derivative in 'time'"):
         fit.values_of_time()
     slower = trips.assign(time=trips["time"] ** 1.1)
     close(fit.predict(slower), plain.predict(slower), rtol=1e-6)

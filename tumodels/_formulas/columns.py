@@ -1,6 +1,6 @@
 """Some rows of a table, as a formula sees them."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from tumodels._arrays import Floats, Ints
+from tumodels._arrays import Bools, Floats, Ints
 from tumodels._input.frames import (
     column,
     in_unit,
@@ -34,34 +34,42 @@ class Reading:
     """
 
     per_hour: float = 1.0
-    numeric: tuple[Any, ...] = ()
-    group: Any = None
-    mode: Any = None
+    numeric: tuple[Hashable, ...] = ()
+    group: Hashable = None
+    mode: Hashable = None
 
 
 @dataclass(frozen=True)
 class Perturbation:
-    """A change to a column, so small that every factor moves along its tangent."""
+    """A change to a column, so small that every factor moves along its tangent.
 
-    name: Any
+    The column `name` is multiplied by `factors`, for an elasticity. No row crosses a
+    threshold of the formula or changes its category.
+    """
+
+    name: Hashable
     factors: Floats | float
 
 
 @dataclass(frozen=True)
 class Columns:
-    """The columns of some rows. `fitted` holds the rows of the fit, if it has any."""
+    """The columns of some rows. `fitted` holds the rows of the fit, if it has any.
+
+    `values` caches the columns that have been read. `shifted` is true where one of them
+    has been replaced, as it is for a finite difference.
+    """
 
     rows: Rows
     reading: Reading
     fitted: Rows | None
     perturbation: Perturbation | None = None
-    values: dict[Any, pd.Series] = field(default_factory=dict)
+    values: dict[Hashable, pd.Series] = field(default_factory=dict)
     shifted: bool = False
 
     def __len__(self) -> int:
         return len(self.rows.used)
 
-    def __getitem__(self, name: Any) -> pd.Series:
+    def __getitem__(self, name: Hashable) -> pd.Series:
         if name not in self.values:
             values = self.rows.column(name)
             values = plain(
@@ -72,8 +80,8 @@ class Columns:
             self.values[name] = values.set_axis(self.rows.labels)
         return self.values[name]
 
-    def numbers(self, name: Any) -> Floats:
-        """A column as floats, with any nudge."""
+    def numbers(self, name: Hashable) -> Floats:
+        """A column as floats, with any perturbation."""
         values = self[name].to_numpy(dtype=float, na_value=np.nan)
         moved = self.perturbation is not None and self.perturbation.name == name
         return (
@@ -82,12 +90,12 @@ class Columns:
             else values
         )
 
-    def stored_types(self, names: Iterable[Any]) -> dict[Any, np.dtype]:
+    def stored_types(self, names: Iterable[Hashable]) -> dict[Hashable, np.dtype]:
         """The types that the numeric ones of some columns have in the table."""
         dtypes = {name: stored_type(column(self.rows.frame, name)) for name in names}
         return {name: dtype for name, dtype in dtypes.items() if dtype is not None}
 
-    def newly_narrow(self, names: Iterable[Any]) -> dict[Any, np.dtype]:
+    def newly_narrow(self, names: Iterable[Hashable]) -> dict[Hashable, np.dtype]:
         """The `stored_types`, less those that were float32 or float16 at the fit."""
         if self.fitted is None:
             return self.stored_types(names)
@@ -98,7 +106,7 @@ class Columns:
             name for name in names if not is_narrow(stored_type(before[name]))
         )
 
-    def kind(self, name: Any) -> Any:
+    def kind(self, name: Hashable) -> Any:
         """What `cast` needs to give later data this column's type."""
         given = self.rows.frame[name]
         if (
@@ -111,7 +119,7 @@ class Columns:
         categorical = isinstance(dtype, pd.CategoricalDtype)
         return [dtype.categories, bool(dtype.ordered)] if categorical else None
 
-    def cast(self, name: Any, kind: Any) -> pd.Series:
+    def cast(self, name: Hashable, kind: Any) -> pd.Series:
         """A column in the type that it had at the fit."""
         values = self[name]
         if kind is None:
@@ -130,13 +138,13 @@ class Columns:
         known = known.append(new) if len(new) else known
         return values.cat.set_categories(known, ordered=ordered)
 
-    def take(self, some: Any) -> Self:
+    def take(self, some: Ints | Bools | list[int]) -> Self:
         """Some of these rows."""
         values = {name: values.iloc[some] for name, values in self.values.items()}
         return replace(self, rows=self.rows.take(some), values=values)
 
-    def with_values(self, name: Any, values: Floats) -> Self:
-        """The same rows with other numbers in a column, and no nudge."""
+    def with_values(self, name: Hashable, values: Floats) -> Self:
+        """These rows with other numbers in a column, and no perturbation."""
         series = pd.Series(values, self.rows.labels, copy=False)
         other = replace(
             self, perturbation=None, shifted=True, values={**self.values, name: series}
@@ -155,7 +163,7 @@ class Columns:
         except DataError:
             return None
 
-    def differs(self, name: Any) -> bool:
+    def differs(self, name: Hashable) -> bool:
         """Whether a column has changed since the fit, at rows with an `origin`."""
         if self.fitted is None or name not in self.rows.frame.columns:
             return False

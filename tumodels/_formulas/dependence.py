@@ -1,10 +1,11 @@
 """Testing whether a term's value on one row depends on other rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from tumodels._arrays import Ints
 from tumodels._formulas.columns import Columns
@@ -13,12 +14,12 @@ from tumodels._input.frames import categories
 _SINGLES = 3
 
 
-def is_boxed(value: Any) -> bool:
+def is_boxed(value: object) -> bool:
     """Whether this is what ``C(...)`` returns."""
     return hasattr(value, "contrast") and hasattr(value, "levels")
 
 
-def same_values(first: Any, second: Any) -> bool:
+def same_values(first: ArrayLike, second: ArrayLike) -> bool:
     """Whether two arrays of any kind agree, apart from rounding."""
     first, second = np.asarray(first), np.asarray(second)
     if first.shape != second.shape:
@@ -33,8 +34,11 @@ def same_values(first: Any, second: Any) -> bool:
     )
 
 
-def _samples(columns: Columns, names: list[Any], group: Any) -> list[Ints]:
-    """Two shuffled halves, and then single rows or groups, with the extreme ones."""
+def _samples(columns: Columns, names: list[Hashable], group: Hashable) -> list[Ints]:
+    """Subsets of the rows: two shuffled halves, then single rows or groups.
+
+    The single ones include those with the extreme values of each numeric column.
+    """
     rng = np.random.default_rng(0)
     order = rng.permutation(len(columns))
     units = np.arange(len(order)) if group is None else categories(columns[group])[0]
@@ -51,8 +55,8 @@ def _samples(columns: Columns, names: list[Any], group: Any) -> list[Ints]:
 def depends_on_others(
     function: Callable[[Columns], Any],
     columns: Columns,
-    names: list[Any],
-    group: Any = None,
+    names: list[Hashable],
+    group: Hashable = None,
 ) -> bool:
     """Whether parts of the rows, taken alone, give other values than all together.
 
@@ -60,8 +64,8 @@ def depends_on_others(
     """
 
     def values(rows: Columns) -> np.ndarray:
-        found = function(rows)
-        return np.asarray(found.data if is_boxed(found) else found)
+        result = function(rows)
+        return np.asarray(result.data if is_boxed(result) else result)
 
     whole = values(columns)
     for number, rows in enumerate(_samples(columns, names, group)):

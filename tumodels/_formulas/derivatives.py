@@ -1,4 +1,17 @@
-"""Numerical slopes of functions that may jump, bend sharply or end."""
+"""Finite differences of functions that may have jumps, kinks or a bounded domain.
+
+With ``f(s)`` for the function at ``s`` steps from the point, there are three
+second-order formulas for the derivative per step, each with its second difference::
+
+    central  = (f(1) - f(-1)) / 2                        |f(1) - 2 f(0) + f(-1)|
+    forward  = 2 (f(1) - f(0)) - (f(2) - f(0)) / 2       |f(2) - 2 f(1) + f(0)|
+    backward = 2 (f(0) - f(-1)) - (f(0) - f(-2)) / 2     |f(-2) - 2 f(-1) + f(0)|
+
+A second difference is tiny where the function is smooth, large across a jump or a kink,
+and NaN beyond the domain. So each element takes the formula with the smallest one, as
+in an essentially non-oscillatory (ENO) scheme. A factor of 4 favours the central
+formula over the others, and the forward one over the backward.
+"""
 
 from collections.abc import Callable
 
@@ -15,37 +28,57 @@ _TINY = 1e-7  # of a step
 def per_step(at: Callable[[float], Floats]) -> Floats:
     """The derivative of ``at(s)`` at 0, from whole steps, element by element.
 
-    Each element uses the smoothest three of five points, so a jump is no part of
-    its slope. A kink takes the slope above it, and an end that of the inner side.
+    A jump is no part of the derivative. At a kink it is the derivative on the right,
+    and at an end of the domain the one on the inner side.
     """
-    below, here, above = at(-1), at(0), at(1)
+    below = at(-1)
+    here = at(0)
+    above = at(1)
     noise = 1e-13 * np.abs(here)
-    central, bend = (above - below) / 2, np.abs(above - 2 * here + below)
-    if (bend <= 1e-4 * np.abs(central) + noise).all():
+    central = (above - below) / 2
+    second_difference = np.abs(above - 2 * here + below)
+    if (second_difference <= 1e-4 * np.abs(central) + noise).all():
         return central
-    slopes, bends = [central], [bend / 4]
+    estimates = [central]  # then forward and backward
+    second_differences = [second_difference / 4]
     for near, far, sign in ((above, at(2), 1), (below, at(-2), -1)):
-        slopes.append(sign * (2 * (near - here) - (far - here) / 2))
-        bends.append(np.abs(far - 2 * near + here))
-    middle, upper, lower = np.nan_to_num(bends, nan=np.inf, posinf=np.inf)
-    sided = np.where(upper <= 4 * lower + noise, slopes[1], slopes[2])
-    return np.where(middle <= np.minimum(upper, lower) + noise, central, sided)
+        estimates.append(sign * (2 * (near - here) - (far - here) / 2))
+        second_differences.append(np.abs(far - 2 * near + here))
+    middle, upper, lower = np.nan_to_num(second_differences, nan=np.inf, posinf=np.inf)
+    one_sided = np.where(upper <= 4 * lower + noise, estimates[1], estimates[2])
+    return np.where(middle <= np.minimum(upper, lower) + noise, central, one_sided)
 
 
 @np.errstate(all="ignore")
-def slope(function: Callable[[Floats], Floats], x: Floats) -> Floats:
-    """The derivative of a function that works on each element of `x` alone."""
+def elementwise(function: Callable[[Floats], Floats], x: Floats) -> Floats:
+    """The derivative of a function that works on each element of `x` alone.
+
+    The step is ``STEP * |x|``, or ``STEP * mean(|x|)`` where ``x`` is 0. At 0 the
+    function is also tried a `_TINY` fraction of a step away. If it has moved more than
+    twice as far there as a straight line would, it is ``steep``, in one of two ways:
+
+    - It has made over half of the whole step's ``rise``: it jumps at 0. The derivative
+    is
+      the one on the left if `per_step` took that side, and otherwise 0.
+    - It has made less, as a square root does. The derivative is infinite, and
+    `VERTICAL`
+      stands for that.
+    """
     step = STEP * np.where(x == 0, np.abs(x).mean() or 1.0, np.abs(x))
-    found = per_step(lambda s: function(x + s * step))
+    change = per_step(lambda s: function(x + s * step))
     if (x == 0).any():
         # Powers and logarithms of a cost are singular at 0, where many rows sit.
-        here, rise, first, fall = (function(x + s * step) for s in (0, 1, _TINY, -1))
-        rise, first, fall = rise - here, first - here, here - fall
-        steep = (np.abs(first) > 2 * _TINY * np.abs(rise) + 1e-14 * np.abs(here)) & (
-            x == 0
+        here, rise, tiny_rise, fall = (
+            function(x + s * step) for s in (0, 1, _TINY, -1)
         )
-        jumps = np.abs(first) > 0.5 * np.abs(rise)
-        inner = np.where(np.isclose(found, fall, rtol=0.1, atol=0), found, 0.0)
-        inner = np.where(np.isclose(found, rise, rtol=0.1, atol=0), 0.0, inner)
-        found = np.where(steep, np.where(jumps, inner, VERTICAL * rise), found)
-    return found / step
+        rise, tiny_rise, fall = rise - here, tiny_rise - here, here - fall
+        steep = (
+            np.abs(tiny_rise) > 2 * _TINY * np.abs(rise) + 1e-14 * np.abs(here)
+        ) & (x == 0)
+        jumps = np.abs(tiny_rise) > 0.5 * np.abs(rise)
+        beside_jump = np.where(np.isclose(change, fall, rtol=0.1, atol=0), change, 0.0)
+        beside_jump = np.where(
+            np.isclose(change, rise, rtol=0.1, atol=0), 0.0, beside_jump
+        )
+        change = np.where(steep, np.where(jumps, beside_jump, VERTICAL * rise), change)
+    return change / step

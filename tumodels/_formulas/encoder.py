@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -70,7 +70,8 @@ class Encoder:
         """An encoder of some of the columns."""
         return replace(self, columns=tuple(self.columns[i] for i in positions))
 
-    def _values(self, data: Columns) -> dict[str, Any]:
+    def _values(self, data: Columns) -> dict[str, np.ndarray]:
+        """By factor, its numbers, or the codes of its levels."""
         needed = dict.fromkeys(code for item in self.columns for code in item.parts)
         return {
             code: factor.numbers(data)
@@ -87,7 +88,7 @@ class Encoder:
             _product(column, values, row)
         return design
 
-    def varying_with(self, name: str) -> list[int]:
+    def varying_with(self, name: Hashable) -> list[int]:
         """Positions of the columns that have a derivative in a data column."""
         return [
             position
@@ -95,7 +96,7 @@ class Encoder:
             if any(self._differentiable(code, name) for code in column.parts)
         ]
 
-    def using(self, name: str) -> list[int]:
+    def using(self, name: Hashable) -> list[int]:
         """Positions of the columns that depend on a data column in any way."""
         return [
             position
@@ -103,27 +104,29 @@ class Encoder:
             if any(self.factors[code].uses(name) for code in column.parts)
         ]
 
-    def _differentiable(self, code: str, name: str) -> bool:
+    def _differentiable(self, code: str, name: Hashable) -> bool:
         return self.factors[code].levels is None and self.factors[code].uses(name)
 
-    def derivatives(self, data: Columns, name: str) -> Floats:
+    def derivatives(self, data: Columns, name: Hashable) -> Floats:
         """The derivative of the design in a data column, by the product rule."""
         values = self._values(data)
-        slopes = np.zeros((len(self.columns), len(data)))
+        derivatives = np.zeros((len(self.columns), len(data)))
         filled = set()
         for code in values:
             if self._differentiable(code, name):
-                changed = {**values, code: self.factors[code].slope(data, name)}
+                changed = {**values, code: self.factors[code].derivative(data, name)}
                 for i, column in enumerate(self.columns):
                     if code in column.parts and i in filled:
-                        slopes[i] += _product(column, changed, np.empty(len(data)))
+                        derivatives[i] += _product(column, changed, np.empty(len(data)))
                     elif code in column.parts:
-                        _product(column, changed, slopes[i])
+                        _product(column, changed, derivatives[i])
                         filled.add(i)
-        return slopes
+        return derivatives
 
 
-def _product(column: DesignColumn, values: dict[str, Any], out: Floats) -> Floats:
+def _product(
+    column: DesignColumn, values: dict[str, np.ndarray], out: Floats
+) -> Floats:
     """Multiply the parts in place: on large tables, new memory is the main cost."""
     for position, (code, part) in enumerate(column.parts.items()):
         if isinstance(part, int):
@@ -152,6 +155,7 @@ def _products(
 
 
 def _require_modest(terms: Sequence[patsy.Term], factors: dict[str, Factor]) -> None:
+    """Raise if the terms would expand to more than `MAX_COLUMNS` columns."""
     widths = {
         term.name(): math.prod(factors[f.code].width for f in term.factors)
         for term in terms

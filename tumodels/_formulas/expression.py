@@ -3,15 +3,16 @@
 import ast
 import contextlib
 import copy
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from types import CellType, FunctionType
+from types import CellType, CodeType, FunctionType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy.builtins
+from numpy.typing import ArrayLike
 from patsy.splines import BS
 
 from tumodels._formulas.columns import Columns
@@ -45,9 +46,11 @@ class StoredValues:
     values: pd.DataFrame | pd.Series | None
 
     def at(self, columns: Columns) -> Any:
-        """Its values for rows of the fit that have not changed; else an error."""
-        ours = columns.fitted is not None and columns.rows.frame is columns.fitted.frame
-        if not ours and self.text in columns.rows.frame.columns:
+        """The stored values for unchanged rows of the fit; an error for others."""
+        is_fitted_table = (
+            columns.fitted is not None and columns.rows.frame is columns.fitted.frame
+        )
+        if not is_fitted_table and self.text in columns.rows.frame.columns:
             return columns[self.text]
         if self.values is None:
             raise DataError(
@@ -65,7 +68,7 @@ class StoredValues:
         return values.set_axis(columns.rows.labels)
 
     def refusal(self, consequence: str) -> NoDerivative:
-        """The error for a figure that this part stands in the way of."""
+        """The error for a result that cannot be computed because of this part."""
         return NoDerivative(
             f"{self.text!r} in the formula is no function of one row of the data, "
             f"{consequence}. Make it a column of the data, or write it with functions "
@@ -81,7 +84,7 @@ def unmasked(args: tuple[Any, ...]) -> list[Any]:
     ]
 
 
-def _spline(transform: BS, x: Any, *args: Any, **kwargs: Any) -> np.ndarray:
+def _spline(transform: BS, x: ArrayLike, *args: Any, **kwargs: Any) -> np.ndarray:
     """Patsy's B-splines, with NaN in place of an error beyond their ends."""
     x = np.asarray(x, dtype=float).ravel()
     low, high = transform._all_knots[[0, -1]]  # noqa: SLF001
@@ -116,20 +119,26 @@ def _as_now(item: Any, depth: int = 3) -> Any:
 
 @dataclass
 class Expression:
-    """Code in which the data and all that was learnt stand as numbered parts.
+    """A factor's code, in which the data and all that was learnt are numbered parts.
 
-    ``_column(name)`` is a column, cast to its entry in `kinds`; a second argument and
-    ``_reconciled`` are explained in `tumodels._formulas.precision`. ``_learnt[i]`` is a
-    constant, ``_held(i)`` is kept values, and ``_transform(i, ...)`` is a stateful
-    transform, which `transforms` has with the code of its maker. ``_shifted`` is true
-    while a slope is taken. `entangled` are
-    the parts that look at other rows of a group, and are computed afresh. It is
-    `provisional` if it was saved, without data, before its statistics were kept.
+    The code may use these names:
+
+    - ``_column(name)``: a column, cast to its entry in `kinds`. A second argument and
+      ``_reconciled`` are explained in `tumodels._formulas.precision`.
+    - ``_learnt[i]``: a constant, such as a column's mean at the fit.
+    - ``_held(i)``: the `StoredValues` in ``held[i]``.
+    - ``_transform(i, ...)``: a stateful transform of patsy, which `transforms` has with
+      the code of its maker.
+    - ``_shifted``: true while a finite difference is taken.
+
+    `entangled` has the parts that look at other rows of a group, and are computed
+    afresh. It is `provisional` if it was saved, without data, before its statistics
+    were kept.
     """
 
     code: str
     namespace: Mapping[str, Any]
-    kinds: dict[Any, Any]
+    kinds: dict[Hashable, Any]
     learnt: list[Any] = field(default_factory=list)
     held: list[StoredValues] = field(default_factory=list)
     transforms: list[tuple[str, Any]] = field(default_factory=list)
@@ -137,7 +146,7 @@ class Expression:
     provisional: bool = False
 
     @cached_property
-    def _compiled(self) -> Any:
+    def _compiled(self) -> CodeType:
         return compile(self.code, "<formula>", "eval")
 
     def __post_init__(self) -> None:
@@ -156,11 +165,13 @@ class Expression:
             return _spline(transform, *unmasked(args), **kwargs)
         return transform.transform(*unmasked(args), **kwargs)
 
-    def _column(self, columns: Columns, name: Any, dtype: str | None = None) -> Any:
+    def _column(
+        self, columns: Columns, name: Hashable, dtype: str | None = None
+    ) -> pd.Series:
         values = columns.cast(name, self.kinds[name])
         return values if dtype is None else narrowed(values, dtype)
 
-    def run(self, code: Any, columns: Columns | None, **more: Any) -> Any:
+    def run(self, code: str | CodeType, columns: Columns | None, **more: object) -> Any:
         """Evaluate code that may use these parts."""
         scope = {**LIBRARY_NAMES, **self._names, **more}
         scope |= {"_learnt": self.learnt, "_transform": self._transform}
@@ -192,9 +203,11 @@ class Expression:
                 return self.run(ast.unparse(tree), columns)
         return self.run(self._compiled, columns)
 
-    def obstacle(self, name: Any, within_groups: bool = True) -> StoredValues | None:
-        """The part, if any, that keeps it from having a slope in a column."""
-        parts = self.held + self.entangled * within_groups
+    def obstacle(
+        self, name: Hashable, within_groups: bool = True
+    ) -> StoredValues | None:
+        """The part, if any, that keeps it from having a derivative in a column."""
+        parts = self.held + self.entangled if within_groups else self.held
         return next((part for part in parts if name in part.sources), None)
 
 

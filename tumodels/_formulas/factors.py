@@ -1,7 +1,7 @@
 """One factor of a formula: its value on any data, and its derivative."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Self
@@ -27,16 +27,19 @@ def _has_numbers_only(values: pd.Series) -> bool:
     return all(isinstance(level, Real) for level in categories(values)[1].tolist())
 
 
-def typings(code: str, names: list[Any], columns: Columns) -> list[dict[Any, Any]]:
+def typings(
+    code: str, names: list[Hashable], columns: Columns
+) -> list[dict[Hashable, Any]]:
     """The types to try the columns in: as they were given, and then as roles allow."""
     given = {name: columns.kind(name) for name in names}
     numeric = {
         name: None if kind is TIMEDELTA else kind for name, kind in given.items()
     }
-    found = [numeric] if mentions(code).alone else [given]
-    found += [numeric] * any(kind is TIMEDELTA for kind in given.values())
+    candidates = [numeric] if mentions(code).alone else [given]
+    if any(kind is TIMEDELTA for kind in given.values()):
+        candidates.append(numeric)
     if (mode := columns.reading.mode) in given and not mentions(code).category:
-        found.append(numeric | {mode: [categories(columns[mode])[1], True]})
+        candidates.append(numeric | {mode: [categories(columns[mode])[1], True]})
     # Value labels make categories of numbers, on which arithmetic fails.
     labelled = [
         name
@@ -44,8 +47,8 @@ def typings(code: str, names: list[Any], columns: Columns) -> list[dict[Any, Any
         if isinstance(kind, list) and _has_numbers_only(columns[name])
     ]
     if labelled and not mentions(code).plain:
-        found.append(given | dict.fromkeys(labelled))
-    return found
+        candidates.append(given | dict.fromkeys(labelled))
+    return candidates
 
 
 @dataclass
@@ -67,7 +70,7 @@ class Factor:
     def learn(
         cls,
         code: str,
-        typings: list[dict[Any, Any]],
+        typings: list[dict[Hashable, Any]],
         namespace: Mapping[str, Any],
         columns: Columns,
         isolate: bool = True,
@@ -93,7 +96,7 @@ class Factor:
                 errors.append(failure(code, error))
         raise errors[0] from None
 
-    def uses(self, name: Any) -> bool:
+    def uses(self, name: Hashable) -> bool:
         """Whether the factor depends on a column."""
         return (
             name in self.expression.kinds or self.expression.obstacle(name) is not None
@@ -123,16 +126,17 @@ class Factor:
         return plain(pd.Series(value))
 
     def gaps(self, columns: Columns) -> tuple[Bools, Bools]:
-        """The rows where it is missing, and those where it is infinite."""
+        """The rows where the factor is missing, and those where it is infinite."""
         values = self.values(columns)
-        missing: Any = np.asarray(pd.isna(values)).reshape(len(values), -1).any(axis=1)
+        absent = np.asarray(pd.isna(values)).reshape(len(values), -1)
+        missing = np.asarray(absent.any(axis=1))
         if values.dtype.kind != "f":
             return missing, np.zeros(len(missing), dtype=bool)
-        numbers: Any = self._floats(columns, values)
+        numbers: np.ndarray = self._floats(columns, values)
         return np.isnan(numbers).any(axis=0), np.isinf(numbers).any(axis=0)
 
     def learn_levels(self, columns: Columns) -> Any:
-        """Find its levels or its width; give a one-row stand-in for patsy."""
+        """Find the factor's levels or its width; give a one-row stand-in for patsy."""
         box, values = self._run(columns), self.values(columns)
         if not is_boxed(box) and values.dtype.kind in "ifm":
             self.width = 1 if values.ndim == 1 else values.shape[1]
@@ -163,7 +167,7 @@ class Factor:
         return patsy.builtins.C(pd.Series(self.levels[:1]), contrast, list(levels))
 
     def codes(self, columns: Columns) -> Ints:
-        """The level of each row, for a categorical factor. A nudge changes none."""
+        """Each row's level, for a categorical factor. No perturbation changes it."""
         values = self.values(columns)
         codes = positions_in(self.levels or [], values)
         unknown = codes < 0
@@ -203,10 +207,21 @@ class Factor:
                 ". Look for the log of 0 or a division by 0, and change the term or "
                 "these rows."
             )
-        return self._nudged(values, self._floats, columns, derivatives.STEP)
+        return self._perturbed(values, self._floats, columns, derivatives.STEP)
 
-    def _nudged(self, values: Floats, of: Any, columns: Columns, step: float) -> Floats:
-        """The values of a function of the columns, moved along their tangent."""
+    def _perturbed(
+        self,
+        values: Floats,
+        of: Callable[[Columns], Floats],
+        columns: Columns,
+        step: float,
+    ) -> Floats:
+        """The `values` of the function `of`, after the columns' perturbation if any.
+
+        They move along their tangent, to ``values + derivative * x * (factors - 1)``,
+        so that no row crosses a jump. The derivative is a finite difference with the
+        relative `step`.
+        """
         perturbation = columns.perturbation
         if perturbation is None or not self.uses(perturbation.name):
             return values
@@ -222,36 +237,44 @@ class Factor:
         )
         return values + np.nan_to_num(change) * (size / step)
 
-    def _require_smooth(self, name: Any, within_groups: bool = True) -> None:
+    def _require_smooth(self, name: Hashable, within_groups: bool = True) -> None:
         part = self.expression.obstacle(name, within_groups)
         if part is not None:
-            raise part.refusal(f"so it has no slope in {name!r}")
+            raise part.refusal(f"so it has no derivative in {name!r}")
 
-    def slope(self, columns: Columns, name: Any) -> Floats:
-        """The derivative of a numeric factor in one of its columns."""
+    def derivative(self, columns: Columns, name: Hashable) -> Floats:
+        """The derivative of a numeric factor in one of its columns.
+
+        A staircase is refused: a factor whose derivative is 0 on most rows, though a
+        change of 5% in the column moves it.
+        """
         self._require_smooth(name)
         if mentions(self.code).alone == name:
             return np.ones((1, len(columns)))
 
         def at(rows: Columns) -> Floats:
             x = rows[name].to_numpy(dtype=float)
-            return derivatives.slope(
+            return derivatives.elementwise(
                 lambda x: self._floats(rows.with_values(name, x)), x
             )
 
-        found, x = at(columns), columns[name].to_numpy(dtype=float)
+        derivative = at(columns)
+        x = columns[name].to_numpy(dtype=float)
         low, high = (
             self._floats(columns.with_values(name, k * x)) for k in (0.95, 1.05)
         )
-        if ((found == 0) & (np.abs(high - low) > 0)).mean(axis=1).max() > 0.5:
+        if ((derivative == 0) & (np.abs(high - low) > 0)).mean(axis=1).max() > 0.5:
             raise NoDerivative(
                 f"{self.code!r} in the formula is a staircase in {name!r}, whose steps "
-                "have no slope. Round the column itself, or leave the rounding out."
+                "have no derivative. Round the column itself, or leave the rounding "
+                "out."
             )
-        return np.nan_to_num(self._nudged(found, at, columns, 10 * derivatives.STEP))
+        return np.nan_to_num(
+            self._perturbed(derivative, at, columns, 10 * derivatives.STEP)
+        )
 
 
-def _among_levels(contrast: Any, levels: list[Any]) -> Any:
+def _among_levels(contrast: Any, levels: list[Any]) -> object:
     """A reference of 0.6 means that level of a float32 column too."""
     reference = getattr(contrast, "reference", None)
     if type(contrast) is not Treatment or not isinstance(reference, float):
@@ -260,7 +283,7 @@ def _among_levels(contrast: Any, levels: list[Any]) -> Any:
     return contrast if place < 0 else patsy.builtins.Treatment(levels[place])
 
 
-def _among_used(contrast: Any, values: pd.Series) -> Any:
+def _among_used(contrast: Any, values: pd.Series) -> object:
     """A reference by position counts all declared categories, also unused ones."""
     declared = list(getattr(values.dtype, "categories", []))
     place = getattr(contrast, "reference", None)

@@ -1,10 +1,17 @@
-"""Rewriting a factor's code at the fit, so that it no longer looks at whole columns."""
+"""Rewriting a factor's code at the fit, so that it no longer looks at whole columns.
+
+New data must be encoded as the data of the fit was, so ``x - x.mean()`` has to keep the
+old mean. `Learner` works on the code's syntax tree in two passes. ``fix`` replaces each
+part that has no value per row by a constant, and trains patsy's stateful transforms.
+``isolate`` then finds by experiment any part that still depends on other rows, such as
+``x.rank()``, and stores its values.
+"""
 
 import ast
 import contextlib
 import copy
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -35,7 +42,7 @@ _LOOKUP_KEYWORDS = {"levels", "knots", "bins", "labels", "categories", "contrast
 _LOOKED_UP = {"loc", "iloc", "get", "reindex", "take", "at"}
 
 
-def _is_data(value: Any) -> bool:
+def _is_data(value: object) -> bool:
     """Whether a value can be kept as it is, unlike a function or a groupby."""
     if isinstance(value, dict | list | tuple | set | frozenset):
         parts = value.items() if isinstance(value, dict) else value
@@ -46,7 +53,7 @@ def _is_data(value: Any) -> bool:
     return plain and not isinstance(value, bytes | complex | pd.DateOffset)
 
 
-def _has_rows(value: Any, count: int) -> bool:
+def _has_rows(value: object, count: int) -> bool:
     """Whether a value, or anything inside it, has an entry for each row."""
     if isinstance(value, dict | list | tuple):
         parts = value.values() if isinstance(value, dict) else value
@@ -89,7 +96,7 @@ def _is_box(node: ast.AST) -> bool:
     return getattr(function, "attr", getattr(function, "id", "")) == "C"
 
 
-def _columns_in(node: ast.AST) -> list[Any]:
+def _columns_in(node: ast.AST) -> list[Hashable]:
     return list(
         dict.fromkeys(ast.literal_eval(c.args[0]) for c in _calls(node, "_column"))
     )
@@ -154,7 +161,7 @@ class Learner:
         self,
         text: str,
         namespace: Mapping[str, Any],
-        kinds: dict[Any, Any],
+        kinds: dict[Hashable, Any],
         quoted: list[str],
     ) -> None:
         self.expression = Expression(text, namespace, kinds)
@@ -179,7 +186,9 @@ class Learner:
         return None
 
     def _transform(self, node: ast.Call, columns: Columns | None) -> ast.Call:
-        transform, transforms = self._maker(node)(), self.expression.transforms
+        """Train a stateful transform, and give the code that calls it."""
+        transform = self._maker(node)()
+        transforms = self.expression.transforms
         if columns is not None:
             call = ast.Call(ast.Name("_memorize", ast.Load()), node.args, node.keywords)
 
@@ -194,7 +203,8 @@ class Learner:
             ast.Name("_transform", ast.Load()), [number, *node.args], node.keywords
         )
 
-    def _constant(self, value: Any) -> ast.expr:
+    def _constant(self, value: object) -> ast.expr:
+        """Keep a constant, and give the code that reads it."""
         learnt = self.expression.learnt
         if self.narrow and isinstance(value, np.floating):
             # Its type decides how it compares, and a file keeps only an array's type.
@@ -203,24 +213,26 @@ class Learner:
         learnt.append(copy.deepcopy(value))
         return _parsed(f"_learnt[{len(learnt) - 1}]")
 
-    def _hold(self, part: StoredValues) -> ast.expr:
+    def _store(self, part: StoredValues) -> ast.expr:
+        """Keep a part's values, and give the code that reads them."""
         self.expression.held.append(part)
         return _parsed(f"_held({len(self.expression.held) - 1})")
 
     def _outside(self, node: ast.expr, use: str, columns: Columns) -> ast.expr:
         """A part that uses no column: a column of its own, or else a constant."""
-        value, rows = self._value(node, None), columns.rows
+        value = self._value(node, None)
+        rows = columns.rows
         if hasattr(value, "null_count") and hasattr(value, "to_numpy"):
             value = value.to_numpy()  # from polars
         if isinstance(value, pd.Series | pd.DataFrame):
-            found = (
+            positions = (
                 rows.find(value.index, repr(ast.unparse(node)))
                 if use != "lookup"
                 else None
             )
             keyed = rows.key_of(value.index) is not None
-            by_row = found is not None and (
-                use == "operand" or (not keyed and (found >= 0).mean() >= 0.5)
+            by_row = positions is not None and (
+                use == "operand" or (not keyed and (positions >= 0).mean() >= 0.5)
             )
             by_row = by_row and (isinstance(value, pd.Series) or use == "operand")
         else:
@@ -242,7 +254,7 @@ class Learner:
         # A column reached through its table, as in trips.time, cannot follow it.
         words = [getattr(n, "attr", getattr(n, "value", None)) for n in ast.walk(node)]
         sources = [w for w in words if isinstance(w, str) and w in rows.frame.columns]
-        return self._hold(StoredValues(ast.unparse(node), sources, values))
+        return self._store(StoredValues(ast.unparse(node), sources, values))
 
     def _is_patsys(self, node: ast.AST) -> bool:
         return any(_is_box(part) or self._maker(part) for part in ast.walk(node))
@@ -276,7 +288,8 @@ class Learner:
                     after.dtype.kind in "iuf"
                     and np.abs(after - before).max() < _FINE * before.std()
                 ):
-                    # Steps this fine stand for a line, so slopes look through them.
+                    # Steps this fine stand for a line, so derivatives look through
+                    # them.
                     return ast.IfExp(_parsed("_shifted"), copy.deepcopy(exact), node)
         if node is not self.tree and not isinstance(node, _NO_VALUE + _CONTAINERS):
             with contextlib.suppress(Exception):
@@ -285,7 +298,10 @@ class Learner:
                     return self._constant(value)
         return node
 
-    def _depends(self, node: ast.expr, columns: Columns, group: Any = None) -> bool:
+    def _depends(
+        self, node: ast.expr, columns: Columns, group: Hashable = None
+    ) -> bool:
+        """Whether a part's value on a row depends on other rows, or other groups."""
         code = compile(ast.unparse(node), "<formula>", "eval")
         return depends_on_others(
             lambda rows: self.expression.run(code, rows),
@@ -305,7 +321,7 @@ class Learner:
             else text
         )
 
-    def _held_part(self, node: ast.expr, columns: Columns) -> StoredValues:
+    def _stored_part(self, node: ast.expr, columns: Columns) -> StoredValues:
         value = self._value(node, columns)
         table = pd.DataFrame(value) if np.ndim(value) == 2 else pd.Series(value)
         inner = [
@@ -318,7 +334,7 @@ class Learner:
         )
 
     def _isolated(self, node: ast.expr, columns: Columns) -> ast.expr:
-        """The code with its smallest parts that depend on other rows held."""
+        """The code, with stored values for its smallest parts that need other rows."""
         if not isinstance(node, _OWN_SCOPE):
             _map_children(node, lambda child, _: self._isolated(child, columns))
         with contextlib.suppress(Exception):
@@ -333,16 +349,16 @@ class Learner:
                 )
                 and self._depends(node, columns)
             ):
-                return self._hold(self._held_part(node, columns))
+                return self._store(self._stored_part(node, columns))
         return node
 
-    def hold_whole(self, columns: Columns) -> None:
+    def store_whole(self, columns: Columns) -> None:
         """Keep the values of the whole factor, or of what ``C`` makes levels of."""
         tree = self.tree
         if isinstance(tree, ast.Call) and _is_box(tree):
-            tree.args[0] = self._hold(self._held_part(tree.args[0], columns))
+            tree.args[0] = self._store(self._stored_part(tree.args[0], columns))
         else:
-            self.tree = self._hold(self._held_part(tree, columns))
+            self.tree = self._store(self._stored_part(tree, columns))
 
     def fix(self, columns: Columns) -> None:
         """Learn what the code computes from whole columns, or takes from outside."""
@@ -351,7 +367,7 @@ class Learner:
     def replace_by(self, values: Any, columns: Columns) -> None:
         """Keep these values in place of the whole code."""
         table = pd.DataFrame(values) if np.ndim(values) == 2 else values
-        self.tree = self._hold(
+        self.tree = self._store(
             StoredValues(
                 self.text,
                 list(self.expression.kinds),
@@ -379,10 +395,15 @@ class Learner:
             vars(transform).update(state)
 
     def isolate(self, columns: Columns) -> None:
-        """Find what still depends on other rows, and hold it."""
+        """Store the values of the parts that still depend on other rows.
+
+        Parts that look only within a group, such as a trip, are left to be computed
+        afresh.
+        """
         if not self._depends(self.tree, columns):
             return
-        expression, group = self.expression, columns.reading.group
+        expression = self.expression
+        group = columns.reading.group
         first = len(expression.held)
         isolated = self._isolated(copy.deepcopy(self.tree), columns)
         try:
@@ -410,11 +431,12 @@ class Learner:
             self.tree = isolated
         else:
             del expression.held[first:]
-            self.hold_whole(columns)
+            self.store_whole(columns)
 
     def result(self) -> Expression:
         """The expression, without the constants that larger ones have absorbed."""
-        expression, needed = self.expression, set()
+        expression = self.expression
+        needed = set()
         for node in ast.walk(self.tree):
             if (
                 isinstance(node, ast.Subscript)

@@ -83,23 +83,23 @@ def mentions(code: str) -> Mentions:
             f"Cannot read {code!r} in the formula. Join terms with +, and write a "
             f'column whose name has spaces as Q("{code}").'
         ) from None
-    found = Mentions(alone=name_of(tree), category=name_of(tree))
+    names = Mentions(alone=name_of(tree), category=name_of(tree))
     match tree:
         case ast.Call(func=ast.Name(id="C"), args=[first, *_]):
-            found.category = name_of(first)
+            names.category = name_of(first)
     functions, local = set(), set()
     for node in ast.walk(tree):
         compared: list[ast.expr] = []
-        found.fills |= getattr(node, "attr", None) in _FILLS
-        found.guards |= getattr(node, "attr", None) in _GUARDS
+        names.fills |= getattr(node, "attr", None) in _FILLS
+        names.guards |= getattr(node, "attr", None) in _GUARDS
         if isinstance(node, ast.Compare):
             inside = map(name_of, ast.walk(node))
-            found.compared += filter(None, inside)
+            names.compared += filter(None, inside)
         match node:
             case ast.Call(func=ast.Name(id=function) as callee):
                 functions.add(callee)
-                found.called.append(function)
-                found.quoted += filter(None, [name_of(node)])
+                names.called.append(function)
+                names.quoted += filter(None, [name_of(node)])
                 compared = node.args[:1] if function == "C" else []
             case ast.Compare(left=left, comparators=[ast.Constant(value=str())]):
                 compared = [left]
@@ -110,7 +110,7 @@ def mentions(code: str) -> Mentions:
             case ast.arg(arg=name) | ast.Name(id=name, ctx=ast.Store()):
                 local.add(name)
             case ast.Name(id=name) if node not in functions:
-                found.values.append(name)
-        found.categorical += filter(None, map(name_of, compared))
-    found.values = [name for name in found.values if name not in local]
-    return found
+                names.values.append(name)
+        names.categorical += filter(None, map(name_of, compared))
+    names.values = [name for name in names.values if name not in local]
+    return names

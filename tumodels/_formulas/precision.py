@@ -96,7 +96,8 @@ def selecting_as_stored(
 def reconciled(wide: object, stored: object, rtol: float, shifted: bool) -> object:
     """A value computed in float64, unless the `stored` types give another one.
 
-    While columns are `shifted` for a slope, numbers need all the digits of float64.
+    While columns are `shifted` for a derivative, numbers need all the digits of
+    float64.
     """
     arrays = pd.Series | pd.DataFrame | np.ndarray | pd.api.extensions.ExtensionArray
     if not isinstance(wide, arrays) or not isinstance(stored, arrays):

@@ -4,7 +4,7 @@ import builtins
 import contextlib
 import copy
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -44,7 +44,7 @@ def _own_copy(value: object) -> object:
 class Variables:
     """What formulas need: the columns of each factor, and the user's own names."""
 
-    factors: dict[str, list[Any]]
+    factors: dict[str, list[Hashable]]
     namespace: dict[str, Any]
     reading: Reading
 
@@ -57,13 +57,14 @@ class Variables:
         reading: Reading,
     ) -> "Variables":
         """Resolve each name: a column first, then the user's scope, then patsy."""
-        factors, namespace = {}, {}
+        factors: dict[str, list[Hashable]] = {}
+        namespace = {}
         for code in dict.fromkeys(f.code for term in terms for f in term.factors):
-            found = mentions(code)
-            names = dict.fromkeys(found.values + found.quoted)
+            mentioned = mentions(code)
+            names = dict.fromkeys(mentioned.values + mentioned.quoted)
             factors[code] = [name for name in names if name in frame.columns]
             for name in names:
-                if name == found.category or name in found.quoted:
+                if name == mentioned.category or name in mentioned.quoted:
                     outside = hasattr(scope.get(name), "__len__")
                 else:
                     outside = name in scope or _in_library(name)
@@ -71,7 +72,7 @@ class Variables:
                     column(frame, name)
                 elif name in scope:
                     namespace[name] = scope[name]
-            for name in found.called:
+            for name in mentioned.called:
                 if callable(scope.get(name)):
                     namespace[name] = scope[name]
                 elif not _in_library(name):
@@ -88,7 +89,7 @@ class Variables:
         return cls(factors, namespace, reading)
 
     @property
-    def columns(self) -> list[Any]:
+    def columns(self) -> list[Hashable]:
         """All columns that the formulas use."""
         return list(dict.fromkeys(n for names in self.factors.values() for n in names))
 
@@ -120,16 +121,18 @@ class Variables:
     def screen_columns(self, screening: Screening) -> None:
         """Record the problems of the columns that are factors as they stand."""
         for code, names in self.factors.items():
-            found = mentions(code)
+            mentioned = mentions(code)
             for name in names:
-                if name not in found.categorical and name != self.reading.mode:
+                if name not in mentioned.categorical and name != self.reading.mode:
                     screening.no_numbers_as_text(name)
                     if name not in self.reading.numeric:
-                        screening.no_numbers_as_categories(name, found.alone == name)
+                        screening.no_numbers_as_categories(
+                            name, mentioned.alone == name
+                        )
             if self._is_column(code):
-                screening.variable(found.category)
+                screening.variable(mentioned.category)
 
-    def numeric(self, screening: Screening) -> dict[Any, Floats]:
+    def numeric(self, screening: Screening) -> dict[Hashable, Floats]:
         """The columns that count as numbers, unless the formula deals with codes."""
         names = [
             name
@@ -196,8 +199,8 @@ class Variables:
 
         for name, lacking in absent.items():
             screening.add_missing(rows(missing & lacking), name)
-            found = mentions(code)
-            if not (found.fills or self.namespace.keys() & set(found.called)):
+            mentioned = mentions(code)
+            if not (mentioned.fills or self.namespace.keys() & set(mentioned.called)):
                 remedy = f"To leave them out, use subset=data[{name!r}].notna()."
                 reason = f"{HIDDEN} {code} takes as an ordinary value"
                 screening.add(rows(~missing & lacking), name, reason, remedy, "warn")
@@ -219,18 +222,25 @@ def _least_gaps(
     columns: Columns,
     absent: list[Bools],
 ) -> tuple[Bools, Bools]:
-    """A factor's gaps, without those that a gap in one row spreads to the others."""
+    """A factor's gaps, without those that a gap in one row spreads to the others.
+
+    One NaN can make a statistic NaN on every row. So the factor is tried on all rows,
+    then without the rows `absent` in each column, then on the complete rows. The
+    attempt with the fewest missing values counts.
+    """
     if not absent:
         return gaps(columns)
     incomplete = np.any(absent, axis=0)
-    found: list[tuple[Bools, Bools]] = []
-    for out in [np.zeros_like(incomplete), *absent * (len(absent) > 1), incomplete]:
-        missing, infinite = out.copy(), np.zeros_like(out)
-        last = out is incomplete and not found
+    attempts: list[tuple[Bools, Bools]] = []
+    by_column = absent if len(absent) > 1 else []
+    for left_out in [np.zeros_like(incomplete), *by_column, incomplete]:
+        missing = left_out.copy()
+        infinite = np.zeros_like(left_out)
+        last = left_out is incomplete and not attempts
         with contextlib.suppress(*() if last else (DataError, SpecificationError)):
-            if not out.all():
-                missing[~out], infinite[~out] = gaps(columns.take(~out))
-            found.append((missing, infinite))
-            if not out.any() and not (missing & ~incomplete).any():
+            if not left_out.all():
+                missing[~left_out], infinite[~left_out] = gaps(columns.take(~left_out))
+            attempts.append((missing, infinite))
+            if not left_out.any() and not (missing & ~incomplete).any():
                 break
-    return min(found, key=lambda pair: pair[0].sum())
+    return min(attempts, key=lambda pair: pair[0].sum())

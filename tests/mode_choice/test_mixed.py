@@ -392,7 +392,7 @@ def test_terms_and_names_may_be_mixed():
                 "correlated": True,
                 "formula": "chosen ~ C(female):time + cost",
             },
-            r"cannot identify the spread in rho_C\(female\)",
+            r"cannot identify the standard deviation in rho_C\(female\)",
         ),
     ],
 )

@@ -185,3 +185,15 @@ def test_doubtful_cost_coefficients(trips):
     noise = np.random.default_rng(1).random(len(trips))
     _, notes = warnings_of(mode_model(trips.assign(cost=noise)))
     assert "too weak for a ratio" in notes
+
+
+def test_the_shortcut_for_linear_terms_gives_the_general_derivatives(trips):
+    """A plain column is differentiated on one row of each mode, ``I()`` on all."""
+    shortcut, general = (
+        mode_model(trips, f"chosen ~ C(mode) + C(mode):{time} + {cost}").fit()
+        for time, cost in [("time", "cost"), ("I(1 * time)", "I(1 * cost)")]
+    )
+    pd.testing.assert_series_equal(shortcut.vtts, general.vtts, rtol=1e-7)
+    np.testing.assert_allclose(
+        shortcut.values_of_time(), general.values_of_time(), rtol=1e-5
+    )

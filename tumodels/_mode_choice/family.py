@@ -1,4 +1,4 @@
-"""The mode choice model, as the parts that fits are made of."""
+"""The mode choice model's likelihood, predictions and outputs, as a `Family`."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats, Ints
+from tumodels._fit.argument_types import ColumnLike
 from tumodels._fit.cov_type import whole_column
 from tumodels._fit.family import Fit, Part
 from tumodels._fit.protocols import (
@@ -58,21 +59,25 @@ from tumodels.exceptions import DataError, DataWarning
 
 @dataclass(frozen=True)
 class _Independence(Part):
-    """What holds only where the trips are the units."""
+    """The part of a fit that treats trips, not people, as independent units."""
 
     fit: Fit
 
     def notes(self) -> list[str]:
-        """That the errors take no account of people."""
+        """A note that the standard errors ignore who made each trip, if they do."""
         note = (
             "The errors treat trips as independent. If people make several, name their "
             "column with person=."
         )
-        return [note] * (self.fit.survey_design.df is None)
+        return [note] if self.fit.survey_design.df is None else []
 
 
 class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
-    """A structure with its trips; with their number alone, once the data has gone."""
+    """A mode choice specification with its sample of trips.
+
+    After ``remove_data()``, `sample` is only the number of trips. The units of the
+    likelihood are people in a panel mixed logit, and trips otherwise.
+    """
 
     def __init__(self, structure: ChoiceStructure, sample: ChoiceSample | int) -> None:
         super().__init__(structure, sample)
@@ -80,14 +85,17 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
         self.observations = None
         if not isinstance(sample, int):
             self.demand = Demand(structure, sample, sample)
-            utility, people = structure.utility, self._people(sample)
+            utility = structure.utility
+            people = self._people(sample)
             blocks = differenced(sample.trips, sample.chosen)
             self.likelihood = ChoiceLikelihood(utility, blocks, sample.weights)
             #: Each trip's unit.
             self.unit = np.arange(sample.trips.n_trips)
             likelihood: Likelihood = self.likelihood
             if self.spec.random:
-                self.unit, people = self.unit if people is None else people, None
+                if people is not None:
+                    self.unit = people
+                people = None  # no clusters: each person is now a single unit
                 likelihood = self.mixed = self._mixed(sample)
             self.observations = Observations(
                 likelihood,
@@ -108,21 +116,23 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
         )
 
     def _people(self, sample: ChoiceSample) -> Ints | None:
+        """The number of each trip's person; None without ``person=``."""
         if self.spec.person is None:
             return None
-        return categories(sample.rows.column(self.spec.person).iloc[sample.chosen_row])[
-            0
-        ]
+        ids = sample.rows.column(self.spec.person).iloc[sample.chosen_row]
+        return categories(ids)[0]
 
     def _mixed(self, sample: ChoiceSample) -> MixedLikelihood:
-        utility, weights = self.structure.utility, np.empty(self.unit.max() + 1)
+        utility = self.structure.utility
+        weights = np.empty(self.unit.max() + 1)
         weights[self.unit] = sample.weights
         integral = self.integral(self.unit, len(weights))
         return MixedLikelihood(integral, utility, self.likelihood, self.unit, weights)
 
     def integral(self, person: Ints, count: int) -> Integral:
-        """The probability of all choices of each of some people, given each trip's."""
-        utility, sample = self.structure.utility, self.sample
+        """The mixed logit's integral for `count` people; `person` has each trip's."""
+        utility = self.structure.utility
+        sample = self.sample
         return Integral(
             pieces(utility, sample.trips, sample.chosen, person, count),
             utility.n_arguments,
@@ -139,7 +149,7 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
         )
 
     def with_outcomes(self, table: pd.DataFrame) -> Self:
-        """The same model on a table that `simulate` gave."""
+        """A copy of the model, with the choices of a table that `simulate` gave."""
         picks = np.flatnonzero(Screening.of(table).flags(self.structure.chosen))
         return self.with_sample(
             chosen_row=picks[self.sample.trips.trip[picks].argsort()]
@@ -151,7 +161,7 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
         return bool(self.spec.random) and self.spec.person is not None
 
     def checked(self) -> Self:
-        """Itself, if its parameters can be estimated."""
+        """The model, after checking that the data identifies its parameters."""
         layout = self.structure.layout
         require_enough(
             layout,
@@ -176,7 +186,7 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
 
     @cached_property
     def unit_labels(self) -> pd.Index:
-        """The people, or the trips."""
+        """The ids of the units, which are people or trips."""
         if not self.by_person:
             return self.sample.trip_labels.rename(self.spec.trip)
         return pd.Index(self.sample.per_person(self.spec.person, self.unit, "id"))
@@ -185,7 +195,7 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
     def units(self) -> Units:
         """The trips; or the people, if they have random coefficients."""
 
-        def lookup(source: Any) -> pd.Series:
+        def lookup(source: ColumnLike) -> pd.Series:
             if self.by_person:
                 return self.sample.per_person(source, self.unit, "value")
             return self.sample.per_trip(source)
@@ -208,23 +218,25 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
 
     @property
     def restrictions(self) -> ChoiceRestrictions:
-        """Its relation to other models."""
+        """The checks of whether another model is a restriction of this one."""
         return ChoiceRestrictions(self.structure, self.sample, self.unit)
 
     @property
     def scenarios(self) -> ChoiceScenarios:
-        """Its answer to changes."""
+        """The model's predictions under changes to the trips."""
         require_data(self.data)
         return ChoiceScenarios(self.demand)
 
     def parts(self, fit: Fit) -> tuple[ChoicePart, Part]:
-        """Its outputs at a fit."""
-        counted = None
+        """The parts that give the outputs and the notes of a fit."""
+        weighted_trips = None
         if self.data is not None:
-            counted = WeightedTrips(
+            weighted_trips = WeightedTrips(
                 self.demand, self.likelihood, self.unit, lambda: self.unit_labels
             )
-        choice = ChoicePart(fit, self.structure, slice(0, len(fit.params)), counted)
+        choice = ChoicePart(
+            fit, self.structure, slice(0, len(fit.params)), weighted_trips
+        )
         return choice, Part() if self.by_person else _Independence(fit)
 
     def segments(self, sources: list[Any]) -> tuple[list[Any], list[Segment]]:
@@ -235,13 +247,14 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
 
     def facts(self) -> dict[str, str]:
         """The lines at the top of the summary."""
-        spec, dropped = self.spec, counted(len(self.dropped()), "row")
+        spec = self.spec
+        dropped = counted(len(self.dropped()), "row")
         nests = [f"{name}: {listed(modes, 20)}" for name, modes in spec.nests.items()]
         facts = {
             "Utility": spec.formula,
             "Modes": listed(self.structure.modes, 20),
             "Nests": "; ".join(nests),
-            "Space": "money" * (spec.space == "money"),
+            "Space": "money" if spec.space == "money" else "",
             "Scale": spec.scale or "",
             "Random": "; ".join(f"{key}: {how}" for key, how in spec.random.items()),
             "Trips": f"{self.identity.nobs:,} ({dropped} dropped)",
@@ -253,45 +266,47 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
         }
         return {name: text for name, text in facts.items() if text}
 
-    def predictor(self, data: Any, which: str | None) -> Predictor:
+    def predictor(self, data: pd.DataFrame | None, which: str | None) -> Predictor:
         """Probabilities or logsums, for new trips or for those of the fit."""
         require_option("which", which or "probabilities", ["probabilities", "logsum"])
-        found: EncodedTable
+        table: EncodedTable
         if data is None:
-            found = self.sample
-            index, rows = found.rows.labels, np.arange(len(found.rows.used))
+            table = self.sample
+            index = table.rows.labels
+            rows = np.arange(len(table.rows.used))
             blank = np.zeros(len(index))
         else:
             fitted = None if self.data is None else self.sample.rows
-            found = read_new(self.structure, Rows.all_of(data), fitted, "drop")
-            found.screening.announce("new mode", HIDDEN)
-            index, rows = data.index, found.rows.used
-            blank = np.where(found.screening.flagged("drop"), np.nan, 0.0)
+            table = read_new(self.structure, Rows.all_of(data), fitted, "drop")
+            table.screening.announce("new mode", HIDDEN)
+            index = data.index
+            rows = table.rows.used
+            blank = np.where(table.screening.flagged("drop"), np.nan, 0.0)
             if np.isnan(blank).any():
-                reasons = " ".join(found.screening.texts("drop"))
+                reasons = " ".join(table.screening.texts("drop"))
                 warn(f"Some trips get no prediction (NaN). {reasons}", DataWarning)
 
-        kernel = kernel_for(self.structure.utility, len(found.modes))
+        kernel = kernel_for(self.structure.utility, len(table.modes))
 
-        means = MeanProbabilities(found.trips, kernel, self.structure.utility)
+        means = MeanProbabilities(table.trips, kernel, self.structure.utility)
 
         def predict(params: Floats) -> Floats:
             predicted = blank.copy()
-            predicted[rows] = means(params)[0][found.trips.mode, found.trips.trip]
+            predicted[rows] = means(params)[0][table.trips.mode, table.trips.trip]
             return predicted
 
         def weights() -> pd.Series:
             if data is None:
-                return pd.Series(self.sample.weights[found.trips.trip], index)
+                return pd.Series(self.sample.weights[table.trips.trip], index)
             return survey_weights(data, self.spec.weights)
 
         if which != "logsum":
             label = partial(pd.Series, index=index, name="probability")
             return Predictor(predict, label, weights, (0.0, 1.0))
-        trips = found.trip_labels.rename(self.spec.trip)
+        trips = table.trip_labels.rename(self.spec.trip)
         everyone = trips if data is None else categories(data[self.spec.trip])[1]
         places = positions_in(trips, pd.Series(everyone))
-        first = rows[np.unique(found.trips.trip, return_index=True)[1]]
+        first = rows[np.unique(table.trips.trip, return_index=True)[1]]
 
         def by_trip(values: Floats) -> Floats:
             return np.append(values, np.nan)[places]
@@ -305,12 +320,13 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
 
     def with_choices(self, modes: Ints) -> pd.DataFrame:
         """The rows in use, with these modes chosen."""
-        frame, trips = self.sample.rows.table(), self.sample.trips
+        frame = self.sample.rows.table()
+        trips = self.sample.trips
         name = self.structure.chosen
         # The table's own two values, whatever their dtype.
         marks = np.array([self.sample.endog.argmin(), self.sample.endog.argmax()])
         frame[name] = frame[name].array.take(
-            marks[1 * (trips.mode == modes[trips.trip])]
+            marks[(trips.mode == modes[trips.trip]).astype(np.intp)]
         )
         return frame
 
@@ -321,18 +337,16 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
         return self.choices_at(underlying[:, self.unit], rng)
 
     def choices_at(self, underlying: Floats, rng: np.random.Generator) -> pd.DataFrame:
-        """The same, given the utility's inputs on each trip."""
-        trips, own = (
-            self.sample.trips,
-            self.structure.utility.design_coefficients(underlying),
-        )
-        pairs = zip(trips.design, own, strict=False)
+        """The rows in use, with choices drawn at each trip's `underlying` values."""
+        trips = self.sample.trips
+        coefficients = self.structure.utility.design_coefficients(underlying)
+        pairs = zip(trips.design, coefficients, strict=False)
         values = sum(x * beta[trips.trip] for x, beta in pairs) * trips.scales(
-            own[:, 0]
+            coefficients[:, 0]
         )
         with np.errstate(all="ignore"):
             log_p, _ = self.demand.kernel.log_probabilities(
-                own[:, 0], trips.by_mode(values, -np.inf)
+                coefficients[:, 0], trips.by_mode(values, -np.inf)
             )
         return self.with_choices(draw_modes(np.exp(log_p), rng))
 

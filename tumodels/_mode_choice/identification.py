@@ -1,4 +1,14 @@
-"""Checking that the choices can identify every parameter."""
+"""Rank conditions for the identification of a mode choice model.
+
+Each check builds the Gram matrix ``D @ D.T``, where row ``k`` of ``D`` is the effect of
+parameter ``k`` on the choices. It is singular just if some combination of parameters
+has no effect, and the eigenvector of its eigenvalue 0 names them. The rows are:
+
+- for coefficients, the design's differences between the modes of a trip;
+- for the scale formula, its columns' differences between trips;
+- for random coefficients, what each variance or covariance adds to the covariance
+  matrix of a person's utility differences.
+"""
 
 import numpy as np
 
@@ -27,7 +37,12 @@ def require_distinct_columns(layout: Layout, gram: Floats) -> None:
 def require_identified_scale(
     utility: Utility, layout: Layout, trips: DesignMatrix
 ) -> None:
-    """Raise for terms of the scale formula that the coefficients could stand in for."""
+    """Raise for terms of the scale formula that the coefficients could stand in for.
+
+    Multiplying every trip's scale by a constant is the same as multiplying the
+    coefficients by it. So only differences between trips count, unless a coefficient is
+    fixed at a value other than 0.
+    """
     free = np.intersect1d(utility.scaling, layout.free)
     if not len(free):
         return
@@ -53,9 +68,18 @@ def require_identified_scale(
 def _covariance_gram(
     trips: DesignMatrix, columns: Ints, person: Ints, pairs: list[tuple[int, int]]
 ) -> Floats:
-    """Cross products of what each covariance adds to that of a person's utilities.
+    """The Gram matrix of the components of the covariance of a person's utilities.
 
-    The last row is for the logit's own errors.
+    Let ``x[a]`` be design column ``columns[a]`` on a person's rows, less its mean
+    within each trip. The covariance of the pair ``(a, b)`` of random coefficients
+    multiplies ``M[a, b] = (outer(x[a], x[b]) + outer(x[b], x[a])) / 2``. An entry of
+    the result is the sum over people of ::
+
+        trace(M[a, b] @ M[c, d]) = (grams[a, c] * grams[b, d]
+                                    + grams[a, d] * grams[b, c]) / 2
+
+    where ``grams[a, b] = x[a] @ x[b]``. The last row and column are for the logit's
+    errors, whose ``M`` is the matrix that subtracts each trip's mean.
     """
     values = trips.design[columns]
     for row in values:
@@ -74,32 +98,41 @@ def _covariance_gram(
 def require_identified_deviations(
     utility: Utility, layout: Layout, trips: DesignMatrix, person: Ints
 ) -> None:
-    """Raise for deviations and correlations that no choices could tell apart."""
-    cholesky, held = utility.cholesky, layout.fixed_at
+    """Raise for standard deviations and correlations that no choices could identify.
+
+    The free ones must have linearly independent effects on the covariance of utilities
+    (`_covariance_gram`). Unless a fixed parameter sets the scale of utility, these must
+    also be independent of the covariance of the logit's errors.
+    """
+    cholesky, fixed = utility.cholesky, layout.fixed_at
     cells = {(i, i): int(p) for i, p in enumerate(cholesky.deviations)}
     for position in cells.values():
-        if held.get(position, 0) < 0:
+        if fixed.get(position, 0) < 0:
             name = layout.names[position]
             raise SpecificationError(f"fixed gives {name!r} a value below 0.")
-    cells = {k: p for k, p in (cells | dict(cholesky.pairs)).items() if p not in held}
+    cells = {k: p for k, p in (cells | dict(cholesky.pairs)).items() if p not in fixed}
     for pair, position in cells.items():
-        if any(held.get(int(cholesky.deviations[i])) == 0 for i in pair):
+        if any(fixed.get(int(cholesky.deviations[i])) == 0 for i in pair):
             raise SpecificationError(
                 f"{layout.names[position]} cannot be identified, since one of its "
-                "spreads is fixed at 0. Fix it too, or leave it out of correlated=."
+                "standard deviations is fixed at 0. Fix it too, or leave it out of "
+                "correlated=."
             )
     columns = utility.columns[utility.random]
     cells = {k: p for k, p in cells.items() if utility.cost not in columns[list(k)]}
     gram = _covariance_gram(trips, columns, person, list(cells))
-    # A coefficient that is held sets the scale, which else the logit's errors do.
+    # A fixed coefficient sets the scale; otherwise the logit's errors do.
     anchored = any(
-        held.get(i) for i in [*range(utility.n_columns), *cholesky.deviations]
+        fixed.get(i) for i in [*range(utility.n_columns), *cholesky.deviations]
     )
-    for size in [len(cells)] * bool(cells) + [len(gram)] * (not anchored):
-        values, vectors = np.linalg.eigh(unit_diagonal(gram[:size, :size])[0])
-        if values[0] > 1e-10:
+    sizes = [len(cells)] if cells else []
+    if not anchored:
+        sizes.append(len(gram))  # with the row of the logit's errors
+    for size in sizes:
+        eigenvalues, eigenvectors = np.linalg.eigh(unit_diagonal(gram[:size, :size])[0])
+        if eigenvalues[0] > 1e-10:
             continue
-        involved = np.abs(vectors[: len(cells), 0]) > 1e-4
+        involved = np.abs(eigenvectors[: len(cells), 0]) > 1e-4
         names = [layout.names[p] for p in np.array(list(cells.values()))[involved]]
         cause = (
             "They move no person's utilities, or move them just as the others do. "
@@ -109,5 +142,6 @@ def require_identified_deviations(
             "errors. Name the panel's person=, or hold one with fixed=."
         )
         raise SpecificationError(
-            f"The design cannot identify the spread in {listed(names, 10)}. {cause}"
+            "The design cannot identify the standard deviation in "
+            f"{listed(names, 10)}. {cause}"
         )

@@ -1,7 +1,10 @@
 """The mode choice model."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Self
+
+import pandas as pd
+from numpy.typing import ArrayLike
 
 from tumodels._base.model import Model
 from tumodels._input.arguments import python_arguments
@@ -13,9 +16,10 @@ from tumodels._mode_choice.specification.options import ChoiceOptions
 
 
 class ModeChoiceModel(Model[ModeChoiceResults]):
-    """A multinomial, nested or mixed logit over the modes available on each trip.
+    r"""A multinomial, nested or mixed logit over the modes available on each trip.
 
-    Build it with `from_formula`.
+    Use it to explain which mode people choose, to value travel time savings and other
+    attributes in money, and to forecast mode shares. Build it with `from_formula`.
 
     Attributes
     ----------
@@ -23,9 +27,82 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
         The utility.
     nobs : int
         The number of trips in use.
+
+    Notes
+    -----
+    Mode :math:`j` has the utility :math:`V_{tj} = x_{tj}'\beta` on trip :math:`t`, plus
+    an extreme value error. All sums below are over the available modes.
+
+    **Multinomial logit.** The probability of choosing mode :math:`i` is
+
+    .. math:: P_{ti} = \frac{\exp V_{ti}}{\sum_j \exp V_{tj}}.
+
+    **Nested logit** (``nests=``). For a mode :math:`i` in nest :math:`m`,
+
+    .. math::
+
+        P_{ti} = \frac{\exp(V_{ti} / \lambda_m)}{\exp I_{tm}}
+                 \frac{\exp(\lambda_m I_{tm})}{\sum_k \exp(\lambda_k I_{tk})},
+        \qquad I_{tk} = \log \sum_{j \in k} \exp(V_{tj} / \lambda_k).
+
+    With every :math:`\lambda_k = 1` this is the multinomial logit.
+
+    **Mixed logit** (``random=``). Person :math:`n` keeps the coefficients
+    :math:`\beta_n` on all their trips, and their choices :math:`i_t` have the
+    likelihood
+
+    .. math:: L_n = \int \prod_t P_{t i_t}(\beta_n) f(\beta_n) \, d\beta_n.
+
+    A normal coefficient is :math:`b + \sigma z_n` and a lognormal one is
+    :math:`\pm\exp(b + \sigma z_n)`, with standard normals :math:`z_n` that may be
+    correlated.
+
+    **WTP space** (``space="money"``). With the cost :math:`c_{tj}` taken out of
+    :math:`x_{tj}`, the coefficients :math:`w` are willingness to pay, and the scale
+    :math:`\mu` is the marginal utility of money:
+
+    .. math:: V_{tj} = \mu \, (x_{tj}'w - c_{tj}).
+
+    **Scale formula** (``scale=``). Its terms :math:`s_t` let the variance of the errors
+    differ between trips, such as those of two surveys:
+
+    .. math:: V_{tj} = \exp(s_t'\gamma) \, x_{tj}'\beta.
+
+    The parameters have these names in ``params``:
+
+    - :math:`\beta`, :math:`b` and :math:`w`: the formula's columns, such as ``cost``
+    and
+      ``C(mode)[T.car]``;
+    - :math:`\mu`: ``scale``;
+    - :math:`\gamma`: ``scale:<column>``;
+    - :math:`\lambda`: ``lambda_<nest>``, or ``lambda`` with ``common_lambda=True``;
+    - :math:`\sigma`: ``sd_<column>``;
+    - the correlations of :math:`z_n`: ``rho_<column>_<column>``.
+
+    References
+    ----------
+    Train, K. E. (2009). *Discrete Choice Methods with Simulation*. Cambridge University
+    Press.
+
+    Train, K. and McFadden, D. (1978). The goods/leisure tradeoff and disaggregate work
+    trip mode choice models. *Transportation Research* 12(5), 349-353.
+
+    Examples
+    --------
+    >>> import tumodels as tum
+    >>> _, trips = tum.datasets.load_example(200)
+    >>> results = tum.ModeChoiceModel.from_formula(
+    ...     "chosen ~ C(mode) + C(mode):time + cost", trips,
+    ...     trip="trip", mode="mode", time="time", cost="cost",
+    ...     time_unit="minutes", person="PeID").fit()
+    >>> results.params[["C(mode)[car]:time", "cost"]].round(2).to_dict()
+    {'C(mode)[car]:time': -0.13, 'cost': -0.76}
+    >>> round(float(results.vtts["car"]), 1)  # euros per hour
+    10.3
     """
 
-    _kind, _restore = "mode_choice", ChoiceFamily.restore
+    _kind = "mode_choice"
+    _restore = ChoiceFamily.restore
     results_class = ModeChoiceResults
 
     def _adopt(self, family: ChoiceFamily) -> None:
@@ -37,8 +114,8 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
-        subset: Any = None,
+        data: pd.DataFrame,
+        subset: ArrayLike | None = None,
         *,
         trip: str,
         mode: str,
@@ -46,7 +123,7 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
         cost: str | None = None,
         time_unit: str | None = None,
         available: str | None = None,
-        nests: Mapping[str, Sequence[Any]] | None = None,
+        nests: Mapping[str, Sequence[Hashable]] | None = None,
         fixed: Mapping[str, float] | None = None,
         weights: str | None = None,
         missing: str = "drop",
@@ -57,7 +134,7 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
         scale: str | None = None,
         common_lambda: bool = False,
     ) -> Self:
-        """Build the model from a table with a row per trip and mode.
+        r"""Build the model from a table with a row per trip and mode.
 
         Parameters
         ----------
@@ -82,7 +159,7 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
         nests : dict, optional
             Modes by the name of their nest, for a nested logit.
         fixed : dict, optional
-            Values to hold, by parameter name.
+            Values at which to fix parameters, by parameter name.
         weights : str, optional
             Column of survey weights, one per trip; they are scaled to a mean of 1.
         missing : {"drop", "raise"}
@@ -98,7 +175,7 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
         correlated : bool or list of str
             Whether the random coefficients are correlated, or which of them.
         space : {"preference", "money"}
-            ``"money"`` makes utility ``scale * (x'b - cost)``, so that the
+            ``"money"`` is WTP space: utility is ``scale * (x'b - cost)``, so that the
             coefficients are in money. ``"scale"`` may be a key of `random`.
         scale : str, optional
             A formula such as ``"~ C(source)"``. Utility is multiplied by the
@@ -114,6 +191,24 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
         ------
         DataError, SpecificationError
             With the cause, the column, some rows and the remedy.
+
+        Notes
+        -----
+        The right side of the formula gives the columns :math:`x_{tj}` of the utility
+        :math:`V_{tj} = x_{tj}'\beta`. `ModeChoiceModel` has the equations of each
+        model, and the names of the parameters.
+
+        Examples
+        --------
+        A nested logit in WTP space, where ``time`` is in euros per minute:
+
+        >>> import tumodels as tum
+        >>> _, trips = tum.datasets.load_example(200)
+        >>> model = tum.ModeChoiceModel.from_formula(
+        ...     "chosen ~ time + cost", trips, trip="trip", mode="mode", cost="cost",
+        ...     nests={"motor": ["car", "pt"]}, space="money")
+        >>> model.fit().params.index.tolist()
+        ['time', 'scale', 'lambda_motor']
         """
         spec = ChoiceOptions.of(
             formula=formula,
@@ -138,6 +233,6 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
         return cls(ChoiceFamily(*build_sample(spec, source)).checked())
 
     @property
-    def modes(self) -> list[Any]:
+    def modes(self) -> list[Hashable]:
         """The modes, in order."""
         return list(self._family.structure.modes)

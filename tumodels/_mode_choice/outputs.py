@@ -1,6 +1,6 @@
 """The public outputs of any results that have a mode choice."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -19,13 +19,13 @@ from tumodels._report.frame import ResultFrame, result_frame, within_range
 from tumodels.exceptions import SpecificationError
 
 
-def choice_part(results: Any) -> ChoicePart:
+def choice_part(results: object) -> ChoicePart:
     """The mode choices of some results."""
     return part_of(results, ChoicePart, "mode choices")
 
 
 def mode_shares(choice: ChoicePart) -> ResultFrame:
-    """Compare observed and predicted choices.
+    r"""Compare observed and predicted choices.
 
     The shares are weighted as in ``scenario``: in a joint model each person counts
     once, and otherwise each trip does.
@@ -36,8 +36,28 @@ def mode_shares(choice: ChoicePart) -> ResultFrame:
         By mode: the trips on which it was ``available`` and ``chosen``, the
         ``observed`` and ``predicted`` shares, and the ``hit_rate``, the share of
         its trips on which it is the most probable mode.
+
+    Notes
+    -----
+    With the weight :math:`w_t` of each trip, the predicted share of mode :math:`j` is
+
+    .. math:: S_j = \sum_t w_t P_{tj} \Big/ \sum_t w_t.
+
+    The observed share has the 0/1 choice in place of the probability :math:`P_{tj}`.
+
+    Examples
+    --------
+    >>> import tumodels as tum
+    >>> _, trips = tum.datasets.load_example(200)
+    >>> results = tum.ModeChoiceModel.from_formula(
+    ...     "chosen ~ C(mode) + C(mode):time + cost", trips,
+    ...     trip="trip", mode="mode", time="time", cost="cost",
+    ...     time_unit="minutes", person="PeID").fit()
+    >>> results.mode_shares()["predicted"].round(2).to_dict()
+    {'walk': 0.12, 'bike': 0.07, 'car': 0.72, 'pt': 0.09}
     """
-    sample, count = choice.demand.sample, len(choice.structure.modes)
+    sample = choice.demand.sample
+    count = len(choice.structure.modes)
     weights = choice.share_weights / choice.share_weights.sum()
     observed = np.bincount(sample.chosen, weights, count)
     hits = np.bincount(sample.chosen, weights * choice.hits(), count)
@@ -60,7 +80,7 @@ def mode_shares(choice: ChoicePart) -> ResultFrame:
 
 def wtp(
     choice: ChoicePart,
-    attribute: Any,
+    attribute: Hashable,
     *,
     statistic: str = "mean",
     method: str = "delta",
@@ -69,7 +89,7 @@ def wtp(
     seed: Seed = None,
     n_jobs: int = 1,
 ) -> ResultFrame:
-    """The willingness to pay for one more unit of an attribute.
+    r"""The willingness to pay for one more unit of an attribute.
 
     It is minus the utility's derivative in the attribute over that in the cost, so
     it is below 0 for something that people dislike.
@@ -85,37 +105,64 @@ def wtp(
     -------
     ResultFrame
         By mode: ``estimate``, ``std_err``, ``ci_lower`` and ``ci_upper``.
+
+    Notes
+    -----
+    For the attribute :math:`a` and the cost :math:`c` of mode :math:`j` on trip
+    :math:`t`,
+
+    .. math::
+
+        \mathrm{WTP}_{tj} = -\frac{\partial V_{tj} / \partial a_{tj}}
+                                  {\partial V_{tj} / \partial c_{tj}}.
+
+    The derivatives are taken through the formula. `statistic` summarises the ratio over
+    the mode's trips and over any random coefficients.
+
+    Examples
+    --------
+    >>> import tumodels as tum
+    >>> _, trips = tum.datasets.load_example(200)
+    >>> results = tum.ModeChoiceModel.from_formula(
+    ...     "chosen ~ C(mode) + C(mode):time + cost", trips,
+    ...     trip="trip", mode="mode", time="time", cost="cost",
+    ...     time_unit="minutes", person="PeID").fit()
+    >>> round(float(results.wtp("time").loc["car", "estimate"]), 2)  # euros a minute
+    -0.17
     """
     require_option("statistic", statistic, STATISTICS)
-    marginal_utilities, fit = choice.demand.marginal_utilities, choice.fit
-    slopes = marginal_utilities.attribute(attribute)
+    marginal_utilities = choice.demand.marginal_utilities
+    fit = choice.fit
+    derivatives = marginal_utilities.attribute(attribute)
     ratios = {
-        mode: marginal_utilities.price(mode, slopes, -1)
+        mode: marginal_utilities.price(mode, derivatives, -1)
         for mode in marginal_utilities.cost
     }
-    found = [choice.quantity("WTP", r, m, None) for m, r in ratios.items() if r]
-    if not found:
+    quantities = [choice.quantity("WTP", r, m, None) for m, r in ratios.items() if r]
+    if not quantities:
         raise SpecificationError(
             " ".join(marginal_utilities.refusals.values())
             or f"No mode's utility has both {attribute!r} and a cost. Name the cost's "
             "column with cost= when you build the model."
         )
-    table = ValueTable.build(found, statistic=statistic)
+    table = ValueTable.build(quantities, statistic=statistic)
     table.means = [mean.anchored(fit.params) for mean in table.means]
-    index = pd.Index([quantity.mode for quantity in found], name="mode")
+    index = pd.Index([quantity.mode for quantity in quantities], name="mode")
     frame, notes, counts = intervals(
         fit, table.estimates, index, method, alpha, nrep, seed, n_jobs
     )
     frame = within_range(frame, *table.limits(fit.params))
-    medians = [str(q.mode) for q in found if not q.has_mean and statistic == "mean"]
+    medians = [
+        str(q.mode) for q in quantities if not q.has_mean and statistic == "mean"
+    ]
     notes = [
         " ".join(
             [f"{STATISTICS[statistic]} money per unit more of {attribute}.", *notes]
         ),
         "It is over the trips on which the mode is available.",
-        *[f"The median stands for {listed(medians, 20)}: there is no mean."]
-        * bool(medians),
     ]
+    if medians:
+        notes.append(f"The median stands for {listed(medians, 20)}: there is no mean.")
     return result_frame(frame, notes + caveats(fit), **counts)
 
 
@@ -128,9 +175,34 @@ class ChoiceOutputs:
 
     @property
     def vtts(self) -> pd.Series:
-        """The mean value of travel time savings by mode, in money per hour.
+        r"""The mean value of travel time savings by mode, in money per hour.
 
         With a list of times, the index has a second level that names the time.
+
+        Notes
+        -----
+        The VTTS is the marginal rate of substitution between the travel time
+        :math:`\tau` and the cost :math:`c`,
+
+        .. math::
+
+            \mathrm{VTTS}_{tj} = \frac{\partial V_{tj} / \partial \tau_{tj}}
+                                      {\partial V_{tj} / \partial c_{tj}},
+
+        averaged over the trips :math:`t` that offer mode :math:`j`, and over any random
+        coefficients. The median is given where the ratio has no mean.
+        ``values_of_time`` adds standard errors and intervals.
+
+        Examples
+        --------
+        >>> import tumodels as tum
+        >>> _, trips = tum.datasets.load_example(200)
+        >>> results = tum.ModeChoiceModel.from_formula(
+        ...     "chosen ~ C(mode) + C(mode):time + cost", trips,
+        ...     trip="trip", mode="mode", time="time", cost="cost",
+        ...     time_unit="minutes", person="PeID").fit()
+        >>> results.vtts.round(1).to_dict()
+        {'walk': 12.6, 'bike': 6.6, 'car': 10.3, 'pt': 4.0}
         """
         if not choice_part(self).fit.statistic("vtts"):
             raise SpecificationError(fit_of(self).statistic("no_value"))
@@ -150,5 +222,24 @@ class ChoiceOutputs:
 
     @property
     def rho_squared(self) -> float:
-        """McFadden's rho-squared of the choices, against equal shares."""
+        r"""McFadden's rho-squared of the choices, against equal shares.
+
+        Notes
+        -----
+        With the log-likelihood :math:`\ell` of the choices, and :math:`J_t` available
+        modes on a trip of weight :math:`w_t`,
+
+        .. math:: \rho^2 = 1 - \ell / \ell_0, \qquad \ell_0 = -\sum_t w_t \log J_t.
+
+        Examples
+        --------
+        >>> import tumodels as tum
+        >>> _, trips = tum.datasets.load_example(200)
+        >>> results = tum.ModeChoiceModel.from_formula(
+        ...     "chosen ~ C(mode) + C(mode):time + cost", trips,
+        ...     trip="trip", mode="mode", time="time", cost="cost",
+        ...     time_unit="minutes", person="PeID").fit()
+        >>> round(results.rho_squared, 2)
+        0.57
+        """
         return choice_part(self).fit.statistic("rho_squared")

@@ -1,7 +1,13 @@
-"""How one mode choice model relates to another."""
+"""Whether one mode choice model is a restriction of another.
+
+A likelihood ratio test needs the same choices in both models (`difference`), and
+parameters at which the full model equals the fitted restricted one (`embed`). Names
+cannot show that, since two formulas may span the same columns. So the restricted
+model's utility differences are regressed on the full model's design, and the fit must
+be exact.
+"""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,28 +22,28 @@ from tumodels._optimisation.linalg import least_squares
 
 @dataclass(frozen=True)
 class ChoiceRestrictions:
-    """A model's side of a test between two."""
+    """One model, to compare with an `other`. `unit` has each trip's unit."""
 
     structure: ChoiceStructure
     sample: ChoiceSample
     unit: Ints
 
-    def difference(self, other: Any) -> str:
+    def difference(self, other: "ChoiceRestrictions") -> str:
         """How the other's rows or outcomes differ; empty if they do not."""
-        found = self.choices_difference(other)
-        if not found and not np.allclose(
+        reason = self.choices_difference(other)
+        if not reason and not np.allclose(
             self.sample.weights, other.sample.weights[self.trips_in(other)]
         ):
             return "the models weight the rows differently."
-        if not found and self.structure.spec.random and other.structure.spec.random:
+        if not reason and self.structure.spec.random and other.structure.spec.random:
             pairs = np.unique([self.unit, other.unit[self.trips_in(other)]], axis=1)
             if not pairs.shape[1] == self.unit.max() + 1 == other.unit.max() + 1:
                 return "the models give the trips to different people."
-        return found
+        return reason
 
-    def choices_difference(self, other: Any) -> str:
-        """The same, whatever the weights."""
-        ours, theirs = self.sample, other.sample
+    def choices_difference(self, other: "ChoiceRestrictions") -> str:
+        """How the other's trips, modes or choices differ; empty if they do not."""
+        sample, other_sample = self.sample, other.sample
         if (
             len(self.sample.weights) != len(other.sample.weights)
             or (self.trips_in(other) < 0).any()
@@ -51,53 +57,69 @@ class ChoiceRestrictions:
         if set(self.structure.modes) != set(other.structure.modes):
             return "the models explain different outcomes: their modes differ."
         order = [other.structure.modes.index(mode) for mode in self.structure.modes]
-        table = theirs.trips.by_mode(other.sample.endog, -1)[order][
+        table = other_sample.trips.by_mode(other.sample.endog, -1)[order][
             :, self.trips_in(other)
         ]
-        if not np.array_equal(ours.trips.by_mode(self.sample.endog, -1), table):
+        if not np.array_equal(sample.trips.by_mode(self.sample.endog, -1), table):
             return "the models explain different outcomes: choices or choice sets."
         return ""
 
-    def places_in(self, other: Any) -> Ints:
+    def places_in(self, other: "ChoiceRestrictions") -> Ints:
         """Where each unit stands among the other's; a person, by one of their trips."""
         places = np.empty(self.unit.max() + 1, np.intp)
         places[self.unit] = other.unit[self.trips_in(other)]
         return places
 
-    def trips_in(self, other: Any) -> Ints:
+    def trips_in(self, other: "ChoiceRestrictions") -> Ints:
         """Where each trip stands among the other's."""
         return positions_in(
             other.sample.trip_labels, pd.Series(self.sample.trip_labels)
         )
 
-    def _coefficients(self, other: Any, theirs: Floats) -> Floats:
-        """Those that come closest to the other's; NaN if they give other utilities."""
-        structure, trips, utility = (
-            self.structure,
-            self.sample.trips,
-            self.structure.utility,
-        )
+    def _coefficients(
+        self, other: "ChoiceRestrictions", other_coefficients: Floats
+    ) -> Floats:
+        """The design coefficients that give the other model's utilities, or NaN.
+
+        Two least-squares problems are solved in turn, where ``V`` is the other's
+        utility::
+
+            log(other's scale) = scaling @ trips.scaling + constant
+            (V - V[chosen]) / exp(scaling @ trips.scaling) = beta @ columns
+
+        ``columns`` is this model's design less the chosen mode's, and fixed
+        coefficients keep their values. A nest takes the lambda of the other's nest with
+        the same modes, or else 1.
+        """
+        structure = self.structure
+        trips = self.sample.trips
+        utility = self.structure.utility
         order = [other.structure.modes.index(mode) for mode in structure.modes]
-        place, size = self.trips_in(other), len(other.sample.trips.design)
-        scales = other.sample.trips.scales(theirs) * np.ones(len(trips.trip))
-        logs = np.log(scales)[other.sample.chosen_row[place]][trips.trip]
-        scaling = least_squares(np.vstack([trips.scaling, np.ones(len(logs))]), logs)[
-            :-1
-        ]
-        target = other.sample.trips.utilities(theirs)[order][
+        place = self.trips_in(other)
+        size = len(other.sample.trips.design)
+        scales = other.sample.trips.scales(other_coefficients) * np.ones(
+            len(trips.trip)
+        )
+        log_scales = np.log(scales)[other.sample.chosen_row[place]][trips.trip]
+        regressors = np.vstack([trips.scaling, np.ones(len(log_scales))])
+        scaling = least_squares(regressors, log_scales)[:-1]
+        target = other.sample.trips.utilities(other_coefficients)[order][
             trips.mode, place[trips.trip]
         ]
         target /= np.exp(scaling @ trips.scaling)
-        beta, free = np.zeros(utility.n_columns), utility.columns
+        beta = np.zeros(utility.n_columns)
+        free = utility.columns
         if utility.cost is None:
-            held = {
+            fixed = {
                 i: v
                 for i, v in structure.layout.fixed_at.items()
                 if i < len(beta) and i not in utility.logarithmic
             }
-            beta[list(held)], free = list(held.values()), np.setdiff1d(free, list(held))
-        own = self.sample.chosen_row[trips.trip]
-        target, columns = target - target[own], trips.design - trips.design[:, own]
+            beta[list(fixed)] = list(fixed.values())
+            free = np.setdiff1d(free, list(fixed))
+        chosen_row = self.sample.chosen_row[trips.trip]
+        target = target - target[chosen_row]
+        columns = trips.design - trips.design[:, chosen_row]
         beta[free] = least_squares(columns[free], target - beta @ columns)
         if not np.allclose(
             beta @ columns, target, rtol=0, atol=1e-7 * np.abs(target).max()
@@ -105,93 +127,108 @@ class ChoiceRestrictions:
             beta[:] = np.nan
         nests = map(frozenset, other.structure.spec.nests.values())
         first = size + other.structure.utility.n_scaling
-        lambdas = dict(zip(nests, theirs[first:], strict=True))
-        ours = [frozenset(modes) for modes in structure.spec.nests.values()]
-        found = [lambdas.get(modes, 1.0) for modes in ours]
+        lambdas = dict(zip(nests, other_coefficients[first:], strict=True))
+        nest_modes = [frozenset(modes) for modes in structure.spec.nests.values()]
+        matched = [lambdas.get(modes, 1.0) for modes in nest_modes]
         if structure.spec.common_lambda:  # a nest of one mode has any lambda
-            found = [v for v, m in zip(found, ours, strict=True) if len(m) > 1][
-                :1
-            ] * len(ours)
-        return np.concatenate([beta, scaling, found or np.ones(len(ours))])
+            known = [v for v, m in zip(matched, nest_modes, strict=True) if len(m) > 1]
+            matched = known[:1] * len(nest_modes)
+        return np.concatenate([beta, scaling, matched or np.ones(len(nest_modes))])
 
-    def effects_in(self, other: Any) -> list[int | None]:
-        """For each random coefficient, the other's of the same column, if any."""
+    def effects_in(self, other: "ChoiceRestrictions") -> list[int | None]:
+        """Each random coefficient's position among the other's, or None.
 
-        def keys(structure: ChoiceStructure) -> list[Any]:
-            utility, names = structure.utility, structure.encoder.names
+        Two match if they multiply the same column, and both or neither are lognormal.
+        """
+
+        def keys(structure: ChoiceStructure) -> list[tuple[str, bool]]:
+            utility = structure.utility
+            names = structure.encoder.names
             columns = utility.columns[utility.random]
             return [
                 (names[c], d.is_logarithmic)
                 for c, d in zip(columns, utility.distributions, strict=True)
             ]
 
-        theirs = keys(other.structure)
-        return [theirs.index(k) if k in theirs else None for k in keys(self.structure)]
+        other_keys = keys(other.structure)
+        return [
+            other_keys.index(k) if k in other_keys else None
+            for k in keys(self.structure)
+        ]
 
-    def embed(self, other: Any, params: Floats) -> Floats:
-        """The parameters at which this model is the other; NaN if there are none."""
-        ours, theirs = self.structure.utility, other.structure.utility
+    def embed(self, other: "ChoiceRestrictions", params: Floats) -> Floats:
+        """The parameters at which this model equals the other at `params`; else NaN.
+
+        The means come from `_coefficients`. Standard deviations and correlations are
+        copied where the other has the same random coefficient, and are 0 elsewhere.
+        Between WTP space and preference space, a normal's standard deviation is
+        converted with the scale. `_reproduces` then checks the result.
+        """
+        utility, other_utility = self.structure.utility, other.structure.utility
         embedded = np.zeros(len(self.structure.layout.names))
-        coefficients = self._coefficients(other, theirs.design_coefficients(params))
-        embedded[: ours.size] = ours.underlying_for(coefficients)
-        places, correlations = (
-            self.effects_in(other),
-            theirs.cholesky.correlations(params),
+        coefficients = self._coefficients(
+            other, other_utility.design_coefficients(params)
         )
-        spreads = params[theirs.cholesky.deviations]
+        embedded[: utility.size] = utility.underlying_for(coefficients)
+        places = self.effects_in(other)
+        correlations = other_utility.cholesky.correlations(params)
+        deviations = params[other_utility.cholesky.deviations]
         units = [
             1.0
             if side.cost is None
             else side.coefficients(p[: side.size, None])[side.n_columns - 1, 0]
-            for side, p in ((theirs, params), (ours, embedded))
+            for side, p in ((other_utility, params), (utility, embedded))
         ]
         for i, j in enumerate(places):
-            unit = 1 if ours.distributions[i].is_logarithmic else units[0] / units[1]
-            embedded[ours.cholesky.deviations[i]] = (
-                0 if j is None else spreads[j] * unit
+            unit = 1 if utility.distributions[i].is_logarithmic else units[0] / units[1]
+            embedded[utility.cholesky.deviations[i]] = (
+                0 if j is None else deviations[j] * unit
             )
-        for (i, j), position in ours.cholesky.pairs.items():
+        for (i, j), position in utility.cholesky.pairs.items():
             if None not in (places[i], places[j]):
                 embedded[position] = correlations[places[i], places[j]]
-        lost = np.delete(spreads, [j for j in places if j is not None])
-        held = self.structure.layout.fixed_at
-        embedded[list(held)] = list(held.values())
-        same = not lost.any() and self._reproduces(other, embedded, params)
+        unmatched = np.delete(deviations, [j for j in places if j is not None])
+        fixed = self.structure.layout.fixed_at
+        embedded[list(fixed)] = list(fixed.values())
+        same = not unmatched.any() and self._reproduces(other, embedded, params)
         return embedded if same else embedded + np.nan
 
     def log_probabilities(self, params: Floats, normals: Floats) -> Floats:
-        """Of each trip's choice, for a person whose underlying normals are given."""
-        utility, sample = self.structure.utility, self.sample
+        """The log probability of each trip's choice, at given underlying normals."""
+        utility = self.structure.utility
+        sample = self.sample
         underlying = utility.at_normals(params, normals[:, None])[:, 0]
         coefficients = utility.design_coefficients(underlying)
         log_p, _ = kernel_for(utility).of_trips(sample.trips, coefficients)
         return log_p[sample.chosen, np.arange(sample.trips.n_trips)]
 
-    def _reproduces(self, other: Any, ours: Floats, theirs: Floats) -> bool:
+    def _reproduces(
+        self, other: "ChoiceRestrictions", params: Floats, other_params: Floats
+    ) -> bool:
         """Whether two mixed logits are the same model at these parameters.
 
         They are if their underlying normals have the same correlations, and give the
-        same choice probabilities. That needs no integral.
+        same choice probabilities at two random draws. That needs no integral.
         """
         places = self.effects_in(other)
-        own = [i for i, j in enumerate(places) if j is not None]
+        shared = [i for i, j in enumerate(places) if j is not None]
         matched = [j for j in places if j is not None]
         first, second = (side.structure.utility for side in (self, other))
         if not np.allclose(
-            first.cholesky.correlations(ours)[np.ix_(own, own)],
-            second.cholesky.correlations(theirs)[np.ix_(matched, matched)],
+            first.cholesky.correlations(params)[np.ix_(shared, shared)],
+            second.cholesky.correlations(other_params)[np.ix_(matched, matched)],
             rtol=0,
             atol=1e-9,
         ):
             return False
         rng = np.random.default_rng(0)
         for _ in range(2 if places else 1):
-            normals, their_normals = (
+            normals, other_normals = (
                 rng.normal(size=len(u.random)) for u in (first, second)
             )
-            normals[own] = their_normals[matched]
-            found = self.log_probabilities(ours, normals)
-            expected = other.log_probabilities(theirs, their_normals)
-            if not np.allclose(found, expected[self.trips_in(other)], 1e-6, 1e-7):
+            normals[shared] = other_normals[matched]
+            log_p = self.log_probabilities(params, normals)
+            expected = other.log_probabilities(other_params, other_normals)
+            if not np.allclose(log_p, expected[self.trips_in(other)], 1e-6, 1e-7):
                 return False
         return True

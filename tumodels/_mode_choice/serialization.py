@@ -13,8 +13,9 @@ from tumodels._storage.schema import Record
 def write_structure(
     structure: ChoiceStructure, with_data: bool, outside: Record
 ) -> Record:
-    """What the formulas learnt. Without data, nothing that could show a row is kept."""
-    factors, omitted = structure.encoder.factors.values(), structure.omitted
+    """The record of what the formulas learnt; without data, none of it shows a row."""
+    factors = structure.encoder.factors.values()
+    omitted = structure.omitted
     return {
         "formulas": schema.write_formulas(
             structure.variables, factors, with_data, outside
@@ -32,13 +33,14 @@ def write_structure(
 
 def read_structure(record: Record, outside: Mapping[str, Any]) -> ChoiceStructure:
     """The inverse of `write_structure`, from a model's whole record."""
-    spec, gone = ChoiceOptions(**record["specification"]), record["omitted"]
+    spec = ChoiceOptions(**record["specification"])
+    saved_omitted = record["omitted"]
     variables, factors = schema.read_formulas(record["formulas"], spec.reading, outside)
     encoder = schema.read_columns(record["columns"], factors)
     omitted = OmittedColumns(
-        schema.read_columns(gone["columns"], factors),
-        gone["relations"],
-        gone["empty"],
+        schema.read_columns(saved_omitted["columns"], factors),
+        saved_omitted["relations"],
+        saved_omitted["empty"],
     )
     scaling = schema.read_columns(record.get("scaling", []), factors)
     return ChoiceStructure(spec, variables, record["modes"], encoder, omitted, scaling)

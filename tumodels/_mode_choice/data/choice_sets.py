@@ -1,7 +1,7 @@
 """Checking a long table of trips, row by row and trip by trip."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,11 @@ _SHORTEST_USUAL_TRIP = 1  # minutes
 
 @dataclass
 class ChoiceSets:
-    """Each row's trip and mode, as codes that are -1 where missing."""
+    """The first stage of the trips: every row of the user's table, being checked.
+
+    `trip` and `mode` are codes by row, -1 where missing. Problems are collected in
+    `screening`, and `settle` gives the rows that go on into a `DesignMatrix`.
+    """
 
     spec: ChoiceOptions
     screening: Screening
@@ -140,22 +144,27 @@ class ChoiceSets:
         return chosen, weights
 
     def _screen_unit(self, chosen: Bools) -> None:
+        """Record an error if the chosen trips are too long for the stated time unit."""
         if self.spec.time_unit is None or not chosen.any():
             return
         limit = _LONGEST_USUAL_TRIP * PER_HOUR[self.spec.time_unit]
         for name, durations in zip(self.spec.time, self.durations, strict=True):
             long = chosen & (durations > limit)
             if 2 * long.sum() > chosen.sum():
+                remedy = "Convert seconds to minutes."
+                if self.spec.time_unit == "hours":
+                    remedy = (
+                        "If these are minutes given as hours, pass "
+                        'time_unit="minutes". ' + remedy
+                    )
                 self.screening.add(
                     long,
                     name,
                     f"most trips would last over {_LONGEST_USUAL_TRIP} hours",
-                    'If these are minutes given as hours, pass time_unit="minutes". '
-                    * (self.spec.time_unit == "hours")
-                    + "Convert seconds to minutes.",
+                    remedy,
                 )
 
-    def screen_codes(self, variables: Variables, more: dict[Any, Floats]) -> None:
+    def screen_codes(self, variables: Variables, more: dict[Hashable, Floats]) -> None:
         """Warn of outliers mode by mode, since a flight may cost 50 bus rides."""
         columns = variables.numeric(self.screening) | dict(
             zip(self.spec.time, self.durations, strict=True)

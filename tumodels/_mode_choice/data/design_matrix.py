@@ -1,4 +1,4 @@
-"""Trips as arrays, and what a kernel predicts for them."""
+"""The design of the available modes, and their utilities."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,9 +10,11 @@ from tumodels._arrays import Floats, Ints
 
 @dataclass(frozen=True)
 class DesignMatrix:
-    """The available rows of a long table: their design, trip and mode.
+    """The available rows of a long table, as arrays with no labels or choices.
 
-    `scaling` has the columns of the scale formula, by row.
+    It is made by applying the formula to the rows that pass the checks of `ChoiceSets`.
+    `design` is by column and row, and so is `scaling`, for the scale formula. `trip`
+    and `mode` have each row's codes.
     """
 
     design: Floats
@@ -52,6 +54,6 @@ class DesignMatrix:
 
 
 def draw_modes(weights: Floats, rng: np.random.Generator) -> Ints:
-    """A mode per trip, in proportion to weights by mode and trip."""
+    """Draw a mode for each trip, in proportion to `weights` by mode and trip."""
     cumulative = weights.cumsum(axis=0)
     return (cumulative <= rng.random(weights.shape[1]) * cumulative[-1]).sum(axis=0)

@@ -32,7 +32,7 @@ def _named_codes(modes: Any) -> Mapping[Any, Any]:
     return modes if isinstance(modes, Mapping) else {name: name for name in names}
 
 
-def _by_position(argument: str, sources: Any, names: list[Any]) -> dict[int, Any]:
+def _by_position(argument: str, sources: object, names: list[Any]) -> dict[int, Any]:
     """The source columns by the position of their mode."""
     if not isinstance(sources, Mapping):
         raise SpecificationError(
@@ -50,7 +50,7 @@ def _by_position(argument: str, sources: Any, names: list[Any]) -> dict[int, Any
 
 @python_arguments
 def long_format(
-    wide: Any,
+    wide: pd.DataFrame,
     *,
     choice: str | None = None,
     modes: Mapping[Any, Any] | Sequence[Any],
@@ -85,6 +85,19 @@ def long_format(
     DataFrame
         A row per trip and available mode: ``trip``, ``mode``, ``chosen`` if there is a
         `choice`, the attributes, and the columns that none of these was made from.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import tumodels as tum
+    >>> wide = pd.DataFrame({"choice": [1, 2], "t1": [30, 50], "t2": [10, 15]})
+    >>> tum.long_format(wide, choice="choice", modes={1: "walk", 2: "car"},
+    ...                 attributes={"time": {"walk": "t1", "car": "t2"}})
+       trip  mode  chosen  time
+    0     0  walk       1  30.0
+    1     0   car       0  10.0
+    2     1  walk       0  50.0
+    3     1   car       1  15.0
     """
     frame, modes = as_frame(wide), _named_codes(modes)
     names = list(dict.fromkeys(modes.values()))
@@ -140,7 +153,8 @@ def long_format(
         *flags.values(),
         *(s for a in sources.values() for s in a.values()),
     }
-    consumed |= {"trip"} if trip == "trip" else set()
+    if trip == "trip":
+        consumed.add("trip")
     others = frame.loc[:, ~frame.columns.isin(consumed)]
     clashes += [name for name in columns if name in others.columns]
     if clashes:

@@ -1,13 +1,14 @@
 """From a long table of trips to checked arrays."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Bools, Floats, Ints
+from tumodels._fit.argument_types import ColumnLike
 from tumodels._formulas.columns import Columns, Perturbation
 from tumodels._formulas.encoder import Encoder
 from tumodels._formulas.variables import Variables
@@ -27,14 +28,19 @@ from tumodels.exceptions import DataError
 
 @dataclass(frozen=True)
 class EncodedTable:
-    """The available rows of a table, as arrays. `modes` begin with the model's."""
+    """Any table of trips after encoding: a `DesignMatrix` with its rows and labels.
+
+    It is made from the `ChoiceSets` of the fit's table, of new trips or of a scenario,
+    and has no choices. `modes` begins with the model's. `fitted` has the rows of the
+    fit, and `perturbation` any small change to a column for an elasticity.
+    """
 
     screening: Screening
     rows: Rows
     fitted: Rows | None
     trips: DesignMatrix
     trip_labels: pd.Index
-    modes: list[Any]
+    modes: list[Hashable]
     perturbation: Perturbation | None
 
     def columns(self, structure: ChoiceStructure) -> Columns:
@@ -44,7 +50,11 @@ class EncodedTable:
 
 @dataclass(frozen=True)
 class ChoiceSample(EncodedTable):
-    """The trips of a fit. `chosen_row` is a position among the rows in use."""
+    """The trips of a fit: their `EncodedTable`, with the choices and the weights.
+
+    `chosen_row` is by trip, and is a position among the rows in use. The `weights` are
+    by trip too, and have a mean of 1.
+    """
 
     source: Source
     chosen_row: Ints
@@ -62,15 +72,18 @@ class ChoiceSample(EncodedTable):
         endog[self.chosen_row] = 1
         return endog
 
-    def per_trip(self, source: Any) -> pd.Series:
+    def per_trip(self, source: ColumnLike) -> pd.Series:
         """A value per trip, from a column name, a Series or an array by row."""
-        rows, trip = self.rows, self.trips.trip
+        rows = self.rows
+        trip = self.trips.trip
         if isinstance(source, pd.Series):  # one row of each trip is enough
             given = rows.find(source.index) >= 0
             if np.bincount(trip, given).all():
-                rows, trip = rows.take(given), trip[given]
+                rows = rows.take(given)
+                trip = trip[given]
         values = rows.lookup(source)
-        codes, first = pd.factorize(values)[0], np.empty(self.trips.n_trips, np.intp)
+        codes = pd.factorize(values)[0]
+        first = np.empty(self.trips.n_trips, np.intp)
         first[trip] = np.arange(len(trip))
         first = self.chosen_row if len(trip) == len(self.trips.trip) else first
         varies = codes != codes[first][trip]
@@ -81,10 +94,11 @@ class ChoiceSample(EncodedTable):
             )
         return values.iloc[first]
 
-    def per_person(self, source: Any, person: Ints, what: str) -> pd.Series:
+    def per_person(self, source: ColumnLike, person: Ints, what: str) -> pd.Series:
         """A value per person, given each trip's; `what` is what they need it for."""
         values = self.per_trip(source)
-        codes, first = pd.factorize(values)[0], np.unique(person, return_index=True)[1]
+        codes = pd.factorize(values)[0]
+        first = np.unique(person, return_index=True)[1]
         varies = codes != codes[first[person]]
         if varies.any():
             raise DataError(
@@ -126,10 +140,8 @@ def _unencoded(
     weights: Floats,
 ) -> ChoiceSample:
     """A sample with no design yet. The choices and weights cover the whole table."""
-    chosen_row, picks = (
-        np.empty(len(trip[1]), np.intp),
-        np.flatnonzero(chosen[rows.used]),
-    )
+    chosen_row = np.empty(len(trip[1]), np.intp)
+    picks = np.flatnonzero(chosen[rows.used])
     chosen_row[trip[0][picks]] = picks
     weights = weights[rows.used[chosen_row]]
     trips = DesignMatrix(
@@ -157,9 +169,11 @@ def _unencoded(
 def _unchecked(
     spec: ChoiceOptions, source: Source, rows: Rows, screening: Screening
 ) -> ChoiceSample:
+    """A sample with no design yet, from rows that have passed the checks before."""
     codes = (categories(rows.column(name)) for name in (spec.trip, spec.mode))
     reader = Screening(rows.frame, rows.mask)
-    chosen, weights = reader.flags(spec.parsed()[0]), reader.weights(spec.weights)
+    chosen = reader.flags(spec.parsed()[0])
+    weights = reader.weights(spec.weights)
     return _unencoded(
         source, rows, screening, next(codes), next(codes), chosen, weights
     )
@@ -171,6 +185,10 @@ def _learn(
     sample: ChoiceSample,
     like: ChoiceStructure | None = None,
 ) -> tuple[ChoiceStructure, ChoiceSample]:
+    """Learn the formula on a sample, and encode the columns that are identified.
+
+    `like` is the structure of the whole sample, when this is a part of it.
+    """
     data = variables.read(sample.rows, sample.rows)
     factors = variables.learn(data, like.encoder.factors if like else None)
     full = Encoder.learn(spec.parsed()[1], factors, data)
@@ -178,15 +196,17 @@ def _learn(
         f.levels == like.encoder.factors[c].levels for c, f in factors.items()
     ):
         # The same columns in the same order, so that the same reference level goes.
-        gone = [
+        new_columns = [
             name
             for name in full.names
             if name not in like.encoder.names + like.omitted.encoder.names
         ]
-        full = full.only([i for i, name in enumerate(full.names) if name not in gone])
+        full = full.only(
+            [i for i, name in enumerate(full.names) if name not in new_columns]
+        )
     design = full.encode(data)
-    own_row = sample.chosen_row[sample.trips.trip]
-    kept, omitted = identify(full, design, own_row, spec.mode, spec.fixed)
+    chosen_row = sample.chosen_row[sample.trips.trip]
+    kept, omitted = identify(full, design, chosen_row, spec.mode, spec.fixed)
     for row, position in enumerate(kept):  # in place, as the design may be large
         if row != position:
             design[row] = design[position]
@@ -264,23 +284,22 @@ def reassemble(
 
 
 def perturbed_table(
-    structure: ChoiceStructure, found: EncodedTable, perturbation: Perturbation
+    structure: ChoiceStructure, table: EncodedTable, perturbation: Perturbation
 ) -> EncodedTable:
-    """The same rows after a very small change in a column."""
-    found = replace(found, perturbation=perturbation)
-    design, moved = (
-        found.trips.design.copy(),
-        structure.encoder.varying_with(perturbation.name),
-    )
-    design[moved] = structure.encoder.only(moved).encode(found.columns(structure))
-    return replace(found, trips=replace(found.trips, design=design))
+    """A table's rows, encoded again after a very small change in one column."""
+    table = replace(table, perturbation=perturbation)
+    design = table.trips.design.copy()
+    moved = structure.encoder.varying_with(perturbation.name)
+    design[moved] = structure.encoder.only(moved).encode(table.columns(structure))
+    return replace(table, trips=replace(table.trips, design=design))
 
 
 def read_new(
     structure: ChoiceStructure, new: Rows, fitted: Rows | None, missing: Action
 ) -> EncodedTable:
     """Check and encode new trips, which need no choices and may have new modes."""
-    spec, factors = structure.spec, structure.encoder.factors
+    spec = structure.spec
+    factors = structure.encoder.factors
     screening = Screening(new.frame, new.mask, missing)
     sets = ChoiceSets.read(spec, structure.variables, screening, factors, fitted)
     if missing == "error":  # a scenario

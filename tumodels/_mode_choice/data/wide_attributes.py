@@ -1,8 +1,7 @@
 """One attribute of the long table, from a wide column per mode."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -47,8 +46,11 @@ def _shared_categories(parts: list[pd.Series], values: pd.Series) -> pd.Categori
     """Declared levels come first, since the first is a formula's reference."""
     declared = [list(part.cat.categories) for part in parts]
     longest = max(declared, key=len)
-    nested = all([x for x in longest if x in own] == own for own in declared)
-    levels = longest if nested else [x for own in declared for x in own]
+    nested = all(
+        [x for x in longest if x in part_levels] == part_levels
+        for part_levels in declared
+    )
+    levels = longest if nested else [x for part_levels in declared for x in part_levels]
     complete = list(dict.fromkeys([*levels, *values.dropna().unique()]))
     ordered = nested and complete == levels and all(p.cat.ordered for p in parts)
     return pd.Categorical(values, complete, ordered)
@@ -64,8 +66,11 @@ def _float_type(sources: list[pd.Series]) -> np.dtype:
 
 
 def attribute(
-    screening: Screening, label: Any, sources: Mapping[int, Any], offered: Bools
-) -> Any:
+    screening: Screening,
+    label: Hashable,
+    sources: Mapping[int, Hashable],
+    offered: Bools,
+) -> np.ndarray | pd.api.extensions.ExtensionArray:
     """A value per trip and offered mode, of the kind that the sources hold.
 
     Parameters
@@ -95,11 +100,13 @@ def attribute(
             declared = isinstance(given.dtype, pd.CategoricalDtype)
             if declared and pd.api.types.infer_dtype(_known(part)) == "string":
                 kinds[source] = "text"  # even "1" and "2"
-    found = set(kinds.values()) or {"numbers"}
-    if len(found) > 1 and not found <= {"numbers", "text"}:
-        held = " and ".join(f"{kind} in {name!r}" for name, kind in kinds.items())
-        raise DataError(f"Attribute {label!r} has {held}. Convert them to one type.")
-    if len(found) > 1 or found == {"numbers"}:
+    distinct_kinds = set(kinds.values()) or {"numbers"}
+    if len(distinct_kinds) > 1 and not distinct_kinds <= {"numbers", "text"}:
+        contents = " and ".join(f"{kind} in {name!r}" for name, kind in kinds.items())
+        raise DataError(
+            f"Attribute {label!r} has {contents}. Convert them to one type."
+        )
+    if len(distinct_kinds) > 1 or distinct_kinds == {"numbers"}:
         table = np.zeros(offered.shape)
         for position, source in sources.items():
             # Missing values are for the model to report.
@@ -108,7 +115,8 @@ def attribute(
         used_columns = [column(screening.frame, sources[i]) for i in parts]
         return table[row, mode].astype(_float_type(used_columns), copy=False)
 
-    (kind,), known = found, [_known(part) for part in parts.values()]
+    (kind,) = distinct_kinds
+    known = [_known(part) for part in parts.values()]
     unlisted = np.flatnonzero(~np.isin(mode, list(sources)))
     if kind == "timedeltas" and len(unlisted):
         known.append(pd.Series(pd.Timedelta(0), unlisted))

@@ -13,12 +13,24 @@ _BLOCK = 4096
 
 @dataclass(frozen=True)
 class DifferencedBlock:
-    """Some trips, with each rival of the chosen mode in a slot.
+    """Some trips as the likelihood reads them: relative to the chosen mode.
 
-    `differences` is the rival's design less the chosen mode's: column, slot, trip.
-    Working from the chosen mode keeps ``1 - P`` accurate as P nears 1. `unavailable`
-    is minus infinity for an empty slot and 0 otherwise. `scaling` has the columns of
-    the scale formula, by trip.
+    `differenced` makes it from the `DesignMatrix` and the choices of a `ChoiceSample`.
+    Each non-chosen mode of a trip has a slot. Working from the chosen mode keeps
+    ``1 - P`` accurate as P nears 1.
+
+    Attributes
+    ----------
+    trips
+        The positions of these trips in the sample.
+    differences
+        The non-chosen mode's design less the chosen mode's, by column, slot and trip.
+    unavailable
+        By slot and trip, minus infinity for an empty slot and 0 otherwise.
+    non_chosen, chosen
+        The mode in each slot, and each trip's chosen mode.
+    scaling
+        The columns of the scale formula, by trip.
     """
 
     trips: slice
@@ -29,7 +41,7 @@ class DifferencedBlock:
     scaling: Floats
 
     def advantages(self, beta: Floats) -> Floats:
-        """Each rival's utility less the chosen mode's; 0 in an empty slot."""
+        """Each non-chosen mode's utility less the chosen one's; 0 in an empty slot."""
         flat = beta @ self.differences.reshape(len(beta), -1)
         return flat.reshape(self.unavailable.shape)
 
@@ -38,32 +50,36 @@ def differenced(
     trips: DesignMatrix, chosen: Ints, size: int = _BLOCK
 ) -> list[DifferencedBlock]:
     """The design relative to each trip's chosen mode."""
-    row_of, blocks = trips.row_of, []
+    row_of = trips.row_of
+    blocks = []
     for first in range(0, trips.n_trips, size):
         span = slice(first, min(first + size, trips.n_trips))
-        own, rows = chosen[span], row_of[:, span]
-        each = np.arange(len(own))
-        non_chosen = (own + np.arange(1, trips.n_modes)[:, None]) % trips.n_modes
+        chosen_mode = chosen[span]
+        rows = row_of[:, span]
+        each = np.arange(len(chosen_mode))
+        non_chosen = (
+            chosen_mode + np.arange(1, trips.n_modes)[:, None]
+        ) % trips.n_modes
         slots = trips.sizes[span].max() - 1
         if slots < len(non_chosen):  # many modes, but small choice sets
             order = np.argsort(rows[non_chosen, each] < 0, axis=0, kind="stable")
             non_chosen = np.take_along_axis(non_chosen, order[:slots], axis=0)
-        own_rows, rival_rows = rows[own, each], rows[non_chosen, each]
-        empty = rival_rows < 0
-        differences = trips.design.take(np.where(empty, own_rows, rival_rows), axis=1)
-        differences -= trips.design.take(own_rows, axis=1)[:, None]
-        unavailable, non_chosen = (
-            np.where(empty, -np.inf, 0.0),
-            non_chosen.astype(np.int32),
+        chosen_rows, other_rows = rows[chosen_mode, each], rows[non_chosen, each]
+        empty = other_rows < 0
+        differences = trips.design.take(
+            np.where(empty, chosen_rows, other_rows), axis=1
         )
+        differences -= trips.design.take(chosen_rows, axis=1)[:, None]
+        unavailable = np.where(empty, -np.inf, 0.0)
+        non_chosen = non_chosen.astype(np.int32)
         blocks.append(
             DifferencedBlock(
                 span,
                 differences,
                 unavailable,
                 non_chosen,
-                own,
-                trips.scaling[:, own_rows],
+                chosen_mode,
+                trips.scaling[:, chosen_rows],
             )
         )
     return blocks

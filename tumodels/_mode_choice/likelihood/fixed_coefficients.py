@@ -1,9 +1,18 @@
-"""The likelihood of the observed mode choices."""
+"""The likelihood of a multinomial or nested logit with no random coefficients.
+
+With the kernel's ``log_p``, the log probability of each trip's chosen mode ::
+
+    log-likelihood = sum(weights * log_p)
+
+and the gradient and the Hessian are the same weighted sums of the kernel's derivatives,
+whose formulas are in `logit` and `nested_logit`. The sums are taken block by block. The
+parameters are the coefficients, the terms of the scale formula and the lambdas, in that
+order. In WTP space the last coefficient is the scale.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -26,7 +35,10 @@ _SAMPLE = 1500  # trips that give good starting values
 
 
 class ChoiceLikelihood(Likelihood):
-    """The log probability of each trip's chosen mode."""
+    """The log-likelihood of the chosen modes, with trips as its units.
+
+    `gram` has the cross products of the differenced design, in the parameters' order.
+    """
 
     def __init__(
         self,
@@ -34,11 +46,9 @@ class ChoiceLikelihood(Likelihood):
         blocks: list[DifferencedBlock],
         weights: Floats,
     ) -> None:
-        self.utility, self.blocks, self.weights = (
-            utility.without_random(),
-            blocks,
-            weights,
-        )
+        self.utility = utility.without_random()
+        self.blocks = blocks
+        self.weights = weights
         self.kernel = kernel_for(utility) if utility.is_linear else ScaledLogit(utility)
         self.n_columns, self.size = utility.n_columns, utility.size
         self.gram = np.zeros((self.n_columns, self.n_columns))
@@ -61,7 +71,7 @@ class ChoiceLikelihood(Likelihood):
         return np.hstack([self.kernel.terms(params, b).gradient for b in self.blocks])
 
     def detailed(self, params: Floats) -> UnitDerivatives:
-        """From one pass over the trips."""
+        """Each trip's log probability and gradient, and a function for the Hessian."""
         pairs = [(self.kernel.terms(params, b), b.trips) for b in self.blocks]
         return (
             np.concatenate([terms.log_p for terms, _ in pairs]),
@@ -70,24 +80,37 @@ class ChoiceLikelihood(Likelihood):
         )
 
     def evaluate(self, params: Floats) -> Evaluation:
-        """The weighted sum and its derivatives."""
+        """The weighted log-likelihood, with its gradient and Hessian."""
         total = Evaluation.zero(self.size)
         for block in self.blocks:
-            terms, weights = self.kernel.terms(params, block), self.weights[block.trips]
+            terms = self.kernel.terms(params, block)
+            weights = self.weights[block.trips]
             total.value += float(terms.log_p @ weights)
             total.gradient += terms.gradient @ weights
             total.hessian += terms.curvature(weights)
         return total
 
     def reparameterise(self, params: Floats) -> Reparameterisation:
-        """Coefficients as they are; lambdas and the scale of money in logarithms."""
-        first, last = len(self._column_scale), self.n_columns - 1
-        scale, logs = np.append(self._column_scale, params[first:]), np.zeros(self.size)
-        logs[first:] = 1 / params[first:]
+        """The coordinates in which the optimiser steps from `params`.
+
+        A coefficient's unit is 1 over the largest difference in its column, so that a
+        unit step moves no utility by more than 1. The lambdas and the scale of WTP
+        space move in logarithms, which keeps their sign. A step in the scale formula's
+        terms also multiplies the coefficients (in WTP space, the scale) by
+        ``exp(-mean_scaling @ step)``, which leaves the utilities of the mean trip as
+        they were.
+        """
+        first_lambda = len(self._column_scale)
+        last = self.n_columns - 1
+        scale = np.append(self._column_scale, params[first_lambda:])
+        log_rates = np.zeros(self.size)
+        log_rates[first_lambda:] = 1 / params[first_lambda:]
         if self.utility.cost is not None and params[last]:
             scale[:last] /= abs(params[last])
-            scale[last], logs[last] = abs(params[last]), 1 / params[last]
-        growth, scaling = np.diag(logs), self.utility.scaling
+            scale[last] = abs(params[last])
+            log_rates[last] = 1 / params[last]
+        growth = np.diag(log_rates)
+        scaling = self.utility.scaling
         if len(scaling):
             # Coefficients move against the scale of the mean trip, wherever its 0 is.
             moved = np.arange(self.n_columns)[0 if self.utility.cost is None else -1 :]
@@ -111,17 +134,23 @@ class ChoiceLikelihood(Likelihood):
         return sizes / np.exp(self.mean_scaling @ params[self.utility.scaling])
 
     def start_scatter(self, params: Floats) -> Floats:
-        """Random starts stray by about half of each coefficient."""
+        """The standard deviation of random starts: at least half of each parameter."""
         return np.maximum(super().start_scatter(params), np.abs(params) / 2)
 
     def boundaries(self, params: Floats) -> list[Boundary]:
-        """A nest whose modes have become perfect substitutes."""
+        """The lambdas that have fallen to 0, where modes are perfect substitutes."""
         text = "lambda has fallen to 0. Remove the nest, or merge its modes."
         nests = range(len(self._column_scale), self.size)
         return [Boundary([i], text) for i in nests if params[i] < _SMALLEST_LAMBDA]
 
     def starting_values(self, known: Mapping[int, float]) -> Floats:
-        """The logit's estimates for nests; for a large logit, those of a sample."""
+        """Starting values that keep the `known` ones.
+
+        Coefficients start at 0 and lambdas at 1. In WTP space they start from a logit
+        in preference space, divided by its marginal utility of money. A large sample is
+        first fitted on a subsample. With nests or a scale formula, the coefficients are
+        then fitted while the other parameters stay at their starting values.
+        """
         utility, count = self.utility, self.n_columns
         params = np.where(np.arange(self.size) < len(self._column_scale), 0.0, 1.0)
         if utility.cost is not None:
@@ -137,15 +166,19 @@ class ChoiceLikelihood(Likelihood):
         return improved(self, params, free) if self.size > count else params
 
     def _thinned(self) -> "ChoiceLikelihood":
-        """The same model on evenly spaced trips."""
+        """The likelihood of about `_SAMPLE` evenly spaced trips, as one block.
+
+        Blocks that differ in their number of slots cannot be joined. It is then the
+        likelihood of the whole sample, which gives as good a start but saves no time.
+        """
         step = len(self.weights) // _SAMPLE
 
-        def thin(name: str) -> Any:
+        def thin(name: str) -> np.ndarray:
             parts = [getattr(block, name)[..., ::step] for block in self.blocks]
             return np.concatenate(parts, axis=-1)
 
         if len({len(block.unavailable) for block in self.blocks}) > 1:
-            return self
+            return self  # the blocks differ in slots, so the whole sample is used
         other = self.reweighted(
             np.concatenate([self.weights[block.trips][::step] for block in self.blocks])
         )
@@ -154,6 +187,7 @@ class ChoiceLikelihood(Likelihood):
         return other
 
     def _logit(self, blocks: list[DifferencedBlock], count: int) -> "ChoiceLikelihood":
+        """A plain multinomial logit on the `count` design columns of some blocks."""
         none = self.utility.of_nests[:0]
         utility = replace(
             self.utility, n_columns=count, cost=None, n_scaling=0, of_nests=none
@@ -162,7 +196,7 @@ class ChoiceLikelihood(Likelihood):
         return ChoiceLikelihood(utility, blocks, self.weights)
 
     def null_value(self) -> float:
-        """With a constant for each mode but the first."""
+        """The maximum log-likelihood of a logit with only the modes' constants."""
         last = max(
             max(b.chosen.max(), b.non_chosen.max(initial=0)) for b in self.blocks
         )

@@ -1,4 +1,29 @@
-"""The two-level nested logit, with its derivatives."""
+"""The two-level nested logit: log probability of the chosen mode, gradient and Hessian.
+
+On one trip, let ``u[j]`` be the utility of mode ``j`` less that of the chosen mode, and
+``c`` the chosen mode's nest. For each nest ``m`` ::
+
+    inclusive[m]    = log(sum(exp(u[j] / lambdas[m]) for j in m))
+    nest_utility[m] = lambdas[m] * inclusive[m]
+    gaps[m]         = nest_utility[m] - nest_utility[c]
+    log_p           = -inclusive[c] - log(1 + sum(exp(gaps[m]) for m != c))
+
+The two terms are ``log P(mode | nest)`` and ``log P(nest)``. The gradient of a
+log-sum-exp is the mean of its terms' gradients under their shares. Its Hessian is the
+covariance of those gradients plus the mean of the terms' Hessians. With ``d_`` for a
+gradient, and ``e[m]`` for the unit vector of nest ``m``'s lambda, that gives ::
+
+    d_inclusive[m], within[m] = mean and covariance of d_(u[j] / lambdas[m]) in the nest
+    d_nest_utility[m]         = lambdas[m] * d_inclusive[m] + inclusive[m] * e[m]
+    mean, between             = mean and covariance of d_gaps under nest_shares
+
+    gradient = -d_inclusive[c] - mean
+    Hessian  = -between - within[c] + outer(cross, e[c]) + outer(e[c], cross)
+               + sum(by_nest_utility[m] * lambdas[m] * within[m])
+
+Here ``cross = d_inclusive[c] / lambdas[c]``, and ``by_nest_utility[m] = (m == c) -
+nest_shares[m]`` is the derivative of ``log P(nest)`` in ``nest_utility[m]``.
+"""
 
 import numpy as np
 
@@ -28,64 +53,87 @@ class NestedLogit(Logit):
         return lambdas
 
     def terms(self, params: Floats, block: DifferencedBlock) -> ChoiceTerms:
-        """The terms of a block of trips.
+        """The log probabilities of a block's choices, with their derivatives.
 
-        With I a nest's inclusive value and W = lambda I, log P is
-        ``-I[own] - log(1 + sum(exp(W[other] - W[own])))``.
+        `params` has the coefficients and then the lambdas. The module's docstring gives
+        the formulas. Arrays are by parameter, then nest or slot, then trip.
         """
-        lambdas, size = self._lambdas(params), len(block.differences)
-        advantages = block.advantages(params[:size])
-        own = self.nest_of[block.chosen] == np.arange(len(lambdas))[:, None]
-        inclusive = np.empty(own.shape)
-        d_inclusive = np.empty((len(params), *own.shape))
-        spreads = []
-        for nest, scale in enumerate(lambdas):
+        lambdas = self._lambdas(params)
+        n_columns = len(block.differences)
+        advantages = block.advantages(params[:n_columns])
+        chosen_nest = self.nest_of[block.chosen] == np.arange(len(lambdas))[:, None]
+        inclusive = np.empty(chosen_nest.shape)
+        d_inclusive = np.empty((len(params), *chosen_nest.shape))
+        covariances = []
+        # The lower level: the choice of a mode within each nest.
+        for nest, lambda_ in enumerate(lambdas):
             inside = self.nest_of[block.non_chosen] == nest
-            scaled = np.where(inside, advantages / scale + block.unavailable, -np.inf)
+            scaled = np.where(inside, advantages / lambda_ + block.unavailable, -np.inf)
             # The chosen mode has utility 0, and counts in its own nest only.
-            top = scaled.max(axis=0, initial=-np.inf)
-            top = np.where(own[nest], np.maximum(top, 0), np.nan_to_num(top, neginf=0))
-            shares = np.exp(scaled - top)
+            shift = scaled.max(axis=0, initial=-np.inf)
+            shift = np.where(
+                chosen_nest[nest], np.maximum(shift, 0), np.nan_to_num(shift, neginf=0)
+            )
+            shares = np.exp(scaled - shift)
             mass = shares.sum(axis=0)
-            excess = np.where(own[nest], mass + np.expm1(-np.abs(top)), mass - 1)
-            inclusive[nest] = top + np.log1p(excess)
+            # The sum of the exponentials less 1, which keeps log1p accurate.
+            excess = np.where(
+                chosen_nest[nest], mass + np.expm1(-np.abs(shift)), mass - 1
+            )
+            inclusive[nest] = shift + np.log1p(excess)
             shares /= np.maximum(1 + excess, 1)
-            vectors = np.zeros((len(params), *scaled.shape))
-            vectors[:size] = block.differences / scale
+            d_scaled = np.zeros((len(params), *scaled.shape))
+            d_scaled[:n_columns] = block.differences / lambda_
             if nest < self.n_nests:
-                vectors[size + nest] = -advantages / scale**2
-            d_inclusive[:, nest], spread = mean_and_covariance(vectors, shares)
-            spreads.append(spread)
+                d_scaled[n_columns + nest] = -advantages / lambda_**2
+            d_inclusive[:, nest], within = mean_and_covariance(d_scaled, shares)
+            covariances.append(within)
 
+        # The upper level: the choice among the nests that have an available mode.
         present = np.isfinite(inclusive)
         inclusive[~present] = 0
-        worth, d_worth = lambdas[:, None] * inclusive, lambdas[:, None] * d_inclusive
+        nest_utility = lambdas[:, None] * inclusive
+        d_nest_utility = lambdas[:, None] * d_inclusive
         nests = np.arange(self.n_nests)
-        d_worth[size + nests, nests] += inclusive[nests]
-        gaps = np.where(present & ~own, worth - (worth * own).sum(axis=0), -np.inf)
-        log_sum, upper = against_chosen(gaps)
-        d_gaps = d_worth - (d_worth * own).sum(axis=1, keepdims=True)
-        mean, upper_spread = mean_and_covariance(d_gaps, upper)
+        d_nest_utility[n_columns + nests, nests] += inclusive[nests]
+        of_chosen = (nest_utility * chosen_nest).sum(axis=0)
+        gaps = np.where(present & ~chosen_nest, nest_utility - of_chosen, -np.inf)
+        log_sum, nest_shares = against_chosen(gaps)
+        d_of_chosen = (d_nest_utility * chosen_nest).sum(axis=1, keepdims=True)
+        d_gaps = d_nest_utility - d_of_chosen
+        mean, between = mean_and_covariance(d_gaps, nest_shares)
 
         def curvature(weights: Floats) -> Floats:
-            # The Hessian of W is lambda times the spread within the nest.
-            hessian = -upper_spread(weights)
-            on_worth = np.where(own, upper.sum(axis=0), -upper)
-            for nest, (scale, spread) in enumerate(zip(lambdas, spreads, strict=True)):
-                hessian += spread(weights * (scale * on_worth[nest] - own[nest]))
+            # The Hessian of a nest's utility is lambda times the covariance within it.
+            hessian = -between(weights)
+            by_nest_utility = np.where(
+                chosen_nest, nest_shares.sum(axis=0), -nest_shares
+            )
+            for nest, lambda_ in enumerate(lambdas):
+                within = covariances[nest]
+                is_chosen = chosen_nest[nest]
+                factor = lambda_ * by_nest_utility[nest] - is_chosen
+                hessian += within(weights * factor)
                 if nest < self.n_nests:
-                    cross = d_inclusive[:, nest] @ (weights * own[nest]) / scale
-                    hessian[size + nest] += cross
-                    hessian[:, size + nest] += cross
+                    cross = d_inclusive[:, nest] @ (weights * is_chosen) / lambda_
+                    hessian[n_columns + nest] += cross
+                    hessian[:, n_columns + nest] += cross
             return hessian
 
-        log_p = -(inclusive * own).sum(axis=0) - log_sum
-        return ChoiceTerms(log_p, -(d_inclusive * own).sum(axis=1) - mean, curvature)
+        log_p = -(inclusive * chosen_nest).sum(axis=0) - log_sum
+        gradient = -(d_inclusive * chosen_nest).sum(axis=1) - mean
+        return ChoiceTerms(log_p, gradient, curvature)
 
     def log_probabilities(
         self, params: Floats, utilities: Floats
     ) -> tuple[Floats, Floats]:
-        """Log P of every mode, and the logsum, from utilities by mode and trip."""
+        """Log P of every mode, and the logsum, from utilities by mode and trip.
+
+        For mode ``j`` in nest ``m``, with ``scaled[j] = utilities[j] / lambdas[m]``::
+
+            log_sum  = log(sum(exp(lambdas * inclusive)))
+            log P[j] = scaled[j] + (lambdas[m] - 1) * inclusive[m] - log_sum
+        """
         lambdas = np.append(params[-self.n_nests :], 1.0)
         lambdas[lambdas <= 0] = np.nan
         scaled = utilities / lambdas[self.nest_of, None]
@@ -99,7 +147,8 @@ class NestedLogit(Logit):
 
 def kernel_for(utility: Utility, n_modes: int = 0) -> Logit:
     """The logit or the nested logit. Modes beyond the model's own are in no nest."""
-    n_nests, nest_of = len(utility.of_nests), utility.nest_of
+    n_nests = len(utility.of_nests)
+    nest_of = utility.nest_of
     if not n_nests:
         return Logit()
     added = np.full(max(n_modes - len(nest_of), 0), n_nests)

@@ -1,8 +1,18 @@
-"""What a change to their trips is worth to travellers, in money.
+"""The change in Marshallian consumer surplus: the area under the demand curves.
 
-This is the area under the demand curves. With one marginal utility of money it is
-the change in the logsum over that. Otherwise prices move along a straight line, and
-any other gain in a mode's utility counts at that mode's own marginal utility.
+With the probability ``P[j]``, the utility ``V[j]`` and the marginal utility of money
+``money[j]`` of each mode, the gain of a trip is the line integral ::
+
+    gain = integral of sum(P[j] * dV[j] / money[j])
+
+from the old utilities to the new. If `money` is one constant, that is the usual
+``(new logsum - old logsum) / money``. Otherwise the integral depends on the path, which
+is taken in two legs, each by Gauss-Legendre quadrature:
+
+1. `_along_utility`: utilities move in a straight line, with `money` constant by mode.
+   This is the whole path if utility is linear in the cost.
+2. `_along_prices`: if it is not, the first leg keeps the old costs. Costs then move in
+   a straight line, and the gain is ``-integral of sum(P[j] * dcost[j])``.
 """
 
 from collections.abc import Callable
@@ -17,7 +27,8 @@ from tumodels.exceptions import DataError, SpecificationError
 
 # Gauss-Legendre on each half of (0, 1), since demand may drop sharply in the middle.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
-_NODES, _WEIGHTS = np.append(_NODES + 1, _NODES + 3) / 4, np.tile(_WEIGHTS, 2) / 4
+_NODES = np.append(_NODES + 1, _NODES + 3) / 4
+_WEIGHTS = np.tile(_WEIGHTS, 2) / 4
 _UNBOUNDED = (
     "Demand for a mode that is added or withdrawn does not vanish as its cost rises, "
     "so the area under it has no end. Use a cost term that keeps falling, such as "
@@ -26,23 +37,22 @@ _UNBOUNDED = (
 
 
 def _repriced(demand: Demand, rows: Bools, costs: Floats) -> Callable[[Floats], Floats]:
-    """What other costs on some rows add to their utility, by mode and trip."""
+    """A function of the coefficients: the change in utility if `rows` had `costs`.
+
+    `rows`, `costs` and the change are all by mode and trip.
+    """
     structure, trips = demand.structure, demand.trips
-    positions, own = (
-        structure.encoder.using(structure.spec.cost),
-        rows[trips.mode, trips.trip],
-    )
+    positions = structure.encoder.using(structure.spec.cost)
+    selected = rows[trips.mode, trips.trip]
     data = demand.marginal_utilities.columns
     new = np.where(
-        own, costs[trips.mode, trips.trip], data.numbers(structure.spec.cost)
+        selected, costs[trips.mode, trips.trip], data.numbers(structure.spec.cost)
     )
     design = structure.encoder.only(positions).encode(
         data.with_values(structure.spec.cost, new)
     )
-    change, cells = (
-        (design - trips.design[positions])[:, own],
-        (trips.mode[own], trips.trip[own]),
-    )
+    change = (design - trips.design[positions])[:, selected]
+    cells = (trips.mode[selected], trips.trip[selected])
 
     def added(params: Floats) -> Floats:
         table = np.zeros(rows.shape)
@@ -55,10 +65,15 @@ def _repriced(demand: Demand, rows: Bools, costs: Floats) -> Callable[[Floats], 
 
 
 def _halving(demand: Demand, rows: Bools, params: Floats) -> Floats:
-    """The rise in cost that halves each row's demand, where nodes are then needed."""
+    """The rise in cost that halves the probability of each of `rows`.
+
+    It scales the path of a mode that enters or leaves, so that the quadrature's nodes
+    lie where its demand falls.
+    """
     if not rows.any():
         return np.zeros(rows.shape)
-    costs, utilities = demand.attributes["travel_cost"], demand.trips.utilities(params)
+    costs = demand.attributes["travel_cost"]
+    utilities = demand.trips.utilities(params)
     first = demand.kernel.log_probabilities(params, utilities)[0]
     rise = np.full(rows.shape, np.abs(costs).max() or 1.0)
     for power in 8 * 0.5 ** np.arange(12):  # a bisection of its logarithm
@@ -69,16 +84,27 @@ def _halving(demand: Demand, rows: Bools, params: Floats) -> Floats:
 
 
 class ConsumerSurplus:
-    """The gain by trip, as a function of the coefficients; NaN with a `refusal`.
+    """The gain in money by trip, as a function of the design coefficients.
 
-    `beyond` is the share of the area that lies at costs above all those in the data.
+    Attributes
+    ----------
+    idle
+        Whether the change leaves every utility as it was, so that the gain is 0.
+    refusal
+        Why the gain cannot be computed and is NaN; empty if it can.
+    repriced, leaving, entering
+        By mode and trip, the modes on the path of costs: those whose cost changes, and
+        those that are withdrawn or added. There are none if utility is linear in cost.
+    beyond
+        The share of the area that lies at costs above all those in the data.
     """
 
     def __init__(
         self, before: Demand, after: Demand, weights: Floats, estimates: Floats
     ) -> None:
         self.before, self.after, self.weights = before, after, weights
-        self.estimates, self.beyond = estimates, 0.0
+        self.estimates = estimates
+        self.beyond = 0.0
         self.old_cost, self.new_cost = (
             s.attributes["travel_cost"] for s in (before, after)
         )
@@ -98,8 +124,8 @@ class ConsumerSurplus:
             return
         if not (before.is_linear and after.is_linear):
             self.repriced = had & has & (self.old_cost != self.new_cost)
-            self.leaving = had & ~has & (self._slopes(before, estimates) != 0)
-            self.entering = has & ~had & (self._slopes(after, estimates) != 0)
+            self.leaving = had & ~has & (self._utility_of_money(before, estimates) != 0)
+            self.entering = has & ~had & (self._utility_of_money(after, estimates) != 0)
         try:
             if not np.isfinite(self(estimates)).all():
                 self.refusal = _UNBOUNDED
@@ -109,48 +135,64 @@ class ConsumerSurplus:
             )
 
     @staticmethod
-    def _slopes(demand: Demand, params: Floats) -> Floats:
+    def _utility_of_money(demand: Demand, params: Floats) -> Floats:
+        """Minus the derivative of utility in the cost, by mode and trip."""
         return demand.trips.by_mode(demand.marginal_utilities.utility_of_money(params))
 
     def _choice(self, params: Floats, utilities: Floats) -> tuple[Floats, Floats]:
+        """The probabilities by mode and trip, and each trip's logsum."""
         log_p, log_sum = self.after.kernel.log_probabilities(params, utilities)
         return np.exp(log_p), log_sum
 
     def _money(self, params: Floats, old: Floats) -> Floats:
-        """The marginal utility of money by mode and trip.
+        """The marginal utility of money by mode and trip, to use on the first leg.
 
-        A mode that has none takes its trip's mean, or else that of all trips.
+        It is the mean of the values before and after, or the old value for a repriced
+        mode. A mode that has none, such as walking, takes the probability-weighted mean
+        of its trip, or else that of all trips.
         """
-        first, second = (self._slopes(s, params) for s in (self.before, self.after))
+        first, second = (
+            self._utility_of_money(s, params) for s in (self.before, self.after)
+        )
         both = (first != 0) & (second != 0) & ~self.repriced
         money = np.where(
             both, (first + second) / 2, np.where(first != 0, first, second)
         )
         known = (money != 0) & (np.abs(money) < VERTICAL**0.5)
         shares = (np.nan_to_num(self._choice(params, old)[0]) + 1e-300) * known
-        mass, total = shares.sum(axis=0), (shares * money).sum(axis=0)
+        mass = shares.sum(axis=0)
+        total = (shares * money).sum(axis=0)
         mean = np.where(
             mass > 0, total / mass, total @ self.weights / (mass @ self.weights)
         )
         return np.where(known, money, mean)
 
     def _along_utility(self, params: Floats, old: Floats, new: Floats) -> Floats:
-        gain, moved = (
-            np.zeros(old.shape[1]),
-            (old != new).any(axis=0) & self.after.possible,
-        )
+        """The gain by trip as the utilities move from `old` to `new`.
+
+        On the path ``V(s) = old + s * (new - old)``, with ``rate = dV / ds`` ::
+
+            parts[j] = integral of P[j](s) * rate[j] over 0 < s < 1
+            gain     = sum(parts / money)
+
+        A mode that leaves has ``V(s) = old + log(1 - s)``, and one that enters has
+        ``new + log(s)``. The parts must add up to the `change` in the logsum, which
+        corrects the error of the quadrature.
+        """
+        gain = np.zeros(old.shape[1])
+        moved = (old != new).any(axis=0) & self.after.possible
         if not moved.any():
             return gain
-        money, old, new = (
-            self._money(params, old)[:, moved],
-            old[:, moved],
-            new[:, moved],
-        )
+        money = self._money(params, old)[:, moved]
+        old = old[:, moved]
+        new = new[:, moved]
         change = self._choice(params, new)[1] - self._choice(params, old)[1]
         if np.allclose(money, money[0], rtol=1e-12, atol=0):
             gain[moved] = change / money[0]
             return gain
-        had, has, parts = np.isfinite(old), np.isfinite(new), np.zeros(old.shape)
+        had = np.isfinite(old)
+        has = np.isfinite(new)
+        parts = np.zeros(old.shape)
         for s, weight in zip(_NODES, _WEIGHTS, strict=True):
             fading = np.where(had, old + np.log1p(-s), new + np.log(s))
             rate = np.where(had & has, new - old, np.where(had, 1 / (s - 1), 1 / s))
@@ -164,25 +206,28 @@ class ConsumerSurplus:
 
     @cached_property
     def _at_old_prices(self) -> Callable[[Floats], Floats]:
+        """The change in the scenario's utilities if repriced modes kept their cost."""
         return _repriced(self.after, self.repriced, self.old_cost)
 
     @cached_property
     def _price_path(
         self,
     ) -> list[tuple[Floats, Bools, list[Callable[[Floats], Floats]]]]:
-        """At each node: how fast costs move, which are far out, and their utility.
+        """The path of the costs, at each node ``s`` of the quadrature.
 
-        A mode leaves as its cost rises without end, and enters the other way.
+        A repriced mode costs ``old_cost + shift * s**2 * (3 - 2 * s)``. One that leaves
+        costs ``old_cost + scale * (s / (1 - s))**2``, which rises without end, and one
+        that enters comes down the same curve to its new cost. Each node has ``dcost /
+        ds``, whether the cost is above all in the data, and the `_repriced` functions.
         """
         scale = _halving(self.before, self.leaving, self.estimates)
         scale += _halving(self.after, self.entering, self.estimates)
-        shift, path = (self.new_cost - self.old_cost) * self.repriced, []
+        shift = (self.new_cost - self.old_cost) * self.repriced
+        path = []
         for s in _NODES:
             # The nodes crowd toward both ends, where a root or a log is steepest.
-            costs, rates = (
-                self.old_cost + shift * s * s * (3 - 2 * s),
-                shift * 6 * s * (1 - s),
-            )
+            costs = self.old_cost + shift * s * s * (3 - 2 * s)
+            rates = shift * 6 * s * (1 - s)
             for rows, base, u, sign in (
                 (self.leaving, self.old_cost, s, 1),
                 (self.entering, self.new_cost, 1 - s, -1),
@@ -202,9 +247,15 @@ class ConsumerSurplus:
 
     @cached_property
     def _moving(self) -> Bools:
+        """By mode and trip, whether the cost moves on the second leg."""
         return self.repriced | self.leaving | self.entering
 
     def _along_prices(self, params: Floats, utilities: Floats) -> Floats:
+        """The gain ``-integral of sum(P * dcost / ds)`` by trip, on the `_price_path`.
+
+        It is NaN if the node at the highest cost still holds over 0.1% of the area of
+        the modes that enter or leave, since the integral then seems to diverge.
+        """
         areas = []
         for weight, (rates, _, moves) in zip(_WEIGHTS, self._price_path, strict=True):
             moved = utilities + sum(move(params) for move in moves)

@@ -1,8 +1,8 @@
 """The trips of a fit, as they are or as a scenario would have them."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -58,7 +58,9 @@ def _rows_in_play(
     table = np.full(max(old.max(), new.max(initial=0)) + 1, -1)
     table[old] = np.arange(len(old))
     moved = moved_columns(source.frame, frame, table[new])
-    if len(moved) > (set(moved) <= set(structure.variables.columns)):
+    # A scenario may well shuffle one column of the formula, but no more than that.
+    allowed = 1 if set(moved) <= set(structure.variables.columns) else 0
+    if len(moved) > allowed:
         raise DataError(
             f"{_WHAT} has the model's values of {listed(moved)} under other ids in "
             f"column {spec.trip!r}, so its trips seem to be renumbered. Keep their "
@@ -69,13 +71,19 @@ def _rows_in_play(
 
 
 class Demand:
-    """The model's trips as one table describes them, in the model's order."""
+    """The trips of a fit or of a scenario, ready for prediction.
+
+    It is made from an `EncodedTable`, with the trips renumbered as in the fit's
+    `ChoiceSample`, so that two tables can be compared trip by trip. `possible` marks
+    the trips that still have a mode.
+    """
 
     def __init__(
         self, structure: ChoiceStructure, sample: ChoiceSample, table: EncodedTable
     ) -> None:
         self.structure, self.sample = structure, sample
-        self.table, self.trips = table, table.trips
+        self.table = table
+        self.trips = table.trips
         if table.trip_labels is not sample.trip_labels:
             place = positions_in(sample.trip_labels, pd.Series(table.trip_labels))
             self.trips = replace(
@@ -87,7 +95,7 @@ class Demand:
         self.kernel = kernel_for(structure.utility, self.trips.n_modes)
 
     def changed(self, changes: pd.DataFrame | Perturbation | None) -> "Demand":
-        """The trips after a nudge, or as another table has them."""
+        """The trips after a perturbation, or as another table has them."""
         structure, sample = self.structure, self.sample
         if changes is None or changes is self.table.rows.frame:
             return self
@@ -100,8 +108,8 @@ class Demand:
             structure, sample, read_new(structure, rows, sample.rows, "error")
         )
 
-    def with_modes(self, modes: list[Any]) -> "Demand":
-        """The same trips, among further modes that none of them offers."""
+    def with_modes(self, modes: list[Hashable]) -> "Demand":
+        """These trips in a longer list of modes, with the added ones unavailable."""
         if len(modes) == self.trips.n_modes:
             return self
         trips = replace(self.table.trips, n_modes=len(modes))
@@ -111,34 +119,36 @@ class Demand:
 
     @cached_property
     def marginal_utilities(self) -> MarginalUtilities:
-        """The slopes of utility."""
+        """The derivatives of utility in time and cost."""
         return MarginalUtilities(self.structure, self.table)
 
     @cached_property
     def attributes(self) -> dict[str, Floats]:
         """The total time and the cost, by mode and trip."""
-        spec, data = self.structure.spec, self.table.columns(self.structure)
+        spec = self.structure.spec
+        data = self.table.columns(self.structure)
         names = {
             "travel_time": spec.time,
-            "travel_cost": [spec.cost] * (spec.cost is not None),
+            "travel_cost": [] if spec.cost is None else [spec.cost],
         }
         return {
-            label: self.trips.by_mode(np.sum([data.numbers(n) for n in own], axis=0))
-            for label, own in names.items()
-            if own
+            label: self.trips.by_mode(
+                np.sum([data.numbers(n) for n in columns], axis=0)
+            )
+            for label, columns in names.items()
+            if columns
         }
 
     @cached_property
     def weights(self) -> Floats:
         """Each trip's survey weight, from this table if it has the column."""
-        name, rows = self.structure.spec.weights, self.table.rows
+        name = self.structure.spec.weights
+        rows = self.table.rows
         if name is None or rows is self.sample.rows or name not in rows.frame.columns:
             return self.sample.weights
         screening = Screening(rows.frame, rows.mask)
-        by_row, weights = (
-            screening.amounts(name, "weight")[rows.used],
-            np.zeros(self.trips.n_trips),
-        )
+        by_row = screening.amounts(name, "weight")[rows.used]
+        weights = np.zeros(self.trips.n_trips)
         weights[self.trips.trip] = by_row
         varies = rows.take(np.abs(by_row - weights[self.trips.trip]) > 0).mask
         screening.add(
@@ -156,7 +166,8 @@ class Demand:
     @cached_property
     def is_linear(self) -> bool:
         """Whether each row's utility is a straight line in its cost."""
-        structure, data = self.structure, self.marginal_utilities.columns
+        structure = self.structure
+        data = self.marginal_utilities.columns
         name = structure.spec.cost
         encoder = structure.encoder.only(structure.encoder.using(name))
         cost = data.numbers(name)
@@ -173,26 +184,35 @@ class Demand:
         )
 
     def _money_by_trip(self) -> Floats | None:
-        """By column and trip, if a trip's modes have one marginal utility of money."""
-        trips, spec = self.trips, self.structure.spec
+        """Minus the design's derivative in the cost, by column and trip.
+
+        It is None unless the model is a mixed logit that is linear in the cost, and all
+        modes of a trip have the same marginal utility of money.
+        """
+        trips = self.trips
+        spec = self.structure.spec
         if spec.cost is None or not spec.random:
             return None
-        positions, slopes = self.marginal_utilities.derivatives(spec.cost)
+        positions, derivatives = self.marginal_utilities.derivatives(spec.cost)
         money = np.zeros((len(trips.design), trips.n_trips))
-        money[np.array(positions, np.intp)[:, None], trips.trip] = -slopes
-        same = np.allclose(money[positions][:, trips.trip], -slopes, rtol=1e-9, atol=0)
-        return money if same and slopes.any(axis=0).all() and self.is_linear else None
+        money[np.array(positions, np.intp)[:, None], trips.trip] = -derivatives
+        same = np.allclose(
+            money[positions][:, trips.trip], -derivatives, rtol=1e-9, atol=0
+        )
+        return (
+            money if same and derivatives.any(axis=0).all() and self.is_linear else None
+        )
 
     @cached_property
     def averages(self) -> MeanProbabilities:
-        """The means over people's coefficients."""
+        """The probabilities and logsums, averaged over the random coefficients."""
         utility = self.structure.utility
         return MeanProbabilities(
             self.trips, self.kernel, utility, self._money_by_trip()
         )
 
     def probabilities(self, params: Floats) -> Floats:
-        """By mode and trip; 0 where no mode is left."""
+        """The choice probabilities by mode and trip; 0 where no mode is left."""
         return np.where(self.possible, self.averages(params)[0], 0.0)
 
     def expectations(self, params: Floats) -> dict[str, Floats]:
@@ -205,8 +225,8 @@ class Demand:
         return columns
 
     def vtts(
-        self, params: Floats, weights: Floats, estimates: Floats, shares: Any
-    ) -> dict[tuple[Any, Any], float]:
+        self, params: Floats, weights: Floats, estimates: Floats, shares: Floats | float
+    ) -> dict[tuple[Hashable, Hashable], float]:
         """The mean VTTS by mode and time, over the trips with a weight.
 
         It is the median where there is no mean at the `estimates`. `shares` are each
@@ -215,13 +235,16 @@ class Demand:
         means = {}
         for (mode, name), ratio in self.marginal_utilities.vtts.items():
             # In the model's order, so that no change gives exactly the same sum.
-            trips, own = self.trips.trip[ratio.top.rows], np.zeros(self.trips.n_trips)
-            own[trips] = weights[trips]
+            trips = self.trips.trip[ratio.top.rows]
+            trip_weights = np.zeros(self.trips.n_trips)
+            trip_weights[trips] = weights[trips]
             key = self.table.modes[mode], self.marginal_utilities.component(name)
-            if own.any() and ratio.has_mean(estimates):
-                values = np.zeros(len(own))
+            if trip_weights.any() and ratio.has_mean(estimates):
+                values = np.zeros(len(trip_weights))
                 values[trips] = ratio.moment(params)
-                means[key] = float(values * shares @ own / own.sum())
-            elif own.any():
-                means[key] = ratio.quantile(params, own[trips] / own.sum(), 0.5)
+                means[key] = float(values * shares @ trip_weights / trip_weights.sum())
+            elif trip_weights.any():
+                means[key] = ratio.quantile(
+                    params, trip_weights[trips] / trip_weights.sum(), 0.5
+                )
         return means

@@ -31,23 +31,25 @@ def runaway_causes(demand: Demand, fading: list[int]) -> list[str]:
 
 
 def wrong_times(demand: Demand, params: Floats, weights: Floats) -> list[str]:
-    """Modes whose utility rises with a travel time."""
+    """Warnings for the modes whose utility rises with a travel time."""
     texts = []
-    for name, slopes in demand.marginal_utilities.durations.items():
+    for name, by_mode in demand.marginal_utilities.durations.items():
         modes = [
             demand.table.modes[mode]
-            for mode, slope in slopes.items()
+            for mode, derivative in by_mode.items()
             if np.average(
-                np.broadcast_to(slope.at(params) > 0, len(slope.rows)),
-                weights=weights[demand.trips.trip[slope.rows]],
+                np.broadcast_to(derivative.at(params) > 0, len(derivative.rows)),
+                weights=weights[demand.trips.trip[derivative.rows]],
             )
             > _RISING
         ]
-        texts += [
-            f"Utility rises with {name!r} for {listed(modes, 20)}. The VTTS is "
-            "negative there, as if people paid for slower trips. Check that column for "
-            "codes and slips, and the formula for a missing constant or attribute."
-        ] * bool(modes)
+        if modes:
+            texts.append(
+                f"Utility rises with {name!r} for {listed(modes, 20)}. The VTTS is "
+                "negative there, as if people paid for slower trips. Check that column "
+                "for codes and slips, and the formula for a missing constant or "
+                "attribute."
+            )
     return texts
 
 
@@ -57,18 +59,29 @@ def wrong_costs(
     weights: Floats,
     error_of: Callable[[Floats], float],
 ) -> list[str]:
-    """Modes whose utility rises with the cost, or hardly depends on it."""
-    modes, wrong, weak = demand.table.modes, {}, {}
-    for mode, slope in demand.marginal_utilities.cost.items():
-        marginal, gradient = slope.at(params), np.zeros(len(params))
+    """Warnings for modes whose utility rises with the cost, or hardly depends on it.
+
+    The cost is too weak if its mean marginal utility is not significant at 5%, since
+    Fieller's interval for a ratio is then unbounded.
+    """
+    modes = demand.table.modes
+    wrong = {}
+    weak = {}
+    for mode, derivative in demand.marginal_utilities.cost.items():
+        marginal = derivative.at(params)
+        gradient = np.zeros(len(params))
         if (marginal > 0).any():
-            wrong[modes[mode]] = round((marginal > 0).mean() * len(slope.rows))
-        own = weights[demand.trips.trip[slope.rows]] if len(marginal) > 1 else None
-        gradient[slope.positions] = np.average(slope.values, 1, own)
-        size, error = abs(gradient @ params), error_of(gradient)
+            wrong[modes[mode]] = round((marginal > 0).mean() * len(derivative.rows))
+        row_weights = (
+            weights[demand.trips.trip[derivative.rows]] if len(marginal) > 1 else None
+        )
+        gradient[derivative.positions] = np.average(derivative.values, 1, row_weights)
+        size = abs(gradient @ params)
+        error = error_of(gradient)
         if size <= critical_value(0.05) * error:
             weak[modes[mode]] = size / error if error else 0.0
-    cost, texts = demand.structure.spec.cost, []
+    cost = demand.structure.spec.cost
+    texts = []
     if wrong:
         texts.append(
             "The cost coefficient has the wrong sign on "

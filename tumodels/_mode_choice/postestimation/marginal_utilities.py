@@ -1,8 +1,14 @@
-"""The derivatives of utility in time and cost, and the VTTS that they give."""
+"""The derivatives of utility in time and cost, and the VTTS that they give.
 
+By the chain rule through the formula, on each row ::
+
+    marginal utility of x = design coefficients @ d(design) / dx
+    VTTS = per_hour * marginal utility of time / marginal utility of cost
+"""
+
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -22,13 +28,14 @@ from tumodels.exceptions import SpecificationError
 class MarginalUtilities:
     """Marginal utilities by mode, for the rows of a table.
 
-    `refusals` says, by column, why a time or the cost has no slope.
+    `refusals` says, by column, why a time or the cost has no derivative.
     """
 
     def __init__(self, structure: ChoiceStructure, alternatives: EncodedTable) -> None:
         self.structure, self.alternatives = structure, alternatives
-        self.refusals: dict[Any, str] = {}
-        self.columns, spec = alternatives.columns(structure), structure.spec
+        self.refusals: dict[Hashable, str] = {}
+        self.columns = alternatives.columns(structure)
+        spec = structure.spec
         #: By mode, on the rows where utility depends on the cost.
         self.cost = {} if spec.cost is None else self._paying(spec.cost)
         #: By time and mode, on all of the mode's rows.
@@ -37,61 +44,80 @@ class MarginalUtilities:
         self.vtts = {
             (mode, name): ratio
             for mode in self.cost
-            for name, found in self.durations.items()
-            if (ratio := self._over_cost(mode, found[mode], spec.reading.per_hour))
+            for name, by_mode in self.durations.items()
+            if (ratio := self._over_cost(mode, by_mode[mode], spec.reading.per_hour))
         }
 
-    def _follows_the_mode(self, name: Any) -> bool:
-        """Whether a column stands as it is, times nothing but the mode."""
-        encoder, mode = self.structure.encoder, self.structure.spec.mode
-        found = (
+    def _follows_the_mode(self, name: Hashable) -> bool:
+        """Whether a column enters linearly, interacted with nothing but the mode."""
+        encoder = self.structure.encoder
+        mode = self.structure.spec.mode
+        factors = (
             mentions(code)
             for position in encoder.using(name)
             for code in encoder.columns[position].parts
         )
         return not self.structure.omitted.encoder.using(name) and all(
-            own.alone == name or (own.plain and own.category == mode) for own in found
+            factor.alone == name or (factor.plain and factor.category == mode)
+            for factor in factors
         )
 
-    def _by_mode(self, name: Any) -> dict[int, DesignDerivative]:
-        """A column's slopes on each mode's rows."""
-        rows = {mode: own for mode, own in enumerate(self.rows) if len(own)}
+    def _by_mode(self, name: Hashable) -> dict[int, DesignDerivative]:
+        """The derivative of the design in a column, on each mode's rows.
+
+        If the column `_follows_the_mode`, the derivative is the same on all rows of a
+        mode, so as a shortcut only the first is computed.
+        """
+        rows = {
+            mode: mode_rows
+            for mode, mode_rows in enumerate(self.rows)
+            if len(mode_rows)
+        }
         if not self._follows_the_mode(name):
-            found = self.derivatives(name)
+            derivatives = self.derivatives(name)
             return {
-                mode: DesignDerivative.of(*found, own) for mode, own in rows.items()
+                mode: DesignDerivative.of(*derivatives, mode_rows)
+                for mode, mode_rows in rows.items()
             }
-        first = self.columns.take([own[0] for own in rows.values()])
+        first = self.columns.take([mode_rows[0] for mode_rows in rows.values()])
         positions = self.structure.encoder.varying_with(name)
         encoder = self.structure.encoder.only(positions)
         values = encoder.derivatives(replace(first, perturbation=None), name)
         return {
-            mode: DesignDerivative(positions, values[:, [i]], own)
-            for i, (mode, own) in enumerate(rows.items())
+            mode: DesignDerivative(positions, values[:, [i]], mode_rows)
+            for i, (mode, mode_rows) in enumerate(rows.items())
         }
 
-    def _paying(self, name: Any) -> dict[int, DesignDerivative]:
+    def _paying(self, name: Hashable) -> dict[int, DesignDerivative]:
+        """The cost's derivative by mode, on the rows where it is not 0."""
         return {
-            mode: slope.only(slope.rows[paying]) if len(paying) > 1 else slope
-            for mode, slope in self._by_mode(name).items()
-            if (paying := np.asarray(slope.values.any(axis=0))).any()
+            mode: derivative.only(derivative.rows[paying])
+            if len(paying) > 1
+            else derivative
+            for mode, derivative in self._by_mode(name).items()
+            if (paying := np.asarray(derivative.values.any(axis=0))).any()
         }
 
     def _over_cost(
         self, mode: int, top: DesignDerivative, factor: float
     ) -> WillingnessToPay | None:
-        cost, utility = self.cost[mode], self.structure.utility
+        cost = self.cost[mode]
+        utility = self.structure.utility
         top = top.only(cost.rows)
         return (
             WillingnessToPay(utility, top, cost, factor) if top.values.any() else None
         )
 
     def price(
-        self, mode: int, slopes: tuple[list[int], Floats], factor: float
+        self, mode: int, derivatives: tuple[list[int], Floats], factor: float
     ) -> WillingnessToPay | None:
-        """Some slopes over that of the cost, on a mode's paying rows; None if 0."""
+        """``factor`` times a marginal utility over that of the cost, for one mode.
+
+        It covers the rows where utility depends on the cost, and is None if it is 0 on
+        all.
+        """
         return self._over_cost(
-            mode, DesignDerivative.of(*slopes, self.cost[mode].rows), factor
+            mode, DesignDerivative.of(*derivatives, self.cost[mode].rows), factor
         )
 
     @cached_property
@@ -100,7 +126,7 @@ class MarginalUtilities:
         trips = self.alternatives.trips
         return [np.flatnonzero(trips.mode == m) for m in range(trips.n_modes)]
 
-    def derivatives(self, name: Any) -> tuple[list[int], Floats]:
+    def derivatives(self, name: Hashable) -> tuple[list[int], Floats]:
         """The design columns that move with a data column, and their derivatives."""
         encoder = self.structure.encoder
         positions = encoder.varying_with(name)
@@ -118,7 +144,7 @@ class MarginalUtilities:
             self.refusals[name] = str(error)
         return [], np.zeros((0, len(self.columns)))
 
-    def attribute(self, name: Any) -> tuple[list[int], Floats]:
+    def attribute(self, name: Hashable) -> tuple[list[int], Floats]:
         """The `derivatives` of a column that a user names."""
         encoder = self.structure.encoder
         if not encoder.varying_with(name):
@@ -129,13 +155,13 @@ class MarginalUtilities:
             )
         return self.derivatives(name)
 
-    def component(self, name: Any) -> Any:
+    def component(self, name: Hashable) -> Hashable:
         """How a time appears in labels: not at all, unless there is a list of them."""
         return name if self.structure.spec.split_time else None
 
     def utility_of_money(self, params: Floats) -> Floats:
-        """By row; 0 where utility does not depend on the cost."""
+        """Minus the derivative of utility in the cost, by row; 0 if there is none."""
         money = np.zeros(len(self.columns))
-        for slope in self.cost.values():
-            money[slope.rows] = -slope.at(params)
+        for derivative in self.cost.values():
+            money[derivative.rows] = -derivative.at(params)
         return money * self.alternatives.trips.scales(params)

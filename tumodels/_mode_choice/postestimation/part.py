@@ -1,6 +1,6 @@
 """The mode choices at a fit, in any model that has them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, cast
 
@@ -29,10 +29,11 @@ from tumodels.exceptions import SpecificationError
 
 @dataclass(frozen=True)
 class WeightedTrips:
-    """Trips as a model counts them: each one's unit and weight. Units have `labels`.
+    """The last stage of the trips: the fit's `Demand`, as a whole model counts it.
 
-    `by_person` has the weights under which each person's trips count as one, in a model
-    whose shares are those of people.
+    `units` has each trip's unit, `labels` gives the units' ids, and `likelihood` has
+    the trips' weights. In a model whose shares are those of people, `by_person` has the
+    weights under which each person's trips count as one.
     """
 
     demand: Demand
@@ -44,7 +45,10 @@ class WeightedTrips:
 
 @dataclass(frozen=True)
 class _Spanned:
-    """A ratio's `Distribution`, in a model from which to `select` its parameters."""
+    """A `WillingnessToPay` as a `Distribution` in the whole model's parameters.
+
+    `select` takes the parameters of the utility from those of the whole model.
+    """
 
     ratio: WillingnessToPay
     select: Callable[[Floats], Floats]
@@ -65,10 +69,10 @@ class _Spanned:
 
 @dataclass(frozen=True)
 class ChoicePart(Part):
-    """Values of travel time savings and measures of fit. `span` has its parameters.
+    """The mode choices of a fit: values of travel time savings and measures of fit.
 
-    Where those do not describe the people as a whole, `marginal` gives the ones that
-    do.
+    `span` is where the utility's parameters stand among the model's. Where those do not
+    describe the people as a whole, `marginal` gives the ones that do.
     """
 
     fit: Fit
@@ -88,7 +92,7 @@ class ChoicePart(Part):
 
     @property
     def demand(self) -> Demand:
-        """The trips as they are."""
+        """The trips of the fit, with no scenario applied."""
         return self.weighted_trips.demand
 
     @property
@@ -122,11 +126,12 @@ class ChoicePart(Part):
         return cast(IntegratedLikelihood, self.fit.observations.likelihood)
 
     def quantity(
-        self, kind: str, ratio: WillingnessToPay, mode: int, component: Any
+        self, kind: str, ratio: WillingnessToPay, mode: int, component: Hashable
     ) -> Quantity:
         """A ratio on one mode's trips, as a value of the fit."""
         trips = self.demand.sample.trips.trip[ratio.top.rows]
-        units, has_mean = self.weighted_trips.units[trips], ratio.has_mean(self.params)
+        units = self.weighted_trips.units[trips]
+        has_mean = ratio.has_mean(self.params)
         compute = ratio.moment if has_mean else ratio.central
         lowest, highest = ratio.limits if ratio.is_random else (-np.inf, np.inf)
         return Quantity(
@@ -150,7 +155,7 @@ class ChoicePart(Part):
             for (mode, name), ratio in marginal_utilities.vtts.items()
         ]
 
-    def _vtts(self) -> dict[tuple[Any, Any], float]:
+    def _vtts(self) -> dict[tuple[Hashable, Hashable], float]:
         quantities = self.quantities("predicted")
         means = ValueTable.build(quantities).estimates(self.fit.params).tolist()
         return {
@@ -158,7 +163,7 @@ class ChoicePart(Part):
         }
 
     def probabilities(self) -> Floats:
-        """By mode and trip."""
+        """The choice probabilities at the estimates, by mode and trip."""
         return self.demand.probabilities(self.params)
 
     def hits(self) -> Floats:
@@ -204,10 +209,12 @@ class ChoicePart(Part):
         ]
 
     def diagnostic_notes(self) -> list[str]:
-        """Nests that are odd."""
-        structure, notes = self.structure, []
+        """Notes on the lambdas that lie outside (0, 1]."""
+        structure = self.structure
+        notes = []
         for position in np.unique(structure.utility.of_lambdas):
-            name, value = structure.layout.names[position], self.params[position]
+            name = structure.layout.names[position]
+            value = self.params[position]
             if not 0 < value <= 1:
                 notes.append(
                     f"{name} = {value:.3f} lies outside (0, 1]. So the nest does not "
@@ -252,23 +259,29 @@ class ChoicePart(Part):
             f"{listed(names, 20)}: lognormal, so the estimate and its sd are those of "
             "the log of the coefficient's size."
         )
-        return [note] * bool(names)
+        return [note] if names else []
 
     def _error_of(self, gradient: Floats) -> float:
+        """The delta-method standard error of ``gradient @ design coefficients``.
+
+        With a scale formula, the coefficients are taken at the scale of the mean trip.
+        """
         utility = self.structure.utility
         if utility.is_linear and not len(utility.random):
             full = np.zeros(len(self.fit.params))
             full[self.span] = gradient
             return self.fit.error(full)
-        usual = self.weighted_trips.likelihood.mean_scaling
+        mean_scaling = self.weighted_trips.likelihood.mean_scaling
 
         def on_the_mean_trip(params: Floats) -> Floats:
-            own = self.select(params)
-            scale = np.exp(usual @ (own - self.params)[utility.scaling])
-            return gradient @ utility.design_coefficients(own) * scale
+            utility_params = self.select(params)
+            scale = np.exp(
+                mean_scaling @ (utility_params - self.params)[utility.scaling]
+            )
+            return gradient @ utility.design_coefficients(utility_params) * scale
 
-        slopes = self.fit.gradient(on_the_mean_trip)
-        return float(delta_errors(slopes, self.fit.covariance))
+        jacobian = self.fit.gradient(on_the_mean_trip)
+        return float(delta_errors(jacobian, self.fit.covariance))
 
     def _no_mean(self) -> list[str]:
         names = [q.label for q in self.quantities("predicted") if not q.has_mean]
@@ -279,32 +292,23 @@ class ChoicePart(Part):
             'cost, or a lognormal with a shift of the other sign. Use "-lognormal", or '
             'space="money".'
         )
-        return [text] * bool(names)
+        return [text] if names else []
 
     def warnings(self) -> list[str]:
         """Separation, and times or costs with the wrong effect."""
-        demand, params, weights = (
-            self.demand,
-            self.coefficients,
-            self.weights,
-        )
+        demand = self.demand
+        params = self.coefficients
+        weights = self.weights
         first = self.span.start
         running = any(
             first <= i < first + len(demand.trips.design)
             for i in self.fit.estimates.moving
         )
-        texts = (
-            runaway_causes(
-                demand,
-                [
-                    i - first
-                    for i in self.fit.estimates.moving
-                    if self.fit.params[i] < 0
-                ],
-            )
-            if running and self.fit.estimates.status == "runaway"
-            else []
-        )
+        texts = []
+        if running and self.fit.estimates.status == "runaway":
+            moving = self.fit.estimates.moving
+            fading = [i - first for i in moving if self.fit.params[i] < 0]
+            texts = runaway_causes(demand, fading)
         texts += wrong_times(demand, params, weights)
         texts += wrong_costs(demand, params, weights, self._error_of)
         return texts + (self._no_mean() if self.structure.spec.random else [])

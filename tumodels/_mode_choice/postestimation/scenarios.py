@@ -1,6 +1,6 @@
 """Mode choices before and after a change."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -31,38 +31,40 @@ Pair = tuple[Floats, Floats]
 
 
 def mean_changes(
-    before: dict[str, Floats], after: dict[str, Floats], weights: Pair, own: ClassShare
+    before: dict[str, Floats],
+    after: dict[str, Floats],
+    weights: Pair,
+    latent_class: ClassShare,
 ) -> Outcomes:
-    """A class's share of the weighted means of the expectations on both sides."""
+    """A class's part of each outcome's weighted mean, before and after a change."""
     old, new = (side / side.sum() for side in weights)
-    old, new = old * own.before, new * own.after
+    old, new = old * latent_class.before, new * latent_class.after
     return {name: (before[name] @ old, after[name] @ new) for name in before}
 
 
 def vtts_changes(
     before: Demand,
     after: Demand,
-    own: ClassShare,
+    latent_class: ClassShare,
     weights: Pair,
     estimates: Floats,
-) -> dict[tuple[Any, Any], tuple[float, float]]:
-    """The VTTS on both sides, for the modes that both have."""
-    old, new = (
-        before.vtts(own.params, weights[0], estimates, own.before),
-        after.vtts(own.params, weights[1], estimates, own.after),
-    )
+) -> dict[tuple[Hashable, Hashable], tuple[float, float]]:
+    """The VTTS before and after a change, for the modes that have one in both."""
+    old = before.vtts(latent_class.params, weights[0], estimates, latent_class.before)
+    new = after.vtts(latent_class.params, weights[1], estimates, latent_class.after)
     return {key: (old[key], new[key]) for key in old if key in new}
 
 
 def report_trips(
     comparison: Comparison,
     after: Demand,
-    changes: Any,
+    changes: object,
     surplus: Welfare | None,
-    further: Sequence[Any] = (),
+    further: Sequence[Hashable] = (),
 ) -> None:
     """Tell which trips have no mode left, and what else deserves a look."""
-    structure, spec = after.structure, after.structure.spec
+    structure = after.structure
+    spec = after.structure.spec
     stranded = after.sample.trip_labels[~after.possible]
     comparison.left_out["infeasible_trips"] = stranded.tolist()
     if len(stranded):
@@ -92,29 +94,33 @@ def require_some_trip(after: Demand) -> None:
         raise DataError("The scenario leaves no trip with an available mode.")
 
 
-def _within_trips(demand: Demand, name: Any) -> bool:
-    """Whether a column has no slope by row, but one for all rows of a mode at once."""
+def _within_trips(demand: Demand, name: Hashable) -> bool:
+    """Whether a column enters a term that looks at the other rows of its trip.
+
+    It then has no derivative row by row, but has one for all rows of a mode at once.
+    """
     parts = (f.expression.entangled for f in demand.structure.encoder.factors.values())
-    return any(name in part.sources for own in parts for part in own)
+    return any(name in part.sources for entangled in parts for part in entangled)
 
 
 @dataclass(frozen=True)
 class ChoiceScenarios:
-    """How the trips of a fit answer to changes."""
+    """How the choices of a fit respond to changes in the trips."""
 
     base: Demand
     mixture: Mixture = ONE_CLASS
 
     def compare(
-        self, estimates: Floats, persons: Any, trips: Any, per_period: Any
+        self, estimates: Floats, persons: object, trips: Any, per_period: object
     ) -> Comparison:
-        """Base and scenario."""
+        """The mean outcomes per trip, before and after the changes in `trips`."""
         if persons is not None or per_period != 1:
             raise SpecificationError(
                 "A mode choice model knows only trips: call scenario(trips=...), and "
                 "read the changes per trip."
             )
-        base, perturbed = self.base, isinstance(trips, Perturbation)
+        base = self.base
+        perturbed = isinstance(trips, Perturbation)
         after = base.changed(trips if perturbed else base.sample.rows.changed(trips))
         require_some_trip(after)
         before = base.with_modes(after.table.modes)
@@ -124,24 +130,25 @@ class ChoiceScenarios:
             Perturbation(trips.name, trips.factors[first]) if perturbed else None
         )
         classes = self.mixture.classes(after.table.rows.take(first), perturbation)
-        fitted = [own.params for own in classes(estimates)]
+        fitted = [latent_class.params for latent_class in classes(estimates)]
         valued = "travel_cost" in before.attributes and not perturbed
-        surpluses = [Welfare(before, after, weights[1], p) for p in fitted * valued]
+        surpluses = []
+        if valued:
+            surpluses = [Welfare(before, after, weights[1], p) for p in fitted]
 
-        def share(number: int, own: ClassShare) -> Outcomes:
-            sides = before.expectations(own.params), after.expectations(own.params)
-            found = mean_changes(*sides, weights, own)
-            marginal_utilities = vtts_changes(
-                before, after, own, weights, fitted[number]
+        def share(number: int, latent_class: ClassShare) -> Outcomes:
+            sides = (
+                before.expectations(latent_class.params),
+                after.expectations(latent_class.params),
             )
-            found |= {
-                label_of("VTTS", *key): pair for key, pair in marginal_utilities.items()
-            }
+            means = mean_changes(*sides, weights, latent_class)
+            vtts = vtts_changes(before, after, latent_class, weights, fitted[number])
+            means |= {label_of("VTTS", *key): pair for key, pair in vtts.items()}
             if valued:
-                gains = surpluses[number](own.params) * own.before
+                gains = surpluses[number](latent_class.params) * latent_class.before
                 gain = gains @ weights[1] / weights[1].sum()
-                found["welfare"] = found["travel_cost"][0], gain
-            return found
+                means["welfare"] = means["travel_cost"][0], gain
+            return means
 
         def outcomes(params: Floats) -> Outcomes:
             return summed(share(*pair) for pair in enumerate(classes(params)))
@@ -157,10 +164,13 @@ class ChoiceScenarios:
 
     def drivers(self, attributes: list[Any] | None = None) -> dict[str, Driver]:
         """The changes that scale an attribute of one mode; by default time and cost."""
-        base, trips = self.base, self.base.trips
+        base = self.base
+        trips = self.base.trips
         spec, data = base.structure.spec, base.marginal_utilities.columns
 
-        def scaled(name: Any, rows: Bools, factor: float) -> dict[str, Perturbation]:
+        def scaled(
+            name: Hashable, rows: Bools, factor: float
+        ) -> dict[str, Perturbation]:
             if name in base.marginal_utilities.refusals and not _within_trips(
                 base, name
             ):
@@ -170,7 +180,7 @@ class ChoiceScenarios:
             return {"trips": Perturbation(name, np.where(rows, factor, 1.0))}
 
         drivers: dict[str, Driver] = {}
-        roles = [*spec.time, *[spec.cost] * (spec.cost is not None)]
+        roles = spec.time if spec.cost is None else [*spec.time, spec.cost]
         for name in roles if attributes is None else attributes:
             if name not in roles:
                 base.marginal_utilities.attribute(name)
@@ -181,6 +191,6 @@ class ChoiceScenarios:
                 continue
             for mode, label in enumerate(base.table.modes):
                 if values[base.marginal_utilities.rows[mode]].any():
-                    own = partial(scaled, name, trips.mode == mode)
-                    drivers[label_of(str(name), label)] = own
+                    driver = partial(scaled, name, trips.mode == mode)
+                    drivers[label_of(str(name), label)] = driver
         return drivers

@@ -1,4 +1,10 @@
-"""The welfare of a change to trips, over people's random coefficients."""
+"""The welfare of a change to trips, over people's random coefficients.
+
+The gain of a trip is ``sum(weights * surplus(draw))`` over the draws of a quadrature
+rule for the random coefficients. If a trip's modes share one marginal utility of money,
+before and after, the gain is the change in the mean of ``logsum / marginal utility``,
+which is quicker (`by_logsum`).
+"""
 
 import numpy as np
 
@@ -26,7 +32,8 @@ class Welfare:
         self, before: Demand, after: Demand, weights: Floats, estimates: Floats
     ) -> None:
         self.utility = utility = before.structure.utility
-        self.states, self.possible = (before, after), after.possible
+        self.states = (before, after)
+        self.possible = after.possible
         self.surplus = ConsumerSurplus(
             before, after, weights, utility.design_coefficients(estimates)
         )
@@ -50,11 +57,15 @@ class Welfare:
             self._mixed(estimates)
 
     def _mixed(self, estimates: Floats) -> None:
-        slopes = [
-            slope for s in self.states for slope in s.marginal_utilities.cost.values()
+        """Check that the surplus has a mean over people, and set `by_logsum`."""
+        derivatives = [
+            derivative
+            for s in self.states
+            for derivative in s.marginal_utilities.cost.values()
         ]
         if not all(
-            WillingnessToPay(self.utility, s, s, 1).has_mean(estimates) for s in slopes
+            WillingnessToPay(self.utility, s, s, 1).has_mean(estimates)
+            for s in derivatives
         ):
             self.refusal = NO_MEAN
         utility = self.utility
@@ -79,6 +90,6 @@ class Welfare:
         if self.by_logsum:
             old, new = (demand.averages(params)[2] for demand in self.states)
             return np.where(self.possible, new - old, 0.0)
-        points, weights = self.utility.population_draws(params)
-        pairs = zip(weights, points.T, strict=True)
+        draws, weights = self.utility.population_draws(params)
+        pairs = zip(weights, draws.T, strict=True)
         return np.sum([w * self.surplus(p) for w, p in pairs if w > 1e-20], axis=0)

@@ -1,10 +1,10 @@
 """The distribution of a willingness to pay, such as the VTTS, over people.
 
 On each row of the trips it is a ratio of two marginal utilities, each of them linear in
-the coefficients::
+the random coefficients::
 
-    (constants[0] + factors[0] @ coefficients) / (constants[1] + factors[1] @
-    coefficients)
+    top    = constants[0] + factors[0] @ coefficients
+    bottom = constants[1] + factors[1] @ coefficients
 
 Its moments and its distribution function are integrals over the normals behind the
 random coefficients. As many of those as possible are integrated in closed form, and the
@@ -14,7 +14,6 @@ rest by `normal_rule`.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
@@ -42,12 +41,12 @@ class DesignDerivative:
 
     @classmethod
     def of(cls, positions: list[int], values: Floats, rows: Ints) -> "DesignDerivative":
-        """From the derivative on all rows of the table."""
+        """The derivative on some `rows`, from `values` on all rows of the table."""
         same = all((line.take(rows) == line[rows[0]]).all() for line in values)
         return cls(positions, values.take(rows[:1] if same else rows, axis=1), rows)
 
     def only(self, rows: Ints) -> "DesignDerivative":
-        """On some of its rows, in their order."""
+        """The derivative on a subset of its rows, in their order."""
         if self.values.shape[1] == 1:
             return replace(self, rows=rows)
         places = np.searchsorted(self.rows, rows)
@@ -117,7 +116,7 @@ class _Group:
         return self.constants[..., None] + self.factors.swapaxes(1, 2) @ coefficients
 
     def has_mean(self) -> bool:
-        """Whether the bottom keeps to one side of 0, over the whole support."""
+        """Whether the ratio has a mean: not if the bottom changes sign over people."""
         lowest, highest = self.constants[1].copy(), self.constants[1].copy()
         for k, distribution in enumerate(self.distributions):
             used = self.factors[1, k] != 0
@@ -128,13 +127,7 @@ class _Group:
         return not ((lowest < 0) & (highest > 0)).any()
 
     def moment(self, power: int) -> Floats:
-        """The mean of the ratio or of its square, by kind.
-
-        Given the bottom, the top is a sum of normals and lognormals. Two of those whose
-        underlying values have the covariance ``c`` have the covariance ``c`` times the
-        mean of each lognormal, with ``expm1(c)`` in place of ``c`` if both are
-        lognormal.
-        """
+        """The mean over people of ``ratio ** power``, by row, for a power of 1 or 2."""
         gaussian = np.array([d.is_gaussian for d in self.distributions], bool)
         by_rule = self.factors[1].any(axis=1) | ~gaussian
         normals, rest, weights = self._given(np.argsort(~by_rule), int(by_rule.sum()))
@@ -152,7 +145,7 @@ class _Group:
             values += np.einsum("aup,ab,bup->up", parts, covariance, parts) / bottom**2
         return values @ weights
 
-    def distribution_function(self) -> Callable[[float], Any]:
+    def distribution_function(self) -> Callable[[float], np.ndarray]:
         """The share of people below a value, by kind.
 
         The ratio is below ``v`` where just one of ``top - v * bottom`` and ``bottom``
@@ -164,29 +157,31 @@ class _Group:
         logs = [d.is_logarithmic for d in self.distributions]
         order = np.argsort(self.deviations**2 / np.where(logs, 1, self.means**2))
         normals, rest, weights = self._given(order, len(order) - 1)
-        last, coefficients = order[-1], self._mean_coefficients(normals, 0 * self.means)
+        last = order[-1]
+        coefficients = self._mean_coefficients(normals, 0 * self.means)
         coefficients[last] = 0
         top, bottom = self._sides(coefficients)
-        top_slope, bottom_slope = self.factors[:, last, :, None]
+        top_factor, bottom_factor = self.factors[:, last, :, None]
         distribution, sd = self.distributions[last], self.deviations[last]
         rising = (distribution.sign or 1) * np.sign(sd)
-        left = max(np.sqrt(rest[last, last]), 1e-150)
+        conditional_sd = max(np.sqrt(rest[last, last]), 1e-150)
 
-        def chance_negative(constant: Floats, slope: Floats) -> Floats:
-            """The chance that ``constant + slope * coefficient`` is below 0."""
-            underlying = distribution.underlying_for(-constant / slope)
+        def chance_negative(constant: Floats, factor: Floats) -> Floats:
+            """The chance that ``constant + factor * coefficient`` is below 0."""
+            underlying = distribution.underlying_for(-constant / factor)
             cut = distribution.normal_for((underlying - self.means[last]) / sd)
-            score = (cut - normals[last]) / left * rising * np.sign(slope)
-            return np.where(slope == 0, constant < 0, ndtr(score))
+            score = (cut - normals[last]) / conditional_sd * rising * np.sign(factor)
+            return np.where(factor == 0, constant < 0, ndtr(score))
 
-        second = chance_negative(bottom, bottom_slope)
+        second = chance_negative(bottom, bottom_factor)
 
         def below(value: float) -> Floats:
-            slope = top_slope - value * bottom_slope
-            first = chance_negative(top - value * bottom, slope)
+            factor = top_factor - value * bottom_factor
+            first = chance_negative(top - value * bottom, factor)
             # Each line is negative on a half-line, which point alike or are opposed.
-            alike, opposed = np.abs(first - second), 1 - np.abs(first + second - 1)
-            shares: Floats = np.where(slope * bottom_slope > 0, alike, opposed)
+            alike = np.abs(first - second)
+            opposed = 1 - np.abs(first + second - 1)
+            shares: Floats = np.where(factor * bottom_factor > 0, alike, opposed)
             return shares @ weights
 
         return below
@@ -194,9 +189,13 @@ class _Group:
 
 @dataclass(frozen=True)
 class WillingnessToPay:
-    """``factor * top / bottom`` on some rows, as a function of a model's parameters.
+    """The ratio of two marginal utilities on some rows, given a model's parameters.
 
-    Results by row have a single value where that holds for all.
+    On each row it is ``factor * top.at(coefficients) / bottom.at(coefficients)``. Rows
+    with the same derivatives of the design are of one *kind*, and are computed once: a
+    linear utility has one kind. Kinds that involve the same random coefficients form a
+    `_Group`, which integrates over just those. A result by row has length 1 if it holds
+    for all rows.
     """
 
     utility: Utility
@@ -206,7 +205,11 @@ class WillingnessToPay:
 
     @cached_property
     def _kinds(self) -> tuple[Floats, Ints]:
-        """The distinct slopes, by side, taste and kind, and each row's kind."""
+        """The distinct derivatives of the design, and the kind of each row.
+
+        The derivatives are by side (top, bottom), coefficient and kind, and those of
+        the top include `factor`.
+        """
         width = max(self.top.values.shape[1], self.bottom.values.shape[1])
         table = np.zeros((self.utility.n_columns, 2, width))
         table[self.top.positions, 0] = self.factor * self.top.values
@@ -217,7 +220,10 @@ class WillingnessToPay:
 
     @cached_property
     def _effects(self) -> Ints:
-        """Which of the random tastes it has. The scale of money space cancels."""
+        """The positions, among the random coefficients, of those in the ratio.
+
+        The scale of WTP space multiplies both sides, so it cancels.
+        """
         utility = self.utility
         columns = utility.columns[utility.random]
         sides = self.top, self.bottom
@@ -227,25 +233,29 @@ class WillingnessToPay:
 
     @property
     def is_random(self) -> bool:
-        """Whether it differs between people with the same rows."""
+        """Whether the ratio differs between people who make the same trip."""
         return bool(len(self.utility.random) and len(self._effects))
 
     @cached_property
     def limits(self) -> tuple[float, float]:
-        """The range that it can take: a half-line, if lognormals decide its sign."""
+        """The range of the ratio: a half-line, if lognormals decide its sign.
+
+        A side has a known sign if all its terms ``derivative * coefficient`` have the
+        same known sign. NaN stands for an unknown sign.
+        """
         utility = self.utility
-        known = np.full(utility.n_columns, np.nan)
-        known[utility.random] = [d.sign or np.nan for d in utility.distributions]
+        known_signs = np.full(utility.n_columns, np.nan)
+        known_signs[utility.random] = [d.sign or np.nan for d in utility.distributions]
         if utility.cost is not None:
-            known[-1] = 1  # the scale cancels
+            known_signs[-1] = 1  # the scale cancels
         sign = 1.0
-        for slopes in self._kinds[0]:
-            signs = (np.sign(slopes) * known[:, None])[slopes != 0]
+        for derivatives in self._kinds[0]:
+            signs = (np.sign(derivatives) * known_signs[:, None])[derivatives != 0]
             sign *= signs[0] if len(signs) and (signs == signs[0]).all() else np.nan
         return 0.0 if sign > 0 else -np.inf, 0.0 if sign < 0 else np.inf
 
     def _unscaled(self, underlying: Floats) -> Floats:
-        """The tastes that the slopes multiply, by taste and point or by person too."""
+        """The coefficients by draw, with 1 for the scale of WTP space."""
         coefficients = self.utility.coefficients(underlying)[
             ..., : self.utility.n_columns, :
         ].copy()
@@ -254,38 +264,47 @@ class WillingnessToPay:
         return coefficients
 
     def _groups(self, params: Floats) -> list[_Group]:
-        """The kinds of row, grouped by which random coefficients their ratio has."""
-        utility, kinds = self.utility, self._kinds[0]
+        """The kinds of row, grouped by which random coefficients their ratio has.
+
+        A coefficient that is not random, or has a standard deviation of 0, goes into
+        the groups' ``constants``. A ``pattern`` has a bit for each of the others that a
+        kind uses.
+        """
+        utility = self.utility
+        kinds = self._kinds[0]
         deviations = params[utility.cholesky.deviations]
         root = utility.cholesky.root(params)
         effects = self._effects[deviations[self._effects] != 0]
         rows = utility.random[effects]
         fixed = self._unscaled(params[: utility.size, None])[:, 0]
         fixed[rows] = 0
-        uses: Any = kinds[:, rows].any(axis=0)
-        patterns, groups = 2 ** np.arange(len(rows)) @ uses, []
+        uses = np.asarray(kinds[:, rows].any(axis=0))
+        patterns = 2 ** np.arange(len(rows)) @ uses
+        groups = []
         for pattern in np.unique(patterns):
-            own = np.flatnonzero(patterns == pattern)
-            some, slopes = effects[uses[:, own[0]]], kinds[..., own]
+            members = np.flatnonzero(patterns == pattern)
+            group_effects = effects[uses[:, members[0]]]
+            derivatives = kinds[..., members]
             groups.append(
                 _Group(
-                    own,
-                    fixed @ slopes,
-                    slopes[:, utility.random[some]],
-                    params[utility.random[some]],
-                    deviations[some],
-                    root[some] @ root[some].T,
-                    [utility.distributions[k] for k in some],
+                    members,
+                    fixed @ derivatives,
+                    derivatives[:, utility.random[group_effects]],
+                    params[utility.random[group_effects]],
+                    deviations[group_effects],
+                    root[group_effects] @ root[group_effects].T,
+                    [utility.distributions[k] for k in group_effects],
                 )
             )
         return groups
 
     def _by_row(self, groups: list[_Group], values: list[Floats]) -> Floats:
+        """Values by row, from each group's values by kind."""
         order = np.argsort(np.concatenate([group.kinds for group in groups]))
         return np.concatenate(values)[order][self._kinds[1]]
 
     def central(self, params: Floats) -> Floats:
-        """The ratio with every random taste at its median."""
+        """The ratio by row, with every random coefficient at its median."""
         coefficients = self.utility.design_coefficients(params)
         return _quotient(
             self.factor * self.top.at(coefficients), self.bottom.at(coefficients)
@@ -305,7 +324,7 @@ class WillingnessToPay:
 
     @np.errstate(all="ignore")
     def below(self, params: Floats, value: float) -> Floats:
-        """Each row's chance of being below a value."""
+        """The distribution function ``P(ratio <= value)`` over people, by row."""
         groups = self._groups(params)
         return self._by_row(
             groups, [group.distribution_function()(value) for group in groups]
@@ -313,32 +332,45 @@ class WillingnessToPay:
 
     @np.errstate(all="ignore")
     def quantile(self, params: Floats, shares: Floats, level: float) -> float:
-        """That of all rows together, which have these shares."""
+        """A quantile of the ratio over people and rows, where rows have the `shares`.
+
+        Brent's method solves ``shares @ below(value) = level``. The bracket is centred
+        on the median of `central`, and is tripled until it holds the root; NaN if it
+        never does.
+        """
         kind = np.broadcast_to(self._kinds[1], len(shares))
-        by_kind, groups = np.bincount(kind, shares), self._groups(params)
+        by_kind = np.bincount(kind, shares)
+        groups = self._groups(params)
         parts = [
             (group.distribution_function(), by_kind[group.kinds]) for group in groups
         ]
 
         def excess(value: float) -> float:
-            return sum(float(below(value) @ own) for below, own in parts) - level
+            return (
+                sum(float(below(value) @ kind_shares) for below, kind_shares in parts)
+                - level
+            )
 
         middle = float(np.median(self.central(params)))
-        reach = size = abs(middle) or 1.0
+        half_width = size = abs(middle) or 1.0
         for _ in range(40):
-            if excess(middle - reach) < 0 < excess(middle + reach):
-                return brentq(excess, middle - reach, middle + reach, xtol=1e-14 * size)
-            reach *= 3
+            if excess(middle - half_width) < 0 < excess(middle + half_width):
+                return brentq(
+                    excess, middle - half_width, middle + half_width, xtol=1e-14 * size
+                )
+            half_width *= 3
         return np.nan
 
     def at_underlying(self, rows: Ints, underlying: Floats) -> Floats:
-        """On some rows, each with its own inputs by input and point."""
+        """The ratio by row and draw, from `underlying` by row, parameter and draw."""
         kinds, kind = self._kinds
-        slopes = kinds[..., np.broadcast_to(kind, len(self.top.rows))[rows]]
-        return _quotient(*np.einsum("scn,ncp->snp", slopes, self._unscaled(underlying)))
+        derivatives = kinds[..., np.broadcast_to(kind, len(self.top.rows))[rows]]
+        return _quotient(
+            *np.einsum("scn,ncp->snp", derivatives, self._unscaled(underlying))
+        )
 
     def draw(self, params: Floats, rng: np.random.Generator) -> Floats:
-        """A value for each row, at tastes that are drawn for it."""
+        """A simulated ratio for each row, from its own draw of the coefficients."""
         count = len(self.top.rows)
         normals = rng.standard_normal((len(self.utility.random), count))
         underlying = self.utility.at_draws(params, normals).T[..., None]

@@ -1,9 +1,19 @@
-"""Leaving out the columns of a utility that cannot affect the choice."""
+"""Leaving out the columns of a utility that cannot affect the choice.
+
+Choice probabilities depend only on differences in utility within a trip. So a design
+column ``x`` has no coefficient if, for some `relations` to the columns in use ::
+
+    x - x[chosen] = relations @ (design - design[chosen])
+
+on every row, where ``chosen`` is the row of the trip's chosen mode. Examples are the
+constant of the reference mode, and income on its own. `identify` finds such columns by
+least squares, term by term. Collinearity between terms is otherwise left for
+`identification` to refuse. The relations are kept, to check that new data obeys them.
+"""
 
 import itertools
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -30,8 +40,8 @@ class OmittedColumns:
     relations: Floats
     empty: list[bool]
 
-    def notes(self, used: Encoder, mode: Any) -> list[str]:
-        """What to tell of them; the reference level of a term needs no word."""
+    def notes(self, used: Encoder, mode: Hashable) -> list[str]:
+        """Notes for the summary on which columns were left out, and why."""
         columns = list(zip(self.encoder.columns, self.empty, strict=True))
         zero = [item.name for item, empty in columns if empty]
         terms = {item.term for item in used.columns}
@@ -45,7 +55,9 @@ class OmittedColumns:
         ]
         rest = [c.name for c, empty in columns if not empty and c.name not in repeated]
         whole = [c.term for c, empty in columns if not empty and c.term not in terms]
-        notes = [f"Left out, as 0 in every row: {listed(zero, 20)}."] * bool(zero)
+        notes = []
+        if zero:
+            notes.append(f"Left out, as 0 in every row: {listed(zero, 20)}.")
         if repeated:
             notes.append(
                 f"Left out: {listed(repeated, 20)}. A level that belongs to one mode, "
@@ -61,18 +73,21 @@ class OmittedColumns:
         return notes
 
     def require_idle(self, data: Columns, design: Floats, trip: Ints) -> None:
-        """Raise if new rows need a coefficient that the fit could not estimate."""
+        """Raise if new rows need a coefficient that the fit could not estimate.
+
+        They do if ``omitted columns - relations @ design`` differs within a trip.
+        """
         if not self.empty or not len(trip):
             return
         values = self.encoder.encode(data)
-        rest = values - self.relations @ design
+        residuals = values - self.relations @ design
         first = np.zeros(trip.max() + 1, dtype=np.intp)
         first[trip] = np.arange(len(trip))
-        moved = np.abs(rest - rest[:, first[trip]]) > 1e-7 * np.abs(values).max(
-            axis=1, keepdims=True
-        )
+        varies = np.abs(residuals - residuals[:, first[trip]]) > 1e-7 * np.abs(
+            values
+        ).max(axis=1, keepdims=True)
         for name, rows, empty in zip(
-            self.encoder.names, moved, self.empty, strict=True
+            self.encoder.names, varies, self.empty, strict=True
         ):
             if rows.any():
                 was = "was 0 in every row" if empty else "did not differ between modes"
@@ -82,14 +97,19 @@ class OmittedColumns:
                     "coefficient for all modes, or keep this as it was."
                 )
 
-    def hides_derivative(self, used: Encoder, data: Columns, name: Any) -> bool:
-        """Whether the effect of a data column rests on an unknown coefficient."""
-        some = [i for i in self.encoder.varying_with(name) if not self.empty[i]]
-        if not some:
+    def hides_derivative(self, used: Encoder, data: Columns, name: Hashable) -> bool:
+        """Whether the effect of a data column rests on an unknown coefficient.
+
+        It does if the derivative of ``omitted columns - relations @ design`` is not 0.
+        """
+        positions = [i for i in self.encoder.varying_with(name) if not self.empty[i]]
+        if not positions:
             return False
-        slopes = self.encoder.only(some).derivatives(data, name)
-        rest = slopes - self.relations[some] @ used.derivatives(data, name)
-        return bool(np.abs(rest).max() > 1e-5 * np.abs(slopes).max())
+        derivatives = self.encoder.only(positions).derivatives(data, name)
+        residuals = derivatives - self.relations[positions] @ used.derivatives(
+            data, name
+        )
+        return bool(np.abs(residuals).max() > 1e-5 * np.abs(derivatives).max())
 
 
 def _references(encoder: Encoder) -> dict[str, int]:
@@ -102,27 +122,34 @@ def _references(encoder: Encoder) -> dict[str, int]:
     }
     references = {}
     for item in factors:
-        levels, level = (
-            item.levels or [],
-            stated.get(mentions(item.code).category or item.code),
-        )
+        levels = item.levels or []
+        level = stated.get(mentions(item.code).category or item.code)
         shared = levels.index(level) if level in levels else 0
         references[item.code] = shared if item.reference is None else item.reference
     return references
 
 
 def _dependent(differences: Floats, sizes: Floats) -> dict[int, Floats]:
-    """The rows that earlier ones explain, each with its coefficients on all rows."""
-    gram: Any = differences @ differences.T
+    """The rows of `differences` that are linear combinations of earlier rows.
+
+    Each row in turn is regressed on the ``basis`` of independent rows so far, through
+    the normal equations, and joins it if a residual is left. Otherwise the result maps
+    its position to its coefficients on all rows. A row that is only rounding error,
+    against the norm in `sizes` that it had before differencing, has coefficients of 0.
+    """
+    gram: np.ndarray = differences @ differences.T
     basis: list[int] = []
-    found = {}
+    relations = {}
     scale = np.sqrt(gram.diagonal())
     for i in range(len(gram)):
         relation = np.zeros(len(gram))
         if scale[i] > 1e-3 * _ROUNDING * sizes[i]:
-            among = gram[np.ix_(basis, basis)] / np.outer(scale[basis], scale[basis])
+            correlations = gram[np.ix_(basis, basis)] / np.outer(
+                scale[basis], scale[basis]
+            )
             relation[basis] = (
-                np.linalg.solve(among, gram[basis, i] / scale[basis]) / scale[basis]
+                np.linalg.solve(correlations, gram[basis, i] / scale[basis])
+                / scale[basis]
             )
             if (
                 not basis
@@ -131,12 +158,12 @@ def _dependent(differences: Floats, sizes: Floats) -> dict[int, Floats]:
             ):
                 basis.append(i)
                 continue
-        found[i] = relation
-    return found
+        relations[i] = relation
+    return relations
 
 
 def _levels_of_a_mode(
-    encoder: Encoder, design: Floats, own_row: Ints, mode: Any, free: list[int]
+    encoder: Encoder, design: Floats, chosen_row: Ints, mode: Hashable, free: list[int]
 ) -> dict[int, Floats]:
     """The columns of categories that only repeat the modes' constants.
 
@@ -156,28 +183,37 @@ def _levels_of_a_mode(
         order = constants + members[::-1]  # the first level goes, as a reference does
         for rows in (slice(_FIRST_ROWS), slice(None)):
             values = design[order, rows]
-            chosen = design[np.array(order, np.intp)[:, None], own_row[rows]]
-            found = _dependent(values - chosen, np.linalg.norm(values, axis=1))
-            if not found:
+            chosen = design[np.array(order, np.intp)[:, None], chosen_row[rows]]
+            dependent = _dependent(values - chosen, np.linalg.norm(values, axis=1))
+            if not dependent:
                 break
-        if len(found) < len(members) and all(order[i] in members for i in found):
-            for i, relation in found.items():
+        if len(dependent) < len(members) and all(
+            order[i] in members for i in dependent
+        ):
+            for i, relation in dependent.items():
                 relations[order[i]] = np.zeros(len(design))
                 relations[order[i]][order] = relation
     return relations
 
 
 def identify(
-    encoder: Encoder, design: Floats, own_row: Ints, mode: Any, fixed: Collection[str]
+    encoder: Encoder,
+    design: Floats,
+    chosen_row: Ints,
+    mode: Hashable,
+    fixed: Collection[str],
 ) -> tuple[list[int], OmittedColumns]:
-    """The columns to keep, and the others.
+    """The positions of the design columns to keep, and the omitted columns.
 
-    Only differences within a trip count. Where the columns of a term add up to
-    something that has none, that of the reference level goes.
+    `chosen_row` gives, for each row, the row of its trip's chosen mode. Within each
+    term, the columns of reference levels are tested last, so they are the ones that
+    `_dependent` finds to be redundant. A column with a `fixed` coefficient is always
+    kept.
     """
     references = _references(encoder)
 
     def rank(column: DesignColumn) -> int:
+        """How many of a column's factors are at their reference level."""
         return sum(
             bool(np.asarray(part)[references[code]] == np.abs(part).sum())
             for code, part in column.parts.items()
@@ -194,12 +230,12 @@ def identify(
         for rows in (slice(_FIRST_ROWS), slice(None)):  # the first rows usually tell
             values = design[order, rows]
             differences = (
-                values - design[np.array(order, np.intp)[:, None], own_row[rows]]
+                values - design[np.array(order, np.intp)[:, None], chosen_row[rows]]
             )
-            found = _dependent(differences, np.linalg.norm(values, axis=1))
-            if not found:
+            dependent = _dependent(differences, np.linalg.norm(values, axis=1))
+            if not dependent:
                 break
-        for i, relation in found.items():
+        for i, relation in dependent.items():
             if encoder.columns[order[i]].name not in fixed:
                 relations[order[i]] = np.zeros(len(design))
                 relations[order[i]][order] = relation
@@ -208,20 +244,20 @@ def identify(
         for i, name in enumerate(encoder.names)
         if i not in relations and name not in fixed
     ]
-    for i, relation in _levels_of_a_mode(encoder, design, own_row, mode, free).items():
+    for i, relation in _levels_of_a_mode(
+        encoder, design, chosen_row, mode, free
+    ).items():
         for earlier in relations.values():  # they may rest on this column
             earlier += earlier[i] * relation
         relations[i] = relation
-    kept, gone = (
-        [i for i in range(len(design)) if i not in relations],
-        sorted(relations),
-    )
+    kept = [i for i in range(len(design)) if i not in relations]
+    omitted = sorted(relations)
     if not kept:
         raise SpecificationError(
             "The formula needs a term that differs between the modes of a trip, such "
             f"as C({mode})."
         )
-    table = np.reshape([relations[i][kept] for i in gone], (len(gone), len(kept)))
+    table = np.reshape([relations[i][kept] for i in omitted], (len(omitted), len(kept)))
     return kept, OmittedColumns(
-        encoder.only(gone), table, [not design[i].any() for i in gone]
+        encoder.only(omitted), table, [not design[i].any() for i in omitted]
     )

@@ -1,6 +1,6 @@
 """The arguments of a mode choice model, checked and in one form."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,20 +21,20 @@ class ChoiceOptions:
     """The arguments of ``ModeChoiceModel.from_formula``."""
 
     formula: str
-    trip: Any
-    mode: Any
-    time: list[Any]
+    trip: Hashable
+    mode: Hashable
+    time: list[Hashable]
     split_time: bool
-    cost: Any
+    cost: Hashable
     time_unit: str | None
-    available: Any
-    nests: dict[Any, list[Any]]
+    available: Hashable
+    nests: dict[str, list[Hashable]]
     fixed: dict[str, float]
-    weights: Any
+    weights: Hashable
     missing: str
-    person: Any = None
-    random: dict[Any, str] = field(default_factory=dict)
-    correlated: bool | list[Any] = False
+    person: Hashable = None
+    random: dict[str, str] = field(default_factory=dict)
+    correlated: bool | list[Hashable] = False
     space: str = "preference"
     scale: str | None = None
     common_lambda: bool = False
@@ -43,14 +43,14 @@ class ChoiceOptions:
     def of(
         cls,
         *,
-        time: Any,
-        nests: Any,
-        fixed: Any,
-        random: Any,
-        correlated: Any,
+        time: str | Sequence[str] | None,
+        nests: Mapping[str, Sequence[Hashable]] | None,
+        fixed: Mapping[str, float] | None,
+        random: Mapping[str, str] | None,
+        correlated: bool | Sequence[str],
         **given: Any,
     ) -> "ChoiceOptions":
-        """From the arguments as users write them."""
+        """The options, from the arguments as users write them."""
         if nests and not isinstance(nests, Mapping):
             raise SpecificationError(
                 'nests must be a dict that names each nest, as in {"public": ["bus", '

@@ -1,7 +1,7 @@
 """What the user asked for, and the parameters that follow from it."""
 
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -35,7 +35,7 @@ class ChoiceStructure:
         self,
         spec: ChoiceOptions,
         variables: Variables,
-        modes: list[Any],
+        modes: list[Hashable],
         encoder: Encoder,
         omitted: OmittedColumns,
         scaling: Encoder,
@@ -53,9 +53,14 @@ class ChoiceStructure:
                     f"gives no value of time. Add it to the formula, or drop {role}=."
                 )
 
-    def _tastes(self) -> tuple[list[DesignColumn], int | None]:
-        """The columns in the parameters' order; in money space, the cost's place."""
-        columns, name = list(self.encoder.columns), self.spec.cost
+    def _coefficient_columns(self) -> tuple[list[DesignColumn], int | None]:
+        """The design columns in the parameters' order, and the cost's position.
+
+        In WTP space, ``scale`` comes last in place of the cost. In preference space the
+        position is None.
+        """
+        columns = list(self.encoder.columns)
+        name = self.spec.cost
         if self.spec.space != "money":
             return columns, None
         plain = [
@@ -68,16 +73,19 @@ class ChoiceStructure:
                 'space="money" needs the cost as a term of its own. Name its column '
                 f"with cost=, and write + {name or 'cost'} in the formula."
             )
-        own = columns.pop(plain[0]).name
-        if own in self.spec.random or own in self.spec.fixed:
+        cost_name = columns.pop(plain[0]).name
+        if cost_name in self.spec.random or cost_name in self.spec.fixed:
             raise SpecificationError(
-                f'In money space {own!r} has no coefficient. Name "scale" in its place.'
+                f'In WTP space {cost_name!r} has no coefficient. Name "scale" in its '
+                "place."
             )
         return [*columns, DesignColumn("scale", "scale", {"scale": 0})], plain[0]
 
     def _parameters(self) -> tuple[Layout, Utility]:
+        """The names and order of the parameters, and the utility that reads them."""
         nest_of = self._nest_of()
-        spec, (columns, cost) = self.spec, self._tastes()
+        spec = self.spec
+        columns, cost = self._coefficient_columns()
         parameters = [Parameter(c.name, MODE_CHOICE, c.term) for c in columns]
         parameters += [
             Parameter(f"scale:{c.name}", MODE_CHOICE, f"scale:{c.term}", scaling=True)
@@ -87,12 +95,13 @@ class ChoiceStructure:
         parameters += [Parameter.symbol(MODE_CHOICE, "lambda", *n) for n in nests]
         random = distributions(spec.random, columns, self.omitted.encoder.columns)
         pairs = correlated_pairs(spec.correlated, columns, list(random))
-        own, first = [columns[i] for i in random], len(parameters)
+        random_columns = [columns[i] for i in random]
+        first = len(parameters)
         parameters += [
             Parameter(
                 f"sd_{c.name}", RANDOM, f"sd_{c.term}", about=(c.name,), starred=False
             )
-            for c in own
+            for c in random_columns
         ]
         mixing = [DISTRIBUTIONS[name] for name in random.values()]
         for i, distribution in zip(random, mixing, strict=True):
@@ -104,13 +113,19 @@ class ChoiceStructure:
             unscaled=tuple(k for k, d in enumerate(mixing) if not d.is_gaussian),
         )
         parameters += [
-            Parameter.symbol(RANDOM, "rho", own[i].name, own[j].name) for i, j in pairs
+            Parameter.symbol(
+                RANDOM, "rho", random_columns[i].name, random_columns[j].name
+            )
+            for i, j in pairs
         ]
+        of_nests = np.arange(len(spec.nests))
+        if spec.common_lambda:
+            of_nests[:] = 0
         return Layout(parameters, spec.fixed), Utility(
             len(columns),
             cost,
             len(self.scaling.columns),
-            np.arange(len(spec.nests)) * (not spec.common_lambda),
+            of_nests,
             nest_of,
             np.array(list(random), np.intp),
             tuple(mixing),
@@ -122,14 +137,14 @@ class ChoiceStructure:
         """The names of the random coefficients."""
         return [self.layout.names[i] for i in self.utility.random]
 
-    def effect_positions(self, key: Any, argument: str) -> list[int]:
+    def effect_positions(self, key: str, argument: str) -> list[int]:
         """Where a term's random coefficients stand among all random ones."""
-        columns = self._tastes()[0]
+        columns = self._coefficient_columns()[0]
         return columns_named(
             key, [columns[i] for i in self.utility.random], argument, "random "
         )
 
-    def mode_position(self, mode: Any, argument: str) -> int:
+    def mode_position(self, mode: Hashable, argument: str) -> int:
         """Where a mode stands, or an error that suggests the nearest."""
         if mode not in self.modes:
             raise SpecificationError(
@@ -139,6 +154,7 @@ class ChoiceStructure:
         return self.modes.index(mode)
 
     def _lambda_is_known(self) -> bool:
+        """Whether a common lambda is fixed, or some nest identifies it."""
         sizes = map(len, self.spec.nests.values())
         return "lambda" in self.spec.fixed or any(
             1 < n < len(self.modes) for n in sizes

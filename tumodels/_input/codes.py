@@ -1,8 +1,7 @@
 """Values that stand so far from the rest of their column that they look like codes."""
 
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
@@ -21,7 +20,11 @@ def _is_code(value: float) -> bool:
 
 
 def _lowest_outlier(sizes: Floats, gap: float) -> float:
-    """Of positive values in order, the first that is too large to be believed."""
+    """The first of some sorted positive values that is too large to be believed.
+
+    It is `gap` times the one before, with few values from there on; or it is 1.5 times
+    the one before, and all values from there on are runs of nines. Infinite if none is.
+    """
     gaps = sizes[1:] / sizes[:-1]
     for place in np.flatnonzero(gaps >= _GAP_OF_NINES) + 1:
         few = len(sizes) - place <= max(3, _FEW * len(sizes))
@@ -33,14 +36,14 @@ def _lowest_outlier(sizes: Floats, gap: float) -> float:
 
 
 def _odd(values: Floats, gap: float) -> Bools:
+    """Whether each value is an outlier in size, or a negative code such as -99."""
     sizes = np.abs(values)
     top, low = np.fmax.reduce(sizes, initial=0), np.fmin.reduce(values, initial=0)
     crowded = gap == np.inf or np.count_nonzero(sizes > top / gap) > max(
         3, _FEW * len(sizes)
     )
-    if crowded and not (
-        _is_code(top) or _is_code(-low)
-    ):  # the usual case needs no sort
+    # The usual case needs no sort.
+    if crowded and not (_is_code(top) or _is_code(-low)):
         return np.zeros(len(values), dtype=bool)
     sizes = np.sort(sizes[sizes > 0])
     if len(sizes) < _SMALLEST_SAMPLE:
@@ -53,7 +56,9 @@ def _odd(values: Floats, gap: float) -> Bools:
 
 
 def screen_codes(
-    screening: Screening, columns: Mapping[Any, Floats], groups: Sequence[Ints] = ()
+    screening: Screening,
+    columns: Mapping[Hashable, Floats],
+    groups: Sequence[Ints] = (),
 ) -> None:
     """Warn of outliers and likely codes. Each of any `groups` has its own scale."""
     everyone = np.concatenate(groups) if groups else np.flatnonzero(screening.active)

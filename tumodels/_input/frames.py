@@ -1,6 +1,6 @@
 """Access to users' tables, whatever their dtypes and index."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -16,15 +16,15 @@ _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _LARGE = 30_000_000  # cells
 
 
-def _is_dictionary(dtype: Any) -> bool:
+def _is_dictionary(dtype: object) -> bool:
     return hasattr(getattr(dtype, "pyarrow_dtype", None), "index_type")
 
 
-def _decoded(values: pd.Series) -> Any:
+def _decoded(values: pd.Series) -> pd.api.extensions.ExtensionArray:
     """An Arrow dictionary, on which most of pandas fails: categories, if of text."""
-    found = values.array.__arrow_array__().to_pandas()
-    text = pd.api.types.infer_dtype(found.cat.categories) == "string"
-    return (found if text else uncategorised(found)).array
+    decoded = values.array.__arrow_array__().to_pandas()
+    text = pd.api.types.infer_dtype(decoded.cat.categories) == "string"
+    return (decoded if text else uncategorised(decoded)).array
 
 
 def _has_stata_codes(values: pd.Series) -> bool:
@@ -57,7 +57,9 @@ def as_series(values: Any) -> pd.Series:
     return _without_stata_codes(values) if _has_stata_codes(values) else values
 
 
-def as_frame(data: Any, in_use: Callable[[Any], bool] | None = None) -> pd.DataFrame:
+def as_frame(
+    data: Any, in_use: Callable[[Hashable], bool] | None = None
+) -> pd.DataFrame:
     """A pandas frame of our own: edits on either side do not reach the other.
 
     Where that takes a copy, a large table gets one of the columns `in_use` alone.
@@ -98,7 +100,7 @@ def as_names(names: Any) -> list[Any]:
     return as_python(list(names)) if several else [names]
 
 
-def column(frame: pd.DataFrame, name: Any) -> pd.Series:
+def column(frame: pd.DataFrame, name: object) -> pd.Series:
     """One column, or an error that suggests the nearest name."""
     if not pd.api.types.is_hashable(name):
         raise SpecificationError(
@@ -152,7 +154,8 @@ def plain(values: pd.Series) -> pd.Series:
 
     Nullable columns stay nullable only where a value is missing.
     """
-    dtype, kinds = values.dtype, pd.api.types
+    dtype = values.dtype
+    kinds = pd.api.types
     if isinstance(dtype, pd.CategoricalDtype):
         return pd.Series(values.array)
     if dtype.kind in "mM":
@@ -185,7 +188,8 @@ def in_unit(durations: pd.Series, per_hour: float) -> Floats:
 def categories(values: pd.Series) -> tuple[Ints, pd.Index]:
     """Codes (-1 where missing) and the levels in use: declared order, else sorted."""
     if isinstance(values.dtype, pd.CategoricalDtype):
-        codes, declared = values.array.codes.astype(np.intp), values.cat.categories
+        codes = values.array.codes.astype(np.intp)
+        declared = values.cat.categories
         seen = np.zeros(len(declared) + 1, dtype=bool)
         seen[codes] = True  # a missing value marks the last place
         return np.append(np.cumsum(seen[:-1]) - 1, -1)[codes], declared[seen[:-1]]
@@ -211,7 +215,7 @@ def as_typed(value: Any) -> Any:
     return value
 
 
-def positions_in(levels: Iterable[Any], values: pd.Series) -> Ints:
+def positions_in(levels: Iterable[Hashable], values: pd.Series) -> Ints:
     """Where each value stands among unique levels, or -1.
 
     7.0 matches 7, and the float32 0.6 matches 0.6.
@@ -221,11 +225,11 @@ def positions_in(levels: Iterable[Any], values: pd.Series) -> Ints:
     else:
         codes, distinct = pd.factorize(values)
     place = {level: i for i, level in enumerate(levels)}
-    found = [place.get(value, -1) for value in distinct.tolist()]
-    if -1 in found and distinct.dtype.kind == "f":
+    positions = [place.get(value, -1) for value in distinct.tolist()]
+    if -1 in positions and distinct.dtype.kind == "f":
         typed = {as_typed(level): i for level, i in place.items()}
-        found = [
+        positions = [
             typed.get(as_typed(value), -1) if position < 0 else position
-            for position, value in zip(found, distinct.tolist(), strict=True)
+            for position, value in zip(positions, distinct.tolist(), strict=True)
         ]
-    return np.array([*found, -1], dtype=np.intp).take(codes)
+    return np.array([*positions, -1], dtype=np.intp).take(codes)

@@ -1,7 +1,18 @@
-"""Finding the rows of one table in another, where no column is known as the key."""
+"""Finding the rows of one table in another, where no column is known as the key.
+
+A scenario is a changed copy of the model's data, which sorting or merging may have
+reordered and renumbered. This is exact record linkage on the columns that did not
+change. Each column that both tables have becomes a pair of integer codes, for the
+wanted rows and for the table's. A match is an array of ``positions``, and a column
+*agrees* with it if ::
+
+    wanted_codes == table_codes[positions]
+
+on every row. `match` takes the candidate with which most columns agree.
+"""
 
 import contextlib
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -23,7 +34,8 @@ def shared_codes(first: pd.Series, second: pd.Series) -> tuple[Ints, Ints]:
 
 def combined(codes: list[tuple[Ints, Ints]]) -> tuple[Ints, Ints]:
     """One pair of codes for several columns together."""
-    count, total = len(codes[0][0]), np.zeros(sum(map(len, codes[0])), dtype=np.intp)
+    count = len(codes[0][0])
+    total = np.zeros(sum(map(len, codes[0])), dtype=np.intp)
     for pair in codes:
         both = np.concatenate(pair)
         total = pd.factorize(total * (both.max(initial=0) + 1) + both)[0]
@@ -40,33 +52,46 @@ def by_label(labels: pd.Index, index: pd.Index) -> Ints | None:
 
 
 def _occurrences(codes: Ints) -> Ints:
+    """For each row, the number of earlier rows with the same code."""
     return pd.Series(codes).groupby(codes).cumcount().to_numpy()
 
 
-def _within(ours: Ints, theirs: Ints) -> bool:
-    """Whether each of our values is among theirs, at least as often."""
-    size = max(ours.max(), theirs.max()) + 1
+def _within(codes: Ints, among: Ints) -> bool:
+    """Whether each value of `codes` occurs in `among` at least as often."""
+    size = max(codes.max(), among.max()) + 1
     return bool(
-        (np.bincount(ours, None, size) <= np.bincount(theirs, None, size)).all()
+        (np.bincount(codes, None, size) <= np.bincount(among, None, size)).all()
     )
 
 
-def _by_content(ours: Ints, theirs: Ints) -> Ints | None:
-    """Pair off the rows with equal codes; None if some of ours are left over."""
-    ours, theirs = combined(
-        [(ours, theirs), (_occurrences(ours), _occurrences(theirs))]
+def _by_content(wanted_codes: Ints, table_codes: Ints) -> Ints | None:
+    """Pair the k-th wanted row of each code with the table's k-th row of that code.
+
+    The result has positions in the table; it is None if a wanted row is left over.
+    """
+    wanted_codes, table_codes = combined(
+        [
+            (wanted_codes, table_codes),
+            (_occurrences(wanted_codes), _occurrences(table_codes)),
+        ]
     )
-    found = pd.Index(theirs).get_indexer(ours)
-    return None if (found < 0).any() else found
+    positions = pd.Index(table_codes).get_indexer(wanted_codes)
+    return None if (positions < 0).any() else positions
 
 
-def _in_doubt(key: tuple[Ints, Ints], whole: tuple[Ints, Ints]) -> Bools:
-    """Our rows for which it matters which of several equal keys they get."""
-    ours, theirs = (
+def _ambiguous(key: tuple[Ints, Ints], whole: tuple[Ints, Ints]) -> Bools:
+    """The wanted rows for which it matters which row of the same `key` they get.
+
+    `whole` has the codes of all columns together. It matters if the table's rows of
+    that key differ, unless the wanted ones are all alike and just as many.
+    """
+    in_wanted, in_table = (
         pd.Series(rows).groupby(codes).agg(["nunique", "size"]).loc[key[0]].to_numpy()
         for codes, rows in zip(key, whole, strict=True)
     )
-    return (theirs[:, 0] > 1) & ((ours[:, 0] > 1) | (ours[:, 1] != theirs[:, 1]))
+    return (in_table[:, 0] > 1) & (
+        (in_wanted[:, 0] > 1) | (in_wanted[:, 1] != in_table[:, 1])
+    )
 
 
 def match(
@@ -81,6 +106,12 @@ def match(
     `labelled` is what the index says. It is believed only as far as the unchanged
     columns bear it out, since sorting or merging renumbers rows. At least one
     column, and `share` of those in common, must agree under the match.
+
+    Of the columns that vary, the ``kept`` ones agree with the index, and the ``moved``
+    ones have the same values on other rows. The candidates are the index itself, and
+    the matches by content on ``kept + moved`` and on ``moved`` alone, unless they are
+    `_ambiguous`. If every column has changed, the index is accepted where a numeric
+    column keeps a rank correlation above 0.99. `what` names the table in errors.
     """
     codes, varying = [], []
     for name in wanted.columns.drop_duplicates(keep=False):
@@ -92,10 +123,13 @@ def match(
             if len(table) == 1 or (len(table) and np.ptp(codes[-1][1])):
                 varying.append(codes[-1])
 
-    def agreeing(found: Ints | None) -> list[bool]:
-        if found is None or (found < 0).any():
+    def agreeing(positions: Ints | None) -> list[bool]:
+        if positions is None or (positions < 0).any():
             return [False] * len(varying)
-        return [np.array_equal(ours, theirs[found]) for ours, theirs in varying]
+        return [
+            np.array_equal(wanted_codes, table_codes[positions])
+            for wanted_codes, table_codes in varying
+        ]
 
     agree = agreeing(labelled)
     kept = [pair for pair, same in zip(varying, agree, strict=True) if same]
@@ -106,25 +140,24 @@ def match(
     if moved:
         # Sorting within groups leaves the groups' own column in place.
         whole = combined(codes)
-        if len(moved) > len(kept) or _in_doubt(combined(kept), whole).any():
+        if len(moved) > len(kept) or _ambiguous(combined(kept), whole).any():
             candidates = []
         for key in map(combined, (kept + moved, moved)):
-            found = _by_content(*key)
-            if found is not None and not _in_doubt(key, whole).any():
-                candidates.append(found)
-    best = max(candidates, key=lambda found: sum(agreeing(found)), default=None)
+            positions = _by_content(*key)
+            if positions is not None and not _ambiguous(key, whole).any():
+                candidates.append(positions)
+    best = max(candidates, key=lambda positions: sum(agreeing(positions)), default=None)
     if best is not None and sum(agreeing(best)) >= share * len(varying):
         return best
     if not (kept or moved or share) and labelled is not None and (labelled >= 0).all():
         # Every column has changed, but one that was scaled still ranks the rows.
-        ours, theirs = (
-            wanted.select_dtypes("number"),
-            table.take(labelled).set_axis(wanted.index),
-        )
-        for name in ours.columns.intersection(theirs.select_dtypes("number").columns):
-            ranks = np.array([side[name].rank() for side in (ours, theirs)], float)
+        numeric = wanted.select_dtypes("number")
+        aligned = table.take(labelled).set_axis(wanted.index)
+        shared = numeric.columns.intersection(aligned.select_dtypes("number").columns)
+        for name in shared:
+            ranks = np.array([side[name].rank() for side in (numeric, aligned)], float)
             if (
-                len(ours) >= 10
+                len(numeric) >= 10
                 and np.ptp(ranks, axis=1).all()
                 and np.corrcoef(ranks)[0, 1] > 0.99
             ):
@@ -142,18 +175,22 @@ def match(
     )
 
 
-def moved_columns(old: pd.DataFrame, new: pd.DataFrame, found: Ints) -> list[Any]:
+def moved_columns(
+    old: pd.DataFrame, new: pd.DataFrame, positions: Ints
+) -> list[Hashable]:
     """Columns that hold the old values, but on other rows than a key says.
 
-    `found` gives each new row's position among the old ones, or -1.
+    `positions` gives each new row's position among the old ones, or -1.
     """
-    moved, rows = [], np.flatnonzero(found >= 0)
+    moved = []
+    rows = np.flatnonzero(positions >= 0)
     few = rows[:: len(rows) // 200 + 1]
     for name in old.columns.drop_duplicates(keep=False):
         with contextlib.suppress(TypeError, NotImplementedError):
             if isinstance(new.get(name), pd.Series) and not np.array_equal(
-                *shared_codes(new[name].iloc[few], old[name].iloc[found[few]])
+                *shared_codes(new[name].iloc[few], old[name].iloc[positions[few]])
             ):
-                theirs, ours = shared_codes(new[name].iloc[rows], old[name])
-                moved += [name] * bool(np.ptp(theirs) > 1 and _within(theirs, ours))
+                new_codes, old_codes = shared_codes(new[name].iloc[rows], old[name])
+                if np.ptp(new_codes) > 1 and _within(new_codes, old_codes):
+                    moved.append(name)
     return moved

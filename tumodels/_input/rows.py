@@ -1,6 +1,6 @@
 """Which row of the user's table is which observation. Every feature asks here."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -56,7 +56,7 @@ class Rows:
         mask[self.used] = True
         return mask
 
-    def take(self, some: Any) -> Self:
+    def take(self, some: Ints | Bools | list[int]) -> Self:
         """Some of the rows in use, by mask or position."""
         return replace(self, used=self.used[some])
 
@@ -64,12 +64,12 @@ class Rows:
         """A copy of the rows in use."""
         return self.frame.take(self.used)
 
-    def column(self, name: Any) -> pd.Series:
+    def column(self, name: Hashable) -> pd.Series:
         """A column, at the rows in use."""
         values = column(self.frame, name)
         return values if self.whole else values.iloc[self.used]
 
-    def key_of(self, index: pd.Index) -> Any:
+    def key_of(self, index: pd.Index) -> Hashable:
         """The column whose values an index holds, as after ``set_index``."""
         named = index.name is not None and index.name not in self.frame.index.names
         return index.name if named and index.name in self.frame.columns else None
@@ -80,23 +80,23 @@ class Rows:
             return positions_in(index, self.column(key))
         if index.equals(self.frame.index):
             return self.used
-        found = by_label(self.labels, index)
-        if found is None:
+        positions = by_label(self.labels, index)
+        if positions is None:
             raise DataError(
                 f"{what} cannot be aligned with the model's data, since its index "
                 "labels repeat. Keep the rows in the order of the data."
             )
-        return found
+        return positions
 
     def positions_of(self, index: pd.Index, what: str = "The Series") -> Ints:
-        """As `find`, where every row must be there."""
-        found = self.find(index, what)
-        if (found < 0).any():
+        """Where the rows in use stand in another index; an error if any is absent."""
+        positions = self.find(index, what)
+        if (positions < 0).any():
             raise DataError(
-                f"{what} lacks the rows {listed(self.labels[found < 0])} of the "
+                f"{what} lacks the rows {listed(self.labels[positions < 0])} of the "
                 "model's data. Give it the index of the data."
             )
-        return found
+        return positions
 
     def lookup(self, source: Any) -> pd.Series:
         """Values for the rows in use, from a column name, a Series or an array."""
@@ -122,7 +122,8 @@ class Rows:
             return float(source in self.frame.columns)
         if not isinstance(source, pd.Series):
             return float(len(source) in (len(self.frame), len(self.used)))
-        index, everyone = source.index, Rows.all_of(self.frame)
+        index = source.index
+        everyone = Rows.all_of(self.frame)
         if self.key_of(index) is not None:
             return 2 + len(index) / len(self.frame)
         if index.nlevels != self.labels.nlevels:
@@ -130,10 +131,12 @@ class Rows:
         shared = index.isin(self.frame.index).sum()
         overlap = shared / (len(index) + max(len(self.used) - shared, 0))
         if isinstance(self.frame.get(source.name), pd.Series) and index.is_unique:
-            found = everyone.find(index)
-            ours = self.frame[source.name][found >= 0]
-            theirs = as_series(source).iloc[found[found >= 0]]
-            overlap += bool(shared) and np.array_equal(*shared_codes(ours, theirs))
+            positions = everyone.find(index)
+            in_table = self.frame[source.name][positions >= 0]
+            in_source = as_series(source).iloc[positions[positions >= 0]]
+            overlap += bool(shared) and np.array_equal(
+                *shared_codes(in_table, in_source)
+            )
         return float(overlap)
 
     def locate(self, table: pd.DataFrame, what: str, share: float = 0.0) -> Ints:
@@ -144,20 +147,21 @@ class Rows:
         labelled = self.used if same else by_label(self.labels, table.index)
         return match(self.table(), table, labelled, what, share)
 
-    def locate_by(self, key: Any, table: pd.DataFrame, what: str) -> Ints:
-        """The same, by a column that identifies the rows in use."""
-        theirs, ours = column(table, key), self.column(key)
-        if theirs.equals(self.frame[key]):
+    def locate_by(self, key: Hashable, table: pd.DataFrame, what: str) -> Ints:
+        """Where the rows in use stand in another table, by a column of their ids."""
+        table_keys = column(table, key)
+        keys = self.column(key)
+        if table_keys.equals(self.frame[key]):
             return self.used
-        place = positions_in(ours.tolist(), theirs)
-        counts = np.bincount(place[place >= 0], minlength=len(ours))
+        place = positions_in(keys.tolist(), table_keys)
+        counts = np.bincount(place[place >= 0], minlength=len(keys))
         for problem, rows in (("lacks", counts == 0), ("repeats", counts > 1)):
             if rows.any():
                 raise DataError(
-                    f"{what} {problem} {listed(ours[rows])} in column {key!r}. Change "
+                    f"{what} {problem} {listed(keys[rows])} in column {key!r}. Change "
                     "a copy of the model's data, and keep each of its rows once."
                 )
-        return np.argsort(place)[-len(ours) :]
+        return np.argsort(place)[-len(keys) :]
 
     def changed(self, changes: Any) -> pd.DataFrame:
         """A scenario's table: this one, another, or this one with new columns."""
@@ -172,22 +176,25 @@ class Rows:
             if isinstance(value, np.ndarray):
                 value = value[()]  # the number in a 0-d array
             if not pd.api.types.is_scalar(value):
-                dtype, spread = stored_type(as_series(value)), self.on_all_rows(value)
-                value = (narrowed(spread, dtype) if is_narrow(dtype) else spread).array
+                dtype = stored_type(as_series(value))
+                by_row = self.on_all_rows(value)
+                value = (narrowed(by_row, dtype) if is_narrow(dtype) else by_row).array
             frame[name] = value
         return frame
 
     def on_all_rows(self, source: Any) -> pd.Series:
         """A Series or an array on all rows of the table; missing where it has none."""
-        everyone, values = Rows.all_of(self.frame), as_series(source)
+        everyone = Rows.all_of(self.frame)
+        values = as_series(source)
         if isinstance(source, pd.Series) and not source.index.equals(self.labels):
-            found = everyone.find(values.index)
+            positions = everyone.find(values.index)
         elif len(values) == len(self.frame):
-            found = everyone.used
+            positions = everyone.used
         else:
-            values, found = self.lookup(source), np.full(len(self.frame), -1)
-            found[self.used] = np.arange(len(self.used))
-        return plain(values).reindex(found).reset_index(drop=True)
+            values = self.lookup(source)
+            positions = np.full(len(self.frame), -1)
+            positions[self.used] = np.arange(len(self.used))
+        return plain(values).reindex(positions).reset_index(drop=True)
 
 
 def selected(frame: pd.DataFrame, subset: Any) -> Ints:

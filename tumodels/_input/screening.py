@@ -1,9 +1,10 @@
 """Finding the rows of a table that have a problem, and acting on them."""
 
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from numbers import Number, Real
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ LABELLED = "label among numbers that are stored as categories"
 NUMERAL = re.compile(r"\s*[-+]?[\d.,' ]*\d[\d.,]*([eE][-+]?\d+)?\s*")
 
 
-def _labels_remedy(name: Any) -> str:
+def _labels_remedy(name: Hashable) -> str:
     return (
         "If the labels stand for numbers, read the file with "
         "convert_categoricals=False. If they mean no answer, or no row has one, use "
@@ -33,7 +34,7 @@ class Finding:
     """One problem, and the rows that have it. It is `moot` where a row goes anyway."""
 
     reason: str
-    column: Any
+    column: Hashable
     rows: Bools
     remedy: str
     action: Action
@@ -63,10 +64,10 @@ class Screening:
         if not gone:
             return self.recorded
         staying = ~np.any(gone, axis=0)
-        found = (
+        remaining = (
             replace(f, rows=f.rows & staying) if f.moot else f for f in self.recorded
         )
-        return [finding for finding in found if finding.rows.any()]
+        return [finding for finding in remaining if finding.rows.any()]
 
     @classmethod
     def of(cls, frame: pd.DataFrame, missing: Action = "error") -> "Screening":
@@ -76,7 +77,7 @@ class Screening:
     def add(
         self,
         rows: Bools,
-        name: Any,
+        name: Hashable,
         reason: str,
         remedy: str,
         action: Action = "error",
@@ -92,18 +93,18 @@ class Screening:
                 return
         self.recorded.append(Finding(reason, name, rows, remedy, action, moot))
 
-    def present(self, name: Any) -> pd.Series:
+    def present(self, name: Hashable) -> pd.Series:
         """A column of any type, with its missing values recorded."""
         values = column(self.frame, name)
         self.add_missing(values.isna().to_numpy(), name)
         return values
 
-    def add_missing(self, rows: Bools, name: Any) -> None:
+    def add_missing(self, rows: Bools, name: Hashable) -> None:
         """Record missing values."""
         remedy = "Fill them in, or leave these rows out."
         self.add(rows, name, "missing value", remedy, self.missing)
 
-    def numbers(self, name: Any, per_hour: float | None = None) -> Floats:
+    def numbers(self, name: Hashable, per_hour: float | None = None) -> Floats:
         """A column as floats, with NaN wherever it has a problem.
 
         With `per_hour` it may hold timedeltas, and that many units make an hour.
@@ -134,7 +135,7 @@ class Screening:
         self.add(np.isinf(numbers), name, "infinite value", remedy)
         return np.where(finite, numbers, np.nan)
 
-    def _add_text(self, rows: Bools, name: Any, advice: str = "") -> None:
+    def _add_text(self, rows: Bools, name: Hashable, advice: str = "") -> None:
         remedy = (
             "Convert the column with pd.to_numeric; for decimal commas, read the "
             'file with decimal=",".'
@@ -144,19 +145,19 @@ class Screening:
         self.add(rows, name, "text where a number is needed", remedy)
 
     def amounts(
-        self, name: Any, what: str = "duration", per_hour: float | None = None
+        self, name: Hashable, what: str = "duration", per_hour: float | None = None
     ) -> Floats:
         """A column of numbers that cannot be negative."""
         numbers = self.numbers(name, per_hour)
         self.add_negative(numbers < 0, name, what)
         return numbers
 
-    def add_negative(self, rows: Bools, name: Any, what: str) -> None:
+    def add_negative(self, rows: Bools, name: Hashable, what: str) -> None:
         """Record amounts below zero."""
         remedy = "If this is a code for no answer, such as -99, replace it with NaN."
         self.add(rows, name, f"negative {what}", remedy)
 
-    def money(self, name: Any) -> Floats:
+    def money(self, name: Hashable) -> Floats:
         """A column of money, which may be negative, though rarely a round number."""
         numbers = self.numbers(name)
         coded = (numbers < 0) & (numbers == np.round(numbers))
@@ -165,7 +166,7 @@ class Screening:
         self.add(coded, name, reason, remedy, "warn", moot=True)
         return numbers
 
-    def flags(self, name: Any) -> Bools:
+    def flags(self, name: Hashable) -> Bools:
         """A column of booleans or of 0 and 1; False wherever it has a problem."""
         values = column(self.frame, name)
         if not pd.api.types.is_numeric_dtype(values.dtype):
@@ -185,7 +186,7 @@ class Screening:
         self.add(other, name, "value other than 0 and 1", "Recode it as 0/1 or bool.")
         return numbers == 1
 
-    def weights(self, name: Any) -> Floats:
+    def weights(self, name: Hashable) -> Floats:
         """Survey weights; all ones when there is no such column."""
         if name is None:
             return np.ones(len(self.frame))
@@ -193,14 +194,14 @@ class Screening:
         self.add(weights == 0, name, "zero weight", "These rows cannot count.", "drop")
         return weights
 
-    def variable(self, name: Any) -> None:
+    def variable(self, name: Hashable) -> None:
         """Check a column that a formula uses as it is."""
         if pd.api.types.is_numeric_dtype(column(self.frame, name).dtype):
             self.numbers(name)
         else:
             self.present(name)
 
-    def no_numbers_as_text(self, name: Any) -> None:
+    def no_numbers_as_text(self, name: Hashable) -> None:
         """Check a formula's column for numbers that patsy would make dummies of."""
         values = column(self.frame, name)
         if values.dtype.kind not in "OU" or isinstance(
@@ -215,7 +216,7 @@ class Screening:
                 text.to_numpy(bool), name, " If these are categories, write C(...)."
             )
 
-    def no_numbers_as_categories(self, name: Any, alone: bool) -> None:
+    def no_numbers_as_categories(self, name: Hashable, alone: bool) -> None:
         """Check a formula's column for numbers that value labels made categories of.
 
         They become dummies if the column stands `alone` as a factor.
@@ -248,7 +249,8 @@ class Screening:
         """Cause, column, rows and remedy, in a sentence or two."""
         positions = np.flatnonzero(finding.rows)
         labels = self.frame.index[positions].tolist()
-        subject, shown = repr(finding.column), ""
+        subject = repr(finding.column)
+        shown = ""
         if finding.column in self.frame.columns:
             values = column(self.frame, finding.column).iloc[positions[:3]].tolist()
             subject = f"Column {finding.column!r}"
@@ -271,28 +273,27 @@ class Screening:
     def news(self, before: "Screening") -> list[str]:
         """The warnings that an earlier table did not get."""
         known = [(item.reason, item.column) for item in before.findings]
-        found = [item for item in self.findings if item.action == "warn"]
-        return [self.describe(f) for f in found if (f.reason, f.column) not in known]
+        warnings = [item for item in self.findings if item.action == "warn"]
+        return [self.describe(f) for f in warnings if (f.reason, f.column) not in known]
 
     def settle(self) -> Bools:
         """Raise for the errors, if any; else give the rows that remain."""
         errors = self.texts("error")
         if errors:
-            raise DataError(
-                "\n".join(errors + self.texts("warn"))
-            )  # these may be the cause
+            # The warnings may show the cause.
+            raise DataError("\n".join(errors + self.texts("warn")))
         return self.active & ~self.flagged("drop")
 
     def report(self, *actions: Action) -> pd.DataFrame:
         """A line per row and problem, under the row's index label."""
-        found = [item for item in self.findings if item.action in actions]
-        rows = [np.flatnonzero(item.rows) for item in found]
+        findings = [item for item in self.findings if item.action in actions]
+        rows = [np.flatnonzero(item.rows) for item in findings]
         positions = np.concatenate([np.empty(0, dtype=np.intp), *rows])
         order = np.argsort(positions, kind="stable")
         lines = pd.DataFrame(
-            [(item.reason, item.column, item.action, item.remedy) for item in found],
+            [(item.reason, item.column, item.action, item.remedy) for item in findings],
             columns=["reason", "column", "action", "remedy"],
-        ).take(np.repeat(np.arange(len(found)), [len(part) for part in rows])[order])
+        ).take(np.repeat(np.arange(len(findings)), [len(part) for part in rows])[order])
         lines.insert(0, "position", positions[order])
         return lines.set_axis(self.frame.index[positions[order]])
 

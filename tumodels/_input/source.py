@@ -1,7 +1,7 @@
 """What a model was built from."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,14 +36,14 @@ class Source:
 
     @classmethod
     def of(
-        cls, data: Any, subset: Any, repeatable: bool = True, spec: Any = None
+        cls, data: object, subset: object, repeatable: bool = True, spec: object = None
     ) -> "Source":
         """From the arguments of ``from_formula``, in the scope of its caller.
 
         A column is in use if the `spec` has its name anywhere, as a whole word.
         """
 
-        def in_use(name: Any) -> bool:
+        def in_use(name: Hashable) -> bool:
             whole = rf"(?<!\w){re.escape(repr(str(name))[1:-1])}(?!\w)"
             return spec is None or bool(re.search(whole, repr(spec)))
 

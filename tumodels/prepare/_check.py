@@ -20,7 +20,7 @@ from tumodels.exceptions import SpecificationError
 
 
 def _arguments(
-    from_formula: Callable[..., Any], *given: Any, **named: Any
+    from_formula: Callable[..., object], *given: object, **named: object
 ) -> tuple[dict[str, Any], Source]:
     """What `from_formula` would be called with, its defaults included."""
     bound = inspect.signature(from_formula).bind(*given, **named)
@@ -31,7 +31,7 @@ def _arguments(
 
 @python_arguments
 def check_persons(
-    persons: Any,
+    persons: pd.DataFrame,
     formula: str | Sequence[str] = "~ 1",
     *,
     on: str | None = None,
@@ -54,6 +54,17 @@ def check_persons(
         A line per row and problem, under the row's index label: its ``position``,
         the ``reason``, the ``column``, the model's ``action`` (error, drop or warn)
         and the ``remedy``. It is empty if all rows are sound.
+
+    Examples
+    --------
+    >>> import tumodels as tum
+    >>> persons, _ = tum.datasets.load_example(100)
+    >>> persons.loc[3, "w"] = float("nan")
+    >>> problems = tum.prepare.check_persons(
+    ...     persons, work="Tw", wage="w", committed_time="Tc", committed_expenses="Ec")
+    >>> problems[["reason", "column", "action"]]
+              reason column action
+    3  missing value      w   drop
     """
     named, source = _arguments(
         TimeAssignmentModel.from_formula, formula, persons, **arguments
@@ -66,10 +77,10 @@ def check_persons(
 
 @python_arguments
 def check_trips(
-    trips: Any,
+    trips: pd.DataFrame,
     formula: str,
     *,
-    persons: Any = None,
+    persons: pd.DataFrame | None = None,
     on: str | None = None,
     **arguments: Any,
 ) -> pd.DataFrame:
@@ -90,6 +101,18 @@ def check_trips(
     -------
     DataFrame
         As `check_persons` gives it.
+
+    Examples
+    --------
+    >>> import tumodels as tum
+    >>> _, trips = tum.datasets.load_example(20)
+    >>> trips.loc[0, "time"] = -99
+    >>> problems = tum.prepare.check_trips(
+    ...     trips, "chosen ~ time + cost", trip="trip", mode="mode", time="time",
+    ...     time_unit="minutes")
+    >>> problems[["reason", "column", "action"]]
+                  reason column action
+    0  negative duration   time  error
     """
     if (persons is None) != (on is None):
         raise SpecificationError(

@@ -1,6 +1,9 @@
 """Episodes laid round a 24-hour dial, which needs neither dates nor an order of rows.
 
 A sound diary of n days covers every time of day n times. Times are in seconds.
+
+The cover is found by a sweep: each start adds 1 and each end takes 1 away, from the
+number of episodes that run across midnight. It rises at an overlap and falls at a gap.
 """
 
 import numpy as np
@@ -59,9 +62,11 @@ class Dial:
         midnights = np.bincount(diary, ends // DAY - begins // DAY)
         cover = midnights[owner] + steps.to_numpy().cumsum()
         kept = (width > MINUTE) & ~summer
-        self._keys, self._cover = keys[kept], np.append(cover[kept], 0)
+        self._keys = keys[kept]
+        self._cover = np.append(cover[kept], 0)
 
     def _at(self, diary: Ints, time: Ints) -> Ints:
+        """How many episodes of each diary cover a time of day."""
         first, here, last = (
             np.searchsorted(self._keys, diary * DAY + offset)
             for offset in (0, time % DAY + 1, DAY)

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -25,23 +25,23 @@ _HOUR = pd.Timedelta(hours=1)
 _WEEK = {"weekday": 5.0, "saturday": 1.0, "sunday": 1.0}
 
 
-def _clock_hours(value: Any, per_hour: float) -> float:
+def _clock_hours(value: object, per_hour: float) -> float:
     """Hours since midnight; NaN if the value is no time of day."""
     if isinstance(value, datetime.timedelta):
         return value / _HOUR
     if isinstance(value, Real):
         return float(value) / per_hour
     text = value.strftime("%H:%M:%S") if isinstance(value, datetime.time) else value
-    found = _CLOCK.fullmatch(str(text))
+    clock = _CLOCK.fullmatch(str(text))
     return (
-        int(found[1]) + int(found[2]) / 60 + int(found[3] or 0) / 3600
-        if found
+        int(clock[1]) + int(clock[2]) / 60 + int(clock[3] or 0) / 3600
+        if clock
         else np.nan
     )
 
 
 def _on_the_clock(
-    screening: Screening, start: Any, end: Any, per_hour: float
+    screening: Screening, start: Hashable, end: Hashable, per_hour: float
 ) -> tuple[Floats, Floats]:
     """Each episode's start and length, in hours."""
     hours = []
@@ -67,7 +67,10 @@ def _on_the_clock(
     return hours[0], np.where(length < 0, length % HOURS_PER_DAY, length)
 
 
-def _by_the_calendar(screening: Screening, start: Any, end: Any, who: Ints) -> Floats:
+def _by_the_calendar(
+    screening: Screening, start: Hashable, end: Hashable, who: Ints
+) -> Floats:
+    """Each episode's length in hours, from datetimes; overlaps are errors."""
     first, last = screening.present(start), screening.present(end)
     origin = first.min()
     begins, ends = (
@@ -88,7 +91,7 @@ def _by_the_calendar(screening: Screening, start: Any, end: Any, who: Ints) -> F
 
 @python_arguments
 def diary_totals(
-    episodes: Any,
+    episodes: pd.DataFrame,
     *,
     person: str | Sequence[str],
     category: str,
@@ -136,11 +139,26 @@ def diary_totals(
     DataWarning
         For overlaps, gaps, repeated episodes, diaries that are too long or too short,
         and clock times typed as 730 for 7:30. :doc:`/prepare` gives the thresholds.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import tumodels as tum
+    >>> episodes = pd.DataFrame({
+    ...     "id": 1, "doing": ["sleep", "work", "sport"],
+    ...     "from": ["23:00", "08:00", "16:30"], "to": ["08:00", "16:30", "23:00"]})
+    >>> tum.prepare.diary_totals(
+    ...     episodes, person="id", category="doing", start="from", end="to",
+    ...     mapping={"sleep": "Tc", "work": "Tw", "sport": "Tf"})
+       id   Tc   Tw   Tf
+    0   1  9.0  8.5  6.5
     """
     require_option("time_unit", time_unit, PER_HOUR)
-    if [start is None, end is None] != [duration is not None] * 2:
+    by_duration = duration is not None
+    if (start is None) != by_duration or (end is None) != by_duration:
         raise SpecificationError("Give either start= and end=, or duration=.")
-    screening, per_hour = Screening.of(as_frame(episodes)), PER_HOUR[time_unit]
+    screening = Screening.of(as_frame(episodes))
+    per_hour = PER_HOUR[time_unit]
     kinds = screening.present(category)
     mapped = positions_in(mapping, kinds)
     unmapped = (mapped < 0) & kinds.notna().to_numpy()
@@ -179,14 +197,14 @@ def diary_totals(
 
 @python_arguments
 def expand_to_week(
-    days: Any,
+    days: pd.DataFrame,
     *,
     person: str | Sequence[str],
     day: str,
     columns: Sequence[str],
     weights: Mapping[Any, float] | None = None,
 ) -> pd.DataFrame:
-    """Expand a weekday, a Saturday and a Sunday to a week (Munizaga et al., 3.1).
+    r"""Expand a weekday, a Saturday and a Sunday to a week (Munizaga et al., 3.1).
 
     Parameters
     ----------
@@ -211,11 +229,31 @@ def expand_to_week(
     ------
     DataError
         If a person lacks a kind of day, or a kind has no weight.
+
+    Notes
+    -----
+    With the weight :math:`n_k` of each kind of day, and a person's mean
+    :math:`\bar x_k` on the days of that kind, the weekly amount is
+
+    .. math:: x = \sum_k n_k \bar x_k.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import tumodels as tum
+    >>> days = pd.DataFrame(
+    ...     {"id": 1, "day": ["weekday", "saturday", "sunday"], "Tw": [8, 2, 0]})
+    >>> tum.prepare.expand_to_week(days, person="id", day="day", columns=["Tw"])
+       id    Tw
+    0   1  42.0
     """
-    screening, columns = Screening.of(as_frame(days)), as_names(columns)
-    values, kinds = amounts(screening, columns, "amount"), screening.present(day)
+    screening = Screening.of(as_frame(days))
+    columns = as_names(columns)
+    values = amounts(screening, columns, "amount")
+    kinds = screening.present(day)
     if weights is None:
-        weights, kinds = _WEEK, kinds.astype(str).str.strip().str.lower()
+        weights = _WEEK
+        kinds = kinds.astype(str).str.strip().str.lower()
     factors = np.array(list(weights.values()), dtype=float)
     if not (np.isfinite(factors) & (factors >= 0)).all():
         raise SpecificationError("weights must be numbers of days, none negative.")

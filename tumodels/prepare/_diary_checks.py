@@ -1,8 +1,8 @@
 """Signs that a diary does not account for its time. The manual gives the thresholds."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ def _seconds(hours: Floats) -> Ints:
     return np.round(hours * HOUR).astype(np.int64)
 
 
-def _each(group: Ints, values: Any, how: str) -> Any:
+def _each(group: Ints, values: np.ndarray, how: str) -> np.ndarray:
     """A statistic of each row's group."""
     return np.array(pd.Series(values).groupby(group).transform(how))
 
@@ -53,10 +53,10 @@ class Diaries:
     screening: Screening
     diary: Ints
     person: Ints
-    category: Any
+    category: Hashable
     has_period: bool
 
-    def check_durations(self, name: Any, hours: Floats) -> None:
+    def check_durations(self, name: Hashable, hours: Floats) -> None:
         """Check the totals, since durations cannot show a gap or an overlap."""
         lengths = hours * HOUR
         total, days = self._days(lengths)
@@ -77,7 +77,7 @@ class Diaries:
         remedy = 'If these are minutes, pass time_unit="minutes".'
         self._warn(~off & (days % 60 == 0), name, reason, remedy)
 
-    def check_datetimes(self, start: Any, end: Any) -> None:
+    def check_datetimes(self, start: Hashable, end: Hashable) -> None:
         """Check for gaps and for whole days. Overlaps have been refused."""
         first, last = (pd.DatetimeIndex(self.screening.frame[x]) for x in (start, end))
         last = last.tz_convert(first.tz) if first.tz else last
@@ -90,7 +90,8 @@ class Diaries:
         total, days = self._days(ends - begins)
         _, off = self._on_the_dial(begins, ends, season, total, days)
         order = np.lexsort((closes, opens, self.person))
-        this, following = order[:-1], order[1:]
+        this = order[:-1]
+        following = order[1:]
         pause = opens[following] - closes[this]
         gap = np.zeros(len(order), dtype=bool)
         gap[this] = (
@@ -107,10 +108,16 @@ class Diaries:
         self._lengths(end, off, total, days)
 
     def check_clock(
-        self, start: Any, end: Any, starts: Floats, hours: Floats, per_hour: float
+        self,
+        start: Hashable,
+        end: Hashable,
+        starts: Floats,
+        hours: Floats,
+        per_hour: float,
     ) -> None:
         """Check times of day. A diary is reported for the most telling cause."""
-        begins, ends = _seconds(starts), _seconds(starts + hours)
+        begins = _seconds(starts)
+        ends = _seconds(starts + hours)
         total, days = self._days(ends - begins)
         dial, off = self._on_the_dial(begins, ends, None, total, days)
         explained = self._typed_as_numbers(start, end, per_hour)
@@ -143,7 +150,7 @@ class Diaries:
         explained |= _each(self.diary, repeated, "any")
         self._lengths(end, off & ~explained, total, days)
 
-    def _days(self, lengths: Any) -> tuple[Floats, Floats]:
+    def _days(self, lengths: Floats | Ints) -> tuple[Floats, Floats]:
         """What each diary adds up to, and the number of days that it should have."""
         totals = np.bincount(self.diary, lengths).astype(float)
         days = np.maximum(np.round(totals / DAY), 1)
@@ -152,8 +159,8 @@ class Diaries:
             days[:] = usual
         return totals[self.diary], days[self.diary]
 
-    def _per_person(self, values: Any) -> Any:
-        """The sum over a person's diaries of a figure that each diary has."""
+    def _per_person(self, values: np.ndarray) -> np.ndarray:
+        """The sum over a person's diaries of a number that each diary has."""
         first = np.unique(self.diary, return_index=True)[1]
         return np.bincount(self.person[first], values[first])[self.person]
 
@@ -177,14 +184,16 @@ class Diaries:
         # The last night may end at another time than the first day began.
         wakes = _each(self.person, nightly & np.greater(*whole.around(ends)), "any")
         meet = (left <= wakes) & (left < self._per_person(loose))
-        at_the_edge = np.not_equal(*dial.around(begins)) | np.not_equal(
+        at_loose_end = np.not_equal(*dial.around(begins)) | np.not_equal(
             *dial.around(ends)
         )
-        goes_on = meet & (loose == 1) & _each(self.diary, nightly & at_the_edge, "any")
+        goes_on = meet & (loose == 1) & _each(self.diary, nightly & at_loose_end, "any")
         other_days = np.round(total / DAY) != days
         return dial, ~goes_on & ((loose > 0) | other_days)
 
-    def _typed_as_numbers(self, start: Any, end: Any, per_hour: float) -> Bools:
+    def _typed_as_numbers(
+        self, start: Hashable, end: Hashable, per_hour: float
+    ) -> Bools:
         """Report 730 read as minutes, and 7.30 read as hours."""
         times = np.array([_numbers(self.screening.frame[x]) for x in (start, end)])
         text = np.isnan(times)
@@ -194,11 +203,13 @@ class Diaries:
             # On a five-minute grid as 7.30, and off it as 7.3 hours.
             odd = np.unique(digits[digits % 25 != 0])
             typed = readable.all() & (digits % 5 == 0).all() & (len(odd) > 1)
-            rows, example = typed & ~text.all(axis=0), "7.30"
+            rows = typed & ~text.all(axis=0)
+            example = "7.30"
         else:
             latest, earliest = (_each(self.diary, times[0], x) for x in ("max", "min"))
             late = (latest > _LATEST_START) | (latest - earliest > DAY / MINUTE)
-            rows, example = late & _each(self.diary, readable, "all"), "730"
+            rows = late & _each(self.diary, readable, "all")
+            example = "730"
             rows = rows | (rows.any() & readable.all() & ~text.all(axis=0))
             among_text = text.any(axis=1, keepdims=True) & (digits >= 100)
             rows |= readable & among_text.any(axis=0)
@@ -207,28 +218,29 @@ class Diaries:
         remedy = f'Numbers are read as {unit} since midnight: write it as "07:30".'
         return self._warn(rows, end if text[0, rows].all() else start, reason, remedy)
 
-    def _copies(self, *times: Any) -> Ints:
+    def _copies(self, *times: Floats | Ints) -> Ints:
         """How often each episode stands in its diary."""
         kinds = pd.factorize(self.screening.frame[self.category])[0]
         same = pd.Series(kinds).groupby([self.diary, kinds, *times])
         return same.transform("size").to_numpy()
 
-    def _warn(self, rows: Bools, name: Any, reason: str, remedy: str) -> Bools:
+    def _warn(self, rows: Bools, name: Hashable, reason: str, remedy: str) -> Bools:
         """Record a finding, and give all rows of the diaries that have it."""
         self.screening.add(rows, name, reason, remedy, "warn")
         return _each(self.diary, rows, "any")
 
-    def _repeated(self, name: Any, rows: Bools) -> Bools:
+    def _repeated(self, name: Hashable, rows: Bools) -> Bools:
         remedy = "Every copy is counted: keep one, or correct its person or period."
         return self._warn(rows, name, "repeated episode", remedy)
 
-    def _gaps(self, name: Any, rows: Bools) -> None:
+    def _gaps(self, name: Hashable, rows: Bools) -> None:
         remedy = (
             "No total has that time: correct the times, or add the missing episode."
         )
         self._warn(rows, name, "gap after the episode", remedy)
 
-    def _lengths(self, name: Any, off: Bools, total: Floats, days: Floats) -> None:
+    def _lengths(self, name: Hashable, off: Bools, total: Floats, days: Floats) -> None:
+        """Warn of the diaries marked `off` that are too long or too short."""
         excess = total - days * DAY
         for sign, word, cause in (
             (1, "long", "counted twice"),
@@ -236,10 +248,10 @@ class Diaries:
         ):
             rows = off & (sign * excess > MINUTE)
             pairs = np.unique([total[rows] / HOUR, days[rows] * 24], axis=1).T
-            found = listed([f"{has:.5g} hours for {due:g}" for has, due in pairs], 3)
+            examples = listed([f"{has:.5g} hours for {due:g}" for has, due in pairs], 3)
             remedy = (
-                f"Found {found}. Look for time that is {cause}, and for episodes under "
-                "the wrong person or period."
+                f"Found {examples}. Look for time that is {cause}, and for episodes "
+                "under the wrong person or period."
             )
             if sign < 0 and (total[rows] < days[rows] * HOUR).all():
                 remedy += ' If numbers are hours, pass time_unit="hours".'

@@ -1,7 +1,6 @@
 """Balancing expenses against income (Hössinger et al., Tables 8 and 9, Figure 10)."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -19,9 +18,9 @@ from tumodels.prepare._inputs import amounts, assigned, designs
 
 @python_arguments
 def predict_savings(
-    persons: Any, *, savings: str, income: str, formula: str = "1"
+    persons: pd.DataFrame, *, savings: str, income: str, formula: str = "1"
 ) -> pd.DataFrame:
-    """Replace reported savings by their prediction from a linear regression.
+    r"""Replace reported savings by their prediction from a linear regression.
 
     Parameters
     ----------
@@ -38,10 +37,30 @@ def predict_savings(
     -------
     DataFrame
         `persons` with the prediction in the column `savings`.
+
+    Notes
+    -----
+    With the predictors :math:`x_i`, the least-squares coefficients :math:`b` and the
+    income :math:`Y_i`, the prediction is
+
+    .. math:: \hat S_i = \min(\max(x_i'b, 0), Y_i).
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import tumodels as tum
+    >>> persons = pd.DataFrame({"Y": [400, 500, 600], "S": [-20, 110, 60]})
+    >>> tum.prepare.predict_savings(
+    ...     persons, savings="S", income="Y", formula="Y").round()
+         Y     S
+    0  400  10.0
+    1  500  50.0
+    2  600  90.0
     """
     frame = as_frame(persons)
     screening = Screening.of(frame)
-    saved, earned = screening.numbers(savings), screening.amounts(income, "income")
+    saved = screening.numbers(savings)
+    earned = screening.amounts(income, "income")
     screening.settle()
     (design,) = designs(formula, frame)
     predicted = np.clip(least_squares(design, saved) @ design, 0, earned)
@@ -50,9 +69,9 @@ def predict_savings(
 
 @python_arguments
 def predict_shares(
-    persons: Any, *, expenses: Sequence[str], formula: str = "1"
+    persons: pd.DataFrame, *, expenses: Sequence[str], formula: str = "1"
 ) -> pd.DataFrame:
-    """Predict each person's budget shares with a multinomial logit.
+    r"""Predict each person's budget shares with a multinomial logit.
 
     Parameters
     ----------
@@ -67,6 +86,25 @@ def predict_shares(
     -------
     DataFrame
         A share per category, summing to 1 in each row, on the index of `persons`.
+
+    Notes
+    -----
+    This is a fractional logit. The share of category :math:`k` for person :math:`i` is
+
+    .. math:: p_{ik} = \frac{\exp(x_i'b_k)}{\sum_l \exp(x_i'b_l)},
+
+    where the :math:`b_k` maximise :math:`\sum_i \sum_k s_{ik} \log p_{ik}` for the
+    observed shares :math:`s_{ik}`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import tumodels as tum
+    >>> persons = pd.DataFrame({"food": [20, 80], "rent": [80, 120]})
+    >>> tum.prepare.predict_shares(persons, expenses=["food", "rent"]).round(2)
+       food  rent
+    0   0.3   0.7
+    1   0.3   0.7
     """
     frame, names = as_frame(persons), as_names(expenses)
     screening = Screening.of(frame)
@@ -86,7 +124,10 @@ def predict_shares(
 
 
 def _fractional_logit(design: Floats, spent: Floats) -> Floats:
-    """Predicted shares, from a fit to the people who spent something."""
+    """Predicted shares from a fractional multinomial logit.
+
+    It maximises ``sum(observed * log(predicted))`` over the people who spent something.
+    """
     # Imported here to keep `import tumodels` quick.
     from statsmodels.discrete.discrete_model import MNLogit
 
@@ -103,15 +144,19 @@ def _fractional_logit(design: Floats, spent: Floats) -> Floats:
     # tends to 0, and only the shares are wanted: so stop on the gradient alone.
     start = np.zeros(basis.shape[1] * (spent.shape[1] - 1))
     with np.errstate(all="ignore"):
-        found = minimize(objective, start, jac=True, method="BFGS", tol=1e-9)
-    if not np.abs(found.jac).max() < 1e-5:
+        optimum = minimize(objective, start, jac=True, method="BFGS", tol=1e-9)
+    if not np.abs(optimum.jac).max() < 1e-5:
         raise DataError(
             "The model of the shares did not converge. Simplify its formula."
         )
-    return model.predict(found.x.reshape(basis.shape[1], -1, order="F"), basis)
+    return model.predict(optimum.x.reshape(basis.shape[1], -1, order="F"), basis)
 
 
-def _benchmark(shares: Any, frame: pd.DataFrame, names: list[Any]) -> Floats:
+def _benchmark(
+    shares: pd.DataFrame | Mapping[str, float],
+    frame: pd.DataFrame,
+    names: list[Hashable],
+) -> Floats:
     """The given shares, a row per person."""
     if isinstance(shares, Mapping | pd.Series):
         table = pd.DataFrame(dict(shares), index=frame.index)
@@ -131,14 +176,14 @@ def _benchmark(shares: Any, frame: pd.DataFrame, names: list[Any]) -> Floats:
 
 @python_arguments
 def balance_expenses(
-    persons: Any,
+    persons: pd.DataFrame,
     *,
     expenses: Sequence[str],
     income: str,
     savings: str | None = None,
-    shares: Any = None,
+    shares: pd.DataFrame | Mapping[str, float] | None = None,
 ) -> pd.DataFrame:
-    """Adjust spending until it equals income less savings.
+    r"""Adjust spending until it equals income less savings.
 
     Whoever reports too little gets more in the categories that lie below their
     benchmark, in proportion to the shortfall; the others stay as reported. Too
@@ -162,13 +207,29 @@ def balance_expenses(
     -------
     DataFrame
         `persons` with the adjusted expenses.
+
+    Notes
+    -----
+    Let :math:`B` be income less savings, :math:`E_k` the reported expenses and
+    :math:`p_k` the benchmark shares. The distance :math:`d_k = p_k B - E_k` is set to 0
+    where its sign is not that of the gap :math:`G = B - \sum_k E_k`. Then
+
+    .. math:: E_k^* = E_k + G \, d_k \Big/ \sum_l d_l.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import tumodels as tum
+    >>> persons = pd.DataFrame({"Y": [100], "food": [10], "rent": [70]})
+    >>> tum.prepare.balance_expenses(persons, expenses=["food", "rent"], income="Y",
+    ...                              shares={"food": 0.4, "rent": 0.6})
+         Y  food  rent
+    0  100  30.0  70.0
     """
     frame, names = as_frame(persons), as_names(expenses)
     screening = Screening.of(frame)
-    spent, budget = (
-        amounts(screening, names, "expense"),
-        screening.amounts(income, "income"),
-    )
+    spent = amounts(screening, names, "expense")
+    budget = screening.amounts(income, "income")
     if savings is not None:
         budget = budget - screening.numbers(savings)
         screening.add(

@@ -1,7 +1,6 @@
 """From what households report to what each earner has."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,7 @@ from tumodels.prepare._inputs import amounts, assigned, designs, groups
 
 
 def _household_totals(
-    screening: Screening, household: Any, names: list[Any]
+    screening: Screening, household: str | Sequence[str], names: list[Hashable]
 ) -> tuple[Ints, Floats]:
     """Each row's household, and amounts that all its rows must agree on."""
     totals = amounts(screening, names, "amount")
@@ -31,8 +30,8 @@ def _household_totals(
 
 @python_arguments
 def impute_wages(
-    workers: Any,
-    reference: Any,
+    workers: pd.DataFrame,
+    reference: pd.DataFrame,
     *,
     formula: str,
     household: str | Sequence[str],
@@ -40,7 +39,7 @@ def impute_wages(
     hours: str,
     wage: str = "wage",
 ) -> pd.DataFrame:
-    """Derive each worker's wage from the household's income (Karlsruhe paper, 4.1).
+    r"""Derive each worker's wage from the household's income (Karlsruhe paper, 4.1).
 
     A regression of the log wage, on people whose wages are known, gives the ratios
     between members. The wages are then scaled to earn the household's income.
@@ -67,8 +66,26 @@ def impute_wages(
     -------
     DataFrame
         `workers` with a wage; wages times hours add up to each household's income.
+
+    Notes
+    -----
+    With the regression's prediction :math:`x_i'b` of the log wage, the hours
+    :math:`H_j` of each member and the household's income :math:`Y`,
+
+    .. math:: w_i = Y \exp(x_i'b) \Big/ \sum_j H_j \exp(x_j'b).
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import tumodels as tum
+    >>> singles = pd.DataFrame({"degree": [0, 1], "wage": [10, 20]})
+    >>> couple = pd.DataFrame({"home": 1, "degree": [0, 1], "Y": 1200, "H": [20, 40]})
+    >>> tum.prepare.impute_wages(couple, singles, formula="degree", household="home",
+    ...                          income="Y", hours="H")["wage"].round(1).tolist()
+    [12.0, 24.0]
     """
-    frame, known = as_frame(workers), Screening.of(as_frame(reference))
+    frame = as_frame(workers)
+    known = Screening.of(as_frame(reference))
     observed = known.numbers(wage)
     known.add(observed <= 0, wage, "wage that is not positive", "Remove these rows.")
     known.settle()
@@ -89,14 +106,14 @@ def impute_wages(
 
 @python_arguments
 def share_expenses(
-    earners: Any,
+    earners: pd.DataFrame,
     *,
     household: str | Sequence[str],
     expenses: str | Sequence[str],
     rule: str = "proportional",
     income: str | None = None,
 ) -> pd.DataFrame:
-    """Divide each household's expenses among its earners.
+    r"""Divide each household's expenses among its earners.
 
     Parameters
     ----------
@@ -115,6 +132,25 @@ def share_expenses(
     -------
     DataFrame
         `earners` with each one's own part in those columns.
+
+    Notes
+    -----
+    Of a household's expense :math:`E`, the earner with the income :math:`Y_i` gets
+
+    .. math:: E_i = E \, Y_i \Big/ \sum_j Y_j.
+
+    The rule ``"equal"`` has :math:`Y_i = 1` for everyone.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import tumodels as tum
+    >>> couple = pd.DataFrame({"home": 1, "Y": [300, 900], "rent": 400})
+    >>> tum.prepare.share_expenses(
+    ...     couple, household="home", expenses="rent", income="Y")
+       home    Y   rent
+    0     1  300  100.0
+    1     1  900  300.0
     """
     require_option("rule", rule, ("proportional", "equal"))
     if rule == "proportional" and income is None:

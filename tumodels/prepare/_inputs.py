@@ -1,7 +1,6 @@
 """Checked inputs for the preparation steps, where nothing may be missing."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -20,11 +19,11 @@ from tumodels._optimisation.linalg import require_full_rank
 from tumodels.exceptions import DataError, SpecificationError
 
 
-def _is_timedelta(frame: pd.DataFrame, name: Any) -> bool:
+def _is_timedelta(frame: pd.DataFrame, name: Hashable) -> bool:
     return name in frame.columns and column(frame, name).dtype.kind == "m"
 
 
-def amounts(screening: Screening, names: Sequence[Any], what: str) -> Floats:
+def amounts(screening: Screening, names: Sequence[Hashable], what: str) -> Floats:
     """Columns that cannot be negative, as a table of rows by columns."""
     if not names or len(set(names)) < len(names):
         raise SpecificationError(f"Name each {what} column once, and at least one.")
@@ -34,7 +33,7 @@ def amounts(screening: Screening, names: Sequence[Any], what: str) -> Floats:
     return np.column_stack([screening.amounts(name, what, per_hour) for name in names])
 
 
-def groups(screening: Screening, keys: Sequence[Any]) -> tuple[Ints, pd.DataFrame]:
+def groups(screening: Screening, keys: Sequence[Hashable]) -> tuple[Ints, pd.DataFrame]:
     """Each row's group, and the groups' keys in order of appearance.
 
     This raises for everything that the screening has found so far.
@@ -59,12 +58,12 @@ def designs(formula: str, *frames: pd.DataFrame) -> list[Floats]:
         )
     terms = list(dict.fromkeys([patsy.INTERCEPT, *description.rhs_termlist]))
     variables = Variables.of(terms, frames[0], user_scope(), Reading())
-    fitted, encoder, found = Rows.all_of(frames[0]), None, []
+    fitted = Rows.all_of(frames[0])
+    encoder = None
+    matrices = []
     for frame in frames:
-        screening, data = (
-            Screening.of(frame),
-            variables.read(Rows.all_of(frame), fitted),
-        )
+        screening = Screening.of(frame)
+        data = variables.read(Rows.all_of(frame), fitted)
         variables.screen_columns(screening)
         variables.screen_computed(
             screening, encoder.factors if encoder else None, fitted
@@ -72,20 +71,20 @@ def designs(formula: str, *frames: pd.DataFrame) -> list[Floats]:
         screening.settle()
         screening.announce(CATEGORISED, LABELLED)
         encoder = encoder or Encoder.learn(terms, variables.learn(data), data)
-        found.append(np.vstack([np.ones(len(frame)), encoder.encode(data)]))
-    if len(frames[0]) < len(found[0]):
+        matrices.append(np.vstack([np.ones(len(frame)), encoder.encode(data)]))
+    if len(frames[0]) < len(matrices[0]):
         raise DataError(
-            f"{formula!r} has {len(found[0])} columns, but there are only "
+            f"{formula!r} has {len(matrices[0])} columns, but there are only "
             f"{len(frames[0])} rows to fit it on. Simplify it."
         )
     names = ["Intercept", *(encoder.names if encoder else [])]
-    require_full_rank(found[0] @ found[0].T, names, "Remove one of these terms.")
-    return found
+    require_full_rank(matrices[0] @ matrices[0].T, names, "Remove one of these terms.")
+    return matrices
 
 
 def assigned(
     frame: pd.DataFrame,
-    names: Sequence[Any],
+    names: Sequence[Hashable],
     values: Floats,
     like: pd.DataFrame | None = None,
 ) -> pd.DataFrame:

@@ -1,9 +1,8 @@
 """Choosing one trip to stand for a person's week."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from datetime import datetime, time
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,7 @@ _MIDWEEK = _DAYS[1:4]
 _BY_START = {name[:3]: name for name in _DAYS}
 
 
-def _meaning(value: Any) -> Any:
+def _meaning(value: Hashable) -> Hashable:
     """A datetime on the local clock, a day's full name, folded text, or the value."""
     text = str(value).strip()
     if re.match(r"\d{4}-\d\d-\d\d", text):  # every type of date prints like this
@@ -36,7 +35,7 @@ def _meaning(value: Any) -> Any:
     return name if name and name.startswith(text.rstrip(".s")) else text
 
 
-def _answers_to(value: Any) -> set[Any]:
+def _answers_to(value: Hashable) -> set[Hashable]:
     """Every meaning of a preferred day that this value meets."""
     meaning = _meaning(value)
     if isinstance(meaning, datetime):
@@ -45,10 +44,11 @@ def _answers_to(value: Any) -> set[Any]:
     return {value, meaning, _BY_START.get(str(meaning)[:3], meaning)}
 
 
-def _preferred(days: pd.Series, preferred: Sequence[Any] | None) -> Bools:
+def _preferred(days: pd.Series, preferred: Sequence[Hashable] | None) -> Bools:
+    """Whether each row's day is a preferred one; by default Tuesday to Thursday."""
     codes, distinct = pd.factorize(days.astype(object))
     answers = [_answers_to(value) for value in distinct]
-    unnamed = distinct[[own.isdisjoint(_DAYS) for own in answers]]
+    unnamed = distinct[[meanings.isdisjoint(_DAYS) for meanings in answers]]
     if preferred is None and len(unnamed):
         raise SpecificationError(
             f"Column {days.name!r} holds {listed(unnamed)}, which are no "
@@ -58,15 +58,18 @@ def _preferred(days: pd.Series, preferred: Sequence[Any] | None) -> Bools:
     if not all(map(pd.api.types.is_hashable, given)):
         raise SpecificationError("preferred_days must be a flat list of days.")
     wanted = {*given, *map(_meaning, given)}
-    favoured = np.array([not own.isdisjoint(wanted) for own in answers], dtype=bool)
+    favoured = np.array(
+        [not meanings.isdisjoint(wanted) for meanings in answers], dtype=bool
+    )
     possible = set().union(*answers)
     if favoured.any() and not len(unnamed):  # a real day may just have no trips
         possible.update(_DAYS)
-    idle = [repr(x) for x in given if possible.isdisjoint({x, _meaning(x)})]
-    if idle and preferred is not None:
+    unmatched = [repr(x) for x in given if possible.isdisjoint({x, _meaning(x)})]
+    if unmatched and preferred is not None:
         warn(
-            f"preferred_days has {listed(idle)}, which no row of column {days.name!r} "
-            f"matches; it holds {listed(distinct)}. Give values of that column or, "
+            f"preferred_days has {listed(unmatched)}, which no row of column "
+            f"{days.name!r} matches; it holds {listed(distinct)}. Give values of that "
+            "column or, "
             'for dates, English names of days or dates such as "2015-03-06".',
             DataWarning,
         )
@@ -75,7 +78,7 @@ def _preferred(days: pd.Series, preferred: Sequence[Any] | None) -> Bools:
 
 @python_arguments
 def representative_trips(
-    trips: Any,
+    trips: pd.DataFrame,
     *,
     person: str | Sequence[str],
     trip: str = "trip",
@@ -83,7 +86,7 @@ def representative_trips(
     chosen: str | None = "chosen",
     week: str | None = None,
     day: str | None = None,
-    preferred_days: Sequence[Any] | None = None,
+    preferred_days: Sequence[Hashable] | None = None,
     seed: Seed = None,
 ) -> pd.DataFrame:
     """Keep one trip per person and week (Karlsruhe paper, 5.2).
@@ -121,6 +124,16 @@ def representative_trips(
     DataWarning
         If a preferred day matches no row. The name of a day that merely has no trips
         passes, as long as another preferred day has some.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import tumodels as tum
+    >>> trips = pd.DataFrame({"id": 1, "trip": [1, 2, 3], "mode": ["car", "bus", "car"],
+    ...                       "day": ["Mon", "Tue", "Wed"]})
+    >>> tum.prepare.representative_trips(trips, person="id", chosen=None, day="day")
+       id  trip mode  day
+    2   1     3  car  Wed
     """
     if day is None and preferred_days is not None:
         raise SpecificationError("preferred_days needs day=, the column of the days.")

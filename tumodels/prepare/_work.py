@@ -1,7 +1,6 @@
 """Replacing the diary week's work by usual work (Hössinger et al., Table 7)."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -18,12 +17,13 @@ _DIRECTIONS = ["increase", "reduction"]
 
 
 def _read(
-    frame: pd.DataFrame, reported: Any, usual: Any, activities: list[Any]
+    frame: pd.DataFrame, reported: Hashable, usual: Hashable, activities: list[Hashable]
 ) -> tuple[Floats, Floats, Floats]:
     """Usual work, what it adds to reported work, and the other activities."""
     screening = Screening.of(frame)
     table = amounts(screening, [reported, usual, *activities], "duration")
-    added, others = table[:, 1] - table[:, 0], table[:, 2:]
+    added = table[:, 1] - table[:, 0]
+    others = table[:, 2:]
     screening.add(
         added > others.sum(axis=1) * (1 + 1e-12),
         usual,
@@ -35,36 +35,47 @@ def _read(
 
 
 def _nearest_shares(values: Floats) -> Floats:
-    """The closest vector that is not negative and sums to 1."""
+    """The Euclidean projection of `values` on the simplex.
+
+    It is ``maximum(values - cut, 0)``, with the cut at which that sums to 1. If the
+    ``k`` largest values stay positive, the cut is ``(their sum - 1) / k``.
+    """
     ranked = np.sort(values)[::-1]
     cuts = (ranked.cumsum() - 1) / np.arange(1, len(ranked) + 1)
     return np.maximum(values - cuts[ranked > cuts][-1], 0)
 
 
 def _estimate(usual: Floats, added: Floats, others: Floats, direction: str) -> Floats:
+    """Each activity's share of the `added` work, on the rows of one direction.
+
+    By the Frisch-Waugh theorem, an activity's coefficient on the added work is
+    ``residuals @ activity / (residuals @ residuals)``, with the residuals of the added
+    work on a constant and usual work.
+    """
     rows = added >= 0 if direction == "increase" else added <= 0
     controls = np.array([np.ones(rows.sum()), usual[rows]])
-    own = added[rows]
-    if own.any():
-        own = own - least_squares(controls, own) @ controls
-    if not np.abs(own).max(initial=0) > 1e-9 * np.abs(added).max(initial=0):
+    residuals = added[rows]
+    if residuals.any():
+        residuals = residuals - least_squares(controls, residuals) @ controls
+    if not np.abs(residuals).max(initial=0) > 1e-9 * np.abs(added).max(initial=0):
+        article = "an" if direction == "increase" else "a"
         raise DataError(
-            f"Too few rows need a{'n' * (direction == 'increase')} {direction} of work "
+            f"Too few rows need {article} {direction} of work "
             "to estimate how the other activities respond. Give shares=."
         )
     # With one regressor for all activities, this is least squares under the bounds.
-    return _nearest_shares(own @ others[rows] / (own @ own))
+    return _nearest_shares(residuals @ others[rows] / (residuals @ residuals))
 
 
 @python_arguments
 def estimate_work_adjustment(
-    persons: Any, *, reported: str, usual: str, activities: Sequence[str]
+    persons: pd.DataFrame, *, reported: str, usual: str, activities: Sequence[str]
 ) -> pd.DataFrame:
-    """Estimate which activities give and take when work is unusual.
+    r"""Estimate which activities give and take when work is unusual.
 
     Each activity is regressed on usual work and on the gap to reported work, apart
-    for those who worked less and more than usual. The slopes on the gap are held
-    to be shares: not negative, and summing to 1.
+    for those who worked less and more than usual. The coefficients of the gap are
+    constrained to be shares: not negative, and summing to 1.
 
     Parameters
     ----------
@@ -80,13 +91,39 @@ def estimate_work_adjustment(
     DataFrame
         By activity: the share it gives up in an ``increase`` of work, and the share
         it gains in a ``reduction``.
+
+    Notes
+    -----
+    With usual work :math:`U_i` and reported work :math:`R_i`, the time in activity
+    :math:`k` is fitted by least squares as
+
+    .. math::
+
+        T_{ik} = a_k + c_k U_i + s_k (U_i - R_i) + e_{ik},
+        \qquad s_k \ge 0, \quad \sum_k s_k = 1.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import tumodels as tum
+    >>> persons = pd.DataFrame({"Tw": [30, 40, 50], "usual": 40,
+    ...                         "Tf": [46, 40, 32], "Tc": [92, 88, 86]})
+    >>> tum.prepare.estimate_work_adjustment(
+    ...     persons, reported="Tw", usual="usual", activities=["Tf", "Tc"]).round(2)
+        increase  reduction
+    Tf       0.6        0.8
+    Tc       0.4        0.2
     """
     activities = as_names(activities)
     arrays = _read(as_frame(persons), reported, usual, activities)
     return pd.DataFrame({d: _estimate(*arrays, d) for d in _DIRECTIONS}, activities)
 
 
-def _given(shares: Any, activities: list[Any], direction: str) -> Floats:
+def _given(
+    shares: pd.DataFrame | Mapping[str, Mapping[str, float]],
+    activities: list[Hashable],
+    direction: str,
+) -> Floats:
     if direction not in shares:
         raise SpecificationError(
             f"shares needs {direction!r}, with a share by activity, as "
@@ -111,13 +148,14 @@ def _take(others: Floats, needed: Floats, shares: Floats) -> Floats:
         taken = np.minimum(
             others, needed[:, None] * (claims / np.where(total > 0, total, 1))
         )
-        others, needed = others - taken, np.maximum(needed - taken.sum(axis=1), 0)
+        others = others - taken
+        needed = np.maximum(needed - taken.sum(axis=1), 0)
     return others
 
 
 @python_arguments
 def replace_work(
-    persons: Any,
+    persons: pd.DataFrame,
     *,
     reported: str,
     usual: str,
@@ -138,6 +176,24 @@ def replace_work(
     -------
     DataFrame
         `persons` with usual work in the column `reported`, and adjusted activities.
+
+    Notes
+    -----
+    With usual work :math:`U_i`, reported work :math:`R_i` and the shares :math:`s_k`
+    for the direction of the change, the time in activity :math:`k` becomes
+
+    .. math:: T_{ik}^* = T_{ik} - s_k (U_i - R_i).
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import tumodels as tum
+    >>> persons = pd.DataFrame({"Tw": [30], "usual": [40], "Tf": [46], "Tc": [92]})
+    >>> tum.prepare.replace_work(
+    ...     persons, reported="Tw", usual="usual", activities=["Tf", "Tc"],
+    ...     shares={"increase": {"Tf": 0.6, "Tc": 0.4}})
+         Tw  usual    Tf    Tc
+    0  40.0     40  40.0  88.0
     """
     frame, activities = as_frame(persons), as_names(activities)
     work, added, others = _read(frame, reported, usual, activities)

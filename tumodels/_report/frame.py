@@ -2,10 +2,12 @@
 
 import shutil
 import sys
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import ndtri, stdtrit
 
 from tumodels._arrays import Floats
@@ -23,7 +25,7 @@ from tumodels._report.table import (
 )
 from tumodels.exceptions import SpecificationError
 
-_HEADERS = {
+_HEADERS: dict[Hashable, str] = {
     "estimate": "Estimate",
     "std_err": "Std. err.",
     "ci_lower": "Lower",
@@ -109,26 +111,26 @@ def _uncut(width: int | None) -> pd.option_context:
     return pd.option_context(*(item for pair in options.items() for item in pair))
 
 
-def _levels(label: Any) -> tuple[Any, ...]:
+def _levels(label: Hashable) -> tuple[Hashable, ...]:
     return label if isinstance(label, tuple) else (label,)
 
 
-def _label(label: Any) -> str:
+def _label(label: Hashable) -> str:
     # str() of a tuple would spell out numpy's types.
     return ", ".join(map(str, _levels(label)))
 
 
-def _header(name: Any) -> str:
+def _header(name: Hashable) -> str:
     parts = (_label(_HEADERS.get(level, level)) for level in _levels(name))
     return " / ".join(filter(None, parts))
 
 
-def _group_title(names: Any, group: tuple[Any, ...]) -> str:
+def _group_title(names: Iterable[Hashable], group: tuple[Hashable, ...]) -> str:
     pairs = zip(names, group, strict=False)
     return ", ".join(_label(k) if n is None else f"{n}: {_label(k)}" for n, k in pairs)
 
 
-def _cells(name: Any, values: pd.Series) -> list[Cell]:
+def _cells(name: Hashable, values: pd.Series) -> list[Cell]:
     items = values.astype(object).tolist()
     if not pd.api.types.is_float_dtype(values.dtype):
         return [cell_of(item) for item in items]
@@ -139,14 +141,14 @@ def _cells(name: Any, values: pd.Series) -> list[Cell]:
     return [cell_of(item, decimals) for item in items]
 
 
-def result_frame(frame: pd.DataFrame, notes: list[str], **attrs: Any) -> ResultFrame:
+def result_frame(frame: pd.DataFrame, notes: list[str], **attrs: object) -> ResultFrame:
     """Attach notes, and other facts, to a table."""
     result = ResultFrame(frame)
     result.attrs.update(notes=notes, **attrs)
     return result
 
 
-def critical_value(alpha: float, df: Any = np.inf) -> Any:
+def critical_value(alpha: float, df: Floats | float = np.inf) -> Any:
     """The quantile of t behind a two-sided interval; the normal's if `df` is infinite.
 
     `df` is a number, or an array with one for each interval.
@@ -177,7 +179,9 @@ def interval_frame(
     return pd.DataFrame(columns, index=index)
 
 
-def within_range(frame: pd.DataFrame, lowest: Any, highest: Any) -> pd.DataFrame:
+def within_range(
+    frame: pd.DataFrame, lowest: ArrayLike, highest: ArrayLike
+) -> pd.DataFrame:
     """Intervals cut back to the range that their values can take.
 
     An estimate outside its range, of which its fit warns, keeps that end as it is.

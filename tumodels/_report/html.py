@@ -69,10 +69,7 @@ def notes(texts: list[str]) -> str:
 def as_html(document: Document) -> str:
     """One ``div`` with the title, the tables and the notes."""
     title = _tag("p", _escape(document.title), "font-weight:bold;margin:.4em .6em")
-    parts = [
-        *[title] * bool(document.title),
-        *map(_table, document.tables),
-        notes(document.notes),
-    ]
+    parts = [title] if document.title else []
+    parts += [*map(_table, document.tables), notes(document.notes)]
     opening = f'<div class="{_NO_MATH}" style="display:inline-block">'
     return "\n".join([opening, *parts, "</div>"]) + "\n"

@@ -25,7 +25,8 @@ class Wording:
     """
 
     def __init__(self, labels: Mapping[str, str]) -> None:
-        self.labels, self.used = labels, set[str]()
+        self.labels = labels
+        self.used = set[str]()
 
     def _word(self, word: str) -> str:
         self.used.add(word)
@@ -37,9 +38,9 @@ class Wording:
             code = inside[2][:end]
         pieces = r"""Q\((["'])(.*?)\1\)|(["']).*?\3|\bnp\.|([^\W\d]\w*)| \*\* """
 
-        def replacement(found: re.Match[str]) -> str:
-            word = found[2] or found[4]
-            other = {"np.": "", " ** ": "^"}.get(found[0], found[0])
+        def replacement(match: re.Match[str]) -> str:
+            word = match[2] or match[4]
+            other = {"np.": "", " ** ": "^"}.get(match[0], match[0])
             return self._word(word) if word else other
 
         return re.sub(pieces, replacement, code)
@@ -48,7 +49,8 @@ class Wording:
         start = next(_outside(text, "["), None)
         if start is None or not text.endswith("]"):
             return self._code(text)
-        name, level = self._code(text[:start]), text[start + 1 : -1].removeprefix("T.")
+        name = self._code(text[:start])
+        level = text[start + 1 : -1].removeprefix("T.")
         # The levels of pd.cut come as Interval(40, 99, closed='right').
         if span := re.fullmatch(r"Interval\((.*), closed='(right|left)'\)", level):
             level = f"({span[1]}]" if span[2] == "right" else f"[{span[1]})"
@@ -73,11 +75,12 @@ class Wording:
         text = parameter.name.removesuffix(f":{parameter.interaction}")
         symbol = Symbol(parameter.greek, about or parameter.subscript, times)
         shown = f"{parameter.greek}({about})" if about else self._word(text)
-        shown += f" × {times}" * bool(times)
+        if times:
+            shown += f" × {times}"
         return Cell(shown, symbol=None if text in self.labels else symbol)
 
     def rows(self, parameters: list[Parameter]) -> dict[tuple[str, str], Cell]:
         """Labels by block and name. Those that would be alike keep their names."""
-        found = {(p.block, p.name): self.parameter(p) for p in parameters}
-        counts = Counter((block, cell.text) for (block, _), cell in found.items())
-        return {key: c for key, c in found.items() if counts[key[0], c.text] == 1}
+        labels = {(p.block, p.name): self.parameter(p) for p in parameters}
+        counts = Counter((block, cell.text) for (block, _), cell in labels.items())
+        return {key: c for key, c in labels.items() if counts[key[0], c.text] == 1}

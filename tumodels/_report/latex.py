@@ -97,7 +97,8 @@ def _body(table: Table) -> list[str]:
     for position, row in enumerate(table.rows):
         if row.heading:
             title = rf"\textit{{{escape(row.cells[0].text)}}}"
-            lines += [r"\addlinespace"] * (position > 0)
+            if position > 0:
+                lines.append(r"\addlinespace")
             lines.append(rf"\multicolumn{{{len(table.align)}}}{{l}}{{{title}}} \\*")
         else:
             lines.append(" & ".join(map(_cell, row.cells)) + r" \\")

@@ -1,10 +1,11 @@
 """Drawing. Everything is black, white and grey, and nothing is estimated here."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 if TYPE_CHECKING:
     import matplotlib.axes
@@ -22,12 +23,14 @@ _GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "zorder": 1}
 _POINTS: dict[str, Any] = {"s": 9, "color": "0.25", "alpha": 0.45, "linewidths": 0}
 
 
-def _literal(text: Any) -> str:
+def _literal(text: object) -> str:
     """Keep matplotlib from reading users' dollar signs as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def _axes(ax: Axes, xlabel: str, ylabel: str = "", height: float = 3.8) -> Any:
+def _axes(
+    ax: Axes, xlabel: str, ylabel: str = "", height: float = 3.8
+) -> "matplotlib.axes.Axes":
     if ax is None:
         try:
             import matplotlib.pyplot as plt
@@ -41,7 +44,7 @@ def _axes(ax: Axes, xlabel: str, ylabel: str = "", height: float = 3.8) -> Any:
     return ax
 
 
-def _finish(ax: Any) -> Figure:
+def _finish(ax: "matplotlib.axes.Axes") -> Figure:
     handles, labels = ax.get_legend_handles_labels()
     if handles:
         ax.legend(
@@ -56,14 +59,14 @@ def _finish(ax: Any) -> Figure:
     return ax.figure.figure  # the root, should the axes sit in a subfigure
 
 
-def _name_rows(ax: Any, names: Sequence[Any]) -> None:
+def _name_rows(ax: "matplotlib.axes.Axes", names: Sequence[Hashable]) -> None:
     labels = [", ".join(map(str, n)) if isinstance(n, tuple) else n for n in names]
     ax.set_yticks(range(len(names)), [_literal(label) for label in labels])
     ax.set_ylim(len(names) - 0.5, -0.5)
     ax.tick_params(axis="y", length=0)
 
 
-def _limits(table: pd.DataFrame) -> Any:
+def _limits(table: pd.DataFrame) -> np.ndarray:
     """The ends of the intervals; an open one runs well past all the others."""
     limits = table[["ci_lower", "ci_upper"]].to_numpy(float)
     known = np.append(limits[np.isfinite(limits)], table["estimate"].dropna())
@@ -71,7 +74,7 @@ def _limits(table: pd.DataFrame) -> Any:
     return limits.clip(known.min() - margin, known.max() + margin).T
 
 
-def _whiskers(ax: Any, rows: Any, table: pd.DataFrame) -> None:
+def _whiskers(ax: "matplotlib.axes.Axes", rows: ArrayLike, table: pd.DataFrame) -> None:
     ax.hlines(rows, *_limits(table), color="black", linewidth=1)
 
 
@@ -106,13 +109,15 @@ def intervals(
     return _finish(ax)
 
 
-def _is_skewed(spans: Any) -> bool:
+def _is_skewed(spans: ArrayLike) -> bool:
     """Whether values are positive, with a long upper tail; `spans` as in `_scale`."""
     low, _, middle, _, high = np.asarray(spans).T
     return low.min() > 0 and (high - middle > _SKEWED * (middle - low) + 1e-9).any()
 
 
-def _scale(ax: Any, axis: str, log: bool | None, spans: Any) -> None:
+def _scale(
+    ax: "matplotlib.axes.Axes", axis: str, log: bool | None, spans: ArrayLike
+) -> None:
     """A log scale on request, or by default for skewed values.
 
     `spans` has a row of `LEVELS` for each series.
@@ -123,7 +128,8 @@ def _scale(ax: Any, axis: str, log: bool | None, spans: Any) -> None:
     low = spans[:, 0]
     from matplotlib import ticker
 
-    own, positive = getattr(ax, f"{axis}axis"), low.min() > 0
+    scaled_axis = getattr(ax, f"{axis}axis")
+    positive = low.min() > 0
     subs = (
         (1, 2, 5)
         if np.abs(spans).max() < 1e3 * (low.min() if positive else 1)
@@ -131,24 +137,31 @@ def _scale(ax: Any, axis: str, log: bool | None, spans: Any) -> None:
     )
     if positive:
         getattr(ax, f"set_{axis}scale")("log")
-        own.set_major_locator(ticker.LogLocator(subs=subs))
+        scaled_axis.set_major_locator(ticker.LogLocator(subs=subs))
     else:
         getattr(ax, f"set_{axis}scale")("symlog", linthresh=1)
-        own.set_major_locator(ticker.SymmetricalLogLocator(None, subs, 1, 10))
-    own.set_major_formatter(ticker.FuncFormatter(lambda value, _: f"{value:,.12g}"))
-    own.set_minor_formatter(ticker.NullFormatter())
+        scaled_axis.set_major_locator(ticker.SymmetricalLogLocator(None, subs, 1, 10))
+    scaled_axis.set_major_formatter(
+        ticker.FuncFormatter(lambda value, _: f"{value:,.12g}")
+    )
+    scaled_axis.set_minor_formatter(ticker.NullFormatter())
     beyond = "" if positive else " beyond ±1"
-    own.set_label_text(f"{own.get_label_text()}, log scale{beyond}")
+    scaled_axis.set_label_text(f"{scaled_axis.get_label_text()}, log scale{beyond}")
 
 
 def boxes(
-    table: pd.DataFrame, means: Any, xlabel: str, log: bool | None, ax: Axes
+    table: pd.DataFrame,
+    means: ArrayLike | None,
+    xlabel: str,
+    log: bool | None,
+    ax: Axes,
 ) -> Figure:
     """A box per row of quantiles at the `LEVELS`, and any means."""
     ax = _axes(ax, xlabel, height=1.3 + 0.35 * len(table))
-    rows, (low, lower, middle, upper, high) = np.arange(len(table)), table.to_numpy().T
+    rows = np.arange(len(table))
+    low, lower, middle, upper, high = table.to_numpy().T
     ax.hlines(rows, low, high, color="black", linewidth=1, label="5% to 95%", zorder=1)
-    style = {"color": "0.85", "edgecolor": "black", "linewidth": 0.6}
+    style: dict[str, Any] = {"color": "0.85", "edgecolor": "black", "linewidth": 0.6}
     ax.barh(rows, upper - lower, 0.55, lower, label="Middle half", **style)
     ax.plot(middle, rows, "|", color="black", markersize=14, label="Median")
     if means is not None:
@@ -204,8 +217,8 @@ def changes(table: pd.DataFrame, xlabel: str, ax: Axes) -> Figure:
 
 
 def scatter(
-    x: Any,
-    y: Any,
+    x: np.ndarray | pd.Series,
+    y: np.ndarray | pd.Series,
     labels: tuple[str, str],
     slope: float,
     line: str,

@@ -1,4 +1,4 @@
-"""The table and the figure of a comparison of segmentations."""
+"""The table and the plot of a comparison of segmentations."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -46,7 +46,7 @@ class SegmentComparison(ComparisonTable):
     results : dict
         The fits by approach; under ``"a-priori"``, a dict of them by segment.
     warnings : list of str
-        Failed fits, and spreads of work that differ much.
+        Failed fits, and standard deviations of work that differ much.
     """
 
     def __init__(
@@ -64,7 +64,8 @@ class SegmentComparison(ComparisonTable):
         diagnostic_notes: list[str],
     ) -> None:
         self.segments, self.results, self.warnings = segments, results, warnings
-        self._currency, title = currency, test_name[0].upper() + test_name[1:]
+        self._currency = currency
+        title = test_name[0].upper() + test_name[1:]
         symbols = {item.name: parameter_label(item) for item in parameters}
         index = pd.MultiIndex(
             [approaches, segments.index],
@@ -104,10 +105,10 @@ class SegmentComparison(ComparisonTable):
         for name in approaches:
             cells = [symbols.get(name, Cell(name))]
             for segment in segments.index:
-                found = values.get((name, segment))
+                interval = values.get((name, segment))
                 cells += (
-                    with_bracket(found[0], found[1], digits)
-                    if found
+                    with_bracket(interval[0], interval[1], digits)
+                    if interval
                     else [Cell("failed"), Cell()]
                 )
             llf, test = tests.get(name, (np.nan, None))
@@ -146,15 +147,18 @@ class SegmentComparison(ComparisonTable):
     def _page(self) -> Document:
         """With many segments, a row for each of them and a column per approach."""
         whole = self._document()
-        (table,), count = whole.tables, len(self.segments)
+        (table,) = whole.tables
+        count = len(self.segments)
         if count <= _MOST_ACROSS:
             return whole
         title, *lines = (row for row in table.rows if row.cells[0].text != "Sample")
         lines = lines[-2:] + lines[:-2]
         rows = [title]
         for k, name in enumerate(table.header[1:]):
-            first, inside = 1 + k + min(k, count), k < count
-            rows += [Row.titled("Fit")] * (k == count)
+            first = 1 + k + min(k, count)
+            inside = k < count
+            if k == count:
+                rows.append(Row.titled("Fit"))
             pairs = [
                 (r.cells[first], r.cells[first + 1] if inside else Cell())
                 for r in lines

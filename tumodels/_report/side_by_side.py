@@ -53,7 +53,7 @@ def _estimate_cells(
             cells += _BLANK
             continue
         estimate, error, pvalue = entry
-        marks = "*" * sum(pvalue < level for level in _STAR_LEVELS) * stars
+        marks = "*" * sum(pvalue < level for level in _STAR_LEVELS) if stars else ""
         if error is None:
             cells += [number(estimate, decimals), Cell("(fixed)")]
         elif brackets == "se":
@@ -67,13 +67,15 @@ def _estimate_cells(
 
 def _parameter_entry(fit: Report, parameter: Parameter) -> Entry | None:
     name = parameter.name
-    own = (p for p in fit.parameters if (p.name, p.block) == (name, parameter.block))
-    if (found := next(own, None)) is None:
+    matches = (
+        p for p in fit.parameters if (p.name, p.block) == (name, parameter.block)
+    )
+    if (match := next(matches, None)) is None:
         return None
     if name in fit.fixed:
         return fit.fixed[name], None, np.nan
     estimate, error, _, pvalue, *_ = fit.coefficients.loc[name]
-    return estimate, error, pvalue if found.starred else np.nan
+    return estimate, error, pvalue if match.starred else np.nan
 
 
 def _value_entry(values: pd.DataFrame | None, label: str, df: float) -> Entry | None:
@@ -105,28 +107,28 @@ def _by_class(fit: Report) -> list[Report]:
         return [fit]
 
     def column(number: int | None, **changes: Any) -> Report:
-        own = {
+        members = {
             p.name: p.of_class[1] if p.of_class else p
             for p in fit.parameters
             if (p.of_class and p.of_class[0]) == number
         }
-        table = fit.coefficients[fit.coefficients.index.isin(own)]
-        names = {name: parameter.name for name, parameter in own.items()}
+        table = fit.coefficients[fit.coefficients.index.isin(members)]
+        names = {name: parameter.name for name, parameter in members.items()}
         coefficients = table.rename(names)
         return replace(
-            fit, parameters=list(own.values()), coefficients=coefficients, **changes
+            fit, parameters=list(members.values()), coefficients=coefficients, **changes
         )
 
     blank: dict[str, Any] = {"counts": {}, "statistics": {}}
-    found = [
+    by_class = [
         column(k, values=v, normalised=v, **blank) for k, v in enumerate(fit.classes, 1)
     ]
-    return [*found, column(None)]
+    return [*by_class, column(None)]
 
 
 def _parameters(fits: list[Report]) -> list[Parameter]:
     rows = [{(p.name, p.block): p for p in fit.parameters} for fit in fits]
-    every = {key: p for own in rows for key, p in own.items()}
+    every = {key: p for by_key in rows for key, p in by_key.items()}
     return [every[key] for key in _merged(list(map(list, rows)))]
 
 
@@ -137,13 +139,13 @@ def _value_labels(fits: list[Report]) -> list[str]:
     return sorted(labels, key=lambda label: _VALUE_ORDER.index(label.split("[")[0]))
 
 
-def _single(cells: Sequence[Any]) -> list[Cell]:
+def _single(cells: Sequence[Cell | None]) -> list[Cell]:
     return [part for cell in cells for part in (cell or Cell(), Cell())]
 
 
 def _fit_lines(fits: list[Report]) -> list[Line]:
     statistics = [fit.statistics for fit in fits]
-    counts: dict[str, list[Any]] = {
+    counts: dict[str, list[float | None]] = {
         name: [fit.counts.get(name) for fit in fits] for name in ("People", "Trips")
     }
     counts["Parameters"] = [s.get("Parameters") for s in statistics]
@@ -159,12 +161,12 @@ def _fit_lines(fits: list[Report]) -> list[Line]:
 
 
 def _lr_lines(
-    found: list[Test | None], names: list[str], widths: list[int]
+    by_model: list[Test | None], names: list[str], widths: list[int]
 ) -> tuple[list[Line], list[str]]:
-    if not any(found):
+    if not any(by_model):
         return [], []
     tests: list[Any] = []
-    for item, width in zip(found, widths, strict=True):
+    for item, width in zip(by_model, widths, strict=True):
         tests += [None] * (width - 1) + [item and item[1]]
     columns = {
         "LR statistic": [test and number(test.statistic, 2) for test in tests],
@@ -175,7 +177,7 @@ def _lr_lines(
         [f"LR test against {' + '.join(names[i] for i in item[0])}.", *item[1].notes]
         if item
         else []
-        for item in found
+        for item in by_model
     ]
     lines = [(Cell(name), _single(cells)) for name, cells in columns.items()]
     return lines, grouped(names, notes)
@@ -184,8 +186,8 @@ def _lr_lines(
 def grouped(names: list[str], texts: list[list[str]]) -> list[str]:
     """Each note once, after the names of the models that it is about."""
     owners: dict[str, list[str]] = {}
-    for name, own in zip(names, texts, strict=True):
-        for text in own:
+    for name, model_texts in zip(names, texts, strict=True):
+        for text in model_texts:
             owners.setdefault(text, []).append(name)
     return [f"{listed(who, 99)}: {text}" for text, who in owners.items()]
 
@@ -197,6 +199,7 @@ def _arranged(
     worded: Mapping[tuple[str, str], Cell],
     words: Collection[str],
 ) -> list[Row]:
+    """The rows of the blocks, in the user's `order` and under their `labels`."""
     known = [*blocks, *(label.text for lines in blocks.values() for label, _ in lines)]
     for argument, keys in (("labels", labels), ("order", order)):
         for key in keys:
@@ -214,7 +217,8 @@ def _arranged(
     for title in sorted(
         blocks, key=lambda t: rank_of(t, *(c.text for c, _ in blocks[t]))
     ):
-        rows += [Row.titled(labels.get(title, title))] * bool(blocks[title])
+        if blocks[title]:
+            rows.append(Row.titled(labels.get(title, title)))
         for label, cells in sorted(
             blocks[title], key=lambda line: rank_of(line[0].text)
         ):
@@ -238,12 +242,17 @@ def side_by_side(
     readable: bool,
 ) -> ComparisonTable:
     """The table that `tumodels.summary_table` returns."""
-    models, columns = fits, [_by_class(fit) for fit in fits]
-    fits, widths = [fit for own in columns for fit in own], list(map(len, columns))
+    models = fits
+    columns = [_by_class(fit) for fit in fits]
+    fits = [fit for model_columns in columns for fit in model_columns]
+    widths = list(map(len, columns))
     titles = [
         f"{name} {part}".strip()
         for name, width in zip(headers, widths, strict=True)
-        for part in [*(f"class {k}" for k in range(1, width)), "all" * (width > 1)]
+        for part in [
+            *(f"class {k}" for k in range(1, width)),
+            "all" if width > 1 else "",
+        ]
     ]
     blocks: dict[str, list[Line]] = {block: [] for block in BLOCKS}
     shares = [_value_entry(fit.values, SHARE, fit.df) for fit in fits]
@@ -275,14 +284,16 @@ def side_by_side(
     ]
     bracket = "std. err." if brackets == "se" else "t"
     first = "Standard errors" if brackets == "se" else "t-values"
-    notes = [f"{first} in brackets." + " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars]
+    legend = " * p < 0.1, ** p < 0.05, *** p < 0.01." if stars else ""
+    notes = [f"{first} in brackets.{legend}"]
     notes += grouped(headers, [[f"Covariance {fit.covariance}."] for fit in models])
     notes += lr_notes + grouped(headers, [fit.table_notes for fit in models])
     labels = {} if labels is None else dict(labels)
     wording = Wording(labels)
-    worded = wording.rows(_parameters(fits) * readable)
+    to_word = _parameters(fits) if readable else []
+    worded = wording.rows(to_word)
     # A row answers to its name, and to its readable text with or without the labels.
-    texts = [*Wording({}).rows(_parameters(fits) * readable).items(), *worded.items()]
+    texts = [*Wording({}).rows(to_word).items(), *worded.items()]
     names = {
         cell.text: name for (_, name), cell in texts if cell.text not in wording.used
     }

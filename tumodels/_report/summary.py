@@ -87,7 +87,8 @@ def _parameters(report: Report, xname: list[str] | None, alpha: float) -> Table:
     rows = []
     for block in BLOCKS:
         members = [item for item in report.parameters if item.block == block]
-        rows += [Row.titled(block)] * bool(members)
+        if members:
+            rows.append(Row.titled(block))
         for parameter in members:
             name = parameter.name
             label = (
@@ -125,14 +126,18 @@ def _values(report: Report, alpha: float, currency: str) -> Table:
         share = [] if wage is None else [number(100 * line[0] / wage, 1)]
         rows.append(Row([Cell(label), *(number(v, digits) for v in line), *share]))
     header = [f"Values of time ({currency}/hour)", "Estimate", "Std. err."]
-    header += _limits(alpha) + ["% of wage"] * (wage is not None)
+    header += _limits(alpha)
+    if wage is not None:
+        header.append("% of wage")
     return Table(header, "l" + "r" * (len(header) - 1), rows)
 
 
 def _classes(report: Report, currency: str) -> Table:
     rows = []
     for label in report.classes[0].index:
-        pairs = [own.loc[label].iloc[:2].tolist() for own in report.classes]
+        pairs = [
+            class_values.loc[label].iloc[:2].tolist() for class_values in report.classes
+        ]
         digits = decimals_for(2 + (label == SHARE), np.abs(pairs).max() / 10)
         cells = [c for a, b in pairs for c in with_bracket(a, b, (digits, digits))]
         rows.append(Row([Cell(label), *cells]))

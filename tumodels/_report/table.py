@@ -4,7 +4,6 @@ import itertools
 import math
 from dataclasses import dataclass, field
 from numbers import Integral, Real
-from typing import Any
 
 
 @dataclass(frozen=True)
@@ -128,7 +127,7 @@ def p_value(value: float) -> Cell:
     return Cell("<0.001", value) if value < 0.001 else number(value, 3)
 
 
-def cell_of(value: Any, decimals: int = 3) -> Cell:
+def cell_of(value: object, decimals: int = 3) -> Cell:
     """A cell for any value; a missing one is blank."""
     if isinstance(value, bool) or not isinstance(value, Real):
         blank = value is None or str(value) in ("<NA>", "NaT")

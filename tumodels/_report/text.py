@@ -43,7 +43,8 @@ def _line(table: Table, widths: list[int], texts: list[str]) -> str:
 
 
 def _header(table: Table, widths: list[int]) -> str:
-    titles, first = [], 0
+    titles = []
+    first = 0
     for title, span in table.spanned:
         room = sum(widths[first : first + span]) + span - 1
         side = "^" if span > 1 else "<" if table.align[first] == "l" else ">"
@@ -65,7 +66,9 @@ def _table_lines(table: Table, width: int | None) -> tuple[list[str], int]:
     for position, row in enumerate(table.rows):
         texts = [_one_line(cell.text) for cell in row.cells]
         if row.heading:
-            lines += [""] * (position > 0) + textwrap.wrap(texts[0], max(total, 40))
+            if position > 0:
+                lines.append("")
+            lines += textwrap.wrap(texts[0], max(total, 40))
             continue
         # A long label stands above its numbers, whole if the page allows.
         if len(texts[0]) > widths[0]:
@@ -104,7 +107,8 @@ def as_markdown(document: Document) -> str:
     """Pipe tables, as GitHub and Jupyter read them."""
     blocks = [f"**{_markdown(document.title)}**"] if document.title else []
     for table in document.tables:
-        sides, first = [], 0
+        sides = []
+        first = 0
         for _, span in table.spanned:
             sides.append(":--" if table.align[first] == "l" else "--:")
             first += span
@@ -137,7 +141,9 @@ def as_csv(document: Document) -> str:
             for title, span in table.spanned
             for text in (title, f"{title} ({document.bracket})")[:span]
         ]
-        rows += [header] * any(table.header) + [row.cells for row in table.rows]
+        if any(table.header):
+            rows.append(header)
+        rows += [row.cells for row in table.rows]
     rows += [[Cell(note)] for note in document.notes]
     width = max(map(len, rows))
     stream = io.StringIO()

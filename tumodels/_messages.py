@@ -10,7 +10,6 @@ from contextvars import ContextVar
 from numbers import Integral
 from pathlib import Path
 from types import FrameType
-from typing import Any
 
 from tumodels.exceptions import SpecificationError
 
@@ -27,7 +26,8 @@ def user_frame() -> tuple[FrameType, int]:
         frame.f_code.co_filename.startswith(_PACKAGE)
         or frame.f_globals.get("__name__") == "functools"
     ):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     return frame, level
 
 
@@ -55,11 +55,11 @@ def withheld(category: type[Warning]) -> Iterator[list[str]]:
 
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:
-    """Such as '1 row' or '1,200 rows'."""
+    """A count with its noun, such as '1 row' or '1,200 rows'."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
-def listed(items: Collection[Any], most: int = 5) -> str:
+def listed(items: Collection[object], most: int = 5) -> str:
     """The first few items, with a count of the rest."""
     shown = ", ".join(str(item) for item, _ in zip(items, range(most), strict=False))
     rest = len(items) - most
@@ -71,7 +71,7 @@ def headline(text: str) -> str:
     return re.split(r" \(index |(?<=[^.])\. (?=[A-Z])", text)[0].rstrip(".") + "."
 
 
-def suggestion(name: Any, known: Iterable[Any]) -> str:
+def suggestion(name: object, known: Iterable[object]) -> str:
     """A sentence with the nearest known name, or else with the known names."""
     names = [str(item) for item in known]
     folded = {item.casefold(): item for item in names}
@@ -84,14 +84,14 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     return f"Choose from: {listed(names, 20)}."
 
 
-def require_option(argument: str, value: Any, options: Collection[Any]) -> None:
+def require_option(argument: str, value: object, options: Collection[object]) -> None:
     """Raise unless the value is one of the options."""
     if value not in list(options):
         choices = ", ".join(map(repr, options))
         raise SpecificationError(f"{argument}={value!r} is unknown. Use {choices}.")
 
 
-def require_count(argument: str, value: Any, least: int) -> None:
+def require_count(argument: str, value: object, least: int) -> None:
     """Raise unless the value is a whole number, no smaller than `least`."""
     if not isinstance(value, Integral) or int(value) < least:
         raise SpecificationError(

@@ -50,12 +50,12 @@ class Parameter:
     of_class: tuple[int, "Parameter"] | None = None
 
     @classmethod
-    def symbol(cls, block: str, greek: str, *subscripts: Any) -> "Parameter":
+    def symbol(cls, block: str, greek: str, *subscripts: object) -> "Parameter":
         """A parameter such as ``rho_Tw_car``."""
         parts = [str(part) for part in subscripts]
         name = "_".join([greek, *parts])
         starred = greek not in ("sigma", "lambda")
-        about = tuple(parts) * (greek == "rho")
+        about = tuple(parts) if greek == "rho" else ()
         return cls(name, block, name, greek, ",".join(parts), "", about, starred)
 
     def times(self, column: str, term: str) -> "Parameter":
@@ -76,7 +76,11 @@ class Parameter:
 
 
 class Layout:
-    """All parameters in order. The likelihoods see all; users see the free ones."""
+    """All parameters in order. The likelihoods see all; users see the free ones.
+
+    `fixed_at` has the fixed values by position and `fixed` by name. `free` has the
+    positions of the other parameters.
+    """
 
     def __init__(
         self, parameters: Sequence[Parameter], fixed: Mapping[str, float]
@@ -103,9 +107,11 @@ class Layout:
                 "model.evaluate(params)."
             )
 
-    def by_position(self, values: Mapping[str, Any], argument: str) -> dict[int, float]:
+    def by_position(
+        self, values: Mapping[str, object], argument: str
+    ) -> dict[int, float]:
         """Named values by their position, with names and numbers checked."""
-        found = {}
+        by_position = {}
         for name, value in values.items():
             if isinstance(value, np.ndarray):
                 value = value[()]  # the number in a 0-d array
@@ -118,8 +124,8 @@ class Layout:
                 raise SpecificationError(
                     f"{argument} gives {value!r} for {name!r}. Give a finite number."
                 )
-            found[self.names.index(name)] = float(value)
-        return found
+            by_position[self.names.index(name)] = float(value)
+        return by_position
 
     def stated(self, values: Any, argument: str) -> dict[int, float]:
         """The fixed values and those of a dict, a Series or a whole vector."""
@@ -160,7 +166,7 @@ class Layout:
                 and params.get(name, value) != value
             ):
                 raise SpecificationError(
-                    f"params gives {params[name]} for {name!r}, which this model holds "
+                    f"params gives {params[name]} for {name!r}, which this model fixes "
                     f"at {value}. Leave it out, or build the model without fixing it."
                 )
         self.require(known, [i for i in range(len(self.names)) if i not in optional])

@@ -114,14 +114,14 @@ def read_delimited(
         repeated = listed(cells.columns[cells.columns.duplicated()])
         raise DataError(f"{source} has two columns named {repeated}. Remove one.")
     numeric = [name for name in cells if name in expected and name not in labels]
-    commas, points = (
+    commas, periods = (
         sum(mark in cell for name in numeric for cell in cells[name].iloc[:1000])
         for mark in ",."
     )
     for name in cells:
         values = cells[name].where(~cells[name].isin(_MISSING), None).astype("string")
         if name in numeric:
-            cells[name] = _numbers(values, "," if commas > points else ".", source)
+            cells[name] = _numbers(values, "," if commas > periods else ".", source)
         else:
             cells[name] = values.to_numpy(object, na_value=np.nan)
     return cells.reset_index(drop=True)

@@ -14,7 +14,10 @@ from tumodels._optimisation.correlation import correlation_matrix
 from tumodels.datasets._layout import MODES, PERSON_COLUMNS, TRIP_COLUMNS, long_trips
 
 # theta_w and Phi are Hössinger's Table 4; the rest is chosen to match their Table 10.
-_THETA_W, _PHI, _THETA_LEISURE, _PHI_LEISURE = -0.421, 0.365, 0.715, 0.236
+_THETA_W = -0.421
+_PHI = 0.365
+_THETA_LEISURE = 0.715
+_PHI_LEISURE = 0.236
 _SIGMAS = np.array([[6.0], [6.9], [33.0]])
 _BETWEEN_EQUATIONS = [-0.78, 0.34, -0.45]
 # By mode, with work, leisure and leisure goods. The car stands against the rest,
@@ -24,7 +27,7 @@ _CONSTANTS = np.array([[0.0], [-2.8], [-0.2], [-1.5]])
 _PER_MINUTE = np.array([[-0.16], [-0.09], [-0.14], [-0.058]])
 _PER_EURO = -0.77
 # Where people differ: in three constants, and in the log of the cost's coefficient.
-_SPREADS = np.array([[2.0], [1.5], [1.5], [0.5]])
+_DEVIATIONS = np.array([[2.0], [1.5], [1.5], [0.5]])
 _WITH_CAR = [0.3, -0.2, 0.1]
 
 _EDUCATION = {
@@ -76,8 +79,8 @@ def _trips(
 ) -> pd.DataFrame:
     count = len(person)
 
-    def noisy(values: Floats, spread: float) -> Floats:
-        return (values * rng.lognormal(0, spread, count)).round(2)
+    def noisy(values: Floats, sd: float) -> Floats:
+        return (values * rng.lognormal(0, sd, count)).round(2)
 
     def of_person(chance: float) -> Ints:
         return (rng.random(len(persons)) < chance)[person].astype(np.int64)
@@ -86,7 +89,8 @@ def _trips(
         return (rng.random(count) < chance).astype(np.int64)
 
     distance = np.clip(rng.lognormal(1.45, 1.35, count), 0.05, 95).round(3)
-    work, leisure = (purpose := rng.random(count)) < 0.22, purpose > 0.88
+    work = (purpose := rng.random(count)) < 0.22
+    leisure = purpose > 0.88
     other = (~work & ~leisure).astype(np.int64)
     columns = {
         "WeID": np.arange(1, count + 1),
@@ -117,6 +121,7 @@ def _trips(
 def _with_outcomes(
     persons: pd.DataFrame, z: Floats, rng: np.random.Generator
 ) -> pd.DataFrame:
+    """The people with their time use and expenses, at standardised errors `z`."""
     wage, time, bills = persons[["w", "Tc", "Ec"]].to_numpy().T
     optimal = theory.work_time(_THETA_W, _PHI, wage, time, bills)
     means = [
@@ -143,6 +148,7 @@ def _with_outcomes(
 def _by_lee(
     utilities: Floats, costs: Floats, person: Ints, rng: np.random.Generator
 ) -> tuple[Floats, Ints]:
+    """The time equations' standardised errors, and modes, from Lee's model."""
     utilities[2:] += _PER_EURO * costs
     pairs = [(equation, mode) for mode in range(4) for equation in range(3)]
     return simulate_lee(
@@ -155,15 +161,16 @@ def _by_lee(
     )
 
 
-def _by_tastes(
+def _by_mixed_logit(
     utilities: Floats, costs: Floats, person: Ints, rng: np.random.Generator
 ) -> tuple[Floats, Ints]:
+    """The time equations' standardised errors, and modes from a mixed logit."""
     matrix = block_diag(correlation_matrix(np.array(_BETWEEN_EQUATIONS), 3), np.eye(4))
     matrix[4, :3] = matrix[:3, 4] = _WITH_CAR
     normals = np.linalg.cholesky(matrix) @ rng.standard_normal((7, person[-1] + 1))
-    tastes = (_SPREADS * normals[3:])[:, person]
-    utilities[1:] += tastes[:3]
-    utilities[2:] += _PER_EURO * np.exp(tastes[3]) * costs
+    deviates = (_DEVIATIONS * normals[3:])[:, person]
+    utilities[1:] += deviates[:3]
+    utilities[2:] += _PER_EURO * np.exp(deviates[3]) * costs
     return normals[:3], (utilities + rng.gumbel(size=utilities.shape)).argmax(axis=0)
 
 
@@ -171,10 +178,10 @@ def _by_tastes(
 def load_example(
     n_persons: int = 737, seed: int = 2015, *, heterogeneous: bool = False
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Simulate a survey with the columns of MAED. No row is a real person.
+    r"""Simulate a survey with the columns of MAED. No row is a real person.
 
-    The means and spreads follow Table 10 of Hössinger et al. (2019), and the
-    outcomes follow the joint model, cut off where an amount would be negative.
+    The means and standard deviations follow Table 10 of Hössinger et al. (2019), and
+    the outcomes follow the joint model, cut off where an amount would be negative.
     People who work more than predicted lean toward the car.
 
     Parameters
@@ -184,16 +191,41 @@ def load_example(
     seed : int
         Seed of the simulation.
     heterogeneous : bool
-        Let people differ in taste, in place of Lee's term. The constants of bike, car
-        and pt are then independent normals around -2.8, -0.2 and -1.5, with standard
-        deviations 2, 1.5 and 1.5. The log of the size of the cost's coefficient is
-        normal around log(0.77), with 0.5. The car's constant has correlations 0.3,
-        -0.2 and 0.1 with the errors of work, leisure and leisure goods.
+        Give people random coefficients, in place of Lee's term. The constants of bike,
+        car and pt are then independent normals around -2.8, -0.2 and -1.5, with
+        standard deviations 2, 1.5 and 1.5. The log of the size of the cost's
+        coefficient is normal around log(0.77), with 0.5. The car's constant has
+        correlations 0.3, -0.2 and 0.1 with the errors of work, leisure and leisure
+        goods.
 
     Returns
     -------
     persons, trips : DataFrame
         As `load_maed` gives them.
+
+    Notes
+    -----
+    Time use follows `TimeAssignmentModel` with :math:`\theta_w = -0.421` and
+    :math:`\Phi = 0.365`. With the time :math:`\tau` in minutes and the cost :math:`c`
+    in euros, mode :math:`j` has the utility
+
+    .. math:: V_j = a_j + b_j \tau_j - 0.77 \, c_j.
+
+    For walk, bike, car and pt, :math:`a_j` is 0, -2.8, -0.2 and -1.5, and :math:`b_j`
+    is -0.16, -0.09, -0.14 and -0.058. So the true VTTS, :math:`-60 \, b_j / 0.77`, is
+    12.5, 7.0, 10.9 and 4.5 euros per hour, unless `heterogeneous` is set.
+
+    Examples
+    --------
+    >>> import tumodels as tum
+    >>> persons, trips = tum.datasets.load_example(100)
+    >>> len(persons), trips["trip"].nunique()
+    (100, 2386)
+    >>> trips[["trip", "mode", "chosen", "time", "cost"]].head(3)
+       trip  mode  chosen   time  cost
+    0     1  walk       0  17.70  0.00
+    1     1  bike       0   8.13  0.00
+    2     1   car       1  10.43  0.12
     """
     require_count("n_persons", n_persons, 1)
     rng = np.random.default_rng(seed)
@@ -214,7 +246,7 @@ def load_example(
     utilities = _CONSTANTS + _PER_MINUTE * minutes
     costs = trips[["cost_3", "cost_4"]].to_numpy().T
     utilities[trips[[f"avl_{code}" for code in MODES]].to_numpy().T == 0] = -np.inf
-    choose = _by_tastes if heterogeneous else _by_lee
+    choose = _by_mixed_logit if heterogeneous else _by_lee
     z, modes = choose(utilities, costs, person, rng)
     trips["choice"] = modes + 1
     previous = trips.groupby("PeID")["choice"].shift()

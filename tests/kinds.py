@@ -155,6 +155,7 @@ class Study:
     groups: str | None = None
     as_series: bool = False
     other_units: bool = False
+    draws: int = 256
 
     def but(self, **changes):
         return replace(self, **changes)
@@ -207,7 +208,7 @@ class Study:
 
     def fitted(self, model, **more):
         # With these, the integral and the maximum are as exact as the other kinds'.
-        options = {"draws": 256, "tol": 1e-7} if "mixed" in self.kind else {}
+        options = {"draws": self.draws, "tol": 1e-7} if "mixed" in self.kind else {}
         options |= more
         if self.groups is None:
             return model.fit(**options)

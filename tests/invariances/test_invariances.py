@@ -6,7 +6,6 @@ import os
 import pickle
 import re
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from functools import cache
 
 import joblib
@@ -46,9 +45,8 @@ def drawn(every_formula=False, table=None):
 
         @pytest.mark.parametrize("kind", slow)
         def run(kind):
-            # Each test and kind starts from another formula.
-            start = len(test.__name__) + list(KINDS).index(kind)
-            formulas = np.roll(list(FORMULAS), start).tolist()
+            # Each kind starts from another formula, so a test meets them all.
+            formulas = np.roll(list(FORMULAS), list(KINDS).index(kind)).tolist()
 
             if kind in COSTLY:
                 test(
@@ -240,7 +238,7 @@ def test_integer_weights_are_repeated_rows(study):
 
     # Statistics in a formula are unweighted, so both sides get them as numbers.
     study = study_of(study.kind, study.formula, study.options | {"weights"})
-    study = study.but(plain=True)
+    study = study.but(plain=True, draws=1024)
     groups = study.groups or (None if "person" in study.kind else "unit")
     other = each_table(study, repeated, groups=groups, weighted=False)
     counts = (
@@ -248,9 +246,8 @@ def test_integer_weights_are_repeated_rows(study):
     )
     # These follow the number of rows, or take no notice of clusters by definition.
     but = f"{LIKELIHOOD}|{counts}|bsejac|bsejhj"
-    # Each copy of a person has points of their own, and so another integration error.
-    noise = study.fit.llf_error + other.fit.llf_error
-    assert noise < 1e-3
+    # Each copy of a person has draws of their own, and so another integration error.
+    noise = 1.5e-5 * ("mixed" in study.kind)
     assert_same(other, study, but=but, rtol=1e-6 + noise, atol=1e-8 + noise)
 
 
@@ -265,10 +262,7 @@ def test_a_scenario_of_no_change(study):
     base = study.fit.scenario(**frequency(study))["base"]
     assert_no_change({name: table.copy() for name, table in study.tables.items()})
     assert_no_change(each_table(study, shuffled).tables)
-    # People alone have no key but the index: without it, they may be refused.
-    refusals = (tum.DataError, tum.SpecificationError) * ("trips" not in study.tables)
-    with suppress(*refusals):
-        assert_no_change(each_table(study, renumbered).tables)
+    assert_no_change(each_table(study, renumbered).tables)
 
 
 @drawn(every_formula=True)

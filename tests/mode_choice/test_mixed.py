@@ -24,7 +24,7 @@ from threadpoolctl import threadpool_limits
 
 import tumodels as tum
 from tumodels._fit import fit_warnings
-from tumodels._integration import likelihood
+from tumodels._integration import accuracy, likelihood
 
 DATA = varied(panel(150))
 CAR, BOTH = "C(mode)[T.car]", {"C(mode)[T.car]": "normal", "cost": "-lognormal"}
@@ -206,8 +206,9 @@ def test_the_error_is_the_spread_over_seeds():
 
 
 def test_a_cap_on_the_points_is_told(monkeypatch):
-    for module in (likelihood, fit_warnings):
-        monkeypatch.setattr(module, "TARGET", 1e-3)
+    for module in (accuracy, likelihood, fit_warnings):
+        monkeypatch.setattr(module, "TARGET", 1e-4)
+    monkeypatch.setattr(accuracy, "_MOST_WORK", 2**24)
     monkeypatch.setattr(likelihood, "_MOST", 128)
     with pytest.warns(tum.EstimateWarning, match="cap on the draws"):
         mixed_model(DATA, BOTH).fit()
@@ -215,9 +216,9 @@ def test_a_cap_on_the_points_is_told(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:The likelihood is not concave")
 def test_memory_does_not_grow_with_the_points():
-    model, peaks = mixed_model(DATA[DATA["PeID"] <= 12], {CAR: "normal"}), []
+    model, peaks = mixed_model(DATA[DATA["PeID"] <= 8], {CAR: "normal"}), []
     start = CONSTANTS | {"time": -0.06, "cost": -0.5, f"sd_{CAR}": 1}
-    for draws in (2**15, 2**17):
+    for draws in (2**14, 2**16):
         tracemalloc.start()
         model.fit(start, maxiter=0, draws=draws, warn_convergence=False)
         peaks.append(tracemalloc.get_traced_memory()[1])
@@ -418,7 +419,7 @@ def test_matrix_products_give_what_the_general_sums_do(spread):
     frame = DATA[DATA["trip"] % 7 > 0]
     integral = mixed_model(frame, {"C(mode)": "normal"})._family.mixed.integral
     rng = np.random.default_rng(5)
-    for piece in integral.pieces:
+    for piece in integral.integrands:
         inputs = np.tile([[0.4], [0], [0], [-0.06], [-0.5]], (len(piece.units), 1, 8))
         inputs[:, :3] += spread * rng.normal(size=inputs[:, :3].shape)
         ours, theirs = (p.terms(slice(None), inputs, 2) for p in (piece, piece.panel))
@@ -429,14 +430,43 @@ def test_matrix_products_give_what_the_general_sums_do(spread):
 
 @pytest.mark.maed
 @pytest.mark.slow
-def test_a_funnel_has_an_honest_error(maed):
-    """A lognormal scale puts cliffs in the posteriors, which once threw points off."""
+def test_wtp_space_on_maed(maed):
+    """A lognormal scale makes funnels. The figures are an independent program's."""
     random = {"C(mode)": "normal", "time": "-lognormal", "scale": "lognormal"}
     model = mixed_model(maed[1], random, space="money")
+    params = [
+        -2.7315,
+        0.3384,
+        0.4727,
+        -2.3759,
+        1.0489,
+        2.3159,
+        1.048,
+        1.322,
+        0.8087,
+        0.9465,
+    ]
+    errors = [
+        0.2844,
+        0.0635,
+        0.0917,
+        0.072,
+        0.0864,
+        0.2409,
+        0.0993,
+        0.0905,
+        0.0534,
+        0.0612,
+    ]
+    llf, its_error = -6124.634, 0.036
+    found = model.fit()
+    assert found.converged and found.llf_error < 0.1
+    assert found.llf == pytest.approx(llf, abs=3 * np.hypot(found.llf_error, its_error))
+    assert (np.abs(found.params - params) < 0.15 * np.array(errors)).all()
+    np.testing.assert_allclose(found.bse, errors, rtol=0.1)
     with pytest.warns(tum.EstimateWarning, match="integration error"):
-        first, second = (model.fit(draws=128, seed=seed) for seed in (1, 2))
-    assert first.converged and second.converged and first.llf_error < 5
-    assert abs(first.llf - second.llf) < 4 * np.hypot(first.llf_error, second.llf_error)
+        few = model.fit(params, draws=128)
+    assert few.llf == pytest.approx(llf, abs=3 * few.llf_error)
 
 
 def test_the_origin_of_a_scale_does_not_matter():

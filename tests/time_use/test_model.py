@@ -188,7 +188,10 @@ def test_a_barely_bounded_maximum_warns(persons):
 
 def assert_runs_away(persons):
     model = time_model(imputed(persons, 1))
-    with pytest.warns(ConvergenceWarning, match="no maximum.*theta_w, Phi, phi_Ef1"):
+    with (
+        pytest.warns(tum.EstimateWarning, match="Phi runs to infinity"),
+        pytest.warns(ConvergenceWarning, match="no maximum.*theta_w, Phi, phi_Ef1"),
+    ):
         fit = model.fit()
     assert not fit.converged
     assert "NOT CONVERGED" in str(fit.summary())

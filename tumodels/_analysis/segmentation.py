@@ -28,12 +28,12 @@ from tumodels._inference.hypothesis_tests import (
     small_sample_notes,
     wald_test,
 )
-from tumodels._inference.survey_design import SurveyDesign
-from tumodels._inference.test_statistics import (
+from tumodels._inference.restriction_matrices import (
     bartlett_ratio,
     design_effects,
     tested_influence,
 )
+from tumodels._inference.survey_design import SurveyDesign
 from tumodels._input.arguments import python_arguments
 from tumodels._input.frames import as_frame
 from tumodels._messages import headline, listed, require_option, warn

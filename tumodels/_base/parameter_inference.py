@@ -113,7 +113,10 @@ class ParameterInference(GenericLikelihoodModelResults):
 
     @property
     def llf_error(self) -> float:
-        """The standard error of an integrated `llf`; 0 if nothing is integrated."""
+        """The root mean square error of a simulated `llf`; 0 if nothing is simulated.
+
+        It covers the noise of the draws, and the downward bias of the log of a mean.
+        """
         rule = self._fit.estimates.integration
         return rule.error if rule else 0.0
 

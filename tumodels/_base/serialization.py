@@ -1,15 +1,25 @@
 """Results as a record of plain data, with or without their rows."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from tumodels._base.bridge import restored
 from tumodels._fit.family import Fit
+from tumodels._inference.estimates import Estimates
+from tumodels._integration.accuracy import TARGET
+from tumodels._messages import warn
+from tumodels._optimisation.likelihood import Likelihood
 from tumodels._storage import schema
 from tumodels._storage.format_1 import current_kept
 from tumodels._storage.schema import Record
-from tumodels.exceptions import SpecificationError
+from tumodels.exceptions import EstimateWarning, SpecificationError
+
+_ANOTHER_MODEL = (
+    "The saved formula no longer gives the model that was fitted. If it calls "
+    "functions of your own, pass the same ones in namespace=."
+)
 
 
 def write_fit(fit: Fit, with_data: bool, outside: Record) -> Record:
@@ -21,10 +31,42 @@ def write_fit(fit: Fit, with_data: bool, outside: Record) -> Record:
         "names": fit.layout.names,
         "estimates": schema.write_estimates(fit.estimates, with_data),
         "covariance": fit.covariance,
-        "steps": fit.steps,
+        "steps": fit.scales,
         "warnings": list(fit.warnings),
         "kept": {} if with_data else kept,
     }
+
+
+def _check_llf(
+    likelihood: Likelihood, estimates: Estimates, outside: Mapping[str, object]
+) -> None:
+    """Raise unless the saved rows give the saved log-likelihood.
+
+    The draws of formats 1 to 3 can be off by far more than their stated error. Such a
+    file opens with a warning, unless the user's own functions are the likelier cause.
+    """
+    rule, noise = estimates.integration, 0.0
+    is_outdated = rule is not None and rule.outdated
+    if rule and is_outdated:
+        noise = 8 * rule.error + 4 * TARGET
+        rule = None
+    elif rule:
+        # The saved values of a final pass would agree with any model, so it is left
+        # out.
+        noise = 8 * rule.error * max(2 * (rule.final_draws or 0) / rule.draws, 1)
+        rule = replace(rule, final_values=None)
+    llf = likelihood.with_rule(rule).value(estimates.params)
+    if np.isclose(llf, estimates.llf, rtol=1e-9, atol=1e-6 + noise):
+        return
+    is_far = not np.isclose(llf, estimates.llf, rtol=0.01)
+    if not is_outdated or (outside and is_far):
+        raise SpecificationError(_ANOTHER_MODEL)
+    warn(
+        f"These results keep their saved log-likelihood of {estimates.llf:.2f}, which "
+        f"came from less exact draws. At the same estimates it is {llf:.2f}. Fit the "
+        "model again before you compare it with another.",
+        EstimateWarning,
+    )
 
 
 def read_fit(record: Record, outside: Mapping[str, object]) -> Fit:
@@ -36,16 +78,9 @@ def read_fit(record: Record, outside: Mapping[str, object]) -> Fit:
     family = restored(record["kind"], record["model"], outside)
     estimates = schema.read_estimates(record["estimates"])
     data = family.observations
-    same = family.identity.layout.names == record["names"]
-    if same and data is not None:
-        llf = data.likelihood.with_rule(estimates.integration).value(estimates.params)
-        # Another release may place its draws otherwise.
-        noise = 8 * estimates.integration.error if estimates.integration else 0
-        same = bool(np.isclose(llf, estimates.llf, rtol=1e-9, atol=1e-6 + noise))
-    if not same:
-        raise SpecificationError(
-            "The saved formula no longer gives the model that was fitted. If it "
-            "calls functions of your own, pass the same ones in namespace=."
-        )
+    if family.identity.layout.names != record["names"]:
+        raise SpecificationError(_ANOTHER_MODEL)
+    if data is not None:
+        _check_llf(data.likelihood, estimates, outside)
     kept = current_kept(record["kept"]) | {"steps": record["steps"]}
     return Fit(family, estimates, record["covariance"], record["warnings"], kept)

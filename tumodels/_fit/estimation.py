@@ -190,7 +190,9 @@ def estimate(
     """
     likelihood = require_data(family.observations).likelihood
     layout = family.identity.layout
-    likelihood = likelihood.with_draws(like.draws, like.seed) if like else likelihood
+    likelihood = (
+        likelihood.with_draws(like.draws_to_repeat, like.seed) if like else likelihood
+    )
     # The difference between the two fits may be smaller than the usual tolerance.
     options = {"tol": 1e-7} if like else {}
     search = Search(likelihood, layout.free, options=options)

@@ -168,7 +168,7 @@ class Fit:
         return self.keep(name, lambda: None)
 
     @property
-    def steps(self) -> Floats:
+    def scales(self) -> Floats:
         """Each parameter's typical scale, which sets numerical derivatives' steps."""
         return self.keep(
             "steps",
@@ -178,7 +178,7 @@ class Fit:
     def gradient(self, function: Callable[[Floats], Floats]) -> Floats:
         """A function's derivative in the free parameters, by central differences."""
         with np.errstate(all="ignore"):
-            return jacobian(function, self.params, self.free, self.steps)
+            return jacobian(function, self.params, self.free, self.scales)
 
     def error(self, gradient: Floats) -> float:
         """A statistic's delta-method error, from its gradient in all parameters."""

@@ -1,13 +1,12 @@
 """The warnings of any fit: on its covariance, its integral and influential units."""
 
-from dataclasses import replace
-
 import numpy as np
 from statsmodels.tools.sm_exceptions import HessianInversionWarning
 
 from tumodels._fit.family import Fit, FitWarning
 from tumodels._inference.influential_units import influential_units
-from tumodels._integration.likelihood import TARGET
+from tumodels._integration.accuracy import TARGET
+from tumodels._integration.control_variate import coarse_rule
 from tumodels._messages import counted, listed
 from tumodels._parameters import MODE_CHOICE, PREFERENCES
 from tumodels.exceptions import EstimateWarning
@@ -70,8 +69,8 @@ def integration_messages(fit: Fit, loud: bool) -> list[str]:
     cause = "The cap on the draws was reached. " if rule.capped else ""
     text = (
         f"The log-likelihood has an integration error of {rule.error:.2g} on "
-        f"{rule.draws:,} draws per {fit.family.units.noun[0]}. {cause}Give more "
-        "with draws=, or compare fits with another seed=."
+        f"{rule.final_draws or rule.draws:,} draws per {fit.family.units.noun[0]}. "
+        f"{cause}Give more with draws=, or compare fits with another seed=."
     )
     is_warning = rule.capped or rule.error > 1
     return [text] if loud == is_warning else []
@@ -106,7 +105,7 @@ def _deciding_units(fit: Fit) -> list[str]:
     }
     scores = likelihood.weighted_scores(params, np.arange(len(params)))
     if rule := fit.estimates.integration:  # only a gross change counts here
-        likelihood = likelihood.with_rule(replace(rule, draws=max(rule.draws // 8, 16)))
+        likelihood = likelihood.with_rule(coarse_rule(rule))
     influential = influential_units(likelihood, params, layout.free, scores, watched)
     if influential is None:
         return []

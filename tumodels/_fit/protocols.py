@@ -102,7 +102,7 @@ class Restrictions(Protocol):
     def difference(self, other: Any) -> str:
         """How the other's rows or outcomes differ; empty if they do not."""
 
-    def places_in(self, other: Any) -> Ints:
+    def positions_in(self, other: Any) -> Ints:
         """The position of each of this model's units among the other model's."""
 
     def embed(self, other: Any, params: Floats) -> Floats:

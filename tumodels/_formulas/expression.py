@@ -126,7 +126,7 @@ class Expression:
     - ``_column(name)``: a column, cast to its entry in `kinds`. A second argument and
       ``_reconciled`` are explained in `tumodels._formulas.precision`.
     - ``_learnt[i]``: a constant, such as a column's mean at the fit.
-    - ``_held(i)``: the `StoredValues` in ``held[i]``.
+    - ``_held(i)``: the `StoredValues` in ``stored[i]``.
     - ``_transform(i, ...)``: a stateful transform of patsy, which `transforms` has with
       the code of its maker.
     - ``_shifted``: true while a finite difference is taken.
@@ -140,7 +140,7 @@ class Expression:
     namespace: Mapping[str, Any]
     kinds: dict[Hashable, Any]
     learnt: list[Any] = field(default_factory=list)
-    held: list[StoredValues] = field(default_factory=list)
+    stored: list[StoredValues] = field(default_factory=list)
     transforms: list[tuple[str, Any]] = field(default_factory=list)
     entangled: list[StoredValues] = field(default_factory=list)
     provisional: bool = False
@@ -180,7 +180,7 @@ class Expression:
             scope["_shifted"] = columns.shifted
             scope["_column"] = partial(self._column, columns)
             scope["_reconciled"] = partial(reconciled, shifted=columns.shifted)
-            scope["_held"] = lambda number: self.held[number].at(columns)
+            scope["_held"] = lambda number: self.stored[number].at(columns)
         with np.errstate(all="ignore"):
             return eval(code, scope)
 
@@ -207,7 +207,7 @@ class Expression:
         self, name: Hashable, within_groups: bool = True
     ) -> StoredValues | None:
         """The part, if any, that keeps it from having a derivative in a column."""
-        parts = self.held + self.entangled if within_groups else self.held
+        parts = self.stored + self.entangled if within_groups else self.stored
         return next((part for part in parts if name in part.sources), None)
 
 

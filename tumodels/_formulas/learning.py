@@ -215,8 +215,8 @@ class Learner:
 
     def _store(self, part: StoredValues) -> ast.expr:
         """Keep a part's values, and give the code that reads them."""
-        self.expression.held.append(part)
-        return _parsed(f"_held({len(self.expression.held) - 1})")
+        self.expression.stored.append(part)
+        return _parsed(f"_held({len(self.expression.stored) - 1})")
 
     def _outside(self, node: ast.expr, use: str, columns: Columns) -> ast.expr:
         """A part that uses no column: a column of its own, or else a constant."""
@@ -325,7 +325,7 @@ class Learner:
         value = self._value(node, columns)
         table = pd.DataFrame(value) if np.ndim(value) == 2 else pd.Series(value)
         inner = [
-            self.expression.held[ast.literal_eval(c.args[0])]
+            self.expression.stored[ast.literal_eval(c.args[0])]
             for c in _calls(node, "_held")
         ]
         sources = _columns_in(node) + [name for part in inner for name in part.sources]
@@ -404,7 +404,7 @@ class Learner:
             return
         expression = self.expression
         group = columns.reading.group
-        first = len(expression.held)
+        first = len(expression.stored)
         isolated = self._isolated(copy.deepcopy(self.tree), columns)
         try:
             values = [self._value(tree, columns) for tree in (self.tree, isolated)]
@@ -419,18 +419,18 @@ class Learner:
             sound = False
         if group is not None and not self._depends(self.tree, columns, group):
             parts = (
-                expression.held[first:]
+                expression.stored[first:]
                 if sound
                 else [StoredValues(self.text, _columns_in(self.tree), None)]
             )
             expression.entangled = [
                 StoredValues(p.text, p.sources, None) for p in parts
             ]
-            del expression.held[first:]
+            del expression.stored[first:]
         elif sound:
             self.tree = isolated
         else:
-            del expression.held[first:]
+            del expression.stored[first:]
             self.store_whole(columns)
 
     def result(self) -> Expression:

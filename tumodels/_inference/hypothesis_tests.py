@@ -20,11 +20,11 @@ from tumodels._inference.p_values import (
     too_many_restrictions,
     true_size,
 )
-from tumodels._inference.survey_design import SurveyDesign
-from tumodels._inference.test_statistics import (
+from tumodels._inference.restriction_matrices import (
     efficient_scores,
     tested_contrasts,
 )
+from tumodels._inference.survey_design import SurveyDesign
 from tumodels._messages import warn
 from tumodels._optimisation.linalg import inverse
 from tumodels._pickling import PickledByPublicName

@@ -1,146 +1,188 @@
-"""Confidence intervals by inverting the robust score test."""
+"""Confidence intervals by inverting the robust score test.
+
+To test that a function ``v`` of the parameters equals a target, the likelihood is
+maximised subject to that. With ``a`` the gradient of ``v`` there, ``s_i`` the units'
+scores there, and ``B`` the inverse information of the free fit, the statistic is::
+
+    terms_i = a' B s_i
+    statistic = abs(sum(terms)) / sqrt(variance(terms))
+
+The interval holds the targets whose statistic is below the critical value. Its ends are
+found by the secant method, with bisection where that leaves the bracket.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from tumodels._arrays import Floats, Ints
 from tumodels._inference.delta_method import jacobian
-from tumodels._optimisation.likelihood import Evaluation, Likelihood
-from tumodels._optimisation.newton import concave_root, try_evaluate
+from tumodels._optimisation.likelihood import Evaluation
+from tumodels._optimisation.newton import Objective, concave_root, try_evaluate
 
-_FARTHEST = 200  # standard errors
-_EXACT, _NEAR = 1e-6, 1e-2  # likewise
+# Distances, in standard errors.
+_EXACT, _LOOSEST, _NEAR, _FARTHEST = 1e-6, 2e-3, 1e-2, 200
+
+
+class Profiled(Objective, Protocol):
+    """What a profile needs of a `Likelihood`."""
+
+    def weighted_scores(self, params: Floats, free: Ints, /) -> Floats:
+        """Each unit's share of the gradient in the free parameters."""
 
 
 @dataclass(frozen=True)
 class _Point:
-    """Parameters, with the likelihood and the value there."""
+    """Parameters, with the likelihood there, and the function's value and slope."""
 
     params: Floats
-    found: Evaluation
+    evaluation: Evaluation
     value: float
     slope: Floats
 
 
 class Profile:
-    """The maximum of a likelihood, with a function of its parameters held at a value.
+    """The maximum of a likelihood, with a function of its parameters fixed at a value.
 
-    `bread` is the inverse of the free fit's negative Hessian. `variance` gives that
-    of a sum from its terms, one per unit.
+    `params` is the free maximum. `variance` gives that of a sum from its terms, one per
+    unit. A likelihood with an `llf_error` is profiled less exactly, but still far below
+    what other draws would change.
     """
 
     @np.errstate(all="ignore")
     def __init__(
         self,
-        likelihood: Likelihood,
+        likelihood: Profiled,
         params: Floats,
         free: Ints,
-        bread: Floats,
+        inverse_information: Floats,
         function: Callable[[Floats], float],
         variance: Callable[[Floats], float],
+        llf_error: float = 0.0,
     ) -> None:
-        self.likelihood, self.free, self.bread = likelihood, free, bread
+        self.likelihood, self.free = likelihood, free
+        self.covariance = inverse_information
+        self.tolerance = float(np.clip(llf_error / 20, _EXACT, _LOOSEST))
         self.function, self.variance = function, variance
         self.used = np.arange(len(free))
-        self.top = self._point(params, likelihood.evaluate(params))
-        self.used = np.flatnonzero(self.top.slope)
-        self.error = float(np.sqrt(self.top.slope @ bread @ self.top.slope))
+        self.maximum = self._point(params, likelihood.evaluate(params))
+        slope = self.maximum.slope
+        self.used = np.flatnonzero(slope)  # the parameters that the function depends on
+        self.error = float(np.sqrt(slope @ inverse_information @ slope))
 
-    def _point(self, params: Floats, found: Evaluation) -> _Point:
-        slope, scale = (
-            np.zeros(len(self.free)),
-            self.likelihood.reparameterise(params).scale,
-        )
+    def _point(self, params: Floats, evaluation: Evaluation) -> _Point:
+        slope = np.zeros(len(self.free))
+        scale = self.likelihood.reparameterise(params).scale
         slope[self.used] = jacobian(
             lambda p: np.array(self.function(p)), params, self.free[self.used], scale
         )
-        return _Point(params, found, self.function(params), slope)
+        return _Point(params, evaluation, self.function(params), slope)
 
-    def _held_at(self, target: float, point: _Point) -> _Point | None:
-        """Newton steps on the Lagrangian; None if they reach no maximum."""
-        free, bend = self.free, np.zeros_like(self.bread)
+    def _constrained_maximum(self, target: float, point: _Point) -> _Point | None:
+        """The maximum where the function is `target`; None if none is reached.
+
+        This is sequential quadratic programming from `point`. Each step is Newton's on
+        the Lagrangian ``llf - multiplier * function``. It has a part along the
+        constraint, and one across it that closes the gap to `target`. A step is halved
+        until it raises the merit function ``llf - penalty * abs(gap)``. The function's
+        Hessian, `curvature`, is learnt by symmetric rank-one (SR1) updates.
+        """
+        free, covariance = self.free, self.covariance
+        curvature = np.zeros_like(covariance)
         for _ in range(40):
-            gradient, slope = point.found.gradient[free], point.slope
-            pull = (slope @ self.bread @ gradient) / (slope @ self.bread @ slope)
-            # Only the curvature along the constraint counts, so stiffen the rest.
-            stiff = np.outer(slope, slope) / (slope @ self.bread @ slope)
-            if not np.isfinite(stiff + pull * bend).all():
-                return None
-            root = concave_root(
-                point.found.hessian[free][:, free] - pull * bend - 10 * stiff
+            gradient, slope = point.evaluation.gradient[free], point.slope
+            slope_variance = float(slope @ covariance @ slope)
+            multiplier = float(slope @ covariance @ gradient) / slope_variance
+            # Only the curvature along the constraint counts, so the rest is made
+            # concave, as in an augmented Lagrangian: across, ten times the
+            # likelihood's.
+            added = (
+                multiplier * curvature + 10 * np.outer(slope, slope) / slope_variance
             )
-            ascent, normal = root @ (root.T @ gradient), root @ (root.T @ slope)
+            if not np.isfinite(added).all():
+                return None
+            root = concave_root(point.evaluation.hessian[free][:, free] - added)
+            ascent, across = root @ (root.T @ gradient), root @ (root.T @ slope)
+            across /= slope @ across
+            along = ascent - across * (slope @ ascent)
             gap = target - point.value
-            tangent = ascent - normal * (slope @ ascent) / (slope @ normal)
-            distance = float(
-                np.hypot(gap / self.error, np.sqrt(abs(gradient @ tangent)))
-            )
-            if distance < _EXACT:
+            distance = float(np.hypot(gap / self.error, np.sqrt(abs(gradient @ along))))
+            if distance < self.tolerance:
                 return point
-            step = tangent + normal * gap / (slope @ normal)
-            penalty = 2 * abs(pull) + (2 + 2 * abs(gap) / self.error) / self.error
-            merit = point.found.value - penalty * abs(gap)
-            for length in 0.5 ** np.arange(12):
-                params = point.params.copy()
-                params[free] += length * step
-                found = try_evaluate(self.likelihood, params)
-                if (
-                    found
-                    and found.value - penalty * abs(target - self.function(params))
-                    > merit - 1e-2
-                ):
-                    break
-            else:
+            # It must exceed the multiplier, also after the step has closed the gap.
+            penalty = 2 * abs(multiplier) + (2 + 2 * abs(gap) / self.error) / self.error
+            reached = self._line_search(point, along + across * gap, target, penalty)
+            if reached is None:
                 return None
-            point, moved = self._point(params, found), length * step
-            # What the slope did along the step tells how the function bends (SR1).
-            missed = point.slope - slope - bend @ moved
-            size = (missed @ self.bread @ missed) * (
-                moved @ np.linalg.solve(self.bread, moved)
-            )
-            if distance > _NEAR and (missed @ moved) ** 2 > 1e-6 * size > 0:
-                bend += np.outer(missed, missed) / (missed @ moved)
+            point, moved = reached, (reached.params - point.params)[free]
+            secant_residual = point.slope - slope - curvature @ moved
+            size = secant_residual @ covariance @ secant_residual
+            size *= moved @ np.linalg.solve(covariance, moved)
+            # SR1 is skipped where its denominator is nearly 0.
+            if distance > _NEAR and (secant_residual @ moved) ** 2 > 1e-6 * size > 0:
+                curvature += np.outer(secant_residual, secant_residual) / (
+                    secant_residual @ moved
+                )
         # A median bends sharply, and the steps can circle close to the solution.
         return point if distance < _NEAR else None
 
+    def _line_search(
+        self, point: _Point, step: Floats, target: float, penalty: float
+    ) -> _Point | None:
+        """The longest of a step's halves that does not lower the merit function."""
+        merit = point.evaluation.value - penalty * abs(target - point.value)
+        for length in 0.5 ** np.arange(12):
+            params = point.params.copy()
+            params[self.free] += length * step
+            if trial := try_evaluate(self.likelihood, params):
+                gap = abs(target - self.function(params))
+                if trial.value - penalty * gap > merit - 1e-2:
+                    return self._point(params, trial)
+        return None
+
     def _statistic(self, point: _Point) -> float:
         scores = self.likelihood.weighted_scores(point.params, self.free)
-        terms = point.slope @ self.bread @ scores
+        terms = point.slope @ self.covariance @ scores
         return abs(terms.sum()) / np.sqrt(self.variance(terms))
 
     @np.errstate(all="ignore")
     def end(self, sign: int, critical: float, error: float) -> float:
         """Where the test first rejects, on one side; infinite if it never does.
 
-        `error` is a robust standard error, from which the search starts.
+        `error` is a robust standard error, from which the search starts. `reach` is a
+        trial's distance from the estimate, and `excess` its statistic less `critical`.
+        `inside` and `outside` are the nearest reaches that were accepted and rejected.
         """
-        inside, outside = (0.0, -critical), None
-        point, reach, last = self.top, critical * error, (0.0, -critical)
+        estimate, tolerance = self.maximum.value, self.tolerance
+        inside, outside = 0.0, np.inf
+        point, reach = self.maximum, critical * error
+        last_reach, last_excess = 0.0, -critical
         for _ in range(60):
-            trial = self._held_at(self.top.value + sign * reach, point)
+            trial = self._constrained_maximum(estimate + sign * reach, point)
             excess = np.nan if trial is None else self._statistic(trial) - critical
             if trial is None or np.isnan(excess):  # beyond what the model can give
-                if reach - inside[0] < 1e-3 * error:
+                if reach - inside < 1e-3 * error:
                     break
-                reach = (reach + inside[0]) / 2
+                reach = (reach + inside) / 2
                 continue
-            if abs(excess) < 10 * _EXACT or (
-                outside and outside[0] - inside[0] < _EXACT * error
-            ):
-                return self.top.value + sign * reach
+            if outside - inside < tolerance * error:
+                return estimate + sign * reach
+            reach = sign * (trial.value - estimate)  # the target is met only nearly
             if excess < 0:
-                inside, point = (reach, excess), trial
+                inside, point = reach, trial
             else:
-                outside, point = (reach, excess), trial if excess < 1 else point
-            secant = reach - excess * (reach - last[0]) / (excess - last[1])
-            last = reach, excess
-            if outside is None:
-                reach = min(secant, 2 * reach) if secant > reach else 2 * reach
+                outside, point = reach, trial if excess < 1 else point
+            secant = reach - excess * (reach - last_reach) / (excess - last_excess)
+            is_within = inside < secant < min(outside, 2 * reach)
+            if abs(excess) < 5 * tolerance:
+                return estimate + sign * (secant if is_within else reach)
+            last_reach, last_excess = reach, excess
+            if is_within:
+                reach = secant
             else:
-                within = inside[0] < secant < outside[0]
-                reach = secant if within else (inside[0] + outside[0]) / 2
+                reach = 2 * reach if np.isinf(outside) else (inside + outside) / 2
             if reach > _FARTHEST * error:
                 break
-        return sign * np.inf if outside is None else self.top.value + sign * outside[0]
+        return estimate + sign * outside

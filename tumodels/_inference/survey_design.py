@@ -25,6 +25,7 @@ SINGLE_CLUSTER_RULES = ("raise", "centered", "certainty")
 # A direction in which replicates vary less than this share of the most is rounding.
 _RANK_TOLERANCE = 1e-2
 _FEWEST_CLUSTERS = 3  # that a variance may rest on without a warning
+_ENOUGH_CLUSTERS = 16  # on these, a 5% test that takes them for many rejects under 8%
 
 
 @dataclass(frozen=True)
@@ -241,46 +242,41 @@ class SurveyDesign:
         squares = (totals * (inverse(totals @ totals.T) @ totals)).sum(axis=0)
         return float(size * (size + 1) / max(squares @ squares - size / count, 1e-12))
 
-    def cluster_shares(self, by_unit: Floats) -> Floats:
-        """Each cluster's share of the squared terms of each row; none without clusters.
+    def effective_clusters(self, by_unit: Floats) -> Floats:
+        """The number of clusters that each row's sum rests on; infinite unless few.
 
-        One over a row's sum of squared shares is its effective number of clusters. The
-        cluster totals cannot tell it: those of a segment with parameters of its own sum
-        to 0, so a segment of one cluster seems to have no variance at all.
+        With ``a`` each cluster's sum of squared terms, it is ``sum(a)**2 / sum(a**2)``.
+        The cluster totals cannot tell it: those of a segment with parameters of its own
+        sum to 0, so a segment of one cluster seems to have no variance at all.
+
+        A few large terms lower that ratio too, which is no fault of the clusters. So
+        whether they are few is judged without each unit's product with itself.
         """
         if self.clusters is None:
-            return np.zeros((len(by_unit), 0))
-        sums = np.array([np.bincount(self.clusters, row * row) for row in by_unit])
+            return np.full(len(by_unit), np.inf)
+        squares = by_unit * by_unit
+        sums = np.array([np.bincount(self.clusters, row) for row in squares])
+        total, within = sums.sum(axis=1) ** 2, (sums * sums).sum(axis=1)
+        between_units = within - np.einsum("rn,rn->r", squares, squares)
+        is_few = total < between_units * min(self.counts[0] / 2, _ENOUGH_CLUSTERS)
         with np.errstate(all="ignore"):
-            return sums / sums.sum(axis=1, keepdims=True)
+            return np.where(is_few, total / within, np.inf)
 
     def rests_on_few(self, by_unit: Floats) -> Bools:
-        """Which rows rest on under 3 effective clusters, out of 6 or more.
-
-        A row that rests on as few units is left out. That is their leverage, and no
-        fault of the clusters.
-        """
-        if self.clusters is None or self.counts[0] < 2 * _FEWEST_CLUSTERS:
-            return np.zeros(len(by_unit), dtype=bool)
-        squares = by_unit * by_unit
-        with np.errstate(all="ignore"):
-            clusters = 1 / (self.cluster_shares(by_unit) ** 2).sum(axis=1)
-            units = squares.sum(axis=1) ** 2 / np.einsum("rn,rn->r", squares, squares)
-        return (clusters < _FEWEST_CLUSTERS) & (units > 2 * clusters)
+        """Which rows rest on under 3 effective clusters."""
+        return self.effective_clusters(by_unit) < _FEWEST_CLUSTERS
 
     def test_df_and_factor(self, by_unit: Floats) -> tuple[float, float]:
         """The degrees of freedom to test some sums, and the factor on their variance.
 
-        Both are the design's, unless the sums rest on under half of its clusters, as
-        those of a small segment do. Then ``G`` effective clusters give ``G - 1`` and
-        ``G / (G - 1)``.
+        Both are the design's, unless the sums rest on few of its clusters, as those of
+        a small segment do. With ``G`` the harmonic mean of their effective clusters,
+        they are then ``G - 1`` and ``G / (G - 1)``.
         """
         df = self.test_df(len(by_unit))
-        if self.df is not None and self.clusters is not None:
-            shares = self.cluster_shares(by_unit).mean(axis=0)
-            count = 1 / (shares @ shares)
-            if 1 < count < min(self.df / 2, MANY_DF):
-                return count - 1, count / (count - 1)
+        share = float((1 / self.effective_clusters(by_unit)).mean())
+        if self.df and share * self.df > 1:
+            return 1 / share - 1, 1 / max(1 - share, 1e-12)
         return df, 1.0 if np.isinf(df) else self.missing_factor
 
     def sandwich(self, influence: Floats) -> Floats:

@@ -1,9 +1,15 @@
-"""How normal effects follow from their standard deviations and correlations.
+"""The Cholesky factor of the random effects, from standard deviations and correlations.
 
-The effects are ``A @ (z, e)``: z are observed standardised residuals, if a model has
-any, and e are independent standard normals. A comes from the Cholesky factor of the
-correlations of both. A search reads the free correlations as angles of that factor,
-in which every matrix is valid and a singular one is an ordinary point.
+The effects are ``factor @ (z, e)``. Here ``z`` are observed standardised residuals, if
+a model has any, and ``e`` are independent standard normals. With ``L`` the Cholesky
+factor of the correlation matrix of the residuals and the effects, split into those two
+blocks::
+
+    factor = diag(deviations) @ [L21 @ inv(L11), L22]
+
+A search reads the free correlations as angles, in the spherical parameterisation: each
+entry of a row of ``L`` is the sine of its angle times the length that the row has left.
+Any angles give a valid matrix, and a singular one is an ordinary point.
 """
 
 from collections.abc import Collection, Mapping
@@ -23,7 +29,9 @@ LEAST = 1e-3
 
 @dataclass(frozen=True)
 class CholeskyFactor:
-    """Where the parameters stand. `pairs` has a correlation's by (row, earlier row).
+    """Where the standard deviations and the correlations stand among the parameters.
+
+    `pairs` has a correlation's position by (row, earlier row).
 
     The first `n_known` rows are the residuals. A pair that is absent is 0. The effects
     that are listed as `unscaled` stay standard normal: their integrand applies the
@@ -37,7 +45,7 @@ class CholeskyFactor:
 
     @cached_property
     def positions(self) -> Ints:
-        """The parameters that the loadings depend on."""
+        """The parameters that the factor depends on."""
         return np.array([*self.deviations, *self.pairs.values()], np.intp)
 
     @property
@@ -46,17 +54,22 @@ class CholeskyFactor:
         return self.n_known + len(self.deviations)
 
     def correlations(self, params: Floats) -> Floats:
-        """The matrix of the residuals and the effects."""
+        """The correlation matrix of the residuals and the effects."""
         matrix = np.eye(self.size)
         for (row, column), position in self.pairs.items():
             matrix[row, column] = matrix[column, row] = params[position]
         return matrix
 
     def root(self, params: Floats) -> Floats:
-        """The lower factor of `correlations`; NaN if they are impossible."""
+        """The lower Cholesky factor of `correlations`; NaN if they are impossible."""
         return lower_root(self.correlations(params))
 
     def _factor(self, given: Mapping[int, Any], angles: Collection[int]) -> list[Any]:
+        """The rows of ``L``, from parameters that are correlations or `angles`.
+
+        A correlation gives its entry by the Cholesky recursion. `left` is the length
+        that a row has left, and ends as its diagonal entry.
+        """
         rows: list[list[Any]] = []
         for i in range(self.size):
             row: list[Any] = []
@@ -81,10 +94,11 @@ class CholeskyFactor:
         return rows
 
     def _variables(self, params: Floats) -> dict[int, Dual]:
-        found = Dual.variables(params[self.positions])
-        return dict(zip(self.positions.tolist(), found, strict=True))
+        variables = Dual.variables(params[self.positions])
+        return dict(zip(self.positions.tolist(), variables, strict=True))
 
     def _matrix(self, params: Floats, angles: Collection[int]) -> list[list[Any]]:
+        """The rows of the factor, with a plain 0 in each cell that is always 0."""
         given = self._variables(params)
         rows = self._factor(given, angles)
         for row in rows[self.n_known :]:  # from whitened residuals back to z
@@ -103,7 +117,7 @@ class CholeskyFactor:
 
     @cached_property
     def cells(self) -> Ints:
-        """The rows and the columns of the loadings that are not always 0."""
+        """The rows and the columns of the factor's cells that are not always 0."""
         matrix = self._matrix(np.zeros(self.positions.max() + 1), ())
         return np.transpose(
             [
@@ -119,11 +133,11 @@ class CholeskyFactor:
     ) -> tuple[Floats, Floats, Floats]:
         """The values of the `cells`, with two derivatives in the `positions`."""
         matrix = self._matrix(params, angles)
-        jets = [matrix[i][j] for i, j in self.cells.T]
+        duals = [matrix[i][j] for i, j in self.cells.T]
         return (
-            np.array([jet.value for jet in jets]),
-            np.array([jet.gradient for jet in jets]),
-            np.array([jet.hessian for jet in jets]),
+            np.array([dual.value for dual in duals]),
+            np.array([dual.gradient for dual in duals]),
+            np.array([dual.hessian for dual in duals]),
         )
 
     def in_angles(self, params: Floats, angles: Collection[int]) -> Floats:

@@ -1,8 +1,11 @@
-"""Numbers that carry their first and second derivatives."""
+"""Forward-mode automatic differentiation to second order, by dual numbers.
+
+A `Dual` carries a value with its gradient and Hessian, and arithmetic applies the chain
+rule: ``f(x)`` has the gradient ``f' g`` and the Hessian ``f' H + f'' g g'``.
+"""
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -24,12 +27,12 @@ class Dual:
         rows = np.eye(len(values))
         return [cls(float(v), row, flat) for v, row in zip(values, rows, strict=True)]
 
-    def through(self, value: float, slope: float, bend: float) -> "Dual":
-        """A function of this, from the function's value and two derivatives."""
-        outer = self.gradient[:, None] * (bend * self.gradient)
-        return Dual(value, slope * self.gradient, slope * self.hessian + outer)
+    def through(self, value: float, first: float, second: float) -> "Dual":
+        """A function of this number, from the function's value and two derivatives."""
+        outer = self.gradient[:, None] * (second * self.gradient)
+        return Dual(value, first * self.gradient, first * self.hessian + outer)
 
-    def __add__(self, other: Any) -> "Dual":
+    def __add__(self, other: "Dual | float") -> "Dual":
         if not isinstance(other, Dual):
             return Dual(self.value + other, self.gradient, self.hessian)
         return Dual(
@@ -38,10 +41,11 @@ class Dual:
             self.hessian + other.hessian,
         )
 
-    def __mul__(self, other: Any) -> Any:
+    def __mul__(self, other: "Dual | float") -> "Dual | float":
         if not isinstance(other, Dual):
-            parts = self.value, self.gradient, self.hessian
-            return Dual(*(other * part for part in parts)) if other else 0.0
+            if not other:
+                return 0.0
+            return Dual(other * self.value, other * self.gradient, other * self.hessian)
         outer = self.gradient[:, None] * other.gradient
         return Dual(
             self.value * other.value,
@@ -51,8 +55,8 @@ class Dual:
 
     def __pow__(self, power: float) -> "Dual":
         result = self.value**power
-        slope = power * result / self.value
-        return self.through(result, slope, (power - 1) * slope / self.value)
+        first = power * result / self.value
+        return self.through(result, first, (power - 1) * first / self.value)
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -60,6 +64,6 @@ class Dual:
         return self.value
 
     def sine_and_cosine(self) -> tuple["Dual", "Dual"]:
-        """Those of an angle."""
+        """The sine and the cosine of an angle."""
         sine, cosine = math.sin(self.value), math.cos(self.value)
         return self.through(sine, cosine, -sine), self.through(cosine, -sine, -cosine)

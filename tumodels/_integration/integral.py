@@ -1,368 +1,337 @@
-"""Each unit's integral over its normal effects, with derivatives.
+"""Each unit's integral over its random effects, by importance sampling.
 
-The integrand has inputs ``base + A @ (z, e)``, where A has `cholesky` on the inputs
-that are random. Its parameters are those of z, the base and A's cells, in that order.
+A unit's integrand ``f`` takes the arguments ::
 
-Points stand in the space of e, so a loading may be 0. They follow each posterior:
-they are centred on it at some parameters, and move with its mean around those.
+    base + factor @ (z, e)
+
+Here ``e`` are independent standard normals, and ``z`` are observed standardised
+residuals if the model has any. With draws ``e_r`` from a proposal of density ``q``, the
+mean of ``f`` over ``e`` is estimated by ::
+
+    sum(f(e_r) * normal_density(e_r) / q(e_r)) / sum(control(e_r) / q(e_r))
+
+The divisor estimates the number of draws, with much the same error as the sum above it.
+
+The parameters are those of ``z``, then ``base``, then the cells of ``factor`` that are
+not always 0. The draws are of ``e`` and not of the arguments, so a cell may be 0.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
-from typing import Any, Protocol
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from tumodels._arrays import Floats, Ints
-from tumodels._integration import points as qmc
-from tumodels._optimisation.likelihood import Evaluation
+from tumodels._integration.draws import Draws, Proposal
 from tumodels._optimisation.parallel import threaded
+
+T = TypeVar("T")
 
 # Numbers in a batch's arrays. With fewer, the threads wait for the interpreter.
 _BATCH = 2**21
-_ENOUGH = 600  # degrees of freedom for the error of the integrals
-_STRAIGHT = 2.0  # a bend goes straight on from this log factor above the mode
+_LOG_2PI = float(np.log(2 * np.pi))
 
 
 @dataclass(frozen=True)
 class Terms:
-    """A log integrand by unit and point, and derivatives in its inputs between them.
+    """A log integrand by unit and draw, with the derivatives that were asked for.
 
-    `rows[i, j]` is where the second derivative in two inputs stands in `hessian`,
-    or in ``factor @ hessian`` if there is a factor: that is cheaper after the sum.
+    The `gradient` is by unit, argument and draw. `rows[i, j]` is where the second
+    derivative in two arguments stands in `second`. That is ``factor @ hessian`` if
+    there is a factor, which is cheaper to apply after the sum over draws.
     """
 
     value: Floats
-    gradient: Any = None
-    hessian: Any = None
-    rows: Any = None
-    factor: Any = None
+    gradient: Floats = field(default_factory=lambda: np.empty(0))
+    hessian: Floats | None = None
+    rows: Ints = field(default_factory=lambda: np.empty((0, 0), np.intp))
+    factor: Floats | None = None
 
     def second(self, weights: Floats | None = None) -> Floats:
-        """The second derivatives by point, or their sums under some weights."""
-        found = self.hessian if weights is None else self.hessian @ weights
-        return found if self.factor is None else self.factor @ found
+        """The second derivatives by draw, or their sums under columns of weights."""
+        assert self.hessian is not None
+        values = self.hessian if weights is None else self.hessian @ weights
+        return values if self.factor is None else self.factor @ values
 
 
-class Piece(Protocol):
-    """The integrands of some units. `width` is the numbers that a point takes."""
+class Integrand(Protocol):
+    """The integrands of some units, whose arrays have one shape."""
 
     @property
     def units(self) -> Ints:
-        """Their positions."""
+        """The positions of its units among all."""
 
     @property
     def width(self) -> int:
-        """The numbers that one point of one unit takes."""
+        """The numbers that one draw of one unit takes."""
 
-    def terms(self, some: slice, inputs: Floats, order: int) -> Terms:
-        """For some of the units, at inputs by unit, input and point."""
+    def terms(self, some: slice | Ints, arguments: Floats, order: int) -> Terms:
+        """The log integrand, at arguments by unit, argument and draw.
+
+        It comes with its derivatives up to `order`, and has a Hessian only if that is
+        2.
+        """
 
 
-class Known(Protocol):
-    """Observed standard normals by unit, as functions of the first parameters."""
+class Residuals(Protocol):
+    """Observed standard normals ``z`` by unit, as functions of the first parameters."""
 
     z: Floats
 
     @property
     def jacobian(self) -> Floats:
-        """By parameter, variable and unit."""
+        """The derivative of ``z``, by parameter, variable and unit."""
 
-    def curvature(self, pull: Floats) -> Floats:
-        """The Hessian of ``sum(pull * z)``."""
+    def curvature(self, weights: Floats, /) -> Floats:
+        """The Hessian of ``sum(weights * z)``."""
+
+
+class Batch(NamedTuple):
+    """Some units of an integrand, with `n_draws` each, to be taken in chunks."""
+
+    integrand: Integrand
+    some: slice | Ints
+    n_draws: int
+    chunk: int
+
+    @property
+    def units(self) -> Ints:
+        """The positions of its units among all."""
+        return self.integrand.units[self.some]
+
+
+class Sample(NamedTuple):
+    """Draws for a batch, with the integrand and the importance weights there."""
+
+    e: Floats
+    arguments: Floats
+    terms: Terms
+    log_weights: Floats
+    control: Floats
 
 
 @dataclass(frozen=True)
-class Bend:
-    """A shear that bends the points along the ridge of a posterior.
+class Position:
+    """What all sums at some parameters share.
 
-    Other inputs trade off against a skewed one's exponential, not against the input
-    itself. `lean` gives the skewed inputs from e, and `directions` leave them alone.
+    The arguments are ``base + factor @ e``, where `base` is by unit and has ``z_factor
+    @ z`` in it. A unit's draw ``e0`` from its proposal has moved to ``linear @ e0 +
+    shift``.
     """
 
-    lean: Floats
-    mode: Floats
-    directions: Floats
-
-    def at(self, units: Ints, e: Floats) -> tuple[Floats, Floats]:
-        """What it adds to e, and how fast that grows in each skewed input."""
-        gaps = self.lean @ (e - self.mode[units, :, None])
-        below = np.minimum(gaps, _STRAIGHT)
-        slopes = np.expm1(below)
-        return self.directions[units] @ (
-            slopes - below + slopes * (gaps - below)
-        ), slopes
+    base: Floats
+    factor: Floats
+    z_factor: Floats
+    residuals: Residuals | None
+    linear: Floats
+    shift: Floats
 
 
-@dataclass(frozen=True)
-class Points:
-    """Where each unit's points stand: ``mean + root @ t``, for t of `qmc`.
-
-    Away from the `centre` they move by `transport` times the change in parameters.
-    `metric` gives the mean square of what such a change does to their log weights.
-    That misses how a spread that grows from 0 narrows the posteriors: `narrowing`.
-    """
-
-    centre: Floats
-    mean: Floats
-    root: Floats
-    transport: Floats
-    metric: Floats
-    draws: int
-    seed: int
-    stream: int = 0
-    bend: Bend | None = None
-    rough: bool = False
-    narrowing: Floats | None = None
-
-    def strain(self, params: Floats) -> float:
-        """How much some parameters distort the weights; 1 is a great deal."""
-        change = params - self.centre
-        second = 0 if self.narrowing is None else change @ self.narrowing @ change
-        return float(np.sqrt(abs(change @ self.metric @ change) + second**2 / 2))
-
-    @cached_property
-    def shifts(self) -> qmc.Bits:
-        """Each unit's randomisation."""
-        return qmc.shifts(self.seed, self.stream, *self.mean.shape)
-
-
-@dataclass(frozen=True)
-class Place:
-    """The integral at some parameters: its loadings, and z with the points' moves."""
-
-    points: Points
-    cholesky: Floats
-    shifts: Floats
-    location: Floats
-    known: Known | None
+Summand = Callable[[Floats, Sample], list[Floats]]
 
 
 @dataclass(frozen=True)
 class Integral:
-    """The log of each unit's mean integrand. `random` has the inputs with effects.
+    """The log of each unit's mean integrand.
 
-    The `skewed` ones among them may have a long, low shelf in their posterior, as a
-    lognormal has toward 0. `known` gives z, and `owners` each unit's place in it.
+    Attributes
+    ----------
+    random
+        The arguments that have a random effect.
+    cells
+        The effect and the column of each cell of the factor that is a parameter.
+    nonlinear
+        Random arguments in which the log integrand is not concave. The sum of these
+        sets the width of a posterior in the others, as a random scale does.
+    residuals, owners, n_known, n_first
+        What gives ``z``, each unit's place in it, its size and its number of
+        parameters.
     """
 
-    pieces: Sequence[Piece]
-    n_inputs: int
+    integrands: Sequence[Integrand]
+    n_arguments: int
     random: Ints
     cells: Ints
-    skewed: Ints
-    known: Callable[[Floats], Known] | None = None
-    owners: Any = None
+    nonlinear: Ints
+    residuals: Callable[[Floats], Residuals] | None = None
+    owners: Ints | None = None
     n_known: int = 0
     n_first: int = 0
 
     @cached_property
     def n_units(self) -> int:
         """The number of integrals."""
-        return sum(len(piece.units) for piece in self.pieces)
+        return sum(len(integrand.units) for integrand in self.integrands)
 
     @property
     def size(self) -> int:
         """The number of parameters."""
-        return self.n_first + self.n_inputs + self.cells.shape[1]
+        return self.n_first + self.n_arguments + self.cells.shape[1]
 
     @cached_property
-    def _local(self) -> tuple[Ints, Ints]:
-        """A unit's own parameters: of each, the input and the factor in (1, e)."""
-        rows, columns = self.cells[:, self.cells[1] >= self.n_known]
-        return (
-            np.append(np.arange(self.n_inputs), self.random[rows]),
-            np.append(np.zeros(self.n_inputs, np.intp), columns - self.n_known + 1),
+    def costs(self) -> Floats:
+        """The work that one draw of each unit takes."""
+        costs = np.empty(self.n_units)
+        for integrand in self.integrands:
+            costs[integrand.units] = integrand.width + 3 * (
+                self.n_arguments + len(self.cells_of_e[0])
+            )
+        return costs
+
+    @cached_property
+    def cells_of_e(self) -> tuple[Ints, Ints]:
+        """The argument and the normal of each cell that multiplies ``e``."""
+        effects, columns = self.cells[:, self.cells[1] >= self.n_known]
+        return self.random[effects], columns - self.n_known
+
+    def position(self, params: Floats, proposal: Proposal | None = None) -> Position:
+        """The integral at some parameters, with the draws of a proposal moved there."""
+        last, size = self.n_first + self.n_arguments, len(self.random)
+        both = np.zeros((self.n_arguments, self.n_known + size))
+        both[self.random[self.cells[0]], self.cells[1]] = params[last:]
+        z_factor, factor = both[:, : self.n_known], both[:, self.n_known :]
+        base, residuals = np.tile(params[self.n_first : last], (self.n_units, 1)), None
+        if self.residuals is not None:
+            residuals = self.residuals(params)
+            base += residuals.z.T[self.owners] @ z_factor.T
+        linear = np.broadcast_to(np.eye(size), (self.n_units, size, size))
+        shift = np.zeros((self.n_units, size))
+        if proposal is not None:
+            linear, shift = proposal.movement(params, base, factor)
+        return Position(base, factor, z_factor, residuals, linear, shift)
+
+    def _batches(self, counts: int | Ints) -> Iterator[Batch]:
+        for integrand in self.integrands:
+            room = max(_BATCH // int(self.costs[integrand.units[0]]), 16)
+            own = np.broadcast_to(counts, self.n_units)[integrand.units]
+            for count in np.unique(own).tolist():
+                members = np.flatnonzero(own == count)
+                chunk = min(count, 1 << (room.bit_length() - 1))
+                n_batches = min(-(-len(members) * chunk // room), len(members))
+                for some in np.array_split(members, n_batches):
+                    in_a_row = (
+                        some[-1] - some[0] == len(some) - 1
+                    )  # so nothing is copied
+                    view = slice(some[0], some[-1] + 1) if in_a_row else some
+                    yield Batch(integrand, view, count, chunk)
+
+    def by_batch(
+        self, task: Callable[[Batch], T], counts: int | Ints
+    ) -> list[tuple[Ints, T]]:
+        """Run a task on each batch, in threads if that pays; with each one's units."""
+        batches = list(self._batches(counts))
+        is_large = (self.costs * counts).sum() > len(batches) * _BATCH / 4
+        results = threaded(task, batches, most=None if is_large else 1)
+        return [(batch.units, r) for batch, r in zip(batches, results, strict=True)]
+
+    def by_unit(
+        self, task: Callable[[Batch], Sequence[Floats]], counts: int | Ints
+    ) -> list[Floats]:
+        """Arrays for all units, from a task that gives them for a batch."""
+        return in_unit_order(self.by_batch(task, counts))
+
+    def sample(
+        self,
+        position: Position,
+        draws: Draws,
+        batch: Batch,
+        order: int,
+        stream: int = 0,
+        first: int = 0,
+        count: int | None = None,
+    ) -> Sample:
+        """Some draws of each component, by default all, and the integrand at them."""
+        units, proposal = batch.units, draws.proposal
+        count = count or -(-batch.n_draws // proposal.n_components)
+        e, density, control = proposal.sample(
+            units, draws.points(units, stream, first, count)
         )
-
-    def place(self, params: Floats, points: Points) -> Place:
-        """What all sums at some parameters share."""
-        first, count = self.n_first + self.n_inputs, len(self.random)
-        cholesky = np.zeros((self.n_inputs, self.n_known + count))
-        cholesky[self.random[self.cells[0]], self.cells[1]] = params[first:]
-        shifts, known = points.transport @ (params - points.centre), None
-        if self.known is not None:
-            known = self.known(params)
-            shifts = np.hstack([known.z.T[self.owners], shifts])
-        location = params[self.n_first : first] + shifts @ cholesky.T
-        return Place(points, cholesky, shifts, location, known)
-
-    def batches(self, draws: int) -> Iterator[tuple[Piece, slice, int]]:
-        """Pieces with some of their units, and how many points to take at a time."""
-        for piece in self.pieces:
-            width = piece.width + 3 * len(self._local[0])
-            room = max(_BATCH // width, 16)
-            chunk = min(draws, 1 << (room.bit_length() - 1))
-            count = len(piece.units)
-            step = -(-count // -(-count * chunk // room))
-            for first in range(0, count, step):
-                yield piece, slice(first, first + step), chunk
+        linear = position.linear[units]
+        e = linear @ e
+        e += position.shift[units, :, None]
+        arguments = position.factor @ e
+        arguments += position.base[units, :, None]
+        terms = batch.integrand.terms(batch.some, arguments, order)
+        constant = np.linalg.slogdet(linear)[1] - e.shape[1] * _LOG_2PI / 2
+        log_weights = terms.value - np.einsum("ndr,ndr->nr", e, e) / 2 - np.log(density)
+        log_weights += constant[:, None]
+        return Sample(e, arguments, terms, log_weights, control / density)
 
     def sums(
         self,
-        place: Place,
-        summand: Callable[[Floats, Terms, Floats, Floats], list[Floats]],
+        position: Position,
+        draws: Draws,
+        batch: Batch,
         order: int,
-        batch: tuple[Piece, slice, int],
-    ) -> tuple[Ints, Floats, list[Floats]]:
-        """A batch's units, their log integrals, and posterior means.
+        summand: Summand,
+    ) -> tuple[Floats, list[Floats]]:
+        """A batch's log integrals by stream, and posterior means over all streams.
 
-        `summand` takes weights, terms, e and the inputs, and sums over the points.
+        `summand` sums over the draws of a chunk, under the weights that it is given.
+        Those are relative to the largest weight so far, so earlier sums are rescaled.
         """
-        (piece, some, chunk), points = batch, place.points
-        units = piece.units[some]
-        root, moved = points.root[units], place.shifts[units, self.n_known :, None]
-        top, mass, flat = np.full(len(units), -1e300), 0.0, 0.0
-        totals: list[Any] = []
-        for first in range(0, points.draws, chunk):
-            bits = qmc.sobol(len(self.random), first, chunk)[:, : points.draws - first]
-            t, density = qmc.spread(bits ^ points.shifts[units], len(self.skewed))
-            e = root @ t + points.mean[units, :, None]
-            if points.bend is not None:
-                e += points.bend.at(units, e)[0]
-            inputs = place.cholesky[:, self.n_known :] @ e
-            inputs += place.location[units, :, None]
-            terms = piece.terms(some, inputs, order)
-            logs = terms.value - density - _squares(e + moved) / 2
-            # Over the same points' integral of a normal, which has most of the error.
-            flat += np.exp(-density - _squares(t) / 2).sum(axis=1)
-            higher = np.maximum(top, logs.max(axis=1))
-            fade, top = np.exp(top - higher), higher
-            weights = np.exp(logs - top[:, None])
-            mass = mass * fade + weights.sum(axis=1)
-            parts = summand(weights, terms, e, inputs)
-            for part, total in zip(parts, totals, strict=False):
-                part += (total.T * fade).T
-            totals = parts
-        volume = np.linalg.slogdet(root)[1]
-        value = top + np.log(mass / flat) + volume
-        return units, value, [(total.T / mass).T for total in totals]
+        components, size = draws.proposal.n_components, len(batch.units)
+        count, chunk = (-(-n // components) for n in (batch.n_draws, batch.chunk))
+        top = np.full(size, -1e300)
+        mass, control = np.zeros((2, len(draws.streams), size))
+        totals: list[Floats] = []
+        for stream in range(len(draws.streams)):
+            for first in range(0, count, chunk):
+                sample = self.sample(
+                    position,
+                    draws,
+                    batch,
+                    order,
+                    stream,
+                    first,
+                    min(chunk, count - first),
+                )
+                higher = np.maximum(top, sample.log_weights.max(axis=1))
+                fade, top = np.exp(top - higher), higher
+                weights = np.exp(sample.log_weights - top[:, None])
+                mass *= fade
+                mass[stream] += weights.sum(axis=1)
+                control[stream] += sample.control.sum(axis=1)
+                parts = summand(weights, sample)
+                for part, total in zip(parts, totals, strict=False):
+                    part += (total.T * fade).T
+                totals = parts
+        pooled = mass.sum(axis=0)
+        values = np.vstack([pooled / control.sum(axis=0), mass / control])
+        return (top + np.log(values)).T, [(total.T / pooled).T for total in totals]
 
-    def gathered(self, task: Callable[[Any], Any], draws: int) -> list[Floats]:
-        """Arrays by unit, from a task that gives a batch's units and its parts."""
-        batches = list(self.batches(draws))
-        work = draws * sum(len(piece.units) * piece.width for piece in self.pieces)
-        run = threaded if work > len(batches) * _BATCH / 4 else _in_turn
-        units, *parts = zip(*run(task, batches), strict=True)
-        order = np.argsort(np.concatenate(units))
-        return [np.concatenate(part)[order] for part in parts]
+    def values(self, params: Floats, draws: Draws) -> Floats:
+        """Each unit's log integral: a row from all streams, then one from each."""
+        position = self.position(params, draws.proposal)
+
+        def task(batch: Batch) -> list[Floats]:
+            return [self.sums(position, draws, batch, 0, lambda *_: [])[0]]
+
+        return self.by_unit(task, draws.count)[0].T
 
     def means(
-        self, params: Floats, points: Points, function: Callable[[Ints, Floats], Floats]
+        self, params: Floats, draws: Draws, function: Callable[[Ints, Floats], Floats]
     ) -> Floats:
-        """Posterior means of a function of units and inputs, by unit and output."""
-        place = self.place(params, points)
+        """Posterior means of a function of units and arguments, by unit and output."""
+        position = self.position(params, draws.proposal)
 
-        def task(batch: Any) -> tuple[Ints, Floats]:
-            units = batch[0].units[batch[1]]
+        def task(batch: Batch) -> list[Floats]:
+            def summand(weights: Floats, sample: Sample) -> list[Floats]:
+                values = function(batch.units, sample.arguments)
+                return [(values @ weights[..., None])[..., 0]]
 
-            def summand(weights: Floats, _: Any, e: Floats, x: Floats) -> list[Floats]:
-                return [(function(units, x) @ weights[..., None])[..., 0]]
+            return self.sums(position, draws, batch, 0, summand)[1]
 
-            return units, self.sums(place, summand, 0, batch)[2][0]
-
-        return self.gathered(task, points.draws)[0]
-
-    def values(self, params: Floats, points: Points) -> Floats:
-        """Each unit's log integral."""
-        task = partial(self.sums, self.place(params, points), lambda *_: [], 0)
-        return self.gathered(lambda batch: task(batch)[:2], points.draws)[0]
-
-    def moments(self, weights: Floats, terms: Terms, e: Floats, _: Any) -> list[Floats]:
-        """Sums of the scores in a unit's own parameters and of -e, and second ones."""
-        inputs, factors = (part[self.n_inputs :] for part in self._local)
-        own = terms.gradient[:, inputs] * e[:, factors - 1]
-        scores = np.concatenate([terms.gradient, own, -e], axis=1)
-        weighted = scores * weights[:, None]
-        sums = [weighted.sum(axis=2), weighted @ scores.swapaxes(1, 2)]
-        if terms.hessian is not None:
-            first, second, rows = triangle(len(self.random) + 1)
-            factor = np.concatenate([np.ones_like(e[:, :1]), e], axis=1)
-            products = (factor * weights[:, None])[:, first] * factor[:, second]
-            table, (inputs, factors) = (
-                terms.second(products.swapaxes(1, 2)),
-                self._local,
-            )
-            cells = terms.rows[np.ix_(inputs, inputs)], rows[np.ix_(factors, factors)]
-            sums[1][:, : len(inputs), : len(inputs)] += table[:, cells[0], cells[1]]
-        return sums
-
-    def jacobians(self, place: Place, units: Ints) -> tuple[Floats, Floats]:
-        """Of some units' `shifts`, and of their own parameters with their moves."""
-        count, own = self.n_inputs, len(self._local[0])
-        of_shifts = np.zeros((len(units), place.shifts.shape[1], self.size))
-        of_shifts[:, self.n_known :] = place.points.transport[units]
-        if place.known is not None:
-            of_z = place.known.jacobian[..., self.owners[units]].T
-            of_shifts[:, : self.n_known, : self.n_first] = of_z
-        jacobian = np.zeros((len(units), own + len(self.random), self.size))
-        jacobian[:, :count] = place.cholesky @ of_shifts
-        jacobian[:, :count, self.n_first : self.n_first + count] += np.eye(count)
-        cells = np.arange(self.n_first + count, self.size)
-        moved = place.shifts[units][:, self.cells[1]]
-        jacobian[:, self.random[self.cells[0]], cells] += moved
-        jacobian[:, np.arange(count, own), cells[self.cells[1] >= self.n_known]] = 1
-        jacobian[:, own:] = of_shifts[:, self.n_known :]
-        return of_shifts, jacobian
-
-    def evaluate(
-        self, params: Floats, points: Points, weights: Floats
-    ) -> tuple[Floats, Floats, Evaluation]:
-        """Each unit's log integral and gradient, and their weighted sum."""
-        place, count = self.place(params, points), len(self.random)
-        if place.known is not None:
-            _ = place.known.jacobian  # once, before the threads ask for it
-        hessians = {}
-
-        def task(batch: Any) -> tuple[Ints, Floats, Floats, Floats]:
-            units, value, (mean, second) = self.sums(place, self.moments, 2, batch)
-            second -= mean[:, :, None] * mean[:, None]
-            second[:, -count:, -count:] -= np.eye(count)
-            mean[:, -count:] -= place.shifts[units, self.n_known :]
-            of_shifts, jacobian = self.jacobians(place, units)
-            own = weights[units]
-            right = ((second * own[:, None, None]) @ jacobian).reshape(-1, self.size)
-            hessian = jacobian.reshape(-1, self.size).T @ right
-            # An input is a loading times a shift, and both move.
-            pull = mean[:, self.random[self.cells[0]]] * own[:, None]
-            cross = np.einsum("nc,ncp->cp", pull, of_shifts[:, self.cells[1]])
-            hessian[-len(cross) :] += cross
-            hessian[:, -len(cross) :] += cross.T
-            hessians[int(units[0])] = hessian
-            on_z = mean[:, : self.n_inputs] @ place.cholesky[:, : self.n_known]
-            return units, value, (mean[:, None] @ jacobian)[:, 0], on_z
-
-        values, scores, on_z = self.gathered(task, points.draws)
-        hessian = np.sum([hessians[key] for key in sorted(hessians)], axis=0)
-        if place.known is not None:
-            pull = np.zeros_like(place.known.z)
-            pull[:, self.owners] = on_z.T * weights
-            hessian[: self.n_first, : self.n_first] += place.known.curvature(pull)
-        total = Evaluation(float(values @ weights), weights @ scores, hessian)
-        return values, scores.T, total
-
-    def error(
-        self, params: Floats, points: Points, weights: Floats, own: Floats | None = None
-    ) -> float:
-        """The standard error of the weighted sum, from other shifts of the points.
-
-        Their `own` values, if known, save a pass.
-        """
-        # Each unit gives an independent estimate, so many units need few passes.
-        streams = range(2 + (own is not None), 3 + min(-(-_ENOUGH // self.n_units), 16))
-        found = [self.values(params, replace(points, stream=s)) for s in streams]
-        found += [] if own is None else [own]
-        return float(np.sqrt(np.var(found, axis=0, ddof=1) @ weights**2))
+        return self.by_unit(task, draws.count)[0]
 
 
-@np.errstate(all="ignore")
-def _in_turn(task: Callable[[Any], Any], batches: list[Any]) -> list[Any]:
-    return list(map(task, batches))
-
-
-def _squares(points: Floats) -> Floats:
-    return np.einsum("ndr,ndr->nr", points, points)
+def in_unit_order(results: Sequence[tuple[Ints, Sequence[Floats]]]) -> list[Floats]:
+    """Arrays for all units, from each batch's units and arrays."""
+    units, arrays = zip(*results, strict=True)
+    order = np.argsort(np.concatenate(units))
+    return [np.concatenate(parts)[order] for parts in zip(*arrays, strict=True)]
 
 
 @cache

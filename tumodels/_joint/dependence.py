@@ -17,7 +17,7 @@ from tumodels._joint.likelihood.lee import LeeLikelihood
 from tumodels._joint.likelihood.lee_transformation import Correlations, simulate_lee
 from tumodels._joint.likelihood.person_effects import (
     PersonEffectsLikelihood,
-    joint_loadings,
+    joint_cholesky,
 )
 from tumodels._joint.linkage import Linkage
 from tumodels._joint.postestimation.part import EffectsPart, LeePart, LinkPart
@@ -144,7 +144,7 @@ class PersonEffects(Dependence):
         self, time: TimeStructure, span: slice, pairs: Positions
     ) -> CholeskyFactor | None:
         """The joint Cholesky factor; None if the two parts are independent."""
-        return joint_loadings(time, self.choice, span, pairs) if pairs else None
+        return joint_cholesky(time, self.choice, span, pairs) if pairs else None
 
     def likelihood(self, link: Linkage, pairs: Positions) -> PersonEffectsLikelihood:
         """The density of the residuals, times the mixed logit given them."""

@@ -35,12 +35,12 @@ class JointRestrictions:
                 "the links against the time model and the mixed logit."
             )
         owners = other.link.person[choices.trips_in(other_choices)]
-        same = np.array_equal(self.places_in(other)[self.link.person], owners)
+        same = np.array_equal(self.positions_in(other)[self.link.person], owners)
         return "" if same else "the models give the trips to different people."
 
-    def places_in(self, other: Self) -> Ints:
+    def positions_in(self, other: Self) -> Ints:
         """The position of each of this model's people among the other model's."""
-        return self.link.time.restrictions.places_in(other.link.time.restrictions)
+        return self.link.time.restrictions.positions_in(other.link.time.restrictions)
 
     def embed(self, other: Self, params: Floats) -> Floats:
         """The parameters at which this model is the other; NaN if there are none."""
@@ -66,6 +66,9 @@ class JointRestrictions:
         )
         densities = other_link.time.likelihood.terms(params[: span.start])
         same = np.allclose(
-            link.time.likelihood.terms(time), densities[self.places_in(other)], 0, 1e-7
+            link.time.likelihood.terms(time),
+            densities[self.positions_in(other)],
+            0,
+            1e-7,
         )
         return embedded if same and not lost else embedded + np.nan

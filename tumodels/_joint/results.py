@@ -102,7 +102,7 @@ class JointTimeModeResults(TimeOutputs, ChoiceOutputs, Results):
         difference = family.restrictions.difference(parts.restrictions)
         if difference:
             raise SpecificationError(f"No LR test is possible: {difference}")
-        order = parts.restrictions.places_in(family.restrictions)
+        order = parts.restrictions.positions_in(family.restrictions)
         joined = estimate(
             parts, self._fit.survey_design.take(order), self._fit.estimates.integration
         )

@@ -102,10 +102,10 @@ def _statistic(
     rng: np.random.Generator,
 ) -> tuple[float, bool]:
     """The LR statistic of one shuffle, and whether its full fit is a maximum."""
-    heirs = np.arange(likelihood.n_persons)
+    new_owners = np.arange(likelihood.n_persons)
     for table in tables:
-        heirs[table] = rng.permutation(table)
-    shuffled = likelihood.reassigned(heirs)
+        new_owners[table] = rng.permutation(table)
+    shuffled = likelihood.reassigned(new_owners)
     # Under survey weights, even the fit with no correlations moves with the shuffle.
     parts = free[free < likelihood.in_choice.stop]
     null = maximise(shuffled, start, parts, _MAXITER, ROUGH)

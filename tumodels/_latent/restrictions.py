@@ -24,18 +24,18 @@ class LatentRestrictions:
             return "one model explains time use, and the other mode choices."
         if difference := self.inner.difference(other.inner):
             return difference
-        other_person = other.likelihood.person[self.inner.places_in(other.inner)]
+        other_person = other.likelihood.person[self.inner.positions_in(other.inner)]
         same = len(self.likelihood.weights) == len(other.likelihood.weights)
         if same and np.array_equal(
-            self.places_in(other)[self.likelihood.person], other_person
+            self.positions_in(other)[self.likelihood.person], other_person
         ):
             return ""
         return "the models give the trips to different people."
 
-    def places_in(self, other: Self) -> Ints:
+    def positions_in(self, other: Self) -> Ints:
         """Where each person stands among the other's."""
         places = np.empty(len(self.likelihood.weights), np.intp)
-        units = self.inner.places_in(other.inner)
+        units = self.inner.positions_in(other.inner)
         places[self.likelihood.person] = other.likelihood.person[units]
         return places
 
@@ -49,5 +49,7 @@ class LatentRestrictions:
             embedded[at] = self.inner.embed(other.inner, params[other_at])
         logits = params[other_mixture.places.membership] @ other_mixture.design
         for at, target in zip(mixture.places.membership, logits, strict=True):
-            embedded[at] = least_squares(mixture.design, target[self.places_in(other)])
+            embedded[at] = least_squares(
+                mixture.design, target[self.positions_in(other)]
+            )
         return embedded

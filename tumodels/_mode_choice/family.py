@@ -42,7 +42,7 @@ from tumodels._mode_choice.likelihood.blocks import differenced
 from tumodels._mode_choice.likelihood.fixed_coefficients import ChoiceLikelihood
 from tumodels._mode_choice.likelihood.mixed_logit import MixedLikelihood
 from tumodels._mode_choice.likelihood.nested_logit import kernel_for
-from tumodels._mode_choice.likelihood.random_constants import pieces
+from tumodels._mode_choice.likelihood.random_constants import integrands
 from tumodels._mode_choice.postestimation.demand import Demand
 from tumodels._mode_choice.postestimation.part import ChoicePart, WeightedTrips
 from tumodels._mode_choice.postestimation.probabilities import MeanProbabilities
@@ -134,18 +134,11 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
         utility = self.structure.utility
         sample = self.sample
         return Integral(
-            pieces(utility, sample.trips, sample.chosen, person, count),
+            integrands(utility, sample.trips, sample.chosen, person, count),
             utility.n_arguments,
             utility.random,
             utility.cholesky.cells,
-            np.array(
-                [
-                    i
-                    for i, d in utility.each_random()
-                    if d.is_logarithmic and d.is_gaussian
-                ],
-                np.intp,
-            ),
+            utility.nonlinear,
         )
 
     def with_outcomes(self, table: pd.DataFrame) -> Self:

@@ -64,7 +64,7 @@ class ChoiceRestrictions:
             return "the models explain different outcomes: choices or choice sets."
         return ""
 
-    def places_in(self, other: "ChoiceRestrictions") -> Ints:
+    def positions_in(self, other: "ChoiceRestrictions") -> Ints:
         """Where each unit stands among the other's; a person, by one of their trips."""
         places = np.empty(self.unit.max() + 1, np.intp)
         places[self.unit] = other.unit[self.trips_in(other)]

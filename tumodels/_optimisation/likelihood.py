@@ -1,4 +1,14 @@
-"""What the search and the inference need from a likelihood."""
+"""What the search and the inference need from a likelihood.
+
+Every model's log-likelihood is a weighted sum over independent units,
+
+    l(theta) = sum_i w_i l_i(theta),
+
+with scores g_i = d l_i / d theta and Hessian H = sum_i w_i d2 l_i / d theta2. Newton's
+method needs l, sum_i w_i g_i and H. The sandwich and the score test need the g_i, and
+resampling needs the same data under other w_i. `Likelihood` asks for no more than that.
+Its other methods have defaults, which a family replaces where it knows better.
+"""
 
 import copy
 from abc import ABC, abstractmethod
@@ -14,6 +24,8 @@ from tumodels._messages import warn
 from tumodels._optimisation.reparameterisation import Reparameterisation
 from tumodels.exceptions import DataWarning, SpecificationError
 
+# A search that takes the arguments of `newton.maximise` and returns an `Optimum`.
+Searcher = Callable[..., Any]
 # Each unit's contribution and scores, and the Hessian under any weights.
 UnitDerivatives = tuple[Floats, Floats, Callable[[Floats], Floats]]
 
@@ -59,16 +71,35 @@ class SignProblem:
 
 @dataclass(frozen=True)
 class IntegrationRule:
-    """The points of an integrated likelihood, and the standard error they leave.
+    """How a fit integrates, and the error that this leaves in its log-likelihood.
 
-    `capped` says that the limit on their number kept the error above its target.
+    Attributes
+    ----------
+    centre, draws, seed
+        Where the proposal was fitted, the draws of each unit, and their seed.
+    capped
+        Whether the limit on the draws kept the error above its target.
+    final_draws, final_at, final_values
+        If those draws left too large an error: the mean draws of a final pass, where it
+        was made, and each unit's log integral from it.
+    outdated
+        Whether it comes from a file of format 1 to 3, whose `error` can be too small.
     """
 
     centre: Floats
     draws: int
     seed: int
     error: float
-    capped: bool
+    capped: bool = False
+    final_draws: int | None = None
+    final_at: Floats | None = None
+    final_values: Floats | None = None
+    outdated: bool = False
+
+    @property
+    def draws_to_repeat(self) -> int | None:
+        """The ``draws`` under which another fit is as exact; None for the default."""
+        return None if self.final_draws else self.draws
 
 
 class Likelihood(ABC):
@@ -154,18 +185,18 @@ class Likelihood(ABC):
         """The form in which a fit reports a point, where several are the same."""
         return params
 
-    def searcher(self) -> Any:
+    def searcher(self) -> Searcher | None:
         """A function to use in place of `maximise`, if it needs one of its own."""
         return None
 
     def with_draws(self, draws: int | None, seed: Seed) -> Self:
-        """The same with a stated number of points, or another randomisation."""
+        """The same with a stated number of draws, or another randomisation."""
         if draws is not None:
             warn("draws does nothing in a model with no random=.", DataWarning)
         return self
 
     def rule_at(self, params: Floats) -> IntegrationRule | None:
-        """Points that are centred on some parameters, if anything is integrated."""
+        """Draws that are centred on some parameters, if anything is integrated."""
         return None
 
     def default_rule(self, params: Floats) -> IntegrationRule | None:
@@ -177,11 +208,11 @@ class Likelihood(ABC):
         return True
 
     def with_rule(self, rule: IntegrationRule | None) -> Self:
-        """The same with the points of a fit."""
+        """The same with the draws of a fit."""
         return self
 
-    def vanished(self, params: Floats, free: Ints) -> int:
-        """How many free parameters stand on a limit that only one side can leave."""
+    def count_zero_deviations(self, params: Floats, free: Ints) -> int:
+        """How many free standard deviations are zero, which is their lower limit."""
         return 0
 
     def require_defined(self, params: Floats) -> None:

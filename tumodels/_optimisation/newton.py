@@ -77,15 +77,16 @@ class Objective(Protocol):
 class Optimum:
     """Where a search ended, and its `status` there.
 
-    `gain` is the last Newton decrement. `moving` has the positions of the parameters
-    that had not settled. `integration` is the rule of a simulated likelihood.
+    `decrement` is the last Newton decrement. `moving` has the positions of the
+    parameters that had not settled. `integration` is the rule of a simulated
+    likelihood.
     """
 
     params: Floats
     evaluation: Evaluation
     status: Status
     iterations: int
-    gain: float
+    decrement: float
     moving: Ints
     boundaries: list[Boundary]
     integration: IntegrationRule | None = None

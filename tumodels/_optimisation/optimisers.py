@@ -65,6 +65,7 @@ _MOST_ADDED = 24
 _FAR_BELOW = 1e8  # the loss of log-likelihood that stands in for minus infinity
 # Nelder-Mead spans its simplex with 5% of the start, so this makes it one unit wide.
 _OFFSET = 20.0
+_LINE_SEARCHES = ("bfgs", "lbfgs", "cg", "ncg")
 # scipy and statsmodels change the warning filters of the whole process as they search,
 # and two threads that do so at once leave the changes behind.
 _OPTIMISER_LOCK = threading.RLock()
@@ -203,11 +204,13 @@ class Search:
         # statsmodels' stopping rules are loose and cannot see a runaway, so Newton
         # finishes.
         optimum = maximise(self.likelihood, reached, self.free, maxiter=0)
-        if result.mle_retvals["converged"] or optimum.gain < 1e-3:
+        report = result.mle_retvals
+        # Flag 2 of these methods is a failed line search, with iterations to spare.
+        is_stuck = self.method in _LINE_SEARCHES and report.get("warnflag") == 2
+        if report["converged"] or is_stuck or optimum.decrement < 1e-3:
             optimum = maximise(
                 self.likelihood, reached, self.free, MAXITER, tolerance, callback
             )
-        report = result.mle_retvals
         steps = report.get("iterations", report.get("gcalls", report.get("nit", 0)))
         return replace(optimum, iterations=optimum.iterations + int(steps))
 

@@ -130,7 +130,9 @@ def replicate(
     return run_seeded([task] * count, seed, n_jobs, title)
 
 
-def threaded(task: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
+def threaded(
+    task: Callable[[Item], T], items: Sequence[Item], most: int | None = None
+) -> list[T]:
     """Run a numpy task on each item, in as many threads as BLAS may use."""
 
     def run(item: Item) -> T:
@@ -138,7 +140,7 @@ def threaded(task: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
             return task(item)
 
     allowed = min(_blas_threads(), default=os.cpu_count() or 1)
-    threads = min(allowed, _MOST_THREADS, len(items))
+    threads = min(allowed, most or _MOST_THREADS, len(items))
     with _single_threaded_blas():
         if threads < 2:
             return list(map(run, items))

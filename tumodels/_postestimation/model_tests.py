@@ -24,11 +24,11 @@ from tumodels._inference.hypothesis_tests import (
     wald_test,
 )
 from tumodels._inference.parameter_ranges import is_standard_deviation
-from tumodels._inference.survey_design import SurveyDesign
-from tumodels._inference.test_statistics import (
+from tumodels._inference.restriction_matrices import (
     design_effects,
     tested_influence,
 )
+from tumodels._inference.survey_design import SurveyDesign
 from tumodels._messages import require_option, warn
 from tumodels._optimisation.likelihood import within_domain
 from tumodels._optimisation.linalg import least_squares
@@ -93,7 +93,7 @@ class _Pair:
         full, restricted = self.full, self.restricted
         if full.survey_design.df is not None or not self._same_units:
             return full.survey_design
-        order = full.family.restrictions.places_in(restricted.family.restrictions)
+        order = full.family.restrictions.positions_in(restricted.family.restrictions)
         return restricted.survey_design.take(order)
 
     def scores(self, params: Floats) -> Floats:
@@ -112,7 +112,7 @@ class _Pair:
         )
         return least_squares(scores, restricted_scores).T
 
-    def _vanished(self) -> tuple[Bools, Bools]:
+    def _zero_deviations(self) -> tuple[Bools, Bools]:
         """Two masks of the full model's free parameters.
 
         They mark the standard deviations that the restriction sets to 0, and the
@@ -133,13 +133,13 @@ class _Pair:
         deviation, and their outer product stands in for the information.
         """
         full = self.full
-        deviations, tied = self._vanished()
+        deviations, tied = self._zero_deviations()
         scores = self.scores(self.params)
         scores[deviations | tied] = 0
         tangent = self.tangent(scores)
         perturbed = self.params.copy()
         positions = full.free[deviations]
-        perturbed[positions] = full.steps[positions] / 2
+        perturbed[positions] = full.scales[positions] / 2
         scores = self.scores(perturbed)
         information = (scores / full.observations.likelihood.weights) @ scores.T
         outer = self.survey_design.missing_factor * self.survey_design.outer(
@@ -237,7 +237,7 @@ def restriction_test(full: Fit, restricted: Fit, test: str = "lr") -> LRTest:
     """
     require_option("test", test, TESTS)
     pair = _Pair(full, restricted, require_restriction(full, restricted))
-    n_zero = full.observations.likelihood.vanished(pair.params, full.free)
+    n_zero = full.observations.likelihood.count_zero_deviations(pair.params, full.free)
     if n_zero and test != "lr":
         raise SpecificationError(
             f"The {TESTS[test]} test does not hold for a standard deviation of 0, "

@@ -24,7 +24,7 @@ def refusal(reason: str) -> SpecificationError:
 
 def summed_to_units(full: Fit, restricted: Fit, values: Floats) -> Floats:
     """Values of the restricted model's units, summed to the full model's."""
-    places = restricted.family.restrictions.places_in(full.family.restrictions)
+    places = restricted.family.restrictions.positions_in(full.family.restrictions)
     return np.apply_along_axis(
         lambda row: np.bincount(places, row, full.n_units), -1, values
     )

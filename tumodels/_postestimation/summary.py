@@ -148,8 +148,11 @@ def report_of(fit: Fit, coefficients: pd.DataFrame, alpha: float) -> Report:
     table_notes = [text for part in fit.parts for text in part.table_notes()]
     facts = dict(fit.keep("facts", lambda: list(fit.family.facts().items())))
     if rule := estimates.integration:
+        final = (
+            f", and {rule.final_draws:,} in a final pass" if rule.final_draws else ""
+        )
         facts["Integral"] = (
-            f"{rule.draws:,} draws per {fit.family.units.noun[0]}; the "
+            f"{rule.draws:,} draws per {fit.family.units.noun[0]}{final}; the "
             f"log-likelihood has a standard error of {rule.error:.2g}"
         )
     if stated:

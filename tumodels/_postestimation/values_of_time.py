@@ -12,7 +12,8 @@ from tumodels._arrays import Floats, Seed
 from tumodels._fit.argument_types import ColumnsLike
 from tumodels._fit.family import Fit
 from tumodels._inference.delta_method import delta_errors
-from tumodels._inference.score_interval import Profile
+from tumodels._inference.score_interval import Profile, Profiled
+from tumodels._integration.control_variate import CorrectedLikelihood
 from tumodels._messages import listed, require_option, warn
 from tumodels._optimisation.linalg import inverse
 from tumodels._optimisation.progress import progress
@@ -88,10 +89,13 @@ def _score_intervals(
     gradient = fit.gradient(table.estimates)
     errors = delta_errors(gradient, covariance)
     frame = interval_frame(values, errors, index, alpha, df)
-    scaled_gradient = gradient * fit.steps[fit.free]
+    scaled_gradient = gradient * fit.scales[fit.free]
     critical = critical_value(alpha, df)
     estimated_rows = np.flatnonzero(errors > 1e-7 * np.abs(values)).tolist()
     margins: dict[int, Floats] = {}
+    likelihood: Profiled = fit.observations.likelihood
+    if rule := fit.estimates.integration:
+        likelihood = CorrectedLikelihood(fit.observations.likelihood, rule, fit.params)
     with progress("Score intervals", len(estimated_rows)) as bar:
         for row in estimated_rows:
             # Rows that differ by a constant, as the VoL and the VTAW do, move together.
@@ -105,12 +109,13 @@ def _score_intervals(
                 margins[row] = margins[parallel_rows[0]]
             else:
                 profile = Profile(
-                    fit.observations.likelihood,
+                    likelihood,
                     fit.params,
                     fit.free,
                     inverse_information,
                     partial(table.estimate, row),
                     variance,
+                    rule.error if rule else 0.0,
                 )
                 ends = [profile.end(sign, critical, errors[row]) for sign in (-1, 1)]
                 margins[row] = np.subtract(ends, values[row])

@@ -1,7 +1,7 @@
 """The saved form of what all models share: data, learnt formulas and estimates."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -99,7 +99,9 @@ def _write_factor(factor: Factor, with_data: bool) -> Record:
         "learnt": [] if lost else list(code.learnt),
         "held": [[factor.code, [], None]]
         if lost
-        else [[p.text, p.sources, p.values if with_data else None] for p in code.held],
+        else [
+            [p.text, p.sources, p.values if with_data else None] for p in code.stored
+        ],
         "entangled": [[part.text, part.sources] for part in code.entangled],
         "provisional": code.provisional,
         "transforms": [[maker, dict(vars(item))] for maker, item in code.transforms],
@@ -110,7 +112,7 @@ def _read_factor(record: Record, scope: Mapping[str, Any]) -> Factor:
     """The factor that `_write_factor` wrote, with its names taken from `scope`."""
     code = Expression(record["python"], scope, record["kinds"], record["learnt"])
     code.provisional = record["provisional"]
-    code.held += [StoredValues(*part) for part in record["held"]]
+    code.stored += [StoredValues(*part) for part in record["held"]]
     code.entangled += [
         StoredValues(text, names, None) for text, names in record["entangled"]
     ]
@@ -169,6 +171,9 @@ def write_estimates(estimates: Estimates, with_data: bool) -> Record:
         if with_data
         else estimates.survey_design.without_units()
     )
+    rule = estimates.integration
+    if rule and not with_data:
+        rule = replace(rule, final_values=None)
     return {
         "params": estimates.params,
         "llf": estimates.llf,
@@ -179,7 +184,7 @@ def write_estimates(estimates: Estimates, with_data: bool) -> Record:
         "optima": estimates.optima,
         "moving": estimates.moving,
         "deviations": estimates.deviations,
-        "quadrature": estimates.integration and asdict(estimates.integration),
+        "quadrature": rule and asdict(rule),
         "sampling": {
             "cov_type": survey_design.cov_type,
             "clusters": survey_design.clusters,
@@ -199,5 +204,5 @@ def read_estimates(record: Record) -> Estimates:
     parts = dict(record)
     parts["survey_design"] = SurveyDesign(**parts.pop("sampling"))
     if rule := parts.pop("quadrature", None):
-        parts["integration"] = IntegrationRule(**rule)
+        parts["integration"] = IntegrationRule(**{"outdated": True, **rule})
     return Estimates(**parts)

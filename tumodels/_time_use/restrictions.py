@@ -36,7 +36,7 @@ class TimeRestrictions:
             )
         sample, other_sample = self.sample, other.sample
         try:
-            order = self.places_in(other)
+            order = self.positions_in(other)
         except DataError:
             order = np.arange(len(self.sample.weights))
         if not np.array_equal(
@@ -50,7 +50,7 @@ class TimeRestrictions:
             return "the models weight the rows differently."
         return ""
 
-    def places_in(self, other: Self) -> Ints:
+    def positions_in(self, other: Self) -> Ints:
         """The position of each of this model's people among the other model's."""
         sample, other_sample = self.sample, other.sample
         outcomes = sample.persons.outcomes
@@ -67,7 +67,7 @@ class TimeRestrictions:
         """
         equations, persons = self.structure.equations, self.sample.persons
         targets = other.structure.equations.allocate(
-            params, other.sample.persons.take(self.places_in(other))
+            params, other.sample.persons.take(self.positions_in(other))
         ).values
         named = dict(zip(other.structure.coefficient_names, targets, strict=True))
         targets = [named.get(name, 0.0) for name in self.structure.coefficient_names]

@@ -28,8 +28,8 @@ class JointLikelihood(Likelihood):
     person: Ints
 
     @abstractmethod
-    def reassigned(self, heirs: Ints) -> Self:
-        """A copy in which all trips of person ``i`` are given to ``heirs[i]``."""
+    def reassigned(self, new_owners: Ints) -> Self:
+        """A copy in which all trips of person ``i`` are given to ``new_owners[i]``."""
 
     @abstractmethod
     def _trips(self) -> Likelihood:

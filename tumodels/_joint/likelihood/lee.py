@@ -110,10 +110,10 @@ class LeeLikelihood(JointLikelihood):
         self.size = self.n_mean + choice.size + n_rho
         self.in_rho = np.r_[self.n_mean : n_time, self.in_choice.stop : self.size]
 
-    def reassigned(self, heirs: Ints) -> Self:
-        """A copy in which all trips of person ``i`` are given to ``heirs[i]``."""
+    def reassigned(self, new_owners: Ints) -> Self:
+        """A copy in which all trips of person ``i`` are given to ``new_owners[i]``."""
         other = copy.copy(self)
-        other.person = heirs[self.person]
+        other.person = new_owners[self.person]
         return other
 
     def _residuals(self, params: Floats) -> Residuals:
@@ -202,40 +202,43 @@ class LeeLikelihood(JointLikelihood):
         dl_dt_by_block, cells = [], []
         dl_dkappa = np.zeros(kappa.shape)
         d_J_by_mode = np.zeros((self.choice.size, self.n_modes))
-        for terms, first in self._differentiated(params, residuals, kappa, d_kappa):
+        for terms, slopes in self._differentiated(params, residuals, kappa, d_kappa):
             chosen = terms.block.chosen
             trip_weights = weights[terms.block.trips]
-            dl_dt = trip_weights * first.mills
+            dl_dt = trip_weights * slopes.mills
             total.value += float(terms.log_cdf @ trip_weights)
-            total.gradient += first.d_t @ dl_dt
+            total.gradient += slopes.d_t @ dl_dt
             total.hessian -= (
-                first.d_t * (dl_dt * (terms.t + first.mills))
-            ) @ first.d_t.T
+                slopes.d_t * (dl_dt * (terms.t + slopes.mills))
+            ) @ slopes.d_t.T
             # The part of dd_t that comes from dd_J.
             dl_dJ = dl_dt * kappa[chosen, 0]
-            scaled_d_J = first.d_J * (dl_dJ * (terms.inputs[0] + 1 / first.J_by_log_p))
-            curvature = terms.choice.curvature(dl_dJ * first.J_by_log_p)
-            total.hessian[self.in_choice, self.in_choice] += (
-                curvature + scaled_d_J @ first.d_J.T
+            scaled_d_J = slopes.d_J * (
+                dl_dJ * (terms.inputs[0] + 1 / slopes.J_by_log_p)
             )
-            dl_dkappa += first.inputs_by_mode @ dl_dt
+            curvature = terms.choice.curvature(dl_dJ * slopes.J_by_log_p)
+            total.hessian[self.in_choice, self.in_choice] += (
+                curvature + scaled_d_J @ slopes.d_J.T
+            )
+            dl_dkappa += slopes.inputs_by_mode @ dl_dt
             d_J_by_mode += (
-                first.d_J @ ((chosen == np.arange(self.n_modes)[:, None]) * dl_dt).T
+                slopes.d_J @ ((chosen == np.arange(self.n_modes)[:, None]) * dl_dt).T
             )
             dl_dt_by_block.append(dl_dt)
             cells.append(chosen * self.n_persons + terms.person)
 
         # The rest of dd_t: through z twice, then rho with each group of parameters.
-        by_person = np.bincount(
+        # In the sums, p and q are parameters, m modes, e equations, a entries of kappa.
+        dl_dt_sums = np.bincount(  # by mode and person
             np.concatenate(cells),
             np.concatenate(dl_dt_by_block),
             self.n_modes * self.n_persons,
         ).reshape(self.n_modes, -1)
         means = slice(0, self.n_mean)
-        total.hessian[means, means] += residuals.curvature(kappa[:, 1:].T @ by_person)
+        total.hessian[means, means] += residuals.curvature(kappa[:, 1:].T @ dl_dt_sums)
         cross = np.zeros((self.size, len(rho)))
         cross[means] = np.einsum(
-            "pem,mqe->pq", residuals.jacobian @ by_person.T, d_kappa[..., 1:]
+            "pem,mqe->pq", residuals.jacobian @ dl_dt_sums.T, d_kappa[..., 1:]
         )
         cross[self.in_choice] = d_J_by_mode @ d_kappa[..., 0]
         # Halved, since both cross and its transpose are added.

@@ -1,11 +1,19 @@
-"""The joint likelihood with person effects, composed of its two parts'."""
+"""The joint likelihood with person effects.
+
+A person's standardised residuals ``z`` and the normals behind their random coefficients
+are jointly normal, with correlations ``R`` within ``z``, ``Q`` within the normals and
+``K`` between them. The person contributes the density of the residuals, times the mixed
+logit's integral over ::
+
+    normals ~ Normal(K' inv(R) z, Q - K' inv(R) K)
+"""
 
 import copy
 import itertools
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -16,7 +24,7 @@ from tumodels._integration.search import search
 from tumodels._joint.likelihood.base import JointLikelihood
 from tumodels._joint.linkage import Linkage
 from tumodels._mode_choice.specification.structure import ChoiceStructure
-from tumodels._optimisation.likelihood import SignProblem
+from tumodels._optimisation.likelihood import Likelihood, Searcher, SignProblem
 from tumodels._optimisation.memo import Memo
 from tumodels._optimisation.reparameterisation import Reparameterisation
 from tumodels._time_use.likelihood.residuals import Residuals
@@ -24,7 +32,7 @@ from tumodels._time_use.specification import TimeStructure
 from tumodels.exceptions import SpecificationError
 
 
-def joint_loadings(
+def joint_cholesky(
     time: TimeStructure,
     choice: ChoiceStructure,
     span: slice,
@@ -63,7 +71,7 @@ class PersonEffectsLikelihood(JointLikelihood, IntegratedLikelihood):
         self.in_time, self.in_choice = slice(0, link.span.start), link.span
         self.n_persons, cholesky = (
             len(time.weights),
-            joint_loadings(
+            joint_cholesky(
                 link.time.structure, link.choice.structure, link.span, links
             ),
         )
@@ -71,7 +79,7 @@ class PersonEffectsLikelihood(JointLikelihood, IntegratedLikelihood):
         integral = replace(
             link.choice.integral(self.unit, self.n_persons),
             cells=cholesky.cells,
-            known=partial(Residuals, time.equations, time.persons),
+            residuals=partial(Residuals, time.equations, time.persons),
             owners=owners,
             n_known=cholesky.n_known,
             n_first=time.equations.n_mean,
@@ -81,23 +89,23 @@ class PersonEffectsLikelihood(JointLikelihood, IntegratedLikelihood):
         )
         self.person = link.person
 
-    def searcher(self) -> Any:
-        """The search that moves the points as it goes."""
+    def searcher(self) -> Searcher:
+        """The search that refits the proposal as it goes."""
         return search
 
-    def reassigned(self, heirs: Ints) -> Self:
-        """The same data, with all trips of person ``i`` given to ``heirs[i]``."""
+    def reassigned(self, new_owners: Ints) -> Self:
+        """A copy with all trips of person ``i`` given to ``new_owners[i]``."""
         other = copy.copy(self)
-        other.owners, other.person = heirs[self.owners], heirs[self.person]
+        other.owners, other.person = new_owners[self.owners], new_owners[self.person]
         other.integral = replace(self.integral, owners=other.owners)
         other.memo = Memo()
         return other
 
-    def _trips(self) -> Any:
+    def _trips(self) -> Likelihood:
         return self.choice.reweighted(self.weights[self.owners[: self.unit.max() + 1]])
 
     def reparameterise_means(self, params: Floats) -> Reparameterisation:
-        """The charts of both parts."""
+        """The search coordinates of both parts."""
         return Reparameterisation.joined(
             self.time.reparameterise(params[self.in_time]),
             self.choice.reparameterise_means(params[self.in_choice]),
@@ -108,12 +116,12 @@ class PersonEffectsLikelihood(JointLikelihood, IntegratedLikelihood):
         return self._starts(known, improve_choice=False)
 
     def sign_problems(
-        self, held: Mapping[int, float], params: Floats | None, at_maximum: bool
+        self, fixed: Mapping[int, float], params: Floats | None, at_maximum: bool
     ) -> list[SignProblem]:
         """The mixed logit's wrong signs."""
         span = self.in_choice
         own = {
-            i - span.start: v for i, v in held.items() if span.start <= i < span.stop
+            i - span.start: v for i, v in fixed.items() if span.start <= i < span.stop
         }
         problems = self._trips().sign_problems(
             own, None if params is None else params[span], at_maximum
@@ -121,7 +129,7 @@ class PersonEffectsLikelihood(JointLikelihood, IntegratedLikelihood):
         return [replace(p, position=p.position + span.start) for p in problems]
 
     def draw(self, params: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Standardised residuals by person, and the utility's inputs by trip."""
+        """Standardised residuals by person, and the underlying values by trip."""
         count, utility = self.cholesky.n_known, self.choice.utility
         normals = rng.standard_normal((self.cholesky.size, self.n_persons))
         z, effects = np.split(self.cholesky.root(params) @ normals, [count])

@@ -1,8 +1,16 @@
-"""The likelihood of the mixed logit."""
+"""The likelihood of the panel mixed logit, and its starting values.
+
+A person's term is the log of the mean, over their random coefficients, of the product
+of the probabilities of their choices::
+
+    log integral( prod_trips P(chosen | coefficients(e)) * normal_density(e) de )
+
+`tumodels._integration` simulates that integral, and `panels` has its integrand.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -13,7 +21,12 @@ from tumodels._integration.search import search
 from tumodels._mode_choice.likelihood.fixed_coefficients import ChoiceLikelihood
 from tumodels._mode_choice.likelihood.panels import Panel
 from tumodels._mode_choice.specification.utility import Utility
-from tumodels._optimisation.likelihood import Boundary, OutsideDomain, SignProblem
+from tumodels._optimisation.likelihood import (
+    Boundary,
+    OutsideDomain,
+    Searcher,
+    SignProblem,
+)
 from tumodels._optimisation.newton import concave_root, improved, maximise
 from tumodels._optimisation.reparameterisation import Reparameterisation
 
@@ -46,7 +59,7 @@ def _sign_text(sign: float, estimate: float, z: float) -> str:
 class MixedLikelihood(IntegratedLikelihood):
     """The log probability of all of each person's choices.
 
-    `trips` is the model with no spread in any taste, and `person` each trip's unit.
+    `trips` is the model with no random coefficient, and `person` each trip's unit.
     """
 
     def __init__(
@@ -60,20 +73,20 @@ class MixedLikelihood(IntegratedLikelihood):
         super().__init__(integral, utility.cholesky, 0, weights)
         self.utility, self.trips, self.person = utility, trips, person
 
-    def searcher(self) -> Any:
-        """The search that moves the points as it goes."""
+    def searcher(self) -> Searcher:
+        """The search that refits the proposal as it goes."""
         return search
 
-    def _tastes(self, params: Floats) -> Floats:
+    def _medians(self, params: Floats) -> Floats:
         return self.utility.coefficients(params[: self.utility.size, None])[:, 0]
 
     def _plain(self) -> ChoiceLikelihood:
         return self.trips.reweighted(self.weights[self.person])
 
     def reparameterise_means(self, params: Floats) -> Reparameterisation:
-        """That of the tastes, but for those that are in logarithms already."""
+        """The plain model's coordinates; a mean of a log needs no other."""
         coordinates, logs = (
-            self.trips.reparameterise(self._tastes(params)),
+            self.trips.reparameterise(self._medians(params)),
             self.utility.logarithmic,
         )
         coordinates.growth[logs], coordinates.scale[logs] = 0, 1
@@ -85,38 +98,40 @@ class MixedLikelihood(IntegratedLikelihood):
         )
 
     def boundaries(self, params: Floats) -> list[Boundary]:
-        """Those of the nests."""
+        """The nests whose lambda has fallen to 0."""
         return self.trips.boundaries(params[: self.utility.size])
 
     def start_scatter(self, params: Floats) -> Floats:
         """Random starts stray by about half of each coefficient."""
-        spread, last = super().start_scatter(params), self.cholesky.deviations[-1] + 1
-        spread[:last] = np.maximum(spread[:last], np.abs(params[:last]) / 2)
-        return spread
+        scatter, last = super().start_scatter(params), self.cholesky.deviations[-1] + 1
+        scatter[:last] = np.maximum(scatter[:last], np.abs(params[:last]) / 2)
+        return scatter
 
     def _plain_estimates(self, known: Mapping[int, float]) -> Floats:
         """Rough estimates of the model with no random coefficients."""
         plain, params = self._plain(), np.zeros(self.size)
         params[list(known)] = list(known.values())
-        given = {i: t for i, t in enumerate(self._tastes(params)) if i in known}
+        given = {i: t for i, t in enumerate(self._medians(params)) if i in known}
         start = plain.starting_values(given)
         return improved(plain, start, np.setdiff1d(np.arange(len(start)), list(given)))
 
     def starting_values(self, known: Mapping[int, float]) -> Floats:
-        """The plain model's estimates, with a moderate spread around them."""
+        """The plain model's estimates, with moderate standard deviations."""
         utility, params = self.utility, np.zeros(self.size)
         coefficients = self._plain_estimates(known)
         sizes = self._plain().typical_sizes(coefficients)[utility.random]
-        own = np.abs(coefficients[utility.random])
+        magnitudes = np.abs(coefficients[utility.random])
         params[: utility.size] = coefficients
         in_logs = np.isin(utility.random, utility.logarithmic)
-        params[utility.logarithmic] = np.log(np.maximum(own, sizes / 10))[in_logs]
-        spreads = np.where(in_logs, 0.5, np.maximum(own, sizes) / 2)
-        params[self.cholesky.deviations] = spreads
+        params[utility.logarithmic] = np.log(np.maximum(magnitudes, sizes / 10))[
+            in_logs
+        ]
+        deviations = np.where(in_logs, 0.5, np.maximum(magnitudes, sizes) / 2)
+        params[self.cholesky.deviations] = deviations
         params[list(known)] = list(known.values())
         return params
 
-    def _without_lognormals(self, held: Mapping[int, float]) -> tuple[Floats, Floats]:
+    def _without_lognormals(self, fixed: Mapping[int, float]) -> tuple[Floats, Floats]:
         """Rough estimates of the lognormal coefficients, each the same for everyone.
 
         They come with their z values, from the sandwich. The normal coefficients stay
@@ -125,9 +140,11 @@ class MixedLikelihood(IntegratedLikelihood):
         lognormal = self.utility.logarithmic
         unsigned = tuple(d.without_sign for d in self.utility.distributions)
         utility = replace(self.utility, distributions=unsigned)
-        panels = cast(list[Panel], self.integral.pieces)
-        pieces = [replace(panel, utility=utility) for panel in panels]
-        integral = replace(self.integral, pieces=pieces, skewed=lognormal[:0])
+        panels = cast(list[Panel], self.integral.integrands)
+        unsigned_panels = [replace(panel, utility=utility) for panel in panels]
+        integral = replace(
+            self.integral, integrands=unsigned_panels, nonlinear=lognormal[:0]
+        )
         model = MixedLikelihood(
             integral, utility, self.trips, self.person, self.weights
         )
@@ -135,9 +152,9 @@ class MixedLikelihood(IntegratedLikelihood):
             *self.cholesky.deviations[np.isin(utility.random, lognormal)],
             *self.cholesky.pairs.values(),
         ]
-        held = dict(held) | dict.fromkeys(zeros, 0.0)
-        free = np.setdiff1d(np.arange(self.size), list(held))
-        model, start = model.with_draws(_ROUGH_DRAWS, 0), model.starting_values(held)
+        fixed = dict(fixed) | dict.fromkeys(zeros, 0.0)
+        free = np.setdiff1d(np.arange(self.size), list(fixed))
+        model, start = model.with_draws(_ROUGH_DRAWS, 0), model.starting_values(fixed)
         optimum = maximise(model, start, free, _ROUGH_STEPS, 1e-2)
         root = concave_root(optimum.evaluation.hessian[np.ix_(free, free)])
         scores = model.with_rule(optimum.integration).scores(optimum.params)[free]
@@ -147,7 +164,7 @@ class MixedLikelihood(IntegratedLikelihood):
 
     @np.errstate(all="ignore")
     def sign_problems(
-        self, held: Mapping[int, float], params: Floats | None, at_maximum: bool
+        self, fixed: Mapping[int, float], params: Floats | None, at_maximum: bool
     ) -> list[SignProblem]:
         """Lognormal coefficients of the wrong sign, and those that have run to 0.
 
@@ -160,8 +177,8 @@ class MixedLikelihood(IntegratedLikelihood):
         signs = np.array(
             [d.sign for d in self.utility.distributions if d.is_logarithmic]
         )
-        is_free = ~np.isin(lognormal, list(held))
-        others = {i: value for i, value in held.items() if i not in lognormal}
+        is_free = ~np.isin(lognormal, list(fixed))
+        others = {i: value for i, value in fixed.items() if i not in lognormal}
         log_medians = (
             np.full(len(signs), np.nan) if params is None else params[lognormal]
         )
@@ -191,5 +208,5 @@ class MixedLikelihood(IntegratedLikelihood):
         ]
 
     def null_value(self) -> float:
-        """That of a logit with constants alone."""
+        """The log-likelihood of a logit with constants alone."""
         return self._plain().null_value()

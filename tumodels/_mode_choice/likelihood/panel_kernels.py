@@ -1,36 +1,68 @@
-"""The logit and the nested logit on arrays of people, trips and draws."""
+"""The logit and the nested logit on arrays of people, trips and draws.
 
-from typing import Any
+Arrays run by person, then by a trip's is_chosen variable, then by trip and by draw.
+Those variables are the utilities of the non-chosen modes less that of the chosen one,
+then the nests' lambdas, and last the log of the trip's scale.
+
+Each kernel returns the ``loss``, which is minus the log probability of the chosen mode;
+its gradient in those variables; and the Hessian of the log probability, as the cells of
+its upper triangle. It stops at the derivative of a given `order`.
+"""
 
 import numpy as np
 
 from tumodels._arrays import Floats, Ints
 from tumodels._integration.integral import triangle
-from tumodels._mode_choice.likelihood.logit import SAFE
+
+Derivatives = tuple[Floats, Floats, Floats | None]
+
+# Utilities within this of the chosen mode's give products that neither overflow nor
+# become so small that the arithmetic slows down.
+_WIDEST = 150.0
+_NEGLIGIBLE = 50.0  # in a draw's log probability, below that of the person's best draw
+_NONE = np.empty(0)
 
 
-def _outer(first: Floats, count: int) -> Floats:
+def _outer(vectors: Floats, count: int) -> Floats:
     """The upper triangle of outer products, with room for `count` variables."""
-    rows, size = triangle(count)[2], first.shape[1]
-    products = np.empty((len(first), rows.max(initial=-1) + 1, *first.shape[2:]))
+    rows, size = triangle(count)[2], vectors.shape[1]
+    products = np.empty((len(vectors), rows.max(initial=-1) + 1, *vectors.shape[2:]))
     for i in range(size):
         span = slice(rows[i, i], rows[i, i] + size - i)
-        np.multiply(first[:, i, None], first[:, i:], out=products[:, span])
+        np.multiply(vectors[:, i, None], vectors[:, i:], out=products[:, span])
     return products
 
 
-def logit_kernel(utilities: Floats, order: int, count: int) -> tuple[Floats, Any, Any]:
-    """Minus log P by trip, with its gradient, and the Hessian of log P."""
-    top: Any = 0.0
-    if utilities.max(initial=0) > SAFE:
-        top = utilities.max(axis=1, initial=0)
-        utilities = utilities - top[:, None]
-    shares = np.exp(utilities)
-    excess = shares.sum(axis=1) + np.expm1(-top)
-    loss = np.log1p(excess) + top
+def _exponentials(utilities: Floats) -> tuple[Floats, Floats, Floats]:
+    """The terms ``exp(u)``, their sum with the chosen mode's, and the log of that sum.
+
+    Clipping the utilities is much faster than shifting them. It is exact but for draws
+    that make a choice all but impossible, so it is kept if those carry no weight.
+    """
+    terms = np.clip(utilities, -_WIDEST, _WIDEST)
+    excess = np.exp(terms, out=terms).sum(axis=1)
+    loss = np.log1p(excess)
+    if loss.max(initial=0) > _WIDEST - 1:
+        totals, clipped = loss.sum(axis=1), loss.max(axis=1) > _WIDEST - 1
+        if (clipped & (totals < totals.min(axis=1)[:, None] + _NEGLIGIBLE)).any():
+            top = utilities.max(axis=1, initial=0)
+            terms = np.exp(utilities - top[:, None])
+            excess = terms.sum(axis=1) + np.expm1(-top)
+            loss = np.log1p(excess) + top
+    excess += 1
+    return terms, excess, loss
+
+
+def logit_kernel(utilities: Floats, order: int, count: int) -> Derivatives:
+    """The multinomial logit, with room for `count` variables in its Hessian.
+
+    The loss is ``log(1 + sum(exp(utilities)))``. Its gradient is the non-chosen modes'
+    probabilities ``p``, and the Hessian of the log probability is ``p p' - diag(p)``.
+    """
+    shares, total, loss = _exponentials(utilities)
     if not order:
-        return loss, None, None
-    shares *= (1 / (1 + excess))[:, None]
+        return loss, _NONE, None
+    shares *= np.reciprocal(total, out=total)[:, None]
     if order == 1:
         return loss, shares, None
     hessian = _outer(shares, count)
@@ -41,8 +73,23 @@ def logit_kernel(utilities: Floats, order: int, count: int) -> tuple[Floats, Any
 
 def nested_logit_kernel(
     utilities: Floats, nests: Ints, lambdas: Floats, order: int, count: int
-) -> tuple[Floats, Any, Any]:
-    """The same with nests. `nests` has the chosen mode first, and -1 if closed."""
+) -> Derivatives:
+    """The two-level nested logit, with room for `count` variables in its Hessian.
+
+    `nests` has each mode's nest, the chosen one first, and -1 if it is unavailable.
+    With ``q`` the probability of a mode within its nest and ``upper`` that of the
+    nest::
+
+        log_q = u / lambda - log(sum(exp(u / lambda)))
+        upper = softmax(lambda * log(sum(exp(u / lambda))))
+        loss = -log_q[chosen] - log(upper[its nest])
+
+    The exponent of ``upper`` has the derivative ``q`` in a utility, and the ``entropy``
+    ``-sum(q * log_q)`` in lambda. So ``means`` is the gradient of the log of its sum,
+    and the Hessian is ``means means'`` less terms that stay within one nest. Those
+    terms use ``gaps = -log_q - entropy``, which is lambda times the derivative of
+    ``log_q`` in lambda.
+    """
     unavailable, slots, size = (
         nests[..., None] < 0,
         utilities.shape[1],
@@ -50,7 +97,7 @@ def nested_logit_kernel(
     )
     nests = np.where(nests < 0, nests[:, :1], nests)
     member = (nests[:, None] == np.arange(size + 1)[:, None, None])[..., None]
-    own, scale = member[:, :, 0], lambdas[:, None, None]
+    is_chosen, scale = member[:, :, 0], lambdas[:, None, None]
 
     def by_slot(values: Floats) -> Floats:
         return values[
@@ -70,31 +117,34 @@ def nested_logit_kernel(
     mass = np.maximum(by_nest(q), 1)
     log_mass = np.log(mass)
     log_q -= by_slot(log_mass)
-    worth = scale * (top + log_mass)
-    worth -= worth.max(axis=1, keepdims=True)
-    upper = np.exp(worth)
+    inclusive = scale * (top + log_mass)
+    inclusive -= inclusive.max(axis=1, keepdims=True)
+    upper = np.exp(inclusive)
     total = upper.sum(axis=1)
-    loss = np.log(total) - (worth * own).sum(axis=1) - log_q[:, 0]
+    loss = np.log(total) - (inclusive * is_chosen).sum(axis=1) - log_q[:, 0]
     if not order:
-        return loss, None, None
+        return loss, _NONE, None
     q /= by_slot(mass)
     upper /= total[:, None]
     entropy = -by_nest(q * log_q)
     gaps = -log_q - by_slot(entropy)
-    non_chosen, first = q[:, 1:], gaps[:, :1] * own / scale
+    non_chosen, first = q[:, 1:], gaps[:, :1] * is_chosen / scale
     shares = non_chosen * by_slot(upper)[:, 1:]
     means = np.concatenate([shares, (upper * entropy)[:, :size]], axis=1)
     inside = (nests[:, 1:] == nests[:, :1]) * (1 - 1 / lambdas[nests[:, :1]])
-    slopes = [inside[..., None] * non_chosen, (first + own * entropy)[:, :size]]
-    falls = means - np.concatenate(slopes, axis=1)
+    of_chosen = [
+        inside[..., None] * non_chosen,
+        (first + is_chosen * entropy)[:, :size],
+    ]
+    gradient = means - np.concatenate(of_chosen, axis=1)
     if order == 1:
-        return loss, falls, None
+        return loss, gradient, None
     hessian, rows = _outer(means, count), triangle(count)[2]
-    bend = (own - upper) / scale - own / scale**2
-    within = by_slot(bend)[:, 1:] * non_chosen
+    curvature = (is_chosen - upper) / scale - is_chosen / scale**2
+    within = by_slot(curvature)[:, 1:] * non_chosen
     across = (
         within * gaps[:, 1:]
-        + non_chosen * by_slot(own / scale**2 - upper * entropy)[:, 1:]
+        + non_chosen * by_slot(is_chosen / scale**2 - upper * entropy)[:, 1:]
     )
     for i in range(slots):
         same = (nests[:, i + 1 :] == nests[:, i + 1, None])[..., None]
@@ -106,18 +156,24 @@ def nested_logit_kernel(
         hessian[:, span.stop : span.stop + size] += (
             member[:, :size, i + 1] * across[:, i, None]
         )
-    squares = bend * by_nest(q * gaps**2) - upper * entropy**2 - 2 * first / scale
+    squares = curvature * by_nest(q * gaps**2) - upper * entropy**2 - 2 * first / scale
     hessian[:, rows.diagonal()[slots : slots + size]] += squares[:, :size]
-    return loss, falls, hessian
+    return loss, gradient, hessian
 
 
-def add_scale_variable(utilities: Floats, falls: Floats, hessian: Any) -> Floats:
-    """Add the log of the trip's scale as the last variable."""
-    slots, rows = utilities.shape[1], triangle(falls.shape[1] + 1)[2]
-    own = (utilities * falls[:, :slots]).sum(axis=1)
+def add_scale_variable(
+    utilities: Floats, gradient: Floats, hessian: Floats | None
+) -> Floats:
+    """Add the log of the trip's scale as the last variable; the Hessian in place.
+
+    The utilities are proportional to the scale, so the gradient in its log is the sum
+    of each utility times its own gradient.
+    """
+    slots, rows = utilities.shape[1], triangle(gradient.shape[1] + 1)[2]
+    of_scale = (utilities * gradient[:, :slots]).sum(axis=1)
     if hessian is not None:
-        for i in range(falls.shape[1]):
+        for i in range(gradient.shape[1]):
             cross = (hessian[:, rows[i, :slots]] * utilities).sum(axis=1)
-            hessian[:, rows[i, -1]] = cross - falls[:, i] if i < slots else cross
+            hessian[:, rows[i, -1]] = cross - gradient[:, i] if i < slots else cross
         hessian[:, -1] = (hessian[:, rows[:slots, -1]] * utilities).sum(axis=1)
-    return np.concatenate([falls, own[:, None]], axis=1)
+    return np.concatenate([gradient, of_scale[:, None]], axis=1)

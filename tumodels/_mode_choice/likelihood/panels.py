@@ -1,7 +1,13 @@
-"""People's trips side by side, for the likelihood at many coefficients at once.
+"""The integrand of the mixed logit: the probability of all of a person's choices.
 
-Arrays run by person, then by a trip's own variable, then by trip and by point. Those
-variables are the rivals' utilities, the lambdas and the log of the trip's scale.
+Its log is the sum over the person's trips of the log probability of the chosen mode.
+The kernels give that with derivatives in each trip's own variables, which are linear in
+the coefficients: ``variables = design' coefficients``. So the gradient in the
+coefficients is ``sum(design @ gradient)``, and the Hessian ``sum(design @ hessian @
+design')``.
+
+People with about as many trips stand side by side in a `Panel`, padded with empty
+trips, so that these sums are matrix products over many people and draws at once.
 """
 
 from dataclasses import dataclass
@@ -20,13 +26,13 @@ from tumodels._mode_choice.likelihood.panel_kernels import (
 )
 from tumodels._mode_choice.specification.utility import Utility
 
-_CLOSED = -200.0  # the utility of an empty slot; lower ones slow the arithmetic
-_PADDING = 1.2
-_KEPT_PRODUCTS = 2**26
+_UNAVAILABLE = -200.0  # the utility of an empty slot
+_PADDING = 1.2  # the most trips in a panel, over the fewest
+_KEPT_PRODUCTS = 2**26  # numbers; beyond this the design's products are made anew
 
 
 def _products(design: Floats) -> Floats:
-    """What carries a Hessian in the trips' variables to the coefficients."""
+    """The matrix that takes each trip's Hessian ``H`` to ``design H design'``."""
     first, second, _ = triangle(design.shape[2])
     rows, columns, _ = triangle(design.shape[1])
     left, right = design[:, :, first], design[:, :, second]
@@ -38,7 +44,13 @@ def _products(design: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Panel:
-    """People with about as many trips each. `design` is by person and coefficient."""
+    """People with about as many trips each.
+
+    `units` are their positions, and `trips` those of their trips, with -1 after the
+    last. `design` is by person, coefficient, variable and trip. `nests` has the nest of
+    the chosen mode and of each other, by person, slot and trip, and -1 for an empty
+    slot.
+    """
 
     utility: Utility
     units: Ints
@@ -70,53 +82,53 @@ class Panel:
 
     @property
     def width(self) -> int:
-        """The numbers that one point of one person takes."""
+        """The numbers that one draw of one person takes."""
         size, count, trips = self.design.shape[1:]
         return trips * count * (count + 5) // 2 + size * size
 
     @cached_property
-    def _closed(self) -> Floats:
-        return np.where(self.nests[:, 1:, :, None] < 0, _CLOSED, 0.0)
+    def _unavailable(self) -> Floats:
+        return np.where(self.nests[:, 1:, :, None] < 0, _UNAVAILABLE, 0.0)
 
     @cached_property
     def _products(self) -> Floats:
         return _products(self.design)
 
-    def terms(self, some: slice, inputs: Floats, order: int) -> Terms:
-        """The log probability of each person's choices, at their inputs by point."""
+    def terms(self, some: slice | Ints, arguments: Floats, order: int) -> Terms:
+        """The log probability of each person's choices, by draw."""
         utility, design, nests = self.utility, self.design[some], self.nests[some]
         (people, size, count, trips), slots = design.shape, nests.shape[1] - 1
         columns, scaled = utility.n_columns, bool(len(utility.scaling))
         if scaled:
-            logs = inputs[0, utility.scaling, 0] @ design[:, utility.scaling, -1]
+            logs = arguments[0, utility.scaling, 0] @ design[:, utility.scaling, -1]
             design = design.copy()
             design[:, :columns] *= np.exp(logs)[:, None, None]
-        coefficients = utility.coefficients(utility.at_arguments(inputs))
+        coefficients = utility.coefficients(utility.at_arguments(arguments))
         non_chosen = design[:, :columns, :slots].reshape(people, columns, -1)
         utilities = (
             non_chosen.swapaxes(1, 2) @ utility.times_scale(coefficients)[:, :columns]
         )
-        utilities = utilities.reshape(people, slots, trips, inputs.shape[2])
+        utilities = utilities.reshape(people, slots, trips, arguments.shape[2])
         if len(utility.of_lambdas):
-            lambdas = utility.lambdas(inputs[0, :, 0])
-            loss, falls, hessian = nested_logit_kernel(
+            lambdas = utility.lambdas(arguments[0, :, 0])
+            loss, of_loss, hessian = nested_logit_kernel(
                 utilities, nests, lambdas, order, count
             )
         else:
-            utilities += self._closed[some]
-            loss, falls, hessian = logit_kernel(utilities, order, count)
+            utilities += self._unavailable[some]
+            loss, of_loss, hessian = logit_kernel(utilities, order, count)
         if not order:
             return Terms(-loss.sum(axis=1))
-        falls = add_scale_variable(utilities, falls, hessian) if scaled else falls
-        shape = people, -1, inputs.shape[2]
-        gradient = -(design.reshape(people, size, -1) @ falls.reshape(shape))
+        of_loss = add_scale_variable(utilities, of_loss, hessian) if scaled else of_loss
+        shape = people, -1, arguments.shape[2]
+        gradient = -(design.reshape(people, size, -1) @ of_loss.reshape(shape))
         products = None
         if hessian is not None:
             kept = self.keeps_products and not scaled
             products = self._products[some] if kept else _products(design)
             hessian = hessian.reshape(shape)
         terms = Terms(-loss.sum(axis=1), gradient, hessian, triangle(size)[2], products)
-        return utility.chain_rule(terms, inputs, coefficients)
+        return utility.chain_rule(terms, arguments, coefficients)
 
 
 def panels(
@@ -133,18 +145,22 @@ def panels(
     )
     count = len(block.unavailable) + utility.n_extra
     keep = len(person) * (count * utility.size) ** 2 / 4 < _KEPT_PRODUCTS
-    found = []
+    result = []
     for group in np.unique(groups):
         units = np.flatnonzero(groups == group)
         each = np.arange(counts[units].max(initial=1))
         places = np.minimum(starts[units, None] + each, len(order) - 1)
         trips = np.where(each < counts[units, None], order[places], -1)
-        found.append(Panel.of(utility, block, units, trips, keep))
-    return found
+        result.append(Panel.of(utility, block, units, trips, keep))
+    return result
 
 
 class ScaledLogit(Logit):
-    """The kernel of a utility that is not linear in its parameters, with no mixing."""
+    """The kernel of a utility that is not linear in its parameters, with no mixing.
+
+    That is one in WTP space, or with scale terms or a common lambda. It treats each
+    trip as a person of a `Panel`, with the parameters as the only draw.
+    """
 
     def __init__(self, utility: Utility) -> None:
         self.utility = utility.without_random()
@@ -153,10 +169,10 @@ class ScaledLogit(Logit):
         """The terms of a block of trips."""
         each = np.arange(len(block.chosen))
         panel = Panel.of(self.utility, block, each, each[:, None], keep=False)
-        found = panel.terms(slice(None), np.tile(params[:, None], (len(each), 1, 1)), 2)
-        hessians = found.second()[..., 0]
+        terms = panel.terms(slice(None), np.tile(params[:, None], (len(each), 1, 1)), 2)
+        hessians = terms.second()[..., 0]
         return ChoiceTerms(
-            found.value[:, 0],
-            found.gradient[..., 0].T,
-            lambda weights: (weights @ hessians)[found.rows],
+            terms.value[:, 0],
+            terms.gradient[..., 0].T,
+            lambda weights: (weights @ hessians)[terms.rows],
         )

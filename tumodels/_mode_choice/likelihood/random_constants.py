@@ -1,7 +1,17 @@
-"""The logit where only constants are random, so that its sums are matrix products.
+"""The integrand of a mixed logit in which only the modes' constants are random.
 
-The exponential of a utility is then a part by trip and mode times a part by mode and
-point, and a trip needs no exponential of its own at each point.
+The exponential of a utility then factors into a part by trip and a part by draw::
+
+    exp(utility[mode, trip, draw]) = by_trip[mode, trip] * by_draw[mode, draw]
+
+So each trip's denominator is the matrix product ``totals = by_trip' @ by_draw``, and no
+trip needs an exponential of its own at each draw. With ``x`` the design less that of
+the chosen mode, and ``p`` those terms over ``totals``, a trip's log probability has ::
+
+    gradient = -sum_j p_j x_j
+    hessian = -sum_{j < k} p_j p_k (x_j - x_k) (x_j - x_k)'
+
+and both factor in the same way.
 """
 
 from dataclasses import dataclass
@@ -16,7 +26,7 @@ from tumodels._mode_choice.likelihood.blocks import differenced
 from tumodels._mode_choice.likelihood.panels import Panel, panels
 from tumodels._mode_choice.specification.utility import Utility
 
-_WIDEST = 300.0  # beyond this gap in utility between points, a square would overflow
+_WIDEST = 300.0  # beyond this gap in utility between draws, a square would overflow
 
 
 @dataclass(frozen=True)
@@ -27,14 +37,15 @@ class _PairTerms(Terms):
     """
 
     by_trip: Floats | None = None
-    by_point: Floats | None = None
+    by_draw: Floats | None = None
 
     def second(self, weights: Floats | None = None) -> Floats:
-        assert self.by_trip is not None and self.by_point is not None
-        people, _, points = self.hessian.shape
-        weights = np.eye(points)[None] if weights is None else weights
-        right = self.by_point[:, :, None] * weights.swapaxes(1, 2)[:, None]
-        sums = self.hessian @ right.reshape(people, -1, points).swapaxes(1, 2)
+        assert self.hessian is not None and self.factor is not None
+        assert self.by_trip is not None and self.by_draw is not None
+        people, _, draws = self.hessian.shape
+        weights = np.eye(draws)[None] if weights is None else weights
+        right = self.by_draw[:, :, None] * weights.swapaxes(1, 2)[:, None]
+        sums = self.hessian @ right.reshape(people, -1, draws).swapaxes(1, 2)
         sums = sums.reshape(people, -1, weights.shape[2])
         sums *= self.by_trip.reshape(people, -1, 1)
         return self.factor @ sums
@@ -44,9 +55,9 @@ class _PairTerms(Terms):
 class RandomConstantsPanel:
     """A `Panel` by mode. `design` is by person, mode, coefficient and trip.
 
-    It is relative to the chosen mode, and `unavailable` is minus infinity off the menu.
-    `constants` has each person's columns of the random coefficients, by mode, and
-    `counts` how often they chose each mode.
+    It is relative to the chosen mode, and `unavailable` is minus infinity for a mode
+    that is not available. `constants` has each person's columns of the random
+    coefficients, by mode, and `counts` how often they chose each mode.
     """
 
     panel: Panel
@@ -62,7 +73,7 @@ class RandomConstantsPanel:
 
     @property
     def width(self) -> int:
-        """The numbers that one point of one person takes."""
+        """The numbers that one draw of one person takes."""
         modes, size, trips = self.design.shape[1:]
         return 3 * trips + modes * (size + modes * modes)
 
@@ -70,7 +81,7 @@ class RandomConstantsPanel:
     def _pairs(self) -> tuple[Ints, ...]:
         return np.triu_indices(self.design.shape[1], 1)
 
-    def _products(self, some: slice) -> Floats:
+    def _products(self, some: slice | Ints) -> Floats:
         """Minus the outer products of the gaps between modes, by trip and pair."""
         design, (first, second) = self.design[some].transpose(0, 2, 3, 1), self._pairs
         gaps = (design[..., first] - design[..., second]).reshape(*design.shape[:2], -1)
@@ -81,18 +92,22 @@ class RandomConstantsPanel:
     def _kept(self) -> Floats:
         return self._products(slice(None))
 
-    def terms(self, some: slice, inputs: Floats, order: int) -> Terms:
-        """The log probability of each person's choices, at their inputs by point."""
+    def terms(self, some: slice | Ints, arguments: Floats, order: int) -> Terms:
+        """The log probability of each person's choices, by draw."""
         design, random = self.design[some], self.panel.utility.random
         people, modes, size, trips = design.shape
-        shifts = self.constants[some] @ (inputs[:, random] - inputs[:, random, :1])
+        shifts = self.constants[some] @ (
+            arguments[:, random] - arguments[:, random, :1]
+        )
         shifts -= shifts.max(axis=1, keepdims=True)
         if shifts.min() < -_WIDEST:
-            return self.panel.terms(some, inputs, order)
-        first = (inputs[:, None, None, :, 0] @ design)[:, :, 0] + self.unavailable[some]
+            return self.panel.terms(some, arguments, order)
+        first = (arguments[:, None, None, :, 0] @ design)[:, :, 0] + self.unavailable[
+            some
+        ]
         top = first.max(axis=1, keepdims=True)
-        by_trip, by_point = np.exp(first - top), np.exp(shifts)
-        totals = by_trip.swapaxes(1, 2) @ by_point
+        by_trip, by_draw = np.exp(first - top), np.exp(shifts)
+        totals = by_trip.swapaxes(1, 2) @ by_draw
         half = trips // 2  # one logarithm serves two trips
         value = (self.counts[some] @ shifts)[:, 0] - top.sum(axis=2)
         value -= np.log(totals[:, :half] * totals[:, half : 2 * half]).sum(axis=1)
@@ -100,9 +115,9 @@ class RandomConstantsPanel:
         if not order:
             return Terms(value)
         inverse = np.reciprocal(totals, out=totals)
-        pulls = (design * by_trip[:, :, None]).reshape(people, -1, trips) @ inverse
+        by_mode = (design * by_trip[:, :, None]).reshape(people, -1, trips) @ inverse
         gradient = np.einsum(
-            "njkr,njr->nkr", pulls.reshape(people, modes, size, -1), -by_point
+            "njkr,njr->nkr", by_mode.reshape(people, modes, size, -1), -by_draw
         )
         if order == 1:
             return Terms(value, gradient)
@@ -114,41 +129,42 @@ class RandomConstantsPanel:
             triangle(size)[2],
             self._kept[some] if self.panel.keeps_products else self._products(some),
             (by_trip[:, one] * by_trip[:, other]).swapaxes(1, 2),
-            by_point[:, one] * by_point[:, other],
+            by_draw[:, one] * by_draw[:, other],
         )
 
 
-def _factored(
+def _by_mode(
     panel: Panel, trips: DesignMatrix, chosen: Ints, constants: Floats
 ) -> RandomConstantsPanel:
+    """The people of a panel, with their design by mode instead of by slot."""
     own, made = panel.trips, panel.trips >= 0
     rows, picked = trips.row_of[:, own], trips.row_of[chosen[own], own]
     # An empty place is a trip with no choice, so it adds nothing.
     is_picked = rows == picked
-    is_open = np.where(made, rows >= 0, is_picked)
-    design = trips.design[:, np.where(is_open, rows, picked)]
+    available = np.where(made, rows >= 0, is_picked)
+    design = trips.design[:, np.where(available, rows, picked)]
     design -= trips.design[:, None, picked]
     return RandomConstantsPanel(
         panel,
         np.ascontiguousarray(design.transpose(2, 1, 0, 3)),
-        np.where(is_open, 0.0, -np.inf).swapaxes(0, 1),
+        np.where(available, 0.0, -np.inf).swapaxes(0, 1),
         constants[panel.units],
         is_picked.sum(axis=2, dtype=float).T[:, None],
     )
 
 
-def pieces(
+def integrands(
     utility: Utility, trips: DesignMatrix, chosen: Ints, person: Ints, size: int
 ) -> list[Panel] | list[RandomConstantsPanel]:
     """The choices of `size` people, in the fastest form that the model allows."""
     (block,) = differenced(trips, chosen, trips.n_trips)
-    found = panels(utility, block, person, size)
+    general = panels(utility, block, person, size)
     linear = utility.is_linear and all(d.is_linear for d in utility.distributions)
     if not linear or utility.n_extra or trips.n_modes > len(block.unavailable) + 1:
-        return found
+        return general
     columns, cells = trips.design[utility.random].T, (person[trips.trip], trips.mode)
     constants = np.zeros((size, trips.n_modes, len(utility.random)))
     constants[cells] = columns
     if len(person) == size or not np.array_equal(constants[cells], columns):
-        return found
-    return [_factored(panel, trips, chosen, constants) for panel in found]
+        return general
+    return [_by_mode(panel, trips, chosen, constants) for panel in general]

@@ -1,8 +1,17 @@
-"""Probabilities and logsums of trips, as means over people's coefficients."""
+"""Probabilities and logsums of trips, as means over people's coefficients.
+
+With the coefficients ``b_r`` and the weights ``w_r`` of a fixed rule for the
+population, a trip's unconditional probability and its expected maximum utility are::
+
+    probability[mode] = sum_r w_r * logit_probability(mode | b_r)
+    logsum = sum_r w_r * log(sum_modes exp(design[mode] @ b_r))
+
+The logsum in money divides each draw's by that draw's marginal utility of money.
+"""
 
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any
+from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,70 +21,85 @@ from tumodels._mode_choice.likelihood.logit import Logit
 from tumodels._mode_choice.specification.utility import Utility
 from tumodels._optimisation.parallel import threaded
 
-_CELLS = 2**17
-_CLOSED = -600.0  # exp(-inf) is slow
-_SAFE = 300.0
+_CELLS = 2**17  # utilities in one chunk of trips
+_UNAVAILABLE = -600.0  # the utility of such a mode; exp(-inf) is slow
+_SAFE = 300.0  # the largest utility that is exponentiated as it stands
+
+
+class Means(NamedTuple):
+    """Probabilities by mode and trip, and two logsums by trip."""
+
+    probabilities: Floats
+    logsums: Floats
+    logsums_in_money: Floats
 
 
 @dataclass
 class MeanProbabilities:
-    """Means for some trips. `per`, by column and trip, turns logsums into money."""
+    """The means for some trips, as a function of the parameters.
+
+    `money_design`, by column and trip, gives the marginal utility of money from the
+    coefficients. Without it, the logsums in money are the plain ones.
+    """
 
     trips: DesignMatrix
     kernel: Logit
     utility: Utility
-    per: Any = None
+    money_design: Floats | None = None
 
     def __post_init__(self) -> None:
         # A joint model asks again whenever only its other parameters have moved.
-        self._recent = lru_cache(4)(self._at)
+        self._recent = lru_cache(4)(self._over_draws)
 
-    def __call__(self, params: Floats) -> tuple[Floats, Floats, Floats]:
-        """Probabilities by mode and trip, logsums, and logsums in money."""
+    def __call__(self, params: Floats) -> Means:
+        """The means at some parameters."""
         if len(self.utility.random):
             return self._recent(params.tobytes())
-        log_p, log_sum = self.kernel.of_trips(
+        log_p, logsums = self.kernel.of_trips(
             self.trips, self.utility.design_coefficients(params)
         )
-        return np.exp(log_p), log_sum, log_sum
+        return Means(np.exp(log_p), logsums, logsums)
 
-    def _at(self, key: bytes) -> tuple[Floats, Floats, Floats]:
-        trips, (points, weights) = (
-            self.trips,
-            self.utility.population_draws(np.frombuffer(key)),
-        )
-        scales = np.broadcast_to(trips.scales(points[:, 0]), len(trips.trip))
-        size, step = len(trips.design), max(_CELLS // trips.n_modes // len(weights), 1)
-        # A last column for the modes that a trip lacks.
-        tastes = np.vstack([points[:size], np.ones(len(weights))])
+    def _over_draws(self, params: bytes) -> Means:
+        trips = self.trips
+        draws, weights = self.utility.population_draws(np.frombuffer(params))
+        scales = np.broadcast_to(trips.scales(draws[:, 0]), len(trips.trip))
+        step = max(_CELLS // trips.n_modes // len(weights), 1)
+        chunks = [slice(first, first + step) for first in range(0, trips.n_trips, step)]
+        parts = threaded(partial(self._of_chunk, draws, weights, scales), chunks)
+        return Means(*map(np.hstack, zip(*parts, strict=True)))
 
-        def means(first: int) -> tuple[Floats, Floats, Floats]:
-            rows = trips.row_of[:, first : first + step]
-            # From one mode of each trip, as only differences count.
-            design = trips.design[:, rows] * scales[rows]
-            own = trips.design[:, rows.max(axis=0)] * scales[rows.max(axis=0)]
-            design = np.vstack(
-                [(design - own[:, None]) * (rows >= 0), [_CLOSED * (rows < 0)]]
-            )
-            utilities = design.reshape(size + 1, -1).T @ tastes
-            utilities = utilities.reshape(*rows.shape, -1)
-            if self.kernel.n_nests or not utilities.max() < _SAFE:
-                utilities[rows < 0] = -np.inf
-                flat = utilities.reshape(len(rows), -1)
-                log_p, log_sum = self.kernel.log_probabilities(points[:, 0], flat)
-                probabilities = np.exp(log_p).reshape(utilities.shape) @ weights
-                log_sum = log_sum.reshape(utilities.shape[1:])
-            else:
-                total = np.exp(utilities, out=utilities).sum(axis=0)
-                shares = utilities.swapaxes(0, 1) @ (weights / total)[..., None]
-                probabilities, log_sum = shares[..., 0].T * (rows >= 0), np.log(total)
-            log_sum += own.T @ points[:size]
-            money = log_sum
-            if self.per is not None:
-                per = self.per[:, first : first + step] * scales[rows.max(axis=0)]
-                money = log_sum / (per.T @ points[:size])
-            return probabilities, log_sum @ weights, money @ weights
-
-        parts = zip(*threaded(means, range(0, trips.n_trips, step)), strict=True)
-        probabilities, log_sums, money = map(np.hstack, parts)
-        return probabilities, log_sums, money
+    def _of_chunk(
+        self, draws: Floats, weights: Floats, scales: Floats, chunk: slice
+    ) -> Means:
+        """The means for a chunk of trips. `scales` has each row's scale of utility."""
+        rows = self.trips.row_of[
+            :, chunk
+        ]  # by mode and trip; -1 if it is not available
+        is_available, coefficients = rows >= 0, draws[: len(self.trips.design)]
+        # Only differences count, so utilities are measured from one mode of each trip.
+        base_rows = rows.max(axis=0)
+        base = self.trips.design[:, base_rows] * scales[base_rows]
+        design = self.trips.design[:, rows] * scales[rows] - base[:, None]
+        # A last column, whose coefficient is 1, shuts out the modes that a trip lacks.
+        design = np.vstack([design * is_available, [_UNAVAILABLE * ~is_available]])
+        with_one = np.vstack([coefficients, np.ones(len(weights))])
+        utilities = design.reshape(len(design), -1).T @ with_one
+        utilities = utilities.reshape(*rows.shape, -1)  # by mode, trip and draw
+        if self.kernel.n_nests or not utilities.max() < _SAFE:
+            utilities[~is_available] = -np.inf
+            flat = utilities.reshape(len(rows), -1)
+            log_p, logsums = self.kernel.log_probabilities(draws[:, 0], flat)
+            probabilities = np.exp(log_p).reshape(utilities.shape) @ weights
+            logsums = logsums.reshape(utilities.shape[1:])
+        else:
+            exponentials = np.exp(utilities, out=utilities)
+            totals = exponentials.sum(axis=0)
+            shares = exponentials.swapaxes(0, 1) @ (weights / totals)[..., None]
+            probabilities, logsums = shares[..., 0].T * is_available, np.log(totals)
+        logsums += base.T @ coefficients
+        in_money = logsums
+        if self.money_design is not None:
+            money_design = self.money_design[:, chunk] * scales[base_rows]
+            in_money = logsums / (money_design.T @ coefficients)
+        return Means(probabilities, logsums @ weights, in_money @ weights)

@@ -77,7 +77,7 @@ class Welfare:
             is_scale = utility.cost is not None and position == utility.n_columns - 1
             if is_scale and low < 0 < high:
                 self.refusal = _NORMAL_SCALE
-        old, new = (demand.averages.per for demand in self.states)
+        old, new = (demand.averages.money_design for demand in self.states)
         if old is not None and new is not None:
             same = np.allclose(old[:, self.possible], new[:, self.possible], 1e-9, 0)
             self.by_logsum = same
@@ -88,7 +88,9 @@ class Welfare:
         if self.refusal or self.surplus.idle:
             return np.full(len(self.possible), np.nan if self.refusal else 0.0)
         if self.by_logsum:
-            old, new = (demand.averages(params)[2] for demand in self.states)
+            old, new = (
+                demand.averages(params).logsums_in_money for demand in self.states
+            )
             return np.where(self.possible, new - old, 0.0)
         draws, weights = self.utility.population_draws(params)
         pairs = zip(weights, draws.T, strict=True)

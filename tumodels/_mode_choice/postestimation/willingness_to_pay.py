@@ -22,7 +22,7 @@ from scipy.special import ndtr
 from tumodels._arrays import Floats, Ints
 from tumodels._formulas.derivatives import VERTICAL
 from tumodels._integration.cholesky import lower_root
-from tumodels._integration.points import normal_rule
+from tumodels._integration.quadrature import normal_rule
 from tumodels._mode_choice.specification.distributions import MixingDistribution
 from tumodels._mode_choice.specification.utility import Utility
 

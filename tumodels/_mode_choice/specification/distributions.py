@@ -18,7 +18,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from tumodels._arrays import Floats
-from tumodels._integration.points import normal_rule
+from tumodels._integration.quadrature import normal_rule
 
 _LARGEST_LOG = 100.0  # a search may try more, and the square of that must not overflow
 

@@ -137,7 +137,7 @@ class ChoiceStructure:
         """The names of the random coefficients."""
         return [self.layout.names[i] for i in self.utility.random]
 
-    def effect_positions(self, key: str, argument: str) -> list[int]:
+    def effect_positions(self, key: Hashable, argument: str) -> list[int]:
         """Where a term's random coefficients stand among all random ones."""
         columns = self._coefficient_columns()[0]
         return columns_named(

@@ -29,7 +29,7 @@ import numpy as np
 from tumodels._arrays import Floats, Ints
 from tumodels._integration.cholesky import CholeskyFactor
 from tumodels._integration.integral import Terms
-from tumodels._integration.points import normal_rule
+from tumodels._integration.quadrature import normal_rule
 from tumodels._mode_choice.specification.distributions import MixingDistribution
 from tumodels._optimisation.likelihood import OutsideDomain
 
@@ -103,6 +103,13 @@ class Utility:
     def logarithmic(self) -> Ints:
         """The positions of the parameters that are means of a logarithm."""
         return np.array([i for i, d in self.each_random() if d.is_logarithmic], np.intp)
+
+    @cached_property
+    def nonlinear(self) -> Ints:
+        """The random scale, or else the coefficients not linear in their normals."""
+        if self.cost is not None and self.n_columns - 1 in self.random:
+            return np.array([self.n_columns - 1])
+        return np.array([i for i, d in self.each_random() if not d.is_linear], np.intp)
 
     @cached_property
     def _non_gaussian(self) -> list[tuple[int, MixingDistribution]]:

@@ -14,12 +14,12 @@ from tumodels._fit.quantities import Quantity
 from tumodels._messages import listed
 from tumodels._postestimation.intervals import delta_intervals
 from tumodels._postestimation.value_table import ValueTable
-from tumodels._report.frame import critical_value
 from tumodels._time_use.likelihood.equations import Allocation
 from tumodels._time_use.postestimation.fit_warnings import (
     collapse,
     impossible_shares,
     loose_Phi,
+    off_centre_residuals,
     outcomes_as_causes,
     runaway_Phi,
     worse_than_the_mean,
@@ -27,8 +27,6 @@ from tumodels._time_use.postestimation.fit_warnings import (
 from tumodels._time_use.sample import TimeSample
 from tumodels._time_use.specification import TimeOptions, TimeStructure
 from tumodels.exceptions import DataError
-
-_BY_CHANCE = 0.001  # the level of the test that residuals are off-centre
 
 
 @dataclass(frozen=True)
@@ -201,17 +199,12 @@ class TimePart(Part):
 
     def diagnostic_notes(self) -> list[str]:
         """A note on the equations whose mean residual is clearly not 0."""
+        if not self.fit.converged:
+            return []
         with np.errstate(all="ignore"):
-            limit = critical_value(_BY_CHANCE, self.fit.survey_design.test_df())
-            off = np.abs(self.mean_z()) > limit
-        names = [
-            name for name, is_off in zip(self.spec.outcomes, off, strict=True) if is_off
-        ]
-        note = (
-            f"The residuals of {listed(names)} are off-centre, which can bias the VoL. "
-            "Compare a fit with intercepts=True, as robustness() does."
-        )
-        return [note] if names and self.fit.converged else []
+            return off_centre_residuals(
+                self.spec.outcomes, self.mean_z(), self.fit.survey_design.test_df()
+            )
 
     def _mean_Phi_error(self) -> float:
         """The standard error of the sample mean of Phi, by the delta method."""

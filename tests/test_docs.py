@@ -1,4 +1,5 @@
 import doctest
+import importlib
 import runpy
 from pathlib import Path
 
@@ -7,6 +8,11 @@ import pytest
 import tumodels as tum
 
 ROOT = Path(__file__).parents[1]
+WITH_EXAMPLES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    for path in sorted((ROOT / "tumodels").rglob("*.py"))
+    if ">>> " in path.read_text("utf-8")
+]
 
 
 def test_readme_example_prints_what_it_shows():
@@ -16,6 +22,13 @@ def test_readme_example_prints_what_it_shows():
         encoding="utf-8",
         optionflags=doctest.NORMALIZE_WHITESPACE,
     )
+    assert (found.failed, found.attempted > 0) == (0, True)
+
+
+@pytest.mark.parametrize("name", WITH_EXAMPLES)
+def test_docstring_examples_print_what_they_show(name):
+    module = importlib.import_module(name)
+    found = doctest.testmod(module, optionflags=doctest.NORMALIZE_WHITESPACE)
     assert (found.failed, found.attempted > 0) == (0, True)
 
 

@@ -32,10 +32,10 @@ CONSTANTS = {"C(mode)": "normal"}
 def six_normals():
     """A simulated panel of 1,000 people with 10 trips each."""
     frame = panel(1000, 10, extra=6)
-    means, spreads = np.array(
+    means, deviations = np.array(
         [[1, -1, 0.5, -0.5, 0.8, -0.8], [0.8, 0.8, 0.5, 0.5, 1, 1]]
     )
-    beta = means + spreads * tastes(frame, 6).T
+    beta = means + deviations * tastes(frame, 6).T
     return with_choices(frame, (beta * frame[SIX]).sum(axis=1))
 
 
@@ -133,12 +133,12 @@ def main():
         print(f"\n{case}\n{table.round(2).to_string()}", flush=True)
     cases = {"correlated": [], "joint": [], "joint, tenfold": [256]}
     found = {case: run("tumodels", case, *draws) for case, draws in cases.items()}
-    found["joint, 256 points"] = run("tumodels", "joint", 256)
+    found["joint, 256 draws"] = run("tumodels", "joint", 256)
     table = pd.DataFrame(found).T
     print(f"\n{table.round(2).to_string()}")
     for top, bottom, target in (
         ("joint", "correlated", "at most 3"),
-        ("joint, tenfold", "joint, 256 points", "at most 12"),
+        ("joint, tenfold", "joint, 256 draws", "at most 12"),
     ):
         ratio = table.loc[top, "seconds"] / table.loc[bottom, "seconds"]
         print(f"{f'{top} / {bottom}':<38}{ratio:6.2f}   (target: {target})")

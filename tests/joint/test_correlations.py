@@ -15,9 +15,9 @@ def test_shuffle_test_finds_real_dependence(example, joint_fit):
 
 
 def test_a_shuffle_moves_each_persons_trips_together(persons, trips, joint_fit):
-    heirs = np.random.default_rng(0).permutation(300)
-    dealt = joint_model(persons, trips.assign(PeID=heirs[trips["PeID"] - 1] + 1))
-    shuffled = joint_fit.model._likelihood.reassigned(heirs)
+    new_owners = np.random.default_rng(0).permutation(300)
+    dealt = joint_model(persons, trips.assign(PeID=new_owners[trips["PeID"] - 1] + 1))
+    shuffled = joint_fit.model._likelihood.reassigned(new_owners)
     assert shuffled.value(joint_fit.params.to_numpy()) == pytest.approx(
         dealt.loglike(joint_fit.params)
     )

@@ -1,4 +1,4 @@
-"""Coverage of the intervals and size of the tests, on simulated samples.
+"""Lee's joint model on simulated samples: its intervals, and its tests under misfit.
 
 Run it as ``python tests/studies/monte_carlo.py``. The explanatory variables are
 those of the simulated example; each sample draws new outcomes from a known model.
@@ -13,13 +13,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy import stats
 
 import tumodels as tum
-from tumodels._input.source import SIMULATED_MINIMA
 
 sys.path.insert(0, str(Path(__file__).parents[1]))  # for support.py
-from support import BY_PERSON, first_trips, joint_model, time_model
+from support import first_trips, joint_model
 
 PEOPLE = 700
 TIME = {
@@ -48,9 +46,9 @@ DEPENDENCE = {"rho_Tw_car": -0.3, "rho_Tf1_bike": 0.25, "rho_Ef1_pt": 0.3}
 
 
 @cache
-def truth(one_trip, dependent):
+def truth(dependent):
     persons, trips = tum.datasets.load_example(PEOPLE)
-    model = joint_model(persons, first_trips(trips) if one_trip else trips)
+    model = joint_model(persons, first_trips(trips))
     params = dict.fromkeys(model.exog_names, 0.0) | TIME | CHOICE
     true = model.evaluate(params | (DEPENDENCE if dependent else {}))
     return true, true.values_of_time()["estimate"].drop(["wage", "VTAW"])
@@ -65,69 +63,18 @@ def covered(fit, values):
 def rejects(full, restricted):
     test = full.compare_lr_test(restricted)
     found = {"LR test rejects": test.pvalue < 0.05}
-    if test.adjusted:
-        found["unadjusted LR rejects"] = stats.chi2.sf(test.unadjusted, test.df) < 0.05
     return {**found, "converged": full.converged and restricted.converged}
 
 
 def one_trip_dependent(rng):
-    true, values = truth(True, True)
+    true, values = truth(True)
     fit = joint_model(*true.simulate(rng)).fit()
     return {**covered(fit, values), "converged": fit.converged}
 
 
-def independent(one_trip, rng):
-    true, values = truth(one_trip, False)
-    sample = true.simulate(rng)
-    fit = joint_model(*sample).fit()
-    return covered(fit, values) | rejects(fit, joint_model(*sample, None).fit())
-
-
-def one_trip_independent(rng):
-    return independent(True, rng)
-
-
-def many_trips_independent(rng):
-    return independent(False, rng)
-
-
-def gender_test(persons, values, fit_options, **options):
-    base, full = (
-        time_model(persons, formula, **options).fit(**fit_options)
-        for formula in ("~ 1", "~ C(PeGenF)")
-    )
-    return covered(base, values) | rejects(full, base)
-
-
-def time_use(rng):
-    true, values = truth(True, False)
-    return gender_test(true.model.time_model.simulate(TIME, rng), values[["VoL"]], {})
-
-
-def survey_weights(rng):
-    persons = truth(True, False)[0].model.time_model.simulate(TIME, rng)
-    persons["weight"] = rng.lognormal(0, 0.5, PEOPLE)
-    values = time_model(persons, weights="weight").evaluate(TIME).values_of_time()
-    return gender_test(persons, values["estimate"][["VoL"]], {}, weights="weight")
-
-
-def two_weeks_per_person(rng):
-    true, values = truth(True, False)
-    model = true.model.time_model
-    means = model.predict(TIME)
-    own, *weekly = (model.simulate(TIME, rng) for _ in range(3))
-    for week in weekly:  # half of the variance belongs to the person
-        errors = (own[means.columns] + week[means.columns] - 2 * means) / np.sqrt(2)
-        week[means.columns] = means + errors
-    persons = pd.concat(weekly)
-    # Admit the negative durations that normal errors give, as simulate() does.
-    persons.attrs[SIMULATED_MINIMA] = persons[["Tw", "Tf1"]].min().to_dict()
-    return gender_test(persons, values[["VoL"]], BY_PERSON)
-
-
 def misfit(errors, rng):
     """No dependence, but other errors of Ef1 than the model assumes."""
-    true, _ = truth(True, False)
+    true, _ = truth(False)
     persons, trips = true.simulate(rng)
     # One pairing for all samples would keep its chance link between the two tables.
     persons["PeID"] = rng.permutation(persons["PeID"])
@@ -155,21 +102,13 @@ def normal_off_centre(rng):
 
 
 SHUFFLED = [skewed_centred, skewed_off_centre, normal_off_centre]
-STUDIES = [
-    time_use,
-    survey_weights,
-    two_weeks_per_person,
-    one_trip_dependent,
-    one_trip_independent,
-    many_trips_independent,
-    *SHUFFLED,
-]
+STUDIES = dict(zip([one_trip_dependent, *SHUFFLED], [3, 6, 7, 8], strict=True))  # seeds
 
 
 def one_sample(study, number):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # fits that fail are counted, and stay in
-        rng = np.random.default_rng([2026, STUDIES.index(study), number])
+        rng = np.random.default_rng([2026, STUDIES[study], number])
         return study(rng)
 
 

@@ -11,6 +11,7 @@ def run(*arguments):
     return subprocess.run(command, capture_output=True, text=True, check=False)
 
 
+@pytest.mark.slow
 def test_example_is_called_simulated():
     done = run()
     assert (

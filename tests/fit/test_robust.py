@@ -102,6 +102,7 @@ def test_a_score_interval_of_a_segment_by_another_optimiser(persons):
 
 
 @pytest.mark.filterwarnings("ignore:The cost coefficient")
+@pytest.mark.slow
 def test_an_end_that_does_not_exist(trips, time_fit):
     noise = np.random.default_rng(0).random(len(trips))
     fit = mode_model(trips.assign(cost=noise), "chosen ~ C(mode) + time + cost").fit()

@@ -17,11 +17,12 @@ def with_segment(persons, clusters, in_segment):
 
 def test_the_effective_clusters_are_those_that_hold_the_terms():
     design = SurveyDesign("cluster", np.arange(240) % 24)
+    ones = np.ones(240)
     everywhere = np.resize([1.0, -1.0, 1.0], (1, 240))
     in_five, in_two = (everywhere * (design.clusters < k) for k in (5, 2))
-    assert design.test_df_and_factor(everywhere) == (23, 24 / 23)
-    assert design.test_df_and_factor(in_five) == pytest.approx((4, 5 / 4))
-    few = design.rests_on_few(np.vstack([everywhere, in_five, in_two]))
+    assert design.test_df_and_factor(everywhere, ones) == (23, 24 / 23)
+    assert design.test_df_and_factor(in_five, ones) == pytest.approx((4, 5 / 4))
+    few = design.rests_on_few(np.vstack([everywhere, in_five, in_two]), ones)
     assert few.tolist() == [False, False, True]
 
 

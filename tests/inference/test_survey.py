@@ -99,6 +99,7 @@ def test_both_designs_agree_in_every_test(trips):
     close(*found, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_the_populations_error_is_that_of_resampled_people(persons):
     fit, rng = time_model(persons).fit(cov_type="HC0"), np.random.default_rng(0)
     samples = [

@@ -91,6 +91,7 @@ def test_no_links_is_the_two_separate_fits(fit, survey):
         assert test.statistic == pytest.approx(2 * (fit.llf - none.llf), abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_shuffle_test_and_the_selection(fit, survey):
     test = fit.correlation_test(9, seed=1)
     assert test.pvalue == 0.1 and test.n_failed == 0

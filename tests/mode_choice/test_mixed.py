@@ -197,6 +197,7 @@ def test_results_hold_the_users_model_with_their_own_draws():
         found.exog[:] = 0
 
 
+@pytest.mark.slow
 def test_the_error_is_the_spread_over_seeds():
     model = mixed_model(DATA, BOTH)
     fits = [model.fit(draws=32, seed=seed) for seed in range(25)]

@@ -194,7 +194,14 @@ class _Study:
             if self.survey_design.cov_type != "nonrobust":
                 covariance = self.survey_design.sandwich(influence)
             gap = np.concatenate([(p.params - pooled.params)[free] for p in parts])
-            test = wald_test(gap, covariance, influence, tangent, self.survey_design)
+            test = wald_test(
+                gap,
+                covariance,
+                influence,
+                likelihood.weights,
+                tangent,
+                self.survey_design,
+            )
         else:
             raw = 2 * (llf - pooled.estimates.llf)
             factor = self._bartlett_factor(df)
@@ -202,7 +209,9 @@ class _Study:
                 outer = self.survey_design.outer(np.vstack(scores))
                 effects = design_effects(hessian, outer, tangent) * (factor or 1)
                 tested = tested_influence(hessian, np.vstack(scores), tangent)
-                test = rao_scott_test(raw, effects, tested, self.survey_design, reason)
+                test = rao_scott_test(
+                    raw, effects, tested, likelihood.weights, self.survey_design, reason
+                )
             else:
                 test = plain_lr_test(raw, df, factor)
             if factor:
@@ -251,10 +260,10 @@ class _Study:
         )
         if sd_work.max() > _UNEVEN_SD * sd_work.min():
             self.problems.append(
-                "The spread of working time differs much, so a-priori values mislead. "
+                "Working time varies more in one segment, so a-priori values mislead. "
                 f"It has a standard deviation of {sd_work.min():.1f} for "
                 f"{sd_work.idxmin()}, "
-                f"{sd_work.max():.1f} for {sd_work.idxmax()}. A wider spread "
+                f"{sd_work.max():.1f} for {sd_work.idxmax()}. A larger one "
                 "lowers an estimated VoL, also in the full interaction."
             )
         return pd.DataFrame({"nobs": sizes, "sd_work": sd_work})

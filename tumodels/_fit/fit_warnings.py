@@ -80,7 +80,8 @@ def _deciding_clusters(fit: Fit) -> list[str]:
     """The warning on parameters that one or two clusters alone inform, if any."""
     if fit.survey_design.clusters is None or not fit.converged:
         return []
-    few = fit.free[fit.survey_design.rests_on_few(fit.influence())]
+    weights = fit.observations.likelihood.weights
+    few = fit.free[fit.survey_design.rests_on_few(fit.influence(), weights)]
     if not len(few):
         return []
     return [

@@ -97,10 +97,10 @@ def f_note(df: float) -> list[str]:
 
 
 def _few_clusters_note(
-    test: str, tested: Floats, survey_design: SurveyDesign
+    test: str, tested: Floats, weights: Floats, survey_design: SurveyDesign
 ) -> list[str]:
     """The note on a test whose variance rests on one or two clusters."""
-    if not survey_design.rests_on_few(tested).any():
+    if not survey_design.rests_on_few(tested, weights).any():
         return []
     return [
         f"This {TESTS[test]} test is not reliable: what it tests rests on one or two "
@@ -137,6 +137,7 @@ def rao_scott_test(
     raw: float,
     effects: Floats,
     tested: Floats,
+    weights: Floats,
     survey_design: SurveyDesign,
     reason: str,
 ) -> LRTest:
@@ -153,7 +154,7 @@ def rao_scott_test(
     """
     raw = max(raw, 0.0)
     df = len(tested)
-    design_df, factor = survey_design.test_df_and_factor(tested)
+    design_df, factor = survey_design.test_df_and_factor(tested, weights)
     effects = effects * factor
     mean = np.trace(effects)
     square = np.trace(effects @ effects)  # half the variance of `raw`
@@ -161,7 +162,9 @@ def rao_scott_test(
         statistic = np.maximum(df + (raw - mean) * np.sqrt(df / square), 0.0)
         pvalue = upper_tail(statistic, df, design_df * mean**2 / square)
     notes = [f"The LR statistic is adjusted (Rao-Scott) for {reason}."]
-    notes += f_note(design_df) + _few_clusters_note("lr", tested, survey_design)
+    notes += f_note(design_df) + _few_clusters_note(
+        "lr", tested, weights, survey_design
+    )
     return make_test("LRTest", statistic, float(pvalue), df, notes, raw)
 
 
@@ -205,6 +208,7 @@ def wald_test(
     gap: Floats,
     covariance: Floats,
     influence: Floats,
+    weights: Floats,
     tangent: Floats,
     survey_design: SurveyDesign,
 ) -> LRTest:
@@ -227,13 +231,13 @@ def wald_test(
     if survey_design.cov_type == "nonrobust":
         return _quadratic_test("WaldTest", statistic, count, np.inf)
     tested = contrasts @ influence
-    design_df, factor = survey_design.test_df_and_factor(tested)
+    design_df, factor = survey_design.test_df_and_factor(tested, weights)
     effective = survey_design.effective_df(tested)
     if true_size(count, effective, design_df) > _LIBERAL:
         design_df = min(design_df, max(effective, count))
     test = _quadratic_test("WaldTest", statistic, count, design_df, factor)
     if not np.isnan(test.statistic):
-        test.notes += _few_clusters_note("wald", tested, survey_design)
+        test.notes += _few_clusters_note("wald", tested, weights, survey_design)
     return test
 
 

@@ -242,40 +242,43 @@ class SurveyDesign:
         squares = (totals * (inverse(totals @ totals.T) @ totals)).sum(axis=0)
         return float(size * (size + 1) / max(squares @ squares - size / count, 1e-12))
 
-    def effective_clusters(self, by_unit: Floats) -> Floats:
-        """The number of clusters that each row's sum rests on; infinite unless few.
+    def effective_clusters(self, by_unit: Floats, weights: Floats) -> Floats:
+        """The number of clusters that inform each row's sum; infinite with no clusters.
 
-        With ``a`` each cluster's sum of squared terms, it is ``sum(a)**2 / sum(a**2)``.
-        The cluster totals cannot tell it: those of a segment with parameters of its own
-        sum to 0, so a segment of one cluster seems to have no variance at all.
-
-        A few large terms lower that ratio too, which is no fault of the clusters. So
-        whether they are few is judged without each unit's product with itself.
+        With ``a`` each cluster's information, the sum of ``by_unit**2 / weights``, it
+        is ``sum(a)**2 / sum(a**2)``. The cluster totals cannot tell it: those of a
+        segment with parameters of its own sum to 0, so a segment of one cluster seems
+        to have no variance at all.
         """
         if self.clusters is None:
             return np.full(len(by_unit), np.inf)
-        squares = by_unit * by_unit
-        sums = np.array([np.bincount(self.clusters, row) for row in squares])
-        total, within = sums.sum(axis=1) ** 2, (sums * sums).sum(axis=1)
-        between_units = within - np.einsum("rn,rn->r", squares, squares)
-        is_few = total < between_units * min(self.counts[0] / 2, _ENOUGH_CLUSTERS)
-        with np.errstate(all="ignore"):
-            return np.where(is_few, total / within, np.inf)
+        sums = [np.bincount(self.clusters, row * row / weights) for row in by_unit]
+        return _effective_number(np.array(sums))
 
-    def rests_on_few(self, by_unit: Floats) -> Bools:
-        """Which rows rest on under 3 effective clusters."""
-        return self.effective_clusters(by_unit) < _FEWEST_CLUSTERS
+    def rests_on_few(self, by_unit: Floats, weights: Floats) -> Bools:
+        """Which rows rest on under 3 effective clusters, out of 6 or more.
 
-    def test_df_and_factor(self, by_unit: Floats) -> tuple[float, float]:
+        A row that rests on as few units is left out. That is their leverage, and no
+        fault of the clusters.
+        """
+        clusters = self.effective_clusters(by_unit, weights)
+        is_few = clusters < min(_FEWEST_CLUSTERS, (self.n_clusters or 0) / 2)
+        units = _effective_number(by_unit[is_few] ** 2 / weights)
+        is_few[is_few] = units > 2 * clusters[is_few]
+        return is_few
+
+    def test_df_and_factor(
+        self, by_unit: Floats, weights: Floats
+    ) -> tuple[float, float]:
         """The degrees of freedom to test some sums, and the factor on their variance.
 
-        Both are the design's, unless the sums rest on few of its clusters, as those of
-        a small segment do. With ``G`` the harmonic mean of their effective clusters,
-        they are then ``G - 1`` and ``G / (G - 1)``.
+        Both are the design's, unless the sums rest on few of its clusters and on under
+        half, as those of a small segment do. With ``G`` the harmonic mean of their
+        effective clusters, they are then ``G - 1`` and ``G / (G - 1)``.
         """
         df = self.test_df(len(by_unit))
-        share = float((1 / self.effective_clusters(by_unit)).mean())
-        if self.df and share * self.df > 1:
+        share = float((1 / self.effective_clusters(by_unit, weights)).mean())
+        if self.df and share * min(self.df / 2, _ENOUGH_CLUSTERS) > 1:
             return 1 / share - 1, 1 / max(1 - share, 1e-12)
         return df, 1.0 if np.isinf(df) else self.missing_factor
 
@@ -299,6 +302,12 @@ class SurveyDesign:
             if single := int((np.bincount(self.strata) == 1).sum()):
                 design += f", {single:,} with a single cluster: {self.single_cluster}"
         return f"{self.cov_type} (sandwich, {design})"
+
+
+@np.errstate(all="ignore")
+def _effective_number(sizes: Floats) -> Floats:
+    """Kish's effective number by row: how many equal sizes are as concentrated."""
+    return sizes.sum(axis=1) ** 2 / (sizes * sizes).sum(axis=1)
 
 
 def _rank(replicates: Floats) -> int:

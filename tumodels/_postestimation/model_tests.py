@@ -185,7 +185,7 @@ class _Pair:
     def interior_test(self, test: str) -> LRTest:
         """The LR, score or Wald test, where no restriction lies on a boundary."""
         full = self.full
-        free = full.free
+        free, weights = full.free, full.observations.likelihood.weights
         if test == "lr" and not self.reason:
             return plain_lr_test(self.raw, self.df)
         scores = self.scores(self.params)
@@ -199,14 +199,19 @@ class _Pair:
         if test == "wald":
             gap = (full.params - self.params)[free]
             return wald_test(
-                gap, full.covariance, full.influence(), tangent, full.survey_design
+                gap,
+                full.covariance,
+                full.influence(),
+                weights,
+                tangent,
+                full.survey_design,
             )
         scores = full.scores()
         outer = self.survey_design.outer(scores)
         effects = design_effects(full.estimates.hessian, outer, tangent)
         tested = tested_influence(full.estimates.hessian, scores, tangent)
         return rao_scott_test(
-            self.raw, effects, tested, self.survey_design, self.reason
+            self.raw, effects, tested, weights, self.survey_design, self.reason
         )
 
     @property

@@ -150,6 +150,7 @@ def log_link_sample(seed):
     return time_model(model.simulate(true, seed), "~ x", link="log"), true
 
 
+@pytest.mark.slow
 def test_the_log_link_does_not_stop_at_a_lower_maximum():
     rescued = 0
     for seed in range(25):

@@ -58,11 +58,9 @@ def elementwise(function: Callable[[Floats], Floats], x: Floats) -> Floats:
     twice as far there as a straight line would, it is ``steep``, in one of two ways:
 
     - It has made over half of the whole step's ``rise``: it jumps at 0. The derivative
-    is
-      the one on the left if `per_step` took that side, and otherwise 0.
+      is the one on the left if `per_step` took that side, and otherwise 0.
     - It has made less, as a square root does. The derivative is infinite, and
-    `VERTICAL`
-      stands for that.
+      `VERTICAL` stands for that.
     """
     step = STEP * np.where(x == 0, np.abs(x).mean() or 1.0, np.abs(x))
     change = per_step(lambda s: function(x + s * step))

@@ -4,8 +4,7 @@ A score interval needs hundreds of passes within a few standard errors of the es
 There the error of a likelihood on few draws hardly changes, so it can be measured once
 and taken off, as with a control variate. With ``d = params - centre``::
 
-    corrected(params) = coarse(params) + gap + gradient_gap @ d + d @ hessian_gap @ d /
-    2
+    corrected = coarse + value_gap + gradient_gap @ d + d @ hessian_gap @ d / 2
 
 The gaps are those between the fit's likelihood and the coarse one at the `centre`. What
 remains is the coarse likelihood's error in the third derivatives.

@@ -70,10 +70,9 @@ class Proposal:
     ) -> tuple[Floats, Floats]:
         """Each unit's matrix and shift that take a draw ``e0`` to other parameters.
 
-        The draw ``e`` there gives way to the change in its arguments::
+        The draw ``e`` there gives way to the changes ``d_`` since the centre::
 
-            e = e0 - gain @ (change of base + change of factor @ e) + mean_shift @
-            change
+            e = e0 - gain @ (d_base + d_factor @ e) + mean_shift @ d_params
 
         Where a unit's choices pin its coefficients down, the gain undoes that change,
         and the draws stand still in the space of the coefficients. Where they say

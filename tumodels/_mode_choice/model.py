@@ -71,8 +71,7 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
     The parameters have these names in ``params``:
 
     - :math:`\beta`, :math:`b` and :math:`w`: the formula's columns, such as ``cost``
-    and
-      ``C(mode)[T.car]``;
+      and ``C(mode)[T.car]``;
     - :math:`\mu`: ``scale``;
     - :math:`\gamma`: ``scale:<column>``;
     - :math:`\lambda`: ``lambda_<nest>``, or ``lambda`` with ``common_lambda=True``;

@@ -103,8 +103,7 @@ class Reparameterisation:
         By the chain rule it is the sum over ``k`` of ``gradient[k]`` times the second
         derivative of ``point[k]``. To second order::
 
-            point[k] = origin[k] + step[k] + step[k] * rate[k] - origin[k] * rate[k]**2
-            / 2
+            point[k] = origin[k] * (1 - rate[k]**2 / 2) + step[k] * (1 + rate[k])
 
         So with ``weighted = gradient[:, None] * growth``, the sum is::
 

@@ -124,7 +124,7 @@ CLASSES |= {"time[1]": -0.03, "time[2]": -0.15, "class[2]": -0.6}
 KINDS = {
     "time": Kind(time_use, TIME, "Phi", "VoL", 400),
     "logit": Kind(logit, CHOICE, "cost", "VTTS[car]", 200),
-    "nested": Kind(nested, CHOICE | {"lambda_motor": 0.6}, "cost", "VTTS[car]", 100),
+    "nested": Kind(nested, CHOICE | {"lambda_motor": 0.6}, "cost", "VTTS[car]", 200),
     "mixed": Kind(mixed, MIXED, "cost", "VTTS[car]", 100, {"draws": 32}),
     "Lee": Kind(lee, TIME | CHOICE, "Phi", "VTAT[car]", 100),
     "effects": Kind(
@@ -132,7 +132,7 @@ KINDS = {
         TIME | MIXED | {"rho_Tw_C(mode)[T.car]": 0.4},
         "rho_Tw_C(mode)[T.car]",
         "VTAT[car]",
-        60,
+        120,
         {"draws": 32},
     ),
     "classes": Kind(classes, CLASSES, "cost", "VTTS[car]", 100),

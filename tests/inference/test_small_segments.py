@@ -68,3 +68,10 @@ def test_a_segment_with_no_value_is_reported(trips):
     fit = mode_model(table, "chosen ~ C(mode) + time + cost:male", person="PeID").fit()
     with pytest.warns(tum.EstimateWarning, match="female has no row"):
         fit.values_of_time("PeGenF")
+
+
+@pytest.mark.parametrize(("clusters", "is_told"), [(12, True), (30, False)])
+def test_a_bootstrap_of_few_clusters_says_so(persons, clusters, is_told):
+    fit = time_model(with_segment(persons, clusters, 0)).fit(**CLUSTERS, use_t=True)
+    notes = fit.values_of_time(method="bootstrap", nrep=5, seed=1).attrs["notes"]
+    assert any("not reliable" in note for note in notes) == is_told

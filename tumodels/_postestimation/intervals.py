@@ -29,6 +29,7 @@ _METHODS = {
 }
 _ROUNDING = 1e-9  # a smaller relative error is noise from numerical derivatives
 _DEFAULT_NREP = {"krinsky-robb": 2000, "bootstrap": 999}
+_BOOTSTRAP_DF = 15  # on fewer, simulated 95% intervals miss over 8% of the time
 
 
 def delta_intervals(
@@ -131,6 +132,10 @@ def intervals(
     failed = nrep - int(np.isfinite(values[:, np.isfinite(estimate)]).all(axis=1).sum())
     notes = [f"Percentile {level} from {nrep:,} {_METHODS[method]}{source}."]
     notes.append(failures(failed, nrep, method))
+    if method == "bootstrap" and (fit.survey_design.df or np.inf) < _BOOTSTRAP_DF:
+        notes.append(
+            "On so few clusters the bootstrap is not reliable, and covers too seldom."
+        )
     return frame, notes, {"nrep": nrep, "n_failed": failed}
 
 

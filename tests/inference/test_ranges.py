@@ -5,6 +5,7 @@ import pytest
 from support import mode_model, reloaded, time_model
 
 import tumodels as tum
+from tumodels._inference.score_interval import Profile
 
 close = np.testing.assert_allclose
 pytestmark = pytest.mark.filterwarnings("ignore::tumodels.EstimateWarning")
@@ -83,3 +84,18 @@ def test_draws_that_fail_for_the_vol_still_count_for_the_vtts(persons, trips):
     alone = fit.wtp("time", method="krinsky-robb", nrep=500, seed=0)
     assert alone.attrs["n_failed"] == 0
     close(drawn.loc["VTTS[car]", "std_err"], 60 * alone.loc["car", "std_err"])
+
+
+def test_a_value_that_levels_off_has_an_open_end(time_fit):
+    """As a class's mean wage does, once the class holds only its richest member."""
+    fit, (_, Phi), error = time_fit._fit, time_fit.params.iloc[:2], time_fit.bse["Phi"]
+    profile = Profile(
+        fit.observations.likelihood,
+        fit.params,
+        fit.free,
+        fit.covariance,
+        lambda params: min(params[1], Phi + error),
+        lambda terms: terms @ terms,
+    )
+    assert profile.end(1, 1.96, error) == np.inf
+    assert profile.end(-1, 1.96, error) == pytest.approx(Phi - 1.96 * error, abs=error)

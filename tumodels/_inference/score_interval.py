@@ -94,6 +94,8 @@ class Profile:
         for _ in range(40):
             gradient, slope = point.evaluation.gradient[free], point.slope
             slope_variance = float(slope @ covariance @ slope)
+            if not slope_variance > 0:  # the function has levelled off
+                return None
             multiplier = float(slope @ covariance @ gradient) / slope_variance
             # Only the curvature along the constraint counts, so the rest is made
             # concave, as in an augmented Lagrangian: across, ten times the

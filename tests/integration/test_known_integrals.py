@@ -9,7 +9,7 @@ from scipy.special import log_ndtr
 from statsmodels.tools.numdiff import approx_fprime
 
 from tumodels._integration import derivatives
-from tumodels._integration.accuracy import TARGET, final_pass, measured
+from tumodels._integration.accuracy import TARGET, final_pass, measure_accuracy
 from tumodels._integration.draws import Draws
 from tumodels._integration.integral import Integral, Terms, triangle
 from tumodels._integration.proposal import fit_proposal
@@ -106,7 +106,7 @@ def test_the_stated_error_is_the_true_one(case, count):
         misses.append(
             (integral.values(PARAMS, draws)[0] - integrand.exact(PARAMS)).sum()
         )
-        errors.append(measured(integral, PARAMS, draws, ONES).error)
+        errors.append(measure_accuracy(integral, PARAMS, draws, ONES).error)
     low, high = np.sqrt(stats.chi2.ppf([0.001, 0.999], 12) / 12)
     assert low < np.linalg.norm(misses) / np.linalg.norm(errors) < high
 
@@ -114,7 +114,7 @@ def test_the_stated_error_is_the_true_one(case, count):
 def test_a_final_pass_reaches_the_target(case):
     integrand, integral, proposal = case
     draws, weights = Draws(proposal, 16, 0), 3 * ONES
-    accuracy = measured(integral, PARAMS, draws, weights)
+    accuracy = measure_accuracy(integral, PARAMS, draws, weights)
     _, values, error = final_pass(integral, PARAMS, draws, weights, accuracy)
     assert error < TARGET < accuracy.error
     assert abs((values - integrand.exact(PARAMS)) @ weights) < 3 * error

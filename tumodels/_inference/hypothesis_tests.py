@@ -24,7 +24,7 @@ from tumodels._inference.restriction_matrices import (
     efficient_scores,
     tested_contrasts,
 )
-from tumodels._inference.survey_design import SurveyDesign
+from tumodels._inference.survey_design import SurveyDesign, effective_number
 from tumodels._messages import warn
 from tumodels._optimisation.linalg import inverse
 from tumodels._pickling import PickledByPublicName
@@ -87,6 +87,11 @@ def make_test(
     return test
 
 
+def rao_scott_note(reason: str) -> str:
+    """The note that an LR statistic is adjusted; `reason` is, say, "clusters"."""
+    return f"The LR statistic is adjusted (Rao-Scott) for {reason}."
+
+
 def f_note(df: float) -> list[str]:
     """The note that a p-value is from F, unless `df` is infinite."""
     if np.isinf(df):
@@ -111,7 +116,8 @@ def _few_clusters_note(
 def upper_tail(statistic: float, df: Ints | int, denominator: float) -> Floats:
     """The p-value of a chi-square statistic on `df` degrees of freedom.
 
-    If its variance is estimated on finitely many, ``statistic / df`` follows
+    If its variance is estimated on a finite `denominator` degrees of freedom,
+    ``statistic / df`` follows
     ``F(df, denominator)``.
     """
     if np.isinf(denominator):
@@ -161,10 +167,8 @@ def rao_scott_test(
     with np.errstate(all="ignore"):
         statistic = np.maximum(df + (raw - mean) * np.sqrt(df / square), 0.0)
         pvalue = upper_tail(statistic, df, design_df * mean**2 / square)
-    notes = [f"The LR statistic is adjusted (Rao-Scott) for {reason}."]
-    notes += f_note(design_df) + _few_clusters_note(
-        "lr", tested, weights, survey_design
-    )
+    notes = [rao_scott_note(reason), *f_note(design_df)]
+    notes += _few_clusters_note("lr", tested, weights, survey_design)
     return make_test("LRTest", statistic, float(pvalue), df, notes, raw)
 
 
@@ -249,7 +253,7 @@ def small_sample_notes(
     `in_errors` of its `df` restrictions are on the variances and correlations of the
     time equations, whose scores are skewed. The units count by Kish's effective size.
     """
-    size = weights.sum() ** 2 / (weights @ weights)
+    size = float(effective_number(weights))
     if test != "lr" and size < _UNITS_PER_VARIANCE * in_errors:
         cause = f"{in_errors} of its restrictions are on the errors' covariance"
         remedy = " The LR test holds better."

@@ -253,7 +253,7 @@ class SurveyDesign:
         if self.clusters is None:
             return np.full(len(by_unit), np.inf)
         sums = [np.bincount(self.clusters, row * row / weights) for row in by_unit]
-        return _effective_number(np.array(sums))
+        return effective_number(np.array(sums))
 
     def rests_on_few(self, by_unit: Floats, weights: Floats) -> Bools:
         """Which rows rest on under 3 effective clusters, out of 6 or more.
@@ -263,7 +263,7 @@ class SurveyDesign:
         """
         clusters = self.effective_clusters(by_unit, weights)
         is_few = clusters < min(_FEWEST_CLUSTERS, (self.n_clusters or 0) / 2)
-        units = _effective_number(by_unit[is_few] ** 2 / weights)
+        units = effective_number(by_unit[is_few] ** 2 / weights)
         is_few[is_few] = units > 2 * clusters[is_few]
         return is_few
 
@@ -305,9 +305,9 @@ class SurveyDesign:
 
 
 @np.errstate(all="ignore")
-def _effective_number(sizes: Floats) -> Floats:
+def effective_number(sizes: Floats) -> Floats:
     """Kish's effective number by row: how many equal sizes are as concentrated."""
-    return sizes.sum(axis=1) ** 2 / (sizes * sizes).sum(axis=1)
+    return sizes.sum(axis=-1) ** 2 / (sizes * sizes).sum(axis=-1)
 
 
 def _rank(replicates: Floats) -> int:

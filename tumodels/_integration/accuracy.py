@@ -1,6 +1,7 @@
 """The error of a simulated log-likelihood, and the draws that it takes to lower it.
 
-Independent streams of draws give independent estimates of each unit's log integral.
+A *stream* is one random shift of the Sobol draws. Different streams give independent
+estimates of each unit's log integral.
 Their variance ``v`` gives the standard error of the weighted sum. The log of an
 unbiased estimate is also too low, by about ``v / 2``, and that bias adds up over the
 units. The error that we report is the root mean square of both::
@@ -40,7 +41,7 @@ def _extra_streams(integral: Integral) -> int:
     return min(-(-_DEGREES_OF_FREEDOM // integral.n_units), _MOST_STREAMS)
 
 
-def measured(
+def measure_accuracy(
     integral: Integral,
     params: Floats,
     draws: Draws,
@@ -58,8 +59,8 @@ def measured(
         estimates = np.vstack([own, estimates])
     variances = estimates.var(axis=0, ddof=1)
     # The log of the streams' mean has that bias too, but divided by their number.
-    pooled = logsumexp(estimates, axis=0) - np.log(1 + extra)
-    biases = (pooled - estimates.mean(axis=0)) * (1 + extra) / extra
+    log_mean = logsumexp(estimates, axis=0) - np.log(1 + extra)
+    biases = (log_mean - estimates.mean(axis=0)) * (1 + extra) / extra
     return Accuracy(_root_mean_square(variances, biases, weights), variances)
 
 
@@ -70,7 +71,7 @@ def _of_streams(estimates: Floats, weights: Floats) -> tuple[Floats, float]:
     return values, _root_mean_square(variances, variances / 2, weights)
 
 
-def pooled(
+def pooled_log_integrals(
     integral: Integral, params: Floats, draws: Draws, weights: Floats
 ) -> tuple[Floats, float]:
     """Each unit's log integral on the draws of several streams, and their error."""

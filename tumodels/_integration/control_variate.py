@@ -27,7 +27,12 @@ _FEWEST_DRAWS, _SAVING = 32, 8
 
 
 def coarse_rule(rule: IntegrationRule) -> IntegrationRule:
-    """The same proposal with an eighth of the draws, and no final pass."""
+    """A cheaper copy of a fit's integration `rule`, for work that needs many passes.
+
+    It keeps the importance sampling proposal and the seed. Each unit gets an eighth of
+    its draws, but no fewer than 32 if it had that many. The correction that the fit's
+    final pass made to the log-likelihood is left out.
+    """
     draws = min(rule.draws, max(rule.draws // _SAVING, _FEWEST_DRAWS))
     return replace(rule, draws=draws, final_values=None)
 
@@ -35,7 +40,8 @@ def coarse_rule(rule: IntegrationRule) -> IntegrationRule:
 class CorrectedLikelihood:
     """The likelihood on few draws, made to agree with the `exact` one at `centre`.
 
-    Where the draws of `rule` no longer suit, the exact one answers.
+    Far from `centre` the proposal of `rule` is no longer accurate, and the exact
+    likelihood is evaluated instead.
     """
 
     def __init__(

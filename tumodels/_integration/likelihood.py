@@ -23,8 +23,8 @@ from tumodels._integration.accuracy import (
     TARGET,
     Accuracy,
     final_pass,
-    measured,
-    pooled,
+    measure_accuracy,
+    pooled_log_integrals,
 )
 from tumodels._integration.cholesky import CholeskyFactor
 from tumodels._integration.draws import Draws
@@ -122,7 +122,7 @@ class IntegratedLikelihood(Likelihood):
         return other
 
     def with_rule(self, rule: IntegrationRule | None) -> Self:
-        """A copy that integrates as a fit did."""
+        """A copy that uses the proposal, the draws and the seed of a fit's `rule`."""
         other = copy.copy(self)
         if rule is not None:
             other.rule, other.n_draws, other.seed = rule, rule.draws, rule.seed
@@ -178,7 +178,9 @@ class IntegratedLikelihood(Likelihood):
         """
         draws, weights = self.centred_at(inner, 0, slot), self._unit_weights
         tried = self.n_draws or _FEWEST * draws.proposal.n_components
-        accuracy = measured(self.integral, inner, replace(draws, count=tried), weights)
+        accuracy = measure_accuracy(
+            self.integral, inner, replace(draws, count=tried), weights
+        )
         if self.n_draws or not accuracy.error >= TARGET:
             return replace(draws, count=tried), accuracy
         unit_error = np.sqrt(np.average(accuracy.variances, weights=weights**2))
@@ -194,7 +196,7 @@ class IntegratedLikelihood(Likelihood):
     def accuracy_at(self, inner: Floats, draws: Draws) -> Accuracy:
         """The accuracy of some draws, at parameters where they were just evaluated."""
         values = self._pass(inner, draws)[0]
-        return measured(self.integral, inner, draws, self._unit_weights, values)
+        return measure_accuracy(self.integral, inner, draws, self._unit_weights, values)
 
     def final_rule(
         self, inner: Floats, draws: Draws, accuracy: Accuracy
@@ -272,7 +274,9 @@ class IntegratedLikelihood(Likelihood):
         few, many = self._on_grid(params, inner)
         if few is many:
             return self.rule_of(few, self.accuracy_at(inner, few).error)
-        values, error = pooled(self.integral, inner, many, self._unit_weights)
+        values, error = pooled_log_integrals(
+            self.integral, inner, many, self._unit_weights
+        )
         return self._with_final_pass(
             self.rule_of(few, error), inner, many, values, error
         )

@@ -44,7 +44,7 @@ class Evaluation:
 
     @classmethod
     def zero(cls, size: int) -> "Evaluation":
-        """The start of a sum."""
+        """An evaluation of all zeros for `size` parameters, to add terms to."""
         return cls(0.0, np.zeros(size), np.zeros((size, size)))
 
 
@@ -98,7 +98,7 @@ class IntegrationRule:
 
     @property
     def draws_to_repeat(self) -> int | None:
-        """The ``draws`` under which another fit is as exact; None for the default."""
+        """The ``draws=`` that makes another fit as exact; None after a final pass."""
         return None if self.final_draws else self.draws
 
 
@@ -139,7 +139,11 @@ class Likelihood(ABC):
         """The maximum of the model that has constants alone."""
 
     def detailed(self, params: Floats) -> UnitDerivatives:
-        """All that a mixture needs, whose weights follow from the contributions."""
+        """Each unit's log-likelihood and score, and the Hessian under any weights.
+
+        Latent classes need it in this form, as their posterior weights follow from the
+        units' log-likelihoods.
+        """
         return (
             self.contributions(params),
             self.scores(params),
@@ -159,9 +163,12 @@ class Likelihood(ABC):
         return []
 
     def sign_problems(
-        self, held: Mapping[int, float], params: Floats | None, at_maximum: bool
+        self, fixed: Mapping[int, float], params: Floats | None, at_maximum: bool
     ) -> list[SignProblem]:
-        """What is wrong with the signs it imposes. A failed search has no `params`."""
+        """The coefficients whose distribution imposes a sign that the data reject.
+
+        `fixed` has the fixed parameters' values. `params` is None if the search failed.
+        """
         return []
 
     def further_starts(self, params: Floats, covariance: Floats) -> list[Floats]:
@@ -175,14 +182,14 @@ class Likelihood(ABC):
     def random_start(
         self, centre: Floats, free: Ints, number: int, rng: np.random.Generator
     ) -> Floats | None:
-        """A start of its own kind, if one that strays from a point will not do.
+        """Random starting values; None if random steps away from `centre` will do.
 
         `number` counts the random starts of a fit, from 0.
         """
         return None
 
     def relabelled(self, params: Floats) -> Floats:
-        """The form in which a fit reports a point, where several are the same."""
+        """`params` with interchangeable parts, such as classes, in a fixed order."""
         return params
 
     def searcher(self) -> Searcher | None:
@@ -190,25 +197,33 @@ class Likelihood(ABC):
         return None
 
     def with_draws(self, draws: int | None, seed: Seed) -> Self:
-        """The same with a stated number of draws, or another randomisation."""
+        """A copy that simulates each unit's integral on `draws` draws, from `seed`.
+
+        With `draws` of None a fit chooses their number. A likelihood that has no
+        integral returns itself, and warns if `draws` is given.
+        """
         if draws is not None:
             warn("draws does nothing in a model with no random=.", DataWarning)
         return self
 
     def rule_at(self, params: Floats) -> IntegrationRule | None:
-        """Draws that are centred on some parameters, if anything is integrated."""
+        """An integration rule for a search near `params`; None with no integral."""
         return None
 
     def default_rule(self, params: Floats) -> IntegrationRule | None:
-        """The draws that are used at some parameters where no fit has given any."""
+        """The integration rule at `params` of a model that has not been fitted."""
         return None
 
     def suits(self, params: Floats) -> bool:
-        """Whether its draws, if it needs any, are as good as new at some parameters."""
+        """Whether its importance sampling proposal, if any, is accurate at `params`."""
         return True
 
     def with_rule(self, rule: IntegrationRule | None) -> Self:
-        """The same with the draws of a fit."""
+        """A copy that simulates its integrals on the draws that a fit's `rule` records.
+
+        It gives that fit's log-likelihood at the estimates. A likelihood that has no
+        integral returns itself.
+        """
         return self
 
     def count_zero_deviations(self, params: Floats, free: Ints) -> int:
@@ -216,7 +231,7 @@ class Likelihood(ABC):
         return 0
 
     def require_defined(self, params: Floats) -> None:
-        """Raise outside the domain."""
+        """Raise `OutsideDomain` if the likelihood is not defined at `params`."""
         self.contributions(params)
 
     def value(self, params: Floats) -> float:
@@ -244,7 +259,7 @@ class Likelihood(ABC):
         return scores if len(free) == len(scores) else scores[free]
 
     def reweighted(self, weights: Floats) -> Self:
-        """The same data under other weights; this is how units are resampled."""
+        """A copy of this likelihood with other unit weights, as resampling needs."""
         other = copy.copy(self)
         other.weights = weights
         return other

@@ -17,6 +17,7 @@ from tumodels._inference.hypothesis_tests import (
     f_note,
     make_test,
     plain_lr_test,
+    rao_scott_note,
     rao_scott_test,
     score_test,
     small_sample_notes,
@@ -164,7 +165,7 @@ class _Pair:
         if self.reason:
             statistic = raw / self.mean_design_effect()
             design_df = self.survey_design.test_df(self.df)
-            notes = [f"The LR statistic is adjusted (Rao-Scott) for {self.reason}."]
+            notes = [rao_scott_note(self.reason)]
         binding = np.arange(n_zero + 1)
         tails = np.nan_to_num(upper_tail(statistic, self.df - binding, design_df))
         pvalue = tails @ stats.binom.pmf(binding, n_zero, 0.5) if statistic else 1.0

@@ -1,6 +1,7 @@
 """Models and checks that many tests share."""
 
 import io
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -98,3 +99,12 @@ def reloaded(fit, **options):
     stream = io.BytesIO()
     fit.save(stream, **options)
     return type(fit).load(io.BytesIO(stream.getvalue()))
+
+
+def quietly(model, **options):
+    """Fit, and check that the results record exactly the warnings that it raised."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = model.fit(**options)
+    assert [str(item.message) for item in caught] == fit.warnings
+    return fit

@@ -1,7 +1,5 @@
 """Data or a fit that makes no sense says so, and a sound one stays silent."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +10,7 @@ from support import (
     changed,
     joint_model,
     mode_model,
+    quietly,
     time_model,
 )
 
@@ -19,14 +18,6 @@ import tumodels as tum
 from tumodels import prepare
 
 WORK_ALONE = {"activities": [], "expenses": []}
-
-
-def quietly(model, **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        fit = model.fit(**options)
-    assert [str(item.message) for item in caught] == fit.warnings
-    return fit
 
 
 def only(fit, words):

@@ -1,12 +1,11 @@
 """A lognormal of the wrong sign is named first, however the search ends."""
 
 import re
-import warnings
 
 import numpy as np
 import pytest
 from panels import UTILITY, mixed_model, panel, varied
-from support import mode_model, time_model
+from support import mode_model, quietly, time_model
 
 import tumodels as tum
 from tumodels._optimisation.optimisers import Search
@@ -14,14 +13,6 @@ from tumodels._optimisation.optimisers import Search
 DATA = varied(panel(60))
 CAR = {"C(mode)[T.car]": "normal"}
 WRONG = "is held (above|below) 0 by its distribution, and the data want the other sign"
-
-
-def fitted(model, **options):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        fit = model.fit(**options)
-    assert [str(item.message) for item in caught] == fit.warnings
-    return fit
 
 
 def assert_named(fit, name, remedy):
@@ -39,7 +30,7 @@ def assert_named(fit, name, remedy):
     ],
 )
 def test_every_end_of_the_search(options, status):
-    fit = fitted(mixed_model(DATA, CAR | {"cost": "lognormal"}), **options)
+    fit = quietly(mixed_model(DATA, CAR | {"cost": "lognormal"}), **options)
     assert_named(fit, "cost", "-lognormal")
     assert fit.mle_retvals["status"] == status
 
@@ -54,19 +45,21 @@ def test_every_end_of_the_search(options, status):
     ],
 )
 def test_kinds_of_model(random, options, name):
-    fit = fitted(mixed_model(DATA, random, **options), draws=64)
+    fit = quietly(mixed_model(DATA, random, **options), draws=64)
     assert_named(fit, name, "-lognormal")
     assert not fit.converged or "fixed" in options
 
 
 def test_a_wrong_scale_is_not_blamed_on_the_time():
     random = {"time": "-lognormal", "scale": "-lognormal"}
-    assert_named(fitted(mixed_model(DATA, random, space="money")), "scale", "lognormal")
+    assert_named(
+        quietly(mixed_model(DATA, random, space="money")), "scale", "lognormal"
+    )
 
 
 def test_the_evidence_is_the_plain_logit_clustered_by_person():
     plain = mode_model(DATA, UTILITY, person="PeID").fit()
-    (text,) = fitted(mixed_model(DATA, {"cost": "lognormal"})).warnings
+    (text,) = quietly(mixed_model(DATA, {"cost": "lognormal"})).warnings
     estimate, z = re.search(r"about (\S+) \(z = (\S+)\)", text).groups()
     assert float(estimate) == pytest.approx(plain.params["cost"], abs=0.01)
     assert float(z) == pytest.approx(plain.tvalues["cost"], abs=0.1)
@@ -76,7 +69,7 @@ def test_in_a_joint_model(example):
     persons = example[0][:60].assign(PeID=np.arange(1, 61))
     parts = time_model(persons), mixed_model(DATA, {"cost": "lognormal"})
     model = tum.JointTimeModeModel(*parts, on="PeID", correlations=[("Tw", "cost")])
-    assert_named(fitted(model), "cost", "-lognormal")
+    assert_named(quietly(model), "cost", "-lognormal")
 
 
 def test_a_search_that_raises(monkeypatch):
@@ -92,7 +85,7 @@ def test_a_search_that_raises(monkeypatch):
 
 def test_the_right_sign_is_not_blamed():
     model = mixed_model(DATA, CAR | {"cost": "-lognormal"})
-    assert "ran out of iterations" in fitted(model, maxiter=1).warnings[0]
-    stuck = fitted(model, start_params={"cost": -1e7})
+    assert "ran out of iterations" in quietly(model, maxiter=1).warnings[0]
+    stuck = quietly(model, start_params={"cost": -1e7})
     assert stuck.warnings[0].startswith("cost has run to 0")
     assert stuck.mle_retvals["status"] == "runaway"

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from designs import TIME
 from joblib import Parallel, delayed
 
 import tumodels as tum
@@ -20,18 +21,6 @@ sys.path.insert(0, str(Path(__file__).parents[1]))  # for support.py
 from support import first_trips, joint_model
 
 PEOPLE = 700
-TIME = {
-    "theta_w": -0.42,
-    "Phi": 0.365,
-    "theta_Tf1": 0.73,
-    "phi_Ef1": 0.226,
-    "sigma_Tw": 6.1,
-    "sigma_Tf1": 6.8,
-    "sigma_Ef1": 39.0,
-    "rho_Tw_Tf1": -0.7,
-    "rho_Tw_Ef1": 0.34,
-    "rho_Tf1_Ef1": -0.45,
-}
 CHOICE = {
     "C(mode)[T.bike]": -2.2,
     "C(mode)[T.car]": -0.13,

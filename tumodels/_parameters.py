@@ -45,7 +45,7 @@ class Parameter:
     interaction: str = ""
     about: tuple[str, ...] = ()  # the names that an sd or a correlation is of
     starred: bool = True  # whether a test against 0 means anything
-    scaling: bool = False  # whether it is a term of a scale formula
+    scaling: bool = False  # whether it is a term of a multiplier or a scale formula
     # In a latent class model: its class, and what it is in that class's column.
     of_class: tuple[int, "Parameter"] | None = None
 

@@ -26,8 +26,13 @@ from tumodels._inference.delta_method import delta_errors, jacobian
 from tumodels._inference.estimates import Estimates
 from tumodels._optimisation.linalg import inverse
 from tumodels._storage.schema import Record
+from tumodels.exceptions import SpecificationError
 
 FitWarning = tuple[type[Warning], str]
+NOTHING_TO_LEARN = (
+    "conditional=True needs random coefficients or latent classes. In this model, a "
+    "person's own choices say nothing more about them."
+)
 
 
 class Part:
@@ -65,6 +70,10 @@ class Part:
         """The notes that must accompany any table of the parameters."""
         return []
 
+    def prediction_notes(self) -> list[str]:
+        """The notes for a table that rests on mean predictions."""
+        return []
+
     def test_notes(self, restricted: "Fit") -> list[str]:
         """The notes on a test of this fit against a restricted one."""
         return []
@@ -92,6 +101,12 @@ class Family(Protocol):
         """The family with all that its outputs need from the data at `params`."""
         return self
 
+    def over(self, trips: str | pd.DataFrame) -> "Family":
+        """The family whose values of travel time are averaged over these `trips`."""
+        raise SpecificationError(
+            "trips= says which trips a VTTS describes, and this model has no trips."
+        )
+
     def parts(self, fit: "Fit") -> Sequence[Part]:
         """The parts that supply the outputs of a fit."""
 
@@ -106,6 +121,10 @@ class Family(Protocol):
 
     def predictor(self, data: pd.DataFrame | None, which: str | None) -> Predictor:
         """Predictions for new rows, or for its own if `data` is None."""
+
+    def conditional_predictor(self, fit: "Fit", data: pd.DataFrame | None) -> Predictor:
+        """Predictions for people of the sample, given their own data."""
+        raise SpecificationError(NOTHING_TO_LEARN)
 
     def simulate(self, params: Floats, rng: np.random.Generator) -> Simulated:
         """The rows in use, with new outcomes."""

@@ -41,7 +41,7 @@ class Quantity:
     With latent classes, each is listed once for each of its `classes`, and
     `class_shares` gives its chance of being in that one. Whatever the parameters, a
     member's value lies between `lowest` and `highest`, which may have a number for each
-    member.
+    member. `over` says in words which trips the members are.
     """
 
     kind: str
@@ -56,6 +56,7 @@ class Quantity:
     class_shares: Callable[[Floats], Floats] | None = None
     lowest: Floats | float = -np.inf
     highest: Floats | float = np.inf
+    over: str = ""
 
     @property
     def has_mean(self) -> bool:

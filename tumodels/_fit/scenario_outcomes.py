@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from tumodels._arrays import Floats
+from tumodels._arrays import Bools, Floats
+from tumodels._fit.segments import Segment
 from tumodels._formulas.columns import Perturbation
 from tumodels._input.rows import Rows
 from tumodels._messages import listed
@@ -22,13 +23,19 @@ WELFARE = ("welfare[travel]", "welfare[time use]", "welfare")
 class Comparison:
     """Base and scenario as a function of the parameters, with what was left out.
 
-    The base of a welfare row holds the amount that its percentage refers to.
+    `outcomes` gives them for each of some segments. The base of a welfare row holds the
+    amount that its percentage refers to.
     """
 
-    outcomes: Callable[[Floats], Outcomes]
+    outcomes: Callable[[Floats, Sequence[Segment]], list[Outcomes]]
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     left_out: dict[str, list[Any]] = field(default_factory=dict)
+
+    @np.errstate(all="ignore")
+    def overall(self, params: Floats) -> Outcomes:
+        """The outcomes of the whole sample."""
+        return self.outcomes(params, [Segment()])[0]
 
 
 @dataclass(frozen=True)
@@ -63,6 +70,22 @@ class Mixture:
 
 
 ONE_CLASS = Mixture()
+
+
+def within(
+    members: Bools | None, latent: int | None, classes: list[ClassShare]
+) -> tuple[Floats | float, dict[int, ClassShare]]:
+    """What a segment multiplies the units' weights by, and the classes that it has.
+
+    A segment keeps its `members` in the scenario. So if it is a `latent` class, people
+    count by their chance of being in it before the change.
+    """
+    factors = 1.0 if members is None else members.astype(float)
+    if latent is None:
+        return factors, dict(enumerate(classes))
+    return factors * classes[latent].before, {
+        latent: ClassShare(classes[latent].params)
+    }
 
 
 def summed(parts: Iterable[Outcomes]) -> Outcomes:

@@ -30,13 +30,15 @@ class Reading:
 
     Timedeltas become numbers, `per_hour` to the hour. The columns in `numeric` have
     a role that makes them numbers. A formula may look across the rows of a `group`,
-    and may compare the values of `mode` by their order.
+    and may compare the values of `mode` by their order. The model itself checks where
+    the factors that `may_be_infinite` are so.
     """
 
     per_hour: float = 1.0
     numeric: tuple[Hashable, ...] = ()
     group: Hashable = None
     mode: Hashable = None
+    may_be_infinite: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -143,8 +145,8 @@ class Columns:
         values = {name: values.iloc[some] for name, values in self.values.items()}
         return replace(self, rows=self.rows.take(some), values=values)
 
-    def with_values(self, name: Hashable, values: Floats) -> Self:
-        """These rows with other numbers in a column, and no perturbation."""
+    def with_values(self, name: Hashable, values: Floats | pd.Index) -> Self:
+        """These rows with other values in a column, and no perturbation."""
         series = pd.Series(values, self.rows.labels, copy=False)
         other = replace(
             self, perturbation=None, shifted=True, values={**self.values, name: series}

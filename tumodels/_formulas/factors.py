@@ -199,7 +199,7 @@ class Factor:
         """The values of a numeric factor, one row per design column."""
         values = self._floats(columns)
         bad = ~np.isfinite(values).all(axis=0)
-        if bad.any():
+        if bad.any() and self.code not in columns.reading.may_be_infinite:
             raise DataError(
                 f"{self.code!r} in the formula is infinite or undefined in "
                 f"{counted(bad.sum(), 'row')} (index "

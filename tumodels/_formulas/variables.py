@@ -211,6 +211,8 @@ class Variables:
             "lower_bound or upper_bound, or a label that a Series or a dict lacks."
         )
         screening.add(rows(missing), code, "missing value", remedy, screening.missing)
+        if code in self.reading.may_be_infinite and not infinite.all(where=~missing):
+            return
         remedy = (
             "Look for the log of 0 or a division by 0; change the term or the rows."
         )

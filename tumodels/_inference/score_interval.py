@@ -11,8 +11,8 @@ The interval holds the targets whose statistic is below the critical value. Its 
 found by the secant method, with bisection where that leaves the bracket.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -35,12 +35,16 @@ class Profiled(Objective, Protocol):
 
 @dataclass(frozen=True)
 class _Point:
-    """Parameters, with the likelihood there, and the function's value and slope."""
+    """Parameters, with the likelihood there, and the function's value and slope.
+
+    `curvature` is what the way there has shown of the function's Hessian.
+    """
 
     params: Floats
     evaluation: Evaluation
     value: float
     slope: Floats
+    curvature: Floats | None = None
 
 
 class Profile:
@@ -48,7 +52,8 @@ class Profile:
 
     `params` is the free maximum. `variance` gives that of a sum from its terms, one per
     unit. A likelihood with an `llf_error` is profiled less exactly, but still far below
-    what other draws would change.
+    what other draws would change. `scaling` has the positions of any multipliers'
+    parameters.
     """
 
     @np.errstate(all="ignore")
@@ -61,11 +66,14 @@ class Profile:
         function: Callable[[Floats], float],
         variance: Callable[[Floats], float],
         llf_error: float = 0.0,
+        scaling: Sequence[int] = (),
     ) -> None:
         self.likelihood, self.free = likelihood, free
         self.covariance = inverse_information
         self.tolerance = float(np.clip(llf_error / 20, _EXACT, _LOOSEST))
         self.function, self.variance = function, variance
+        growth = likelihood.reparameterise(params).only(free).growth
+        self.growth = growth * np.isin(free, scaling)
         self.used = np.arange(len(free))
         self.maximum = self._point(params, likelihood.evaluate(params))
         slope = self.maximum.slope
@@ -80,7 +88,9 @@ class Profile:
         )
         return _Point(params, evaluation, self.function(params), slope)
 
-    def _constrained_maximum(self, target: float, point: _Point) -> _Point | None:
+    def _constrained_maximum(
+        self, target: float, point: _Point, tolerance: float
+    ) -> _Point | None:
         """The maximum where the function is `target`; None if none is reached.
 
         This is sequential quadratic programming from `point`. Each step is Newton's on
@@ -91,6 +101,8 @@ class Profile:
         """
         free, covariance = self.free, self.covariance
         curvature = np.zeros_like(covariance)
+        if point.curvature is not None:
+            curvature += point.curvature
         for _ in range(40):
             gradient, slope = point.evaluation.gradient[free], point.slope
             slope_variance = float(slope @ covariance @ slope)
@@ -111,8 +123,8 @@ class Profile:
             along = ascent - across * (slope @ ascent)
             gap = target - point.value
             distance = float(np.hypot(gap / self.error, np.sqrt(abs(gradient @ along))))
-            if distance < self.tolerance:
-                return point
+            if distance < tolerance:
+                return replace(point, curvature=curvature)
             # It must exceed the multiplier, also after the step has closed the gap.
             penalty = 2 * abs(multiplier) + (2 + 2 * abs(gap) / self.error) / self.error
             reached = self._line_search(point, along + across * gap, target, penalty)
@@ -144,26 +156,67 @@ class Profile:
                     return self._point(params, trial)
         return None
 
+    def _from_centred(self, params: Floats) -> Floats:
+        """The Jacobian of the parameters in those that centred multipliers would have.
+
+        The statistic depends on the parameterisation, and is taken in that one, so that
+        it does not depend on where a multiplier's columns have their 0. It is the
+        identity at the estimates, and in a model with no multiplier.
+        """
+        origin, params = self.maximum.params[self.free], params[self.free]
+        factors = np.exp(self.growth @ (params - origin))
+        return np.diag(factors) + (params - origin * factors)[:, None] * self.growth
+
     def _statistic(self, point: _Point) -> float:
         scores = self.likelihood.weighted_scores(point.params, self.free)
-        terms = point.slope @ self.covariance @ scores
+        change = self._from_centred(point.params)
+        terms = point.slope @ change @ self.covariance @ change.T @ scores
         return abs(terms.sum()) / np.sqrt(self.variance(terms))
 
+    def _trial(
+        self, target: float, point: _Point | None, critical: float, tolerance: float
+    ) -> tuple[_Point | None, float]:
+        """The constrained maximum from `point`, and its statistic less `critical`.
+
+        Far from the end of the interval a rough maximum will do. So the `tolerance` is
+        only tightened until it is below the size of that excess.
+        """
+        while point is not None:
+            tolerance = max(tolerance, self.tolerance)
+            point = self._constrained_maximum(target, point, tolerance)
+            excess = np.nan if point is None else self._statistic(point) - critical
+            if tolerance == self.tolerance or not abs(excess) < tolerance:
+                break
+            tolerance = abs(excess) / 2
+        return point, excess
+
+    def interval(self, critical: float, error: float) -> tuple[float, float]:
+        """The two ends, given a robust standard error.
+
+        The search for the lower end starts at the Wald interval's. An interval that is
+        short on one side is usually long on the other, so the second search starts
+        where the two sides have the Wald half-width as their geometric mean.
+        """
+        half_width = critical * error
+        lower = self._end(-1, critical, error, half_width)
+        skew = np.clip(half_width / (self.maximum.value - lower), 0.7, 1.4)
+        return lower, self._end(1, critical, error, skew * half_width)
+
     @np.errstate(all="ignore")
-    def end(self, sign: int, critical: float, error: float) -> float:
+    def _end(self, sign: int, critical: float, error: float, reach: float) -> float:
         """Where the test first rejects, on one side; infinite if it never does.
 
-        `error` is a robust standard error, from which the search starts. `reach` is a
-        trial's distance from the estimate, and `excess` its statistic less `critical`.
+        `reach` is a trial's distance from the estimate, and `excess` its statistic less
+        `critical`.
         `inside` and `outside` are the nearest reaches that were accepted and rejected.
         """
         estimate, tolerance = self.maximum.value, self.tolerance
         inside, outside = 0.0, np.inf
-        point, reach = self.maximum, critical * error
+        point = self.maximum
         last_reach, last_excess = 0.0, -critical
         for _ in range(60):
-            trial = self._constrained_maximum(estimate + sign * reach, point)
-            excess = np.nan if trial is None else self._statistic(trial) - critical
+            target = estimate + sign * reach
+            trial, excess = self._trial(target, point, critical, abs(last_excess) / 5)
             if trial is None or np.isnan(excess):  # beyond what the model can give
                 if reach - inside < 1e-3 * error:
                     break

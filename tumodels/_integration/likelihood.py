@@ -30,6 +30,7 @@ from tumodels._integration.cholesky import CholeskyFactor
 from tumodels._integration.draws import Draws
 from tumodels._integration.integral import Integral
 from tumodels._integration.proposal import fit_proposal
+from tumodels._integration.quadrature import current_variant
 from tumodels._optimisation.likelihood import (
     Evaluation,
     IntegrationRule,
@@ -42,6 +43,7 @@ from tumodels._optimisation.reparameterisation import Reparameterisation
 SUITS = 0.3  # the distortion up to which draws are as good as new
 _FEWEST = 64  # draws for each component of the proposal
 _CHEAP, _MOST = 256, 4096  # draws of a search
+_FOR_POSTERIORS = 2048  # the fewest draws for a posterior mean
 # With this error in a unit's log integral, the estimates are off by under a tenth of a
 # standard error, however many units there are.
 _UNIT_ERROR = 0.008
@@ -330,9 +332,11 @@ class IntegratedLikelihood(Likelihood):
     ) -> Floats:
         """Each unit's posterior mean of a function of units and their arguments."""
         inner = self.inner(params)[0]
+        draws = self.draws_for(params, inner)
+        count = np.maximum(draws.count, _FOR_POSTERIORS)
         means = self.integral.means(
             inner,
-            self.draws_for(params, inner),
+            replace(draws, count=count, streams=(current_variant(),)),
             lambda units, arguments: function(self.owners[units], arguments),
         )
         return means[np.argsort(self.owners)]

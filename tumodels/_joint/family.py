@@ -131,6 +131,13 @@ class JointFamily(Family):
         other.marginal = replace(self.marginal, moments=moments)
         return other
 
+    def over(self, trips: str | pd.DataFrame) -> Self:
+        """A copy whose values of travel time are averaged over these `trips`."""
+        other = copy.copy(self)
+        weights_of = partial(self._trip_weights, which="probabilities")
+        other.choice = self.choice.over(trips, weights_of)
+        return other
+
     def with_correlations(self, correlations: Pairs) -> Self:
         """A joint model of these two parts, with other correlations."""
         return type(self)(self.time, self.mode, self.on, correlations)
@@ -193,6 +200,7 @@ class JointFamily(Family):
                 person,
                 lambda: pd.Index(self.time.sample.rows.column(self.on)),
                 by_person,
+                self.choice.valued,
             )
         choice = ChoicePart(
             fit, self.choice.structure, self.span, trips, marginal=self.marginal
@@ -230,6 +238,8 @@ class JointFamily(Family):
     def segments(self, sources: list[Any]) -> tuple[list[Hashable], list[Segment]]:
         """Segments of the people, or of the trips."""
         person = self.link.person
+        if not isinstance(self.choice.valued, str):
+            return self._reference_segments(sources)
         if not any(map(self._of_trips, sources)):
             columns = [self.time.units.lookup(source) for source in sources]
             segments = [
@@ -250,6 +260,25 @@ class JointFamily(Family):
             for key, mask in split(columns)
         ]
         return [values.name for values in columns], segments
+
+    def _reference_segments(
+        self, sources: list[Any]
+    ) -> tuple[list[Hashable], list[Segment]]:
+        """Segments of reference trips, with the people who share their traits.
+
+        Only the columns that the people have too can tell people apart.
+        """
+        names, segments = self.choice.segments(sources)
+        people = self.time.sample.rows
+        shared = [i for i, name in enumerate(names) if name in people.frame.columns]
+        if shared:
+            masks = dict(split([people.column(names[i]) for i in shared]))
+            nobody = np.zeros(self.identity.nobs, bool)
+            segments = [
+                replace(s, persons=masks.get(tuple(s.key[i] for i in shared), nobody))
+                for s in segments
+            ]
+        return names, segments
 
     def dropped(self) -> pd.DataFrame:
         """The rows that were left out, with the table of each."""
@@ -285,6 +314,12 @@ class JointFamily(Family):
             compute=lambda params: mode_predictor.compute(self.marginal(params)),
             weights=weights,
         )
+
+    def conditional_predictor(self, fit: Fit, data: pd.DataFrame | None) -> Predictor:
+        """Probabilities for people of the sample, given their trips and week."""
+        predictor = self.choice.predictor(data, None, self.parts(fit)[2])
+        weights = partial(self._trip_weights, data, "probabilities")
+        return replace(predictor, weights=weights)
 
     def _trip_weights(self, data: pd.DataFrame | None, which: str) -> pd.Series:
         """The survey weight of each predicted row or trip, which is its person's."""

@@ -15,13 +15,15 @@ import pandas as pd
 from tumodels._arrays import Floats, Ints
 from tumodels._fit.family import Fit, Part
 from tumodels._fit.protocols import require_data
-from tumodels._input.frames import positions_in
+from tumodels._input.frames import column, positions_in
 from tumodels._input.rows import Rows
 from tumodels._input.source import SIMULATED_MINIMA
 from tumodels._latent.postestimation import Classes, Inner, LatentChoice, LatentTime
 from tumodels._mode_choice.family import ChoiceFamily
+from tumodels._mode_choice.postestimation.conditional_means import require_in_sample
 from tumodels._mode_choice.postestimation.part import WeightedTrips
 from tumodels._time_use.family import TimeFamily
+from tumodels.exceptions import SpecificationError
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,9 @@ class BaseModel(Protocol):
     ) -> Floats:
         """The membership columns of new rows, with a column for each prediction."""
 
+    def people_of_rows(self, people: People, data: pd.DataFrame) -> Ints:
+        """The person of the sample whom each new row belongs to."""
+
     def mark_simulated(self, table: pd.DataFrame) -> None:
         """Record on a simulated table what a later fit must know about it."""
 
@@ -102,6 +107,13 @@ class TimeBase(BaseModel):
     ) -> Floats:
         """The design as it is, since each row has one prediction."""
         return design
+
+    def people_of_rows(self, people: People, data: pd.DataFrame) -> Ints:
+        """Raise an error, since a time model has no column that names a person."""
+        raise SpecificationError(
+            "A time model cannot tell whom new rows belong to, so conditional=True "
+            "takes no data. For other rows, use class_probabilities."
+        )
 
     def mark_simulated(self, table: pd.DataFrame) -> None:
         """Record the least outcomes, so that a negative draw is not refused as data."""
@@ -149,7 +161,11 @@ class ChoiceBase(BaseModel):
         trips = None
         if people is not None:
             trips = WeightedTrips(
-                inner.demand, inner.likelihood, people.person, lambda: people.labels
+                inner.demand,
+                inner.likelihood,
+                people.person,
+                lambda: people.labels,
+                valued=inner.valued,
             )
         return LatentChoice(fit, inner.structure, slice(None), trips, classes)
 
@@ -165,6 +181,15 @@ class ChoiceBase(BaseModel):
         table = np.vstack([known, np.full(len(design), np.nan)])  # -1 finds NaN
         wanted = ids if trips is None else pd.Series(trips)
         return table[positions_in(known.index, wanted)].T
+
+    def people_of_rows(self, people: People, data: pd.DataFrame) -> Ints:
+        """The person that each row names, or that another row of its trip does."""
+        spec = self.inner.spec
+        ids = column(data, spec.person)
+        of_trip = ids.groupby(data[spec.trip].to_numpy(), observed=True).transform(
+            "first"
+        )
+        return require_in_sample(people.labels, ids.where(ids.notna(), of_trip.array))
 
     def mark_simulated(self, table: pd.DataFrame) -> None:
         """Record nothing: simulated choices pass every check of the data."""

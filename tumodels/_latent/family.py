@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -45,26 +45,34 @@ _KINDS: dict[str, type[Inner]] = {
 
 def _reading(inner: Inner) -> Reading:
     """How the membership formula reads columns: as the base model, but by person."""
-    return replace(inner.spec.reading, group=None, mode=None)
+    return replace(
+        inner.spec.reading, group=None, mode=None, may_be_infinite=frozenset()
+    )
 
 
 class LatentFamily(Family):
     """A base model, `inner`, whose people fall into `count` latent classes.
 
     `specific` names the parameters that differ by class, and `places` has their
-    positions.
+    positions. `fixed` has the values that are fixed beyond those of the base model.
     """
 
     def __init__(
-        self, inner: Inner, count: int, membership: Membership, specific: list[str]
+        self,
+        inner: Inner,
+        count: int,
+        membership: Membership,
+        specific: list[str],
+        fixed: Mapping[str, float],
     ) -> None:
         self.inner, self.membership, self.specific = inner, membership, specific
         self.base = base_model_for(inner)
         self.memo = Memo()
         identity = inner.identity
         layout, self.places = laid_out(
-            identity.layout, count, specific, membership.encoder
+            identity.layout, count, specific, membership.encoder, fixed
         )
+        self.fixed = {name: layout.fixed[name] for name in fixed}
         title = f"Latent class {identity.title.lower()}"
         self.identity = Identity(
             "latent_class",
@@ -92,6 +100,7 @@ class LatentFamily(Family):
         count: int,
         formula: str,
         specific: str | Sequence[str] | None,
+        fixed: Mapping[str, float],
         scope: Mapping[str, Any],
     ) -> Self:
         """Build the family from the user's arguments, if it can be estimated."""
@@ -111,7 +120,7 @@ class LatentFamily(Family):
             base.per_person(inner.spec.weights, "weight")
         membership = Membership.learn(formula, variables, people.rows)
         names = specific_names(inner.identity.layout, specific)
-        family = cls(inner, count, membership, names)
+        family = cls(inner, count, membership, names, fixed)
         layout, design = family.identity.layout, family.likelihood.design
         require_enough(layout, family.identity.nobs, inner.units.noun)
         if design.shape[1] < 3 * count:
@@ -131,7 +140,7 @@ class LatentFamily(Family):
 
     def with_classes(self, count: int) -> Self:
         """A copy of the model with another number of classes."""
-        return type(self)(self.inner, count, self.membership, self.specific)
+        return type(self)(self.inner, count, self.membership, self.specific, self.fixed)
 
     def with_time(self, inner: Inner) -> Self:
         """These classes over another base model, whose new parameters are common.
@@ -142,7 +151,17 @@ class LatentFamily(Family):
         if self.specific != self.inner.identity.layout.free_names:
             names = [name for name in names if name in self.specific]
         names = specific_names(inner.identity.layout, names)
-        return type(self)(inner, self.identity.classes, self.membership, names)
+        count, encoder = self.identity.classes, self.membership.encoder
+        known = laid_out(inner.identity.layout, count, names, encoder, {})[0].free_names
+        fixed = {name: value for name, value in self.fixed.items() if name in known}
+        return type(self)(inner, count, self.membership, names, fixed)
+
+    def over(self, trips: str | pd.DataFrame) -> Self:
+        """A copy whose values of travel time are averaged over these `trips`."""
+        other = copy.copy(self)
+        other.inner = cast(Inner, self.inner.over(trips))
+        other.base = base_model_for(other.inner)
+        return other
 
     @property
     def people(self) -> People:
@@ -179,7 +198,7 @@ class LatentFamily(Family):
 
     def parts(self, fit: Fit) -> tuple[Part, ...]:
         """The base model's outputs over all classes, and those of the classes."""
-        classes = Classes(fit, self.inner, self.places, self.memo)
+        classes = Classes(fit, self.inner, self.places, self.membership, self.memo)
         return self.base.part(fit, classes, self.data), ClassPart(classes)
 
     def segments(self, sources: list[Any]) -> tuple[list[Hashable], list[Segment]]:
@@ -238,6 +257,21 @@ class LatentFamily(Family):
 
         return replace(in_class, compute=predict)
 
+    def conditional_predictor(self, fit: Fit, data: pd.DataFrame | None) -> Predictor:
+        """The classes' predictions, weighted by each person's posterior."""
+        in_class, people = self.inner.predictor(data, None), self.people
+        if data is None:
+            person = people.person[people.unit_of_row]
+        else:
+            person = self.base.people_of_rows(people, data)
+
+        def predict(params: Floats) -> Floats:
+            by_class = [in_class.compute(params[at]) for at in self.places.classes]
+            posterior = self.likelihood.posterior(params)[:, person]
+            return np.einsum("kn,kn...->n...", posterior, by_class)
+
+        return replace(in_class, compute=predict)
+
     def simulate(self, params: Floats, rng: np.random.Generator) -> pd.DataFrame:
         """The rows in use, with a class for each person and then new outcomes."""
         people, places = self.people, self.places
@@ -259,6 +293,7 @@ class LatentFamily(Family):
             "model": self.inner.record(with_data, outside),
             "classes": self.identity.classes,
             "specific": self.specific,
+            "fixed": self.fixed,
         }
 
     @classmethod
@@ -266,4 +301,5 @@ class LatentFamily(Family):
         """The inverse of `record`."""
         inner = _KINDS[record["kind"]].restore(record["model"], outside)
         membership = Membership.restore(record, _reading(inner), outside)
-        return cls(inner, record["classes"], membership, record["specific"])
+        fixed = record.get("fixed", {})
+        return cls(inner, record["classes"], membership, record["specific"], fixed)

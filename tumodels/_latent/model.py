@@ -64,7 +64,10 @@ class LatentClassModel(Model[LatentClassResults]):
     specific : list of str or "all", optional
         The parameters or terms that differ by class, and are then named
         ``<name>[1]``, ``<name>[2]``. By default a time model's preferences with their
-        interactions, and all of a mode model's. Fixed parameters are common.
+        interactions, and all of a mode model's. What the base model fixes is common.
+    fixed : dict, optional
+        Values at which to fix parameters of single classes, as in ``{"time[2]": 0}``.
+        Such a class keeps its number, whatever its size.
 
     Attributes
     ----------
@@ -129,14 +132,15 @@ class LatentClassModel(Model[LatentClassResults]):
         *,
         membership: str = "~ 1",
         specific: str | Sequence[str] | None = None,
+        fixed: Mapping[str, float] | None = None,
     ) -> None:
         if refusal := _refusal(model):
             raise SpecificationError(refusal)
         require_count("classes", classes, 1)
         inner = family_of(model)
-        scope = user_scope()
+        scope, fixed = user_scope(), {} if fixed is None else dict(fixed)
         super().__init__(
-            LatentFamily.of(inner, int(classes), membership, specific, scope)
+            LatentFamily.of(inner, int(classes), membership, specific, fixed, scope)
         )
 
     def _adopt(self, family: LatentFamily) -> None:

@@ -1,6 +1,6 @@
 """The parameters of a latent class model, from those of its model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -42,7 +42,11 @@ def specific_names(layout: Layout, specific: str | Sequence[str] | None) -> list
 
 
 def laid_out(
-    inner: Layout, count: int, specific: list[str], membership: Encoder
+    inner: Layout,
+    count: int,
+    specific: list[str],
+    membership: Encoder,
+    fixed: Mapping[str, float],
 ) -> tuple[Layout, ClassPositions]:
     """The layout of a latent class model's parameters, and each class's positions.
 
@@ -74,4 +78,26 @@ def laid_out(
             for c, row in zip(columns, shown, strict=True)
         ]
     logits = np.arange(first, len(parameters)).reshape(count - 1, len(columns) + 1)
-    return Layout(parameters, inner.fixed), ClassPositions(classes, logits)
+    _require_in_one_class(inner, specific if count > 1 else [], fixed)
+    layout = Layout(parameters, {**inner.fixed, **fixed})
+    is_pinned = np.isin(classes[:, is_specific], list(layout.fixed_at)).any(axis=1)
+    # Swapping two classes would move any fixed coefficient of the membership.
+    is_pinned |= np.isin(logits, list(layout.fixed_at)).any()
+    return layout, ClassPositions(classes, logits, np.flatnonzero(~is_pinned))
+
+
+def _require_in_one_class(
+    inner: Layout, specific: list[str], fixed: Mapping[str, float]
+) -> None:
+    """Raise for a name in `fixed` that lacks its class, or has one that it cannot."""
+    for name in fixed:
+        stem = str(name).rpartition("[")[0]
+        if name in specific:
+            remedy = f'Name the class, as in "{name}[2]", or fix it in the base model.'
+        elif name in inner.fixed or stem in inner.fixed:
+            remedy = "The base model fixes it already, for all classes."
+        elif stem in inner.names and stem not in specific and name not in inner.names:
+            remedy = f"All classes share {stem!r}. Add it to specific=."
+        else:
+            continue
+        raise SpecificationError(f"fixed names {name!r}. {remedy}")

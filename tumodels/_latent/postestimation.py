@@ -6,7 +6,7 @@ What is said of one person weights them by the *posterior*, given that person's 
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
@@ -16,8 +16,10 @@ from scipy.special import entr
 from tumodels._arrays import Floats, Ints
 from tumodels._fit.family import Fit, Part
 from tumodels._fit.quantities import Quantity
+from tumodels._input.rows import Rows
 from tumodels._latent.likelihood.latent import LatentLikelihood
 from tumodels._latent.likelihood.mixture import ClassPositions
+from tumodels._latent.membership import Membership
 from tumodels._mode_choice.family import ChoiceFamily
 from tumodels._mode_choice.postestimation.part import ChoicePart
 from tumodels._mode_choice.postestimation.willingness_to_pay import WillingnessToPay
@@ -50,6 +52,7 @@ class Classes:
     fit: Fit
     inner: Inner
     places: ClassPositions
+    membership: Membership
     memo: Memo
 
     @property
@@ -85,12 +88,14 @@ class Classes:
         person = self.likelihood.person
         weights = (self.likelihood.weights * posterior.clip(_LEAST_WEIGHT))[person]
         family = self.inner.with_sample(weights=weights / weights.mean())
-        free = np.searchsorted(fit.free, at[family.identity.layout.free])
+        free = at[family.identity.layout.free]
+        covariance = np.zeros((len(fit.params),) * 2)  # 0 for what this class fixes
+        covariance[np.ix_(fit.free, fit.free)] = fit.covariance
         moving = np.flatnonzero(np.isin(at, fit.estimates.moving)).tolist()
         estimates = replace(fit.estimates, params=fit.params[at], moving=moving)
         # The fit of the mixture reports these, so the class's own stay empty.
         kept: dict[str, list[str]] = {"asides": [], "sandwich_gap": []}
-        return Fit(family, estimates, fit.covariance[np.ix_(free, free)], kept=kept)
+        return Fit(family, estimates, covariance[np.ix_(free, free)], kept=kept)
 
     @cached_property
     def parts(self) -> list[Any]:
@@ -112,13 +117,20 @@ class Classes:
             if text not in common
         ]
 
-    def stacked(self, item: Quantity, observed: bool = False) -> Quantity:
+    def stacked(
+        self, item: Quantity, observed: bool = False, rows: Rows | None = None
+    ) -> Quantity:
         """A value of the model, once for each class.
 
-        What rests on a person's `observed` outcomes is weighted by their posterior.
+        What rests on a person's `observed` outcomes is weighted by their posterior. If
+        the members are other `rows` than the sample's, those give the membership.
         """
         probabilities = self.likelihood.posterior if observed else self.priors
-        places = self.places
+        places, owners = self.places, item.units
+        if rows is not None:
+            fitted = self.inner.sample.rows
+            design = self.membership.new_design(rows, fitted, "error")[0]
+            probabilities, owners = partial(places.priors, design=design), item.members
         size = len(item.members)
         count = len(places.classes)
 
@@ -136,7 +148,7 @@ class Classes:
             units=np.tile(item.units, count),
             classes=np.repeat(np.arange(count), size),
             class_shares=lambda params: (
-                probabilities(params).take(item.units, axis=1).ravel()
+                probabilities(params).take(owners, axis=1).ravel()
             ),
         )
 
@@ -249,7 +261,10 @@ class LatentChoice(ChoicePart):
         self, kind: str, ratio: WillingnessToPay, mode: int, component: Hashable
     ) -> Quantity:
         """A ratio on one mode's trips, in each class."""
-        return self.classes.stacked(super().quantity(kind, ratio, mode, component))
+        valued = self.weighted_trips.valued
+        rows = None if isinstance(valued, str) else valued.table.rows
+        in_class = super().quantity(kind, ratio, mode, component)
+        return self.classes.stacked(in_class, rows=rows)
 
     def probabilities(self) -> Floats:
         """The classes' probabilities, weighted by the prior."""

@@ -1,5 +1,7 @@
 """The mode choice model's likelihood, predictions and outputs, as a `Family`."""
 
+import copy
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -36,17 +38,21 @@ from tumodels._mode_choice.data.sample import (
 from tumodels._mode_choice.identification import (
     require_distinct_columns,
     require_identified_deviations,
-    require_identified_scale,
+    require_identified_multipliers,
 )
 from tumodels._mode_choice.likelihood.blocks import differenced
 from tumodels._mode_choice.likelihood.fixed_coefficients import ChoiceLikelihood
 from tumodels._mode_choice.likelihood.mixed_logit import MixedLikelihood
 from tumodels._mode_choice.likelihood.nested_logit import kernel_for
 from tumodels._mode_choice.likelihood.random_constants import integrands
+from tumodels._mode_choice.postestimation.conditional_means import (
+    conditional_probabilities,
+)
 from tumodels._mode_choice.postestimation.demand import Demand
 from tumodels._mode_choice.postestimation.part import ChoicePart, WeightedTrips
 from tumodels._mode_choice.postestimation.probabilities import MeanProbabilities
 from tumodels._mode_choice.postestimation.scenarios import ChoiceScenarios
+from tumodels._mode_choice.postestimation.valued_trips import ValuedTrips, read_valued
 from tumodels._mode_choice.restrictions import ChoiceRestrictions
 from tumodels._mode_choice.serialization import read_structure, write_structure
 from tumodels._mode_choice.specification.structure import ChoiceStructure
@@ -82,6 +88,7 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
     def __init__(self, structure: ChoiceStructure, sample: ChoiceSample | int) -> None:
         super().__init__(structure, sample)
         self.spec = structure.spec
+        self.valued: ValuedTrips = "available"
         self.observations = None
         if not isinstance(sample, int):
             self.demand = Demand(structure, sample, sample)
@@ -170,7 +177,7 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
             )
         utility, trips = self.structure.utility, self.sample.trips
         require_distinct_columns(layout, self.likelihood.gram)
-        require_identified_scale(utility, layout, trips)
+        require_identified_multipliers(self.structure, self.sample)
         if self.by_person and self.spec.weights is not None:
             self.sample.per_person(self.spec.weights, self.unit, "weight")
         if self.spec.random:
@@ -220,12 +227,27 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
         require_data(self.data)
         return ChoiceScenarios(self.demand)
 
+    def over(
+        self,
+        trips: str | pd.DataFrame,
+        weights_of: Callable[[pd.DataFrame], pd.Series] | None = None,
+    ) -> Self:
+        """A copy whose values of time are averaged over these `trips`."""
+        weights_of = weights_of or partial(survey_weights, name=self.spec.weights)
+        other = copy.copy(self)
+        other.valued = read_valued(trips, self.structure, self.sample.rows, weights_of)
+        return other
+
     def parts(self, fit: Fit) -> tuple[ChoicePart, Part]:
         """The parts that give the outputs and the notes of a fit."""
         weighted_trips = None
         if self.data is not None:
             weighted_trips = WeightedTrips(
-                self.demand, self.likelihood, self.unit, lambda: self.unit_labels
+                self.demand,
+                self.likelihood,
+                self.unit,
+                lambda: self.unit_labels,
+                valued=self.valued,
             )
         choice = ChoicePart(
             fit, self.structure, slice(0, len(fit.params)), weighted_trips
@@ -234,6 +256,8 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
 
     def segments(self, sources: list[Any]) -> tuple[list[Any], list[Segment]]:
         """Segments of the trips."""
+        if not isinstance(self.valued, str):
+            return self.valued.segments(sources)
         columns = [self.sample.per_trip(source) for source in sources]
         segments = [Segment(key, trips=mask) for key, mask in split(columns)]
         return [values.name for values in columns], segments
@@ -247,7 +271,10 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
             "Utility": spec.formula,
             "Modes": listed(self.structure.modes, 20),
             "Nests": "; ".join(nests),
-            "Space": "money" if spec.space == "money" else "",
+            "Space": "WTP" if spec.space == "money" else "",
+            "Multipliers": "; ".join(
+                f"{key} {formula.strip()}" for key, formula in spec.multipliers.items()
+            ),
             "Scale": spec.scale or "",
             "Random": "; ".join(f"{key}: {how}" for key, how in spec.random.items()),
             "Trips": f"{self.identity.nobs:,} ({dropped} dropped)",
@@ -259,8 +286,21 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
         }
         return {name: text for name, text in facts.items() if text}
 
-    def predictor(self, data: pd.DataFrame | None, which: str | None) -> Predictor:
-        """Probabilities or logsums, for new trips or for those of the fit."""
+    def conditional_predictor(self, fit: Fit, data: pd.DataFrame | None) -> Predictor:
+        """Probabilities for people of the sample, given their choices."""
+        return self.predictor(data, None, self.parts(fit)[0])
+
+    def predictor(
+        self,
+        data: pd.DataFrame | None,
+        which: str | None,
+        given: ChoicePart | None = None,
+    ) -> Predictor:
+        """Probabilities or logsums, for new trips or for those of the fit.
+
+        With the mode choices of a fit as `given`, the probabilities are conditional on
+        each person's data, and take the parameters of that whole fit.
+        """
         require_option("which", which or "probabilities", ["probabilities", "logsum"])
         table: EncodedTable
         if data is None:
@@ -280,12 +320,14 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
                 warn(f"Some trips get no prediction (NaN). {reasons}", DataWarning)
 
         kernel = kernel_for(self.structure.utility, len(table.modes))
-
         means = MeanProbabilities(table.trips, kernel, self.structure.utility)
+        probabilities: Callable[[Floats], Floats] = means.probabilities
+        if given is not None:
+            probabilities = conditional_probabilities(given, table, kernel)
 
         def predict(params: Floats) -> Floats:
             predicted = blank.copy()
-            predicted[rows] = means(params)[0][table.trips.mode, table.trips.trip]
+            predicted[rows] = probabilities(params)[table.trips.mode, table.trips.trip]
             return predicted
 
         def weights() -> pd.Series:
@@ -306,7 +348,7 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
 
         label = partial(pd.Series, index=everyone.rename(self.spec.trip), name="logsum")
         return Predictor(
-            lambda params: by_trip(means(params)[1]),
+            lambda params: by_trip(means(params).logsums),
             label,
             lambda: label(by_trip(weights().to_numpy()[first])),
         )
@@ -333,10 +375,8 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
         """The rows in use, with choices drawn at each trip's `underlying` values."""
         trips = self.sample.trips
         coefficients = self.structure.utility.design_coefficients(underlying)
-        pairs = zip(trips.design, coefficients, strict=False)
-        values = sum(x * beta[trips.trip] for x, beta in pairs) * trips.scales(
-            coefficients[:, 0]
-        )
+        pairs = zip(trips.multiplied(coefficients[:, 0]), coefficients, strict=False)
+        values = sum(x * beta[trips.trip] for x, beta in pairs)
         with np.errstate(all="ignore"):
             log_p, _ = self.demand.kernel.log_probabilities(
                 coefficients[:, 0], trips.by_mode(values, -np.inf)

@@ -6,6 +6,7 @@ has no effect, and the eigenvector of its eigenvalue 0 names them. The rows are:
 
 - for coefficients, the design's differences between the modes of a trip;
 - for the scale formula, its columns' differences between trips;
+- for a multiplier, the derivative of those differences in its parameter;
 - for random coefficients, what each variance or covariance adds to the covariance
   matrix of a person's utility differences.
 """
@@ -15,6 +16,8 @@ import numpy as np
 from tumodels._arrays import Floats, Ints
 from tumodels._messages import listed
 from tumodels._mode_choice.data.design_matrix import DesignMatrix
+from tumodels._mode_choice.data.sample import ChoiceSample
+from tumodels._mode_choice.specification.structure import ChoiceStructure
 from tumodels._mode_choice.specification.utility import Utility
 from tumodels._optimisation.linalg import require_full_rank, unit_diagonal
 from tumodels._parameters import Layout
@@ -34,35 +37,69 @@ def require_distinct_columns(layout: Layout, gram: Floats) -> None:
     )
 
 
-def require_identified_scale(
-    utility: Utility, layout: Layout, trips: DesignMatrix
+def require_identified_multipliers(
+    structure: ChoiceStructure, sample: ChoiceSample
 ) -> None:
-    """Raise for terms of the scale formula that the coefficients could stand in for.
+    """Raise for terms of a multiplier or the scale that others could stand in for.
 
     Multiplying every trip's scale by a constant is the same as multiplying the
     coefficients by it. So only differences between trips count, unless a coefficient is
-    fixed at a value other than 0.
+    fixed at a value other than 0. The same holds for the terms of a multiplier.
     """
+    utility, layout, trips = structure.utility, structure.layout, sample.trips
     free = np.intersect1d(utility.scaling, layout.free)
-    if not len(free):
-        return
-    values = trips.scaling[free - utility.n_columns]
-    far = np.abs(values.mean(axis=1)) > _FAR * values.std(axis=1)
-    far &= np.ptp(values, axis=1) > 0
-    if far.any():
-        raise SpecificationError(
-            f"The column of {layout.names[free[far][0]]} lies far from 0, where "
-            "the scale is 1, so the coefficients would be out of all "
-            "proportion. Put it in center(), or in C()."
+    for position in free:
+        m = position - utility.n_columns
+        values = trips.scaling[m, trips.design[utility.applies[m]].any(axis=0)]
+        if len(values) and abs(values.mean()) > _FAR * values.std() and np.ptp(values):
+            raise SpecificationError(
+                f"The column of {layout.names[position]} lies far from 0, where it "
+                "multiplies by 1, so the coefficients would be out of all proportion. "
+                "Put it in center(), or in C()."
+            )
+    of_scale = free[free >= utility.n_columns + structure.multipliers.n_of_terms]
+    if len(of_scale):
+        values = trips.scaling[of_scale - utility.n_columns]
+        if not any(layout.fixed_at.get(i) for i in range(utility.n_columns)):
+            values = values - values[:, :1]
+        require_full_rank(
+            values @ values.T,
+            [layout.names[i] for i in of_scale],
+            "One group of trips must keep a scale of 1: leave the intercept in "
+            "scale=, and take out what is the same on all trips.",
         )
-    if not any(layout.fixed_at.get(i) for i in range(utility.n_columns)):
-        values = values - values[:, :1]
-    require_full_rank(
-        values @ values.T,
-        [layout.names[i] for i in free],
-        "One group of trips must keep a scale of 1: leave the intercept in "
-        "scale=, and take out what is the same on all trips.",
-    )
+    if len(free) > len(of_scale):
+        free = layout.free[layout.free <= free.max()]
+        require_full_rank(
+            _multiplier_gram(utility, layout, sample)[np.ix_(free, free)],
+            [layout.names[i] for i in free],
+            "A multiplier needs columns that vary where its term is not 0, and that no "
+            "interaction or other multiplier repeats. One group must keep a multiplier "
+            'of 1, so do not start its formula with "0 +".',
+        )
+
+
+def _multiplier_gram(utility: Utility, layout: Layout, sample: ChoiceSample) -> Floats:
+    """The Gram matrix of the coefficients and the multipliers, where those are all 1.
+
+    A multiplier's effect is in proportion to its coefficients. Those that are not fixed
+    take arbitrary values, and a random one takes two.
+    """
+    trips, rng = sample.trips, np.random.default_rng(0)
+    design = utility.in_parameter_order(trips.design)
+    applies = utility.applies[:, utility.columns]
+    values = rng.uniform(1, 2, len(design)) / np.abs(design).max(axis=1).clip(1e-300)
+    for i in np.setdiff1d(np.arange(len(design)), [*layout.free, *utility.random]):
+        values[i] *= layout.fixed_at[i] != 0
+    gram = np.zeros((len(design) + len(applies),) * 2)
+    for _ in range(2):
+        values[utility.random] *= rng.uniform(1, 2, len(utility.random))
+        effects = np.vstack([design, (applies * values) @ design * trips.scaling])
+        if utility.cost is not None:  # the scale of WTP space multiplies all terms
+            effects[len(design) - 1] = values @ design
+        effects -= effects[:, sample.chosen_row[trips.trip]]
+        gram += effects @ effects.T
+    return gram
 
 
 def _covariance_gram(

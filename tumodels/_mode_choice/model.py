@@ -55,9 +55,11 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
 
     A normal coefficient is :math:`b + \sigma z_n` and a lognormal one is
     :math:`\pm\exp(b + \sigma z_n)`, with standard normals :math:`z_n` that may be
-    correlated.
+    correlated. A uniform or triangular coefficient is :math:`b + \sigma h(z_n)`, where
+    :math:`h` gives that shape a variance of 1. It lies within :math:`\sqrt 3 \sigma` or
+    :math:`\sqrt 6 \sigma` of :math:`b`. A loguniform is the exponential of a uniform.
 
-    **WTP space** (``space="money"``). With the cost :math:`c_{tj}` taken out of
+    **WTP space** (``space="wtp"``). With the cost :math:`c_{tj}` taken out of
     :math:`x_{tj}`, the coefficients :math:`w` are willingness to pay, and the scale
     :math:`\mu` is the marginal utility of money:
 
@@ -68,12 +70,19 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
 
     .. math:: V_{tj} = \exp(s_t'\gamma) \, x_{tj}'\beta.
 
+    **Multipliers** (``multipliers=``). These do the same for single terms, and their
+    variables :math:`m_{tj}` may differ between modes. With the logs of distance and
+    income among them, the :math:`\delta` of travel time are elasticities of the VTTS:
+
+    .. math:: V_{tj} = \sum_k \beta_k x_{tjk} \exp(m_{tjk}'\delta_k).
+
     The parameters have these names in ``params``:
 
     - :math:`\beta`, :math:`b` and :math:`w`: the formula's columns, such as ``cost``
       and ``C(mode)[T.car]``;
     - :math:`\mu`: ``scale``;
     - :math:`\gamma`: ``scale:<column>``;
+    - :math:`\delta`: ``mult_<key>:<column>``;
     - :math:`\lambda`: ``lambda_<nest>``, or ``lambda`` with ``common_lambda=True``;
     - :math:`\sigma`: ``sd_<column>``;
     - the correlations of :math:`z_n`: ``rho_<column>_<column>``.
@@ -132,6 +141,7 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
         space: str = "preference",
         scale: str | None = None,
         common_lambda: bool = False,
+        multipliers: Mapping[str, str] | None = None,
     ) -> Self:
         r"""Build the model from a table with a row per trip and mode.
 
@@ -167,20 +177,28 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
             Column of who made each trip. The default covariance, the tests and the
             bootstrap then work over people; ``nobs`` still counts trips.
         random : dict, optional
-            Terms or coefficients, each mapped to ``"normal"``, ``"lognormal"`` or
-            ``"-lognormal"``. A draw belongs to a person, or to a trip if there is no
-            `person`. The name stays for the mean, of the log of the size if
-            lognormal, and ``sd_<name>`` is added.
+            Terms or coefficients, each mapped to a distribution: ``"normal"``,
+            ``"uniform"`` or ``"triangular"``; ``"lognormal"`` or ``"loguniform"`` for a
+            positive coefficient; ``"-lognormal"`` or ``"-loguniform"`` for a negative
+            one. A draw belongs to a person, or to a trip if there is no `person`. The
+            name stays for the mean, and ``sd_<name>`` is the standard deviation. With
+            the last four, both are those of the log of the coefficient's size.
         correlated : bool or list of str
             Whether the random coefficients are correlated, or which of them.
-        space : {"preference", "money"}
-            ``"money"`` is WTP space: utility is ``scale * (x'b - cost)``, so that the
-            coefficients are in money. ``"scale"`` may be a key of `random`.
+        space : {"preference", "wtp"}
+            In WTP space, utility is ``scale * (x'b - cost)``, so that the coefficients
+            are in money. ``"scale"`` may be a key of `random`. ``"money"`` is another
+            name for ``"wtp"``.
         scale : str, optional
             A formula such as ``"~ C(source)"``. Utility is multiplied by the
             exponential of its terms, with the coefficients ``scale:<column>``.
         common_lambda : bool
             One parameter, ``lambda``, for all nests.
+        multipliers : dict, optional
+            Terms or coefficients, each mapped to a formula such as ``"~ np.log(dist /
+            10)"``, whose intercept goes. The term's utility is multiplied by the
+            exponential of that formula, with the coefficients ``mult_<key>:<column>``.
+            The coefficient of a log is an elasticity.
 
         Returns
         -------
@@ -205,7 +223,7 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
         >>> _, trips = tum.datasets.load_example(200)
         >>> model = tum.ModeChoiceModel.from_formula(
         ...     "chosen ~ time + cost", trips, trip="trip", mode="mode", cost="cost",
-        ...     nests={"motor": ["car", "pt"]}, space="money")
+        ...     nests={"motor": ["car", "pt"]}, space="wtp")
         >>> model.fit().params.index.tolist()
         ['time', 'scale', 'lambda_motor']
         """
@@ -227,6 +245,7 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
             space=space,
             scale=scale,
             common_lambda=common_lambda,
+            multipliers=multipliers,
         )
         source = Source.of(data, subset, repeatable=False, spec=spec)
         return cls(ChoiceFamily(*build_sample(spec, source)).checked())

@@ -1,21 +1,16 @@
 """The public outputs of any results that have a mode choice."""
 
-from collections.abc import Hashable
-
 import numpy as np
 import pandas as pd
 
-from tumodels._arrays import Seed
 from tumodels._base.bridge import fit_of, method, part_of
-from tumodels._messages import listed, require_option
 from tumodels._mode_choice.postestimation.conditional_means import (
     individual_coefficients,
 )
 from tumodels._mode_choice.postestimation.part import ChoicePart
-from tumodels._postestimation.intervals import intervals
+from tumodels._mode_choice.wtp import wtp
 from tumodels._postestimation.summary import caveats
-from tumodels._postestimation.value_table import STATISTICS, ValueTable
-from tumodels._report.frame import ResultFrame, result_frame, within_range
+from tumodels._report.frame import ResultFrame, result_frame
 from tumodels.exceptions import SpecificationError
 
 
@@ -75,95 +70,9 @@ def mode_shares(choice: ChoicePart) -> ResultFrame:
         f"{choice.fit.statistic('rho_squared'):.3f}, "
         "against equal shares of the available modes."
     )
-    return result_frame(frame, [note, *caveats(choice.fit, errors=False)])
-
-
-def wtp(
-    choice: ChoicePart,
-    attribute: Hashable,
-    *,
-    statistic: str = "mean",
-    method: str = "delta",
-    alpha: float = 0.05,
-    nrep: int | None = None,
-    seed: Seed = None,
-    n_jobs: int = 1,
-) -> ResultFrame:
-    r"""The willingness to pay for one more unit of an attribute.
-
-    It is minus the utility's derivative in the attribute over that in the cost, so
-    it is below 0 for something that people dislike.
-
-    Parameters
-    ----------
-    attribute : str
-        A numeric column of the utility.
-    statistic, method, alpha, nrep, seed, n_jobs
-        As in ``values_of_time``, but with no ``"score"``.
-
-    Returns
-    -------
-    ResultFrame
-        By mode: ``estimate``, ``std_err``, ``ci_lower`` and ``ci_upper``.
-
-    Notes
-    -----
-    For the attribute :math:`a` and the cost :math:`c` of mode :math:`j` on trip
-    :math:`t`,
-
-    .. math::
-
-        \mathrm{WTP}_{tj} = -\frac{\partial V_{tj} / \partial a_{tj}}
-                                  {\partial V_{tj} / \partial c_{tj}}.
-
-    The derivatives are taken through the formula. `statistic` summarises the ratio over
-    the mode's trips and over any random coefficients.
-
-    Examples
-    --------
-    >>> import tumodels as tum
-    >>> _, trips = tum.datasets.load_example(200)
-    >>> results = tum.ModeChoiceModel.from_formula(
-    ...     "chosen ~ C(mode) + C(mode):time + cost", trips,
-    ...     trip="trip", mode="mode", time="time", cost="cost",
-    ...     time_unit="minutes", person="PeID").fit()
-    >>> round(float(results.wtp("time").loc["car", "estimate"]), 2)  # euros a minute
-    -0.17
-    """
-    require_option("statistic", statistic, STATISTICS)
-    marginal_utilities = choice.demand.marginal_utilities
-    fit = choice.fit
-    derivatives = marginal_utilities.attribute(attribute)
-    ratios = {
-        mode: marginal_utilities.price(mode, derivatives, -1)
-        for mode in marginal_utilities.cost
-    }
-    quantities = [choice.quantity("WTP", r, m, None) for m, r in ratios.items() if r]
-    if not quantities:
-        raise SpecificationError(
-            " ".join(marginal_utilities.refusals.values())
-            or f"No mode's utility has both {attribute!r} and a cost. Name the cost's "
-            "column with cost= when you build the model."
-        )
-    table = ValueTable.build(quantities, statistic=statistic)
-    table.means = [mean.anchored(fit.params) for mean in table.means]
-    index = pd.Index([quantity.mode for quantity in quantities], name="mode")
-    frame, notes, counts = intervals(
-        fit, table.estimates, index, method, alpha, nrep, seed, n_jobs
+    return result_frame(
+        frame, [note, *choice.prediction_notes(), *caveats(choice.fit, errors=False)]
     )
-    frame = within_range(frame, *table.limits(fit.params))
-    medians = [
-        str(q.mode) for q in quantities if not q.has_mean and statistic == "mean"
-    ]
-    notes = [
-        " ".join(
-            [f"{STATISTICS[statistic]} money per unit more of {attribute}.", *notes]
-        ),
-        "It is over the trips on which the mode is available.",
-    ]
-    if medians:
-        notes.append(f"The median stands for {listed(medians, 20)}: there is no mean.")
-    return result_frame(frame, notes + caveats(fit), **counts)
 
 
 class ChoiceOutputs:

@@ -19,6 +19,8 @@ from tumodels._mode_choice.likelihood.nested_logit import kernel_for
 from tumodels._mode_choice.specification.structure import ChoiceStructure
 from tumodels._optimisation.linalg import least_squares
 
+_MOST_STEPS = 30
+
 
 @dataclass(frozen=True)
 class ChoiceRestrictions:
@@ -76,64 +78,71 @@ class ChoiceRestrictions:
             other.sample.trip_labels, pd.Series(self.sample.trip_labels)
         )
 
+    def _terms(self, target: Floats, scaling: Floats) -> Floats:
+        """The coefficients and multipliers that give `target` utilities by row, or NaN.
+
+        This is nonlinear least squares on the differences from the chosen mode. For
+        given multipliers the coefficients `beta` are linear, and a Gauss-Newton step
+        then moves the multipliers' parameters from their start in `scaling`. Fixed
+        parameters keep their values.
+        """
+        trips, utility = self.sample.trips, self.structure.utility
+        fixed = self.structure.layout.fixed_at
+        chosen_row = self.sample.chosen_row[trips.trip]
+        target = target - target[chosen_row]
+        beta = np.zeros(utility.n_columns)
+        free = np.arange(len(beta))
+        if utility.cost is None:
+            known = [i for i in fixed if i < len(beta) and i not in utility.logarithmic]
+            beta[known] = [fixed[i] for i in known]
+            free = np.setdiff1d(free, known)
+        is_free = ~np.isin(utility.scaling, list(fixed))
+        for _ in range(_MOST_STEPS):
+            design = trips.multiplied(np.append(beta, scaling))
+            columns = design - design[:, chosen_row]
+            beta[free] += least_squares(columns[free], target - beta @ columns)
+            gaps = target - beta @ columns
+            if np.abs(gaps).max() <= 1e-11 * np.abs(target).max() or not is_free.any():
+                break
+            effects = ((utility.applies * beta) @ design * trips.scaling)[is_free]
+            effects = np.vstack([columns[free], effects - effects[:, chosen_row]])
+            # A multiplier of coefficients that are 0 has no effect, and stays.
+            size = np.abs(trips.scaling[is_free]).max(axis=1) * np.abs(target).max()
+            effects[len(free) :][np.abs(effects[len(free) :]).max(1) < 1e-9 * size] = 0
+            step = least_squares(effects, gaps)[len(free) :]
+            scaling[is_free] += step / max((step @ trips.scaling[is_free]).std(), 1)
+        if not np.abs(gaps).max() <= 1e-7 * np.abs(target).max():
+            beta[:] = np.nan
+        return np.append(beta, scaling)
+
     def _coefficients(
         self, other: "ChoiceRestrictions", other_coefficients: Floats
     ) -> Floats:
         """The design coefficients that give the other model's utilities, or NaN.
 
-        Two least-squares problems are solved in turn, where ``V`` is the other's
-        utility::
-
-            log(other's scale) = scaling @ trips.scaling + constant
-            (V - V[chosen]) / exp(scaling @ trips.scaling) = beta @ columns
-
-        ``columns`` is this model's design less the chosen mode's, and fixed
-        coefficients keep their values. A nest takes the lambda of the other's nest with
-        the same modes, or else 1.
+        A multiplier starts from the other's of the same name. A nest takes the lambda
+        of the other's nest with the same modes, or else 1.
         """
-        structure = self.structure
-        trips = self.sample.trips
-        utility = self.structure.utility
+        structure, trips = self.structure, self.sample.trips
         order = [other.structure.modes.index(mode) for mode in structure.modes]
-        place = self.trips_in(other)
-        size = len(other.sample.trips.design)
-        scales = other.sample.trips.scales(other_coefficients) * np.ones(
-            len(trips.trip)
-        )
-        log_scales = np.log(scales)[other.sample.chosen_row[place]][trips.trip]
-        regressors = np.vstack([trips.scaling, np.ones(len(log_scales))])
-        scaling = least_squares(regressors, log_scales)[:-1]
         target = other.sample.trips.utilities(other_coefficients)[order][
-            trips.mode, place[trips.trip]
+            trips.mode, self.trips_in(other)[trips.trip]
         ]
-        target /= np.exp(scaling @ trips.scaling)
-        beta = np.zeros(utility.n_columns)
-        free = utility.columns
-        if utility.cost is None:
-            fixed = {
-                i: v
-                for i, v in structure.layout.fixed_at.items()
-                if i < len(beta) and i not in utility.logarithmic
-            }
-            beta[list(fixed)] = list(fixed.values())
-            free = np.setdiff1d(free, list(fixed))
-        chosen_row = self.sample.chosen_row[trips.trip]
-        target = target - target[chosen_row]
-        columns = trips.design - trips.design[:, chosen_row]
-        beta[free] = least_squares(columns[free], target - beta @ columns)
-        if not np.allclose(
-            beta @ columns, target, rtol=0, atol=1e-7 * np.abs(target).max()
-        ):
-            beta[:] = np.nan
+        starts = {
+            other.structure.layout.names[i]: other_coefficients[i]
+            for i in other.structure.utility.scaling
+        } | structure.layout.fixed
+        names = [structure.layout.names[i] for i in structure.utility.scaling]
+        terms = self._terms(target, np.array([starts.get(n, 0.0) for n in names]))
         nests = map(frozenset, other.structure.spec.nests.values())
-        first = size + other.structure.utility.n_scaling
+        first = other.structure.utility.n_columns + other.structure.utility.n_scaling
         lambdas = dict(zip(nests, other_coefficients[first:], strict=True))
         nest_modes = [frozenset(modes) for modes in structure.spec.nests.values()]
         matched = [lambdas.get(modes, 1.0) for modes in nest_modes]
         if structure.spec.common_lambda:  # a nest of one mode has any lambda
             known = [v for v, m in zip(matched, nest_modes, strict=True) if len(m) > 1]
             matched = known[:1] * len(nest_modes)
-        return np.concatenate([beta, scaling, matched or np.ones(len(nest_modes))])
+        return np.concatenate([terms, matched or np.ones(len(nest_modes))])
 
     def effects_in(self, other: "ChoiceRestrictions") -> list[int | None]:
         """Each random coefficient's position among the other's, or None.

@@ -22,7 +22,11 @@ def write_structure(
         ),
         "modes": structure.modes,
         "columns": schema.write_columns(structure.encoder),
-        "scaling": schema.write_columns(structure.scaling),
+        "scaling": schema.write_columns(structure.multipliers.scale),
+        "multipliers": {
+            key: schema.write_columns(encoder)
+            for key, encoder in structure.multipliers.by_key.items()
+        },
         "omitted": {
             "columns": schema.write_columns(omitted.encoder),
             "relations": omitted.relations,
@@ -42,5 +46,11 @@ def read_structure(record: Record, outside: Mapping[str, Any]) -> ChoiceStructur
         saved_omitted["relations"],
         saved_omitted["empty"],
     )
-    scaling = schema.read_columns(record.get("scaling", []), factors)
-    return ChoiceStructure(spec, variables, record["modes"], encoder, omitted, scaling)
+    scale = schema.read_columns(record.get("scaling", []), factors)
+    multipliers = {
+        key: schema.read_columns(columns, factors)
+        for key, columns in record.get("multipliers", {}).items()
+    }
+    return ChoiceStructure(
+        spec, variables, record["modes"], encoder, omitted, scale, multipliers
+    )

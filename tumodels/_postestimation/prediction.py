@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from tumodels._inference.delta_method import delta_errors
 from tumodels._input.frames import as_frame
 from tumodels._input.rows import Rows
 from tumodels._input.screening import Screening
+from tumodels._integration.quadrature import integration_error
 from tumodels._messages import warn
 from tumodels._pickling import PickledByPublicName
 from tumodels._postestimation.summary import caveats
@@ -116,19 +118,50 @@ def survey_weights(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     return pd.Series(weights, frame.index)
 
 
-def predictor_for(
-    family: Family, data: pd.DataFrame | None, options: dict[str, Any]
-) -> Predictor:
-    """A family's predictor, from the arguments of statsmodels' ``predict``."""
+def _arguments(
+    data: pd.DataFrame | None, options: dict[str, Any]
+) -> tuple[pd.DataFrame | None, str | None]:
+    """The table and ``which``, from the arguments of statsmodels' ``predict``."""
     data = options.pop("exog", data)
     which = options.pop("which", None)
     if not options.pop("transform", True):
         raise NotImplementedError("Prediction needs a table; leave transform=True.")
     if options:
         raise SpecificationError(f"predict() does not know {options}.")
-    return family.predictor(
-        None if data is None else as_frame(data), None if which == "mean" else which
-    )
+    return None if data is None else as_frame(data), None if which == "mean" else which
+
+
+def predictor_for(
+    family: Family, data: pd.DataFrame | None, options: dict[str, Any]
+) -> Predictor:
+    """A family's predictor, from the arguments of statsmodels' ``predict``."""
+    return family.predictor(*_arguments(data, options))
+
+
+def _predictor(
+    fit: Fit, data: pd.DataFrame | None, options: dict[str, Any]
+) -> Predictor:
+    """A fit's predictor, which may be conditional on each person's data."""
+    if not options.pop("conditional", False):
+        return predictor_for(fit.family, data, options)
+    data, which = _arguments(data, options)
+    if which not in (None, "probabilities"):
+        raise SpecificationError(
+            f"conditional=True does not go with which={which!r}. Leave one of them out."
+        )
+    return fit.family.conditional_predictor(fit, data)
+
+
+def _predicted(fit: Fit, predictor: Predictor) -> Predicted:
+    """The predictions at the estimates, with their largest integration error if any."""
+    values = predictor.compute(fit.params)
+    predicted = predictor.label(values)
+    if fit.estimates.integration is not None:
+        errors = integration_error(partial(predictor.compute, fit.params), values)
+        predicted.attrs["integration_error"] = float(
+            np.nan_to_num(errors).max(initial=0)
+        )
+    return predicted
 
 
 def predict(fit: Fit, data: pd.DataFrame | None = None, **options: Any) -> Predicted:
@@ -142,14 +175,17 @@ def predict(fit: Fit, data: pd.DataFrame | None = None, **options: Any) -> Predi
     **options
         ``which="logsum"`` gives each trip's expected maximum utility, by its id.
         For a joint model, ``which="allocations"`` or ``"probabilities"``; the
-        default is allocations, unless `data` is a table of trips. statsmodels'
+        default is allocations, unless `data` is a table of trips.
+        ``conditional=True`` gives the probabilities of people of the sample given their
+        own choices, under random coefficients or latent classes. statsmodels'
         ``transform`` must stay True: the formulas are always applied to `data`.
 
     Returns
     -------
     DataFrame or Series
         A column per equation, or each row's probability, on the index of the
-        data. Rows that cannot be predicted get NaN, with a warning.
+        data. Rows that cannot be predicted get NaN, with a warning. With random
+        coefficients, ``attrs["integration_error"]`` is the largest error of a row.
 
     Notes
     -----
@@ -179,8 +215,7 @@ def predict(fit: Fit, data: pd.DataFrame | None = None, **options: Any) -> Predi
     0  50.0  33.0  181.0
     1  30.0  17.0   65.0
     """
-    predictor = predictor_for(fit.family, data, options)
-    return predictor.label(predictor.compute(fit.params))
+    return _predicted(fit, _predictor(fit, data, options))
 
 
 def get_prediction(
@@ -238,8 +273,11 @@ def get_prediction(
           predicted   se  ci_lower  ci_upper
     mean       38.0  0.4      37.3      38.8
     """
-    predictor = predictor_for(fit.family, data, options)
-    predicted = predictor.label(predictor.compute(fit.params))
+    predictor = _predictor(fit, data, options)
+    predicted = _predicted(fit, predictor)
+    notes = caveats(fit)
+    if error := predicted.attrs.get("integration_error"):
+        notes.append(f"The integration error of a prediction is up to {error:.1g}.")
     gradient = fit.gradient(predictor.compute)
     if average:
         if agg_weights is None:
@@ -261,7 +299,7 @@ def get_prediction(
     return Prediction(
         predicted,
         delta_errors(gradient, fit.covariance),
-        caveats(fit),
+        notes,
         df=fit.wald_df,
         limits=predictor.limits,
     )

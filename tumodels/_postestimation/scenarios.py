@@ -10,19 +10,23 @@ elasticity is a central difference between two scenarios, which scale one driver
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats, Seed
-from tumodels._fit.argument_types import Changes
+from tumodels._fit.argument_types import Changes, ColumnsLike
 from tumodels._fit.family import Fit
 from tumodels._fit.scenario_outcomes import UNSTATED, WELFARE
+from tumodels._fit.segments import Segment, segment_sources
 from tumodels._formulas.expression import NoDerivative
 from tumodels._input.frames import as_names
+from tumodels._integration.quadrature import NEGLIGIBLE_ERROR, integration_error
 from tumodels._messages import listed, warn
 from tumodels._optimisation.progress import tracked
 from tumodels._postestimation.intervals import intervals
+from tumodels._postestimation.mean_values import ordered_index
 from tumodels._postestimation.summary import caveats
 from tumodels._report.frame import ResultFrame, result_frame
 from tumodels.exceptions import DataWarning, SpecificationError
@@ -31,11 +35,28 @@ _INPUTS = ("wage", "committed_time", "committed_expenses", "nonlabor_income")
 _SMALL_CHANGE = 1e-5
 
 
+def _inexact_changes(
+    labels: pd.Index, errors: Floats, changes: Floats, levels: Floats
+) -> list[str]:
+    """A note on the change with the largest integration error, if that is over 0.1%."""
+    with np.errstate(all="ignore"):
+        relative = np.where(errors > 1e-9 * np.abs(levels), errors / np.abs(changes), 0)
+    worst = int(relative.argmax())
+    if not relative[worst] > NEGLIGIBLE_ERROR:
+        return []
+    label = ", ".join(map(str, np.atleast_1d(np.array(labels[worst], object))))
+    return [
+        "Averaging over the random coefficients leaves an integration error of up to "
+        f"{relative[worst]:.1%} of a change; that is for {label}."
+    ]
+
+
 def scenario(
     fit: Fit,
     persons: Changes | None = None,
     trips: Changes | None = None,
     *,
+    by: ColumnsLike | None = None,
     trips_per_period: float | Hashable = UNSTATED,
     method: str | None = None,
     alpha: float = 0.05,
@@ -51,6 +72,9 @@ def scenario(
         A changed copy of the model's data, or new columns by name: values, or
         functions of the data. To withdraw a mode, leave out its rows or mark
         them unavailable.
+    by : column name, Series, or a list of them, optional
+        Segments, as they are before the change. In a joint model, a segment of trips
+        shows the time use and the whole welfare of the people who make such trips.
     trips_per_period : float or column name
         In a joint model, the trips that a person makes in the period. The
         change in their mean expected time and cost, times this, moves the
@@ -66,7 +90,8 @@ def scenario(
         Means under ``base`` and ``scenario``, and ``change_pct``. People or
         trips that the scenario makes infeasible are left out of both, with a
         warning, and listed in ``attrs["infeasible_persons"]`` and
-        ``attrs["infeasible_trips"]``.
+        ``attrs["infeasible_trips"]``. With random coefficients,
+        ``attrs["integration_error"]`` has that of each row's change.
 
     Notes
     -----
@@ -106,10 +131,27 @@ def scenario(
     comparison = fit.family.scenarios.compare(
         fit.params, persons, trips, trips_per_period
     )
-    with np.errstate(all="ignore"):
-        outcomes = comparison.outcomes(fit.params)
-    labels = pd.Index(list(outcomes))
+    names: Sequence[Hashable] = []
+    segments = [Segment()]
+    if by is not None:
+        names, segments = fit.family.segments(segment_sources(by))
+
+    @np.errstate(all="ignore")
+    def by_row(params: Floats) -> dict[tuple[Hashable, ...], tuple[float, float]]:
+        tables = zip(segments, comparison.outcomes(params, segments), strict=True)
+        return {
+            (*s.key, name): pair for s, rows in tables for name, pair in rows.items()
+        }
+
+    def changes(params: Floats) -> Floats:
+        before, after = np.transpose(list(by_row(params).values()))
+        return after - np.where(welfare, 0.0, before)
+
+    outcomes = by_row(fit.params)
+    labels = pd.Index([key[-1] for key in outcomes])
     welfare = labels.isin(WELFARE)
+    if by is not None:
+        labels = ordered_index(list(outcomes), [*names, None])
     reference, changed = np.transpose(list(outcomes.values()))
     # A welfare row starts from 0; its `reference` is what its percentage refers to.
     base = np.where(welfare, 0.0, reference)
@@ -124,12 +166,12 @@ def scenario(
         notes.append("On a negative base, a positive percentage is a fall.")
     if np.isnan(percent[~np.isnan(changed)]).any():
         notes.append("A change from a base of zero has no percentage.")
+    attrs: dict[str, object] = dict(comparison.left_out)
+    if fit.estimates.integration is not None:
+        errors = integration_error(partial(changes, fit.params), changed - base)
+        attrs["integration_error"] = dict(zip(labels, errors.tolist(), strict=True))
+        notes += _inexact_changes(labels, errors, changed - base, reference)
     if method is not None:
-
-        def changes(params: Floats) -> Floats:
-            before, after = np.transpose(list(comparison.outcomes(params).values()))
-            return after - np.where(welfare, 0.0, before)
-
         uncertainty, method_notes, _ = intervals(
             fit, changes, labels, method, alpha, nrep, seed, n_jobs
         )
@@ -143,7 +185,7 @@ def scenario(
     return result_frame(
         frame,
         notes + caveats(fit, errors=method is not None),
-        **comparison.left_out,
+        **attrs,
     )
 
 
@@ -277,8 +319,7 @@ def elasticities(
                     changes.get("trips"),
                     trips_per_period,
                 )
-                with np.errstate(all="ignore"):
-                    sides.append(comparison.outcomes(fit.params))
+                sides.append(comparison.overall(fit.params))
         except NoDerivative as error:
             refused.setdefault(str(error), []).append(driver)
             continue
@@ -296,6 +337,7 @@ def elasticities(
     if not columns:
         raise SpecificationError(" ".join(warnings))
     notes = ["Per cent change of the mean, for 1% more of the driver for everyone."]
+    notes += [text for part in fit.parts for text in part.prediction_notes()]
     for text in dict.fromkeys(warnings):
         warn(text, DataWarning)
         notes.append(f"Warning: {text}")

@@ -116,8 +116,9 @@ def _score_intervals(
                     partial(table.estimate, row),
                     variance,
                     rule.error if rule else 0.0,
+                    [i for i, p in enumerate(fit.layout.parameters) if p.scaling],
                 )
-                ends = [profile.end(sign, critical, errors[row]) for sign in (-1, 1)]
+                ends = profile.interval(critical, errors[row])
                 margins[row] = np.subtract(ends, values[row])
             frame.iloc[row, 2:] = values[row] + margins[row]
             bar.update()

@@ -42,10 +42,17 @@ class PersonColumns:
             or of not in self.people.frame.columns
         ):
             return False
-        in_persons = self.people.column(of).iloc[self.owners]
-        tolerance = _ROUNDED if name == of else 0.0
+        in_persons = self.people.column(of)
         in_trips = self.base.sample.rows.column(name)
-        return bool(_alike(in_trips, in_persons, tolerance).all())
+        tolerance = _ROUNDED if name == of else 0.0
+        # The first rows usually tell apart columns that must be exactly equal.
+        stages = [slice(None)] if tolerance else [slice(64), slice(None)]
+        return all(
+            _alike(
+                in_trips.iloc[rows], in_persons.iloc[self.owners[rows]], tolerance
+            ).all()
+            for rows in stages
+        )
 
     def changed(self, new: Rows) -> list[Hashable]:
         """The columns in which the scenario's people differ."""

@@ -11,7 +11,7 @@ Welfare is the compensating variation of the change in the person, plus the chan
 the consumer surplus of their trips.
 """
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -28,6 +28,7 @@ from tumodels._fit.scenario_outcomes import (
     Outcomes,
     unused_columns,
 )
+from tumodels._fit.segments import Segment
 from tumodels._formulas.columns import Perturbation
 from tumodels._input.rows import Rows
 from tumodels._input.screening import Screening
@@ -156,31 +157,32 @@ def _compare(
     if "travel_cost" in before.attributes and not perturbed:
         surplus = Welfare(between, after, weights[1] * share, marginal(estimates))
 
-    def outcomes(params: Floats) -> Outcomes:
+    def outcomes(params: Floats, segments: Sequence[Segment]) -> list[Outcomes]:
         old, new, more_time, more_cost = travel(params)
         one_class = ClassShare(marginal(params))
-        pairs = mean_changes(
-            old, new, (weights[0] * share, weights[1] * share), one_class
-        )
-        pairs |= change.outcomes(ClassShare(params), kept, more_time, more_cost)
-        savings = vtts_changes(
-            before, after, one_class, (weights[0], weights[1]), marginal(estimates)
-        )
-        pairs |= {label_of("VTTS", *key): pair for key, pair in savings.items()}
-        for key, (first, second) in savings.items():
-            pairs[label_of("VTAT", *key)] = (
-                pairs["VoL"][0] - first,
-                pairs["VoL"][1] - second,
-            )
-        gains = {"welfare[time use]": change.mean(change.welfare(params), valued)}
+        gains = {"welfare[time use]": change.welfare(params)}
         if surplus is not None:
-            gains["welfare[travel]"] = change.mean(
-                per_period_of(surplus(marginal(params))), valued
+            gains["welfare[travel]"] = per_period_of(surplus(marginal(params)))
+
+        def of_segment(segment: Segment) -> Outcomes:
+            people = change.among(1.0 if segment.persons is None else segment.persons)
+            inside = 1.0 if segment.trips is None else segment.trips
+            first, second = (side * inside for side in weights)
+            pairs = mean_changes(old, new, (first * share, second * share), one_class)
+            pairs |= people.outcomes(ClassShare(params), kept, more_time, more_cost)
+            savings = vtts_changes(
+                before, after, one_class, (first, second), marginal(estimates)
             )
-        gains["welfare"] = sum(gains.values())
-        return pairs | {
-            name: (pairs["labor_income"][0], gain) for name, gain in gains.items()
-        }
+            pairs |= {label_of("VTTS", *key): pair for key, pair in savings.items()}
+            vol = pairs["VoL"]
+            for key, vtts in savings.items():
+                pairs[label_of("VTAT", *key)] = vol[0] - vtts[0], vol[1] - vtts[1]
+            means = {name: people.mean(gain, valued) for name, gain in gains.items()}
+            means["welfare"] = sum(means.values())
+            income = pairs["labor_income"][0]
+            return pairs | {name: (income, gain) for name, gain in means.items()}
+
+        return list(map(of_segment, segments))
 
     notes = [
         "Each person counts once, but in the VTTS each trip does. Travel is per trip, "

@@ -37,4 +37,7 @@ class LatentLikelihood(MixtureLikelihood):
         self, centre: Floats, free: Ints, number: int, rng: np.random.Generator
     ) -> Floats | None:
         """A further start, of the kind whose turn it is; None with one class."""
-        return ClassStarts(self, self._memo).random_start(centre, free, number, rng)
+        start = ClassStarts(self, self._memo).random_start(centre, free, number, rng)
+        if start is None:
+            return None
+        return np.where(np.isin(np.arange(len(centre)), free), start, centre)

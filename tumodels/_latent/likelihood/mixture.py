@@ -52,11 +52,14 @@ class ClassPositions:
 
     `classes` has a row per class and a column per parameter of the base model; a common
     parameter has one position in all rows. `membership` has a column per column of the
-    design, and a row for each class but the first, which is the reference.
+    design, and a row for each class but the first, which is the reference. Only the
+    `exchangeable` classes may swap their numbers: they have no fixed value of their
+    own.
     """
 
     classes: Ints
     membership: Ints
+    exchangeable: Ints
 
     @property
     def size(self) -> int:
@@ -76,10 +79,12 @@ class ClassPositions:
         """The probabilities of the membership logit, by class and person."""
         return _normalised(self.logits(params) @ design)[0]
 
-    def reordered(self, params: Floats, order: Ints) -> Floats:
-        """The parameters of an equal mixture, with class ``order[k]`` in place k."""
-        if (np.diff(order) > 0).all():
+    def reordered(self, params: Floats, among_exchangeable: Ints) -> Floats:
+        """An equal mixture, with the exchangeable classes in another order."""
+        if (np.diff(among_exchangeable) > 0).all():
             return params
+        order = np.arange(len(self.classes))
+        order[self.exchangeable] = self.exchangeable[among_exchangeable]
         moved = params.copy()
         logits = self.logits(params)[order]
         moved[self.classes] = params[self.classes[order]]
@@ -247,8 +252,9 @@ class MixtureLikelihood(Likelihood):
         ]
 
     def relabelled(self, params: Floats) -> Floats:
-        """The parameters with the classes in order of size, the largest first."""
-        order = np.argsort(-self.shares(params), kind="stable")
+        """The parameters with the exchangeable classes by size, the largest first."""
+        sizes = self.shares(params)[self.places.exchangeable]
+        order = np.argsort(-sizes, kind="stable")
         return self.places.reordered(params, order)
 
     def labelled_as(self, params: Floats, other: Floats) -> Floats:
@@ -257,6 +263,7 @@ class MixtureLikelihood(Likelihood):
         The matching is the assignment with the greatest overlap of the posteriors.
         """
         overlap = (self.posterior(other) * self.weights) @ self.posterior(params).T
+        overlap = overlap[np.ix_(self.places.exchangeable, self.places.exchangeable)]
         return self.places.reordered(params, linear_sum_assignment(-overlap)[1])
 
     def null_value(self) -> float:

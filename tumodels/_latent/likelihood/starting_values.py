@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from tumodels._arrays import Floats, Ints
 from tumodels._latent.likelihood.mixture import MixtureLikelihood
@@ -32,9 +33,13 @@ class ClassStarts:
     memo: Memo
 
     def _splitter(self, fixed: Mapping[int, float]) -> Splitter:
-        """The fit with one class and its splits, with the `fixed` parameters fixed."""
-        first = self.mixture.places.classes[0].tolist()
-        inner = {first.index(i): value for i, value in fixed.items() if i in first}
+        """The fit with one class and its splits, under the common `fixed` values."""
+        first, last = self.mixture.places.classes[[0, -1]].tolist()
+        inner = {
+            first.index(i): value
+            for i, value in fixed.items()
+            if i in first and i in last
+        }
         return self.memo.get(
             "splitter",
             (self.mixture.weights.tobytes(), tuple(inner.items())),
@@ -48,13 +53,38 @@ class ClassStarts:
             ),
         )
 
-    def _start(self, splitter: Splitter, groups: Floats, steps: int = _STEPS) -> Floats:
-        """Each class near the fit of one group of a split."""
+    def _start(
+        self,
+        splitter: Splitter,
+        groups: Floats,
+        fixed: Mapping[int, float],
+        steps: int = _STEPS,
+    ) -> Floats:
+        """Each class near the fit of one group of a split.
+
+        If classes have `fixed` values of their own, each gets the group that loses
+        least by them, as an assignment problem.
+        """
         places = self.mixture.places
+        likelihoods = [self.mixture.inner_under(group) for group in groups]
+        fits = np.array([splitter.fitted(inner, steps) for inner in likelihoods])
+        order = np.arange(len(groups))
+        if len(places.exchangeable) < len(groups):
+            values = np.full(places.size, np.nan)
+            values[list(fixed)] = list(fixed.values())
+            llf = [
+                [
+                    inner.value(np.where(np.isnan(values[at]), fit, values[at]))
+                    for inner, fit in zip(likelihoods, fits, strict=True)
+                ]
+                for at in places.classes
+            ]
+            llf_or_least = np.nan_to_num(llf, nan=-1e15, neginf=-1e15)
+            order = linear_sum_assignment(llf_or_least, maximize=True)[1]
         params = np.zeros(places.size)
-        for at, group in zip(places.classes, groups, strict=True):
-            params[at] = splitter.fitted(self.mixture.inner_under(group), steps)
-        sizes = np.log(groups.sum(axis=1))
+        for at, fit in zip(places.classes, fits[order], strict=True):
+            params[at] = fit
+        sizes = np.log(groups.sum(axis=1))[order]
         params[places.membership[:, 0]] = sizes[1:] - sizes[0]
         return params
 
@@ -77,13 +107,12 @@ class ClassStarts:
 
     def starting_values(self, known: Mapping[int, float]) -> Floats:
         """A start from a split along the direction in which people differ most."""
-        specific = self.mixture.places.classes[:, self.mixture.places.specific]
-        splitter = self._splitter({i: v for i, v in known.items() if i not in specific})
+        splitter = self._splitter(known)
         if self.mixture.count == 1:
             params = np.empty(self.mixture.places.size)
             params[self.mixture.places.classes[0]] = splitter.params
         else:
-            params = self._start(splitter, splitter.along_widest())
+            params = self._start(splitter, splitter.along_widest(), known)
         params[list(known)] = list(known.values())
         return params
 
@@ -96,11 +125,12 @@ class ClassStarts:
         kind = _KINDS[number % len(_KINDS)]
         if kind == "redrawn":
             return self._redrawn(centre, rng)
-        fixed = np.setdiff1d(np.arange(len(centre)), free).tolist()
-        splitter = self._splitter({i: float(centre[i]) for i in fixed})
+        fixed = {i: value for i, value in enumerate(centre.tolist()) if i not in free}
+        splitter = self._splitter(fixed)
         match kind:
             case "few":
-                return self._start(splitter, splitter.around_a_few(rng), _LONG_STEPS)
+                groups = splitter.around_a_few(rng)
+                return self._start(splitter, groups, fixed, _LONG_STEPS)
             case "random":
                 groups = splitter.at_random(rng)
             case "split and merged":
@@ -109,4 +139,4 @@ class ClassStarts:
                 groups = splitter.by_one_parameter(rng)
             case _:
                 groups = splitter.along_any(rng)
-        return self._start(splitter, groups)
+        return self._start(splitter, groups, fixed)

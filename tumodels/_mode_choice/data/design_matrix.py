@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from tumodels._arrays import Floats, Ints
+from tumodels._arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -13,8 +13,9 @@ class DesignMatrix:
     """The available rows of a long table, as arrays with no labels or choices.
 
     It is made by applying the formula to the rows that pass the checks of `ChoiceSets`.
-    `design` is by column and row, and so is `scaling`, for the scale formula. `trip`
-    and `mode` have each row's codes.
+    `design` is by column and row, and so is `scaling`, which has the columns of the
+    multipliers and the scale. `applies` says which design columns each of those
+    multiplies. `trip` and `mode` have each row's codes.
     """
 
     design: Floats
@@ -23,6 +24,7 @@ class DesignMatrix:
     n_trips: int
     n_modes: int
     scaling: Floats
+    applies: Bools
 
     def by_mode(self, values: Floats | Ints | float, absent: float = 0.0) -> Floats:
         """Values of the rows as a table of modes by trips."""
@@ -37,13 +39,19 @@ class DesignMatrix:
 
     def utilities(self, params: Floats) -> Floats:
         """Utilities by mode and trip; minus infinity where unavailable."""
-        utilities = params[: len(self.design)] @ self.design * self.scales(params)
+        utilities = params[: len(self.design)] @ self.multiplied(params)
         return self.by_mode(utilities, -np.inf)
 
-    def scales(self, params: Floats) -> Floats | float:
-        """What the scale formula multiplies each row's utility by."""
-        first, count = len(self.design), len(self.scaling)
-        return np.exp(params[first : first + count] @ self.scaling) if count else 1.0
+    def multipliers(self, params: Floats, rows: Ints | slice = slice(None)) -> Floats:
+        """What each design column is multiplied by on some `rows`."""
+        exponents = params[len(self.design) :][: len(self.scaling)]
+        return np.exp((self.applies.T * exponents) @ self.scaling[:, rows])
+
+    def multiplied(self, params: Floats) -> Floats:
+        """The design times its multipliers, at some design coefficients."""
+        if not len(self.scaling):
+            return self.design
+        return self.design * self.multipliers(params)
 
     @cached_property
     def row_of(self) -> Ints:

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -117,7 +118,10 @@ def screen_trips(
         raise DataError("There are no rows to fit. Check the data, and subset.")
     name, terms = spec.parsed()
     variables = Variables.of(
-        [*terms, *spec.scale_terms()], source.frame, source.scope, spec.reading
+        [*terms, *spec.scale_terms(), *chain(*spec.multiplier_terms().values())],
+        source.frame,
+        source.scope,
+        spec.reading,
     )
     missing: Action = "drop" if spec.missing == "drop" else "error"
     sets = ChoiceSets.read(
@@ -151,6 +155,7 @@ def _unencoded(
         len(trip[1]),
         len(mode[1]),
         np.empty((0, len(trip[0]))),
+        np.empty((0, 0), bool),
     )
     return ChoiceSample(
         screening,
@@ -210,29 +215,29 @@ def _learn(
     for row, position in enumerate(kept):  # in place, as the design may be large
         if row != position:
             design[row] = design[position]
-    scaling = Encoder.learn(spec.scale_terms(), factors, data)
     structure = ChoiceStructure(
-        spec, variables, sample.modes, full.only(kept), omitted, scaling
+        spec,
+        variables,
+        sample.modes,
+        full.only(kept),
+        omitted,
+        Encoder.learn(spec.scale_terms(), factors, data),
+        {
+            key: Encoder.learn(terms, factors, data)
+            for key, terms in spec.multiplier_terms().items()
+        },
     )
-    scales = _scaling(structure, data, sample.trips.trip)
-    trips = replace(sample.trips, design=design[: len(kept)], scaling=scales)
+    trips = with_design(structure, sample.trips, data, design[: len(kept)])
     return structure, replace(sample, trips=trips)
 
 
-def _scaling(structure: ChoiceStructure, data: Columns, trip: Ints) -> Floats:
-    """The columns of the scale formula, which must each have one value per trip."""
-    values = structure.scaling.encode(data)
-    for column, row in zip(structure.scaling.columns, values, strict=True):
-        of_trip = np.empty(trip.max(initial=0) + 1)
-        of_trip[trip] = row
-        varies = np.abs(row - of_trip[trip]) > 1e-9 * np.abs(row).max(initial=0)
-        if varies.any():
-            raise DataError(
-                f"The scale's term {column.term!r} varies within a trip, in the rows "
-                f"{listed(data.rows.labels[varies])}. A scale multiplies all utilities "
-                "of a trip alike, so use columns with one value per trip."
-            )
-    return values
+def with_design(
+    structure: ChoiceStructure, trips: DesignMatrix, data: Columns, design: Floats
+) -> DesignMatrix:
+    """Trips with the `design` of some `data`, and with its multipliers' columns."""
+    multipliers = structure.multipliers
+    scaling = multipliers.encode(data, design, trips.trip)
+    return replace(trips, design=design, scaling=scaling, applies=multipliers.applies)
 
 
 def build_sample(
@@ -275,12 +280,8 @@ def reassemble(
     sample = _unchecked(structure.spec, source, rows, screening)
     mode = positions_in(structure.modes, rows.column(structure.spec.mode))
     data = sample.columns(structure)
-    design, scaling = structure.encoder.encode(data), structure.scaling.encode(data)
-    return replace(
-        sample,
-        trips=replace(sample.trips, design=design, mode=mode, scaling=scaling),
-        modes=structure.modes,
-    )
+    trips = with_design(structure, sample.trips, data, structure.encoder.encode(data))
+    return replace(sample, trips=replace(trips, mode=mode), modes=structure.modes)
 
 
 def perturbed_table(
@@ -290,8 +291,9 @@ def perturbed_table(
     table = replace(table, perturbation=perturbation)
     design = table.trips.design.copy()
     moved = structure.encoder.varying_with(perturbation.name)
-    design[moved] = structure.encoder.only(moved).encode(table.columns(structure))
-    return replace(table, trips=replace(table.trips, design=design))
+    data = table.columns(structure)
+    design[moved] = structure.encoder.only(moved).encode(data)
+    return replace(table, trips=with_design(structure, table.trips, data, design))
 
 
 def read_new(
@@ -326,6 +328,7 @@ def read_new(
         mode,
         len(trip_labels),
         len(modes),
-        _scaling(structure, data, trip),
+        structure.multipliers.encode(data, design, trip),
+        structure.multipliers.applies,
     )
     return EncodedTable(screening, rows, fitted, trips, trip_labels, modes, None)

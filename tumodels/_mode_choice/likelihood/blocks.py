@@ -30,7 +30,9 @@ class DifferencedBlock:
     non_chosen, chosen
         The mode in each slot, and each trip's chosen mode.
     scaling
-        The columns of the scale formula, by trip.
+        The columns of the multipliers, by slot and trip; the chosen mode comes first.
+    of_chosen
+        The chosen mode's design, by column and trip. It is empty with no multipliers.
     """
 
     trips: slice
@@ -39,6 +41,7 @@ class DifferencedBlock:
     non_chosen: Ints
     chosen: Ints
     scaling: Floats
+    of_chosen: Floats
 
     def advantages(self, beta: Floats) -> Floats:
         """Each non-chosen mode's utility less the chosen one's; 0 in an empty slot."""
@@ -66,10 +69,10 @@ def differenced(
             non_chosen = np.take_along_axis(non_chosen, order[:slots], axis=0)
         chosen_rows, other_rows = rows[chosen_mode, each], rows[non_chosen, each]
         empty = other_rows < 0
-        differences = trips.design.take(
-            np.where(empty, chosen_rows, other_rows), axis=1
-        )
-        differences -= trips.design.take(chosen_rows, axis=1)[:, None]
+        other_rows = np.where(empty, chosen_rows, other_rows)
+        of_chosen = trips.design.take(chosen_rows, axis=1)
+        differences = trips.design.take(other_rows, axis=1)
+        differences -= of_chosen[:, None]
         unavailable = np.where(empty, -np.inf, 0.0)
         non_chosen = non_chosen.astype(np.int32)
         blocks.append(
@@ -79,7 +82,8 @@ def differenced(
                 unavailable,
                 non_chosen,
                 chosen_mode,
-                trips.scaling[:, chosen_rows],
+                trips.scaling[:, np.vstack([chosen_rows, other_rows])],
+                of_chosen if len(trips.scaling) else np.empty((0, len(each))),
             )
         )
     return blocks

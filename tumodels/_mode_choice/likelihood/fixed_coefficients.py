@@ -6,12 +6,12 @@ With the kernel's ``log_p``, the log probability of each trip's chosen mode ::
 
 and the gradient and the Hessian are the same weighted sums of the kernel's derivatives,
 whose formulas are in `logit` and `nested_logit`. The sums are taken block by block. The
-parameters are the coefficients, the terms of the scale formula and the lambdas, in that
-order. In WTP space the last coefficient is the scale.
+parameters are the coefficients, those of the multipliers and the scale formula, and
+the lambdas, in that order. In WTP space the last coefficient is the scale.
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -56,7 +56,8 @@ class ChoiceLikelihood(Likelihood):
         for block in blocks:
             flat = block.differences.reshape(self.n_columns, -1)
             self.gram += flat @ flat.T
-            sizes = [np.abs(x).max(axis=1, initial=0) for x in (flat, block.scaling)]
+            scaling = np.abs(block.scaling).max(axis=(1, 2), initial=0)
+            sizes = [np.abs(flat).max(axis=1, initial=0), scaling]
             largest = np.maximum(largest, np.concatenate(sizes))
         self.gram = self.gram[np.ix_(utility.columns, utility.columns)]
         largest[: self.n_columns] = largest[utility.columns]
@@ -95,10 +96,9 @@ class ChoiceLikelihood(Likelihood):
 
         A coefficient's unit is 1 over the largest difference in its column, so that a
         unit step moves no utility by more than 1. The lambdas and the scale of WTP
-        space move in logarithms, which keeps their sign. A step in the scale formula's
-        terms also multiplies the coefficients (in WTP space, the scale) by
-        ``exp(-mean_scaling @ step)``, which leaves the utilities of the mean trip as
-        they were.
+        space move in logarithms, which keeps their sign. A step in the parameters of a
+        multiplier also moves the coefficients against it, which leaves the utilities of
+        the mean trip as they were, wherever the multiplier's columns have their 0.
         """
         first_lambda = len(self._column_scale)
         last = self.n_columns - 1
@@ -112,26 +112,40 @@ class ChoiceLikelihood(Likelihood):
         growth = np.diag(log_rates)
         scaling = self.utility.scaling
         if len(scaling):
-            # Coefficients move against the scale of the mean trip, wherever its 0 is.
-            moved = np.arange(self.n_columns)[0 if self.utility.cost is None else -1 :]
-            growth[np.ix_(moved, scaling)] = -self.mean_scaling
-            if self.utility.cost is None:
-                scale[moved] /= np.exp(self.mean_scaling @ params[scaling])
+            rates = self._multiplier_rates.copy()
+            scale[: self.n_columns] /= np.exp(rates @ params[scaling])
+            if self.utility.cost is not None:  # valuations are ratios to the scale
+                scale[last] = abs(params[last]) or 1.0
+                rates[:last] -= rates[last]
+            growth[: self.n_columns, scaling] = -rates
         return Reparameterisation(
             params, growth, np.zeros(self.size, dtype=bool), scale
         )
 
     @cached_property
     def mean_scaling(self) -> Floats:
-        """The mean of each column of the scale formula."""
-        return np.hstack([block.scaling for block in self.blocks]).mean(axis=1)
+        """The mean of each multiplier's column, on the rows where it multiplies."""
+        sums, counts = np.zeros((2, self.utility.n_scaling))
+        for block in self.blocks if self.utility.n_scaling else []:
+            chosen = block.of_chosen[:, None]
+            design = np.concatenate([chosen, block.differences + chosen], axis=1)
+            counted = np.tensordot(self.utility.applies, design != 0, 1)
+            counted[:, 1:] &= block.unavailable == 0
+            sums += (block.scaling * counted).sum(axis=(1, 2))
+            counts += counted.sum(axis=(1, 2))
+        return sums / counts.clip(1)
+
+    @cached_property
+    def _multiplier_rates(self) -> Floats:
+        """The derivative of each coefficient's log multiplier, on the mean trip."""
+        return self.utility.applies[:, self.utility.columns].T * self.mean_scaling
 
     def typical_sizes(self, params: Floats) -> Floats:
         """The coefficients that would move the utilities of a usual trip by about 1."""
         sizes = np.sqrt(len(self.weights) / self.gram.diagonal().clip(1e-300))
         if self.utility.cost is not None:
             sizes[:-1] /= abs(params[self.n_columns - 1])
-        return sizes / np.exp(self.mean_scaling @ params[self.utility.scaling])
+        return sizes / np.exp(self._multiplier_rates @ params[self.utility.scaling])
 
     def start_scatter(self, params: Floats) -> Floats:
         """The standard deviation of random starts: at least half of each parameter."""
@@ -148,7 +162,7 @@ class ChoiceLikelihood(Likelihood):
 
         Coefficients start at 0 and lambdas at 1. In WTP space they start from a logit
         in preference space, divided by its marginal utility of money. A large sample is
-        first fitted on a subsample. With nests or a scale formula, the coefficients are
+        first fitted on a subsample. With nests or multipliers, the coefficients are
         then fitted while the other parameters stay at their starting values.
         """
         utility, count = self.utility, self.n_columns
@@ -182,7 +196,7 @@ class ChoiceLikelihood(Likelihood):
         other = self.reweighted(
             np.concatenate([self.weights[block.trips][::step] for block in self.blocks])
         )
-        names = "differences", "unavailable", "non_chosen", "chosen", "scaling"
+        names = [field.name for field in fields(DifferencedBlock)[1:]]
         other.blocks = [DifferencedBlock(slice(None), *map(thin, names))]
         return other
 
@@ -190,7 +204,11 @@ class ChoiceLikelihood(Likelihood):
         """A plain multinomial logit on the `count` design columns of some blocks."""
         none = self.utility.of_nests[:0]
         utility = replace(
-            self.utility, n_columns=count, cost=None, n_scaling=0, of_nests=none
+            self.utility,
+            n_columns=count,
+            cost=None,
+            applies=np.empty((0, count), bool),
+            of_nests=none,
         )
         blocks = [replace(block, scaling=block.scaling[:0]) for block in blocks]
         return ChoiceLikelihood(utility, blocks, self.weights)

@@ -20,6 +20,7 @@ from tumodels._integration.likelihood import IntegratedLikelihood
 from tumodels._integration.search import search
 from tumodels._mode_choice.likelihood.fixed_coefficients import ChoiceLikelihood
 from tumodels._mode_choice.likelihood.panels import Panel
+from tumodels._mode_choice.specification.distributions import MixingDistribution
 from tumodels._mode_choice.specification.utility import Utility
 from tumodels._optimisation.likelihood import (
     Boundary,
@@ -36,22 +37,23 @@ _SIGNIFICANT = 1.96
 _ROUGH_DRAWS, _ROUGH_STEPS = 32, 30
 
 
-def _sign_text(sign: float, estimate: float, z: float) -> str:
+def _sign_text(distribution: MixingDistribution, estimate: float, z: float) -> str:
     """What to tell of a lognormal, given its estimate as a coefficient that is not."""
+    name, unsigned = distribution.name, distribution.without_sign.name
     evidence = f"Without its distribution it is about {estimate:.2g} (z = {z:.1f})."
     ending = "Until then the estimates mean nothing, and are not checked further."
-    if sign * estimate > 0:
+    if distribution.sign * estimate > 0:
         return (
-            "has run to 0, where a lognormal leaves the search no way back. "
-            f'{evidence} Try other start_params, or "normal". {ending}'
+            f"has run to 0, where a {name} leaves the search no way back. "
+            f'{evidence} Try other start_params, or "{unsigned}". {ending}'
         )
-    side, other = ("above", "-lognormal") if sign > 0 else ("below", "lognormal")
+    side, other = ("above", f"-{name}") if distribution.sign > 0 else ("below", name)
     remedy = f'"{other}"'
     if abs(z) < _SIGNIFICANT:
-        remedy += ', or "normal" since the sign is not clear'
+        remedy += f', or "{unsigned}" since the sign is not clear'
     return (
         f"is held {side} 0 by its distribution, and the data want the other sign. "
-        f'{evidence} "lognormal" is positive and "-lognormal" negative, so give it '
+        f'{evidence} "{name}" is positive and "-{name}" negative, so give it '
         f"{remedy}. {ending}"
     )
 
@@ -174,9 +176,8 @@ class MixedLikelihood(IntegratedLikelihood):
         lognormal = self.utility.logarithmic
         if not len(lognormal):
             return []
-        signs = np.array(
-            [d.sign for d in self.utility.distributions if d.is_logarithmic]
-        )
+        signed = [d for d in self.utility.distributions if d.is_logarithmic]
+        signs = np.array([d.sign for d in signed])
         is_free = ~np.isin(lognormal, list(fixed))
         others = {i: value for i, value in fixed.items() if i not in lognormal}
         log_medians = (
@@ -193,15 +194,13 @@ class MixedLikelihood(IntegratedLikelihood):
         except (OutsideDomain, np.linalg.LinAlgError):
             return []
         wrong = signs * estimates < 0
-        if (
-            at_maximum
-        ):  # where a coefficient is of some size, the data bear its sign out
+        if at_maximum:  # the data bear out the sign of a coefficient of some size
             shrunk = ~is_free | (log_medians < np.log(np.abs(estimates) / 3))
             wrong &= (relative < _SMALL) | (shrunk & (np.abs(z) > _SIGNIFICANT))
         gone = relative < _GONE
         return [
             SignProblem(
-                int(lognormal[i]), _sign_text(signs[i], estimates[i], z[i]), gone.any()
+                int(lognormal[i]), _sign_text(signed[i], estimates[i], z[i]), gone.any()
             )
             # One wrong sign can drive other coefficients to 0.
             for i in np.flatnonzero(wrong if wrong.any() else gone)

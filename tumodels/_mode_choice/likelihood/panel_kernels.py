@@ -1,8 +1,8 @@
 """The logit and the nested logit on arrays of people, trips and draws.
 
-Arrays run by person, then by a trip's is_chosen variable, then by trip and by draw.
+Arrays run by person, then by a trip's variable, then by trip and by draw.
 Those variables are the utilities of the non-chosen modes less that of the chosen one,
-then the nests' lambdas, and last the log of the trip's scale.
+and then the nests' lambdas.
 
 Each kernel returns the ``loss``, which is minus the log probability of the chosen mode;
 its gradient in those variables; and the Hessian of the log probability, as the cells of
@@ -159,21 +159,3 @@ def nested_logit_kernel(
     squares = curvature * by_nest(q * gaps**2) - upper * entropy**2 - 2 * first / scale
     hessian[:, rows.diagonal()[slots : slots + size]] += squares[:, :size]
     return loss, gradient, hessian
-
-
-def add_scale_variable(
-    utilities: Floats, gradient: Floats, hessian: Floats | None
-) -> Floats:
-    """Add the log of the trip's scale as the last variable; the Hessian in place.
-
-    The utilities are proportional to the scale, so the gradient in its log is the sum
-    of each utility times its own gradient.
-    """
-    slots, rows = utilities.shape[1], triangle(gradient.shape[1] + 1)[2]
-    of_scale = (utilities * gradient[:, :slots]).sum(axis=1)
-    if hessian is not None:
-        for i in range(gradient.shape[1]):
-            cross = (hessian[:, rows[i, :slots]] * utilities).sum(axis=1)
-            hessian[:, rows[i, -1]] = cross - gradient[:, i] if i < slots else cross
-        hessian[:, -1] = (hessian[:, rows[:slots, -1]] * utilities).sum(axis=1)
-    return np.concatenate([gradient, of_scale[:, None]], axis=1)

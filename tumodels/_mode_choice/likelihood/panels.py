@@ -19,8 +19,8 @@ from tumodels._arrays import Floats, Ints
 from tumodels._integration.integral import Terms, triangle
 from tumodels._mode_choice.likelihood.blocks import DifferencedBlock
 from tumodels._mode_choice.likelihood.logit import ChoiceTerms, Logit
+from tumodels._mode_choice.likelihood.multiplied_design import MultipliedDesign
 from tumodels._mode_choice.likelihood.panel_kernels import (
-    add_scale_variable,
     logit_kernel,
     nested_logit_kernel,
 )
@@ -49,7 +49,7 @@ class Panel:
     `units` are their positions, and `trips` those of their trips, with -1 after the
     last. `design` is by person, coefficient, variable and trip. `nests` has the nest of
     the chosen mode and of each other, by person, slot and trip, and -1 for an empty
-    slot.
+    slot. `chosen` and `scaling` are those of a `MultipliedDesign`.
     """
 
     utility: Utility
@@ -57,6 +57,8 @@ class Panel:
     trips: Ints
     design: Floats
     nests: Ints
+    chosen: Floats
+    scaling: Floats
     keeps_products: bool
 
     @classmethod
@@ -70,21 +72,28 @@ class Panel:
     ) -> "Panel":
         """From each person's trips in a block, with -1 after their last."""
         slots, columns = len(block.unavailable), utility.n_columns
-        design = np.zeros((utility.size, slots + utility.n_extra, *trips.shape))
+        design = np.zeros((utility.size, slots + len(utility.of_nests), *trips.shape))
         differences = block.differences[..., trips] * (trips >= 0)
         design[:columns, :slots] = utility.in_parameter_order(differences)
         design[utility.of_lambdas, slots + np.arange(len(utility.of_lambdas))] = 1
-        design[utility.scaling, -1:] = block.scaling[:, None, trips]
         nests = utility.nest_of[np.vstack([block.chosen, block.non_chosen])[:, trips]]
         nests[1:][(block.unavailable[:, trips] < 0) | (trips < 0)] = -1
         design = np.ascontiguousarray(design.transpose(2, 0, 1, 3))
-        return cls(utility, units, trips, design, nests.swapaxes(0, 1), keep)
+        chosen = block.of_chosen[:, None, trips] * (trips >= 0)
+        if utility.n_scaling:
+            chosen = utility.in_parameter_order(chosen)
+        chosen, scaling = (
+            np.ascontiguousarray(array.transpose(2, 0, 1, 3))
+            for array in (chosen, block.scaling[..., trips])
+        )
+        nests = nests.swapaxes(0, 1)
+        return cls(utility, units, trips, design, nests, chosen, scaling, keep)
 
     @property
     def width(self) -> int:
         """The numbers that one draw of one person takes."""
         size, count, trips = self.design.shape[1:]
-        return trips * count * (count + 5) // 2 + size * size
+        return trips * count * (count + 5 + self.utility.n_scaling) // 2 + size * size
 
     @cached_property
     def _unavailable(self) -> Floats:
@@ -98,16 +107,21 @@ class Panel:
         """The log probability of each person's choices, by draw."""
         utility, design, nests = self.utility, self.design[some], self.nests[some]
         (people, size, count, trips), slots = design.shape, nests.shape[1] - 1
-        columns, scaled = utility.n_columns, bool(len(utility.scaling))
-        if scaled:
-            logs = arguments[0, utility.scaling, 0] @ design[:, utility.scaling, -1]
+        columns, multiplied = utility.n_columns, None
+        if utility.n_scaling:
+            multiplied = MultipliedDesign(
+                design[:, :columns, :slots],
+                self.chosen[some],
+                self.scaling[some],
+                utility.applies[:, utility.columns],
+                arguments[0, utility.scaling, 0],
+            )
             design = design.copy()
-            design[:, :columns] *= np.exp(logs)[:, None, None]
+            design[:, :columns, :slots] = multiplied.design()
         coefficients = utility.coefficients(utility.at_arguments(arguments))
+        of_design = utility.times_scale(coefficients)[:, :columns]
         non_chosen = design[:, :columns, :slots].reshape(people, columns, -1)
-        utilities = (
-            non_chosen.swapaxes(1, 2) @ utility.times_scale(coefficients)[:, :columns]
-        )
+        utilities = non_chosen.swapaxes(1, 2) @ of_design
         utilities = utilities.reshape(people, slots, trips, arguments.shape[2])
         if len(utility.of_lambdas):
             lambdas = utility.lambdas(arguments[0, :, 0])
@@ -119,15 +133,23 @@ class Panel:
             loss, of_loss, hessian = logit_kernel(utilities, order, count)
         if not order:
             return Terms(-loss.sum(axis=1))
-        of_loss = add_scale_variable(utilities, of_loss, hessian) if scaled else of_loss
         shape = people, -1, arguments.shape[2]
         gradient = -(design.reshape(people, size, -1) @ of_loss.reshape(shape))
         products = None
         if hessian is not None:
-            kept = self.keeps_products and not scaled
+            kept = self.keeps_products and multiplied is None
             products = self._products[some] if kept else _products(design)
-            hessian = hessian.reshape(shape)
-        terms = Terms(-loss.sum(axis=1), gradient, hessian, triangle(size)[2], products)
+        cells = triangle(size)[2]
+        flat = None if hessian is None else hessian.reshape(shape)
+        terms = Terms(-loss.sum(axis=1), gradient, flat, cells, products)
+        if multiplied is not None:
+            gradient[:, utility.scaling], rows = multiplied.derivatives(
+                design, of_design, of_loss, hessian
+            )
+            if rows is not None:
+                second = terms.second()
+                second[:, cells[utility.scaling]] = rows
+                terms = Terms(terms.value, gradient, second, cells)
         return utility.chain_rule(terms, arguments, coefficients)
 
 
@@ -143,7 +165,7 @@ def panels(
         np.cumsum(counts) - counts,
         np.log(counts.clip(1)) // np.log(_PADDING),
     )
-    count = len(block.unavailable) + utility.n_extra
+    count = len(block.unavailable) + len(utility.of_nests)
     keep = len(person) * (count * utility.size) ** 2 / 4 < _KEPT_PRODUCTS
     result = []
     for group in np.unique(groups):
@@ -158,7 +180,7 @@ def panels(
 class ScaledLogit(Logit):
     """The kernel of a utility that is not linear in its parameters, with no mixing.
 
-    That is one in WTP space, or with scale terms or a common lambda. It treats each
+    That is one in WTP space, or with multipliers or a common lambda. It treats each
     trip as a person of a `Panel`, with the parameters as the only draw.
     """
 

@@ -160,7 +160,11 @@ def integrands(
     (block,) = differenced(trips, chosen, trips.n_trips)
     general = panels(utility, block, person, size)
     linear = utility.is_linear and all(d.is_linear for d in utility.distributions)
-    if not linear or utility.n_extra or trips.n_modes > len(block.unavailable) + 1:
+    if (
+        not linear
+        or len(utility.of_nests)
+        or trips.n_modes > len(block.unavailable) + 1
+    ):
         return general
     columns, cells = trips.design[utility.random].T, (person[trips.trip], trips.mode)
     constants = np.zeros((size, trips.n_modes, len(utility.random)))

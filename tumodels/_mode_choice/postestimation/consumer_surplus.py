@@ -22,6 +22,7 @@ import numpy as np
 
 from tumodels._arrays import Bools, Floats
 from tumodels._formulas.derivatives import VERTICAL
+from tumodels._mode_choice.data.sample import with_design
 from tumodels._mode_choice.postestimation.demand import Demand
 from tumodels.exceptions import DataError, SpecificationError
 
@@ -29,6 +30,7 @@ from tumodels.exceptions import DataError, SpecificationError
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
 _NODES = np.append(_NODES + 1, _NODES + 3) / 4
 _WEIGHTS = np.tile(_WEIGHTS, 2) / 4
+_NO_PRICE = "The cost has no effect on utility, so nothing has a value in money."
 _UNBOUNDED = (
     "Demand for a mode that is added or withdrawn does not vanish as its cost rises, "
     "so the area under it has no end. Use a cost term that keeps falling, such as "
@@ -42,24 +44,31 @@ def _repriced(demand: Demand, rows: Bools, costs: Floats) -> Callable[[Floats], 
     `rows`, `costs` and the change are all by mode and trip.
     """
     structure, trips = demand.structure, demand.trips
-    positions = structure.encoder.using(structure.spec.cost)
-    selected = rows[trips.mode, trips.trip]
+    name, selected = structure.spec.cost, rows[trips.mode, trips.trip]
     data = demand.marginal_utilities.columns
-    new = np.where(
-        selected, costs[trips.mode, trips.trip], data.numbers(structure.spec.cost)
+    data = data.with_values(
+        name, np.where(selected, costs[trips.mode, trips.trip], data.numbers(name))
     )
-    design = structure.encoder.only(positions).encode(
-        data.with_values(structure.spec.cost, new)
+    moved, design = structure.encoder.using(name), trips.design.copy()
+    design[moved] = structure.encoder.only(moved).encode(data)
+    changed = (
+        trips if not len(trips.scaling) else with_design(structure, trips, data, design)
     )
-    change = (design - trips.design[positions])[:, selected]
-    cells = (trips.mode[selected], trips.trip[selected])
+    # Only the rows and the columns that change are kept, as there are many such steps.
+    moved = sorted({*moved, *structure.multipliers.columns_moved_by(name)})
+    cells = np.ix_(moved, np.flatnonzero(selected))
+    old, new = trips.design[cells], design[cells]
+    old_scaling, new_scaling = (t.scaling[:, selected] for t in (trips, changed))
 
     def added(params: Floats) -> Floats:
+        exponents = trips.applies[:, moved].T * params[structure.utility.scaling]
+        change = new - old
+        if len(trips.scaling):
+            change = new * np.exp(exponents @ new_scaling)
+            change -= old * np.exp(exponents @ old_scaling)
         table = np.zeros(rows.shape)
-        table[cells] = params[positions] @ change
-        return (
-            table * trips.by_mode(trips.scales(params)) if len(trips.scaling) else table
-        )
+        table[trips.mode[selected], trips.trip[selected]] = params[moved] @ change
+        return table
 
     return added
 
@@ -122,10 +131,13 @@ class ConsumerSurplus:
         self.refusal = refusals.get(before.structure.spec.cost, "")
         if self.idle or self.refusal:
             return
+        if not self._has_price(before, estimates).any():
+            self.refusal = _NO_PRICE
+            return
         if not (before.is_linear and after.is_linear):
             self.repriced = had & has & (self.old_cost != self.new_cost)
-            self.leaving = had & ~has & (self._utility_of_money(before, estimates) != 0)
-            self.entering = has & ~had & (self._utility_of_money(after, estimates) != 0)
+            self.leaving = had & ~has & self._has_price(before, estimates)
+            self.entering = has & ~had & self._has_price(after, estimates)
         try:
             if not np.isfinite(self(estimates)).all():
                 self.refusal = _UNBOUNDED
@@ -138,6 +150,20 @@ class ConsumerSurplus:
     def _utility_of_money(demand: Demand, params: Floats) -> Floats:
         """Minus the derivative of utility in the cost, by mode and trip."""
         return demand.trips.by_mode(demand.marginal_utilities.utility_of_money(params))
+
+    @classmethod
+    def _has_price(cls, demand: Demand, params: Floats) -> Bools:
+        """By mode and trip, whether a higher cost would change the utility.
+
+        That includes a cost of 0 under a multiplier with the log of the cost.
+        """
+        name, trips = demand.structure.spec.cost, demand.trips
+        priced = cls._utility_of_money(demand, params) != 0
+        if demand.structure.multipliers.columns_moved_by(name):
+            defined = demand.marginal_utilities.derivative(name).rows
+            undefined = np.setdiff1d(np.arange(len(trips.trip)), defined)
+            priced[trips.mode[undefined], trips.trip[undefined]] = True
+        return priced
 
     def _choice(self, params: Floats, utilities: Floats) -> tuple[Floats, Floats]:
         """The probabilities by mode and trip, and each trip's logsum."""

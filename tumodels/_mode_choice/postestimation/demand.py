@@ -169,6 +169,8 @@ class Demand:
         structure = self.structure
         data = self.marginal_utilities.columns
         name = structure.spec.cost
+        if structure.multipliers.columns_moved_by(name):
+            return False
         encoder = structure.encoder.only(structure.encoder.using(name))
         cost = data.numbers(name)
         step = np.abs(cost).max() or 1.0
@@ -191,17 +193,18 @@ class Demand:
         """
         trips = self.trips
         spec = self.structure.spec
-        if spec.cost is None or not spec.random:
+        has_welfare = spec.cost is not None and self.table.perturbation is None
+        if not (has_welfare and spec.random and self.is_linear):
             return None
-        positions, derivatives = self.marginal_utilities.derivatives(spec.cost)
+        derivative = self.marginal_utilities.derivative(spec.cost)
+        layers, first = derivative.layers, trips.row_of.max(axis=0)
+        if len(derivative.rows) < len(trips.trip) or not layers[0].any(axis=0).all():
+            return None
+        if not np.allclose(layers[..., first[trips.trip]], layers, rtol=1e-9, atol=0):
+            return None
         money = np.zeros((len(trips.design), trips.n_trips))
-        money[np.array(positions, np.intp)[:, None], trips.trip] = -derivatives
-        same = np.allclose(
-            money[positions][:, trips.trip], -derivatives, rtol=1e-9, atol=0
-        )
-        return (
-            money if same and derivatives.any(axis=0).all() and self.is_linear else None
-        )
+        money[derivative.positions] = -layers[0][:, first]
+        return money
 
     @cached_property
     def averages(self) -> MeanProbabilities:
@@ -213,7 +216,7 @@ class Demand:
 
     def probabilities(self, params: Floats) -> Floats:
         """The choice probabilities by mode and trip; 0 where no mode is left."""
-        return np.where(self.possible, self.averages(params)[0], 0.0)
+        return np.where(self.possible, self.averages.probabilities(params), 0.0)
 
     def expectations(self, params: Floats) -> dict[str, Floats]:
         """By trip: each mode's probability, and the expected time and cost."""

@@ -7,6 +7,7 @@ import numpy as np
 from tumodels._arrays import Floats
 from tumodels._messages import counted, listed
 from tumodels._mode_choice.postestimation.demand import Demand
+from tumodels._mode_choice.postestimation.willingness_to_pay import DesignDerivative
 from tumodels._report.frame import critical_value
 
 # A curved utility may turn on the few longest trips, where the data says little.
@@ -57,27 +58,26 @@ def wrong_costs(
     demand: Demand,
     params: Floats,
     weights: Floats,
-    error_of: Callable[[Floats], float],
+    error_of: Callable[[DesignDerivative, Floats | None], float],
 ) -> list[str]:
     """Warnings for modes whose utility rises with the cost, or hardly depends on it.
 
     The cost is too weak if its mean marginal utility is not significant at 5%, since
-    Fieller's interval for a ratio is then unbounded.
+    Fieller's interval for a ratio is then unbounded. `error_of` gives the standard
+    error of that mean, under some weights of the rows.
     """
     modes = demand.table.modes
     wrong = {}
     weak = {}
     for mode, derivative in demand.marginal_utilities.cost.items():
         marginal = derivative.at(params)
-        gradient = np.zeros(len(params))
         if (marginal > 0).any():
             wrong[modes[mode]] = round((marginal > 0).mean() * len(derivative.rows))
         row_weights = (
             weights[demand.trips.trip[derivative.rows]] if len(marginal) > 1 else None
         )
-        gradient[derivative.positions] = np.average(derivative.values, 1, row_weights)
-        size = abs(gradient @ params)
-        error = error_of(gradient)
+        size = abs(np.average(marginal, weights=row_weights))
+        error = error_of(derivative, row_weights)
         if size <= critical_value(0.05) * error:
             weak[modes[mode]] = size / error if error else 0.0
     cost = demand.structure.spec.cost

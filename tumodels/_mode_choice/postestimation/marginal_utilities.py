@@ -11,6 +11,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from tumodels._arrays import Floats, Ints
 from tumodels._formulas.expression import NoDerivative
@@ -23,6 +24,11 @@ from tumodels._mode_choice.postestimation.willingness_to_pay import (
 )
 from tumodels._mode_choice.specification.structure import ChoiceStructure
 from tumodels.exceptions import SpecificationError
+
+_RELATIVE = (
+    "The effect of {!r} is known only relative to a reference, since the column does "
+    "not differ between the modes of a trip. Use data in which it does."
+)
 
 
 class MarginalUtilities:
@@ -38,14 +44,15 @@ class MarginalUtilities:
         spec = structure.spec
         #: By mode, on the rows where utility depends on the cost.
         self.cost = {} if spec.cost is None else self._paying(spec.cost)
-        #: By time and mode, on all of the mode's rows.
+        #: By time and mode, on the rows where the derivative is defined.
         self.durations = {name: self._by_mode(name) for name in spec.time}
         #: The VTTS in money per hour, by mode and time.
         self.vtts = {
             (mode, name): ratio
             for mode in self.cost
             for name, by_mode in self.durations.items()
-            if (ratio := self._over_cost(mode, by_mode[mode], spec.reading.per_hour))
+            if mode in by_mode
+            and (ratio := self.price(mode, by_mode[mode], spec.reading.per_hour))
         }
 
     def _follows_the_mode(self, name: Hashable) -> bool:
@@ -57,6 +64,10 @@ class MarginalUtilities:
             for position in encoder.using(name)
             for code in encoder.columns[position].parts
         )
+        multipliers = self.structure.multipliers
+        applies = multipliers.applies[: multipliers.n_of_terms, encoder.using(name)]
+        if applies.any() or multipliers.columns_moved_by(name):
+            return False
         return not self.structure.omitted.encoder.using(name) and all(
             factor.alone == name or (factor.plain and factor.category == mode)
             for factor in factors
@@ -74,17 +85,19 @@ class MarginalUtilities:
             if len(mode_rows)
         }
         if not self._follows_the_mode(name):
-            derivatives = self.derivatives(name)
-            return {
-                mode: DesignDerivative.of(*derivatives, mode_rows)
-                for mode, mode_rows in rows.items()
-            }
+            derivative = self.derivative(name)
+            defined = {m: np.intersect1d(r, derivative.rows) for m, r in rows.items()}
+            return {m: derivative.only(r) for m, r in defined.items() if len(r)}
         first = self.columns.take([mode_rows[0] for mode_rows in rows.values()])
-        positions = self.structure.encoder.varying_with(name)
-        encoder = self.structure.encoder.only(positions)
-        values = encoder.derivatives(replace(first, perturbation=None), name)
+        encoder = self.structure.encoder
+        positions = encoder.varying_with(name)
+        values = encoder.only(positions).derivatives(
+            replace(first, perturbation=None), name
+        )
         return {
-            mode: DesignDerivative(positions, values[:, [i]], mode_rows)
+            mode: DesignDerivative(
+                positions, values[None, :, [i]], mode_rows, len(encoder.columns)
+            )
             for i, (mode, mode_rows) in enumerate(rows.items())
         }
 
@@ -95,30 +108,24 @@ class MarginalUtilities:
             if len(paying) > 1
             else derivative
             for mode, derivative in self._by_mode(name).items()
-            if (paying := np.asarray(derivative.values.any(axis=0))).any()
+            if (paying := np.asarray(derivative.is_active.any(axis=0))).any()
         }
 
-    def _over_cost(
-        self, mode: int, top: DesignDerivative, factor: float
-    ) -> WillingnessToPay | None:
-        cost = self.cost[mode]
-        utility = self.structure.utility
-        top = top.only(cost.rows)
-        return (
-            WillingnessToPay(utility, top, cost, factor) if top.values.any() else None
-        )
-
     def price(
-        self, mode: int, derivatives: tuple[list[int], Floats], factor: float
+        self, mode: int, top: DesignDerivative, factor: float
     ) -> WillingnessToPay | None:
         """``factor`` times a marginal utility over that of the cost, for one mode.
 
-        It covers the rows where utility depends on the cost, and is None if it is 0 on
-        all.
+        It covers the rows where both are defined and utility depends on the cost. It is
+        None if it is 0 on all.
         """
-        return self._over_cost(
-            mode, DesignDerivative.of(*derivatives, self.cost[mode].rows), factor
-        )
+        cost = self.cost[mode]
+        if top.rows is not cost.rows:
+            rows = np.intersect1d(top.rows, cost.rows, assume_unique=True)
+            top, cost = top.only(rows), cost.only(rows)
+        if not len(top.rows) or not top.is_active.any():
+            return None
+        return WillingnessToPay(self.structure.utility, top, cost, factor)
 
     @cached_property
     def rows(self) -> list[Ints]:
@@ -126,34 +133,84 @@ class MarginalUtilities:
         trips = self.alternatives.trips
         return [np.flatnonzero(trips.mode == m) for m in range(trips.n_modes)]
 
-    def derivatives(self, name: Hashable) -> tuple[list[int], Floats]:
-        """The design columns that move with a data column, and their derivatives."""
-        encoder = self.structure.encoder
-        positions = encoder.varying_with(name)
+    def derivative(self, name: Hashable) -> DesignDerivative:
+        """The derivative of the design in a data column, on all rows that have one."""
+        structure, columns = self.structure, self.columns
+        encoder, of_terms = structure.encoder, structure.multipliers.of_terms
+        moved = structure.multipliers.columns_moved_by(name)
+        positions = sorted({*encoder.varying_with(name), *moved})
         try:
-            if not self.structure.omitted.hides_derivative(encoder, self.columns, name):
-                return positions, encoder.only(positions).derivatives(
-                    self.columns, name
-                )
-            self.refusals[name] = (
-                f"The effect of {name!r} is known only relative to a reference, since "
-                "the column does not differ between the modes of a trip. Use data in "
-                "which it does."
-            )
+            if not structure.omitted.hides_derivative(encoder, columns, name):
+                dx = encoder.only(positions).derivatives(columns, name)
+                with np.errstate(invalid="ignore"):
+                    dz = of_terms.derivatives(columns, name) if moved else None
+                return self._with_multipliers(positions, dx, dz)
+            self.refusals[name] = _RELATIVE.format(name)
         except NoDerivative as error:
             self.refusals[name] = str(error)
-        return [], np.zeros((0, len(self.columns)))
+        return self._with_multipliers([], np.zeros((0, len(columns))), None)
 
-    def attribute(self, name: Hashable) -> tuple[list[int], Floats]:
-        """The `derivatives` of a column that a user names."""
-        encoder = self.structure.encoder
-        if not encoder.varying_with(name):
-            known = filter(encoder.varying_with, self.structure.variables.columns)
-            raise SpecificationError(
-                f"{name!r} is not a numeric variable of the utility; for a category or "
-                f"a threshold, use scenario(). {suggestion(name, known)}"
+    def _with_multipliers(
+        self, positions: list[int], dx: Floats, dz: Floats | None
+    ) -> DesignDerivative:
+        """A derivative, from those of the design and of the multipliers' columns.
+
+        It leaves out the rows where a term moves whose multiplier is undefined.
+        """
+        trips, multipliers = self.alternatives.trips, self.structure.multipliers
+        count, rows = multipliers.n_of_terms, np.arange(len(trips.trip))
+        applies = multipliers.applies[:count, positions, None]
+        if not applies.any():
+            return DesignDerivative(positions, dx[None], rows, len(trips.design))
+        with np.errstate(invalid="ignore"):
+            undefined = ~np.isfinite(multipliers.of_terms.encode(self.columns))
+        rates = np.zeros((count, *dx.shape))
+        if dz is not None:
+            rates = (
+                applies * trips.design[positions] * np.where(undefined, 0, dz)[:, None]
             )
-        return self.derivatives(name)
+        is_active = (dx != 0) | rates.any(axis=0)
+        logs = applies * is_active * trips.scaling[:count, None]
+        layers = np.concatenate([dx[None], logs, rates])
+        defined = ~(applies * (dx != 0) * undefined[:, None]).any(axis=(0, 1))
+        return DesignDerivative(
+            positions, layers[..., defined], rows[defined], len(trips.design)
+        )
+
+    def attribute(self, name: Hashable) -> DesignDerivative:
+        """The `derivative` in a column that a user names."""
+        if not self.structure.varies_with(name):
+            known = filter(self.structure.varies_with, self.structure.variables.columns)
+            raise SpecificationError(
+                f"{name!r} is not a numeric variable of the utility; for a threshold, "
+                f"use scenario(). {suggestion(name, known)}"
+            )
+        return self.derivative(name)
+
+    def change(self, name: Hashable, old: object, new: object) -> DesignDerivative:
+        """The change in the design, on every row, as a category goes to another level.
+
+        For the mode itself, it is the change in the constants alone.
+        """
+        structure = self.structure
+        encoder, omitted = structure.encoder, structure.omitted
+        if structure.multipliers.columns_moved_by(name):
+            raise SpecificationError(
+                f"{name!r} is in a multiplier, so a change of level has no single "
+                "price. Use scenario()."
+            )
+        before, after = (
+            self.columns.with_values(name, np.repeat(pd.Index([x]), len(self.columns)))
+            for x in (old, new)
+        )
+        change = encoder.encode(after) - encoder.encode(before)
+        positions = encoder.using(name)
+        if name == structure.spec.mode:
+            positions = [i for i in positions if len(encoder.columns[i].parts) == 1]
+            positions = [i for i in positions if not np.ptp(change[i])]
+        elif omitted.hides_change(before, after, change):
+            raise SpecificationError(_RELATIVE.format(name))
+        return self._with_multipliers(positions, change[positions], None)
 
     def component(self, name: Hashable) -> Hashable:
         """How a time appears in labels: not at all, unless there is a list of them."""
@@ -164,4 +221,7 @@ class MarginalUtilities:
         money = np.zeros(len(self.columns))
         for derivative in self.cost.values():
             money[derivative.rows] = -derivative.at(params)
-        return money * self.alternatives.trips.scales(params)
+        multipliers = self.structure.multipliers
+        of_scale = slice(multipliers.n_of_terms, len(multipliers.applies))
+        exponents = params[len(multipliers.design) :][of_scale]
+        return money * np.exp(exponents @ self.alternatives.trips.scaling[of_scale])

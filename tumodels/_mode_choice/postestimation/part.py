@@ -13,6 +13,7 @@ from tumodels._fit.protocols import require_data
 from tumodels._fit.quantities import Quantity
 from tumodels._inference.delta_method import delta_errors
 from tumodels._integration.likelihood import IntegratedLikelihood
+from tumodels._integration.quadrature import NEGLIGIBLE_ERROR, integration_error
 from tumodels._messages import counted, listed
 from tumodels._mode_choice.likelihood.fixed_coefficients import ChoiceLikelihood
 from tumodels._mode_choice.postestimation.demand import Demand
@@ -21,7 +22,12 @@ from tumodels._mode_choice.postestimation.fit_warnings import (
     wrong_costs,
     wrong_times,
 )
-from tumodels._mode_choice.postestimation.willingness_to_pay import WillingnessToPay
+from tumodels._mode_choice.postestimation.marginal_utilities import MarginalUtilities
+from tumodels._mode_choice.postestimation.valued_trips import ValuedTrips, description
+from tumodels._mode_choice.postestimation.willingness_to_pay import (
+    DesignDerivative,
+    WillingnessToPay,
+)
 from tumodels._mode_choice.specification.structure import ChoiceStructure
 from tumodels._postestimation.value_table import ValueTable
 from tumodels.exceptions import SpecificationError
@@ -33,7 +39,8 @@ class WeightedTrips:
 
     `units` has each trip's unit, `labels` gives the units' ids, and `likelihood` has
     the trips' weights. In a model whose shares are those of people, `by_person` has the
-    weights under which each person's trips count as one.
+    weights under which each person's trips count as one. `valued` says which trips a
+    VTTS is averaged over.
     """
 
     demand: Demand
@@ -41,6 +48,7 @@ class WeightedTrips:
     units: Ints
     labels: Callable[[], pd.Index]
     by_person: Floats | None = None
+    valued: ValuedTrips = "available"
 
 
 @dataclass(frozen=True)
@@ -125,31 +133,46 @@ class ChoicePart(Part):
             )
         return cast(IntegratedLikelihood, self.fit.observations.likelihood)
 
+    @property
+    def marginal_utilities(self) -> MarginalUtilities:
+        """The marginal utilities on the trips that values are averaged over."""
+        valued = self.weighted_trips.valued
+        trips = self.demand if isinstance(valued, str) else valued
+        return trips.marginal_utilities
+
     def quantity(
         self, kind: str, ratio: WillingnessToPay, mode: int, component: Hashable
     ) -> Quantity:
         """A ratio on one mode's trips, as a value of the fit."""
-        trips = self.demand.sample.trips.trip[ratio.top.rows]
-        units = self.weighted_trips.units[trips]
+        valued, rows = self.weighted_trips.valued, ratio.top.rows
+        if isinstance(valued, str):
+            members = self.demand.sample.trips.trip[rows]
+            units = self.weighted_trips.units[members]
+            weights = self.fit.observations.likelihood.weights[units]
+            if valued == "chosen":
+                weights = weights * self.demand.sample.endog[rows]
+        else:  # reference trips are no part of the sample
+            members, units, weights = rows, np.zeros_like(rows), valued.weights[rows]
         has_mean = ratio.has_mean(self.params)
         compute = ratio.moment if has_mean else ratio.central
         lowest, highest = ratio.limits if ratio.is_random else (-np.inf, np.inf)
         return Quantity(
             kind,
             lambda params: compute(self.select(params)),
-            self.fit.observations.likelihood.weights[units],
-            trips,
+            weights,
+            members,
             units,
-            self.structure.modes[mode],
+            self.marginal_utilities.alternatives.modes[mode],
             component,
             _Spanned(ratio, self.select, has_mean) if ratio.is_random else None,
             lowest=lowest,
             highest=highest,
+            over=description(valued),
         )
 
     def quantities(self, at: str) -> list[Quantity]:
         """Each mode's VTTS."""
-        marginal_utilities = self.demand.marginal_utilities
+        marginal_utilities = self.marginal_utilities
         return [
             self.quantity("VTTS", ratio, mode, marginal_utilities.component(name))
             for (mode, name), ratio in marginal_utilities.vtts.items()
@@ -227,16 +250,16 @@ class ChoicePart(Part):
         structure = self.structure
         notes = structure.omitted.notes(structure.encoder, structure.spec.mode)
         marginal_utilities = self.demand.marginal_utilities
-        for mode in dict.fromkeys(mode for mode, _ in marginal_utilities.vtts):
-            count = len(marginal_utilities.rows[mode]) - len(
-                marginal_utilities.cost[mode].rows
-            )
-            if count:
+        reason = "utility does not depend on the cost"
+        if structure.spec.multipliers:
+            reason += ", or a multiplier is undefined"
+        for (mode, _), ratio in marginal_utilities.vtts.items():
+            if count := len(marginal_utilities.rows[mode]) - len(ratio.top.rows):
                 notes.append(
                     f"The VTTS of {structure.modes[mode]} leaves out "
-                    f"{counted(count, 'trip')} on which utility does not depend on "
-                    "the cost."
+                    f"{counted(count, 'trip')} on which {reason}."
                 )
+        notes = list(dict.fromkeys(notes))
         valued = {mode for mode, _ in self.fit.statistic("vtts")}
         unvalued = [mode for mode in structure.modes if mode not in valued]
         if valued and unvalued and not marginal_utilities.refusals:
@@ -250,35 +273,63 @@ class ChoicePart(Part):
         ]
         return notes + self.table_notes()
 
-    def table_notes(self) -> list[str]:
-        """How to read the parameters of a lognormal."""
-        names = [
-            self.structure.layout.names[i] for i in self.structure.utility.logarithmic
-        ]
+    def prediction_notes(self) -> list[str]:
+        """A note on the integration error of the mode shares, if it is over 0.1%."""
+        if not self.structure.spec.random:
+            return []
+
+        def log_shares() -> Floats:
+            return np.log(self.probabilities() @ self.share_weights)
+
+        error = integration_error(log_shares, log_shares()).max()
         note = (
-            f"{listed(names, 20)}: lognormal, so the estimate and its sd are those of "
-            "the log of the coefficient's size."
+            "Averaging over the random coefficients leaves an integration error of up "
+            f"to {error:.1%} of a mode's predicted share."
         )
-        return [note] if names else []
+        return [note] if error > NEGLIGIBLE_ERROR else []
 
-    def _error_of(self, gradient: Floats) -> float:
-        """The delta-method standard error of ``gradient @ design coefficients``.
+    def table_notes(self) -> list[str]:
+        """How to read the parameters of a lognormal, and the bounds of the bounded."""
+        utility, names = self.structure.utility, self.structure.layout.names
+        params = self.fit.params[self.span]
+        by_name: dict[str, list[str]] = {}
+        bounds = []
+        for k, (position, distribution) in enumerate(utility.each_random()):
+            if distribution.is_logarithmic:
+                by_name.setdefault(distribution.name, []).append(names[position])
+            if np.isfinite(distribution.bound):
+                sd = params[utility.cholesky.deviations[k]]
+                low, high = distribution.support(params[position], sd)
+                bounds.append(
+                    f"The coefficient of {names[position]} is {distribution.name} "
+                    f"between {low:.4g} and {high:.4g}."
+                )
+        return [
+            f"{listed(members, 20)}: {name}, so the estimate and its sd are those of "
+            "the log of the coefficient's size."
+            for name, members in by_name.items()
+        ] + bounds
 
-        With a scale formula, the coefficients are taken at the scale of the mean trip.
+    def _error_of(self, derivative: DesignDerivative, weights: Floats | None) -> float:
+        """The delta-method error of a marginal utility's mean under some `weights`.
+
+        With a scale formula, it is taken at the scale of the mean trip.
         """
         utility = self.structure.utility
         if utility.is_linear and not len(utility.random):
             full = np.zeros(len(self.fit.params))
-            full[self.span] = gradient
+            means = np.average(derivative.layers[0], 1, weights)
+            full[self.span][derivative.positions] = means
             return self.fit.error(full)
-        mean_scaling = self.weighted_trips.likelihood.mean_scaling
+        of_scale = slice(self.structure.multipliers.n_of_terms, None)
+        mean_scaling = self.weighted_trips.likelihood.mean_scaling[of_scale]
+        estimates = self.params
 
         def on_the_mean_trip(params: Floats) -> Floats:
-            utility_params = self.select(params)
-            scale = np.exp(
-                mean_scaling @ (utility_params - self.params)[utility.scaling]
-            )
-            return gradient @ utility.design_coefficients(utility_params) * scale
+            params = self.select(params)
+            marginal = derivative.at(utility.design_coefficients(params))
+            change = (params - estimates)[utility.scaling[of_scale]]
+            return np.average(marginal, weights=weights) * np.exp(mean_scaling @ change)
 
         jacobian = self.fit.gradient(on_the_mean_trip)
         return float(delta_errors(jacobian, self.fit.covariance))
@@ -286,11 +337,10 @@ class ChoicePart(Part):
     def _no_mean(self) -> list[str]:
         names = [q.label for q in self.quantities("predicted") if not q.has_mean]
         text = (
-            f"The median stands for {listed(names, 20)}, since the cost coefficient "
-            "is 0 "
-            "for some people, so that the ratio has no mean. That is so with a normal "
-            'cost, or a lognormal with a shift of the other sign. Use "-lognormal", or '
-            'space="money".'
+            f"The median stands for {listed(names, 20)}, since the cost coefficient is "
+            "0 for some people, so that the ratio has no mean. That is so with a "
+            "normal cost, with bounds on both sides of 0, or with a lognormal and a "
+            'shift of the other sign. Use "-lognormal", or space="wtp".'
         )
         return [text] if names else []
 

@@ -7,6 +7,9 @@ population, a trip's unconditional probability and its expected maximum utility 
     logsum = sum_r w_r * log(sum_modes exp(design[mode] @ b_r))
 
 The logsum in money divides each draw's by that draw's marginal utility of money.
+
+If only the modes' constants are random, the exponential factors into a part by trip and
+a part by draw, and the sums over modes and over draws are matrix products.
 """
 
 from dataclasses import dataclass
@@ -16,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tumodels._arrays import Floats
+from tumodels._integration.quadrature import current_variant
 from tumodels._mode_choice.data.design_matrix import DesignMatrix
 from tumodels._mode_choice.likelihood.logit import Logit
 from tumodels._mode_choice.specification.utility import Utility
@@ -34,12 +38,18 @@ class Means(NamedTuple):
     logsums_in_money: Floats
 
 
+def _chunks(n_trips: int, cells_per_trip: int) -> list[slice]:
+    step = max(_CELLS // cells_per_trip, 1)
+    return [slice(first, first + step) for first in range(0, n_trips, step)]
+
+
 @dataclass
 class MeanProbabilities:
     """The means for some trips, as a function of the parameters.
 
     `money_design`, by column and trip, gives the marginal utility of money from the
-    coefficients. Without it, the logsums in money are the plain ones.
+    coefficients, before any multiplier. Without it, the logsums in money are the plain
+    ones.
     """
 
     trips: DesignMatrix
@@ -50,37 +60,81 @@ class MeanProbabilities:
     def __post_init__(self) -> None:
         # A joint model asks again whenever only its other parameters have moved.
         self._recent = lru_cache(4)(self._over_draws)
+        self._recent_factored = lru_cache(4)(self._factored)
 
     def __call__(self, params: Floats) -> Means:
         """The means at some parameters."""
         if len(self.utility.random):
-            return self._recent(params.tobytes())
+            return self._recent(params.tobytes(), current_variant())
         log_p, logsums = self.kernel.of_trips(
             self.trips, self.utility.design_coefficients(params)
         )
         return Means(np.exp(log_p), logsums, logsums)
 
-    def _over_draws(self, params: bytes) -> Means:
+    def probabilities(self, params: Floats) -> Floats:
+        """The probabilities alone, by mode and trip."""
+        if len(self.utility.random) and not self.kernel.n_nests:
+            quick = self._recent_factored(params.tobytes(), current_variant())
+            if quick is not None:
+                return quick
+        return self(params).probabilities
+
+    @np.errstate(all="ignore")
+    def _factored(self, params: bytes, _variant: int) -> Floats | None:
+        """The probabilities if only constants are random, and otherwise None."""
         trips = self.trips
         draws, weights = self.utility.population_draws(np.frombuffer(params))
-        scales = np.broadcast_to(trips.scales(draws[:, 0]), len(trips.trip))
-        step = max(_CELLS // trips.n_modes // len(weights), 1)
-        chunks = [slice(first, first + step) for first in range(0, trips.n_trips, step)]
-        parts = threaded(partial(self._of_chunk, draws, weights, scales), chunks)
+        design, first = trips.multiplied(draws[:, 0]), draws[: len(trips.design), 0]
+        changes = draws[: len(design)] - first[:, None]
+        varying = changes.any(axis=1)
+        constants = np.zeros((trips.n_modes, varying.sum()))
+        constants[trips.mode] = design[varying].T
+        shifts = constants @ changes[varying]  # by mode and draw
+        shifts -= shifts.max(axis=0)
+        if (
+            not shifts.min() > -_SAFE
+            or (constants[trips.mode] != design[varying].T).any()
+        ):
+            return None
+        utilities = trips.by_mode(first @ design, -np.inf)
+        by_trip, by_draw = np.exp(utilities - utilities.max(axis=0)), np.exp(shifts)
+        weighted = by_draw * weights
+
+        def of_chunk(chunk: slice) -> Floats:
+            totals = by_trip[:, chunk].T @ by_draw
+            return weighted @ np.reciprocal(totals, out=totals).T
+
+        chunks = _chunks(trips.n_trips, len(weights))
+        return by_trip * np.hstack(threaded(of_chunk, chunks))
+
+    def _over_draws(self, params: bytes, _variant: int) -> Means:
+        trips = self.trips
+        draws, weights = self.utility.population_draws(np.frombuffer(params))
+        money_design = self.money_design
+        if money_design is not None:
+            multipliers = trips.multipliers(draws[:, 0], trips.row_of.max(axis=0))
+            money_design = money_design * multipliers
+        design = trips.multiplied(draws[:, 0])
+        parts = threaded(
+            partial(self._of_chunk, draws, weights, design, money_design),
+            _chunks(trips.n_trips, trips.n_modes * len(weights)),
+        )
         return Means(*map(np.hstack, zip(*parts, strict=True)))
 
     def _of_chunk(
-        self, draws: Floats, weights: Floats, scales: Floats, chunk: slice
+        self,
+        draws: Floats,
+        weights: Floats,
+        design: Floats,
+        money_design: Floats | None,
+        chunk: slice,
     ) -> Means:
-        """The means for a chunk of trips. `scales` has each row's scale of utility."""
-        rows = self.trips.row_of[
-            :, chunk
-        ]  # by mode and trip; -1 if it is not available
-        is_available, coefficients = rows >= 0, draws[: len(self.trips.design)]
+        """The means for a chunk of trips, given the designs times their multipliers."""
+        rows = self.trips.row_of[:, chunk]  # by mode and trip; -1 if unavailable
+        is_available, coefficients = rows >= 0, draws[: len(design)]
         # Only differences count, so utilities are measured from one mode of each trip.
-        base_rows = rows.max(axis=0)
-        base = self.trips.design[:, base_rows] * scales[base_rows]
-        design = self.trips.design[:, rows] * scales[rows] - base[:, None]
+        base = design[:, rows.max(axis=0)]
+        design = design[:, rows] - base[:, None]
         # A last column, whose coefficient is 1, shuts out the modes that a trip lacks.
         design = np.vstack([design * is_available, [_UNAVAILABLE * ~is_available]])
         with_one = np.vstack([coefficients, np.ones(len(weights))])
@@ -99,7 +153,6 @@ class MeanProbabilities:
             probabilities, logsums = shares[..., 0].T * is_available, np.log(totals)
         logsums += base.T @ coefficients
         in_money = logsums
-        if self.money_design is not None:
-            money_design = self.money_design[:, chunk] * scales[base_rows]
-            in_money = logsums / (money_design.T @ coefficients)
+        if money_design is not None:
+            in_money = logsums / (money_design[:, chunk].T @ coefficients)
         return Means(probabilities, logsums @ weights, in_money @ weights)

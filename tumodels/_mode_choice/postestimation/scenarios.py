@@ -18,7 +18,9 @@ from tumodels._fit.scenario_outcomes import (
     Outcomes,
     summed,
     unused_columns,
+    within,
 )
+from tumodels._fit.segments import Segment
 from tumodels._formulas.columns import Perturbation
 from tumodels._formulas.expression import NoDerivative
 from tumodels._messages import counted, listed
@@ -136,22 +138,29 @@ class ChoiceScenarios:
         if valued:
             surpluses = [Welfare(before, after, weights[1], p) for p in fitted]
 
-        def share(number: int, latent_class: ClassShare) -> Outcomes:
-            sides = (
-                before.expectations(latent_class.params),
-                after.expectations(latent_class.params),
+        def outcomes(params: Floats, segments: Sequence[Segment]) -> list[Outcomes]:
+            shares = classes(params)
+            old, new = (
+                [side.expectations(share.params) for share in shares]
+                for side in (before, after)
             )
-            means = mean_changes(*sides, weights, latent_class)
-            vtts = vtts_changes(before, after, latent_class, weights, fitted[number])
-            means |= {label_of("VTTS", *key): pair for key, pair in vtts.items()}
-            if valued:
-                gains = surpluses[number](latent_class.params) * latent_class.before
-                gain = gains @ weights[1] / weights[1].sum()
-                means["welfare"] = means["travel_cost"][0], gain
-            return means
+            gains = [gain(s.params) for gain, s in zip(surpluses, shares, strict=False)]
 
-        def outcomes(params: Floats) -> Outcomes:
-            return summed(share(*pair) for pair in enumerate(classes(params)))
+            def of_class(k: int, share: ClassShare, weights: Pair) -> Outcomes:
+                means = mean_changes(old[k], new[k], weights, share)
+                vtts = vtts_changes(before, after, share, weights, fitted[k])
+                means |= {label_of("VTTS", *key): pair for key, pair in vtts.items()}
+                if valued:
+                    gain = gains[k] * share.before @ weights[1] / weights[1].sum()
+                    means["welfare"] = means["travel_cost"][0], gain
+                return means
+
+            def of_segment(segment: Segment) -> Outcomes:
+                factors, own = within(segment.trips, segment.latent, shares)
+                pair = weights[0] * factors, weights[1] * factors
+                return summed(of_class(k, share, pair) for k, share in own.items())
+
+            return list(map(of_segment, segments))
 
         note = (
             "Means per trip. Welfare is the change in consumer surplus, in money; its "
@@ -175,8 +184,6 @@ class ChoiceScenarios:
                 base, name
             ):
                 raise NoDerivative(base.marginal_utilities.refusals[name])
-            if base.structure.scaling.using(name):
-                raise NoDerivative(f"{name!r} is in the scale formula. Use scenario().")
             return {"trips": Perturbation(name, np.where(rows, factor, 1.0))}
 
         drivers: dict[str, Driver] = {}

@@ -8,7 +8,7 @@ which is quicker (`by_logsum`).
 
 import numpy as np
 
-from tumodels._arrays import Floats
+from tumodels._arrays import Floats, Ints
 from tumodels._mode_choice.postestimation.consumer_surplus import ConsumerSurplus
 from tumodels._mode_choice.postestimation.demand import Demand
 from tumodels._mode_choice.postestimation.willingness_to_pay import WillingnessToPay
@@ -16,12 +16,13 @@ from tumodels._mode_choice.postestimation.willingness_to_pay import WillingnessT
 NO_MEAN = (
     "The cost coefficient is 0 for some people, as a normal one is, so a value in "
     'money has no mean. Use a "-lognormal" cost with no shift of the other sign, or '
-    'space="money".'
+    'space="wtp".'
 )
 _NORMAL_SCALE = (
     "A normal scale is 0 for some people, so a value in money has no mean. Make it "
     '"lognormal".'
 )
+_DRAWS = 512  # fewer than for predictions, since each takes a path of its own
 _RESCALED = "The scenario changes the scale of utility, which has no price."
 
 
@@ -51,13 +52,17 @@ class Welfare:
             s.trips.scaling[:, s.trips.row_of.max(axis=0)[self.possible]]
             for s in self.states
         )
-        if not np.allclose(old, new, rtol=1e-12, atol=0):
+        changed = np.flatnonzero(~np.isclose(old, new, rtol=1e-12, atol=0).all(axis=1))
+        if (changed >= before.structure.multipliers.n_of_terms).any():
             self.refusal = _RESCALED
         elif len(utility.random):
-            self._mixed(estimates)
+            self._mixed(estimates, np.nonzero(utility.applies[changed])[1])
 
-    def _mixed(self, estimates: Floats) -> None:
-        """Check that the surplus has a mean over people, and set `by_logsum`."""
+    def _mixed(self, estimates: Floats, remultiplied: Ints) -> None:
+        """Check that the surplus has a mean over people, and set `by_logsum`.
+
+        `remultiplied` are the design columns whose multiplier changes.
+        """
         derivatives = [
             derivative
             for s in self.states
@@ -80,7 +85,7 @@ class Welfare:
         old, new = (demand.averages.money_design for demand in self.states)
         if old is not None and new is not None:
             same = np.allclose(old[:, self.possible], new[:, self.possible], 1e-9, 0)
-            self.by_logsum = same
+            self.by_logsum = same and not old[remultiplied].any()
 
     @np.errstate(all="ignore")
     def __call__(self, params: Floats) -> Floats:
@@ -92,6 +97,6 @@ class Welfare:
                 demand.averages(params).logsums_in_money for demand in self.states
             )
             return np.where(self.possible, new - old, 0.0)
-        draws, weights = self.utility.population_draws(params)
+        draws, weights = self.utility.population_draws(params, _DRAWS)
         pairs = zip(weights, draws.T, strict=True)
         return np.sum([w * self.surplus(p) for w, p in pairs if w > 1e-20], axis=0)

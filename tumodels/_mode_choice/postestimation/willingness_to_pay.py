@@ -1,190 +1,75 @@
-"""The distribution of a willingness to pay, such as the VTTS, over people.
+"""A willingness to pay, such as the VTTS, as a ratio of two marginal utilities.
 
-On each row of the trips it is a ratio of two marginal utilities, each of them linear in
-the random coefficients::
+Let ``x`` be a column of the design, and ``exp(g @ z)`` its multiplier. By the product
+rule, its coefficient enters the marginal utility of an attribute times ::
 
-    top    = constants[0] + factors[0] @ coefficients
-    bottom = constants[1] + factors[1] @ coefficients
+    (dx + g @ (x * dz)) * exp(g @ z)
 
-Its moments and its distribution function are integrals over the normals behind the
-random coefficients. As many of those as possible are integrated in closed form, and the
-rest by `normal_rule`.
+where ``dx`` and ``dz`` are the derivatives in that attribute. The scale formula
+multiplies both marginal utilities alike, and is left out.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import ndtr
 
-from tumodels._arrays import Floats, Ints
-from tumodels._formulas.derivatives import VERTICAL
-from tumodels._integration.cholesky import lower_root
-from tumodels._integration.quadrature import normal_rule
-from tumodels._mode_choice.specification.distributions import MixingDistribution
+from tumodels._arrays import Bools, Floats, Ints
+from tumodels._mode_choice.postestimation.random_ratio import RandomRatio, quotient
 from tumodels._mode_choice.specification.utility import Utility
+
+
+def _multiplied(layers: Floats, scaling: Floats) -> Floats:
+    """The module's formula, from `layers` and from parameters that begin with ``g``."""
+    if len(layers) == 1:
+        return layers[0]
+    logs, rates = np.split(layers[1:], 2)
+    g = scaling[: len(logs)]
+    return (layers[0] + np.tensordot(g, rates, 1)) * np.exp(np.tensordot(g, logs, 1))
 
 
 @dataclass(frozen=True)
 class DesignDerivative:
-    """The derivative of one mode's design in an attribute, on some of its rows.
+    """The derivative of the design in an attribute, on some `rows`.
 
-    `values` covers the design columns at `positions`. It has a single column when
-    the derivative is the same on every row, as in a linear utility.
+    `layers` is by layer, design column and row. It covers the design columns at
+    `positions`, of `n_columns` in all. The first layer is ``dx``. If multipliers
+    matter, the layers ``z`` and then ``x * dz`` follow. There is a single row when the
+    derivative is the same on every row, as in a linear utility.
     """
 
     positions: list[int]
-    values: Floats
+    layers: Floats
     rows: Ints
-
-    @classmethod
-    def of(cls, positions: list[int], values: Floats, rows: Ints) -> "DesignDerivative":
-        """The derivative on some `rows`, from `values` on all rows of the table."""
-        same = all((line.take(rows) == line[rows[0]]).all() for line in values)
-        return cls(positions, values.take(rows[:1] if same else rows, axis=1), rows)
+    n_columns: int
 
     def only(self, rows: Ints) -> "DesignDerivative":
         """The derivative on a subset of its rows, in their order."""
-        if self.values.shape[1] == 1:
+        if self.layers.shape[2] == 1:
             return replace(self, rows=rows)
-        places = np.searchsorted(self.rows, rows)
-        return replace(
-            DesignDerivative.of(self.positions, self.values, places), rows=rows
-        )
+        layers = self.layers.take(np.searchsorted(self.rows, rows), axis=2)
+        same = len(rows) and (layers == layers[..., :1]).all()
+        return replace(self, layers=layers[..., :1] if same else layers, rows=rows)
+
+    @property
+    def has_rates(self) -> bool:
+        """Whether the attribute is in a multiplier."""
+        return bool(self.layers[1 + len(self.layers) // 2 :].any())
+
+    @property
+    def is_active(self) -> Bools:
+        """By design column and row, whether the derivative can be other than 0."""
+        rates = self.layers[1 + len(self.layers) // 2 :]
+        return (self.layers[0] != 0) | rates.any(axis=0)
+
+    def design(self, coefficients: Floats) -> Floats:
+        """What multiplies each design coefficient at `positions`, by row."""
+        return _multiplied(self.layers, coefficients[self.n_columns :])
 
     def at(self, coefficients: Floats) -> Floats:
         """The marginal utility."""
-        return coefficients[self.positions] @ self.values
-
-
-def _quotient(top: Floats, bottom: Floats) -> Floats:
-    """The ratio; 0 where the bottom is as steep as a square root is at 0."""
-    return np.where(np.abs(bottom) > VERTICAL**0.5, 0.0, top / bottom)
-
-
-@dataclass(frozen=True)
-class _Group:
-    """The ratio on those kinds of row that have the same random coefficients in it.
-
-    Attributes
-    ----------
-    kinds
-        The numbers of those kinds.
-    constants, factors
-        By side and kind, and by side, coefficient and kind. Side 0 is the top.
-    means, deviations, correlations, distributions
-        The parameters and the distribution of each random coefficient.
-    """
-
-    kinds: Ints
-    constants: Floats
-    factors: Floats
-    means: Floats
-    deviations: Floats
-    correlations: Floats
-    distributions: list[MixingDistribution]
-
-    def _given(self, order: Ints, count: int) -> tuple[Floats, Floats, Floats]:
-        """The normals, given the first `count` of them in an order.
-
-        Returns their conditional means at each node of the rule for those `count`,
-        their conditional covariance, and the weights of the nodes.
-        """
-        root = lower_root(self.correlations[np.ix_(order, order)])[np.argsort(order)]
-        nodes, weights = normal_rule(count)
-        rest = root[:, count:]
-        return root[:, :count] @ nodes, rest @ rest.T, weights
-
-    def _mean_coefficients(self, normals: Floats, variances: Floats) -> Floats:
-        """Each coefficient's mean by node, from the moments of its normal.
-
-        Only a Gaussian distribution may have a variance left.
-        """
-        coefficients = np.empty(normals.shape)
-        for k, distribution in enumerate(self.distributions):
-            sd = self.deviations[k]
-            underlying = self.means[k] + sd * distribution.variate(normals[k])
-            coefficients[k] = distribution.gaussian_mean(
-                underlying, sd**2 * variances[k]
-            )
-        return coefficients
-
-    def _sides(self, coefficients: Floats) -> Floats:
-        """The top and the bottom, by kind and node."""
-        return self.constants[..., None] + self.factors.swapaxes(1, 2) @ coefficients
-
-    def has_mean(self) -> bool:
-        """Whether the ratio has a mean: not if the bottom changes sign over people."""
-        lowest, highest = self.constants[1].copy(), self.constants[1].copy()
-        for k, distribution in enumerate(self.distributions):
-            used = self.factors[1, k] != 0
-            support = distribution.support(self.means[k], self.deviations[k])
-            ends = np.outer(support, self.factors[1, k, used])
-            lowest[used] += ends.min(axis=0)
-            highest[used] += ends.max(axis=0)
-        return not ((lowest < 0) & (highest > 0)).any()
-
-    def moment(self, power: int) -> Floats:
-        """The mean over people of ``ratio ** power``, by row, for a power of 1 or 2."""
-        gaussian = np.array([d.is_gaussian for d in self.distributions], bool)
-        by_rule = self.factors[1].any(axis=1) | ~gaussian
-        normals, rest, weights = self._given(np.argsort(~by_rule), int(by_rule.sum()))
-        coefficients = self._mean_coefficients(normals, rest.diagonal())
-        top, bottom = self._sides(coefficients)
-        values = _quotient(top, bottom) ** power
-        if power == 2:
-            logs = np.array([d.is_logarithmic for d in self.distributions], bool)
-            covariance = rest * np.outer(self.deviations, self.deviations)
-            covariance = np.where(
-                np.outer(logs, logs), np.expm1(covariance), covariance
-            )
-            sizes = np.where(logs[:, None], coefficients, 1)
-            parts = self.factors[0][..., None] * sizes[:, None]
-            values += np.einsum("aup,ab,bup->up", parts, covariance, parts) / bottom**2
-        return values @ weights
-
-    def distribution_function(self) -> Callable[[float], np.ndarray]:
-        """The share of people below a value, by kind.
-
-        The ratio is below ``v`` where just one of ``top - v * bottom`` and ``bottom``
-        is negative. Given the other coefficients, both are straight lines in the one
-        that varies most, so that chance follows from the normal distribution function.
-        """
-        if not len(self.means):
-            return lambda value: 1.0 * (_quotient(*self.constants) <= value)
-        logs = [d.is_logarithmic for d in self.distributions]
-        order = np.argsort(self.deviations**2 / np.where(logs, 1, self.means**2))
-        normals, rest, weights = self._given(order, len(order) - 1)
-        last = order[-1]
-        coefficients = self._mean_coefficients(normals, 0 * self.means)
-        coefficients[last] = 0
-        top, bottom = self._sides(coefficients)
-        top_factor, bottom_factor = self.factors[:, last, :, None]
-        distribution, sd = self.distributions[last], self.deviations[last]
-        rising = (distribution.sign or 1) * np.sign(sd)
-        conditional_sd = max(np.sqrt(rest[last, last]), 1e-150)
-
-        def chance_negative(constant: Floats, factor: Floats) -> Floats:
-            """The chance that ``constant + factor * coefficient`` is below 0."""
-            underlying = distribution.underlying_for(-constant / factor)
-            cut = distribution.normal_for((underlying - self.means[last]) / sd)
-            score = (cut - normals[last]) / conditional_sd * rising * np.sign(factor)
-            return np.where(factor == 0, constant < 0, ndtr(score))
-
-        second = chance_negative(bottom, bottom_factor)
-
-        def below(value: float) -> Floats:
-            factor = top_factor - value * bottom_factor
-            first = chance_negative(top - value * bottom, factor)
-            # Each line is negative on a half-line, which point alike or are opposed.
-            alike = np.abs(first - second)
-            opposed = 1 - np.abs(first + second - 1)
-            shares: Floats = np.where(factor * bottom_factor > 0, alike, opposed)
-            return shares @ weights
-
-        return below
+        return coefficients[self.positions] @ self.design(coefficients)
 
 
 @dataclass(frozen=True)
@@ -194,8 +79,8 @@ class WillingnessToPay:
     On each row it is ``factor * top.at(coefficients) / bottom.at(coefficients)``. Rows
     with the same derivatives of the design are of one *kind*, and are computed once: a
     linear utility has one kind. Kinds that involve the same random coefficients form a
-    `_Group`, which integrates over just those. A result by row has length 1 if it holds
-    for all rows.
+    `RandomRatio`, which integrates over just those. A result by row has length 1 if it
+    holds for all rows.
     """
 
     utility: Utility
@@ -207,16 +92,29 @@ class WillingnessToPay:
     def _kinds(self) -> tuple[Floats, Ints]:
         """The distinct derivatives of the design, and the kind of each row.
 
-        The derivatives are by side (top, bottom), coefficient and kind, and those of
-        the top include `factor`.
+        The derivatives are by layer, design column, side (top, bottom) and kind.
         """
-        width = max(self.top.values.shape[1], self.bottom.values.shape[1])
-        table = np.zeros((self.utility.n_columns, 2, width))
-        table[self.top.positions, 0] = self.factor * self.top.values
-        table[self.bottom.positions, 1] = self.bottom.values
+        sides = self.top, self.bottom
+        count, _, width = np.max([side.layers.shape for side in sides], axis=0)
+        table = np.zeros((count, self.utility.n_columns, 2, width))
+        for number, side in enumerate(sides):
+            table[:, :, number][: len(side.layers), side.positions] = side.layers
+        varying = table[np.ptp(table, axis=3) > 0]
+        if not len(varying):
+            return table[..., :1], np.zeros(width, np.intp)
+        _, first, kind = np.unique(varying, True, True, axis=1)
+        return table[..., first], kind.ravel()
+
+    def _derivatives(self, params: Floats, kinds: Ints | slice = slice(None)) -> Floats:
+        """What multiplies the coefficients, by side, coefficient and kind.
+
+        Those of the top include `factor`.
+        """
+        layers = self._kinds[0][..., kinds]
+        table = _multiplied(layers, params[self.utility.n_columns :])
         table = self.utility.in_parameter_order(table).swapaxes(0, 1)
-        kinds, kind = np.unique(table, axis=2, return_inverse=True)
-        return kinds, kind.ravel()
+        table[0] *= self.factor
+        return table
 
     @cached_property
     def _effects(self) -> Ints:
@@ -227,7 +125,7 @@ class WillingnessToPay:
         utility = self.utility
         columns = utility.columns[utility.random]
         sides = self.top, self.bottom
-        used = [np.array(s.positions)[s.values.any(axis=1)] for s in sides]
+        used = [np.array(s.positions)[s.is_active.any(axis=1)] for s in sides]
         inside = np.isin(columns, np.concatenate(used)) & (columns != utility.cost)
         return np.flatnonzero(inside)
 
@@ -244,12 +142,14 @@ class WillingnessToPay:
         same known sign. NaN stands for an unknown sign.
         """
         utility = self.utility
+        if self.top.has_rates or self.bottom.has_rates:
+            return -np.inf, np.inf
         known_signs = np.full(utility.n_columns, np.nan)
         known_signs[utility.random] = [d.sign or np.nan for d in utility.distributions]
         if utility.cost is not None:
             known_signs[-1] = 1  # the scale cancels
         sign = 1.0
-        for derivatives in self._kinds[0]:
+        for derivatives in self._derivatives(np.zeros(utility.size)):
             signs = (np.sign(derivatives) * known_signs[:, None])[derivatives != 0]
             sign *= signs[0] if len(signs) and (signs == signs[0]).all() else np.nan
         return 0.0 if sign > 0 else -np.inf, 0.0 if sign < 0 else np.inf
@@ -263,7 +163,7 @@ class WillingnessToPay:
             coefficients[..., -1, :] = 1
         return coefficients
 
-    def _groups(self, params: Floats) -> list[_Group]:
+    def _groups(self, params: Floats) -> list[RandomRatio]:
         """The kinds of row, grouped by which random coefficients their ratio has.
 
         A coefficient that is not random, or has a standard deviation of 0, goes into
@@ -271,7 +171,7 @@ class WillingnessToPay:
         kind uses.
         """
         utility = self.utility
-        kinds = self._kinds[0]
+        kinds = self._derivatives(params)
         deviations = params[utility.cholesky.deviations]
         root = utility.cholesky.root(params)
         effects = self._effects[deviations[self._effects] != 0]
@@ -286,7 +186,7 @@ class WillingnessToPay:
             group_effects = effects[uses[:, members[0]]]
             derivatives = kinds[..., members]
             groups.append(
-                _Group(
+                RandomRatio(
                     members,
                     fixed @ derivatives,
                     derivatives[:, utility.random[group_effects]],
@@ -298,7 +198,7 @@ class WillingnessToPay:
             )
         return groups
 
-    def _by_row(self, groups: list[_Group], values: list[Floats]) -> Floats:
+    def _by_row(self, groups: list[RandomRatio], values: list[Floats]) -> Floats:
         """Values by row, from each group's values by kind."""
         order = np.argsort(np.concatenate([group.kinds for group in groups]))
         return np.concatenate(values)[order][self._kinds[1]]
@@ -306,7 +206,7 @@ class WillingnessToPay:
     def central(self, params: Floats) -> Floats:
         """The ratio by row, with every random coefficient at its median."""
         coefficients = self.utility.design_coefficients(params)
-        return _quotient(
+        return quotient(
             self.factor * self.top.at(coefficients), self.bottom.at(coefficients)
         )
 
@@ -361,17 +261,29 @@ class WillingnessToPay:
             half_width *= 3
         return np.nan
 
-    def at_underlying(self, rows: Ints, underlying: Floats) -> Floats:
-        """The ratio by row and draw, from `underlying` by row, parameter and draw."""
-        kinds, kind = self._kinds
-        derivatives = kinds[..., np.broadcast_to(kind, len(self.top.rows))[rows]]
-        return _quotient(
-            *np.einsum("scn,ncp->snp", derivatives, self._unscaled(underlying))
-        )
+    def by_person(self, params: Floats, owners: Ints) -> tuple[Ints, Floats]:
+        """Ratios that add up to each person's mean over their rows, and their owners.
+
+        `owners` has the person of each row. A person's rows that have the same bottom
+        are merged. The result is by side, coefficient and ratio, as `at_underlying`
+        takes it.
+        """
+        kind = np.broadcast_to(self._kinds[1], len(owners))
+        top, bottom = self._derivatives(params, kind)
+        keys, first, ratio = np.unique([owners, *bottom], True, True, axis=1)
+        shares = 1 / np.bincount(owners)[owners]
+        sums = [np.bincount(ratio.ravel(), row * shares) for row in top]
+        return keys[0].astype(np.intp), np.array([sums, bottom[:, first]])
+
+    def at_underlying(self, derivatives: Floats, underlying: Floats) -> Floats:
+        """Some ratios by draw, from `underlying` by ratio, parameter and draw."""
+        coefficients = self._unscaled(underlying)
+        return quotient(*np.einsum("scn,ncp->snp", derivatives, coefficients))
 
     def draw(self, params: Floats, rng: np.random.Generator) -> Floats:
         """A simulated ratio for each row, from its own draw of the coefficients."""
         count = len(self.top.rows)
         normals = rng.standard_normal((len(self.utility.random), count))
         underlying = self.utility.at_draws(params, normals).T[..., None]
-        return self.at_underlying(np.arange(count), underlying)[:, 0]
+        derivatives = self._derivatives(params, np.broadcast_to(self._kinds[1], count))
+        return self.at_underlying(derivatives, underlying)[:, 0]

@@ -16,6 +16,7 @@ forms.
 from abc import ABC, abstractmethod
 
 import numpy as np
+from scipy.special import erf, erfinv, ndtr, ndtri
 
 from tumodels._arrays import Floats
 from tumodels._integration.quadrature import normal_rule
@@ -28,6 +29,8 @@ class MixingDistribution(ABC):
 
     Attributes
     ----------
+    name : str
+        What ``random=`` calls it, with no sign.
     bound : float
         The largest value of the variate.
     is_gaussian : bool
@@ -36,6 +39,7 @@ class MixingDistribution(ABC):
         1 or -1 if the coefficient has that sign whatever the parameters, and else 0.
     """
 
+    name: str = ""
     bound: float = np.inf
     is_gaussian: bool = False
     sign: float = 0.0
@@ -101,6 +105,7 @@ class MixingDistribution(ABC):
 class Normal(MixingDistribution):
     """The normal distribution."""
 
+    name = "normal"
     is_gaussian = True
 
     def variate(self, normal: Floats) -> Floats:
@@ -116,11 +121,62 @@ class Normal(MixingDistribution):
         return variate
 
 
+def _density(normal: Floats) -> Floats:
+    return np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi)
+
+
+class Uniform(MixingDistribution):
+    """The uniform distribution: ``variate = bound * (2 * Phi(normal) - 1)``."""
+
+    name = "uniform"
+    bound = float(np.sqrt(3))
+
+    def variate(self, normal: Floats) -> Floats:
+        """The uniform quantile at the normal's probability."""
+        return self.bound * erf(normal / np.sqrt(2))
+
+    def variate_derivatives(self, normal: Floats) -> tuple[Floats, Floats]:
+        """The first and the second derivative of `variate`."""
+        first = 2 * self.bound * _density(normal)
+        return first, -normal * first
+
+    def normal_for(self, variate: Floats) -> Floats:
+        """The inverse of `variate`."""
+        return np.sqrt(2) * erfinv(np.clip(variate / self.bound, -1, 1))
+
+
+class Triangular(MixingDistribution):
+    """The symmetric triangular distribution.
+
+    With ``tail = 2 * Phi(-abs(normal))``, the chance of being farther from the middle,
+    ``variate = sign(normal) * bound * (1 - sqrt(tail))``.
+    """
+
+    name = "triangular"
+    bound = float(np.sqrt(6))
+
+    def variate(self, normal: Floats) -> Floats:
+        """The triangular quantile at the normal's probability."""
+        return np.sign(normal) * self.bound * (1 - np.sqrt(2 * ndtr(-np.abs(normal))))
+
+    def variate_derivatives(self, normal: Floats) -> tuple[Floats, Floats]:
+        """The first and the second derivative of `variate`."""
+        tail = np.maximum(2 * ndtr(-np.abs(normal)), 1e-300)
+        first = self.bound * _density(normal) / np.sqrt(tail)
+        return first, first * (np.sign(normal) * _density(normal) / tail - normal)
+
+    def normal_for(self, variate: Floats) -> Floats:
+        """The inverse of `variate`."""
+        tail = np.maximum(1 - np.abs(variate) / self.bound, 0) ** 2
+        return np.copysign(ndtri(tail / 2), variate)
+
+
 class Logarithmic(MixingDistribution):
     """A coefficient ``sign * exp(underlying)``, whose log has a distribution."""
 
     def __init__(self, of_log: MixingDistribution, sign: float) -> None:
         self.of_log, self.sign = of_log, sign
+        self.name = f"log{of_log.name}"
         self.bound, self.is_gaussian = of_log.bound, of_log.is_gaussian
 
     def variate(self, normal: Floats) -> Floats:
@@ -167,4 +223,8 @@ DISTRIBUTIONS: dict[str, MixingDistribution] = {
     "normal": Normal(),
     "lognormal": Logarithmic(Normal(), 1.0),
     "-lognormal": Logarithmic(Normal(), -1.0),
+    "uniform": Uniform(),
+    "triangular": Triangular(),
+    "loguniform": Logarithmic(Uniform(), 1.0),
+    "-loguniform": Logarithmic(Uniform(), -1.0),
 }

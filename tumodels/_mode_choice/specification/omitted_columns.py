@@ -111,8 +111,16 @@ class OmittedColumns:
         )
         return bool(np.abs(residuals).max() > 1e-5 * np.abs(derivatives).max())
 
+    def hides_change(self, before: Columns, after: Columns, change: Floats) -> bool:
+        """Whether a `change` of the design comes with one of an unknown coefficient."""
+        omitted = self.encoder.encode(after) - self.encoder.encode(before)
+        residuals = omitted - self.relations @ change
+        return bool(
+            np.abs(residuals).max(initial=0) > 1e-7 * np.abs(omitted).max(initial=1)
+        )
 
-def _references(encoder: Encoder) -> dict[str, int]:
+
+def reference_levels(encoder: Encoder) -> dict[str, int]:
     """Each categorical factor's reference; one stated for a column holds throughout."""
     factors = [item for item in encoder.factors.values() if item.levels is not None]
     stated = {
@@ -210,7 +218,7 @@ def identify(
     `_dependent` finds to be redundant. A column with a `fixed` coefficient is always
     kept.
     """
-    references = _references(encoder)
+    references = reference_levels(encoder)
 
     def rank(column: DesignColumn) -> int:
         """How many of a column's factors are at their reference level."""

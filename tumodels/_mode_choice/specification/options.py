@@ -1,7 +1,9 @@
 """The arguments of a mode choice model, checked and in one form."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -38,6 +40,7 @@ class ChoiceOptions:
     space: str = "preference"
     scale: str | None = None
     common_lambda: bool = False
+    multipliers: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -48,6 +51,8 @@ class ChoiceOptions:
         fixed: Mapping[str, float] | None,
         random: Mapping[str, str] | None,
         correlated: bool | Sequence[str],
+        space: str,
+        multipliers: Mapping[str, str] | None,
         **given: Any,
     ) -> "ChoiceOptions":
         """The options, from the arguments as users write them."""
@@ -60,8 +65,16 @@ class ChoiceOptions:
             raise SpecificationError(
                 'random must be a dict of distributions, as in {"time": "normal"}.'
             )
+        if multipliers is not None and not isinstance(multipliers, Mapping):
+            raise SpecificationError(
+                'multipliers must be a dict of formulas, as in {"time": "~ np.log(dist '
+                '/ 10)"}.'
+            )
+        require_option("space", space, ("preference", "wtp", "money"))
         flag = isinstance(correlated, bool | np.bool_ | None)
         return cls(
+            space="money" if space == "wtp" else space,  # its name in saved files
+            multipliers=dict(multipliers or {}),
             random=dict(random or {}),
             correlated=bool(correlated) if flag else as_names(correlated),
             time=as_names(time),
@@ -73,7 +86,6 @@ class ChoiceOptions:
 
     def __post_init__(self) -> None:
         require_option("missing", self.missing, ("drop", "raise"))
-        require_option("space", self.space, ("preference", "money"))
         for key, distribution in self.random.items():
             require_option(f"random[{key!r}]", distribution, DISTRIBUTIONS)
         if self.common_lambda and not self.nests:
@@ -86,11 +98,17 @@ class ChoiceOptions:
         if self.time_unit is not None:
             require_option("time_unit", self.time_unit, PER_HOUR)
 
-    @property
+    @cached_property
     def reading(self) -> Reading:
         """How the formula reads the columns."""
         per_hour = PER_HOUR[self.time_unit or "hours"]
-        return Reading(per_hour, (*self.time, self.cost), self.trip, self.mode)
+        reading = Reading(per_hour, (*self.time, self.cost), self.trip, self.mode)
+        if not self.multipliers:
+            return reading
+        # The log of 0 does no harm in the multiplier of a term that is 0 on that row.
+        lenient = _codes(chain(*self.multiplier_terms().values()))
+        lenient -= _codes([*self.parsed()[1], *self.scale_terms()])
+        return replace(reading, may_be_infinite=frozenset(lenient))
 
     def parsed(self) -> tuple[str, list[patsy.Term]]:
         """The column of the choices, and the terms of the utility."""
@@ -110,10 +128,25 @@ class ChoiceOptions:
         """The terms of the scale formula."""
         if self.scale is None:
             return []
-        description = parse(self.scale) if isinstance(self.scale, str) else None
-        if description is None or description.lhs_termlist:
-            raise SpecificationError(
-                'scale must be a formula with no left side, such as "~ C(source)". '
-                f"Got {self.scale!r}."
-            )
-        return description.rhs_termlist
+        return _right_side(self.scale, "scale", "~ C(source)")
+
+    def multiplier_terms(self) -> dict[str, list[patsy.Term]]:
+        """The terms of each multiplier's formula, by its key."""
+        return {
+            key: _right_side(formula, f"multipliers[{key!r}]", "~ np.log(dist / 10)")
+            for key, formula in self.multipliers.items()
+        }
+
+
+def _right_side(formula: object, argument: str, example: str) -> list[patsy.Term]:
+    description = parse(formula) if isinstance(formula, str) else None
+    if description is None or description.lhs_termlist:
+        raise SpecificationError(
+            f'{argument} must be a formula with no left side, such as "{example}". '
+            f"Got {formula!r}."
+        )
+    return description.rhs_termlist
+
+
+def _codes(terms: Iterable[patsy.Term]) -> set[str]:
+    return {factor.code for term in terms for factor in term.factors}

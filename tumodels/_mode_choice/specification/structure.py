@@ -1,6 +1,6 @@
 """What the user asked for, and the parameters that follow from it."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from tumodels._formulas.variables import Variables
 from tumodels._integration.cholesky import CholeskyFactor
 from tumodels._messages import suggestion
 from tumodels._mode_choice.specification.distributions import DISTRIBUTIONS
+from tumodels._mode_choice.specification.multipliers import Multipliers
 from tumodels._mode_choice.specification.omitted_columns import OmittedColumns
 from tumodels._mode_choice.specification.options import ChoiceOptions
 from tumodels._mode_choice.specification.random_coefficients import (
@@ -27,8 +28,8 @@ from tumodels.exceptions import SpecificationError
 class ChoiceStructure:
     """A specification with its learnt formula: all of a model but its data.
 
-    `encoder` makes the columns in use, and `omitted` has the others. `scaling` makes
-    those of the scale formula.
+    `encoder` makes the columns in use, and `omitted` has the others. `scale` makes
+    those of the scale formula, and `multipliers` those of each multiplier.
     """
 
     def __init__(
@@ -38,20 +39,29 @@ class ChoiceStructure:
         modes: list[Hashable],
         encoder: Encoder,
         omitted: OmittedColumns,
-        scaling: Encoder,
+        scale: Encoder,
+        multipliers: Mapping[str, Encoder],
     ) -> None:
         self.spec, self.variables, self.modes = spec, variables, modes
-        self.encoder, self.omitted, self.scaling = encoder, omitted, scaling
+        self.encoder, self.omitted = encoder, omitted
+        self.multipliers = Multipliers(
+            multipliers, scale, encoder.columns, omitted.encoder.columns
+        )
         self.chosen, _ = spec.parsed()
         self.layout, self.utility = self._parameters()
         for role, name in [*(("time", t) for t in spec.time), ("cost", spec.cost)]:
             if name is not None and not (
-                encoder.varying_with(name) or omitted.encoder.varying_with(name)
+                self.varies_with(name) or omitted.encoder.varying_with(name)
             ):
                 raise SpecificationError(
                     f"{role}={name!r} is not a numeric variable of the formula, so it "
                     f"gives no value of time. Add it to the formula, or drop {role}=."
                 )
+
+    def varies_with(self, name: Hashable) -> bool:
+        """Whether a term or its multiplier has a derivative in a data column."""
+        encoders = self.encoder, self.multipliers.of_terms
+        return any(encoder.varying_with(name) for encoder in encoders)
 
     def _coefficient_columns(self) -> tuple[list[DesignColumn], int | None]:
         """The design columns in the parameters' order, and the cost's position.
@@ -70,7 +80,7 @@ class ChoiceStructure:
         ]
         if not plain:
             raise SpecificationError(
-                'space="money" needs the cost as a term of its own. Name its column '
+                "WTP space needs the cost as a term of its own. Name its column "
                 f"with cost=, and write + {name or 'cost'} in the formula."
             )
         cost_name = columns.pop(plain[0]).name
@@ -87,10 +97,7 @@ class ChoiceStructure:
         spec = self.spec
         columns, cost = self._coefficient_columns()
         parameters = [Parameter(c.name, MODE_CHOICE, c.term) for c in columns]
-        parameters += [
-            Parameter(f"scale:{c.name}", MODE_CHOICE, f"scale:{c.term}", scaling=True)
-            for c in self.scaling.columns
-        ]
+        parameters += self.multipliers.parameters()
         nests = [()] if spec.common_lambda else [(name,) for name in spec.nests]
         parameters += [Parameter.symbol(MODE_CHOICE, "lambda", *n) for n in nests]
         random = distributions(spec.random, columns, self.omitted.encoder.columns)
@@ -124,7 +131,7 @@ class ChoiceStructure:
         return Layout(parameters, spec.fixed), Utility(
             len(columns),
             cost,
-            len(self.scaling.columns),
+            self.multipliers.applies,
             of_nests,
             nest_of,
             np.array(list(random), np.intp),

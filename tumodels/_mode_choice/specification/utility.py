@@ -1,10 +1,10 @@
 """From a model's parameters to the coefficients of its utility.
 
-The utility of a mode with the design row ``x``, on a trip with scale terms ``s``, is ::
+The utility of a mode is ``design_coefficients @ x``, where ``x`` is its row of the
+design times any `Multipliers`.
 
-    exp(s @ scaling) * (x @ design_coefficients)
-
-Three vectors lead there. Each ends with the scale terms and the nests' lambdas.
+Three vectors lead there. Each ends with the parameters of the multipliers and the
+scale formula, which are called ``scaling``, and then the nests' lambdas.
 
 ``underlying``
     The first `size` parameters, with ``sd * variate(normal)`` added to the random ones.
@@ -26,10 +26,10 @@ from functools import cached_property
 
 import numpy as np
 
-from tumodels._arrays import Floats, Ints
+from tumodels._arrays import Bools, Floats, Ints
 from tumodels._integration.cholesky import CholeskyFactor
 from tumodels._integration.integral import Terms
-from tumodels._integration.quadrature import normal_rule
+from tumodels._integration.quadrature import SOBOL_NODES, normal_rule
 from tumodels._mode_choice.specification.distributions import MixingDistribution
 from tumodels._optimisation.likelihood import OutsideDomain
 
@@ -40,10 +40,12 @@ class Utility:
 
     Attributes
     ----------
-    n_columns, n_scaling
-        The columns of the design, and those of the scale formula.
+    n_columns
+        The columns of the design.
     cost
         In WTP space, the cost's column of the design. None in preference space.
+    applies
+        For each parameter of ``scaling``, the design columns that it multiplies.
     of_nests, nest_of
         The number of each nest's lambda, and that of each mode's nest.
     random, distributions
@@ -54,16 +56,21 @@ class Utility:
 
     n_columns: int
     cost: int | None
-    n_scaling: int
+    applies: Bools
     of_nests: Ints
     nest_of: Ints
     random: Ints
     distributions: tuple[MixingDistribution, ...]
     cholesky: CholeskyFactor
 
+    @property
+    def n_scaling(self) -> int:
+        """The number of parameters of the multipliers and the scale formula."""
+        return len(self.applies)
+
     @cached_property
     def scaling(self) -> Ints:
-        """Where the terms of the scale formula stand."""
+        """Where the parameters of the multipliers and the scale formula stand."""
         return self.n_columns + np.arange(self.n_scaling)
 
     @cached_property
@@ -77,13 +84,8 @@ class Utility:
         return self.n_columns + self.n_scaling + len(set(self.of_nests))
 
     @property
-    def n_extra(self) -> int:
-        """The variables of a trip, beyond its utilities: lambdas, and the log scale."""
-        return len(self.of_nests) + bool(self.n_scaling)
-
-    @property
     def is_linear(self) -> bool:
-        """Whether the coefficients are the design coefficients, with no scale terms."""
+        """Whether the coefficients are the design coefficients, with no multiplier."""
         separate = len(set(self.of_nests)) == len(self.of_nests)
         return self.cost is None and separate and not self.n_scaling
 
@@ -204,9 +206,14 @@ class Utility:
             values[position] = distribution.underlying_for(values[position])
         return values
 
-    def population_draws(self, params: Floats) -> tuple[Floats, Floats]:
-        """Design coefficients by draw, and their weights in a mean over people."""
-        draws, weights = normal_rule(len(self.random))
+    def population_draws(
+        self, params: Floats, count: int = SOBOL_NODES
+    ) -> tuple[Floats, Floats]:
+        """Design coefficients by draw, and their weights in a mean over people.
+
+        `count` is the number of draws if there are over three random coefficients.
+        """
+        draws, weights = normal_rule(len(self.random), count)
         return self.design_coefficients(self.at_draws(params, draws)), weights
 
     def chain_rule(

@@ -23,7 +23,9 @@ from tumodels._fit.scenario_outcomes import (
     Outcomes,
     summed,
     unused_columns,
+    within,
 )
+from tumodels._fit.segments import Segment
 from tumodels._formulas.columns import Perturbation
 from tumodels._input.rows import Rows
 from tumodels._input.screening import Screening
@@ -96,6 +98,11 @@ class PersonChange:
             constraints.persons(structure, data, before.outcomes),
             sample.weights,
         )
+
+    def among(self, factors: Floats | Bools | float) -> "PersonChange":
+        """The change with everyone's weight multiplied, as by a segment's mask."""
+        sample = replace(self.sample, weights=self.sample.weights * factors)
+        return replace(self, sample=sample, weights=self.weights * factors)
 
     def feasible(
         self, params: Floats, time: PerPerson = 0.0, money: PerPerson = 0.0
@@ -265,15 +272,18 @@ class TimeScenarios:
         with np.errstate(all="ignore"):
             valued = kept & np.isfinite(sum(map(change.welfare, fitted)))
 
-        def class_outcomes(latent_class: ClassShare) -> Outcomes:
-            means = change.outcomes(latent_class, kept)
-            gain = change.mean(
-                change.welfare(latent_class.params) * latent_class.before, valued
-            )
-            return {**means, "welfare": (means["labor_income"][0], gain)}
+        def of_class(people: PersonChange, latent_class: ClassShare) -> Outcomes:
+            means = people.outcomes(latent_class, kept)
+            gains = people.welfare(latent_class.params) * latent_class.before
+            welfare = means["labor_income"][0], people.mean(gains, valued)
+            return {**means, "welfare": welfare}
 
-        def outcomes(params: Floats) -> Outcomes:
-            return summed(map(class_outcomes, classes(params)))
+        def of_segment(params: Floats, segment: Segment) -> Outcomes:
+            factors, own = within(segment.persons, segment.latent, classes(params))
+            return summed(of_class(change.among(factors), c) for c in own.values())
+
+        def outcomes(params: Floats, segments: Sequence[Segment]) -> list[Outcomes]:
+            return [of_segment(params, segment) for segment in segments]
 
         note = f"Means per person and period; time in {self.structure.spec.time_unit}."
         comparison = Comparison(outcomes, [note, WELFARE_NOTE])

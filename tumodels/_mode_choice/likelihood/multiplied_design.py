@@ -1,0 +1,121 @@
+"""The design of a panel times its multipliers, and the derivatives in their parameters.
+
+Let ``b`` be the design coefficients, ``x`` the design times its multipliers, and ``z``
+the multipliers' columns. With ``a[m]`` marking the design columns that ``z[m]`` applies
+to, a mode's utility ``u = b @ x`` has these derivatives in the parameters ``g``::
+
+    du / dg[m]          = b @ (a[m] * z[m] * x)
+    d2u / db dg[m]      = a[m] * z[m] * x
+    d2u / dg[m] dg[n]   = b @ (a[m] * a[n] * z[m] * z[n] * x)
+
+Each is ``b`` times a design of its own, taken relative to the chosen mode as the
+utilities are. The chain rule then carries the kernel's derivatives in ``u`` to ``g``.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tumodels._arrays import Bools, Floats
+from tumodels._integration.integral import triangle
+
+
+@dataclass(frozen=True)
+class MultipliedDesign:
+    """Some people's design under multipliers with the parameters `exponents`.
+
+    Attributes
+    ----------
+    differences, chosen
+        The design of the non-chosen modes less that of the chosen one, and that of the
+        chosen one, by person, coefficient, slot and trip.
+    scaling
+        The multipliers' columns by person, column, slot and trip, with the chosen mode
+        in a first slot.
+    applies
+        By multiplier column and coefficient, whether it multiplies that one.
+    """
+
+    differences: Floats
+    chosen: Floats
+    scaling: Floats
+    applies: Bools
+    exponents: Floats
+
+    @cached_property
+    def _multipliers(self) -> Floats:
+        people, count, *shape = self.scaling.shape
+        logs = (self.applies.T * self.exponents) @ self.scaling.reshape(
+            people, count, -1
+        )
+        return np.exp(logs, out=logs).reshape(people, -1, *shape)
+
+    def design(self, *columns: int) -> Floats:
+        """The multiplied design, or its derivative in the parameters of some `columns`.
+
+        It is relative to the chosen mode, and by person, coefficient, slot and trip.
+        """
+        factors = self._multipliers
+        for m in columns:
+            factors = factors * (self.applies[m, :, None, None] * self.scaling[:, [m]])
+        of_chosen, of_others = factors[:, :, :1], factors[:, :, 1:]
+        return self.differences * of_others + self.chosen * (of_others - of_chosen)
+
+    def _flat(self, *columns: int) -> Floats:
+        return self.design(*columns).reshape(*self.differences.shape[:2], -1)
+
+    def derivatives(
+        self,
+        design: Floats,
+        coefficients: Floats,
+        of_loss: Floats,
+        hessian: Floats | None,
+    ) -> tuple[Floats, Floats | None]:
+        """The gradient in the multipliers' parameters, and their rows of the Hessian.
+
+        `design` is the panel's, by person, parameter, variable and trip. `of_loss` and
+        `hessian` are the kernel's derivatives in those variables. The results are by
+        person and multiplier column, and have the draws last.
+        """
+        people, size, count, trips = design.shape
+        n_columns, slots = self.differences.shape[1:3]
+        each = range(len(self.applies))
+        of_utilities = of_loss[:, :slots].reshape(people, slots * trips, -1)
+        firsts = [self._flat(m) for m in each]
+        # By coefficient: the mixed second derivative of the utilities, times the
+        # gradient in them.
+        mixed = [-(first @ of_utilities) for first in firsts]
+        gradient = np.stack([_dot(coefficients, part) for part in mixed], axis=1)
+        if hessian is None:
+            return gradient, None
+        rows = np.empty((people, len(each), size, of_loss.shape[-1]))
+        moves = [first.swapaxes(1, 2) @ coefficients for first in firsts]
+        for m in each:
+            product = _hessian_times(hessian, moves[m], count, slots)
+            product = product.reshape(people, count * trips, -1)
+            rows[:, m] = design.reshape(people, size, -1) @ product
+            rows[:, m, :n_columns] += mixed[m]
+            for n in range(m + 1):
+                both = _dot(moves[n], product[:, : slots * trips])
+                if (self.applies[m] & self.applies[n]).any():
+                    both -= _dot(coefficients, self._flat(m, n) @ of_utilities)
+                rows[:, m, n_columns + n] = rows[:, n, n_columns + m] = both
+        return gradient, rows
+
+
+def _dot(first: Floats, second: Floats) -> Floats:
+    """The inner product over the middle axis, by person and draw."""
+    return np.einsum("nkr,nkr->nr", first, second)
+
+
+def _hessian_times(hessian: Floats, move: Floats, count: int, slots: int) -> Floats:
+    """Each trip's Hessian in its `count` variables, times a `move` of its utilities."""
+    move = move.reshape(len(move), slots, *hessian.shape[2:])
+    cells = triangle(count)[2]
+    product = np.empty((len(move), count, *hessian.shape[2:]))
+    for i in range(count):
+        np.multiply(hessian[:, cells[i, 0]], move[:, 0], out=product[:, i])
+        for slot in range(1, slots):
+            product[:, i] += hessian[:, cells[i, slot]] * move[:, slot]
+    return product

@@ -97,5 +97,6 @@ def test_a_value_that_levels_off_has_an_open_end(time_fit):
         lambda params: min(params[1], Phi + error),
         lambda terms: terms @ terms,
     )
-    assert profile.end(1, 1.96, error) == np.inf
-    assert profile.end(-1, 1.96, error) == pytest.approx(Phi - 1.96 * error, abs=error)
+    lower, upper = profile.interval(1.96, error)
+    assert upper == np.inf
+    assert lower == pytest.approx(Phi - 1.96 * error, abs=error)

@@ -9,7 +9,8 @@ blocks::
 
 A search reads the free correlations as angles, in the spherical parameterisation: each
 entry of a row of ``L`` is the sine of its angle times the length that the row has left.
-Any angles give a valid matrix, and a singular one is an ordinary point.
+If all correlations are free, any angles give a valid matrix, and a singular one is an
+ordinary point. A correlation that is fixed, or left at 0, can rule some angles out.
 """
 
 from collections.abc import Collection, Mapping
@@ -139,6 +140,19 @@ class CholeskyFactor:
             np.array([dual.gradient for dual in duals]),
             np.array([dual.hessian for dual in duals]),
         )
+
+    def log_determinant(self, params: Floats, angles: Collection[int]) -> Dual:
+        """The log determinant of the effects' correlations given the residuals.
+
+        Its derivatives are in the `positions`.
+        """
+        size = len(self.positions)
+        total = Dual(0.0, np.zeros(size), np.zeros((size, size)))
+        for row in self._factor(self._variables(params), angles)[self.n_known :]:
+            if isinstance(last := row[-1], Dual):
+                x = last.value
+                total += last.through(np.log(x * x), 2 / x, -2 / x**2)
+        return total
 
     def in_angles(self, params: Floats, angles: Collection[int]) -> Floats:
         """The parameters with some correlations as angles, just inside their limits."""

@@ -8,10 +8,17 @@ near the top.
 It moves the correlations as angles of their Cholesky factor, and lets a standard
 deviation pass through 0. Neither then has a boundary, so one that the maximum lies on
 is found at the end, by trying whether the likelihood is as high there.
+
+Where some correlations are not free, the others do have a boundary, on which their
+matrix is singular. Newton's method would crawl along that. So it is kept away by a
+logarithmic barrier, as in an interior-point method: a multiple of the matrix's log
+determinant, which shrinks as the search goes on. It ends at 0, unless the maximum lies
+on that boundary.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -39,7 +46,10 @@ from tumodels._optimisation.progress import progress
 from tumodels._optimisation.reparameterisation import Reparameterisation
 
 _TRUSTED = 1.5  # the distortion beyond which draws say nothing
-_ROUGH_DECREMENT = 2.0
+_ROUGH_DECREMENT, _MIDDLE_DECREMENT = 2.0, 0.05
+# The last is about the log-likelihood that a maximum on the boundary loses by it.
+_BARRIERS = 5.0, 0.5, 0.1, 0.02
+_MANY = 2048  # draws
 _WORSE = 2  # times the error at their centre, from which draws are placed anew
 _ROUGH_ROUNDS, _FINE_ROUNDS, _FINE_STEPS = 60, 10, 30
 # Between a maximum and a boundary: half the integration error, within these limits.
@@ -56,11 +66,15 @@ _SINGULAR = (
 
 @dataclass(frozen=True)
 class _Stage:
-    """The likelihood on one set of draws, with the free correlations as angles."""
+    """The likelihood on one set of draws, with the free correlations as angles.
+
+    It adds `barrier` times the log determinant of the correlations.
+    """
 
     likelihood: IntegratedLikelihood
     draws: Draws
     angles: list[int]
+    barrier: float = 0.0
 
     def _trusted(self, inner: Floats) -> Draws:
         if not self.draws.proposal.distortion(inner) < _TRUSTED:
@@ -68,7 +82,21 @@ class _Stage:
         return self.draws
 
     def evaluate(self, params: Floats) -> Evaluation:
-        return self.likelihood.evaluate_on(params, self.angles, self._trusted)
+        total = self.likelihood.evaluate_on(params, self.angles, self._trusted)
+        if self.barrier:
+            term = self.barrier_term(params)
+            total.value += term.value
+            total.gradient += term.gradient
+            total.hessian += term.hessian
+        return total
+
+    def barrier_term(self, params: Floats) -> Evaluation:
+        cholesky, term = self.likelihood.cholesky, Evaluation.zero(len(params))
+        dual = cholesky.log_determinant(params, self.angles)
+        term.value = self.barrier * dual.value
+        term.gradient[cholesky.positions] = self.barrier * dual.gradient
+        term.hessian[np.ix_(*[cholesky.positions] * 2)] = self.barrier * dual.hessian
+        return term
 
     def reparameterise(self, params: Floats) -> Reparameterisation:
         coordinates = self.likelihood.reparameterise(params)
@@ -123,9 +151,11 @@ class _Search:
         in_angles = self.cholesky.in_angles(self.params, self.angles)
         return self.likelihood.inner(in_angles, self.angles)[0]
 
-    def _climb(self, draws: Draws, steps: int, tolerance: float) -> Optimum:
+    def _climb(
+        self, draws: Draws, steps: int, tolerance: float, barrier: float = 0.0
+    ) -> Optimum:
         optimum = newton_search(
-            _Stage(self.likelihood, draws, self.angles),
+            _Stage(self.likelihood, draws, self.angles, barrier),
             self.cholesky.in_angles(self.params, self.angles),
             np.setdiff1d(self.free, self.fixed),
             min(steps, self.steps_left),
@@ -136,19 +166,49 @@ class _Search:
         self.tell(self.params[self.free], optimum.evaluation.value, int(draws.count))
         return optimum
 
+    @cached_property
+    def _needs_barrier(self) -> bool:
+        """Whether some angles give no valid matrix.
+
+        That is so if two rows are correlated with a third, and their own correlation is
+        not free.
+        """
+        pairs = self.cholesky.pairs
+        return any(
+            (between, column) in pairs and pairs.get((row, between)) not in self.angles
+            for (row, column), position in pairs.items()
+            if position in self.angles
+            for between in range(column + 1, row)
+        )
+
+    def _last_barrier(self, draws: Draws) -> float:
+        """The weakest barrier if a Newton step heads out of the domain, and else 0."""
+        if not self._needs_barrier:
+            return 0.0
+        params = self.cholesky.in_angles(self.params, self.angles)
+        at = _Stage(self.likelihood, draws, self.angles).evaluate(params)
+        free = np.setdiff1d(self.free, self.fixed)
+        root = concave_root(at.hessian[np.ix_(free, free)])
+        params[free] += 1.5 * root @ (root.T @ at.gradient[free])
+        try:
+            self.cholesky.at(params, self.angles)
+        except OutsideDomain:
+            return _BARRIERS[-1]
+        return 0.0
+
     def approach(self) -> None:
         """Come near the top, on rough proposals and few draws."""
         likelihood, proposal = self.likelihood, None
         count = 16 << len(self.cholesky.deviations).bit_length() // 2
         if len(likelihood.integral.nonlinear):
             count *= 2
+        barrier = _BARRIERS[0] * self._needs_barrier
         for _ in range(_ROUGH_ROUNDS if self.steps_left else 0):
             proposal = fit_proposal(
                 likelihood.integral, self._inner(), likelihood.seed, True, proposal
             )
-            optimum = self._climb(
-                Draws(proposal, count, likelihood.seed), 2, _ROUGH_DECREMENT
-            )
+            draws = Draws(proposal, count, likelihood.seed)
+            optimum = self._climb(draws, 2, _ROUGH_DECREMENT, barrier)
             suits = proposal.distortion(self._inner()) < SUITS
             if (
                 not optimum.iterations
@@ -156,6 +216,23 @@ class _Search:
                 or (suits and optimum.decrement < _ROUGH_DECREMENT)
             ):
                 return
+
+    def _fine_draws(self) -> tuple[Draws, Accuracy]:
+        """The draws for the last steps. If they are many, fewer prepare for them."""
+        likelihood = self.likelihood
+        draws, accuracy = likelihood.search_draws(self._inner())
+        if draws.count < _MANY or not self.steps_left:
+            return draws, accuracy
+        few = replace(draws, count=draws.count // 8)
+        for barrier in _BARRIERS[1:]:
+            self._climb(few, 4, _MIDDLE_DECREMENT, barrier * self._needs_barrier)
+            if not few.proposal.distortion(self._inner()) < SUITS / 2:
+                few = likelihood.centred_at(self._inner(), int(few.count))
+            elif not self._needs_barrier:
+                break
+        if few.proposal is draws.proposal:
+            return draws, accuracy
+        return likelihood.search_draws(few.proposal.centre)
 
     def _limits(self, in_angles: Floats) -> dict[int, tuple[float, Boundary]]:
         """Each boundary by its parameter, with that parameter's value there."""
@@ -170,9 +247,11 @@ class _Search:
                 limits[position] = side, Boundary(later, _SINGULAR)
         return limits
 
-    def _fix_at_boundary(self, optimum: Optimum, draws: Draws, error: float) -> bool:
+    def _fix_at_boundary(
+        self, optimum: Optimum, draws: Draws, error: float, barrier: float
+    ) -> bool:
         """Fix a parameter at its boundary, if that is as high as the maximum."""
-        stage = _Stage(self.likelihood, draws, self.angles)
+        stage = _Stage(self.likelihood, draws, self.angles, barrier)
         negligible = float(np.clip(error / 2, *_NEGLIGIBLE))
         for position, (limit, boundary) in self._limits(optimum.params).items():
             if position in self.fixed or position not in self.free:
@@ -210,20 +289,17 @@ class _Search:
         for _ in range(_FINE_ROUNDS + len(self.cholesky.positions)):
             if draws is None or not draws.proposal.distortion(self._inner()) < SUITS:
                 if rule is None:
-                    draws, at_centre = likelihood.search_draws(self._inner())
+                    draws, at_centre = self._fine_draws()
                     error = at_centre.error
                 else:
                     draws = likelihood.centred_at(self._inner(), rule.draws, "last")
-            optimum, used, accuracy = (
-                self._climb(draws, _FINE_STEPS, tolerance),
-                draws,
-                None,
-            )
+            used, accuracy, barrier = draws, None, self._last_barrier(draws)
+            optimum = self._climb(draws, _FINE_STEPS, tolerance, barrier)
             reached = likelihood.inner(optimum.params, self.angles)[0]
             if (
                 optimum.decrement < _ROUGH_DECREMENT
                 and self.steps_left
-                and self._fix_at_boundary(optimum, draws, error)
+                and self._fix_at_boundary(optimum, draws, error, barrier)
             ):
                 continue
             # A standard deviation that changed its sign has left the draws mirrored.
@@ -233,6 +309,8 @@ class _Search:
                 np.allclose(inner, reached, 1e-9, 1e-12)
                 and draws.proposal.distortion(inner) < limit
             ):
+                if barrier and self.steps_left and not self._last_barrier(draws):
+                    continue  # the maximum is an interior one after all
                 if rule is not None:
                     break
                 # What counts is the error at the estimates, not at the centre.
@@ -245,9 +323,26 @@ class _Search:
                 break
         else:
             optimum = replace(optimum, status="stalled")
+        stage = _Stage(likelihood, used, self.angles)
+        if barrier:
+            optimum = replace(optimum, evaluation=stage.evaluate(optimum.params))
         if rule is None:
             optimum, rule = self._with_final_pass(optimum, used, reached, accuracy)
+        if barrier:  # with its curvature, the errors take the boundary as given
+            term = replace(stage, barrier=barrier).barrier_term(optimum.params)
+            optimum.evaluation.hessian += term.hessian
+            self.boundaries.append(Boundary(self._in_singularity(), _SINGULAR))
         return replace(self._concluded(optimum), integration=rule)
+
+    def _in_singularity(self) -> list[int]:
+        """The free correlations that do most to make their matrix singular."""
+        weakest = np.linalg.eigh(self.cholesky.correlations(self.params))[1][:, 0]
+        shares = {
+            position: abs(weakest[row] * weakest[column] * self.params[position])
+            for (row, column), position in self.cholesky.pairs.items()
+            if position in self.angles
+        }
+        return [p for p, share in shares.items() if share > max(shares.values()) / 4]
 
     def _with_final_pass(
         self, optimum: Optimum, draws: Draws, inner: Floats, accuracy: Accuracy | None

@@ -62,9 +62,6 @@ class MultipliedDesign:
         of_chosen, of_others = factors[:, :, :1], factors[:, :, 1:]
         return self.differences * of_others + self.chosen * (of_others - of_chosen)
 
-    def _flat(self, *columns: int) -> Floats:
-        return self.design(*columns).reshape(*self.differences.shape[:2], -1)
-
     def derivatives(
         self,
         design: Floats,
@@ -81,32 +78,29 @@ class MultipliedDesign:
         people, size, count, trips = design.shape
         n_columns, slots = self.differences.shape[1:3]
         each = range(len(self.applies))
-        of_utilities = of_loss[:, :slots].reshape(people, slots * trips, -1)
-        firsts = [self._flat(m) for m in each]
-        # By coefficient: the mixed second derivative of the utilities, times the
-        # gradient in them.
-        mixed = [-(first @ of_utilities) for first in firsts]
-        gradient = np.stack([_dot(coefficients, part) for part in mixed], axis=1)
+        pairs = [] if hessian is None else [(m, n) for m in each for n in range(m + 1)]
+        designs = [self.design(m) for m in each] + [self.design(*p) for p in pairs]
+        stacked = np.stack(designs, axis=1).reshape(people, -1, slots * trips)
+        # By derivative of the design and by coefficient: its product with the gradient
+        # in the utilities. One large product is faster than many small ones.
+        mixed = -stacked @ of_loss[:, :slots].reshape(people, slots * trips, -1)
+        mixed = mixed.reshape(people, len(designs), n_columns, -1)
+        totals = np.einsum("ndkr,nkr->ndr", mixed, coefficients)
         if hessian is None:
-            return gradient, None
+            return totals, None
+        firsts = stacked.reshape(people, len(designs), n_columns, -1)
+        moves = [firsts[:, m].swapaxes(1, 2) @ coefficients for m in each]
         rows = np.empty((people, len(each), size, of_loss.shape[-1]))
-        moves = [first.swapaxes(1, 2) @ coefficients for first in firsts]
         for m in each:
             product = _hessian_times(hessian, moves[m], count, slots)
             product = product.reshape(people, count * trips, -1)
             rows[:, m] = design.reshape(people, size, -1) @ product
-            rows[:, m, :n_columns] += mixed[m]
+            rows[:, m, :n_columns] += mixed[:, m]
             for n in range(m + 1):
-                both = _dot(moves[n], product[:, : slots * trips])
-                if (self.applies[m] & self.applies[n]).any():
-                    both -= _dot(coefficients, self._flat(m, n) @ of_utilities)
+                both = np.einsum("nsr,nsr->nr", moves[n], product[:, : slots * trips])
+                both += totals[:, len(each) + pairs.index((m, n))]
                 rows[:, m, n_columns + n] = rows[:, n, n_columns + m] = both
-        return gradient, rows
-
-
-def _dot(first: Floats, second: Floats) -> Floats:
-    """The inner product over the middle axis, by person and draw."""
-    return np.einsum("nkr,nkr->nr", first, second)
+        return totals[:, : len(each)], rows
 
 
 def _hessian_times(hessian: Floats, move: Floats, count: int, slots: int) -> Floats:

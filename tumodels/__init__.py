@@ -45,6 +45,7 @@ from tumodels._mode_choice.results import ModeChoiceResults
 from tumodels._postestimation.prediction import Prediction
 from tumodels._report.export import ComparisonTable
 from tumodels._report.frame import ResultFrame
+from tumodels._report.segment_table import SegmentTable
 from tumodels._report.segments import SegmentComparison
 from tumodels._time_use.model import TimeAssignmentModel
 from tumodels._time_use.results import TimeAssignmentResults
@@ -74,6 +75,7 @@ __all__ = [
     "Prediction",
     "ResultFrame",
     "SegmentComparison",
+    "SegmentTable",
     "SpecificationError",
     "TimeAssignmentModel",
     "TimeAssignmentResults",

@@ -19,6 +19,8 @@ from tumodels._input.arguments import python_arguments
 from tumodels._messages import listed, require_count, require_option, warn
 from tumodels._optimisation.optimisers import METHODS
 from tumodels._pickling import PickledByPublicName
+from tumodels._postestimation.contrasts.segment_test import segment_test
+from tumodels._postestimation.contrasts.value_test import value_test
 from tumodels._postestimation.intervals import failures, resampled
 from tumodels._postestimation.model_tests import restriction_test
 from tumodels._postestimation.plots import (
@@ -29,7 +31,7 @@ from tumodels._postestimation.plots import (
 )
 from tumodels._postestimation.prediction import get_prediction, predict
 from tumodels._postestimation.scenarios import compare_scenarios, elasticities, scenario
-from tumodels._postestimation.segment_test import segment_test
+from tumodels._postestimation.segment_table import segment_table
 from tumodels._postestimation.summary import llnull, report_of
 from tumodels._postestimation.values_of_time import values_of_time
 from tumodels._report.export import ModelSummary
@@ -45,6 +47,8 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
     predict = method(predict, fit_of)
     get_prediction = method(get_prediction, fit_of)
     values_of_time = method(values_of_time, fit_of)
+    value_test = method(value_test, fit_of)
+    segment_table = method(segment_table, fit_of)
     segment_test = method(segment_test, fit_of)
     scenario = method(scenario, fit_of)
     compare_scenarios = method(compare_scenarios, fit_of)

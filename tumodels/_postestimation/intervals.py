@@ -22,6 +22,8 @@ from tumodels.exceptions import DataWarning, EstimateWarning
 
 Function = Callable[[Floats], Floats]
 
+#: The methods for values of time, which can also invert the score test.
+METHODS = ("delta", "score", "krinsky-robb", "bootstrap")
 _METHODS = {
     "delta": "the delta method",
     "krinsky-robb": "Krinsky-Robb draws",
@@ -75,33 +77,29 @@ def level_label(alpha: float, df: float) -> str:
     return label if np.isinf(df) else f"{label} (t with {df:,.0f} degrees of freedom)"
 
 
-def intervals(
+def delta_note(fit: Fit, alpha: float) -> str:
+    """The note on intervals by the delta method."""
+    level = level_label(alpha, fit.wald_df)
+    return f"{level} by the delta method; covariance: {fit.covariance_label}."
+
+
+def warn_of_idle_nrep(method: str, nrep: int | None) -> None:
+    """Warn if a number of draws is given to a method that makes none."""
+    if nrep is not None and method not in _DEFAULT_NREP:
+        text = f'nrep does nothing under method="{method}", which draws nothing.'
+        warn(text, DataWarning)
+
+
+def drawn_values(
     fit: Fit,
     function: Function,
-    index: pd.Index | Sequence[str],
     method: str,
     alpha: float,
     nrep: int | None,
     seed: Seed,
     n_jobs: int,
-) -> tuple[pd.DataFrame, list[str], dict[str, int]]:
-    """A function's estimates and intervals, with notes and counts of the draws.
-
-    The estimate is always the function at the fit's parameters. The two methods that
-    draw give the standard deviation and the percentiles of the draws at which it is
-    defined.
-    """
-    require_option("method", method, _METHODS)
-    critical_value(alpha)
-    level = level_label(alpha, fit.wald_df)
-    if method == "delta":
-        if nrep is not None:
-            warn(
-                'nrep does nothing under method="delta", which draws nothing.',
-                DataWarning,
-            )
-        note = f"{level} by the delta method; covariance: {fit.covariance_label}."
-        return delta_intervals(fit, function, index, alpha), [note], {}
+) -> tuple[Floats, list[str], dict[str, int]]:
+    """A function at draws of the parameters, a row for each, with notes and counts."""
     nrep = _DEFAULT_NREP[method] if nrep is None else nrep
     require_count("nrep", nrep, 2)
     params = fit.params
@@ -121,6 +119,43 @@ def intervals(
         values = np.reshape(
             [function(draw) for draw in tracked(draws, "Draws")], (-1, len(estimate))
         )
+    failed = nrep - int(np.isfinite(values[:, np.isfinite(estimate)]).all(axis=1).sum())
+    level = level_label(alpha, fit.wald_df)
+    notes = [f"Percentile {level} from {nrep:,} {_METHODS[method]}{source}."]
+    notes.append(failures(failed, nrep, method))
+    if method == "bootstrap" and (fit.survey_design.df or np.inf) < _BOOTSTRAP_DF:
+        notes.append(
+            "On so few clusters the bootstrap is not reliable, and covers too seldom."
+        )
+    return values, notes, {"nrep": nrep, "n_failed": failed}
+
+
+def intervals(
+    fit: Fit,
+    function: Function,
+    index: pd.Index | Sequence[str],
+    method: str,
+    alpha: float,
+    nrep: int | None,
+    seed: Seed,
+    n_jobs: int,
+) -> tuple[pd.DataFrame, list[str], dict[str, int]]:
+    """A function's estimates and intervals, with notes and counts of the draws.
+
+    The estimate is always the function at the fit's parameters. The two methods that
+    draw give the standard deviation and the percentiles of the draws at which it is
+    defined.
+    """
+    require_option("method", method, _METHODS)
+    critical_value(alpha)
+    warn_of_idle_nrep(method, nrep)
+    if method == "delta":
+        frame = delta_intervals(fit, function, index, alpha)
+        return frame, [delta_note(fit, alpha)], {}
+    values, notes, counts = drawn_values(
+        fit, function, method, alpha, nrep, seed, n_jobs
+    )
+    estimate = function(fit.params)
     frame = interval_frame(estimate, np.full(len(estimate), np.nan), index)
     # Under use_t these are expanded percentiles: for normal draws, the t interval.
     tail = ndtr(-critical_value(alpha, fit.wald_df))
@@ -129,14 +164,7 @@ def intervals(
         if len(defined) > 1:
             error = (defined - defined[0]).std(ddof=1)
             frame.iloc[row, 1:] = [error, *np.quantile(defined, [tail, 1 - tail])]
-    failed = nrep - int(np.isfinite(values[:, np.isfinite(estimate)]).all(axis=1).sum())
-    notes = [f"Percentile {level} from {nrep:,} {_METHODS[method]}{source}."]
-    notes.append(failures(failed, nrep, method))
-    if method == "bootstrap" and (fit.survey_design.df or np.inf) < _BOOTSTRAP_DF:
-        notes.append(
-            "On so few clusters the bootstrap is not reliable, and covers too seldom."
-        )
-    return frame, notes, {"nrep": nrep, "n_failed": failed}
+    return frame, notes, counts
 
 
 def failures(failed: int, nrep: int, method: str) -> str:

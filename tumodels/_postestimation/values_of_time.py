@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from functools import partial
 
 import numpy as np
@@ -12,18 +12,16 @@ from tumodels._arrays import Floats, Seed
 from tumodels._fit.argument_types import ColumnsLike
 from tumodels._fit.family import Fit
 from tumodels._inference.delta_method import delta_errors
-from tumodels._inference.score_interval import Profile, Profiled
-from tumodels._integration.control_variate import CorrectedLikelihood
-from tumodels._messages import listed, require_option, warn
-from tumodels._optimisation.linalg import inverse
+from tumodels._messages import require_option
 from tumodels._optimisation.progress import progress
-from tumodels._postestimation.intervals import intervals, level_label
+from tumodels._postestimation.intervals import METHODS, intervals, warn_of_idle_nrep
 from tumodels._postestimation.mean_values import (
     add_sampling_error,
     at_level,
     mean_values,
     value_table,
 )
+from tumodels._postestimation.score_intervals import ScoreTest
 from tumodels._postestimation.summary import caveats
 from tumodels._postestimation.value_table import (
     STATISTICS,
@@ -37,14 +35,6 @@ from tumodels._report.frame import (
     interval_frame,
     result_frame,
 )
-from tumodels.exceptions import DataWarning, EstimateWarning, SpecificationError
-
-# The words for an interval, by whether its (lower, upper) limits are infinite.
-_OPEN_ENDS = {
-    (True, False): ("lower bound", "one side"),
-    (False, True): ("upper bound", "one side"),
-    (True, True): ("bounds", "either side"),
-}
 
 
 def _row_name(key: RowKey, names: Sequence[Hashable]) -> str:
@@ -61,30 +51,11 @@ def _score_intervals(
 ) -> tuple[pd.DataFrame, list[str]]:
     """Intervals that invert the robust score test, with their notes.
 
-    A trial value of a row is inside its interval if the score test does not reject it,
-    at the maximum of the likelihood subject to that value. `Profile` finds the two
-    ends. `margins` holds their distances from the estimate. The standard errors are the
-    sandwich's, whatever the fit's ``cov_type``, and only guide the search for the ends.
+    `margins` holds the distances of each row's two ends from its estimate. The standard
+    errors are the sandwich's, and only guide the search for the ends.
     """
-    if not fit.converged:
-        raise SpecificationError(
-            'method="score" starts from a maximum, and these results are at none.'
-        )
-    covariance = fit.covariance
-    if fit.survey_design.cov_type == "nonrobust":
-        fit = fit.with_survey_design(cov_type="HC0")
-        covariance = fit.survey_design.sandwich(fit.influence())
-    survey_design = fit.survey_design
-    inverse_information = inverse(-fit.estimates.hessian)
-    df = min(survey_design.test_df(), fit.wald_df)
-    factor = 1.0 if np.isinf(survey_design.test_df()) else survey_design.missing_factor
-
-    def variance(terms: Floats) -> float:
-        return (
-            factor
-            * survey_design.outer(terms[None], centred=True, corrected=True).item()
-        )
-
+    test = ScoreTest(fit)
+    fit, covariance, df = test.fit, test.covariance, test.df
     values = table.estimates(fit.params)
     gradient = fit.gradient(table.estimates)
     errors = delta_errors(gradient, covariance)
@@ -93,9 +64,6 @@ def _score_intervals(
     critical = critical_value(alpha, df)
     estimated_rows = np.flatnonzero(errors > 1e-7 * np.abs(values)).tolist()
     margins: dict[int, Floats] = {}
-    likelihood: Profiled = fit.observations.likelihood
-    if rule := fit.estimates.integration:
-        likelihood = CorrectedLikelihood(fit.observations.likelihood, rule, fit.params)
     with progress("Score intervals", len(estimated_rows)) as bar:
         for row in estimated_rows:
             # Rows that differ by a constant, as the VoL and the VTAW do, move together.
@@ -108,41 +76,38 @@ def _score_intervals(
             if parallel_rows and not table.median:
                 margins[row] = margins[parallel_rows[0]]
             else:
-                profile = Profile(
-                    likelihood,
-                    fit.params,
-                    fit.free,
-                    inverse_information,
-                    partial(table.estimate, row),
-                    variance,
-                    rule.error if rule else 0.0,
-                )
+                profile = test.profile(partial(table.estimate, row))
                 ends = [profile.end(sign, critical, errors[row]) for sign in (-1, 1)]
                 margins[row] = np.subtract(ends, values[row])
             frame.iloc[row, 2:] = values[row] + margins[row]
             bar.update()
     open_ends = np.isinf(frame.iloc[:, 2:].to_numpy())
     add_sampling_error(fit, table, frame, alpha, population, df, gradient)
-    notes = [f"{level_label(alpha, df)} by the robust score test; sandwich errors."]
-    for pattern, (bound, side) in _OPEN_ENDS.items():
-        rows = np.flatnonzero((open_ends == pattern).all(axis=1))
-        if len(rows):
-            names = listed([_row_name(table.keys[i], index.names) for i in rows])
-            notes.append(
-                f"The interval of {names} has no {bound}. The data set no limit on "
-                f"{side}, so it runs to the end of the range that the value can take."
-            )
-            warn(notes[-1], EstimateWarning)
-    return frame, notes
+    names = [_row_name(key, index.names) for key in table.keys]
+    return frame, test.notes(alpha, open_ends, names)
 
 
-def _who_counts(table: ValueTable) -> list[str]:
-    """The note that tells a mean over trips from a mean over people."""
-    kinds = {quantity.kind for quantity in table.quantities}
-    if "VTTS" not in kinds:
-        return []
-    note = "The VTTS is over the trips on which the mode is available"
-    return [note + (", and the VoL over people." if "VoL" in kinds else ".")]
+def unit_note(
+    statistic: str, population: bool, relative: bool, currency: str | None
+) -> str:
+    """The note on the statistic and the unit of some values."""
+    unit = "shares of the mean wage" if relative else f"{currency or 'money'} per hour"
+    if population:
+        unit += ", for the population"
+    return f"{STATISTICS[statistic]} {unit}."
+
+
+def row_notes(table: ValueTable, rows: Iterable[int]) -> list[str]:
+    """The notes on what some rows are means of, and on outside values among them."""
+    rows = list(rows)
+    kinds = {table.means[i].quantity.kind for row in rows for i in table.terms[row]}
+    notes = []
+    if "VTTS" in kinds:
+        note = "The VTTS is over the trips on which the mode is available"
+        notes.append(note + (", and the VoL over people." if "VoL" in kinds else "."))
+    if any(not table.terms[row] and not table.outside_errors[row] for row in rows):
+        notes.append("A VTTS given with no standard error is taken as exact.")
+    return notes
 
 
 def values_of_time(
@@ -277,13 +242,10 @@ def values_of_time(
     These people value leisure below their wage, so they dislike their last hour of
     work. The VTTS of 12, from another study, exceeds the VoL: they dislike driving too.
     """
-    require_option("method", method, ("delta", "score", "krinsky-robb", "bootstrap"))
-    unit = "shares of the mean wage" if relative else f"{currency or 'money'} per hour"
+    require_option("method", method, METHODS)
     require_option("statistic", statistic, STATISTICS)
     population, relative = bool(population), bool(relative)
-    if population:
-        unit += ", for the population"
-    unit = f"{STATISTICS[statistic]} {unit}."
+    unit = unit_note(statistic, population, relative, currency)
     is_default = (
         (method, at, statistic, population, relative)
         == ("delta", "predicted", "mean", False, False)
@@ -296,17 +258,12 @@ def values_of_time(
     table, index = value_table(fit, by, at, vtts, statistic, relative)
     counts: dict[str, int] = {}
     if method == "score":
-        if nrep is not None:
-            text = 'nrep does nothing under method="score", which draws nothing.'
-            warn(text, DataWarning)
+        warn_of_idle_nrep(method, nrep)
         frame, notes = _score_intervals(fit, table, index, alpha, population)
     else:
         frame, notes, counts = intervals(
             fit, table.estimates, index, method, alpha, nrep, seed, n_jobs
         )
         add_sampling_error(fit, table, frame, alpha, population)
-    notes = [" ".join([unit, *notes]), *_who_counts(table)]
-    outside = zip(table.terms, table.outside_errors, strict=True)
-    if any(not terms and not error for terms, error in outside):
-        notes.append("A VTTS given with no standard error is taken as exact.")
+    notes = [" ".join([unit, *notes]), *row_notes(table, range(len(table.keys)))]
     return result_frame(frame, notes + caveats(fit, errors=method != "score"), **counts)

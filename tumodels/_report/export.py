@@ -1,5 +1,9 @@
 """The objects that users print and export."""
 
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import TypeAlias
+
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
@@ -8,6 +12,24 @@ from statsmodels.iolib.table import SimpleTable
 from tumodels._pickling import PickledByPublicName
 from tumodels._report import html, latex, text
 from tumodels._report.table import Document
+from tumodels.exceptions import SpecificationError
+
+#: True for a table's own notes, False for none, or the notes to print instead.
+Notes: TypeAlias = bool | str | Sequence[str]
+
+
+def with_notes(document: Document, notes: Notes) -> Document:
+    """A document with the notes that ``notes=`` asks for."""
+    if isinstance(notes, bool | np.bool_):
+        return document if notes else replace(document, notes=[])
+    texts = [notes] if isinstance(notes, str) else notes
+    if isinstance(texts, Iterable):
+        texts = list(texts)
+        if all(isinstance(item, str) for item in texts):
+            return replace(document, notes=texts)
+    raise SpecificationError(
+        f"notes must be True, False or a list of strings, not {notes!r}."
+    )
 
 
 class Exportable:
@@ -20,17 +42,28 @@ class Exportable:
         """The form for text and LaTeX, which cannot scroll."""
         return self._document()
 
-    def as_text(self) -> str:
-        """Render as aligned plain text."""
-        return text.as_text(self._page())
+    def as_text(self, *, notes: Notes = True) -> str:
+        """Render as aligned plain text.
+
+        Parameters
+        ----------
+        notes : bool or list of str
+            False leaves the notes out, and a list replaces them.
+        """
+        return text.as_text(with_notes(self._page(), notes))
 
     def as_latex(
         self,
         caption: str | None = None,
         label: str | None = None,
         longtable: bool = False,
+        *,
+        notes: Notes = True,
     ) -> str:
         """Render as LaTeX, for the ``booktabs`` package.
+
+        A wide table is made to fit the page: it gets smaller type, then its brackets
+        under the estimates, and then several parts.
 
         Parameters
         ----------
@@ -40,25 +73,47 @@ class Exportable:
             The key for cross references.
         longtable : bool
             Let the table run over pages; this needs the ``longtable`` package.
+        notes : bool or list of str
+            False leaves the notes out, and a list replaces them.
 
         Returns
         -------
         str
             A fragment to put in a document.
         """
-        return latex.as_latex(self._page(), caption, label, longtable)
+        return latex.as_latex(
+            with_notes(self._page(), notes), caption, label, longtable
+        )
 
-    def as_html(self) -> str:
-        """Render as an HTML fragment."""
-        return html.as_html(self._document())
+    def as_html(self, *, notes: Notes = True) -> str:
+        """Render as an HTML fragment.
 
-    def as_markdown(self) -> str:
-        """Render as Markdown."""
-        return text.as_markdown(self._document())
+        Parameters
+        ----------
+        notes : bool or list of str
+            False leaves the notes out, and a list replaces them.
+        """
+        return html.as_html(with_notes(self._document(), notes))
 
-    def as_csv(self) -> str:
-        """Render as CSV, with numbers at full precision."""
-        return text.as_csv(self._document())
+    def as_markdown(self, *, notes: Notes = True) -> str:
+        """Render as Markdown.
+
+        Parameters
+        ----------
+        notes : bool or list of str
+            False leaves the notes out, and a list replaces them.
+        """
+        return text.as_markdown(with_notes(self._document(), notes))
+
+    def as_csv(self, *, notes: Notes = True) -> str:
+        """Render as CSV, with numbers at full precision.
+
+        Parameters
+        ----------
+        notes : bool or list of str
+            False leaves the notes out, and a list replaces them.
+        """
+        return text.as_csv(with_notes(self._document(), notes))
 
 
 class Printable(Exportable):
@@ -116,7 +171,7 @@ class ComparisonTable(Printable, metaclass=PickledByPublicName):
         ----------
         numeric : bool
             Give numbers, with each bracket in its own column, instead of the
-            text that is printed.
+            text that is printed. An interval has two, ``lower`` and ``upper``.
 
         Returns
         -------
@@ -129,9 +184,8 @@ class ComparisonTable(Printable, metaclass=PickledByPublicName):
         if not numeric:
             texts = [table.merged(row)[1:] for row in rows]
             return pd.DataFrame(texts, index=index, columns=table.header[1:])
-        parts = ("estimate", self._content.bracket)
-        columns = [(name, part) for name, n in table.spanned[1:] for part in parts[:n]]
-        values = [[cell.value for cell in row.cells[1:]] for row in rows]
+        columns, rows = table.unpacked(self._content.bracket)
+        values = [[c.value for c in row.cells[1:]] for row in rows if not row.heading]
         return pd.DataFrame(
-            np.array(values, dtype=float), index, pd.MultiIndex.from_tuples(columns)
+            np.array(values, dtype=float), index, pd.MultiIndex.from_tuples(columns[1:])
         )

@@ -1,9 +1,9 @@
 """LaTeX that needs booktabs and nothing else."""
 
-import math
 import re
 import unicodedata
 
+from tumodels._report.page import LONG_TEXT, PARAGRAPH, USUAL_GAP, Layout, fitted
 from tumodels._report.table import Cell, Document, Symbol, Table
 
 _ESCAPES = {
@@ -23,9 +23,6 @@ _ESCAPES = {
     "\r": " ",
 }
 _GREEK_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
-_LONG_TEXT = 48
-# By number of rows, so that a table fits on a page.
-_SIZES = ((40, r"\small"), (50, r"\footnotesize"), (math.inf, r"\scriptsize"))
 
 
 def _character(char: str) -> str:
@@ -63,13 +60,14 @@ def _cell(cell: Cell) -> str:
         return escape(cell.text)
     text = re.sub(r"e\+?(-?)0*(\d+)", r"$\\times10^{\1\2}$", cell.text)
     text = re.sub(r"(?<!\{)-", "$-$", text).replace("<", "$<$")
+    text = text.replace("inf", r"$\infty$").replace("[", "{[}")
     return re.sub(r"(\*+)", r"$^{\1}$", text).replace("%", r"\%")
 
 
 def _columns(table: Table) -> str:
     sides = [
-        r"p{0.4\linewidth}"
-        if any(len(r.cells[i].text) > _LONG_TEXT for r in table.rows if not r.heading)
+        rf"p{{{PARAGRAPH}\linewidth}}"
+        if any(len(r.cells[i].text) > LONG_TEXT for r in table.rows if not r.heading)
         else side
         for i, side in enumerate(table.align)
     ]
@@ -115,6 +113,12 @@ def _tabular(table: Table) -> list[str]:
     )
 
 
+def _setting(layout: Layout) -> str:
+    """The commands for a layout's size of type, and for its gaps if they are tight."""
+    gap = rf"\setlength{{\tabcolsep}}{{{layout.gap}pt}}"
+    return f"\\{layout.font}" + ("" if layout.gap == USUAL_GAP else gap)
+
+
 def as_latex(
     document: Document, caption: str | None, label: str | None, longtable: bool
 ) -> str:
@@ -123,24 +127,27 @@ def as_latex(
     notes = [r"{\scriptsize\raggedright", *notes, "}"] if notes else []
     title = [] if caption is None else [rf"\caption{{{escape(caption)}}}"]
     title += [rf"\label{{{label}}}"] if label else []
+    one_page = len(document.tables) == 1 and not longtable
+    layouts = [fitted(table, document.font, one_page) for table in document.tables]
+    parts = [(_setting(layout), table) for layout in layouts for table in layout.tables]
     lines = []
     if longtable:
-        for table in document.tables:
+        for setting, table in parts:
             head = _head(table)
             first = [*title, r"\\", *head, r"\endfirsthead"] if title else []
-            parts = [*first, *head, r"\endhead", *_body(table)]
-            lines += _environment("longtable", parts, f"{{{_columns(table)}}}")
+            body = [*first, *head, r"\endhead", *_body(table)]
+            columns = f"{{{_columns(table)}}}"
+            lines += ["{" + setting, *_environment("longtable", body, columns), "}"]
             title = []
         lines += notes
-    elif len(document.tables) > 1:
-        for table in document.tables:
-            lines += _environment("center", [f"\\{document.font}", *_tabular(table)])
+    elif len(parts) > 1:
+        for setting, table in parts:
+            lines += _environment("center", [setting, *_tabular(table)])
         lines += notes
     else:
         # The box measures the table, so that the notes take the same width.
-        (table,) = document.tables
-        size = next(size for most, size in _SIZES if len(table.rows) <= most)
-        boxed = ["{" + size + r"\sbox2{%", *_tabular(table)]
+        ((setting, table),) = parts
+        boxed = ["{" + setting + r"\sbox2{%", *_tabular(table)]
         boxed[-1] += "}%"
         page = _environment("minipage", [r"\usebox2\par\smallskip", *notes], r"{\wd2}")
         lines = [*boxed, *page[:-1], page[-1] + "}"]
@@ -148,6 +155,6 @@ def as_latex(
         lines = _environment(
             "table", [r"\centering", *title, r"\smallskip", *lines], "[htbp]"
         )
-    elif len(document.tables) == 1 and not longtable:
+    elif len(parts) == 1 and not longtable:
         lines = _environment("center", lines)
     return "\n".join(lines) + "\n"

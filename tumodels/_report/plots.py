@@ -1,6 +1,6 @@
 """Drawing. Everything is black, white and grey, and nothing is estimated here."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -17,9 +17,16 @@ Figure: TypeAlias = "matplotlib.figure.Figure"
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 _SKEWED = 2  # how much further the top lies from the median than the bottom
 _PAGE = 7.5  # inches of height that leave room for a caption
+_LINE, _LETTER, _MARKER = 0.2, 0.08, 0.085  # the inches that each of them takes
 _MARKERS = "osD^v<>ph"
 _FILLS = ("black", "white", "0.6")
 _GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "zorder": 1}
+_LEGEND: dict[str, Any] = {
+    "frameon": False,
+    "fontsize": "small",
+    "columnspacing": 1.2,
+    "handletextpad": 0.5,
+}
 _POINTS: dict[str, Any] = {"s": 9, "color": "0.25", "alpha": 0.45, "linewidths": 0}
 
 
@@ -28,17 +35,40 @@ def _literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
+def _new_panels(
+    count: int, height: float, rows: Sequence[Hashable] = (), per_row: float = _LINE
+) -> list["matplotlib.axes.Axes"]:
+    """The axes of a new figure, side by side, with room for the labels of `rows`.
+
+    The figure keeps to a page, unless its rows would then get less than `per_row`.
+    """
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError:
+        raise ImportError(
+            "Plots need matplotlib. Install it, or tumodels' extra named plot."
+        ) from None
+    longest = max((len(_row_label(row)) for row in rows), default=0)
+    size = (
+        max(6.0, 3.8 + _LETTER * longest) + 1.5 * (count - 1),
+        max(min(height, _PAGE), 1.3 + per_row * len(rows)),
+    )
+    _, axes = plt.subplots(
+        1, count, figsize=size, sharey=True, squeeze=False, layout="constrained"
+    )
+    return list(axes[0])
+
+
 def _axes(
-    ax: Axes, xlabel: str, ylabel: str = "", height: float = 3.8
+    ax: Axes,
+    xlabel: str,
+    ylabel: str = "",
+    height: float = 3.8,
+    rows: Sequence[Hashable] = (),
+    per_row: float = _LINE,
 ) -> "matplotlib.axes.Axes":
     if ax is None:
-        try:
-            import matplotlib.pyplot as plt
-        except ImportError:
-            raise ImportError(
-                "Plots need matplotlib. Install it, or tumodels' extra named plot."
-            ) from None
-        _, ax = plt.subplots(figsize=(6.0, min(height, _PAGE)), layout="constrained")
+        (ax,) = _new_panels(1, height, rows, per_row)
     ax.spines[["top", "right"]].set_visible(False)
     ax.set(xlabel=_literal(xlabel), ylabel=_literal(ylabel))
     return ax
@@ -51,17 +81,17 @@ def _finish(ax: "matplotlib.axes.Axes") -> Figure:
             loc="lower center",
             bbox_to_anchor=(0.5, 1.0),
             ncols=min(len(labels), 4),
-            frameon=False,
-            fontsize="small",
-            columnspacing=1.2,
-            handletextpad=0.5,
+            **_LEGEND,
         )
     return ax.figure.figure  # the root, should the axes sit in a subfigure
 
 
+def _row_label(name: Hashable) -> str:
+    return ", ".join(map(str, name)) if isinstance(name, tuple) else str(name)
+
+
 def _name_rows(ax: "matplotlib.axes.Axes", names: Sequence[Hashable]) -> None:
-    labels = [", ".join(map(str, n)) if isinstance(n, tuple) else n for n in names]
-    ax.set_yticks(range(len(names)), [_literal(label) for label in labels])
+    ax.set_yticks(range(len(names)), [_literal(_row_label(name)) for name in names])
     ax.set_ylim(len(names) - 0.5, -0.5)
     ax.tick_params(axis="y", length=0)
 
@@ -78,16 +108,17 @@ def _whiskers(ax: "matplotlib.axes.Axes", rows: ArrayLike, table: pd.DataFrame) 
     ax.hlines(rows, *_limits(table), color="black", linewidth=1)
 
 
-def intervals(
-    series: dict[str, pd.DataFrame],
-    xlabel: str,
-    overall: float | None,
-    ax: Axes,
-    line: str = "Whole sample",
-) -> Figure:
-    """Estimates with intervals: a line per segment, a marker per series."""
-    names = list(dict.fromkeys(key for t in series.values() for key in t.index))
-    ax = _axes(ax, xlabel, height=1.3 + len(names) * (0.22 + 0.16 * len(series)))
+def _row_height(series: int) -> float:
+    """The least height of a row at which the markers of its series stay apart."""
+    return max(_LINE, _MARKER * series / 0.7)
+
+
+def _markers(
+    ax: "matplotlib.axes.Axes",
+    series: Mapping[str, pd.DataFrame],
+    names: list[Hashable],
+) -> None:
+    """Each series' estimates and intervals, on the rows that are called `names`."""
     for i, (label, table) in enumerate(series.items()):
         shift = 0.7 * (i - (len(series) - 1) / 2) / len(series)
         rows = [names.index(key) + shift for key in table.index]
@@ -100,12 +131,70 @@ def intervals(
             markerfacecolor=_FILLS[i % len(_FILLS)],
             label=_literal(label) if label else None,
         )
-    if overall is not None:
-        ax.axvline(overall, linestyle="--", label=line, **_GUIDE)
     low, high = ax.get_xlim()
     if low < 0 < high:
         ax.axvline(0, **_GUIDE)
+    if len(series) > 1:  # bands tell which markers belong to a row
+        for row in range(1, len(names), 2):
+            ax.axhspan(row - 0.5, row + 0.5, color="0.94", linewidth=0, zorder=0)
     _name_rows(ax, names)
+
+
+def panels(
+    groups: Mapping[str, Mapping[str, pd.DataFrame]],
+    names: list[Hashable],
+    xlabel: str,
+    ax: Axes,
+) -> Figure:
+    """Estimates with intervals: a panel per group of series, and a line per segment.
+
+    A series is named by its mode, and has the same marker in every panel. On the user's
+    own axes, all the series stand together.
+    """
+    if ax is not None:
+        together = {
+            f"{title}[{mode}]" if mode else title: table
+            for title, series in groups.items()
+            for mode, table in series.items()
+        }
+        _markers(_axes(ax, xlabel), together, names)
+        return _finish(ax)
+    most = max(map(len, groups.values()))
+    height = 1.5 + len(names) * (0.22 + 0.12 * most)
+    axes = _new_panels(len(groups), height, names, _row_height(most))
+    legend: dict[str, Any] = {}
+    for panel, (title, series) in zip(axes, groups.items(), strict=True):
+        _markers(_axes(panel, ""), series, names)
+        panel.set_title(_literal(title), fontsize="medium")
+        handles, labels = panel.get_legend_handles_labels()
+        legend.update(zip(labels, handles, strict=True))
+    figure = axes[0].figure.figure
+    figure.supxlabel(_literal(xlabel), fontsize="medium")
+    if legend:
+        figure.legend(
+            legend.values(),
+            legend,
+            loc="outside upper center",
+            ncols=min(len(legend), 5),
+            **_LEGEND,
+        )
+    return figure
+
+
+def intervals(
+    series: dict[str, pd.DataFrame],
+    xlabel: str,
+    overall: float | None,
+    ax: Axes,
+    line: str = "Whole sample",
+) -> Figure:
+    """Estimates with intervals: a line per segment, a marker per series."""
+    names = list(dict.fromkeys(key for t in series.values() for key in t.index))
+    height = 1.3 + len(names) * (0.22 + 0.16 * len(series))
+    ax = _axes(ax, xlabel, "", height, names, _row_height(len(series)))
+    _markers(ax, series, names)
+    if overall is not None:
+        ax.axvline(overall, linestyle="--", label=line, **_GUIDE)
     return _finish(ax)
 
 
@@ -157,7 +246,7 @@ def boxes(
     ax: Axes,
 ) -> Figure:
     """A box per row of quantiles at the `LEVELS`, and any means."""
-    ax = _axes(ax, xlabel, height=1.3 + 0.35 * len(table))
+    ax = _axes(ax, xlabel, height=1.3 + 0.35 * len(table), rows=table.index)
     rows = np.arange(len(table))
     low, lower, middle, upper, high = table.to_numpy().T
     ax.hlines(rows, low, high, color="black", linewidth=1, label="5% to 95%", zorder=1)
@@ -191,7 +280,7 @@ def grouped_bars(series: dict[str, pd.DataFrame], ylabel: str, ax: Axes) -> Figu
 
 def changes(table: pd.DataFrame, xlabel: str, ax: Axes) -> Figure:
     """Horizontal bars with their values written beside them."""
-    ax = _axes(ax, xlabel, height=1.0 + 0.27 * len(table))
+    ax = _axes(ax, xlabel, height=1.0 + 0.27 * len(table), rows=table.index)
     rows = np.arange(len(table))
     ax.barh(
         rows, table["estimate"], 0.65, color="0.75", edgecolor="black", linewidth=0.6

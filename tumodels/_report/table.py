@@ -2,8 +2,13 @@
 
 import itertools
 import math
+import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from numbers import Integral, Real
+
+#: The `Document.bracket` of confidence intervals.
+INTERVAL = "interval"
 
 
 @dataclass(frozen=True)
@@ -17,11 +22,15 @@ class Symbol:
 
 @dataclass(frozen=True)
 class Cell:
-    """What a cell shows. A cell with a `value` is a number; any other is text."""
+    """What a cell shows. A cell with a `value` is a number; any other is text.
+
+    An interval has its lower limit as `value`, and an `upper` one.
+    """
 
     text: str = ""
     value: float | None = None
     symbol: Symbol | None = None
+    upper: float | None = None
 
 
 @dataclass(frozen=True)
@@ -41,7 +50,7 @@ class Row:
 class Table:
     """Rows under a header.
 
-    `align` has an ``l`` or ``r`` per column. A header with a span of two stands
+    `align` has an ``l``, ``c`` or ``r`` per column. A header with a span of two stands
     over an estimate and its bracket.
     """
 
@@ -73,14 +82,52 @@ class Table:
             [self.spanned[i][1] for i in positions],
         )
 
-    def folded(self, width: int) -> list["Table"]:
-        """Tables within a width, each with the labels and some of the columns."""
-        panels = [[0, 1]]
-        for i in range(2, len(self.header)):
-            if self.only([*panels[-1], i]).width > width:
-                panels.append([0])
-            panels[-1].append(i)
-        return list(map(self.only, panels))
+    def folded(
+        self,
+        width: float,
+        measure: Callable[["Table"], float] = lambda table: table.width,
+    ) -> list["Table"]:
+        """Tables within a width, each with the labels and some of the columns.
+
+        Columns whose headers begin alike, as those of the VTTS do, stay together if
+        they fit on one table. `measure` gives a width, by default in characters.
+        """
+        panels = [[0]]
+        columns = range(1, len(self.header))
+        for _, alike in itertools.groupby(columns, lambda i: _stem(self.header[i])):
+            group = list(alike)
+            together = measure(self.only([0, *group])) <= width
+            for added in [group] if together else [[i] for i in group]:
+                if (
+                    len(panels[-1]) > 1
+                    and measure(self.only(panels[-1] + added)) > width
+                ):
+                    panels.append([0])
+                panels[-1] += added
+        return [self] if len(panels) == 1 else list(map(self.only, panels))
+
+    def unpacked(self, bracket: str) -> tuple[list[tuple[str, str]], list[Row]]:
+        """A column for every number: its header and part, and the rows.
+
+        The part is "estimate", or else the `bracket`; an interval gives two columns.
+        """
+        is_interval = bracket == INTERVAL
+        parts = ["estimate", *(["lower", "upper"] if is_interval else [bracket])]
+        columns = [
+            (title, part)
+            for title, span in self.spanned
+            for part in (parts if span > 1 else parts[:1])
+        ]
+        is_bracket = [k == 1 for _, span in self.spanned for k in range(span)]
+        rows = []
+        for row in self.rows:
+            cells = []
+            for cell, inside in zip(row.cells, is_bracket, strict=False):
+                cells.append(cell)
+                if inside and is_interval:
+                    cells.append(Cell(value=cell.upper))
+            rows.append(Row(cells, row.heading))
+        return columns, rows
 
     def merged(self, row: Row) -> list[str]:
         """A row's texts, one per header."""
@@ -89,6 +136,11 @@ class Table:
             " ".join(next(texts, "") for _ in range(span)).strip()
             for _, span in self.spanned
         ]
+
+
+def _stem(header: str) -> str:
+    """What a header shares with those of its kind: the VTTS, or a model's classes."""
+    return re.sub(r"\[.*|(?i:(^| )(class \d+|all))$", "", header)
 
 
 @dataclass(frozen=True)
@@ -100,7 +152,7 @@ class Document:
     notes: list[str] = field(default_factory=list)
     width: int | None = None
     bracket: str = "std. err."
-    font: str = "small"  # in LaTeX, of several tables
+    font: str = "small"  # in LaTeX, the largest that is used
 
 
 def decimals_for(digits: int, *values: float) -> int:
@@ -145,3 +197,12 @@ def with_bracket(
     if inside is None:
         return [first, Cell()]
     return [first, Cell(f"({number(inside, decimals[1]).text}){stars}", inside)]
+
+
+def with_interval(
+    estimate: float, limits: tuple[float, float], decimals: int, stars: str = ""
+) -> list[Cell]:
+    """The two cells of an estimate and its confidence interval."""
+    lower, upper = (number(limit, decimals).text for limit in limits)
+    interval = Cell(f"[{lower}, {upper}]{stars}", limits[0], upper=limits[1])
+    return [number(estimate, decimals), interval]

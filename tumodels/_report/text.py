@@ -136,14 +136,14 @@ def as_csv(document: Document) -> str:
     """Numbers at full precision, with each bracket in a column of its own."""
     rows: list[list[Cell]] = []
     for table in document.tables:
+        columns, body = table.unpacked(document.bracket)
         header = [
-            Cell(text)
-            for title, span in table.spanned
-            for text in (title, f"{title} ({document.bracket})")[:span]
+            Cell(title if part == "estimate" else f"{title} ({part})")
+            for title, part in columns
         ]
         if any(table.header):
             rows.append(header)
-        rows += [row.cells for row in table.rows]
+        rows += [row.cells for row in body]
     rows += [[Cell(note)] for note in document.notes]
     width = max(map(len, rows))
     stream = io.StringIO()

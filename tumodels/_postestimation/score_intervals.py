@@ -1,0 +1,87 @@
+"""The robust score test on a function of a fit's parameters, and its intervals.
+
+A trial value is inside the interval if the score test does not reject it, at the
+maximum of the likelihood subject to that value. `Profile` finds the two ends.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from tumodels._arrays import Bools, Floats
+from tumodels._fit.family import Fit
+from tumodels._inference.score_interval import Profiled
+from tumodels._inference.score_path import ScorePath
+from tumodels._integration.control_variate import CorrectedLikelihood
+from tumodels._messages import listed, warn
+from tumodels._optimisation.linalg import inverse
+from tumodels._postestimation.intervals import level_label
+from tumodels.exceptions import EstimateWarning, SpecificationError
+
+# The words for an interval, by whether its (lower, upper) limits are infinite.
+_OPEN_ENDS = {
+    (True, False): ("lower bound", "one side"),
+    (False, True): ("upper bound", "one side"),
+    (True, True): ("bounds", "either side"),
+}
+
+
+class ScoreTest:
+    """What the score tests of one fit share.
+
+    `fit` has a robust design and `covariance` is the sandwich, whatever ``cov_type``
+    the user chose. `df` are the degrees of freedom of the test.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        if not fit.converged:
+            raise SpecificationError(
+                'method="score" starts from a maximum, and these results are at none.'
+            )
+        self.covariance = fit.covariance
+        if fit.survey_design.cov_type == "nonrobust":
+            fit = fit.with_survey_design(cov_type="HC0")
+            self.covariance = fit.survey_design.sandwich(fit.influence())
+        self.fit = fit
+        self.df = min(fit.survey_design.test_df(), fit.wald_df)
+        self._likelihood: Profiled = fit.observations.likelihood
+        if rule := fit.estimates.integration:
+            self._likelihood = CorrectedLikelihood(
+                fit.observations.likelihood, rule, fit.params
+            )
+
+    def _variance(self, terms: Floats) -> float:
+        design = self.fit.survey_design
+        factor = 1.0 if np.isinf(design.test_df()) else design.missing_factor
+        return factor * design.outer(terms[None], centred=True, corrected=True).item()
+
+    def profile(self, function: Callable[[Floats], float]) -> ScorePath:
+        """The likelihood's profile in a function of the parameters."""
+        rule = self.fit.estimates.integration
+        return ScorePath(
+            self._likelihood,
+            self.fit.params,
+            self.fit.free,
+            inverse(-self.fit.estimates.hessian),
+            function,
+            self._variance,
+            rule.error if rule else 0.0,
+        )
+
+    def notes(self, alpha: float, open_ends: Bools, names: Sequence[str]) -> list[str]:
+        """The note on the method, and a note and a warning on intervals without ends.
+
+        `open_ends` says for each of `names` whether its two limits are infinite.
+        """
+        level = level_label(alpha, self.df)
+        notes = [f"{level} by the robust score test; sandwich errors."]
+        for pattern, (bound, side) in _OPEN_ENDS.items():
+            rows = np.flatnonzero((open_ends == pattern).all(axis=1)).tolist()
+            if rows:
+                notes.append(
+                    f"The interval of {listed([names[i] for i in rows])} has no "
+                    f"{bound}. The data set no limit on {side}, so it runs to the end "
+                    "of the range that the value can take."
+                )
+                warn(notes[-1], EstimateWarning)
+        return notes

@@ -1,0 +1,210 @@
+"""The values of time of the whole sample, and of each variable's segments in turn."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from tumodels._fit.argument_types import ColumnsLike
+from tumodels._fit.family import Fit
+from tumodels._fit.segments import segment_sources
+from tumodels._messages import require_option, suggestion
+from tumodels._postestimation.mean_values import ordered_index
+from tumodels._postestimation.value_table import OutsideValues
+from tumodels._postestimation.values_of_time import values_of_time
+from tumodels._report.frame import ResultFrame, result_frame
+from tumodels._report.segment_table import (
+    BRACKETS,
+    WHOLE_SAMPLE,
+    SegmentTable,
+    chosen_values,
+)
+from tumodels.exceptions import SpecificationError
+
+_ALL = "all"  # the whole sample's key in ``vtts=``
+_IN_BRACKETS = {"se": "Standard errors", "t": "t-values", "ci": "Confidence intervals"}
+
+
+def axis_label(name: str, currency: str | None, options: Mapping[str, Any]) -> str:
+    """The label of an axis of values, given the `options` of ``values_of_time``."""
+    unit = f"{currency or 'money'} per hour"
+    if options.get("relative"):
+        unit = "share of the mean wage"
+    statistic = {"median": "median, ", "sd": "standard deviation, "}.get(
+        options.get("statistic", "mean"), ""
+    )
+    level = 100 * (1 - options.get("alpha", 0.05))
+    return f"{name} ({statistic}{unit}), with {level:g}% interval"
+
+
+def _outside_for(vtts: OutsideValues | None, source: Any) -> OutsideValues | None:
+    """``vtts=`` for one variable's segments, or with None for the whole sample."""
+    if vtts is None:
+        return None
+    variable = source if isinstance(source, Hashable) else getattr(source, "name", None)
+    chosen = {}
+    for mode, given in vtts.items():
+        if not isinstance(given, Mapping | pd.Series):
+            chosen[mode] = given
+            continue
+        entries = dict(given.items())
+        if source is not None:
+            chosen[mode] = entries | {
+                key[1]: value
+                for key, value in entries.items()
+                if isinstance(key, tuple) and len(key) == 2 and key[0] == variable
+            }
+        elif _ALL in entries:
+            chosen[mode] = entries[_ALL]
+        else:
+            raise SpecificationError(
+                f"vtts[{mode!r}] gives values by segment, but none for the whole "
+                f"sample. Add that under the key {_ALL!r}."
+            )
+    return chosen
+
+
+def values_in_turn(
+    values_by: Callable[..., ResultFrame],
+    by: ColumnsLike,
+    labels: Mapping[Any, str] | None = None,
+    **options: Any,
+) -> ResultFrame:
+    """Stack the values of the whole sample and of each variable's segments.
+
+    `values_by` is called as ``values_of_time(by, **options)`` is. The index has a
+    segment's label, such as ``sex: women``, and the name of a value.
+    """
+    labels = labels or {}
+    vtts = options.pop("vtts", None)
+    frames, notes = [], []
+    keys: list[tuple[str, str]] = []
+    words: list[Hashable] = []
+    for position, source in enumerate([None, *segment_sources(by)]):
+        outside = {} if vtts is None else {"vtts": _outside_for(vtts, source)}
+        table = values_by([source] if position else None, **options, **outside)
+        variable = table.index.names[0]
+        taken = {segment for segment, _ in keys}
+        for key in table.index:
+            segment, name = (WHOLE_SAMPLE, key)
+            if position:
+                level, name = key
+                parts = [level] if variable is None else [variable, level]
+                texts = [str(part).strip() for part in parts]
+                words += [*texts, ": ".join(texts)]
+                segment = labels.get(words[-1]) or ": ".join(
+                    labels.get(text, text) for text in texts
+                )
+                if segment in taken:
+                    raise SpecificationError(
+                        f"Two segments would be called {segment!r}. Give each variable "
+                        "of by= once, and each Series a name of its own."
+                    )
+            keys.append((segment if position else labels.get(segment, segment), name))
+        frames.append(table.to_frame())
+        notes += table.attrs["notes"]
+    if len(set(keys)) < len(keys):
+        raise SpecificationError("labels gives two segments the same text.")
+    words += [WHOLE_SAMPLE, *(name for _, name in keys)]
+    for key in labels:
+        if key not in words:
+            raise SpecificationError(
+                f"labels names {key!r}, which is no variable, segment or value of the "
+                f"table. {suggestion(key, dict.fromkeys(words))}"
+            )
+    frame = pd.concat(frames, ignore_index=True)
+    frame.index = ordered_index(keys, ["segment", None])
+    return result_frame(frame, list(dict.fromkeys(notes)))
+
+
+def build_segment_table(
+    values_by: Callable[..., ResultFrame],
+    by: ColumnsLike,
+    *,
+    values: str | Sequence[str] | None = None,
+    brackets: str | None = None,
+    labels: Mapping[str, str] | None = None,
+    **options: Any,
+) -> SegmentTable:
+    """The `segment_table` of any ``values_of_time``, which is given as `values_by`."""
+    if by is None:
+        raise SpecificationError(
+            "segment_table needs by=: a column, or a list of them."
+        )
+    if brackets is None:
+        brackets = "se" if options.get("method", "delta") == "delta" else "ci"
+    require_option("brackets", brackets, BRACKETS)
+    labels = {str(key): str(text) for key, text in (labels or {}).items()}
+    table = values_in_turn(values_by, by, labels, **options)
+    if brackets != "none":
+        table.attrs["notes"].insert(0, f"{_IN_BRACKETS[brackets]} in brackets.")
+    columns = chosen_values(values, list(table.index.unique(1)))
+    label = axis_label("Value of time", options.get("currency"), options)
+    return SegmentTable(table, columns, brackets, labels, label)
+
+
+def segment_table(
+    fit: Fit,
+    by: ColumnsLike,
+    *,
+    values: str | Sequence[str] | None = None,
+    brackets: str | None = None,
+    labels: Mapping[str, str] | None = None,
+    **options: Any,
+) -> SegmentTable:
+    """Tabulate the values of time by segment (Hössinger et al., Tables 11 and 12).
+
+    The table has a row for the whole sample, and then the segments of each variable in
+    turn. Its ``plot()`` is their Figure 9.
+
+    Parameters
+    ----------
+    by : column name, Series, or a list of them
+        The variables whose segments to show. They are not crossed.
+    values : str or list of str, optional
+        The columns, by default all. ``"VTTS"`` and ``"VTAT"`` stand for every mode's.
+    brackets : {"se", "t", "ci", "none"}, optional
+        What stands beside an estimate. By default it is the standard error under the
+        delta method, and the confidence interval under the other methods.
+    labels : dict, optional
+        New text for variables, levels, rows or columns, by their present text.
+    **options
+        Passed to `values_of_time`. Another study's `vtts` may differ by segment, as in
+        ``{"car": {"all": 12.4, "male": 13.1, "female": 11.7}}``, where ``"all"`` is the
+        whole sample. If variables share a level, write it as ``(variable, level)``.
+
+    Returns
+    -------
+    SegmentTable
+        It exports as the other tables do, and has the numbers in ``values``.
+
+    See Also
+    --------
+    segment_test : Test whether the values differ between segments.
+
+    Examples
+    --------
+    >>> import tumodels as tum
+    >>> persons, _ = tum.datasets.load_example(200)
+    >>> columns = dict(
+    ...     work="Tw", activities=["Tf1"], expenses=["Ef1"],
+    ...     wage="w", committed_time="Tc", committed_expenses="Ec")
+    >>> model = tum.TimeAssignmentModel.from_formula("~ 1", persons, **columns)
+    >>> table = model.fit().segment_table("PeGenF", values=["VoL", "wage"])
+    >>> print(table.to_frame())
+                            VoL          wage
+    Whole sample    8.18 (0.66)  12.85 (0.40)
+    PeGenF: female  7.81 (0.60)  12.02 (0.51)
+    PeGenF: male    8.49 (0.70)  13.55 (0.59)
+    """
+    return build_segment_table(
+        partial(values_of_time, fit),
+        by,
+        values=values,
+        brackets=brackets,
+        labels=labels,
+        **options,
+    )

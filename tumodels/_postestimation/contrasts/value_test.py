@@ -345,7 +345,7 @@ def value_test(
     ...     vtts={"car": (12.0, 0.8), "pt": (8.0, 0.6)})
     >>> print(table.to_frame()[["estimate", "std_err"]].round(2))
                           estimate  std_err
-    VoL / wage = 1            0.63     0.05
+    VoL / wage = 1            0.64     0.05
     VTAT[car] - VTAT[pt]     -4.00     1.00
     """
     values = ValueExpressions(

@@ -26,7 +26,7 @@ def test_the_reference_figures(maed):
     close(fit.values_of_time(method="score").iloc[0, 2:], [6.383, 9.447], atol=5e-4)
     table = fit.robustness()
     close(
-        table.loc["without Ef1"].iloc[[0, 2, 3]].astype(float),
+        table.loc["no expenses"].iloc[[0, 2, 3]].astype(float),
         [11.28, 3.37, 0.89],
         atol=5e-3,
     )

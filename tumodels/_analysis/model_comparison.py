@@ -3,20 +3,21 @@
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tumodels._base.bridge import fit_of, restricted_side
+from tumodels._arrays import Seed
+from tumodels._base.bridge import fit_of, restricted_side, tested_against
+from tumodels._base.report_values import method_options, with_values
 from tumodels._base.results import Results, report
 from tumodels._inference.hypothesis_tests import TESTS, LRTest
 from tumodels._input.arguments import python_arguments
-from tumodels._messages import require_count, require_option, withheld
+from tumodels._messages import headline, require_count, require_option, withheld
 from tumodels._optimisation.progress import tracked
 from tumodels._postestimation.model_tests import restriction_test
 from tumodels._postestimation.summary import caveats, criteria
-from tumodels._report.export import ComparisonTable
+from tumodels._report.export import ComparisonTable, Notes
 from tumodels._report.frame import ResultFrame, result_frame
 from tumodels._report.side_by_side import grouped, side_by_side
 from tumodels.exceptions import DataError, EstimateWarning, SpecificationError
@@ -127,20 +128,29 @@ def lr_test(
 
 
 def _test_against_earlier(
-    fits: list[Results], position: int
-) -> tuple[list[int], LRTest] | None:
-    """The test against the nearest earlier model that is nested, or else a pair."""
+    fits: list[Results], position: int, test: str
+) -> tuple[list[int], LRTest | str] | None:
+    """The test against the nearest earlier model that is nested, or else a pair.
+
+    If `test` does not hold for those models, the reason stands in its place.
+    """
     earlier = range(position - 1, -1, -1)
     pairs = [[j, i] for i, j in itertools.combinations(earlier, 2)]
     pairs.sort(key=lambda pair: sum(fits[i].df_model for i in pair), reverse=True)
     for members in [*([i] for i in earlier), *pairs]:
         restricted = [fits[i] for i in members]
-        try:
-            with withheld(EstimateWarning):  # the notes tell
-                side = restricted if len(members) > 1 else restricted[0]
-                return members, fits[position].compare_lr_test(side)
-        except (SpecificationError, DataError):  # not nested, or no data to show it
-            continue
+        side = restricted if len(members) > 1 else restricted[0]
+        with withheld(EstimateWarning):  # the notes tell
+            try:
+                result = fits[position].compare_lr_test(side)
+            except (SpecificationError, DataError):  # not nested, or no data to show it
+                continue
+            if test == "lr":
+                return members, result
+            try:
+                return members, tested_against(fits[position], side, test)
+            except SpecificationError as error:
+                return members, headline(str(error))
     return None
 
 
@@ -160,6 +170,11 @@ def summary_table(
     relative: bool = False,
     alpha_beta: bool = False,
     readable: bool = False,
+    method: str = "delta",
+    nrep: int | None = None,
+    seed: Seed = None,
+    test: str = "lr",
+    notes: Notes = True,
 ) -> ComparisonTable:
     r"""Set fitted models side by side, as in Table 1 of Munizaga et al.
 
@@ -170,8 +185,8 @@ def summary_table(
         what they share.
     names : list of str, optional
         The column headers.
-    brackets : {"se", "t"}
-        Show standard errors or t-values.
+    brackets : {"se", "t", "ci"}
+        Show standard errors, t-values or 95% confidence intervals.
     stars : bool
         Mark p-values below 0.1, 0.05 and 0.01. What cannot be 0 gets no stars: wages,
         shares, standard deviations, lambdas and the logs of lognormal coefficients.
@@ -193,6 +208,15 @@ def summary_table(
     readable : bool
         Print ``C(sex)[T.women]:np.log(age)`` as ``sex: women × log(age)``. `labels` may
         then also name a column or a level, for all rows that have it.
+    method : {"delta", "score", "krinsky-robb", "bootstrap"}
+        How the errors, intervals and stars of the values of time are found, as in
+        ``values_of_time``. Those of the parameters are always Wald's.
+    nrep, seed
+        The draws of the last two methods.
+    test : {"lr", "score", "wald"}
+        The test that `lr_tests` asks for, as in `lr_test`.
+    notes : bool or list of str
+        False leaves the notes out, and a list replaces them.
 
     Returns
     -------
@@ -235,23 +259,24 @@ def summary_table(
     fits = list(results) if isinstance(results, Iterable) else [results]
     if not fits or not all(isinstance(fit, Results) for fit in fits):
         raise SpecificationError("summary_table takes a list of results of fit().")
-    require_option("brackets", brackets, ("se", "t"))
+    require_option("brackets", brackets, ("se", "t", "ci"))
+    require_option("test", test, TESTS)
+    how = method_options(method, nrep, seed)
     require_count("digits", digits, 0)
     require_option("statistic", statistic, ("mean", "median"))
     reports = [report(fit) for fit in fits]
     for i, fit in enumerate(fits):
-        values = reports[i].values
+        options = dict(how)
+        if relative or statistic != "mean":
+            options |= {"statistic": statistic, "relative": relative}
+        if relative and "wage" not in reports[i].values.index:
+            shares = [rows[:1] for rows in reports[i].classes]
+            reports[i] = replace(
+                reports[i], values=reports[i].values[:0], classes=shares
+            )
+        elif options and len(reports[i].values):
+            reports[i] = with_values(fit, reports[i], stars and bool(how), **options)
         classes = reports[i].classes  # a table for each class, with its share first
-        options: dict[str, Any] = {"statistic": statistic, "relative": relative}
-        if relative and "wage" not in values.index:
-            values = values[:0]
-            classes = [rows[:1] for rows in classes]
-        elif len(values) and (relative or statistic != "mean"):
-            values = fit.values_of_time(**options)
-            if classes:
-                table = fit.values_of_time("class", **options).to_frame()
-                pairs = enumerate(classes, 1)
-                classes = [pd.concat([rows[:1], table.loc[k]]) for k, rows in pairs]
         normalised = getattr(fit, "alpha_beta", None) if alpha_beta else None
         if normalised is not None and classes:
             pairs = enumerate(classes, 1)
@@ -259,16 +284,17 @@ def summary_table(
                 pd.concat([rows, normalised.to_frame().loc[k][:2]]) for k, rows in pairs
             ]
             normalised = None
-        reports[i] = replace(
-            reports[i], values=values, classes=classes, normalised=normalised
-        )
+        reports[i] = replace(reports[i], classes=classes, normalised=normalised)
     unit = "share of the mean wage" if relative else f"{currency} per hour"
     tested = range(len(fits) if lr_tests else 0)
-    tests = [_test_against_earlier(fits, i) for i in tracked(tested, "LR tests")]
+    tests = [_test_against_earlier(fits, i, test) for i in tracked(tested, "Tests")]
+    lone_classes = len(reports) == 1 and len(reports[0].classes) > 1
     return side_by_side(
         reports,
-        _model_names(names, len(fits)),
+        [""] if names is None and lone_classes else _model_names(names, len(fits)),
         tests,
+        test_name=TESTS[test],
+        notes=notes,
         brackets=brackets,
         stars=stars,
         labels=labels,

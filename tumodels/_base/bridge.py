@@ -55,6 +55,11 @@ def restricted_side(full: Any, restricted: object) -> tuple[Fit, list[str]]:
     return full._restricted_side(restricted)
 
 
+def tested_against(full: Any, restricted: object, test: str) -> Any:
+    """The LR, score or Wald test of some results against restricted ones."""
+    return full._test(restricted, test)
+
+
 def model_of(family: Family, like: Any = None) -> Any:
     """A public model for a family; of the same class as the model `like`, if given."""
     model = object.__new__(KINDS[family.identity.kind] if like is None else type(like))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -14,7 +13,7 @@ from statsmodels.base.model import GenericLikelihoodModel
 from tumodels._arrays import Floats, Seed
 from tumodels._base.bridge import KINDS, restored
 from tumodels._base.results import Results
-from tumodels._fit.argument_types import ParamsLike, Predicted, Simulated
+from tumodels._fit.argument_types import ColumnsLike, ParamsLike, Predicted, Simulated
 from tumodels._fit.cov_type import survey_design_of
 from tumodels._fit.estimation import (
     announce,
@@ -31,7 +30,9 @@ from tumodels._optimisation.likelihood import IntegrationRule, Likelihood, withi
 from tumodels._optimisation.optimisers import METHODS, Search, checked_options
 from tumodels._optimisation.progress import progress
 from tumodels._pickling import PickledByPublicName
+from tumodels._postestimation.description import describe
 from tumodels._postestimation.prediction import predictor_for
+from tumodels._report.frame import ResultFrame
 from tumodels._storage.schema import Record
 
 R = TypeVar("R", bound=Results)
@@ -44,6 +45,13 @@ def _read_only(array: Floats | None) -> Floats | None:
     view = array.view()
     view.flags.writeable = False
     return view
+
+
+class _Names(list[Any]):
+    """A list that reads as plain text, since ``summary_col`` makes a heading of it."""
+
+    def __str__(self) -> str:
+        return ", ".join(map(str, self))
 
 
 class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
@@ -84,7 +92,8 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
             arrays = _read_only(data.endog), _read_only(data.exog)
         self.endog, self.exog = self.data.endog, self.data.exog = arrays
         self.data.xnames = list(self._layout.free_names)
-        self.data.ynames = copy.copy(family.identity.outcomes)
+        outcomes = family.identity.outcomes
+        self.data.ynames = _Names(outcomes) if isinstance(outcomes, list) else outcomes
         self.nparams = len(self._layout.free)
         self.k_extra = 0
 
@@ -116,6 +125,51 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
         with within_domain("the fixed values"):
             start = self._likelihood.starting_values(self._layout.fixed_at)
         return pd.Series(start[self._layout.free], index=self._layout.free_names)
+
+    @python_arguments
+    def describe(self, by: ColumnsLike | None = None) -> ResultFrame:
+        r"""Describe the model's variables (Hössinger et al., Table 10).
+
+        These are the columns that have a role or stand in a formula, on the rows in
+        use. A category has a row for each level, whose mean is its share. A mode has
+        ``share[mode]`` and ``available[mode]`` over all trips, and attributes such as
+        ``time[mode]`` over the trips on which it is available.
+
+        Parameters
+        ----------
+        by : column name, Series, or a list of them, optional
+            Segments, below the whole sample. A list shows each variable's in turn.
+
+        Returns
+        -------
+        ResultFrame
+            ``nobs``, ``mean``, ``std``, ``min`` and ``max``, by segment and variable.
+            With `by`, ``as_text`` and ``as_latex`` give a row to each segment and a
+            column to each variable, as the paper does.
+
+        Notes
+        -----
+        With the survey weights scaled to shares :math:`s_n` that add up to 1,
+
+        .. math::
+
+            \bar x = \sum_n s_n x_n, \qquad
+            \mathrm{std}^2 = \frac{\sum_n s_n (x_n - \bar x)^2}{1 - \sum_n s_n^2}
+
+        Without weights, this is the usual variance with the divisor :math:`n - 1`.
+
+        Examples
+        --------
+        >>> import tumodels as tum
+        >>> persons, _ = tum.datasets.load_example(200)
+        >>> columns = dict(
+        ...     work="Tw", activities=["Tf1"], expenses=["Ef1"],
+        ...     wage="w", committed_time="Tc", committed_expenses="Ec")
+        >>> model = tum.TimeAssignmentModel.from_formula("~ 1", persons, **columns)
+        >>> print(round(model.describe().loc["w", "mean"], 2))
+        12.85
+        """
+        return describe(self._family, by)
 
     def expandparams(self, params: ParamsLike) -> Floats:
         """Insert the fixed values into a vector of the free parameters.

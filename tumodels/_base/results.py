@@ -11,6 +11,7 @@ import pandas as pd
 from tumodels._arrays import Floats, Seed
 from tumodels._base.bridge import KINDS, fit_of, method, model_of
 from tumodels._base.parameter_inference import ParameterInference
+from tumodels._base.report_values import method_options, with_values
 from tumodels._base.serialization import read_fit, write_fit
 from tumodels._fit.argument_types import Simulated
 from tumodels._fit.family import Fit
@@ -295,6 +296,10 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
         title: str | None = None,
         alpha: float = 0.05,
         currency: str = "money",
+        *,
+        method: str = "delta",
+        nrep: int | None = None,
+        seed: Seed = None,
     ) -> ModelSummary:
         """Summarise the estimates, the fit and the values of time.
 
@@ -310,6 +315,11 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
             One minus the confidence level.
         currency : str
             The unit of money, such as ``"EUR"``.
+        method : {"delta", "score", "krinsky-robb", "bootstrap"}
+            How the errors and intervals of the values of time are found, as in
+            `values_of_time`. Those of the parameters are always Wald's.
+        nrep, seed
+            The draws of the last two methods.
 
         Returns
         -------
@@ -320,8 +330,12 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
         xname = None if xname is None else list(xname)
         if xname is not None and len(xname) != self.df_model:
             raise SpecificationError(f"xname must hold {self.df_model} names.")
+        options = method_options(method, nrep, seed)
+        content = report(self, alpha)
+        if options and len(content.values):
+            content = with_values(self, content, tested=False, alpha=alpha, **options)
         return ModelSummary(
-            summary_document(report(self, alpha), yname, xname, title, alpha, currency)
+            summary_document(content, yname, xname, title, alpha, currency)
         )
 
     def remove_data(self) -> None:

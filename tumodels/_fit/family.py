@@ -10,6 +10,7 @@ import pandas as pd
 
 from tumodels._arrays import Floats
 from tumodels._fit.argument_types import Simulated
+from tumodels._fit.observed import Observed
 from tumodels._fit.protocols import (
     Identity,
     Observations,
@@ -26,6 +27,7 @@ from tumodels._inference.delta_method import delta_errors, jacobian
 from tumodels._inference.estimates import Estimates
 from tumodels._optimisation.linalg import inverse
 from tumodels._storage.schema import Record
+from tumodels.exceptions import SpecificationError
 
 FitWarning = tuple[type[Warning], str]
 
@@ -100,6 +102,12 @@ class Family(Protocol):
 
     def dropped(self) -> pd.DataFrame:
         """The rows that were left out."""
+
+    def observed(self) -> list[Observed]:
+        """The model's variables on the rows in use, for their statistics."""
+        raise SpecificationError(
+            f"A {self.identity.title} has no variables to describe."
+        )
 
     def segments(self, sources: list[Any]) -> tuple[Sequence[Hashable], list[Segment]]:
         """The names of some segmenting variables, and their segments."""

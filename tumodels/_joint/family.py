@@ -12,6 +12,7 @@ import pandas as pd
 from tumodels._arrays import Floats
 from tumodels._fit.cov_type import whole_column
 from tumodels._fit.family import Family, Fit
+from tumodels._fit.observed import Observed
 from tumodels._fit.protocols import Identity, Predictor, Units, require_data
 from tumodels._fit.segments import Segment, split
 from tumodels._input.frames import positions_in
@@ -226,6 +227,12 @@ class JointFamily(Family):
                 "one value. Make it a column of the persons."
             )
         return values.iloc[first]
+
+    def observed(self) -> list[Observed]:
+        """The variables of both parts. A trip has the weight of its person."""
+        weights = self.time.sample.weights[self.link.person]
+        trips = [replace(item, weights=weights) for item in self.choice.observed()]
+        return self.time.observed() + trips
 
     def segments(self, sources: list[Any]) -> tuple[list[Hashable], list[Segment]]:
         """Segments of the people, or of the trips."""

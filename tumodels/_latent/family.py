@@ -10,6 +10,7 @@ import pandas as pd
 
 from tumodels._arrays import Floats, Ints
 from tumodels._fit.family import Family, Fit, Part
+from tumodels._fit.observed import Observed
 from tumodels._fit.protocols import Identity, Predictor, Scenarios, Units, require_data
 from tumodels._fit.segments import Segment
 from tumodels._formulas.columns import Reading
@@ -19,6 +20,7 @@ from tumodels._input.rows import Rows
 from tumodels._latent.base_models import People, base_model_for
 from tumodels._latent.likelihood.latent import LatentLikelihood
 from tumodels._latent.membership import Membership, Regrouping, terms_of
+from tumodels._latent.observed import with_membership
 from tumodels._latent.parameters import laid_out, specific_names
 from tumodels._latent.postestimation import (
     Classes,
@@ -181,6 +183,10 @@ class LatentFamily(Family):
         """The base model's outputs over all classes, and those of the classes."""
         classes = Classes(fit, self.inner, self.places, self.memo)
         return self.base.part(fit, classes, self.data), ClassPart(classes)
+
+    def observed(self) -> list[Observed]:
+        """The variables of the base model and of the membership formula."""
+        return with_membership(self.inner.observed(), self.membership, self.people)
 
     def segments(self, sources: list[Any]) -> tuple[list[Hashable], list[Segment]]:
         """The model's own segments; the name ``"class"`` splits them by class."""

@@ -11,6 +11,7 @@ from tumodels._arrays import Floats, Ints
 from tumodels._fit.argument_types import ColumnLike
 from tumodels._fit.cov_type import whole_column
 from tumodels._fit.family import Fit, Part
+from tumodels._fit.observed import Observed
 from tumodels._fit.protocols import (
     Identity,
     Observations,
@@ -27,6 +28,7 @@ from tumodels._input.screening import Screening
 from tumodels._integration.integral import Integral
 from tumodels._messages import counted, listed, require_option, warn
 from tumodels._mode_choice.data.design_matrix import draw_modes
+from tumodels._mode_choice.data.observed import trip_variables
 from tumodels._mode_choice.data.sample import (
     ChoiceSample,
     EncodedTable,
@@ -231,6 +233,10 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
             fit, self.structure, slice(0, len(fit.params)), weighted_trips
         )
         return choice, Part() if self.by_person else _Independence(fit)
+
+    def observed(self) -> list[Observed]:
+        """The modes' shares and availability, and the formulas' columns."""
+        return trip_variables(self.structure, self.sample, self.sample.weights)
 
     def segments(self, sources: list[Any]) -> tuple[list[Any], list[Segment]]:
         """Segments of the trips."""

@@ -231,7 +231,7 @@ class _Pair:
             return "a model did not reach an interior maximum"
         if self.raw < -1e-6 - 8 * self.integration_error and test != "score":
             return (
-                "the full model fits worse, so it is at a local maximum (try n_starts)"
+                "the full model fits worse, so it is at a local maximum; try n_starts"
             )
         return ""
 
@@ -262,7 +262,7 @@ def restriction_test(full: Fit, restricted: Fit, test: str = "lr") -> LRTest:
     ):
         result.notes.append(
             "The LR test assumes that the model is right, and may reject too often. "
-            'The robust score test does not: compare_score_test(), or test="score".'
+            'The robust score test does not. Use compare_score_test(), or test="score".'
         )
     if cause := pair.unreliable(test, bool(n_zero)):
         result.notes.append(f"This {TESTS[test]} test is not reliable: {cause}.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,13 @@ from tumodels._arrays import Floats
 from tumodels._fit.argument_types import Changes, ColumnsLike
 from tumodels._fit.family import Fit
 from tumodels._fit.quantities import label_of
-from tumodels._fit.segments import segment_sources
-from tumodels._input.frames import as_names
-from tumodels._messages import suggestion
 from tumodels._postestimation.mean_values import mean_values, value_table
 from tumodels._postestimation.scenarios import scenario
+from tumodels._postestimation.segment_table import axis_label, values_in_turn
 from tumodels._postestimation.value_table import quantile
 from tumodels._postestimation.values_of_time import values_of_time
 from tumodels._report import plots
+from tumodels._report.segment_table import WHOLE_SAMPLE, chosen_values, plot_panels
 from tumodels.exceptions import SpecificationError
 
 _DRAWS = 50_000
@@ -34,16 +34,6 @@ _PLAIN_NAMES = {
     "labor_income": "labour income",
     "nonlabor_income": "other income",
 }
-
-
-def _known_rows(values: str | Sequence[str] | None, known: list[str]) -> list[str]:
-    """The rows that ``values=`` asks for, or all `known` ones if it is None."""
-    for row in as_names(values):
-        if row not in known:
-            raise SpecificationError(
-                f"There is no value {row!r}. {suggestion(row, known)}"
-            )
-    return as_names(values) or known
 
 
 def plot_values(
@@ -75,26 +65,18 @@ def plot_values(
     -------
     Figure
     """
-    overall = values_of_time(fit, **options)
-    rows = _known_rows(values, list(overall.index))
-    unit = (
-        "share of the mean wage" if options.get("relative") else f"{currency} per hour"
-    )
-    level = f"with {100 * (1 - options.get('alpha', 0.05)):g}% interval"
     if by is None:
-        label = f"Value of time ({unit}), {level}"
-        return plots.intervals({"": overall.loc[rows]}, label, None, ax)
+        table = values_of_time(fit, **options)
+        rows = chosen_values(values, list(table.index))
+        label = axis_label("Value of time", currency, options)
+        return plots.intervals({"": table.loc[rows]}, label, None, ax)
+    table = values_in_turn(partial(values_of_time, fit), by, **options)
+    overall, stacked = table.loc[WHOLE_SAMPLE], table.drop(WHOLE_SAMPLE, level=0)
+    rows = chosen_values(values, list(overall.index))
     rows = ["VoL"] if values is None and "VoL" in rows else rows
-    parts = []
-    for source in segment_sources(by):
-        table = values_of_time(fit, [source], **options).to_frame()
-        prefix = "" if table.index.names[0] is None else f"{table.index.names[0]}: "
-        keys = [(f"{prefix}{segment}", row) for segment, row in table.index]
-        parts.append(table.set_axis(pd.MultiIndex.from_tuples(keys)))
-    stacked = pd.concat(parts)
     series = {row: stacked.xs(row, level=1) for row in rows}
     single = len(rows) == 1
-    label = f"{rows[0] if single else 'Value of time'} ({unit}), {level}"
+    label = axis_label(rows[0] if single else "Value of time", currency, options)
     mean = float(overall.loc[rows[0], "estimate"]) if single else None
     return plots.intervals(series, label, mean, ax)
 
@@ -102,7 +84,11 @@ def plot_values(
 def plot_vtts(
     fit: Fit, *, currency: str = "money", ax: plots.Axes = None, **options: Any
 ) -> plots.Figure:
-    """Plot each mode's VTTS as the VoL less the VTAT (Hössinger et al., Figure 9).
+    """Plot each mode's VTTS as the VoL less the VTAT.
+
+    Segments that are too many for bars get a row each. A list in ``by`` crosses its
+    variables. For each in turn, as in Figure 9 of Hössinger et al., use
+    ``segment_table(by).plot()``.
 
     Parameters
     ----------
@@ -131,6 +117,13 @@ def plot_vtts(
             'assignment model with vtts={"car": 12.4}.'
         )
     names = ["\n".join(map(str, (mode, *segment))) for segment, mode in modes]
+    if not plots.bars_fit(names):
+        rows = pd.MultiIndex.from_tuples(
+            [(", ".join(map(str, key[:-1])) or WHOLE_SAMPLE, key[-1]) for key in keys]
+        )
+        shown = chosen_values(["VoL", "VTTS", "VTAT"], list(rows.unique(1)))
+        label = axis_label("Value of time", currency, options)
+        return plot_panels(table.set_axis(rows), shown, label, ax)
     series = {
         name: table.take(
             [keys.index((*at, row.format(mode))) for at, mode in modes]
@@ -203,7 +196,7 @@ def plot_distribution(
     """
     drawn = _drawn_values(fit)
     means = mean_values(fit)["estimate"]
-    rows = _known_rows(values, list(drawn))
+    rows = chosen_values(values, list(drawn))
     table = pd.DataFrame(
         [
             [

@@ -26,6 +26,12 @@ _OPEN_ENDS = {
 }
 
 
+def robust_fit(fit: Fit) -> Fit:
+    """The fit with the design that the score test uses, which is always robust."""
+    is_robust = fit.survey_design.cov_type != "nonrobust"
+    return fit if is_robust else fit.with_survey_design(cov_type="HC0")
+
+
 class ScoreTest:
     """What the score tests of one fit share.
 
@@ -40,7 +46,7 @@ class ScoreTest:
             )
         self.covariance = fit.covariance
         if fit.survey_design.cov_type == "nonrobust":
-            fit = fit.with_survey_design(cov_type="HC0")
+            fit = robust_fit(fit)
             self.covariance = fit.survey_design.sandwich(fit.influence())
         self.fit = fit
         self.df = min(fit.survey_design.test_df(), fit.wald_df)

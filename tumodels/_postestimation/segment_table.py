@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -21,6 +22,7 @@ from tumodels._report.segment_table import (
     WHOLE_SAMPLE,
     SegmentTable,
     chosen_values,
+    segment_label,
 )
 from tumodels.exceptions import SpecificationError
 
@@ -83,31 +85,21 @@ def values_in_turn(
     frames, notes = [], []
     keys: list[tuple[str, str]] = []
     words: list[Hashable] = []
-    for position, source in enumerate([None, *segment_sources(by)]):
+    taken = [labels.get(WHOLE_SAMPLE, WHOLE_SAMPLE)]
+    for source in [None, *segment_sources(by)]:
         outside = {} if vtts is None else {"vtts": _outside_for(vtts, source)}
-        table = values_by([source] if position else None, **options, **outside)
-        variable = table.index.names[0]
-        taken = {segment for segment, _ in keys}
-        for key in table.index:
-            segment, name = (WHOLE_SAMPLE, key)
-            if position:
-                level, name = key
-                parts = [level] if variable is None else [variable, level]
-                texts = [str(part).strip() for part in parts]
-                words += [*texts, ": ".join(texts)]
-                segment = labels.get(words[-1]) or ": ".join(
-                    labels.get(text, text) for text in texts
-                )
-                if segment in taken:
-                    raise SpecificationError(
-                        f"Two segments would be called {segment!r}. Give each variable "
-                        "of by= once, and each Series a name of its own."
-                    )
-            keys.append((segment if position else labels.get(segment, segment), name))
+        table = values_by(None if source is None else [source], **options, **outside)
+        if source is None:
+            keys += [(taken[0], name) for name in table.index]
+        else:
+            variable = table.index.names[0]
+            for level, rows in itertools.groupby(table.index, lambda key: key[0]):
+                taken.append(segment_label(variable, level, taken, labels))
+                keys += [(taken[-1], name) for _, name in rows]
+                words += [str(variable).strip(), str(level).strip()]
+                words.append(segment_label(variable, level, ()))
         frames.append(table.to_frame())
         notes += table.attrs["notes"]
-    if len(set(keys)) < len(keys):
-        raise SpecificationError("labels gives two segments the same text.")
     words += [WHOLE_SAMPLE, *(name for _, name in keys)]
     for key in labels:
         if key not in words:

@@ -18,6 +18,8 @@ from tumodels._postestimation.mean_values import (
 from tumodels._report.summary import Report
 
 _FEW_DF = 30  # with fewer degrees of freedom in the design, z tests get a note
+# Labels in files that earlier releases saved.
+_RENAMED = {"Rho-squared, choices": "Rho-squared against equal shares"}
 _SANDWICH_GAP = 1.3  # a sandwich error this many times the Hessian's gets a note
 
 
@@ -99,8 +101,8 @@ def _few_df(fit: Fit) -> list[str]:
         return []
     return [
         f"With only {counted(df, 'degree', 'degrees')} of freedom, z tests and normal "
-        "intervals are unreliable: fit with use_t=True. A 5% z test rejects at least "
-        f"{true_size(1, df):.1%} of true hypotheses here."
+        "intervals are unreliable. A 5% z test rejects at least "
+        f"{true_size(1, df):.1%} of true hypotheses here. Fit with use_t=True."
     ]
 
 
@@ -171,7 +173,10 @@ def report_of(fit: Fit, coefficients: pd.DataFrame, alpha: float) -> Report:
         fixed=fit.layout.fixed,
         coefficients=coefficients,
         df=fit.wald_df,
-        statistics=dict(fit.keep("statistics", lambda: _statistics(fit))),
+        statistics={
+            _RENAMED.get(name, name): value
+            for name, value in fit.keep("statistics", lambda: _statistics(fit))
+        },
         values=at_level(fit, values, alpha),
         warnings=fit.warnings,
         notes=notes_of(fit),

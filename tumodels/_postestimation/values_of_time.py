@@ -265,5 +265,6 @@ def values_of_time(
             fit, table.estimates, index, method, alpha, nrep, seed, n_jobs
         )
         add_sampling_error(fit, table, frame, alpha, population)
-    notes = [" ".join([unit, *notes]), *row_notes(table, range(len(table.keys)))]
-    return result_frame(frame, notes + caveats(fit, errors=method != "score"), **counts)
+    lines = [" ".join([unit, *notes]), *row_notes(table, range(len(table.keys)))]
+    lines += caveats(fit, errors=method != "score")
+    return result_frame(frame, lines, method_notes=notes, **counts)

@@ -10,7 +10,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from tumodels._pickling import PickledByPublicName
-from tumodels._report import html, latex, text
+from tumodels._report.formats import html, latex, text
 from tumodels._report.table import Document
 from tumodels.exceptions import SpecificationError
 

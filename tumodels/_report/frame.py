@@ -12,8 +12,9 @@ from scipy.special import ndtri, stdtrit
 
 from tumodels._arrays import Floats
 from tumodels._pickling import PickledByPublicName
-from tumodels._report import html, text
 from tumodels._report.export import Exportable
+from tumodels._report.formats import html, text
+from tumodels._report.notes import without_advice
 from tumodels._report.table import (
     Cell,
     Document,
@@ -49,7 +50,8 @@ _HEADERS: dict[Hashable, str] = {
 class ResultFrame(Exportable, pd.DataFrame, metaclass=PickledByPublicName):
     """A DataFrame that prints its notes and exports as the other tables do.
 
-    The notes are in ``attrs["notes"]``.
+    The notes are in ``attrs["notes"]``. The exports leave out their advice to the
+    analyst.
     """
 
     @property
@@ -89,7 +91,7 @@ class ResultFrame(Exportable, pd.DataFrame, metaclass=PickledByPublicName):
         header = [self.index.names[-1] or "", *map(_header, self.columns)]
         sides = ("r" if pd.api.types.is_numeric_dtype(t) else "l" for t in self.dtypes)
         table = Table([str(name) for name in header], "l" + "".join(sides), rows)
-        return Document([table], notes=list(self.attrs.get("notes", [])))
+        return Document([table], notes=without_advice(self.attrs.get("notes", [])))
 
 
 def _page_width() -> int:

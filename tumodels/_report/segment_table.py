@@ -1,15 +1,15 @@
 """Values of time for the whole sample and by segment, as a table and as a figure."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from tumodels._messages import suggestion
-from tumodels._report import plots, text
-from tumodels._report.export import ComparisonTable, Notes, with_notes
+from tumodels._report import plots
+from tumodels._report.export import ComparisonTable
 from tumodels._report.frame import ResultFrame
+from tumodels._report.notes import without_advice
 from tumodels._report.summary import WIDTH
 from tumodels._report.table import (
     INTERVAL,
@@ -26,6 +26,27 @@ from tumodels.exceptions import SpecificationError
 
 WHOLE_SAMPLE = "Whole sample"
 BRACKETS = {"se": "std. err.", "t": "t", "ci": INTERVAL, "none": ""}
+
+
+def segment_label(
+    variable: Hashable,
+    level: Hashable,
+    taken: Collection[str],
+    labels: Mapping[str, str] | None = None,
+) -> str:
+    """A row's label, such as ``sex: women``, which must not be `taken` already.
+
+    `labels` may have other text for the variable, for the level or for the whole.
+    """
+    labels = labels or {}
+    parts = [str(part).strip() for part in (variable, level)[variable is None :]]
+    label = labels.get(": ".join(parts)) or ": ".join(labels.get(p, p) for p in parts)
+    if label in taken:
+        raise SpecificationError(
+            f"Two segments would be called {label!r}. Give each variable of by= once, "
+            "and each Series a name of its own."
+        )
+    return label
 
 
 def chosen_values(wanted: str | Sequence[str] | None, known: list[str]) -> list[str]:
@@ -108,19 +129,10 @@ class SegmentTable(ComparisonTable):
             rows,
             [1] + [span] * len(columns),
         )
-        notes = list(values.attrs["notes"])
-        super().__init__(Document([table], notes=notes, bracket=BRACKETS[brackets]))
-
-    def as_text(self, *, notes: Notes = True) -> str:
-        """Render as aligned plain text, in several parts if it is wide.
-
-        Parameters
-        ----------
-        notes : bool or list of str
-            False leaves the notes out, and a list replaces them.
-        """
-        whole = with_notes(self._content, notes)
-        return text.as_text(replace(whole, tables=whole.tables[0].folded(WIDTH)))
+        notes = without_advice(values.attrs["notes"])
+        super().__init__(
+            Document([table], notes=notes, bracket=BRACKETS[brackets], fold=WIDTH)
+        )
 
     def plot(
         self, values: str | Sequence[str] | None = None, *, ax: plots.Axes = None
@@ -133,7 +145,7 @@ class SegmentTable(ComparisonTable):
             The columns to show; ``"VTTS"`` stands for every mode's. By default these
             are the VoL, the VTTS and the VTAT, as far as the table has them.
         ax : Axes, optional
-            Where to draw. Without it, each kind of value gets a panel of its own.
+            Where to draw. The panels, one for each kind of value, share its place.
 
         Returns
         -------

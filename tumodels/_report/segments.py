@@ -12,6 +12,7 @@ from tumodels._parameters import Parameter
 from tumodels._report import plots
 from tumodels._report.export import ComparisonTable
 from tumodels._report.frame import result_frame
+from tumodels._report.notes import without_advice
 from tumodels._report.summary import parameter_label
 from tumodels._report.table import (
     Cell,
@@ -154,7 +155,9 @@ class SegmentComparison(ComparisonTable):
             "Standard errors in brackets. A row named after parameters has an "
             f"interaction on those. {title} tests are against the ex-post model."
         )
-        super().__init__(Document([table], notes=[note, *how, *caveats]))
+        super().__init__(
+            Document([table], notes=without_advice([note, *how, *caveats]))
+        )
 
     def _page(self) -> Document:
         """With many segments, a row for each of them and a column per approach."""
@@ -187,14 +190,18 @@ class SegmentComparison(ComparisonTable):
         self,
         approaches: Sequence[str] = ("ex-post", "a-priori"),
         *,
+        sd_work: bool = False,
         ax: plots.Axes = None,
     ) -> plots.Figure:
-        """Plot the VoL by segment and approach (Hössinger et al., Figures 5 and 8).
+        """Plot the VoL by segment and approach (Hössinger et al., Figures 5, 7, 8).
 
         Parameters
         ----------
         approaches : list of str
             The rows of the table to show.
+        sd_work : bool
+            Add a panel with each segment's standard deviation of work, for their Figure
+            7. The smaller that is, the higher an a-priori VoL tends to be.
         ax : Axes, optional
             Where to draw.
 
@@ -206,4 +213,10 @@ class SegmentComparison(ComparisonTable):
             require_option("approaches", name, self.tests.index)
         series = {name: self.values.to_frame().loc[name] for name in approaches}
         label = f"VoL ({self._currency} per hour), with 95% interval"
-        return plots.intervals(series, label, self.results["ex-post"].vol, ax)
+        overall = self.results["ex-post"].vol
+        if not sd_work:
+            return plots.intervals(series, label, overall, ax)
+        # The table's last row is that of work, and has its unit in its label.
+        name = self._content.tables[0].rows[-1].cells[0].text
+        bars = self.segments["sd_work"].rename(name)
+        return plots.intervals_and_bars(series, label, overall, bars, ax)

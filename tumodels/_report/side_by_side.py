@@ -10,9 +10,11 @@ from scipy import stats
 
 from tumodels._messages import listed, suggestion
 from tumodels._parameters import BLOCKS, MEMBERSHIP, PREFERENCES, Parameter
-from tumodels._report.export import ComparisonTable
+from tumodels._report.export import ComparisonTable, Notes, with_notes
 from tumodels._report.labels import Wording
-from tumodels._report.summary import SHARE, Report, parameter_label
+from tumodels._report.notes import errors_note, without_advice
+from tumodels._report.segment_table import BRACKETS
+from tumodels._report.summary import SHARE, Report, parameter_label, values_note
 from tumodels._report.table import (
     Cell,
     Document,
@@ -24,6 +26,7 @@ from tumodels._report.table import (
     number,
     p_value,
     with_bracket,
+    with_interval,
 )
 from tumodels.exceptions import SpecificationError
 
@@ -34,10 +37,12 @@ _ELSEWHERE = (SHARE, "alpha", "beta")
 _VALUE_ORDER = ("VoL", "VTAW", "wage", "VTTS", "median VTTS", "sd VTTS", "VTAT")
 _NOISE = 1e-7
 
-# An estimate, its standard error (None if it is fixed) and its p-value.
-Entry = tuple[float, float | None, float]
+_BRACKETS = {"se": "Standard errors", "t": "t-values", "ci": "95% confidence intervals"}
+
+# An estimate, its standard error (None if it is fixed), its p-value and its interval.
+Entry = tuple[float, float | None, float, tuple[float, float]]
 Line = tuple[Cell, list[Cell]]
-# The positions of the models that one was tested against, and the test.
+# The positions of the models that one was tested against, and the test or its refusal.
 Test = tuple[list[int], Any]
 
 
@@ -45,17 +50,19 @@ def _estimate_cells(
     entries: list[Entry | None], digits: int, brackets: str, stars: bool
 ) -> list[Cell]:
     sizes = [max(abs(e[0]), np.nan_to_num(e[1] or 0)) for e in entries if e]
-    errors = [e[1] for e in entries if e and e[1] and brackets == "se"]
+    errors = [e[1] for e in entries if e and e[1] and brackets != "t"]
     decimals = decimals_for(digits, *sizes, *errors)
     cells = []
     for entry in entries:
         if entry is None:
             cells += _BLANK
             continue
-        estimate, error, pvalue = entry
+        estimate, error, pvalue, limits = entry
         marks = "*" * sum(pvalue < level for level in _STAR_LEVELS) if stars else ""
         if error is None:
             cells += [number(estimate, decimals), Cell("(fixed)")]
+        elif brackets == "ci":
+            cells += with_interval(estimate, limits, decimals, marks)
         elif brackets == "se":
             cells += with_bracket(estimate, error, (decimals, decimals), marks)
         else:
@@ -73,20 +80,24 @@ def _parameter_entry(fit: Report, parameter: Parameter) -> Entry | None:
     if (match := next(matches, None)) is None:
         return None
     if name in fit.fixed:
-        return fit.fixed[name], None, np.nan
-    estimate, error, _, pvalue, *_ = fit.coefficients.loc[name]
-    return estimate, error, pvalue if match.starred else np.nan
+        return fit.fixed[name], None, np.nan, (np.nan, np.nan)
+    estimate, error, _, pvalue, lower, upper = fit.coefficients.loc[name]
+    return estimate, error, pvalue if match.starred else np.nan, (lower, upper)
 
 
 def _value_entry(values: pd.DataFrame | None, label: str, df: float) -> Entry | None:
     if values is None or label not in values.index:
         return None
-    estimate, error = values.loc[label].iloc[:2]
+    estimate, error, lower, upper = values.loc[label].iloc[:4]
     if error < _NOISE * abs(estimate) or error == 0:  # as the VoL when theta_w is 0
-        return estimate, 0.0, np.nan
+        return estimate, 0.0, np.nan, (estimate, estimate)
     if label.split("[")[0] in _UNSTARRED:
-        return estimate, error, np.nan
-    return estimate, error, 2 * stats.t.sf(abs(estimate / error), df)
+        pvalue = np.nan
+    elif "pvalue" in values and not np.isnan(values.loc[label, "pvalue"]):
+        pvalue = values.loc[label, "pvalue"]
+    else:
+        pvalue = 2 * stats.t.sf(abs(estimate / error), df)
+    return estimate, error, pvalue, (lower, upper)
 
 
 def _merged(orders: list[list[Any]]) -> list[Any]:
@@ -160,31 +171,37 @@ def _fit_lines(fits: list[Report]) -> list[Line]:
     return lines
 
 
-def _lr_lines(
-    by_model: list[Test | None], names: list[str], widths: list[int]
+def _test_lines(
+    by_model: list[Test | None], names: list[str], widths: list[int], title: str
 ) -> tuple[list[Line], list[str]]:
     if not any(by_model):
         return [], []
     tests: list[Any] = []
     for item, width in zip(by_model, widths, strict=True):
-        tests += [None] * (width - 1) + [item and item[1]]
+        test = None if item is None or isinstance(item[1], str) else item[1]
+        tests += [None] * (width - 1) + [test]
     columns = {
-        "LR statistic": [test and number(test.statistic, 2) for test in tests],
+        f"{title.replace('Robust s', 'S')} statistic": [
+            test and number(test.statistic, 2) for test in tests
+        ],
         "Degrees of freedom": [test and cell_of(test.df) for test in tests],
         "p-value": [test and p_value(test.pvalue) for test in tests],
     }
-    notes = [
-        [f"LR test against {' + '.join(names[i] for i in item[0])}.", *item[1].notes]
-        if item
-        else []
-        for item in by_model
-    ]
+    notes: list[list[str]] = []
+    for item in by_model:
+        if item is None or isinstance(item[1], str):
+            notes.append([item[1]] if item else [])
+        else:
+            against = " + ".join(names[i] for i in item[0])
+            notes.append([f"{title} test against {against}.", *item[1].notes])
     lines = [(Cell(name), _single(cells)) for name, cells in columns.items()]
     return lines, grouped(names, notes)
 
 
 def grouped(names: list[str], texts: list[list[str]]) -> list[str]:
     """Each note once, after the names of the models that it is about."""
+    if len(names) == 1:
+        return list(dict.fromkeys(texts[0]))
     owners: dict[str, list[str]] = {}
     for name, model_texts in zip(names, texts, strict=True):
         for text in model_texts:
@@ -233,6 +250,8 @@ def side_by_side(
     headers: list[str],
     tests: list[Test | None],
     *,
+    test_name: str = "LR",
+    notes: Notes = True,
     brackets: str,
     stars: bool,
     labels: Mapping[str, str] | None,
@@ -269,7 +288,8 @@ def side_by_side(
             cells = _estimate_cells(entries, digits, brackets, stars)
             blocks[PREFERENCES].append((Cell(name, symbol=Symbol(name)), cells))
     blocks["Fit"] = _fit_lines(fits)
-    blocks["LR test"], lr_notes = _lr_lines(tests, headers, widths)
+    title = test_name[0].upper() + test_name[1:]
+    blocks[f"{title} test"], test_notes = _test_lines(tests, headers, widths, title)
     blocks[heading] = [
         (
             Cell(label),
@@ -282,12 +302,12 @@ def side_by_side(
         )
         for label in _value_labels(fits)
     ]
-    bracket = "std. err." if brackets == "se" else "t"
-    first = "Standard errors" if brackets == "se" else "t-values"
     legend = " * p < 0.1, ** p < 0.05, *** p < 0.01." if stars else ""
-    notes = [f"{first} in brackets.{legend}"]
-    notes += grouped(headers, [[f"Covariance {fit.covariance}."] for fit in models])
-    notes += lr_notes + grouped(headers, [fit.table_notes for fit in models])
+    lines = [f"{_BRACKETS[brackets]} in brackets.{legend}"]
+    lines += grouped(headers, [[errors_note(fit.covariance)] for fit in models])
+    methods = [[values_note(fit)] if fit.value_notes else [] for fit in models]
+    lines += grouped(headers, methods)
+    lines += test_notes + grouped(headers, [fit.table_notes for fit in models])
     labels = {} if labels is None else dict(labels)
     wording = Wording(labels)
     to_word = _parameters(fits) if readable else []
@@ -301,4 +321,7 @@ def side_by_side(
     order = [names.get(key, key) for key in ([] if order is None else order)]
     rows = _arranged(blocks, labels, order, worded, wording.used)
     table = Table(["", *titles], "l" + "rl" * len(fits), rows, [1] + [2] * len(fits))
-    return ComparisonTable(Document([table], notes=notes, bracket=bracket))
+    document = Document(
+        [table], notes=without_advice(lines), bracket=BRACKETS[brackets]
+    )
+    return ComparisonTable(with_notes(document, notes))

@@ -51,12 +51,20 @@ class Report:
     table_notes: list[str]
     normalised: pd.DataFrame | None = None  # alpha and beta, in the form of `values`
     classes: Sequence[pd.DataFrame] = ()  # each latent class's share and `values`
+    value_notes: Sequence[
+        str
+    ] = ()  # how `values` were found, if not by the delta method
 
 
 def parameter_label(parameter: Parameter) -> Cell:
     """A parameter's name, with its Greek form for the formats that have one."""
     symbol = Symbol(parameter.greek, parameter.subscript, parameter.interaction)
     return Cell(parameter.name, symbol=symbol if parameter.greek else None)
+
+
+def values_note(report: Report) -> str:
+    """The note on values of time that are not by the delta method."""
+    return f"Values of time: {' '.join(report.value_notes)}"
 
 
 def _facts(report: Report, yname: str | None, currency: str) -> Table:
@@ -166,5 +174,7 @@ def summary_document(
     if len(report.classes) > 1:
         tables.append(_classes(report, currency))
     notes = [f"Warning: {text}" for text in report.warnings]
+    if report.value_notes:
+        notes.append(f"Note: {values_note(report)}")
     notes += [f"Note: {text}" for text in report.notes]
     return Document(tables, title or report.title, notes, WIDTH)

@@ -153,6 +153,7 @@ class Document:
     width: int | None = None
     bracket: str = "std. err."
     font: str = "small"  # in LaTeX, the largest that is used
+    fold: int | None = None  # in text, the width beyond which a table comes in parts
 
 
 def decimals_for(digits: int, *values: float) -> int:

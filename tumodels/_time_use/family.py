@@ -10,6 +10,7 @@ import pandas as pd
 from tumodels._arrays import Floats
 from tumodels._fit.cov_type import whole_column
 from tumodels._fit.family import Fit
+from tumodels._fit.observed import Observed, numeric_columns
 from tumodels._fit.protocols import (
     Identity,
     Observations,
@@ -108,6 +109,14 @@ class TimeFamily(TableFamily[TimeStructure, TimeSample]):
     def parts(self, fit: Fit) -> tuple[TimePart]:
         """The outputs of the time equations at a fit."""
         return (TimePart(fit, self.structure, self.data),)
+
+    def observed(self) -> list[Observed]:
+        """The uses of time and of money, the wage, and the formulas' columns."""
+        spec, variables = self.spec, self.structure.variables
+        names = [spec.work, *spec.activities, spec.committed_time, *spec.expenses]
+        names += [spec.committed_expenses, *spec.drivers, *variables.columns]
+        columns = numeric_columns(variables, self.sample.rows, names)
+        return [Observed(*column, self.sample.weights) for column in columns.items()]
 
     def segments(self, sources: list[Any]) -> tuple[list[Hashable], list[Segment]]:
         """Segments of the people."""

@@ -4,6 +4,7 @@ import pandas as pd
 
 from tumodels._base.bridge import fit_of, method, part_of
 from tumodels._time_use.postestimation import tables
+from tumodels._time_use.postestimation.budgets import plot_budgets
 from tumodels._time_use.postestimation.part import TimePart
 from tumodels._time_use.postestimation.plots import (
     plot_fit,
@@ -41,6 +42,7 @@ class TimeOutputs:
     robustness = method(robustness, time_part)
     plot_robustness = method(plot_robustness, time_part)
     influence = method(tables.influence, time_part)
+    plot_budgets = method(plot_budgets, time_part)
     plot_fit = method(plot_fit, time_part)
     plot_residuals = method(plot_residuals, time_part)
     plot_individual_values = method(plot_individual_values, time_part)

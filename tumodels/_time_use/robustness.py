@@ -35,7 +35,7 @@ def _variants(time: TimePart) -> dict[str, TimeOptions]:
     by_wage = []
     if constant_sigmas:
         by_wage.append(f"{' + '.join(constant_sigmas)} ~ np.log(Q({spec.wage!r}))")
-    return {
+    variants = {
         "work alone": spec.with_equations(spec.outcomes[:1]),
         "no expenses": spec.with_equations([spec.work, *spec.activities]),
         **{
@@ -52,13 +52,19 @@ def _variants(time: TimePart) -> dict[str, TimeOptions]:
         ),
         "errors by wage": replace(spec, formula=spec.formula + by_wage),
     }
+    distinct: dict[str, TimeOptions] = {}
+    for name, variant in variants.items():
+        if variant != spec and variant not in distinct.values():
+            distinct[name] = variant
+    return distinct
 
 
 def robustness(time: TimePart) -> ResultFrame:
     r"""Estimate the VoL under other equations and assumptions, on the same rows.
 
     The variants are work alone, no expenses, each equation left out, intercepts in
-    all equations, and errors that grow as a power of the wage.
+    all equations, and errors that grow as a power of the wage. A variant that is this
+    model, or an earlier variant, is left out.
 
     Returns
     -------

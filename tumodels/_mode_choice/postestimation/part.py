@@ -204,7 +204,7 @@ class ChoicePart(Part):
     def fit_measures(self) -> list[tuple[str, float]]:
         """Rho-squared and the hit rate."""
         return [
-            ("Rho-squared, choices", self.fit.statistic("rho_squared")),
+            ("Rho-squared against equal shares", self.fit.statistic("rho_squared")),
             ("Hit rate", self.fit.statistic("hit_rate")),
         ]
 

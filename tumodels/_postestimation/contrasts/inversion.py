@@ -119,20 +119,20 @@ def _score_test(
 def contrast_tests(
     fit: Fit,
     contrasts: Contrasts,
-    extra_variance: Callable[[Fit], Floats],
+    extra: Floats,
     *,
     method: str,
     alpha: float,
     nrep: int | None,
     seed: Seed,
     n_jobs: int,
-    df: Callable[[Fit, Floats], Floats] | None = None,
+    df: Callable[[Floats], Floats] | None = None,
 ) -> tuple[pd.DataFrame, list[str], dict[str, int]]:
     """Estimates, intervals and tests, with notes and counts of the draws.
 
-    `extra_variance` gives each contrast's `extra`. `df` gives its degrees of freedom,
-    from its whole variance, if they are not the method's. Both take the fit, since the
-    score test works with a robust copy of it.
+    For the score test, `extra` must be that of the `robust_fit`. `df` gives each
+    contrast's degrees of freedom from its whole variance, if they are fewer than the
+    method's. The table has them in a last column.
     """
     require_option("method", method, METHODS)
     critical_value(alpha)
@@ -142,8 +142,7 @@ def contrast_tests(
     estimates = contrasts.compute(fit.params)
     errors = delta_errors(contrasts.gradient, (score or fit).covariance)
     errors[errors < _NOISE * contrasts.sizes] = 0.0
-    extra = extra_variance(fit)
-    extra[np.abs(extra) < (_NOISE * contrasts.sizes) ** 2] = 0.0
+    extra = np.where(np.abs(extra) < (_NOISE * contrasts.sizes) ** 2, 0.0, extra)
     estimated = np.flatnonzero((errors != 0) & np.isfinite(estimates + extra)).tolist()
     notes = [delta_note(fit, alpha)]
     counts: dict[str, int] = {}
@@ -162,7 +161,7 @@ def contrast_tests(
     total_errors = np.sqrt(np.where(variance < 0, np.nan, variance))
     degrees = np.full(len(estimates), score.df if score else fit.wald_df)
     if df is not None:
-        degrees = np.minimum(df(fit, variance), degrees)
+        degrees = np.minimum(df(variance), degrees)
     critical = critical_value(alpha, degrees)
     gaps = contrasts.nulls - estimates
     half_widths = np.tile(critical * total_errors, (2, 1))
@@ -192,6 +191,7 @@ def contrast_tests(
         "ci_upper": estimates + half_widths[1],
         "statistic": -np.sign(gaps) * statistics,
         "pvalue": two_sided_pvalue(statistics, degrees),
+        "df": degrees,
     }
     if draws:
         notes += _resolution(columns["pvalue"], list(draws), counts, alpha)

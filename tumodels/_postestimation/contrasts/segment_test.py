@@ -1,7 +1,7 @@
-"""A two-sample Wald test that a value of time differs between segments.
+"""A two-sample test that a value of time differs between segments.
 
 For rows ``i`` and ``j``, with `contrasts` the gradient of their difference and
-`sampling` the covariance that the sampling of people adds::
+`sampling` the covariance that the sampling of people adds, the delta method has::
 
     variance = contrasts @ covariance @ contrasts
                + sampling[i, i] + sampling[j, j] - 2 * sampling[i, j]
@@ -11,25 +11,26 @@ For rows ``i`` and ``j``, with `contrasts` the gradient of their difference and
 from __future__ import annotations
 
 import itertools
+from functools import partial
 
 import numpy as np
 
-from tumodels._arrays import Floats, Ints
+from tumodels._arrays import Floats, Ints, Seed
 from tumodels._fit.argument_types import ColumnsLike
 from tumodels._fit.family import Fit
-from tumodels._inference.delta_method import delta_errors
-from tumodels._inference.p_values import MANY_DF, two_sided_pvalue
+from tumodels._inference.p_values import MANY_DF
+from tumodels._postestimation.contrasts.inversion import Contrasts, contrast_tests
 from tumodels._postestimation.mean_values import (
     lone_rows,
     ordered_index,
     sampling_variance,
     value_table,
 )
+from tumodels._postestimation.score_intervals import robust_fit
 from tumodels._postestimation.summary import caveats
 from tumodels._postestimation.value_table import ValueTable
 from tumodels._report.frame import (
     ResultFrame,
-    interval_frame,
     result_frame,
 )
 from tumodels.exceptions import SpecificationError
@@ -61,7 +62,16 @@ def _segment_df(
     return np.where(df >= MANY_DF, np.inf, df)
 
 
-def segment_test(fit: Fit, by: ColumnsLike, *, alpha: float = 0.05) -> ResultFrame:
+def segment_test(
+    fit: Fit,
+    by: ColumnsLike,
+    *,
+    alpha: float = 0.05,
+    method: str = "delta",
+    nrep: int | None = None,
+    seed: Seed = None,
+    n_jobs: int = 1,
+) -> ResultFrame:
     r"""Test whether the values of time differ between segments.
 
     The errors cover both the estimates and the chance of who was sampled into
@@ -75,17 +85,23 @@ def segment_test(fit: Fit, by: ColumnsLike, *, alpha: float = 0.05) -> ResultFra
         The segments.
     alpha : float
         One minus the confidence level.
+    method : {"delta", "score", "krinsky-robb", "bootstrap"}
+        How the error of the estimates enters the intervals and the tests, as in
+        `value_test`. That of the sampling is added to it under every method.
+    nrep, seed, n_jobs
+        The draws, as in `values_of_time`.
 
     Returns
     -------
     ResultFrame
         For each pair of segments and each value: the difference as ``estimate``,
-        its error and interval, their ratio as ``statistic``, and its ``pvalue``. Values
-        that the model makes equal in both segments are left out.
+        its error and interval, the test's ``statistic`` on the scale of z, and its
+        ``pvalue``. Values that the model makes equal in both segments are left out.
 
     Notes
     -----
-    For segments with mean values :math:`v_a` and :math:`v_b`, the statistic is
+    For segments with mean values :math:`v_a` and :math:`v_b`, the delta method's
+    statistic is
 
     .. math::
 
@@ -129,35 +145,51 @@ def segment_test(fit: Fit, by: ColumnsLike, *, alpha: float = 0.05) -> ResultFra
     order = {key: i for i, key in enumerate(dict.fromkeys(k[:-1] for k in table.keys))}
     pairs.sort(key=lambda pair: [order[table.keys[i][:-1]] for i in pair])
     earlier, later = np.transpose(pairs)
-    contrasts = gradient[later] - gradient[earlier]
-    sampling = sampling_variance(
-        fit, table, list(range(len(values))), gradient=gradient
-    )
-    variance = delta_errors(contrasts, fit.covariance) ** 2
-    variance += (
-        sampling[later, later]
-        + sampling[earlier, earlier]
-        - 2 * sampling[later, earlier]
-    )
-    variance[np.isin(pairs, lone).any(axis=1)] = np.nan
     names = [", ".join(map(str, key[:-1])) for key in table.keys]
     keys = [(f"{names[j]} minus {names[i]}", table.keys[i][-1]) for i, j in pairs]
-    df = _segment_df(fit, table, np.array(pairs), sampling.diagonal(), variance)
-    frame = interval_frame(
-        values[later] - values[earlier],
-        np.sqrt(np.where(variance > 0, variance, np.nan)),
+
+    def differences(params: Floats) -> Floats:
+        estimates = table.estimates(params)
+        return estimates[later] - estimates[earlier]
+
+    def difference(pair: int, params: Floats) -> float:
+        first, second = pairs[pair]
+        return table.estimate(second, params) - table.estimate(first, params)
+
+    contrasts = Contrasts(
         ordered_index(keys, [None, None]),
-        alpha,
-        df,
+        differences,
+        difference,
+        gradient[later] - gradient[earlier],
+        np.zeros(len(pairs)),
+        np.abs(values[later] - values[earlier]),
+        np.tile([[-np.inf], [np.inf]], len(pairs)),
     )
-    frame["statistic"] = frame["estimate"] / frame["std_err"]
-    frame["pvalue"] = two_sided_pvalue(frame["statistic"].to_numpy(), df)
+    tested = robust_fit(fit) if method == "score" else fit
+    rows = list(range(len(values)))
+    sampling = sampling_variance(tested, table, rows, gradient=gradient)
+    extra = sampling[later, later] + sampling[earlier, earlier]
+    extra -= 2 * sampling[later, earlier]
+    extra[np.isin(pairs, lone).any(axis=1)] = np.nan
+    frame, notes, counts = contrast_tests(
+        fit,
+        contrasts,
+        extra,
+        method=method,
+        alpha=alpha,
+        nrep=nrep,
+        seed=seed,
+        n_jobs=n_jobs,
+        df=partial(_segment_df, tested, table, np.array(pairs), sampling.diagonal()),
+    )
+    df = frame.pop("df")
+    frame.loc[frame["std_err"] == 0, ["std_err", "ci_lower", "ci_upper"]] = np.nan
     note = (
         "Differences in money per hour. The errors cover the estimates and the "
         "sampling of each segment. p-values are not corrected for multiple tests."
     )
     if np.isfinite(df).any():
-        note += (
-            f" They are from t, on as few as {np.nanmin(df):.0f} degrees of freedom."
-        )
-    return result_frame(frame, [note, *caveats(fit, wald=False)])
+        note += f" They are from t, on as few as {df.min():.0f} degrees of freedom."
+    notes = [note] if method == "delta" else [note, " ".join(notes)]
+    notes += caveats(fit, errors=method != "score", wald=False)
+    return result_frame(frame, notes, **counts)

@@ -33,6 +33,7 @@ from tumodels._postestimation.mean_values import (
     sampling_variance,
     value_table,
 )
+from tumodels._postestimation.score_intervals import robust_fit
 from tumodels._postestimation.summary import caveats
 from tumodels._postestimation.value_table import OutsideValues, ValueTable
 from tumodels._postestimation.values_of_time import row_notes, unit_note
@@ -358,10 +359,10 @@ def value_test(
         statistic=statistic,
         relative=bool(relative),
     )
-    frame, notes, counts = contrast_tests(
+    frame, method_notes, counts = contrast_tests(
         fit,
         values.contrasts,
-        values.extra_variance,
+        values.extra_variance(robust_fit(fit) if method == "score" else fit),
         method=method,
         alpha=alpha,
         nrep=nrep,
@@ -370,7 +371,7 @@ def value_test(
     )
     unit = unit_note(statistic, population, relative, currency)
     notes = [
-        f"The values are {unit[0].lower()}{unit[1:]} {' '.join(notes)}",
+        f"The values are {unit[0].lower()}{unit[1:]} {' '.join(method_notes)}",
         "The p-values are two-sided, and test against 0 unless a row says otherwise.",
         *values.notes(),
     ]
@@ -381,4 +382,9 @@ def value_test(
         )
         warn(f"{notes[-1]} Test a difference instead.", EstimateWarning)
     notes += caveats(fit, errors=method != "score")
-    return result_frame(frame.drop(columns="statistic"), notes, **counts)
+    return result_frame(
+        frame.drop(columns=["statistic", "df"]),
+        notes,
+        method_notes=method_notes,
+        **counts,
+    )

@@ -3,7 +3,13 @@
 import re
 import unicodedata
 
-from tumodels._report.page import LONG_TEXT, PARAGRAPH, USUAL_GAP, Layout, fitted
+from tumodels._report.formats.page import (
+    LONG_TEXT,
+    PARAGRAPH,
+    USUAL_GAP,
+    Layout,
+    fitted,
+)
 from tumodels._report.table import Cell, Document, Symbol, Table
 
 _ESCAPES = {

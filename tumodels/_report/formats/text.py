@@ -88,7 +88,10 @@ def wrapped_notes(notes: list[str], width: int = _NOTE_WIDTH) -> list[str]:
 
 def as_text(document: Document) -> str:
     """Aligned columns between rules."""
-    parts = [_table_lines(table, document.width) for table in document.tables]
+    tables = document.tables
+    if document.fold:
+        tables = [part for table in tables for part in table.folded(document.fold)]
+    parts = [_table_lines(table, document.width) for table in tables]
     width = max(total for _, total in parts)
     lines = [_one_line(document.title).center(width)] if document.title else []
     for part, _ in parts:

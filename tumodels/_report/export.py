@@ -63,7 +63,8 @@ class Exportable:
         """Render as LaTeX, for the ``booktabs`` package.
 
         A wide table is made to fit the page: it gets smaller type, then its brackets
-        under the estimates, and then several parts.
+        under the estimates, and then several parts. A tall one is continued on further
+        pages.
 
         Parameters
         ----------

@@ -75,10 +75,12 @@ class Table:
         ends = [0, *itertools.accumulate(span for _, span in self.spanned)]
         cells = [k for i in positions for k in range(ends[i], ends[i + 1])]
         rows = [r if r.heading else Row([r.cells[k] for k in cells]) for r in self.rows]
+        rows = [r for r in rows if r.heading or any(c.text for c in r.cells[1:])]
+        pairs = itertools.pairwise([*rows, Row.titled("")])
         return Table(
             [self.header[i] for i in positions],
             "".join(self.align[k] for k in cells),
-            [r for r in rows if r.heading or any(c.text for c in r.cells[1:])],
+            [row for row, below in pairs if not (row.heading and below.heading)],
             [self.spanned[i][1] for i in positions],
         )
 

@@ -28,6 +28,7 @@ _ESCAPES = {
     "\n": " ",
     "\r": " ",
 }
+Part = tuple[str, Table]  # the commands that set a table's size, and the table
 _GREEK_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
 
 
@@ -125,28 +126,22 @@ def _setting(layout: Layout) -> str:
     return f"\\{layout.font}" + ("" if layout.gap == USUAL_GAP else gap)
 
 
-def as_latex(
-    document: Document, caption: str | None, label: str | None, longtable: bool
-) -> str:
-    """A float if there is a caption; else tables that stand where they are put."""
-    notes = [rf"\noindent {escape(note)}\par" for note in document.notes]
-    notes = [r"{\scriptsize\raggedright", *notes, "}"] if notes else []
-    title = [] if caption is None else [rf"\caption{{{escape(caption)}}}"]
-    title += [rf"\label{{{label}}}"] if label else []
-    one_page = len(document.tables) == 1 and not longtable
-    layouts = [fitted(table, document.font, one_page) for table in document.tables]
-    parts = [(_setting(layout), table) for layout in layouts for table in layout.tables]
+def _longtables(parts: list[Part], title: list[str]) -> list[str]:
     lines = []
-    if longtable:
-        for setting, table in parts:
-            head = _head(table)
-            first = [*title, r"\\", *head, r"\endfirsthead"] if title else []
-            body = [*first, *head, r"\endhead", *_body(table)]
-            columns = f"{{{_columns(table)}}}"
-            lines += ["{" + setting, *_environment("longtable", body, columns), "}"]
-            title = []
-        lines += notes
-    elif len(parts) > 1:
+    for setting, table in parts:
+        head = _head(table)
+        first = [*title, r"\\", *head, r"\endfirsthead"] if title else []
+        body = [*first, *head, r"\endhead", *_body(table)]
+        columns = f"{{{_columns(table)}}}"
+        lines += ["{" + setting, *_environment("longtable", body, columns), "}"]
+        title = []
+    return lines
+
+
+def _page(parts: list[Part], notes: list[str], title: list[str]) -> list[str]:
+    """Tables with notes: a float if there is a title."""
+    lines = []
+    if len(parts) > 1:
         for setting, table in parts:
             lines += _environment("center", [setting, *_tabular(table)])
         lines += notes
@@ -158,9 +153,34 @@ def as_latex(
         page = _environment("minipage", [r"\usebox2\par\smallskip", *notes], r"{\wd2}")
         lines = [*boxed, *page[:-1], page[-1] + "}"]
     if title:
-        lines = _environment(
-            "table", [r"\centering", *title, r"\smallskip", *lines], "[htbp]"
-        )
-    elif len(parts) == 1 and not longtable:
-        lines = _environment("center", lines)
+        content = [r"\centering", *title, r"\smallskip", *lines]
+        return _environment("table", content, "[htbp]")
+    return lines if len(parts) > 1 else _environment("center", lines)
+
+
+def as_latex(
+    document: Document, caption: str | None, label: str | None, longtable: bool
+) -> str:
+    """Floats if there is a caption; else tables that stand where they are put."""
+    notes = [rf"\noindent {escape(note)}\par" for note in document.notes]
+    notes = [r"{\scriptsize\raggedright", *notes, "}"] if notes else []
+    title = [] if caption is None else [rf"\caption{{{escape(caption)}}}"]
+    title += [rf"\label{{{label}}}"] if label else []
+    if longtable or len(document.tables) > 1:
+        layouts = [fitted(table, document.font, None) for table in document.tables]
+        parts = [(_setting(item), table) for item in layouts for table in item.tables]
+        if longtable:
+            return "\n".join(_longtables(parts, title) + notes) + "\n"
+        return "\n".join(_page(parts, notes, title)) + "\n"
+    layout = fitted(document.tables[0], document.font, document.notes)
+    pages = layout.pages(document.notes)
+    lines = []
+    for number, tables in enumerate(pages, 1):
+        parts = [(_setting(layout), table) for table in tables]
+        lines += _page(parts, notes if number == len(pages) else [], title)
+        if caption is not None:  # later pages keep the table's number
+            again = rf"\caption[]{{{escape(caption)} (continued)}}"
+            title = [r"\addtocounter{table}{-1}", again]
+        else:
+            title = []
     return "\n".join(lines) + "\n"

@@ -2,12 +2,13 @@
 
 Sizes are estimated from the widths of Computer Modern's characters. The first layout
 that fits is taken: smaller type, then brackets under their estimates, then the columns
-in several parts.
+in several parts. What is still too tall goes on further pages.
 """
 
 import itertools
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from tumodels._report.table import Cell, Row, Table
@@ -17,8 +18,9 @@ LONG_TEXT, PARAGRAPH = 48, 0.4
 #: The points of space on each side of a column: LaTeX's own, and in a tight table.
 USUAL_GAP, TIGHT_GAP = 6, 3
 
-_WIDTH, _HEIGHT = 345, 480  # points; the height leaves room for a caption and notes
-_RULES = 30  # points that a table's header and rules take
+_WIDTH, _HEIGHT = 345, 520  # points; the height leaves room for a caption
+# The points that a table's header and rules take, and the space above a heading.
+_RULES, _HEADING = 42, 5
 # The points of an em, and between two lines.
 _FONTS = {"small": (9.25, 11), "footnotesize": (8.5, 9.5), "scriptsize": (8.0, 8)}
 _EMS = {
@@ -42,8 +44,54 @@ class Layout:
     @property
     def height(self) -> float:
         """About how many points the parts take, one below the other."""
+        return sum(_RULES + self._rows_height(table.rows) for table in self.tables)
+
+    def _rows_height(self, rows: list[Row]) -> float:
         line = _FONTS[self.font][1]
-        return sum(_RULES + line * len(table.rows) for table in self.tables)
+        return sum(line + _HEADING * row.heading for row in rows)
+
+    def pages(self, notes: list[str]) -> list[list[Table]]:
+        """The parts by page, with room for the notes on each.
+
+        A part that is taller than a page is cut, at a heading where that is possible.
+        """
+        room = _room(notes)
+        pages: list[list[Table]] = []
+        free = 0.0
+        for table in self.tables:
+            pieces: list[list[Row]] = [[]]
+            for block in _blocks(
+                table.rows, int((room - _RULES) / _FONTS[self.font][1]) - 2
+            ):
+                if pieces[-1] and _RULES + self._rows_height(pieces[-1] + block) > room:
+                    pieces.append([])
+                pieces[-1] += block
+            for rows in pieces:
+                height = _RULES + self._rows_height(rows)
+                if height > free:
+                    pages.append([])
+                    free = room
+                pages[-1].append(replace(table, rows=rows))
+                free -= height
+        return pages
+
+
+def _blocks(rows: list[Row], most: int) -> Iterator[list[Row]]:
+    """The rows from each heading to the next, cut at a label after `most` rows."""
+    block: list[Row] = []
+    for row in rows:
+        if block and (row.heading or (len(block) >= most and row.cells[0].text)):
+            yield block
+            block = []
+        block.append(row)
+    yield block
+
+
+def _room(notes: list[str]) -> float:
+    """The points of a page that the notes leave, and at least half of it."""
+    em, line = _FONTS["scriptsize"]
+    lines = sum(math.ceil(em * _ems(note) / (0.8 * _WIDTH)) for note in notes)
+    return max(_HEIGHT - line * lines, _HEIGHT / 2)
 
 
 def _ems(text: str) -> float:
@@ -96,15 +144,16 @@ def _layouts(table: Table, fonts: list[str]) -> Iterator[Layout]:
         yield Layout(form.folded(_WIDTH, measure), font, TIGHT_GAP)
 
 
-def fitted(table: Table, font: str = "small", one_page: bool = True) -> Layout:
+def fitted(table: Table, font: str, notes: list[str] | None) -> Layout:
     """The plainest layout that fits, in type no larger than `font`.
 
-    If none is low enough for `one_page`, it is the lowest of those that fit the width.
+    It is to share one page with its `notes`, unless they are None. If no layout is low
+    enough for that, it is the lowest of those that fit the width.
     """
     layouts = []
     for layout in _layouts(table, list(_FONTS)[list(_FONTS).index(font) :]):
         widest = max(_width(part, layout.font, layout.gap) for part in layout.tables)
-        if widest <= _WIDTH and (layout.height <= _HEIGHT or not one_page):
+        if widest <= _WIDTH and (notes is None or layout.height <= _room(notes)):
             return layout
         layouts.append((max(widest, _WIDTH), layout.height, layout))
     return min(layouts, key=lambda item: item[:2])[2]

@@ -16,9 +16,9 @@ from tumodels._report.plots.canvas import (
     new_panels,
 )
 
-_SHADES = ("0.3", "0.85", "0.6", "white")
-_HATCHES = ("", "///", "...")
-_NARROWEST = 7  # per cent of a bar that hold a number
+_SHADES = ("0.3", "0.65")
+_HATCHES = ("", "///", "...", "xx")
+_NARROWEST = 5  # per cent of a bar that hold a number
 
 
 def _stacked_bars(ax: Panel, amounts: pd.DataFrame, unit: str) -> None:
@@ -26,9 +26,13 @@ def _stacked_bars(ax: Panel, amounts: pd.DataFrame, unit: str) -> None:
     totals = amounts.sum(axis=1).to_numpy()
     rows = np.arange(len(amounts))
     above, below = np.zeros((2, len(amounts)))
+    # The last two parts mean the same in every budget, and so look the same.
+    styles = [(shade, hatch) for hatch in _HATCHES for shade in _SHADES]
+    styles = [styles[i % len(styles)] for i in range(len(amounts.columns) - 2)]
+    styles += [("0.88", ""), ("white", "")]
     for i, (name, amount) in enumerate(amounts.items()):
         shares = 100 * amount.to_numpy() / totals
-        shade, hatch = _SHADES[i % len(_SHADES)], _HATCHES[i // 4 % len(_HATCHES)]
+        shade, hatch = styles[i]
         bars = ax.barh(
             rows,
             shares,
@@ -65,7 +69,10 @@ def _stacked_bars(ax: Panel, amounts: pd.DataFrame, unit: str) -> None:
 
 
 def budget_bars(budgets: Mapping[tuple[str, str], pd.DataFrame], ax: Axes) -> Figure:
-    """A panel per budget, by its name and unit: a bar per row, a part per column."""
+    """A panel per budget, by its name and unit: a bar per row, a part per column.
+
+    The last two columns are the rest of the free amounts, and the committed one.
+    """
     names = next(iter(budgets.values())).index
     legend_lines = max(len(amounts.columns) + 1 for amounts in budgets.values()) // 2
     height = 1.0 + 0.2 * legend_lines + 0.35 * len(names)

@@ -62,7 +62,7 @@ def _markers(
         ax.plot(
             table["estimate"],
             rows,
-            "X" if most > 1 and not label else _MARKERS[i % len(_MARKERS)],
+            "P" if most > 1 and not label else _MARKERS[i % len(_MARKERS)],
             color="black",
             markerfacecolor=_FILLS[i % len(_FILLS)],
             label=literal(label) if label else None,

@@ -99,12 +99,11 @@ def table_4(stated, fitted):
 
 
 def table_11(stated, fitted, splits):
-    lines = {}
+    lines, evaluated = {}, stated.segment_table(splits).values["estimate"]
     for by in splits:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", tum.EstimateWarning)  # of uneven spreads
             ours = tum.compare_segmentations(fitted, by).values["estimate"]
-        evaluated = stated.values_of_time(by)["estimate"]
         for name in by.cat.categories:
             ex_post, full, a_priori = TABLE_11[name]
             lines[name] = {
@@ -120,19 +119,11 @@ def table_11(stated, fitted, splits):
 
 
 def table_12(stated, splits):
-    lines = {}
-    for by in [pd.Series("all", splits[0].index), *splits]:
-        vtts = {
-            mode: {name: row[0][i] for name, row in TABLE_12.items()}
-            for i, mode in enumerate(MODES)
-        }
-        ours = stated.values_of_time(by, vtts=vtts)["estimate"]
-        for name in ours.index.unique(0):
-            lines[name] = {}
-            for mode, printed in zip(MODES, TABLE_12[name][1], strict=True):
-                lines[name][mode, "printed"] = printed
-                lines[name][mode, "ours"] = ours[name, f"VTAT[{mode}]"]
-    return pd.DataFrame(lines).T.to_string(float_format="{:.2f}".format)
+    vtts = pd.DataFrame([row[0] for row in TABLE_12.values()], list(TABLE_12), MODES)
+    table = stated.segment_table(splits, vtts=vtts, values="VTAT", brackets="none")
+    ours = table.to_frame(numeric=True).to_numpy()
+    gap = np.abs(ours - [row[1] for row in TABLE_12.values()]).max()
+    return table.as_text(notes=[f"Largest gap to the printed table: {gap:.3f}."])
 
 
 def time_model(persons):
@@ -172,10 +163,8 @@ def trap_table(persons, mode):
     for name, data in (("as they are", persons), ("centred", centred(persons))):
         time = time_model(data)
         joint = tum.JointTimeModeModel(time, mode, on="PeID").fit()
-        test, residuals = (
-            joint.correlation_test(499, seed=2008),
-            time.fit().diagnostics(),
-        )
+        test = joint.correlation_test(499, seed=2008)
+        residuals = time.fit().diagnostics()
         lines[name] = {
             "mean of Ef1's residuals, in std. errors": residuals.loc["Ef1", "mean_z"],
             "skewness of Ef1's residuals": residuals.loc["Ef1", "skewness"],
@@ -214,31 +203,25 @@ def two_links(persons, trips):
             for pairs in (None, "all")
         )
         links, test = fit.params[len(none.params) :], fit.compare_lr_test(none)
-        values = fit.values_of_time().drop(["VTAW", "wage"]).to_numpy()
-        labels = ["VoL", *(f"{v}[{m}]" for v in ("VTTS", "VTAT") for m in MODES)]
+        gap = fit.value_test("VTAT[car] - VTAT[pt]")
+        values = pd.concat([fit.values_of_time().drop(["VTAW", "wage"]), gap])
         lines[name] = {
             "links": f"{len(links)}",
             "lowest, highest": f"{links.min():.2f}, {links.max():.2f}",
             "LR statistic": f"{test.statistic:.0f}",
             "its p-value": f"{test.pvalue:.2f}",
-            **{
-                label: f"{value:.1f} ({error:.1f})"
-                for label, (value, error, *_) in zip(labels, values, strict=True)
-            },
+            **values.apply("{0[estimate]:.1f} ({0[std_err]:.1f})".format, axis=1),
         }
     return pd.DataFrame(lines).to_string()
 
 
 def tables(persons, trips):
     model = time_model(persons)
-    stated, fitted, splits = (
-        model.evaluate(PUBLISHED),
-        model.fit(),
-        segmentations(persons),
-    )
-    one_trip = commuters(persons, trips)
+    stated, fitted = model.evaluate(PUBLISHED), model.fit()
+    splits, one_trip = segmentations(persons), commuters(persons, trips)
     texts = {
         "table_4": table_4(stated, fitted),
+        "table_10": model.describe(splits).as_text(),
         "table_11": table_11(stated, fitted, splits),
         "table_12": table_12(stated, splits),
         "joint": joint_table(*one_trip),
@@ -261,6 +244,8 @@ def main(path, folder=None):
         time = time_model(persons)
         joint = tum.JointTimeModeModel(time, mode_model(trips), on="PeID").fit()
         joint.plot_vtts(currency="EUR").savefig(Path(folder, "vtts.png"), dpi=110)
+        table = joint.segment_table(segmentations(persons), currency="EUR")
+        table.plot().savefig(Path(folder, "segments.png"), dpi=90)
 
 
 if __name__ == "__main__":

@@ -21,8 +21,8 @@ EXEMPT = {
         "bootstrap correlation_test simulate"
     ),
     "figures of the tables that are checked": (
-        "plot_distribution plot_fit plot_individual_values plot_labor_supply "
-        "plot_residuals "
+        "plot_budgets plot_distribution plot_fit plot_individual_values "
+        "plot_labor_supply plot_residuals "
         "plot_robustness plot_scenario plot_sensitivity plot_values plot_vtts"
     ),
     "many fits, each a model of a kind that is checked": "select_correlations",
@@ -101,6 +101,13 @@ def _values(fit, study):
     return found
 
 
+def _value_test(fit, study):
+    text = (
+        "2 * VoL - wage" if "persons" in study.tables else "2 * VTTS[car] - VTTS[rail]"
+    )
+    return fit.value_test(text, population=True)
+
+
 def _influence(fit, study):
     how = {"VoL": "mean", "change": "sum", "change_se": "sum"}
     return by_row(fit.influence(None), study, how=how)
@@ -138,6 +145,10 @@ OUTPUTS = {
     "predict": _predictions,
     "get_prediction": _intervals,
     "values_of_time": _values,
+    "value_test": _value_test,
+    "segment_table": lambda fit, study: (
+        fit.segment_table(study.column("gender")).values
+    ),
     "segment_test": lambda fit, study: fit.segment_test(study.column("gender")),
     "scenario": lambda fit, study: fit.scenario(**changes(study), **frequency(study)),
     "compare_scenarios": lambda fit, study: fit.compare_scenarios(
@@ -171,6 +182,8 @@ def outputs(fit, study):
     names = {n for n in OUTPUTS if n in dir(fit) and _applies(n, study)}
     if study.options != set(OPTIONS):  # they take twice as long as all the rest
         names -= {"elasticities", "robustness"}
+    if len(study.tables) > 1 or study.options != set(OPTIONS):  # `_values` has its rows
+        names -= {"segment_table"}
     return {name: OUTPUTS[name](fit, study) for name in sorted(names)}
 
 

@@ -1,6 +1,7 @@
 """The look of the plots, and the numbers that each draws for each kind of model."""
 
 import io
+import itertools
 from functools import cache
 
 import numpy as np
@@ -439,6 +440,63 @@ def test_a_comparison_shows_each_approach(kind, ax):
     assert_intervals(ax, tables, list(map(str, tables[0].index)))
     assert texts(ax.get_legend().get_texts())[:2] == ["a-priori", "ex-post"]
     close(line(ax, "Whole sample").get_xdata(), [fitted(kind).vol] * 2)
+
+
+@draws("plot", ["time"])
+def test_a_comparison_with_the_deviation_of_work(kind, ax):
+    tum.compare_segmentations(fitted(kind), "female").plot(sd_work=True, ax=ax)
+    expected = [rows["Tw"].std() for _, rows in PERSONS.groupby("female")]
+    close([bar.get_width() for bar in ax.child_axes[1].containers[0]], expected)
+
+
+@draws("plot", ["joint"])
+def test_a_segment_table_has_a_panel_for_each_kind_of_value(kind, ax):
+    table = fitted(kind).segment_table(["female", "k"])
+    table.plot(ax=ax)
+    assert [panel.get_title() for panel in ax.child_axes] == ["VoL", "VTTS", "VTAT"]
+    values = table.values.to_frame()
+    names = list(values.index.unique(0))
+    assert_intervals(ax.child_axes[0], [values.xs("VoL", level=1)], names)
+    for panel in ax.child_axes[1:]:
+        for mode in panels.MODES:
+            rows = values.xs(f"{panel.get_title()}[{mode}]", level=1)
+            close(line(panel, mode).get_xdata(), rows["estimate"])
+
+
+@draws("plot_budgets", WITH_TIME)
+def test_budgets_are_shares_of_weighted_means(kind, ax):
+    fitted(kind).plot_budgets("female", ax=ax)
+    per_hour = 60 if kind == "survey" else 1
+    table = people(kind).assign(weight=weights(kind))
+    table = table.assign(
+        period=168 * per_hour, income=table["w"] * table["Tw"] / per_hour
+    )
+    groups = [table, *(rows for _, rows in table.groupby("female"))]
+    sums = pd.DataFrame(
+        [
+            rows["weight"] @ rows[["Tw", "Tc", "Ef1", "Ec", "period", "income"]]
+            for rows in groups
+        ]
+    )
+    budgets = [(["Tw", "Tc"], "period"), (["Ef1", "Ec"], "income")]
+    for panel, (ends, total) in zip(ax.child_axes, budgets, strict=True):
+        widths = np.array(
+            [[bar.get_width() for bar in part] for part in panel.containers]
+        )
+        close(widths[[0, -1]], 100 * sums[ends].T / sums[total])
+        close(widths.sum(axis=0), [100] * 3)
+
+
+def test_figures_grow_until_no_labels_overlap():
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    pyplot.switch_backend("agg")
+    fit, by = fitted("time"), (PERSONS["PeID"] % 40).rename("a rather long name")
+    for made in (fit.plot_values(by), fit.plot_vtts(by=by, vtts={"car": 9, "bus": 5})):
+        made.draw_without_rendering()
+        boxes = [label.get_window_extent() for label in made.axes[0].get_yticklabels()]
+        assert len(boxes) == 40
+        assert not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))
+        pyplot.close(made)
 
 
 def plots_of(owner):

@@ -101,8 +101,8 @@ def _few_df(fit: Fit) -> list[str]:
         return []
     return [
         f"With only {counted(df, 'degree', 'degrees')} of freedom, z tests and normal "
-        "intervals are unreliable. A 5% z test rejects at least "
-        f"{true_size(1, df):.1%} of true hypotheses here. Fit with use_t=True."
+        "intervals are unreliable: fit with use_t=True. A 5% z test rejects at least "
+        f"{true_size(1, df):.1%} of true hypotheses here."
     ]
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 _VERBS = "Check|Compare|Fit|Give|Merge|Name|Pass|Prefer|See|Take|Test|Try|Use"
 _ADVICE = re.compile(rf"({_VERBS}) |.*\b[a-z_]+\(\)")
-_CLAUSE = re.compile(r"; (then )?(use|try) .*(?=\.$)")
+_CLAUSE = re.compile(r"[;:] (then )?(use|try|fit with) .*(?=\.$)")
 _ERRORS = {
     r"nonrobust \(inverse Hessian\)": "from the inverse Hessian",
     r"(\w+) \(sandwich over (\w+)\)": r"robust (\1, over \2)",

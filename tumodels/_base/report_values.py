@@ -28,25 +28,21 @@ def with_values(results: Any, report: Report, tested: bool, **options: Any) -> R
     """
     notes: list[str] = []
 
-    def values(names: list[str], by: str | None = None, **more: str) -> pd.DataFrame:
+    def values(names: list[str], by: str | None = None) -> pd.DataFrame:
         if tested:
-            table = results.value_test(names, by, **options | more)
+            table = results.value_test(names, by, **options)
         else:
-            table = results.values_of_time(by, **options | more)
+            table = results.values_of_time(by, **options)
         notes.extend(table.attrs.get("method_notes", []))
         return table.to_frame()
 
-    # Rows such as "sd VTTS[car]" describe the distribution of a random value.
-    statistics = {"median": "median ", "sd": "sd "}
-    labels = list(report.values.index)
-    means = [row for row in labels if not row.startswith(tuple(statistics.values()))]
+    is_spread = report.values.index.str.startswith(("median ", "sd "))
+    means = list(report.values.index[~is_spread])
     tables = [values(means)]
-    if options.get("statistic", "mean") == "mean" and not options.get("relative"):
-        for statistic, prefix in statistics.items():
-            names = [r.removeprefix(prefix) for r in labels if r.startswith(prefix)]
-            if names:
-                table = values(names, statistic=statistic).loc[names]
-                tables.append(table.rename(index=lambda name, p=prefix: p + name))
+    # Rows such as "sd VTTS[car]" stay, since their score intervals are very slow.
+    if is_spread.any() and not options.keys() & {"statistic", "relative"}:
+        tables.append(report.values[is_spread])
+        notes.append("Medians and standard deviations are by the delta method.")
     classes = report.classes
     if classes:  # each has its share in the first row
         table = values(means, "class")

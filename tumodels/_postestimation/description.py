@@ -95,6 +95,6 @@ def describe(family: Family, by: ColumnsLike | None) -> ResultFrame:
     if by is None:
         frame = pd.DataFrame(lines, [name for _, name in keys], _COLUMNS)
         return result_frame(frame, notes)
-    table = Description(lines, ordered_index(keys, ["segment", None]), _COLUMNS)
+    table = Description(lines, ordered_index(keys, [None, None]), _COLUMNS)
     table.attrs.update(notes=notes, counts=counts)
     return table

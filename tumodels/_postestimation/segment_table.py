@@ -108,7 +108,7 @@ def values_in_turn(
                 f"table. {suggestion(key, dict.fromkeys(words))}"
             )
     frame = pd.concat(frames, ignore_index=True)
-    frame.index = ordered_index(keys, ["segment", None])
+    frame.index = ordered_index(keys, [None, None])
     return result_frame(frame, list(dict.fromkeys(notes)))
 
 

@@ -7,7 +7,7 @@ just reaches the null value. So the p-value is below alpha exactly if the interv
 that level leaves the null value out.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -55,12 +55,16 @@ class Contrasts:
     @property
     def names(self) -> list[str]:
         """A name for each, for messages."""
-        return [
-            f"{key[-1]} ({', '.join(map(str, key[:-1]))})"
-            if isinstance(key, tuple)
-            else key
-            for key in self.index
-        ]
+        return [row_name(key, self.index.names) for key in self.index]
+
+
+def row_name(key: Hashable, names: Sequence[Hashable]) -> str:
+    """A row in a message, such as ``VoL - wage (class 2)``."""
+    if not isinstance(key, tuple):
+        return str(key)
+    pairs = zip(names, key[:-1], strict=False)
+    parts = [str(level) if name is None else f"{name} {level}" for name, level in pairs]
+    return f"{key[-1]} ({', '.join(parts)})"
 
 
 def _widened(half_width: Floats | float, z: Floats | float, extra: float) -> Floats:
@@ -173,7 +177,18 @@ def contrast_tests(
             )
     if score:
         rows = [row for row in estimated if np.isfinite(errors[row] + critical[row])]
+        # Rows can be the same, as a VTTS is in all segments without interactions.
+        facts = np.column_stack([estimates, gaps, extra, critical, contrasts.gradient])
         for row in tracked(rows, "Score intervals"):
+            same = [
+                i
+                for i in rows
+                if i < row and np.allclose(facts[i], facts[row], 1e-8, 0)
+            ]
+            if same:
+                half_widths[:, row] = half_widths[:, same[0]]
+                statistics[row] = statistics[same[0]]
+                continue
             half_widths[:, row], statistics[row] = _score_test(
                 score,
                 partial(contrasts.compute_one, row),

@@ -11,6 +11,7 @@ import pandas as pd
 from tumodels._arrays import Floats, Seed
 from tumodels._base.bridge import KINDS, fit_of, method, model_of
 from tumodels._base.parameter_inference import ParameterInference
+from tumodels._base.report_values import method_options, with_values
 from tumodels._base.serialization import read_fit, write_fit
 from tumodels._fit.argument_types import Simulated
 from tumodels._fit.family import Fit
@@ -19,6 +20,8 @@ from tumodels._input.arguments import python_arguments
 from tumodels._messages import listed, require_count, require_option, warn
 from tumodels._optimisation.optimisers import METHODS
 from tumodels._pickling import PickledByPublicName
+from tumodels._postestimation.contrasts.segment_test import segment_test
+from tumodels._postestimation.contrasts.value_test import value_test
 from tumodels._postestimation.intervals import failures, resampled
 from tumodels._postestimation.model_tests import restriction_test
 from tumodels._postestimation.plots import (
@@ -29,7 +32,7 @@ from tumodels._postestimation.plots import (
 )
 from tumodels._postestimation.prediction import get_prediction, predict
 from tumodels._postestimation.scenarios import compare_scenarios, elasticities, scenario
-from tumodels._postestimation.segment_test import segment_test
+from tumodels._postestimation.segment_table import segment_table
 from tumodels._postestimation.summary import llnull, report_of
 from tumodels._postestimation.values_of_time import values_of_time
 from tumodels._report.export import ModelSummary
@@ -45,6 +48,8 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
     predict = method(predict, fit_of)
     get_prediction = method(get_prediction, fit_of)
     values_of_time = method(values_of_time, fit_of)
+    value_test = method(value_test, fit_of)
+    segment_table = method(segment_table, fit_of)
     segment_test = method(segment_test, fit_of)
     scenario = method(scenario, fit_of)
     compare_scenarios = method(compare_scenarios, fit_of)
@@ -291,6 +296,10 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
         title: str | None = None,
         alpha: float = 0.05,
         currency: str = "money",
+        *,
+        method: str = "delta",
+        nrep: int | None = None,
+        seed: Seed = None,
     ) -> ModelSummary:
         """Summarise the estimates, the fit and the values of time.
 
@@ -306,6 +315,11 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
             One minus the confidence level.
         currency : str
             The unit of money, such as ``"EUR"``.
+        method : {"delta", "score", "krinsky-robb", "bootstrap"}
+            How the errors and intervals of the values of time are found, as in
+            `values_of_time`. Those of the parameters are always Wald's.
+        nrep, seed
+            The draws of the last two methods.
 
         Returns
         -------
@@ -316,8 +330,12 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
         xname = None if xname is None else list(xname)
         if xname is not None and len(xname) != self.df_model:
             raise SpecificationError(f"xname must hold {self.df_model} names.")
+        options = method_options(method, nrep, seed)
+        content = report(self, alpha)
+        if options and len(content.values):
+            content = with_values(self, content, tested=False, alpha=alpha, **options)
         return ModelSummary(
-            summary_document(report(self, alpha), yname, xname, title, alpha, currency)
+            summary_document(content, yname, xname, title, alpha, currency)
         )
 
     def remove_data(self) -> None:

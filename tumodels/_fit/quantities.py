@@ -41,7 +41,8 @@ class Quantity:
     With latent classes, each is listed once for each of its `classes`, and
     `class_shares` gives its chance of being in that one. Whatever the parameters, a
     member's value lies between `lowest` and `highest`, which may have a number for each
-    member. `over` says in words which trips the members are.
+    member. `over` says in words which trips the members are. `is_sampled` is false
+    if they are reference trips.
     """
 
     kind: str
@@ -57,6 +58,7 @@ class Quantity:
     lowest: Floats | float = -np.inf
     highest: Floats | float = np.inf
     over: str = ""
+    is_sampled: bool = True
 
     @property
     def has_mean(self) -> bool:

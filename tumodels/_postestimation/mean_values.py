@@ -43,6 +43,11 @@ def _quantities(fit: Fit, at: str) -> list[Quantity]:
     return [item for part in fit.parts for item in part.quantities(at)]
 
 
+def is_default_trips(trips: str | pd.DataFrame) -> bool:
+    """Whether ``trips=`` has its default, which any model takes."""
+    return isinstance(trips, str) and trips == "available"
+
+
 def value_table(
     fit: Fit,
     by: ColumnsLike | None,
@@ -50,11 +55,13 @@ def value_table(
     vtts: OutsideValues | None = None,
     statistic: str = "mean",
     relative: bool = False,
+    trips: str | pd.DataFrame = "available",
 ) -> tuple[ValueTable, pd.Index]:
     """The rows of ``values_of_time``, and their labels."""
     require_option("at", at, ("predicted", "observed"))
     require_option("statistic", statistic, STATISTICS)
-    quantities = _quantities(fit, at)
+    family = fit.family if is_default_trips(trips) else fit.family.over(trips)
+    quantities = [item for part in family.parts(fit) for item in part.quantities(at)]
     build = partial(
         ValueTable.build,
         quantities,
@@ -62,8 +69,12 @@ def value_table(
         statistic=statistic,
         relative=relative,
     )
-    if not quantities:
-        raise SpecificationError(fit.statistic("no_value"))
+    if not any(item.weights.any() for item in quantities):
+        raise SpecificationError(
+            "No mode has a VTTS on these trips=."
+            if _quantities(fit, at)
+            else fit.statistic("no_value")
+        )
     if at == "observed" and not any(item.kind == "VoL" for item in quantities):
         warn(
             'at="observed" concerns hours of work, so it does nothing here.',
@@ -73,7 +84,7 @@ def value_table(
         table = build()
         index = pd.Index([key[0] for key in table.keys])
     else:
-        names, segments = fit.family.segments(segment_sources(by))
+        names, segments = family.segments(segment_sources(by))
         table = build(segments)
         index = ordered_index(table.keys, [*names, None])
         shown = {key[: len(names)] for key in table.keys}
@@ -126,6 +137,13 @@ def sampling_variance(
     influence. `corrected` is passed to `SurveyDesign.outer`. `gradient` is that of all
     the table's rows, if the caller has it already.
     """
+    if not all(
+        table.means[j].quantity.is_sampled for i in rows for j in table.terms[i]
+    ):
+        raise SpecificationError(
+            "Reference trips are not sampled, so they have no sampling error. Leave "
+            'population=True out, or use trips="available" or "chosen".'
+        )
     design = fit.survey_design
     params = fit.params
     deviations = fit.estimates.deviations

@@ -159,6 +159,8 @@ class Mean:
         if factors is not None:
             shares = shares * factors[self.quantity.units]
             shares = shares / shares.sum()
+        if len(values) > 1:  # a value outside the segment may be undefined
+            values = np.where(self.shares > 0, values, 0.0)
         if self.statistic == "sd":
             return float(
                 np.sqrt(np.sum(self._variances(params, values, shares) * shares))

@@ -168,6 +168,7 @@ class ChoicePart(Part):
             lowest=lowest,
             highest=highest,
             over=description(valued),
+            is_sampled=isinstance(valued, str),
         )
 
     def quantities(self, at: str) -> list[Quantity]:
@@ -227,7 +228,7 @@ class ChoicePart(Part):
     def fit_measures(self) -> list[tuple[str, float]]:
         """Rho-squared and the hit rate."""
         return [
-            ("Rho-squared, choices", self.fit.statistic("rho_squared")),
+            ("Rho-squared against equal shares", self.fit.statistic("rho_squared")),
             ("Hit rate", self.fit.statistic("hit_rate")),
         ]
 
@@ -289,7 +290,14 @@ class ChoicePart(Part):
         return [note] if error > NEGLIGIBLE_ERROR else []
 
     def table_notes(self) -> list[str]:
-        """How to read the parameters of a lognormal, and the bounds of the bounded."""
+        """How to read the random coefficients, and which trips a VTTS describes."""
+        notes = self._distribution_notes()
+        if self.fit.statistic("vtts"):
+            notes.append(f"The VTTS is over {description('available')}.")
+        return notes
+
+    def _distribution_notes(self) -> list[str]:
+        """Which parameters are those of a log, and the bounds of a coefficient."""
         utility, names = self.structure.utility, self.structure.layout.names
         params = self.fit.params[self.span]
         by_name: dict[str, list[str]] = {}

@@ -88,7 +88,10 @@ def wrapped_notes(notes: list[str], width: int = _NOTE_WIDTH) -> list[str]:
 
 def as_text(document: Document) -> str:
     """Aligned columns between rules."""
-    parts = [_table_lines(table, document.width) for table in document.tables]
+    tables = document.tables
+    if document.fold:
+        tables = [part for table in tables for part in table.folded(document.fold)]
+    parts = [_table_lines(table, document.width) for table in tables]
     width = max(total for _, total in parts)
     lines = [_one_line(document.title).center(width)] if document.title else []
     for part, _ in parts:
@@ -136,14 +139,14 @@ def as_csv(document: Document) -> str:
     """Numbers at full precision, with each bracket in a column of its own."""
     rows: list[list[Cell]] = []
     for table in document.tables:
+        columns, body = table.unpacked(document.bracket)
         header = [
-            Cell(text)
-            for title, span in table.spanned
-            for text in (title, f"{title} ({document.bracket})")[:span]
+            Cell(title if part == "estimate" else f"{title} ({part})")
+            for title, part in columns
         ]
         if any(table.header):
             rows.append(header)
-        rows += [row.cells for row in table.rows]
+        rows += [row.cells for row in body]
     rows += [[Cell(note)] for note in document.notes]
     width = max(map(len, rows))
     stream = io.StringIO()

@@ -36,7 +36,7 @@ class Description(ResultFrame):
         decimals = {
             name: decimals_for(1 + (sizes[name] < 20), sizes[name]) for name in names
         }
-        counts: dict[str, dict[Hashable, int]] = self.attrs["counts"]
+        counts: dict[str, dict[Hashable, int]] = self.attrs.get("counts", {})
         rows = []
         for segment in frame.index.unique(0):
             cells = [Cell(segment), *(cell_of(n.get(segment)) for n in counts.values())]

@@ -16,7 +16,7 @@ from scipy.special import logsumexp
 
 from tumodels._arrays import Floats, Ints
 from tumodels._integration.draws import Draws
-from tumodels._integration.integral import Integral
+from tumodels._integration.integral import SINGLE_PRECISION, Integral
 
 TARGET = 0.1  # the error of the log-likelihood that is good enough
 _AIM = 0.85  # of the target, so that a further stream is seldom needed
@@ -113,7 +113,8 @@ def final_pass(
     `accuracy` is that of `draws`. Each unit's variance there rests on few streams, so
     half of it is replaced by what the variance of its importance weights suggests. The
     new draws are of other streams, so that their error is measured without selection.
-    Further streams are added while it is too large.
+    Further streams are added while it is too large. The rounding of single precision is
+    a thousandth of the error that remains.
     """
     suggested = draws.proposal.weight_variance + 1e-12
     suggested *= (accuracy.variances @ weights**2) / (suggested @ weights**2)
@@ -121,7 +122,7 @@ def final_pass(
     variances = (accuracy.variances + suggested) / 2 / n_streams
     counts = _allocation(integral, variances, draws.count, weights)
     draws = replace(draws, count=counts, streams=tuple(range(first, first + n_streams)))
-    estimates = integral.values(params, draws)[1:]
+    estimates = integral.values(params, draws, SINGLE_PRECISION)[1:]
     while True:
         values, error = _of_streams(estimates, weights)
         work = len(estimates) * (counts @ integral.costs)
@@ -133,4 +134,5 @@ def final_pass(
             streams = tuple(range(first, first + len(estimates)))
             return replace(draws, streams=streams), values, error
         further = replace(draws, streams=(first + len(estimates),))
-        estimates = np.vstack([estimates, integral.values(params, further)[0]])
+        added = integral.values(params, further, SINGLE_PRECISION)[0]
+        estimates = np.vstack([estimates, added])

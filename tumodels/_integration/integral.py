@@ -31,6 +31,8 @@ T = TypeVar("T")
 
 # Numbers in a batch's arrays. With fewer, the threads wait for the interpreter.
 _BATCH = 2**21
+#: As an order of derivatives: the value alone, and single precision will do.
+SINGLE_PRECISION = -1
 _LOG_2PI = float(np.log(2 * np.pi))
 
 
@@ -71,7 +73,7 @@ class Integrand(Protocol):
         """The log integrand, at arguments by unit, argument and draw.
 
         It comes with its derivatives up to `order`, and has a Hessian only if that is
-        2.
+        2. The order may also be `SINGLE_PRECISION`.
         """
 
 
@@ -211,9 +213,7 @@ class Integral:
                 chunk = min(count, 1 << (room.bit_length() - 1))
                 n_batches = min(-(-len(members) * chunk // room), len(members))
                 for some in np.array_split(members, n_batches):
-                    in_a_row = (
-                        some[-1] - some[0] == len(some) - 1
-                    )  # so nothing is copied
+                    in_a_row = some[-1] - some[0] == len(some) - 1  # then no copy
                     view = slice(some[0], some[-1] + 1) if in_a_row else some
                     yield Batch(integrand, view, count, chunk)
 
@@ -302,12 +302,12 @@ class Integral:
         values = np.vstack([pooled / control.sum(axis=0), mass / control])
         return (top + np.log(values)).T, [(total.T / pooled).T for total in totals]
 
-    def values(self, params: Floats, draws: Draws) -> Floats:
+    def values(self, params: Floats, draws: Draws, order: int = 0) -> Floats:
         """Each unit's log integral: a row from all streams, then one from each."""
         position = self.position(params, draws.proposal)
 
         def task(batch: Batch) -> list[Floats]:
-            return [self.sums(position, draws, batch, 0, lambda *_: [])[0]]
+            return [self.sums(position, draws, batch, order, lambda *_: [])[0]]
 
         return self.by_unit(task, draws.count)[0].T
 

@@ -183,10 +183,8 @@ def _matched_thirds(
     thirds is shared between them, by its rank. Each covariance is shrunk toward the
     pilot's, by ``_PRIOR_DRAWS / (_PRIOR_DRAWS + effective draws)``.
     """
-    e, weights = (
-        sample.e,
-        _tempered(sample.log_weights),
-    )  # e is by unit, normal and draw
+    e = sample.e  # by unit, normal and draw
+    weights = _tempered(sample.log_weights)
     order = np.argsort(axes[:, 0] @ e, axis=1)
     cumulative = np.empty_like(weights)
     in_order = np.take_along_axis(weights, order, 1)

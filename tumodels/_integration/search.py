@@ -48,10 +48,10 @@ from tumodels._optimisation.reparameterisation import Reparameterisation
 _TRUSTED = 1.5  # the distortion beyond which draws say nothing
 _ROUGH_DECREMENT, _MIDDLE_DECREMENT = 2.0, 0.05
 # The last is about the log-likelihood that a maximum on the boundary loses by it.
-_BARRIERS = 5.0, 0.5, 0.1, 0.02
+_ROUGH_BARRIER, _MIDDLE_BARRIER, _LAST_BARRIER = 5.0, 0.5, 0.02
 _MANY = 2048  # draws
 _WORSE = 2  # times the error at their centre, from which draws are placed anew
-_ROUGH_ROUNDS, _FINE_ROUNDS, _FINE_STEPS = 60, 10, 30
+_ROUGH_ROUNDS, _MIDDLE_ROUNDS, _FINE_ROUNDS, _FINE_STEPS = 60, 2, 10, 30
 # Between a maximum and a boundary: half the integration error, within these limits.
 _NEGLIGIBLE = 1e-4, 0.02
 _NO_DEVIATION = (
@@ -193,7 +193,7 @@ class _Search:
         try:
             self.cholesky.at(params, self.angles)
         except OutsideDomain:
-            return _BARRIERS[-1]
+            return _LAST_BARRIER
         return 0.0
 
     def approach(self) -> None:
@@ -202,7 +202,7 @@ class _Search:
         count = 16 << len(self.cholesky.deviations).bit_length() // 2
         if len(likelihood.integral.nonlinear):
             count *= 2
-        barrier = _BARRIERS[0] * self._needs_barrier
+        barrier = _ROUGH_BARRIER * self._needs_barrier
         for _ in range(_ROUGH_ROUNDS if self.steps_left else 0):
             proposal = fit_proposal(
                 likelihood.integral, self._inner(), likelihood.seed, True, proposal
@@ -224,12 +224,12 @@ class _Search:
         if draws.count < _MANY or not self.steps_left:
             return draws, accuracy
         few = replace(draws, count=draws.count // 8)
-        for barrier in _BARRIERS[1:]:
-            self._climb(few, 4, _MIDDLE_DECREMENT, barrier * self._needs_barrier)
-            if not few.proposal.distortion(self._inner()) < SUITS / 2:
-                few = likelihood.centred_at(self._inner(), int(few.count))
-            elif not self._needs_barrier:
+        barrier = _MIDDLE_BARRIER * self._needs_barrier
+        for _ in range(_MIDDLE_ROUNDS):
+            self._climb(few, 3, _MIDDLE_DECREMENT, barrier)
+            if few.proposal.distortion(self._inner()) < SUITS / 2:
                 break
+            few = likelihood.centred_at(self._inner(), int(few.count))
         if few.proposal is draws.proposal:
             return draws, accuracy
         return likelihood.search_draws(few.proposal.centre)

@@ -12,13 +12,13 @@ its upper triangle. It stops at the derivative of a given `order`.
 import numpy as np
 
 from tumodels._arrays import Floats, Ints
-from tumodels._integration.integral import triangle
+from tumodels._integration.integral import SINGLE_PRECISION, triangle
 
 Derivatives = tuple[Floats, Floats, Floats | None]
 
 # Utilities within this of the chosen mode's give products that neither overflow nor
 # become so small that the arithmetic slows down.
-_WIDEST = 150.0
+_WIDEST = {np.float64: 150.0, np.float32: 80.0}
 _NEGLIGIBLE = 50.0  # in a draw's log probability, below that of the person's best draw
 _NONE = np.empty(0)
 
@@ -33,17 +33,20 @@ def _outer(vectors: Floats, count: int) -> Floats:
     return products
 
 
-def _exponentials(utilities: Floats) -> tuple[Floats, Floats, Floats]:
+def _exponentials(utilities: Floats, precision: type) -> tuple[Floats, Floats, Floats]:
     """The terms ``exp(u)``, their sum with the chosen mode's, and the log of that sum.
 
     Clipping the utilities is much faster than shifting them. It is exact but for draws
     that make a choice all but impossible, so it is kept if those carry no weight.
     """
-    terms = np.clip(utilities, -_WIDEST, _WIDEST)
+    widest = _WIDEST[precision]
+    terms = np.clip(
+        utilities, -widest, widest, out=np.empty(utilities.shape, precision)
+    )
     excess = np.exp(terms, out=terms).sum(axis=1)
     loss = np.log1p(excess)
-    if loss.max(initial=0) > _WIDEST - 1:
-        totals, clipped = loss.sum(axis=1), loss.max(axis=1) > _WIDEST - 1
+    if loss.max(initial=0) > widest - 1:
+        totals, clipped = loss.sum(axis=1), loss.max(axis=1) > widest - 1
         if (clipped & (totals < totals.min(axis=1)[:, None] + _NEGLIGIBLE)).any():
             top = utilities.max(axis=1, initial=0)
             terms = np.exp(utilities - top[:, None])
@@ -59,8 +62,10 @@ def logit_kernel(utilities: Floats, order: int, count: int) -> Derivatives:
     The loss is ``log(1 + sum(exp(utilities)))``. Its gradient is the non-chosen modes'
     probabilities ``p``, and the Hessian of the log probability is ``p p' - diag(p)``.
     """
-    shares, total, loss = _exponentials(utilities)
-    if not order:
+    # On most processors, numpy's exponential is several times faster in float32.
+    precision = np.float32 if order == SINGLE_PRECISION else np.float64
+    shares, total, loss = _exponentials(utilities, precision)
+    if order < 1:
         return loss, _NONE, None
     shares *= np.reciprocal(total, out=total)[:, None]
     if order == 1:
@@ -122,7 +127,7 @@ def nested_logit_kernel(
     upper = np.exp(inclusive)
     total = upper.sum(axis=1)
     loss = np.log(total) - (inclusive * is_chosen).sum(axis=1) - log_q[:, 0]
-    if not order:
+    if order < 1:
         return loss, _NONE, None
     q /= by_slot(mass)
     upper /= total[:, None]

@@ -131,8 +131,8 @@ class Panel:
         else:
             utilities += self._unavailable[some]
             loss, of_loss, hessian = logit_kernel(utilities, order, count)
-        if not order:
-            return Terms(-loss.sum(axis=1))
+        if order < 1:
+            return Terms(-loss.sum(axis=1, dtype=float))
         shape = people, -1, arguments.shape[2]
         gradient = -(design.reshape(people, size, -1) @ of_loss.reshape(shape))
         products = None

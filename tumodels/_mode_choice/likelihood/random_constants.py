@@ -112,7 +112,7 @@ class RandomConstantsPanel:
         value = (self.counts[some] @ shifts)[:, 0] - top.sum(axis=2)
         value -= np.log(totals[:, :half] * totals[:, half : 2 * half]).sum(axis=1)
         value -= np.log(totals[:, 2 * half :]).sum(axis=1)
-        if not order:
+        if order < 1:
             return Terms(value)
         inverse = np.reciprocal(totals, out=totals)
         by_mode = (design * by_trip[:, :, None]).reshape(people, -1, trips) @ inverse

@@ -1,5 +1,6 @@
 """The kinds of model, the formulas and the options that tests/invariances draws."""
 
+import re
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -99,6 +100,7 @@ def _survey():
     tastes, noise = rng.normal(size=100)[trips["PeID"] - 1], rng.normal(size=len(trips))
     trips["comfort"] = noise + (0.5 + 1.2 * tastes) * trips["chosen"]
     trips["thrill"] = noise + np.where(tastes > 0.3, 2, -1.5) * trips["chosen"]
+    trips["stops"] = 1 + trips["trip"] % 4 + trips["rail"]
     persons["spender"] = rng.random(100) < 0.3
     # `unit` and `row` name the original, whatever is done to the keys and the index.
     return {
@@ -248,8 +250,13 @@ def joint(study):
     return tum.JointTimeModeModel(*parts, on="PeID", correlations=pairs)
 
 
-def mixed(study, **options):
-    random = {"comfort": "normal"}
+def multiplied(study):
+    multipliers = {"comfort": "~ np.log(stops) + kids"}
+    return logit(study, "comfort + ", multipliers=multipliers, scale="~ C(peak)")
+
+
+def mixed(study, distribution="normal", **options):
+    random = {"comfort": distribution}
     return logit(study, "comfort + ", person="PeID", random=random, **options)
 
 
@@ -264,8 +271,10 @@ def classes_of_people(study):
 
 
 def classes_of_travellers(study):
-    model = logit(study, "thrill + ", person="PeID")
-    return tum.LatentClassModel(model, membership="~ kids", specific=["thrill"])
+    model, fixed = logit(study, "thrill + ", person="PeID"), {"thrill[2]": 2}
+    return tum.LatentClassModel(
+        model, membership="~ kids", specific=["thrill"], fixed=fixed
+    )
 
 
 # A new kind of model is one more line: how to build it, and the tables that it reads.
@@ -276,10 +285,14 @@ KINDS = {
     "logit by person": (partial(logit, person="who"), ["trips"]),
     "nested logit": (partial(logit, nests={"public": ["bus", "rail"]}), ["trips"]),
     "joint": (joint, ["persons", "trips"]),
-    "mixed logit": (partial(mixed, scale="~ C(peak)"), ["trips"]),
+    "multipliers": (multiplied, ["trips"]),
+    "mixed logit": (
+        partial(mixed, distribution="uniform", scale="~ C(peak)"),
+        ["trips"],
+    ),
     "joint mixed": (effects, ["persons", "trips"]),
     "classes of people": (classes_of_people, ["persons"]),
     "classes of travellers": (classes_of_travellers, ["trips"]),
 }
 # Each of these takes many times as long, so it runs only with every option at once.
-COSTLY = [kind for kind in KINDS if "mixed" in kind or "classes" in kind]
+COSTLY = [kind for kind in KINDS if re.search("mixed|classes|multipliers", kind)]

@@ -72,7 +72,11 @@ def by_row(values, study, table=None, how="mean"):
 
 
 def _predictions(fit, study):
-    return {t: by_row(predict(fit, study, t), study, t) for t in study.tables}
+    found = {t: by_row(predict(fit, study, t), study, t) for t in study.tables}
+    if "mixed" in study.kind or "classes" in study.kind:
+        table = list(study.tables)[-1]
+        found["conditional"] = by_row(fit.predict(conditional=True), study, table)
+    return found
 
 
 def _intervals(fit, study):
@@ -96,6 +100,7 @@ def _values(fit, study):
         found["by class"] = fit.values_of_time(["class", study.column("gender")])
     if "trips" in study.tables:
         found["by peak"] = fit.values_of_time(study.column("peak", "trips"))
+        found["chosen"] = fit.values_of_time(trips="chosen")
     if "persons" in study.tables:
         found["observed"] = fit.values_of_time(at="observed")
     return found
@@ -150,7 +155,9 @@ OUTPUTS = {
         fit.segment_table(study.column("gender")).values
     ),
     "segment_test": lambda fit, study: fit.segment_test(study.column("gender")),
-    "scenario": lambda fit, study: fit.scenario(**changes(study), **frequency(study)),
+    "scenario": lambda fit, study: fit.scenario(
+        by=study.column("gender"), **changes(study), **frequency(study)
+    ),
     "compare_scenarios": lambda fit, study: fit.compare_scenarios(
         {"new": changes(study)}, **frequency(study)
     ),

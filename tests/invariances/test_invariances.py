@@ -92,7 +92,7 @@ def assert_close(found, expected, but="$", rtol=1e-6, atol=1e-8):
     assert sorted(found.index) == sorted(expected.index)
     table = pd.DataFrame({"found": found, "expected": expected})
     # Relative to a VTAT, which can be near 0, rounding has no bound.
-    table = table[~table.index.str.match("elasticities: VTAT|scenario: VTAT.*pct")]
+    table = table[~table.index.str.match("elasticities: VTAT|scenario: .*VTAT.*pct")]
     assert len(table)
     atol = np.where(table.index.str.endswith("change_pct"), 100 * atol, atol)
     atol = np.where(table.index.str.match("elasticities: VTTS"), 1e-4, atol)

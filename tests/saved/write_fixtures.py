@@ -49,7 +49,18 @@ def main():
     effects = tum.JointTimeModeModel(time_model(persons), mixed, on="PeID").fit()
     logit = mode_model(tastes, "chosen ~ C(mode) + time + cost", person="PeID")
     classes = tum.LatentClassModel(logit, membership="~ center(PeID)").fit()
+    pinned = tum.LatentClassModel(logit, fixed={"time[2]": 0}).fit()
+    multiplied = mode_model(
+        tastes,
+        "chosen ~ C(mode) + time + cost",
+        person="PeID",
+        random={"C(mode)[T.car]": "triangular"},
+        multipliers={"time": "~ np.log(time / 20)", "cost": "~ np.log(cost)"},
+    ).fit()
     for name, fit, new in (
+        ("fixed_in_a_class", pinned, tastes.query("trip == 2")),
+        ("multipliers", multiplied, tastes.query("trip == 2")),
+        ("multipliers_without_data", multiplied, tastes.query("trip == 2")),
         ("mixed", mixed.fit(), tastes.query("trip == 2")),
         ("effects", effects, persons[:3]),
         ("effects_without_data", effects, tastes.query("trip == 2")),

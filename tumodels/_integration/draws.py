@@ -107,8 +107,12 @@ class Proposal:
         inverses = np.linalg.inv(self.roots) / logistic_width(self.means.shape[2])
         return inverses, np.abs(np.linalg.det(inverses))
 
-    def sample(self, units: Ints, bits: Bits) -> tuple[Floats, Floats, Floats]:
+    def sample(
+        self, units: Ints, bits: Bits, precision: type = np.float64
+    ) -> tuple[Floats, Floats, Floats]:
         """Draws for some units, from Sobol points by unit, component and dimension.
+
+        The proposal's density is computed in the float type `precision`.
 
         Returns
         -------
@@ -135,8 +139,8 @@ class Proposal:
         normal = np.exp(-(width**2) / 2 * np.einsum("nkdr,nkdr->nkr", t, t))
         control = (shares @ normal)[:, 0] * (width**2 / (2 * np.pi)) ** (size / 2)
         # The logistic density is 1 / (4 cosh(t / 2)**2).
-        t *= 0.5
-        logistic = np.cosh(t, out=t).prod(axis=2) ** -2
+        halves = np.multiply(t, 0.5, dtype=precision)
+        logistic = 1 / np.cosh(halves, out=halves).prod(axis=2, dtype=float) ** 2
         return e, (shares @ logistic)[:, 0] / 4**size, control
 
 

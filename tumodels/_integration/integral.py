@@ -36,6 +36,11 @@ SINGLE_PRECISION = -1
 _LOG_2PI = float(np.log(2 * np.pi))
 
 
+def precision_of(order: int) -> type:
+    """The float type for exponentials, which are several times faster in float32."""
+    return np.float32 if order == SINGLE_PRECISION else np.float64
+
+
 @dataclass(frozen=True)
 class Terms:
     """A log integrand by unit and draw, with the derivatives that were asked for.
@@ -246,7 +251,7 @@ class Integral:
         units, proposal = batch.units, draws.proposal
         count = count or -(-batch.n_draws // proposal.n_components)
         e, density, control = proposal.sample(
-            units, draws.points(units, stream, first, count)
+            units, draws.points(units, stream, first, count), precision_of(order)
         )
         linear = position.linear[units]
         e = linear @ e

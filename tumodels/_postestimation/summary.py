@@ -155,7 +155,7 @@ def report_of(fit: Fit, coefficients: pd.DataFrame, alpha: float) -> Report:
         )
         facts["Integral"] = (
             f"{rule.draws:,} draws per {fit.family.units.noun[0]}{final}; the "
-            f"log-likelihood has a standard error of {rule.error:.2g}"
+            f"log-likelihood has an error of about {rule.error:.2g}"
         )
     if stated:
         table_notes.append("Stated values, not estimates.")

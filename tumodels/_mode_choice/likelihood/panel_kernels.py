@@ -12,7 +12,7 @@ its upper triangle. It stops at the derivative of a given `order`.
 import numpy as np
 
 from tumodels._arrays import Floats, Ints
-from tumodels._integration.integral import SINGLE_PRECISION, triangle
+from tumodels._integration.integral import precision_of, triangle
 
 Derivatives = tuple[Floats, Floats, Floats | None]
 
@@ -44,7 +44,7 @@ def _exponentials(utilities: Floats, precision: type) -> tuple[Floats, Floats, F
         utilities, -widest, widest, out=np.empty(utilities.shape, precision)
     )
     excess = np.exp(terms, out=terms).sum(axis=1)
-    loss = np.log1p(excess)
+    loss = np.log1p(excess) if precision is np.float64 else np.log(1 + excess)
     if loss.max(initial=0) > widest - 1:
         totals, clipped = loss.sum(axis=1), loss.max(axis=1) > widest - 1
         if (clipped & (totals < totals.min(axis=1)[:, None] + _NEGLIGIBLE)).any():
@@ -62,9 +62,7 @@ def logit_kernel(utilities: Floats, order: int, count: int) -> Derivatives:
     The loss is ``log(1 + sum(exp(utilities)))``. Its gradient is the non-chosen modes'
     probabilities ``p``, and the Hessian of the log probability is ``p p' - diag(p)``.
     """
-    # On most processors, numpy's exponential is several times faster in float32.
-    precision = np.float32 if order == SINGLE_PRECISION else np.float64
-    shares, total, loss = _exponentials(utilities, precision)
+    shares, total, loss = _exponentials(utilities, precision_of(order))
     if order < 1:
         return loss, _NONE, None
     shares *= np.reciprocal(total, out=total)[:, None]

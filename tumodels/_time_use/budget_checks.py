@@ -14,6 +14,11 @@ _LEAST_SPENT, _LEAST_COMMITTED, _MOST_SPENT = 0.25, 0.03, 1.5
 _ODD_WAGE = 5  # times the median wage
 _MAD_TO_STD = 1.4826  # a normal's standard deviation over its median absolute deviation
 
+MATCH_INSTEAD = (
+    "If the survey has no expenses, draw them from a budget survey with "
+    "prepare.match_expenses, and combine the fits with pool."
+)
+
 
 def screen_time(
     spec: TimeOptions, screening: Screening, accounted: Floats, period: Floats
@@ -113,8 +118,9 @@ def screen_money(
 
 
 def no_cure(spec: TimeOptions) -> str:
-    """Why a fit without the expense equations is no way around imputed expenses."""
+    """What does not cure imputed expenses, and what does."""
     return (
         "Dropping the expense equations does not cure imputed expenses, since "
-        f"{spec.committed_expenses!r} also enters the equation of work."
+        f"{spec.committed_expenses!r} also enters the equation of work. "
+        f"{MATCH_INSTEAD}"
     )

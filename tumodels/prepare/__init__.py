@@ -5,8 +5,10 @@ None changes its input, loses time or money, or makes a negative amount.
 
 from tumodels.prepare._check import check_persons, check_trips
 from tumodels.prepare._diary import diary_totals, expand_to_week
+from tumodels.prepare._domestic import include_domestic_work
 from tumodels.prepare._expenses import balance_expenses, predict_savings, predict_shares
 from tumodels.prepare._household import impute_wages, share_expenses
+from tumodels.prepare._match import match_expenses
 from tumodels.prepare._trips import representative_trips
 from tumodels.prepare._work import estimate_work_adjustment, replace_work
 
@@ -18,6 +20,8 @@ __all__ = [
     "estimate_work_adjustment",
     "expand_to_week",
     "impute_wages",
+    "include_domestic_work",
+    "match_expenses",
     "predict_savings",
     "predict_shares",
     "replace_work",

@@ -13,7 +13,7 @@ from tumodels._input.rows import Rows
 from tumodels._input.screening import Screening
 from tumodels._optimisation.linalg import least_squares
 from tumodels.exceptions import DataError
-from tumodels.prepare._inputs import amounts, assigned, designs
+from tumodels.prepare._inputs import Predictors, amounts, assigned
 
 
 @python_arguments
@@ -62,7 +62,7 @@ def predict_savings(
     saved = screening.numbers(savings)
     earned = screening.amounts(income, "income")
     screening.settle()
-    (design,) = designs(formula, frame)
+    design = Predictors.learn(formula, frame).design
     predicted = np.clip(least_squares(design, saved) @ design, 0, earned)
     return assigned(frame, [savings], predicted[:, None])
 
@@ -115,7 +115,7 @@ def predict_shares(
         raise DataError(
             f"The columns {names} are 0 in every row, so there are no shares."
         )
-    (design,) = designs(formula, frame)
+    design = Predictors.learn(formula, frame).design
     shares = np.zeros(spent.shape)
     shares[:, bought] = (
         _fractional_logit(design, spent[:, bought]) if bought.sum() > 1 else 1

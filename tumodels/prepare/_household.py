@@ -12,7 +12,7 @@ from tumodels._input.screening import Screening
 from tumodels._messages import require_option
 from tumodels._optimisation.linalg import least_squares
 from tumodels.exceptions import SpecificationError
-from tumodels.prepare._inputs import amounts, assigned, designs, groups
+from tumodels.prepare._inputs import Predictors, amounts, assigned, groups
 
 
 def _household_totals(
@@ -89,8 +89,9 @@ def impute_wages(
     observed = known.numbers(wage)
     known.add(observed <= 0, wage, "wage that is not positive", "Remove these rows.")
     known.settle()
-    fitted, new = designs(formula, known.frame, frame)
-    log_wage = least_squares(fitted, np.log(observed)) @ new
+    predictors = Predictors.learn(formula, known.frame)
+    coefficients = least_squares(predictors.design, np.log(observed))
+    log_wage = coefficients @ predictors.design_of(frame)
     screening = Screening.of(frame)
     worked = screening.amounts(hours, per_hour=1.0)
     codes, earned = _household_totals(screening, household, [income])

@@ -1,13 +1,15 @@
 """Checked inputs for the preparation steps, where nothing may be missing."""
 
+from collections import Counter
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import patsy
 
 from tumodels._arrays import Floats, Ints
-from tumodels._formulas.columns import Reading
+from tumodels._formulas.columns import Columns, Reading
 from tumodels._formulas.encoder import Encoder
 from tumodels._formulas.parsing import parse
 from tumodels._formulas.variables import Variables
@@ -48,38 +50,68 @@ def groups(screening: Screening, keys: Sequence[Hashable]) -> tuple[Ints, pd.Dat
     return codes, table.take(first).reset_index(drop=True)
 
 
-def designs(formula: str, *frames: pd.DataFrame) -> list[Floats]:
-    """A formula's right side with a constant: learnt on the first table, for all."""
-    description = parse(formula)
-    if description.lhs_termlist:
-        raise SpecificationError(
-            f'Give only the right side of the formula, as in "C(gender) + age"; got '
-            f"{formula!r}."
-        )
-    terms = list(dict.fromkeys([patsy.INTERCEPT, *description.rhs_termlist]))
-    variables = Variables.of(terms, frames[0], user_scope(), Reading())
-    fitted = Rows.all_of(frames[0])
-    encoder = None
-    matrices = []
-    for frame in frames:
-        screening = Screening.of(frame)
-        data = variables.read(Rows.all_of(frame), fitted)
-        variables.screen_columns(screening)
-        variables.screen_computed(
-            screening, encoder.factors if encoder else None, fitted
-        )
-        screening.settle()
-        screening.announce(CATEGORISED, LABELLED)
-        encoder = encoder or Encoder.learn(terms, variables.learn(data), data)
-        matrices.append(np.vstack([np.ones(len(frame)), encoder.encode(data)]))
-    if len(frames[0]) < len(matrices[0]):
-        raise DataError(
-            f"{formula!r} has {len(matrices[0])} columns, but there are only "
-            f"{len(frames[0])} rows to fit it on. Simplify it."
-        )
-    names = ["Intercept", *(encoder.names if encoder else [])]
-    require_full_rank(matrices[0] @ matrices[0].T, names, "Remove one of these terms.")
-    return matrices
+def require_one_role(names: Sequence[Hashable]) -> None:
+    """Raise if a column is named twice."""
+    for name, count in Counter(n for n in names if isinstance(n, str)).items():
+        if count > 1:
+            raise SpecificationError(
+                f"The column {name!r} is given two roles. Name each column once."
+            )
+
+
+@dataclass(frozen=True)
+class Predictors:
+    """A formula's right side with a constant, as it was learnt on one table.
+
+    `design` is that table's, with a row per column of the formula.
+    """
+
+    variables: Variables
+    encoder: Encoder
+    fitted: Rows
+    design: Floats
+
+    @classmethod
+    def learn(cls, formula: str, frame: pd.DataFrame) -> "Predictors":
+        """Check a table, and learn the formula's levels and statistics from it."""
+        description = parse(formula)
+        if description.lhs_termlist:
+            raise SpecificationError(
+                'Give only the right side of the formula, as in "C(gender) + age"; got '
+                f"{formula!r}."
+            )
+        terms = list(dict.fromkeys([patsy.INTERCEPT, *description.rhs_termlist]))
+        variables = Variables.of(terms, frame, user_scope(), Reading())
+        fitted = Rows.all_of(frame)
+        data = _checked_columns(variables, frame, fitted, None)
+        encoder = Encoder.learn(terms, variables.learn(data), data)
+        design = np.vstack([np.ones(len(frame)), encoder.encode(data)])
+        if len(frame) < len(design):
+            raise DataError(
+                f"{formula!r} has {len(design)} columns, but there are only "
+                f"{len(frame)} rows to fit it on. Simplify it."
+            )
+        names = ["Intercept", *encoder.names]
+        require_full_rank(design @ design.T, names, "Remove one of these terms.")
+        return cls(variables, encoder, fitted, design)
+
+    def design_of(self, frame: pd.DataFrame) -> Floats:
+        """The design of another table."""
+        data = _checked_columns(self.variables, frame, self.fitted, self.encoder)
+        return np.vstack([np.ones(len(frame)), self.encoder.encode(data)])
+
+
+def _checked_columns(
+    variables: Variables, frame: pd.DataFrame, fitted: Rows, encoder: Encoder | None
+) -> Columns:
+    """A table as a formula sees it; `encoder` is None until the formula is learnt."""
+    screening = Screening.of(frame)
+    data = variables.read(Rows.all_of(frame), fitted)
+    variables.screen_columns(screening)
+    variables.screen_computed(screening, encoder.factors if encoder else None, fitted)
+    screening.settle()
+    screening.announce(CATEGORISED, LABELLED)
+    return data
 
 
 def assigned(
@@ -87,12 +119,14 @@ def assigned(
     names: Sequence[Hashable],
     values: Floats,
     like: pd.DataFrame | None = None,
+    per_hour: float = 1.0,
 ) -> pd.DataFrame:
     """Set columns in place, so the table must be our own copy.
 
-    Those that are timedeltas there, or in the table `like` it, come as hours.
+    Those that are timedeltas there, or in the table `like` it, come in units of which
+    `per_hour` make an hour.
     """
     for name, numbers in zip(names, values.T, strict=True):
         timed = _is_timedelta(frame if like is None else like, name)
-        frame[name] = pd.to_timedelta(numbers, "h") if timed else numbers
+        frame[name] = pd.to_timedelta(numbers / per_hour, "h") if timed else numbers
     return frame

@@ -9,7 +9,7 @@ from tumodels._arrays import Floats
 from tumodels._messages import counted, listed
 from tumodels._optimisation.linalg import least_squares
 from tumodels._report.frame import critical_value
-from tumodels._time_use.budget_checks import no_cure
+from tumodels._time_use.budget_checks import MATCH_INSTEAD, no_cure
 from tumodels._time_use.likelihood.equations import Allocation
 from tumodels._time_use.specification import TimeStructure
 
@@ -190,8 +190,8 @@ def collapse(
         text = (
             f"The VoL has collapsed to {vol_over_wage:.0%} of the wage. Check that "
             f"{spec.committed_expenses!r} is complete and for the whole period, and "
-            f"that {spec.wage!r} is per hour for everyone. Expenses that were imputed, "
-            f"from income or from another survey, do this too. {no_cure(spec)}"
+            f"that {spec.wage!r} is per hour for everyone. Expenses that were imputed "
+            f"as fitted values do this too. {no_cure(spec)}"
         )
         odd = few_bills or 1 - rsquared[0] > 1.1 * line
         return [text] if collapsed and odd and not explained else []
@@ -200,7 +200,7 @@ def collapse(
         remedy = (
             f"If {spec.committed_expenses!r} was reported, you can leave these out of "
             "expenses=. If it was imputed too, dropping the expense equations does not "
-            "cure the fit."
+            f"cure the fit. {MATCH_INSTEAD}"
         )
     text = (
         f"{listed(list(map(repr, suspects)))} "

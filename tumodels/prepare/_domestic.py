@@ -1,0 +1,144 @@
+"""Counting domestic work as work, at the wage that the market would pay for it."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from tumodels._arrays import Floats
+from tumodels._input.arguments import python_arguments
+from tumodels._input.frames import as_frame, as_names
+from tumodels._input.screening import Screening
+from tumodels._input.units import PER_HOUR
+from tumodels._messages import listed, require_option
+from tumodels.exceptions import SpecificationError
+from tumodels.prepare._inputs import assigned, require_one_role
+
+Wage = float | str
+
+
+def _domestic_wages(
+    screening: Screening,
+    given: Wage | Sequence[Wage] | Mapping[str, Wage],
+    domestic: list[str],
+) -> Floats:
+    """The wage of each kind of domestic work, by kind and person."""
+    if isinstance(given, pd.Series):
+        raise SpecificationError(
+            "domestic_wage takes no Series. Make it a column, and give its name."
+        )
+    if isinstance(given, Mapping):
+        if set(given) != set(domestic):
+            raise SpecificationError(
+                f"domestic_wage must have the keys {listed(domestic, 20)}."
+            )
+        given = [given[name] for name in domestic]
+    wages = as_names(given)
+    if len(wages) not in (1, len(domestic)):
+        raise SpecificationError(
+            f"domestic_wage has {len(wages)} entries, and domestic has "
+            f"{len(domestic)}. Give one wage for all, or one for each."
+        )
+
+    def by_person(wage: Wage) -> Floats:
+        if not isinstance(wage, Real):
+            return screening.amounts(wage, "wage")
+        if not 0 <= float(wage) < np.inf:
+            raise SpecificationError(
+                f"domestic_wage must be finite and not negative; got {wage}."
+            )
+        return np.full(len(screening.frame), float(wage))
+
+    return np.array([by_person(wage) for wage in wages])
+
+
+@python_arguments
+def include_domestic_work(
+    persons: pd.DataFrame,
+    *,
+    domestic: str | Sequence[str],
+    domestic_wage: Wage | Sequence[Wage] | Mapping[str, Wage],
+    work: str,
+    wage: str,
+    committed_time: str,
+    committed_expenses: str,
+    time_unit: str = "hours",
+) -> pd.DataFrame:
+    r"""Count domestic work as work, and its market value as a committed expense.
+
+    A person is treated as if they hired themselves for their domestic work. Their free
+    time and their free money stay as they were.
+
+    Parameters
+    ----------
+    persons : DataFrame
+        A row per person.
+    domestic : str or list of str
+        Columns of unpaid work, such as housework and care. They must be part of
+        `committed_time`.
+    domestic_wage : float, str, or a list or dict of them
+        What an hour of that work would cost on the market: a number or a column. Give
+        one for all of `domestic`, or one for each.
+    work, wage, committed_time, committed_expenses : str
+        Columns, as in `TimeAssignmentModel.from_formula`.
+    time_unit : {"hours", "minutes"}
+        Unit of the durations. Wages are per hour in either case.
+
+    Returns
+    -------
+    DataFrame
+        `persons` with new values in the last four columns. Those of `domestic` stay
+        as they are, so a second call would count them twice.
+
+    Notes
+    -----
+    With domestic work :math:`T_d` at the wage :math:`w_d`, summed over its kinds,
+
+    .. math::
+
+        T_w' = T_w + T_d, \quad T_c' = T_c - T_d, \quad E_c' = E_c + w_d T_d, \quad
+        w' = \frac{w T_w + w_d T_d}{T_w + T_d}.
+
+    This is our reading of the abstract of Jokubauskaite et al. (2022), *Transportation*
+    49, 1599-1625. We have not compared it with the paper's own equations.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import tumodels as tum
+    >>> persons = pd.DataFrame({"Tw": [30], "w": 13, "Tc": 90, "Ec": 300, "Td": 10})
+    >>> tum.prepare.include_domestic_work(
+    ...     persons, domestic="Td", domestic_wage=9, work="Tw", wage="w",
+    ...     committed_time="Tc", committed_expenses="Ec")
+         Tw     w    Tc     Ec  Td
+    0  40.0  12.0  80.0  390.0  10
+    """
+    require_option("time_unit", time_unit, PER_HOUR)
+    per_hour = PER_HOUR[time_unit]
+    frame, names = as_frame(persons), as_names(domestic)
+    if not names:
+        raise SpecificationError("Name at least one column in domestic=.")
+    require_one_role([*names, work, wage, committed_time, committed_expenses])
+    screening = Screening.of(frame)
+    by_kind = np.array([screening.amounts(name, per_hour=per_hour) for name in names])
+    prices = _domestic_wages(screening, domestic_wage, names)
+    paid = screening.amounts(work, per_hour=per_hour)
+    pay = screening.amounts(wage, "wage")
+    committed = screening.amounts(committed_time, per_hour=per_hour)
+    bills = screening.numbers(committed_expenses)
+    unpaid = by_kind.sum(axis=0)
+    screening.add(
+        unpaid > committed * (1 + 1e-6),  # float32 columns add up no closer
+        committed_time,
+        f"less committed time than domestic work ({listed(names)})",
+        "Domestic work must be part of committed time, and in the same unit.",
+    )
+    screening.settle()
+    worth = (prices * by_kind).sum(axis=0)
+    total = paid + unpaid
+    mean_wage = np.divide(pay * paid + worth, total, out=pay.copy(), where=unpaid > 0)
+    durations = np.column_stack([total, np.maximum(committed - unpaid, 0)])
+    assigned(frame, [work, committed_time], durations, per_hour=per_hour)
+    money = np.column_stack([mean_wage, bills + worth / per_hour])
+    return assigned(frame, [wage, committed_expenses], money)

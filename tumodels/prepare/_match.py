@@ -1,0 +1,315 @@
+"""Expenses for a time-use survey, drawn from the people of a budget survey."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import timedelta
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from tumodels._arrays import Floats, Seed
+from tumodels._input.arguments import python_arguments
+from tumodels._input.codes import screen_codes
+from tumodels._input.frames import as_frame, as_names, column
+from tumodels._input.screening import Screening
+from tumodels._input.units import HOURS_PER_WEEK, PER_HOUR
+from tumodels._messages import counted, require_count, require_option, warn
+from tumodels.exceptions import DataError, DataWarning, SpecificationError
+from tumodels.prepare._inputs import Predictors, assigned, require_one_role
+from tumodels.prepare._nearest_donors import NEIGHBOURS, Matcher, standardised
+from tumodels.prepare._overlap import SharedColumn, outside_range, unlike
+
+_MANY_REDRAWS = 0.05
+_OVERRUNS = 0.1  # the share of the rows in which a duration may overrun the period
+_MARGIN = 1e-6  # keeps a draw feasible after rounding, even to float32
+
+
+@dataclass(frozen=True)
+class _Survey:
+    """What both surveys record: the hours of work, and the wage per hour."""
+
+    screening: Screening
+    hours: Floats
+    wage: Floats
+
+    @classmethod
+    def read(
+        cls, frame: pd.DataFrame, work: str, wage: str, per_hour: float
+    ) -> "_Survey":
+        screening = Screening.of(frame)
+        hours = screening.amounts(work, per_hour=per_hour) / per_hour
+        pay = screening.numbers(wage)
+        remedy = "Correct these rows, or leave them out."
+        screening.add(pay <= 0, wage, "wage that is not positive", remedy)
+        return cls(screening, hours, pay)
+
+    def design(self, covariates: Floats) -> Floats:
+        """The columns of ``hours * log(wage)``, and then the user's."""
+        log_wage = np.log(self.wage)
+        return np.vstack([self.hours, log_wage, self.hours * log_wage, covariates])
+
+
+@contextmanager
+def _errors_about(table: str) -> Iterator[None]:
+    """Say which of the two tables an error is about."""
+    try:
+        yield
+    except (DataError, SpecificationError) as error:
+        raise type(error)(f"Among the {table}: {error}") from None
+
+
+def _counting_donors(donors: pd.DataFrame, weights: str | None) -> pd.DataFrame:
+    """The donors with a positive weight, whose other columns alone are read."""
+    frame = as_frame(donors)
+    screening = Screening.of(frame)
+    screening.weights(weights)
+    return frame[screening.settle()]
+
+
+def _period(
+    screening: Screening, total_time: float | str | timedelta | None, per_hour: float
+) -> Floats:
+    """The length of each person's period, in hours."""
+    if total_time is None:
+        hours = float(HOURS_PER_WEEK)
+    elif isinstance(total_time, timedelta):
+        hours = total_time / timedelta(hours=1)
+    elif isinstance(total_time, Real):
+        hours = float(total_time) / per_hour
+    else:
+        return screening.amounts(total_time, per_hour=per_hour) / per_hour
+    if not 0 < hours < np.inf:
+        raise SpecificationError(f"total_time must be positive, not {total_time}.")
+    return np.full(len(screening.frame), hours)
+
+
+def _likely_committed(
+    frame: pd.DataFrame, worked: Floats, period: Floats, per_hour: float
+) -> Floats:
+    """The committed hours if no column is named for them; 0 if none could hold them.
+
+    They include sleep, so they are taken to be the column with the largest median, of
+    those that fit into the period beside work. Work itself is no substitute as a limit
+    on the expenses, and would bias the VoL: many people spend more than they earn.
+    """
+    candidates = [np.zeros(len(frame))]
+    for _, values in frame.items():
+        if values.dtype.kind in "iufm":
+            hours = Screening.of(values.to_frame(0)).numbers(0, per_hour) / per_hour
+            if np.mean(hours + worked > period) <= _OVERRUNS:
+                # The model leaves out the other rows, whatever their expenses.
+                candidates.append(np.where((hours >= 0) & (hours < period), hours, 0))
+    return max(candidates, key=lambda hours: float(np.median(hours)))
+
+
+def _warn_of_overlap(
+    persons: _Survey, donors: _Survey, shared: list[SharedColumn], weights: Floats
+) -> None:
+    """Warn of likely codes, and of surveys whose people differ.
+
+    The first two `shared` columns are work and the wage.
+    """
+    labels = persons.screening.frame.index
+    texts = [f"Among the donors: {text}" for text in donors.screening.texts("warn")]
+    texts += [text for item in shared[:2] for text in unlike(item, weights)]
+    texts += [text for item in shared for text in outside_range(item, labels)]
+    for text in texts:
+        warn(text, DataWarning)
+
+
+@python_arguments
+def match_expenses(
+    persons: pd.DataFrame,
+    donors: pd.DataFrame,
+    *,
+    expenses: str | Sequence[str],
+    work: str,
+    wage: str,
+    on: str = "~ 1",
+    weights: str | None = None,
+    nrep: int = 20,
+    seed: Seed = None,
+    committed_time: str | None = None,
+    nonlabor_income: str | None = None,
+    total_time: float | str | None = None,
+    time_unit: str = "hours",
+) -> list[pd.DataFrame]:
+    r"""Impute expenses several times from a second survey, by predictive mean matching.
+
+    Fit the model on each of the tables, with ``cov_type="HC0"`` or clusters, and
+    combine the fits with `tumodels.pool`. One table alone gives errors that are too
+    small.
+
+    Parameters
+    ----------
+    persons : DataFrame
+        The time-use survey, with a row per person.
+    donors : DataFrame
+        The budget survey, with a row per worker. Its units, period and prices must be
+        those of `persons`.
+    expenses : str or list of str
+        Columns of `donors`, with the committed expenses first. They replace any columns
+        of these names in `persons`.
+    work, wage : str
+        Columns of both tables: the time at work, and the wage per hour.
+    on : str
+        Further predictors that both tables have, as in ``"~ C(gender) + age"``. Include
+        every variable of the model's formula, and every one that will define segments.
+    weights : str, optional
+        Column of the donors' survey weights. A donor of weight 0 is ignored.
+    nrep : int
+        The number of tables.
+    seed : int or Generator, optional
+        Seed of the draws.
+    committed_time, nonlabor_income, total_time, time_unit : optional
+        As you will give them to `TimeAssignmentModel.from_formula`. They tell which
+        draws are feasible, and only `persons` needs their columns. Without
+        `committed_time`, the column with the largest median stands in for it, of those
+        that fit into the period beside work.
+
+    Returns
+    -------
+    list of DataFrame
+        `nrep` copies of `persons`, each with its own draw of the expenses.
+
+    Raises
+    ------
+    DataError
+        If a value is missing, a person has a level that no donor has, the donors are
+        too few, or no donor's expenses are feasible for someone.
+
+    Warns
+    -----
+    DataWarning
+        If the surveys' hours or wages do not look alike, if people lie outside the
+        donors' range, or if over 5% of the draws were infeasible.
+
+    Notes
+    -----
+    For each table the donors are resampled with replacement. Their :math:`E_c / w` is
+    regressed on :math:`T_w`, :math:`\log w`, the product of the two, and the columns of
+    `on`. Person :math:`i` gets a random donor :math:`d` from the 10 with the nearest
+    predictions, and takes all of that donor's expenses:
+
+    .. math:: E_{ij} = E_{dj} \, w_i / w_d.
+
+    With non-labour income :math:`I` and a period of length :math:`\tau`, the draw is
+    repeated until :math:`0 < E_c - I < w (\tau - T_c)`, as the model requires.
+
+    Matching assumes that expenses are unrelated to committed time and to the free
+    activities, given the predictors. Neither survey can test that.
+
+    Examples
+    --------
+    >>> import tumodels as tum
+    >>> diaries = tum.datasets.load_example(300, seed=1)[0].drop(columns=["Ec", "Ef1"])
+    >>> budgets = tum.datasets.load_example(500, seed=2)[0]
+    >>> tables = tum.prepare.match_expenses(
+    ...     diaries, budgets, expenses=["Ec", "Ef1"], work="Tw", wage="w",
+    ...     on="~ C(PeGenF)", committed_time="Tc", nrep=5, seed=0)
+    >>> len(tables), list(tables[0].columns[-2:])
+    (5, ['Ec', 'Ef1'])
+    """
+    require_count("nrep", nrep, 1)
+    require_option("time_unit", time_unit, PER_HOUR)
+    per_hour = PER_HOUR[time_unit]
+    names: list[Hashable] = as_names(expenses)
+    if not names:
+        raise SpecificationError("Name the committed expenses in expenses=.")
+    require_one_role([*names, work, wage, committed_time, nonlabor_income])
+
+    with _errors_about("donors"):
+        budgets = _counting_donors(donors, weights)
+        if len(budgets) < NEIGHBOURS:
+            raise DataError(
+                f"There are too few to match from: {len(budgets)} with a positive "
+                f"weight, and each person draws from the nearest {NEIGHBOURS}."
+            )
+        giving = _Survey.read(budgets, work, wage, per_hour)
+        spent = np.column_stack([giving.screening.money(name) for name in names])
+        donor_weights = giving.screening.weights(weights)
+        numbers = dict(zip(names, spent.T, strict=True))
+        screen_codes(giving.screening, numbers | {wage: giving.wage})
+        giving.screening.settle()
+        predictors = Predictors.learn(on, budgets)
+        donor_design = giving.design(predictors.design)
+        if len(budgets) < 2 * len(donor_design):
+            raise DataError(
+                f"There are too few to match from: {len(budgets)}, for a regression "
+                f"on {len(donor_design)} columns. Simplify on=."
+            )
+
+    with _errors_about("persons"):
+        frame = as_frame(persons)
+        if not len(frame):
+            raise DataError("The table has no rows.")
+        taking = _Survey.read(frame, work, wage, per_hour)
+        screening = taking.screening
+        period = _period(screening, total_time, per_hour)
+        remedy = 'Correct them, or give time_unit="minutes" or total_time.'
+        screening.add(
+            taking.hours > period, work, "duration longer than the period", remedy
+        )
+        if committed_time is None:
+            others = frame.loc[:, ~frame.columns.isin([work, wage, *names])]
+            busy = _likely_committed(others, taking.hours, period, per_hour)
+        else:
+            busy = screening.amounts(committed_time, per_hour=per_hour) / per_hour
+        income = 0 if nonlabor_income is None else screening.money(nonlabor_income)
+        screening.settle()
+        for name in frame.columns.intersection(names):
+            column(frame, name)  # raises if two have that name
+        design = taking.design(predictors.design_of(frame))
+
+    shared = [
+        SharedColumn(work, taking.hours * per_hour, giving.hours * per_hour),
+        SharedColumn(wage, taking.wage, giving.wage, in_logs=True),
+    ]
+    of_persons = predictors.variables.numeric(screening)
+    shared += [
+        SharedColumn(name, of_persons[name], values)
+        for name, values in predictors.variables.numeric(giving.screening).items()
+        if name in of_persons and name not in (work, wage)
+    ]
+    _warn_of_overlap(taking, giving, shared, donor_weights)
+
+    # In hours of work, a person's expenses are exactly those of their donor.
+    in_hours = spent / giving.wage[:, None]
+    covered = income / taking.wage
+    matcher = Matcher(
+        *standardised(donor_design, design),
+        in_hours[:, 0],
+        donor_weights,
+        lowest=covered + _MARGIN * np.abs(covered),
+        highest=covered + (1 - _MARGIN) * (period - busy),
+    )
+    screening.add(
+        matcher.without_donor,
+        committed_time or work,
+        f"no donor's {names[0]!r} is feasible",
+        "Committed expenses, less other income, must be above 0 and below what a "
+        "person could earn in all their uncommitted time. Check the units of both "
+        "tables, or leave these people out.",
+    )
+    with _errors_about("persons"):
+        screening.settle()
+
+    rng = np.random.default_rng(seed)
+    tables, redrawn = [], 0
+    for _ in range(nrep):
+        drawn, count = matcher.draw(rng)
+        redrawn += count
+        values = in_hours[drawn] * taking.wage[:, None]
+        tables.append(assigned(frame.copy(), names, values, like=budgets))
+    if redrawn > _MANY_REDRAWS * nrep * len(frame):
+        warn(
+            f"Of {counted(nrep * len(frame), 'draw')}, "
+            f"{redrawn / (nrep * len(frame)):.0%} were infeasible and were drawn "
+            f"again, so the imputed {names[0]!r} is unlike the donors'. Check that "
+            f"their expenses cover the same period as {work!r}, and that {wage!r} is "
+            "per hour.",
+            DataWarning,
+        )
+    return tables

@@ -1,0 +1,1 @@
+"""Fits on multiply imputed tables, combined by Rubin's rules."""

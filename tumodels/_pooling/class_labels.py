@@ -1,0 +1,134 @@
+"""Numbering the latent classes of several fits alike.
+
+A fit's classes come in an order of their own, so class 1 of one imputation may be class
+2 of the next. Each fit's classes are assigned to those of the first fit, so that their
+posterior probabilities overlap most (a linear assignment problem).
+
+Renumbering is a linear map ``L`` of the parameters. It also changes the reference class
+of the membership logit. The covariance becomes ``L @ covariance @ L'``.
+"""
+
+import re
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from tumodels._arrays import Floats, Ints
+from tumodels._fit.family import Fit
+from tumodels._latent.family import LatentFamily
+from tumodels._messages import listed
+from tumodels.exceptions import SpecificationError
+
+_LEAST_CORRELATION = 0.5  # between the posteriors of classes that count as the same
+
+
+def _family(fit: Fit) -> LatentFamily:
+    return cast(LatentFamily, fit.family)
+
+
+def _posterior(fit: Fit, like: Fit) -> Floats:
+    """A fit's class probabilities, with the people in the order of another fit."""
+    family = _family(fit)
+    with np.errstate(all="ignore"):
+        posterior = family.likelihood.posterior(fit.params)
+    labels, wanted = family.people.labels, _family(like).people.labels
+    if labels.equals(wanted):
+        return posterior
+    if not (labels.is_unique and wanted.isin(labels).all()):
+        raise SpecificationError(
+            "The classes cannot be aligned, since the fits' people cannot be matched. "
+            "Keep the rows of all tables in one order, under one index."
+        )
+    return posterior[:, labels.get_indexer(wanted)]
+
+
+def _kinds_of_class(fit: Fit) -> Ints:
+    """A code for each class. Only classes with the same fixed values may trade places.
+
+    If a coefficient of the membership is fixed, the reference class must stay.
+    """
+    places, fixed = _family(fit).places, fit.layout.fixed_at
+    logits = [tuple(map(fixed.get, row)) for row in places.membership.tolist()]
+    is_tied = any(value is not None for row in logits for value in row)
+    kinds = [
+        (tuple(map(fixed.get, own)), logit)
+        for own, logit in zip(
+            places.classes.tolist(), [() if is_tied else logits[0], *logits], strict=True
+        )
+    ]
+    return np.array([kinds.index(kind) for kind in kinds])
+
+
+def _renumbered_text(text: str, fit: Fit, order: Ints) -> str:
+    """A message of a fit, with the new numbers of its classes and their parameters."""
+    number = {old + 1: new + 1 for new, old in enumerate(order.tolist())}
+    new_text = {
+        f"{word} {old}": f"{word} {new}"
+        for word in ("Class", "class")
+        for old, new in number.items()
+    }
+    for parameter in fit.layout.parameters:
+        if parameter.of_class:
+            old, stem = parameter.of_class[0], parameter.of_class[1].name
+            new_text[f"{stem}[{old}]"] = f"{stem}[{number[old]}]"
+    pattern = "|".join(map(re.escape, sorted(new_text, key=len, reverse=True)))
+    return re.sub(rf"(?:{pattern})(?!\d)", lambda match: new_text[match[0]], text)
+
+
+def _renumbered(fit: Fit, order: Ints) -> Fit:
+    """The same fit, with its class ``order[k]`` in place ``k``."""
+    places, estimates, free = _family(fit).places, fit.estimates, fit.free
+    basis = np.eye(len(fit.params))
+    whole = np.transpose([places.reordered(unit, order) for unit in basis])
+    forward = whole[np.ix_(free, free)]
+    backward = np.round(np.linalg.inv(forward))  # its entries are whole numbers
+    deviations = estimates.deviations
+    estimates = replace(
+        estimates,
+        params=places.reordered(fit.params, order),
+        hessian=backward.T @ estimates.hessian @ backward,
+        optima=[[*row[:4], *(forward @ row[4:]).tolist()] for row in estimates.optima],
+        moving=np.flatnonzero(whole[:, estimates.moving].any(axis=1)).tolist(),
+        deviations=None if deviations is None else deviations @ forward.T,
+    )
+    warnings = [_renumbered_text(text, fit, order) for text in fit.warnings]
+    return Fit(fit.family, estimates, forward @ fit.covariance @ forward.T, warnings)
+
+
+def aligned(fits: list[Fit]) -> tuple[list[Fit], list[str]]:
+    """The fits with their classes numbered as the first one's, and any warning.
+
+    A fit that needs no change is returned as it is.
+    """
+    first = fits[0]
+    count = first.family.identity.classes
+    if count == 1:
+        return fits, []
+    if any(fit.family.observations is None for fit in fits):
+        raise SpecificationError(
+            "Latent classes are aligned by their members, so pooling needs the data, "
+            "which remove_data() has taken from these results."
+        )
+    weights = _family(first).likelihood.weights
+    reference = _posterior(first, first)
+    kinds = _kinds_of_class(first)
+    alike, doubtful = [first], []
+    for number, fit in enumerate(fits[1:], 2):
+        posterior = _posterior(fit, first)
+        overlap = np.nan_to_num((reference * weights) @ posterior.T)
+        cost = np.where(kinds[:, None] == kinds, -overlap, np.inf)
+        order = linear_sum_assignment(cost)[1]
+        is_in_order = (order == np.arange(count)).all()
+        alike.append(fit if is_in_order else _renumbered(fit, order))
+        with np.errstate(all="ignore"):
+            correlations = np.corrcoef(reference, posterior[order]).diagonal(count)
+        if not correlations.min() >= _LEAST_CORRELATION:
+            doubtful.append(number)
+    text = (
+        f"The classes of imputation {listed(doubtful)} hold other people than those of "
+        "the first, so the pooled estimates by class mix unlike classes. Start each "
+        "fit from the first one's params, or report only the values over all classes."
+    )
+    return alike, [text] if doubtful else []

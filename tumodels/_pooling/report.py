@@ -1,0 +1,109 @@
+"""The record from which the summary and the tables of pooled fits are made."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from tumodels._inference.p_values import two_sided_pvalue
+from tumodels._inference.parameter_ranges import parameter_ranges
+from tumodels._messages import headline, listed
+from tumodels._pooling.imputations import Imputations, attributed
+from tumodels._pooling.values import summary_limits
+from tumodels._postestimation.summary import caveats
+from tumodels._report.summary import Report
+
+_NOISY = 0.25  # a Monte Carlo error of this many standard errors gets a note
+
+
+def coefficients(imputations: Imputations, alpha: float = 0.05) -> pd.DataFrame:
+    """The pooled parameters, with their t tests, intervals, ``fmi`` and ``df``."""
+    layout = imputations.fits[0].layout
+    variances = imputations.covariances.diagonal(axis1=1, axis2=2)
+    errors = np.sqrt(np.where(variances < 0, np.nan, variances))
+    frames = [
+        pd.DataFrame({"estimate": params, "std_err": std_err}, layout.free_names)
+        for params, std_err in zip(imputations.params, errors, strict=True)
+    ]
+    frame = imputations.pooled(frames, alpha, [parameter_ranges(layout)])
+    tvalues = frame["estimate"] / frame["std_err"]
+    frame.insert(2, "statistic", tvalues)
+    frame.insert(3, "pvalue", two_sided_pvalue(tvalues.to_numpy(), frame["df"]))
+    return frame
+
+
+def _too_few(imputations: Imputations, values: pd.DataFrame) -> list[str]:
+    """A note on the values that other draws of the imputations would move much.
+
+    The Monte Carlo error of a pooled estimate is ``sqrt(between / m)``, which is
+    ``sqrt(fmi / (m + 1))`` of its standard error.
+    """
+    noise = np.sqrt(values["fmi"] / (len(imputations.fits) + 1))
+    if not (names := list(values.index[noise > _NOISY])):
+        return []
+    return [
+        f"With so few imputations, chance alone moves {listed(names)} by up to "
+        f"{noise.max():.0%} of the standard error. Use more of them."
+    ]
+
+
+def _notes(imputations: Imputations, reports: Sequence[Report]) -> list[str]:
+    """The fits' signs of misfit, and the notes that hold for all of them.
+
+    The other notes give further estimates of one fit, which are not pooled.
+    """
+    misfit = [
+        [text for text in report.notes if f"Note: {headline(text)}" in caveats(fit)]
+        for fit, report in zip(imputations.fits, reports, strict=True)
+    ]
+    common = [
+        text
+        for text in reports[0].notes
+        if text not in misfit[0] and all(text in item.notes for item in reports)
+    ]
+    return attributed(misfit) + common
+
+
+def pooled_report(
+    imputations: Imputations, reports: Sequence[Report], alpha: float = 0.05
+) -> Report:
+    """One report from those of the fits."""
+    fits, first = imputations.fits, reports[0]
+    tables = [report.values for report in reports]
+    limits = [summary_limits(*pair) for pair in zip(fits, tables, strict=True)]
+    values = imputations.pooled(tables, alpha, limits)
+    normalised = [item.normalised for item in reports if item.normalised is not None]
+    converged = sum(fit.converged for fit in fits)
+    search = f"converged on all {len(fits)} tables"
+    if converged < len(fits):
+        search = f"NOT CONVERGED on {len(fits) - converged} of {len(fits)} tables"
+    # What a fit says of its own draws does not hold for the others.
+    facts = {
+        name: text
+        for name, text in first.facts.items()
+        if all(item.facts.get(name) == text for item in reports) or name != "Integral"
+    }
+    own_notes = [text for text in first.table_notes if text not in caveats(fits[0])]
+    fmi_note = (
+        "FMI is the fraction of missing information: the share of the variance that is "
+        "due to imputation. Values of time are pooled as values."
+    )
+    return replace(
+        first,
+        title=f"{first.title}, multiply imputed",
+        facts=facts,
+        covariance=imputations.covariance_label,
+        search=search,
+        coefficients=coefficients(imputations, alpha),
+        statistics={"Imputations": len(fits), "Parameters": len(fits[0].free)},
+        values=values,
+        warnings=imputations.warnings(condense=True),
+        notes=[*_too_few(imputations, values), *_notes(imputations, reports), fmi_note],
+        table_notes=own_notes + imputations.caveats(),
+        normalised=imputations.pooled(normalised, alpha) if normalised else None,
+        classes=[
+            imputations.pooled(of_class, alpha)
+            for of_class in zip(*(item.classes for item in reports), strict=True)
+        ],
+    )

@@ -1,0 +1,242 @@
+"""The values of time of pooled fits, and tests on them.
+
+Each is computed in every fit, with its delta-method error, and then pooled. It is not
+computed at the pooled parameters: a value also depends on the imputed data.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from tumodels._arrays import Floats
+from tumodels._fit.argument_types import ColumnsLike
+from tumodels._fit.family import Fit
+from tumodels._inference.p_values import two_sided_pvalue
+from tumodels._messages import listed, require_option, warn, withheld
+from tumodels._pooling.imputations import Imputations, attributed
+from tumodels._postestimation import values_of_time as of_one_fit
+from tumodels._postestimation.contrasts.inversion import contrast_tests
+from tumodels._postestimation.contrasts.value_test import ValueExpressions
+from tumodels._postestimation.intervals import METHODS
+from tumodels._postestimation.mean_values import at_level, value_table
+from tumodels._postestimation.segment_table import build_segment_table
+from tumodels._report.frame import ResultFrame, result_frame
+from tumodels._report.segment_table import SegmentTable
+from tumodels.exceptions import DataWarning, EstimateWarning, SpecificationError
+
+T = TypeVar("T")
+
+
+def require_delta(method: str) -> None:
+    """Raise for the methods of one fit that Rubin's rules cannot pool."""
+    require_option("method", method, METHODS)
+    if method != "delta":
+        raise SpecificationError(
+            f"Pooled results have no method={method!r}. Rubin's rules combine "
+            "estimates and their variances, and not the ends of intervals. Use "
+            '"delta", on fits with cov_type="HC0" or with clusters.'
+        )
+
+
+def _in_each(imputations: Imputations, compute: Callable[[Fit], T]) -> list[T]:
+    """Compute something in every fit, and give each warning of that only once."""
+    results, of_data, of_estimates = [], [], []
+    for fit in imputations.fits:
+        with withheld(DataWarning) as data, withheld(EstimateWarning) as estimates:
+            results.append(compute(fit))
+        of_data.append(list(dict.fromkeys(data)))
+        of_estimates.append(list(dict.fromkeys(estimates)))
+    for texts, category in ((of_data, DataWarning), (of_estimates, EstimateWarning)):
+        for text in attributed(texts):
+            warn(text, category)
+    return results
+
+
+def _method_note(imputations: Imputations, alpha: float) -> str:
+    return (
+        f"{100 * (1 - alpha):g}% intervals by the delta method, with Barnard and "
+        f"Rubin's degrees of freedom; covariance: {imputations.covariance_label}."
+    )
+
+
+def summary_limits(fit: Fit, values: pd.DataFrame) -> Floats:
+    """The range of each of the summary's `values`, which is known without the data."""
+    widest = at_level(fit, values.assign(std_err=np.inf), 0.05)
+    return widest[["ci_lower", "ci_upper"]].to_numpy().T
+
+
+def _with_tests(frame: pd.DataFrame, nulls: Floats | float = 0.0) -> pd.DataFrame:
+    """A pooled frame with its t statistics and p-values, before ``fmi`` and ``df``."""
+    errors = frame["std_err"].to_numpy()
+    gaps = frame["estimate"].to_numpy() - nulls
+    statistic = gaps / np.where(errors > 0, errors, np.nan)
+    frame.insert(4, "statistic", statistic)
+    frame.insert(5, "pvalue", two_sided_pvalue(statistic, frame["df"].to_numpy()))
+    return frame
+
+
+def values_of_time(
+    imputations: Imputations,
+    by: ColumnsLike | None = None,
+    *,
+    method: str = "delta",
+    alpha: float = 0.05,
+    statistic: str = "mean",
+    population: bool = False,
+    relative: bool = False,
+    currency: str | None = None,
+    **options: Any,
+) -> ResultFrame:
+    """Pool the values of time of the fits, by Rubin's rules.
+
+    Each value is computed in every fit, with that fit's parameters and table. Those
+    values are pooled, and not the parameters behind them.
+
+    Parameters
+    ----------
+    by : column name, Series, or a list of them, optional
+        Segments, to average within. Every table must have the same ones.
+    method : {"delta"}
+        The other methods of one fit give intervals, which cannot be pooled.
+    alpha, statistic, population, relative, currency
+        As in the ``values_of_time`` of one fit.
+    **options
+        Its other options for what is averaged, such as ``at`` and ``vtts``.
+
+    Returns
+    -------
+    ResultFrame
+        ``estimate``, ``std_err``, ``ci_lower`` and ``ci_upper``; then the fraction of
+        missing information ``fmi``, and the degrees of freedom ``df``.
+    """
+    require_delta(method)
+    population, relative = bool(population), bool(relative)
+    shared: dict[str, Any] = {"statistic": statistic, "relative": relative}
+
+    def of_fit(fit: Fit) -> tuple[pd.DataFrame, Floats, list[str]]:
+        frame = of_one_fit.values_of_time(
+            fit, by, population=population, **shared, **options
+        )
+        if fit.family.observations is None:
+            return frame, summary_limits(fit, frame), []
+        table, _ = value_table(fit, by, **shared, **_about_rows(options))
+        notes = of_one_fit.row_notes(table, range(len(table.keys)))
+        return frame, table.limits(fit.params, population), notes
+
+    frames, limits, notes = zip(*_in_each(imputations, of_fit), strict=True)
+    unit = of_one_fit.unit_note(statistic, population, relative, currency)
+    return result_frame(
+        imputations.pooled(frames, alpha, limits),
+        [
+            f"{unit} {_method_note(imputations, alpha)}",
+            *notes[0],
+            *imputations.caveats(),
+        ],
+    )
+
+
+def _about_rows(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Some options, without those for draws, of which the delta method makes none."""
+    return {k: v for k, v in options.items() if k not in ("nrep", "seed", "n_jobs")}
+
+
+def value_test(
+    imputations: Imputations,
+    expressions: str | Sequence[str],
+    by: ColumnsLike | None = None,
+    *,
+    method: str = "delta",
+    alpha: float = 0.05,
+    statistic: str = "mean",
+    population: bool = False,
+    relative: bool = False,
+    currency: str | None = None,
+    **options: Any,
+) -> ResultFrame:
+    """Estimate and test sums, differences and ratios of the values of time.
+
+    Each expression is computed in every fit, and then pooled by Rubin's rules.
+
+    Parameters
+    ----------
+    expressions : str or list of str
+        As in the ``value_test`` of one fit: ``"VTAT[car] - VTAT[pt]"``, or
+        ``"VoL / wage = 1"``.
+    by, method, alpha, statistic, population, relative, currency, **options
+        As in `values_of_time`.
+
+    Returns
+    -------
+    ResultFrame
+        ``estimate``, ``std_err``, ``ci_lower``, ``ci_upper`` and the two-sided
+        ``pvalue`` of the t test; then ``fmi`` and ``df``.
+    """
+    require_delta(method)
+    population, relative = bool(population), bool(relative)
+    options = _about_rows(options) | {"statistic": statistic, "relative": relative}
+
+    def of_fit(fit: Fit) -> tuple[ValueExpressions, pd.DataFrame]:
+        values = ValueExpressions(
+            fit, expressions, by, population=population, **options
+        )
+        frame, *_ = contrast_tests(
+            fit,
+            values.contrasts,
+            values.extra_variance,
+            method="delta",
+            alpha=alpha,
+            nrep=None,
+            seed=None,
+            n_jobs=1,
+        )
+        return values, frame
+
+    values, frames = zip(*_in_each(imputations, of_fit), strict=True)
+    first = values[0]
+    limits = np.array([item.contrasts.limits for item in values])
+    frame = _with_tests(imputations.pooled(frames, alpha, limits), first.nulls)
+    # A null value that the model rules out is in no interval, at any level.
+    lowest, highest = limits[:, 0].min(axis=0), limits[:, 1].max(axis=0)
+    is_inside = frame["estimate"].between(lowest, highest) & (frame["std_err"] > 0)
+    frame.loc[is_inside & ((first.nulls < lowest) | (first.nulls > highest)), "pvalue"] = 0
+    unit = of_one_fit.unit_note(statistic, population, relative, currency)
+    notes = [
+        f"The values are {unit[0].lower()}{unit[1:]} {_method_note(imputations, alpha)}",
+        "The p-values are two-sided, and test against 0 unless a row says otherwise.",
+        *first.notes(),
+    ]
+    divisors = imputations.pooled([item.denominators() for item in values], alpha)
+    may_be_zero = (divisors["ci_lower"] <= 0) & (divisors["ci_upper"] >= 0)
+    if weak := list(divisors.index[may_be_zero].unique()):
+        notes.append(
+            f"The denominator of {listed(weak)} may be 0, so the interval and the "
+            "p-value of the ratio are unreliable."
+        )
+        warn(f"{notes[-1]} Test a difference instead.", EstimateWarning)
+    return result_frame(frame.drop(columns="statistic"), notes + imputations.caveats())
+
+
+def segment_table(
+    imputations: Imputations, by: ColumnsLike, **options: Any
+) -> SegmentTable:
+    """Tabulate the pooled values of time, for the whole sample and by segment.
+
+    Parameters
+    ----------
+    by : column name, Series, or a list of them
+        The variables whose segments to show. They are not crossed.
+    **options
+        ``values``, ``brackets`` and ``labels``, as in the ``segment_table`` of one fit,
+        and the options of `values_of_time`.
+
+    Returns
+    -------
+    SegmentTable
+        It exports and plots as that of one fit does.
+    """
+    return build_segment_table(partial(values_of_time, imputations), by, **options)

@@ -55,7 +55,9 @@ def _kinds_of_class(fit: Fit) -> Ints:
     kinds = [
         (tuple(map(fixed.get, own)), logit)
         for own, logit in zip(
-            places.classes.tolist(), [() if is_tied else logits[0], *logits], strict=True
+            places.classes.tolist(),
+            [() if is_tied else logits[0], *logits],
+            strict=True,
         )
     ]
     return np.array([kinds.index(kind) for kind in kinds])

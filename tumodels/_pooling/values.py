@@ -32,6 +32,23 @@ from tumodels.exceptions import DataWarning, EstimateWarning, SpecificationError
 T = TypeVar("T")
 
 
+class _Expressions(ValueExpressions):
+    def denominators(self) -> pd.DataFrame:
+        """Each denominator's estimate and error, under the name of its expression."""
+        outside = self._outside_covariance()
+        names, rows = [], []
+        for name, line in zip(self.contrasts.names, self._lines, strict=True):
+            for term in line.hypothesis.term.denominators:
+                weights = self._weights_of(line, term)
+                gradient = self._through(weights[None], self._gradient)[0]
+                variance = gradient @ self.fit.covariance @ gradient
+                variance += weights @ outside @ weights
+                value = term.at(line.named(term, self._values.__getitem__))
+                names.append(name)
+                rows.append([value, np.sqrt(variance)])
+        return pd.DataFrame(rows, names, ["estimate", "std_err"], dtype=float)
+
+
 def require_delta(method: str) -> None:
     """Raise for the methods of one fit that Rubin's rules cannot pool."""
     require_option("method", method, METHODS)
@@ -181,9 +198,7 @@ def value_test(
     options = _about_rows(options) | {"statistic": statistic, "relative": relative}
 
     def of_fit(fit: Fit) -> tuple[ValueExpressions, pd.DataFrame]:
-        values = ValueExpressions(
-            fit, expressions, by, population=population, **options
-        )
+        values = _Expressions(fit, expressions, by, population=population, **options)
         frame, *_ = contrast_tests(
             fit,
             values.contrasts,
@@ -194,7 +209,10 @@ def value_test(
             seed=None,
             n_jobs=1,
         )
-        return values, frame
+        # An identity must not vary between the imputations by its rounding.
+        rounding = 1e-13 * np.nanmax(np.abs(values.table.estimates(fit.params)))
+        is_zero = (frame["estimate"].abs() < rounding) & (frame["std_err"] == 0)
+        return values, frame.assign(estimate=frame["estimate"].mask(is_zero, 0.0))
 
     values, frames = zip(*_in_each(imputations, of_fit), strict=True)
     first = values[0]
@@ -203,7 +221,9 @@ def value_test(
     # A null value that the model rules out is in no interval, at any level.
     lowest, highest = limits[:, 0].min(axis=0), limits[:, 1].max(axis=0)
     is_inside = frame["estimate"].between(lowest, highest) & (frame["std_err"] > 0)
-    frame.loc[is_inside & ((first.nulls < lowest) | (first.nulls > highest)), "pvalue"] = 0
+    frame.loc[
+        is_inside & ((first.nulls < lowest) | (first.nulls > highest)), "pvalue"
+    ] = 0
     unit = of_one_fit.unit_note(statistic, population, relative, currency)
     notes = [
         f"The values are {unit[0].lower()}{unit[1:]} {_method_note(imputations, alpha)}",

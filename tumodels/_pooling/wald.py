@@ -4,7 +4,8 @@ import numpy as np
 from statsmodels.stats.contrast import ContrastResults
 
 from tumodels._arrays import Floats
-from tumodels._base.parameter_inference import Hypothesis, linear_constraints
+from tumodels._base.parameter_inference import Hypothesis
+from tumodels._base.bridge import results_of
 from tumodels._inference.delta_method import delta_errors
 from tumodels._inference.p_values import too_many_restrictions
 from tumodels._messages import warn
@@ -21,7 +22,7 @@ def _constraints(
         raise SpecificationError(
             "Some of the fits have no covariance to test with; see their warnings."
         )
-    rows, values = linear_constraints(imputations.fits[0].layout.free_names, hypothesis)
+    rows, values = results_of(imputations.fits[0])._constraints(hypothesis)
     return rows, values.ravel()
 
 
@@ -50,9 +51,7 @@ def t_test(imputations: Imputations, r_matrix: Hypothesis) -> ContrastResults:
     )
 
 
-def _independent(
-    rows: Floats, values: Floats, errors: Floats
-) -> tuple[Floats, Floats]:
+def _independent(rows: Floats, values: Floats, errors: Floats) -> tuple[Floats, Floats]:
     """The same restrictions, with none that follows from the others.
 
     `errors` are those of the parameters, which make the rank independent of units.

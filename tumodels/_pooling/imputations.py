@@ -78,11 +78,11 @@ class Imputations:
         return np.array([fit.covariance for fit in self.fits])
 
     @property
-    def covariance_label(self) -> str:
-        """How the pooled covariance is found, in a few words."""
+    def rule(self) -> str:
+        """How the fits are pooled, in words that can follow "pooled"."""
         return (
-            f"{self.fits[0].covariance_label}, pooled over {len(self.fits)} "
-            "imputations by Rubin's rules"
+            f"over {len(self.fits)} imputations by Rubin's rules, with Barnard and "
+            "Rubin's degrees of freedom"
         )
 
     def warnings(self, condense: bool) -> list[str]:

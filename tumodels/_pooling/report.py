@@ -1,16 +1,18 @@
 """The record from which the summary and the tables of pooled fits are made."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from tumodels._base.bridge import results_of
+from tumodels._base.results import Results
 from tumodels._inference.p_values import two_sided_pvalue
 from tumodels._inference.parameter_ranges import parameter_ranges
 from tumodels._messages import headline, listed
 from tumodels._pooling.imputations import Imputations, attributed
-from tumodels._pooling.values import summary_limits
+from tumodels._pooling.values import summary_limits, with_tests
 from tumodels._postestimation.summary import caveats
 from tumodels._report.summary import Report
 
@@ -66,23 +68,31 @@ def _notes(imputations: Imputations, reports: Sequence[Report]) -> list[str]:
 
 
 def pooled_report(
-    imputations: Imputations, reports: Sequence[Report], alpha: float = 0.05
+    imputations: Imputations,
+    report_of: Callable[[Results], Report],
+    alpha: float = 0.05,
 ) -> Report:
-    """One report from those of the fits."""
-    fits, first = imputations.fits, reports[0]
-    tables = [report.values for report in reports]
-    limits = [summary_limits(*pair) for pair in zip(fits, tables, strict=True)]
-    values = imputations.pooled(tables, alpha, limits)
+    """One report from those that `report_of` gives for each fit."""
+    fits = imputations.fits
+    reports = [report_of(results_of(fit)) for fit in fits]
+    first = reports[0]
+
+    def pooled(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+        limits = [summary_limits(*pair) for pair in zip(fits, tables, strict=True)]
+        return with_tests(imputations.pooled(tables, alpha, limits))
+
+    values = pooled([report.values for report in reports])
     normalised = [item.normalised for item in reports if item.normalised is not None]
-    converged = sum(fit.converged for fit in fits)
+    failed = sum(not fit.converged for fit in fits)
     search = f"converged on all {len(fits)} tables"
-    if converged < len(fits):
-        search = f"NOT CONVERGED on {len(fits) - converged} of {len(fits)} tables"
-    # What a fit says of its own draws does not hold for the others.
+    if failed:
+        search = f"NOT CONVERGED on {failed} of {len(fits)} tables"
+    # A fact such as the error of an integral may differ between the fits.
     facts = {
         name: text
+        if all(item.facts.get(name) == text for item in reports)
+        else f"{text} (in imputation 1)"
         for name, text in first.facts.items()
-        if all(item.facts.get(name) == text for item in reports) or name != "Integral"
     }
     own_notes = [text for text in first.table_notes if text not in caveats(fits[0])]
     fmi_note = (
@@ -92,18 +102,17 @@ def pooled_report(
     return replace(
         first,
         title=f"{first.title}, multiply imputed",
-        facts=facts,
-        covariance=imputations.covariance_label,
+        facts=facts | {"Pooled": imputations.rule},
         search=search,
         coefficients=coefficients(imputations, alpha),
         statistics={"Imputations": len(fits), "Parameters": len(fits[0].free)},
         values=values,
         warnings=imputations.warnings(condense=True),
         notes=[*_too_few(imputations, values), *_notes(imputations, reports), fmi_note],
-        table_notes=own_notes + imputations.caveats(),
-        normalised=imputations.pooled(normalised, alpha) if normalised else None,
+        table_notes=[f"Pooled {imputations.rule}.", *own_notes, *imputations.caveats()],
+        normalised=pooled(normalised) if normalised else None,
         classes=[
-            imputations.pooled(of_class, alpha)
+            pooled(of_class)
             for of_class in zip(*(item.classes for item in reports), strict=True)
         ],
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -110,6 +110,7 @@ class PooledResults(metaclass=PickledByPublicName):
     values_of_time = method(values.values_of_time, imputations_of)
     value_test = method(values.value_test, imputations_of)
     segment_table = method(values.segment_table, imputations_of)
+    segment_test = method(values.segment_test, imputations_of)
     t_test = method(t_test, imputations_of)
     wald_test = method(wald_test, imputations_of)
 
@@ -191,9 +192,7 @@ class PooledResults(metaclass=PickledByPublicName):
         xname = None if xname is None else list(xname)
         if xname is not None and len(xname) != self.df_model:
             raise SpecificationError(f"xname must hold {self.df_model} names.")
-        imputations = self._imputations
-        reports = [report(results_of(fit), alpha) for fit in imputations.fits]
-        pooled = pooled_report(imputations, reports, alpha)
+        pooled = pooled_report(self._imputations, partial(report, alpha=alpha), alpha)
         return ModelSummary(
             summary_document(pooled, yname, xname, title, alpha, currency)
         )

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtridf
 
 from tumodels._arrays import Floats
 from tumodels._fit.argument_types import ColumnsLike
@@ -20,6 +21,7 @@ from tumodels._inference.p_values import two_sided_pvalue
 from tumodels._messages import listed, require_option, warn, withheld
 from tumodels._pooling.imputations import Imputations, attributed
 from tumodels._postestimation import values_of_time as of_one_fit
+from tumodels._postestimation.contrasts import segment_test as segments_of_one_fit
 from tumodels._postestimation.contrasts.inversion import contrast_tests
 from tumodels._postestimation.contrasts.value_test import ValueExpressions
 from tumodels._postestimation.intervals import METHODS
@@ -76,8 +78,8 @@ def _in_each(imputations: Imputations, compute: Callable[[Fit], T]) -> list[T]:
 
 def _method_note(imputations: Imputations, alpha: float) -> str:
     return (
-        f"{100 * (1 - alpha):g}% intervals by the delta method, with Barnard and "
-        f"Rubin's degrees of freedom; covariance: {imputations.covariance_label}."
+        f"{100 * (1 - alpha):g}% intervals by the delta method; covariance: "
+        f"{imputations.fits[0].covariance_label}. Pooled {imputations.rule}."
     )
 
 
@@ -87,7 +89,7 @@ def summary_limits(fit: Fit, values: pd.DataFrame) -> Floats:
     return widest[["ci_lower", "ci_upper"]].to_numpy().T
 
 
-def _with_tests(frame: pd.DataFrame, nulls: Floats | float = 0.0) -> pd.DataFrame:
+def with_tests(frame: pd.DataFrame, nulls: Floats | float = 0.0) -> pd.DataFrame:
     """A pooled frame with its t statistics and p-values, before ``fmi`` and ``df``."""
     errors = frame["std_err"].to_numpy()
     gaps = frame["estimate"].to_numpy() - nulls
@@ -202,7 +204,7 @@ def value_test(
         frame, *_ = contrast_tests(
             fit,
             values.contrasts,
-            values.extra_variance,
+            values.extra_variance(fit),
             method="delta",
             alpha=alpha,
             nrep=None,
@@ -217,7 +219,7 @@ def value_test(
     values, frames = zip(*_in_each(imputations, of_fit), strict=True)
     first = values[0]
     limits = np.array([item.contrasts.limits for item in values])
-    frame = _with_tests(imputations.pooled(frames, alpha, limits), first.nulls)
+    frame = with_tests(imputations.pooled(frames, alpha, limits), first.nulls)
     # A null value that the model rules out is in no interval, at any level.
     lowest, highest = limits[:, 0].min(axis=0), limits[:, 1].max(axis=0)
     is_inside = frame["estimate"].between(lowest, highest) & (frame["std_err"] > 0)
@@ -239,6 +241,45 @@ def value_test(
         )
         warn(f"{notes[-1]} Test a difference instead.", EstimateWarning)
     return result_frame(frame.drop(columns="statistic"), notes + imputations.caveats())
+
+
+def segment_test(
+    imputations: Imputations,
+    by: ColumnsLike,
+    *,
+    alpha: float = 0.05,
+    method: str = "delta",
+) -> ResultFrame:
+    """Test whether the pooled values of time differ between segments.
+
+    Each difference is computed in every fit, with the chance of who was sampled into
+    the segments, and then pooled by Rubin's rules.
+
+    Parameters
+    ----------
+    by : column name, Series, or a list of them
+        The segments.
+    alpha, method
+        As in `values_of_time`.
+
+    Returns
+    -------
+    ResultFrame
+        That of one fit's ``segment_test``, and then ``fmi`` and ``df``.
+    """
+    require_delta(method)
+    frames = _in_each(imputations, lambda fit: segments_of_one_fit.segment_test(fit, by))
+    # A small segment has few degrees of freedom, which its 95% interval shows.
+    critical = [(f["ci_upper"] - f["estimate"]) / f["std_err"] for f in frames]
+    widest = pd.concat(critical, axis=1).max(axis=1).reindex(frames[0].index)
+    complete_df = stdtridf(0.975, widest.to_numpy())
+    frame = imputations.pooled(frames, alpha, complete_df=complete_df)
+    note = (
+        "Differences in money per hour. The errors cover the estimates and the "
+        "sampling of each segment. p-values are not corrected for multiple tests."
+    )
+    notes = [note, _method_note(imputations, alpha), *imputations.caveats()]
+    return result_frame(with_tests(frame), notes)
 
 
 def segment_table(

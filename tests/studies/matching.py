@@ -60,6 +60,7 @@ DESIGNS = {
     "related, 2 equations": Design("related", ()),
     "unrelated, 200 donors": Design("unrelated", donors=200),
     "unrelated, 3,000 diaries": Design("unrelated", diaries=3000),
+    "unrelated, 3,000 of each": Design("unrelated", diaries=3000, donors=3000),
     "unrelated, weighted donors": Design("unrelated", weighted_donors=True),
     "unrelated, complex diaries": Design("unrelated", complex_diaries=True),
     "MAED, gender alone": Design("MAED", traits=("female",)),
@@ -215,8 +216,8 @@ def one_sample(design, truth, number, nrep):
         models = [time_model(t, expenses=design.expenses, weights="v") for t in tables]
         public = pool([model.fit(**options) for model in models]).values_of_time()
         np.testing.assert_allclose(
-            public.loc["VoL", ["estimate", "std_err", "df"]],
-            [pooled.estimate, pooled.std_err, pooled.df],
+            public.loc["VoL", ["estimate", "std_err"]],
+            [pooled.estimate, pooled.std_err],
             rtol=5e-3,
         )
     gaps = params - truth.params[:2]

@@ -1,3 +1,4 @@
+import csv
 import pickle
 
 import numpy as np
@@ -8,6 +9,7 @@ from statsmodels.imputation.bayes_mi import MI
 from support import changed, joint_model, mode_model, reloaded, time_model
 
 import tumodels as tum
+from tumodels._pooling.imputations import attributed
 from tumodels._pooling.rubin import combine, wald_d1
 
 HC0 = {"cov_type": "HC0"}
@@ -229,6 +231,59 @@ def test_segment_table(pooled):
     assert table.to_frame().shape == (5, 1)
 
 
+def test_segment_test_keeps_a_small_segments_degrees_of_freedom(tables, fits, pooled):
+    group = (tables[0]["PeID"] <= 12).rename("few")
+    frames = [fit.segment_test(group) for fit in fits]
+    ours = pooled.segment_test(group)
+    assert_pooled(ours, frames, [("True minus False", "VoL")], 12 - 1)
+    np.testing.assert_allclose(
+        ours["pvalue"], 2 * stats.t.sf(abs(ours["estimate"] / ours["std_err"]), ours["df"])
+    )
+
+
+def test_the_summary_has_the_pooled_numbers(pooled):
+    summary = pooled.summary(alpha=0.1)
+    lines = {row[0]: row[1:] for row in csv.reader(summary.as_csv().splitlines())}
+    columns = [pooled.params, pooled.bse, pooled.tvalues, pooled.pvalues]
+    table = pd.concat([*columns, pooled.conf_int(0.1), pooled.fmi], axis=1)
+    np.testing.assert_allclose(np.array(lines["Phi"], float), table.loc["Phi"])
+    vol = pooled.values_of_time(alpha=0.1).loc["VoL"]
+    printed = np.array(lines["VoL"][:6], float)
+    np.testing.assert_allclose(printed[[0, 1, 2, 3, 5]], vol.iloc[:5])
+    assert "Log-likelihood" not in lines
+    assert max(map(len, str(summary).splitlines())) == 88
+    for export in (summary.as_latex, summary.as_html, summary.as_markdown):
+        assert f"{pooled.bse['Phi']:.4f}" in export()
+
+
+@pytest.mark.parametrize("options", [{}, {"statistic": "median", "relative": True}])
+def test_summary_table(fits, pooled, time_fit, options):
+    table = tum.summary_table(
+        [time_fit, pooled, fits[0]], ["own", "pooled", "one"], **options
+    ).to_frame(numeric=True)
+    ours = table[["pooled", "pooled (std. err.)"]]
+    np.testing.assert_allclose(ours.loc["Phi"], [pooled.params["Phi"], pooled.bse["Phi"]])
+    np.testing.assert_allclose(
+        ours.loc["VoL"], pooled.values_of_time(**options).loc["VoL"].iloc[:2]
+    )
+    assert ours.loc["Imputations", "pooled"] == 5
+    assert list(table.loc["AIC", ["own", "pooled"]].isna()) == [False, True]
+
+
+def test_messages_that_differ_in_their_figures_are_condensed():
+    by_fit = [
+        ["Note: Tf1 has 0.5.", "Class 1: bad.", "Class 2: bad."],
+        ["Note: Tf1 has -12.", "Class 2: bad."],
+        ["Note: Tf2 has 3."],
+    ]
+    assert attributed(by_fit) == [
+        "Note: Imputations 1, 2 (figures of imputation 1): Tf1 has 0.5.",
+        "Imputation 1: Class 1: bad.",
+        "Imputations 1, 2: Class 2: bad.",
+        "Note: Imputation 3: Tf2 has 3.",
+    ]
+
+
 def test_fixed_parameters_and_a_value_that_only_imputation_moves(persons):
     factors = np.random.default_rng(0).lognormal(0, 0.03, (3, 300))
     fits = [
@@ -337,6 +392,7 @@ def test_other_outputs_refuse_with_the_reason(pooled, time_fit, tmp_path):
         (lambda: pooled.values_of_time(method="score"), "ends of intervals"),
         (lambda: pooled.value_test("VoL", method="bootstrap"), "ends of intervals"),
         (lambda: pooled.summary(method="score"), "ends of intervals"),
+        (lambda: tum.summary_table(pooled, method="score"), "ends of intervals"),
         (lambda: pooled.save(tmp_path / "fit.tum"), "Save each fit"),
         (lambda: pooled.compare_lr_test(time_fit), "wald_test"),
         (lambda: tum.lr_test(pooled, pooled), "wald_test"),

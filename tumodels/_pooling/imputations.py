@@ -16,6 +16,7 @@ from tumodels._postestimation.summary import caveats
 from tumodels._report.frame import interval_frame, within_range
 from tumodels.exceptions import SpecificationError
 
+_MOST_LISTED = 5
 # A figure in a message, but not the number of a class or a digit in a name.
 _FIGURE = re.compile(r"(?<![\w\[.])(?<!lass )-?\d[\d,]*(\.\d+)?(e[-+]?\d+)?")
 
@@ -24,7 +25,8 @@ def attributed(by_fit: Sequence[Sequence[str]], condense: bool = True) -> list[s
     """Each message of some fits once, after the numbers of the imputations with it.
 
     If `condense`, the first of some messages that differ only in their figures stands
-    for them all. A message's leading "Warning: " or "Note: " stays in front.
+    for them all, and many imputations are only counted. A message's leading
+    "Warning: " or "Note: " stays in front.
     """
     groups: dict[str, dict[int, str]] = {}
     for number, texts in enumerate(by_fit, 1):
@@ -38,8 +40,11 @@ def attributed(by_fit: Sequence[Sequence[str]], condense: bool = True) -> list[s
         first, text = next(iter(group.items()))
         if len(group) == len(by_fit):
             who = "Every imputation"
+        elif condense and len(group) > _MOST_LISTED:
+            who = f"{len(group)} of {len(by_fit)} imputations"
         else:
-            who = f"Imputation{'s' if len(group) > 1 else ''} {listed(group, 10)}"
+            numbers = listed(group, len(group))
+            who = f"Imputation{'s' if len(group) > 1 else ''} {numbers}"
         if len(set(group.values())) > 1:
             who += f" (figures of imputation {first})"
         lines.append(re.sub(r"^(Warning: |Note: )?", rf"\g<0>{who}: ", text, count=1))

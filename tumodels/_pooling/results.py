@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NoReturn
 
@@ -92,7 +93,11 @@ class PooledResults(metaclass=PickledByPublicName):
             for item, before, fit in zip(results, given, fits, strict=True)
         ]
         self._imputations = Imputations(
-            [fit.with_survey_design(use_t=True) for fit in fits],
+            # Each gets its own cache, so that no t interval reaches the user's fit.
+            [
+                replace(fit.with_survey_design(use_t=True), kept=dict(fit.kept))
+                for fit in fits
+            ],
             _not_converged(results) + unlike_classes,
         )
         table = coefficients(self._imputations)

@@ -42,6 +42,7 @@ from tumodels._latent.results import LatentClassResults
 from tumodels._mode_choice.data.long_format import long_format
 from tumodels._mode_choice.model import ModeChoiceModel
 from tumodels._mode_choice.results import ModeChoiceResults
+from tumodels._pooling.results import PooledResults, pool
 from tumodels._postestimation.prediction import Prediction
 from tumodels._report.export import ComparisonTable
 from tumodels._report.frame import ResultFrame
@@ -72,6 +73,7 @@ __all__ = [
     "LatentClassResults",
     "ModeChoiceModel",
     "ModeChoiceResults",
+    "PooledResults",
     "Prediction",
     "ResultFrame",
     "SegmentComparison",
@@ -85,6 +87,7 @@ __all__ = [
     "load",
     "long_format",
     "lr_test",
+    "pool",
     "prepare",
     "simulate",
     "summary_table",

@@ -148,11 +148,11 @@ def test_d1_is_the_rule_of_li_raghunathan_and_rubin(fits, pooled):
         pooled.wald_test("Phi = 0.4, Phi = 0.5")
 
 
-@pytest.mark.parametrize(("complete_df", "least"), [(30, 0.02), (1000, 0.04)])
+@pytest.mark.parametrize(("complete_df", "least"), [(30, 0.016), (1000, 0.038)])
 def test_size_under_proper_imputation(complete_df, least):
     """Estimates as Rubin's theory has them, with 40% of the information missing.
 
-    On few clusters, the tests are cautious.
+    `least` is three standard errors below the size: 5%, or 2.5% on 30 clusters.
     """
     rng = np.random.default_rng(0)
     count, m, r = 20_000, 10, 2 / 3
@@ -237,7 +237,8 @@ def test_segment_test_keeps_a_small_segments_degrees_of_freedom(tables, fits, po
     ours = pooled.segment_test(group)
     assert_pooled(ours, frames, [("True minus False", "VoL")], 12 - 1)
     np.testing.assert_allclose(
-        ours["pvalue"], 2 * stats.t.sf(abs(ours["estimate"] / ours["std_err"]), ours["df"])
+        ours["pvalue"],
+        2 * stats.t.sf(abs(ours["estimate"] / ours["std_err"]), ours["df"]),
     )
 
 
@@ -261,13 +262,15 @@ def test_summary_table(fits, pooled, time_fit, options):
     table = tum.summary_table(
         [time_fit, pooled, fits[0]], ["own", "pooled", "one"], **options
     ).to_frame(numeric=True)
-    ours = table[["pooled", "pooled (std. err.)"]]
-    np.testing.assert_allclose(ours.loc["Phi"], [pooled.params["Phi"], pooled.bse["Phi"]])
+    ours = table["pooled"]
+    np.testing.assert_allclose(
+        ours.loc["Phi"], [pooled.params["Phi"], pooled.bse["Phi"]]
+    )
     np.testing.assert_allclose(
         ours.loc["VoL"], pooled.values_of_time(**options).loc["VoL"].iloc[:2]
     )
-    assert ours.loc["Imputations", "pooled"] == 5
-    assert list(table.loc["AIC", ["own", "pooled"]].isna()) == [False, True]
+    assert ours.loc["Imputations", "estimate"] == 5
+    assert list(table.loc["AIC"].xs("estimate", level=1).isna()) == [False, True, False]
 
 
 def test_messages_that_differ_in_their_figures_are_condensed():

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -15,11 +16,15 @@ from tumodels._inference.hypothesis_tests import TESTS, LRTest
 from tumodels._input.arguments import python_arguments
 from tumodels._messages import headline, require_count, require_option, withheld
 from tumodels._optimisation.progress import tracked
+from tumodels._pooling.report import pooled_report
+from tumodels._pooling.results import NO_LIKELIHOOD, PooledResults, imputations_of
+from tumodels._pooling.values import require_delta
 from tumodels._postestimation.model_tests import restriction_test
 from tumodels._postestimation.summary import caveats, criteria
 from tumodels._report.export import ComparisonTable, Notes
 from tumodels._report.frame import ResultFrame, result_frame
 from tumodels._report.side_by_side import grouped, side_by_side
+from tumodels._report.summary import Report
 from tumodels.exceptions import DataError, EstimateWarning, SpecificationError
 
 
@@ -96,6 +101,8 @@ def lr_test(
     pooled           10        NaN  <NA>
     by gender        11        0.1     1
     """
+    if any(isinstance(item, PooledResults) for item in results):
+        raise SpecificationError(NO_LIKELIHOOD)
     if len(results) < 2 or not all(isinstance(item, Results) for item in results[1:]):
         raise SpecificationError(
             "lr_test needs two or more results of fit(), the most restricted first."
@@ -128,17 +135,19 @@ def lr_test(
 
 
 def _test_against_earlier(
-    fits: list[Results], position: int, test: str
+    fits: list[Results | PooledResults], position: int, test: str
 ) -> tuple[list[int], LRTest | str] | None:
     """The test against the nearest earlier model that is nested, or else a pair.
 
     If `test` does not hold for those models, the reason stands in its place.
     """
-    earlier = range(position - 1, -1, -1)
+    if isinstance(fits[position], PooledResults):
+        return None
+    earlier = [i for i in range(position - 1, -1, -1) if isinstance(fits[i], Results)]
     pairs = [[j, i] for i, j in itertools.combinations(earlier, 2)]
     pairs.sort(key=lambda pair: sum(fits[i].df_model for i in pair), reverse=True)
     for members in [*([i] for i in earlier), *pairs]:
-        restricted = [fits[i] for i in members]
+        restricted = [cast(Results, fits[i]) for i in members]
         side = restricted if len(members) > 1 else restricted[0]
         with withheld(EstimateWarning):  # the notes tell
             try:
@@ -156,7 +165,7 @@ def _test_against_earlier(
 
 @python_arguments
 def summary_table(
-    results: Results | Iterable[Results],
+    results: Results | PooledResults | Iterable[Results | PooledResults],
     names: Sequence[str] | None = None,
     *,
     brackets: str = "se",
@@ -182,7 +191,7 @@ def summary_table(
     ----------
     results : list of results
         Of any models. A latent class model has a column for each class, and one for
-        what they share.
+        what they share. The results of `pool` have no log-likelihood and no test.
     names : list of str, optional
         The column headers.
     brackets : {"se", "t", "ci"}
@@ -257,26 +266,25 @@ def summary_table(
     True
     """
     fits = list(results) if isinstance(results, Iterable) else [results]
-    if not fits or not all(isinstance(fit, Results) for fit in fits):
+    if not fits or not all(isinstance(fit, Results | PooledResults) for fit in fits):
         raise SpecificationError("summary_table takes a list of results of fit().")
     require_option("brackets", brackets, ("se", "t", "ci"))
     require_option("test", test, TESTS)
     how = method_options(method, nrep, seed)
     require_count("digits", digits, 0)
     require_option("statistic", statistic, ("mean", "median"))
-    reports = [report(fit) for fit in fits]
-    for i, fit in enumerate(fits):
+
+    def report_of(fit: Results) -> Report:
+        content = report(fit)
         options = dict(how)
         if relative or statistic != "mean":
             options |= {"statistic": statistic, "relative": relative}
-        if relative and "wage" not in reports[i].values.index:
-            shares = [rows[:1] for rows in reports[i].classes]
-            reports[i] = replace(
-                reports[i], values=reports[i].values[:0], classes=shares
-            )
-        elif options and len(reports[i].values):
-            reports[i] = with_values(fit, reports[i], stars and bool(how), **options)
-        classes = reports[i].classes  # a table for each class, with its share first
+        if relative and "wage" not in content.values.index:
+            shares = [rows[:1] for rows in content.classes]
+            content = replace(content, values=content.values[:0], classes=shares)
+        elif options and len(content.values):
+            content = with_values(fit, content, stars and bool(how), **options)
+        classes = content.classes  # a table for each class, with its share first
         normalised = getattr(fit, "alpha_beta", None) if alpha_beta else None
         if normalised is not None and classes:
             pairs = enumerate(classes, 1)
@@ -284,7 +292,16 @@ def summary_table(
                 pd.concat([rows, normalised.to_frame().loc[k][:2]]) for k, rows in pairs
             ]
             normalised = None
-        reports[i] = replace(reports[i], classes=classes, normalised=normalised)
+        return replace(content, classes=classes, normalised=normalised)
+
+    if any(isinstance(fit, PooledResults) for fit in fits):
+        require_delta(method)
+    reports = [
+        pooled_report(imputations_of(fit), report_of)
+        if isinstance(fit, PooledResults)
+        else report_of(fit)
+        for fit in fits
+    ]
     unit = "share of the mean wage" if relative else f"{currency} per hour"
     tested = range(len(fits) if lr_tests else 0)
     tests = [_test_against_earlier(fits, i, test) for i in tracked(tested, "Tests")]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Any, NoReturn, TypeAlias
 
@@ -35,6 +35,25 @@ from tumodels.exceptions import EstimateWarning, SpecificationError
 Hypothesis: TypeAlias = str | ArrayLike | tuple[ArrayLike, ArrayLike]
 #: Parameters by name or by position.
 Selection: TypeAlias = str | int | Sequence[str | int]
+
+
+def linear_constraints(
+    names: Collection[str], hypothesis: Any
+) -> tuple[Floats, Floats]:
+    """Read a hypothesis as the pair ``(R, q)`` of ``R @ params = q``."""
+    listlike = isinstance(hypothesis, np.ndarray | pd.Index)
+    if listlike and hypothesis.dtype.kind in "OU":
+        hypothesis = hypothesis.tolist()
+    try:
+        parsed = patsy.DesignInfo(list(names)).linear_constraint(hypothesis)
+    except (patsy.PatsyError, ValueError) as error:
+        hint = ""
+        if getattr(error, "origin", None) and isinstance(hypothesis, str):
+            word = hypothesis.split("=")[0].strip()
+            if word not in names:
+                hint = f"\n{suggestion(word, names)}"
+        raise SpecificationError(f"Cannot read the hypothesis: {error}{hint}") from None
+    return parsed.coefs, parsed.constants
 
 
 class ParameterInference(GenericLikelihoodModelResults):
@@ -278,24 +297,6 @@ class ParameterInference(GenericLikelihoodModelResults):
             return self._matrix(covariance)
         return covariance
 
-    def _constraints(self, hypothesis: Any) -> tuple[Floats, Floats]:
-        """Read a hypothesis as the pair ``(R, q)`` of ``R @ params = q``."""
-        listlike = isinstance(hypothesis, np.ndarray | pd.Index)
-        if listlike and hypothesis.dtype.kind in "OU":
-            hypothesis = hypothesis.tolist()
-        try:
-            parsed = patsy.DesignInfo(list(self._names)).linear_constraint(hypothesis)
-        except (patsy.PatsyError, ValueError) as error:
-            hint = ""
-            if getattr(error, "origin", None) and isinstance(hypothesis, str):
-                word = hypothesis.split("=")[0].strip()
-                if word not in self._names:
-                    hint = f"\n{suggestion(word, self._names)}"
-            raise SpecificationError(
-                f"Cannot read the hypothesis: {error}{hint}"
-            ) from None
-        return parsed.coefs, parsed.constants
-
     @python_arguments
     def t_test(
         self,
@@ -348,7 +349,9 @@ class ParameterInference(GenericLikelihoodModelResults):
         -0.3
         """
         cov_p = None if cov_p is None else np.asarray(cov_p)
-        return self._unlabelled.t_test(self._constraints(r_matrix), cov_p, use_t)
+        return self._unlabelled.t_test(
+            linear_constraints(self._names, r_matrix), cov_p, use_t
+        )
 
     @python_arguments
     def wald_test(
@@ -414,7 +417,7 @@ class ParameterInference(GenericLikelihoodModelResults):
         >>> print(test.pvalue < 0.05)
         True
         """
-        rows, values = self._constraints(r_matrix)
+        rows, values = linear_constraints(self._names, r_matrix)
         design_df = getattr(self, "df_resid_inference", None) if cov_p is None else None
         cov_p = self._fit.covariance if cov_p is None else np.asarray(cov_p)
         if invcov is None:

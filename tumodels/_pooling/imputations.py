@@ -104,7 +104,7 @@ class Imputations:
         self,
         frames: Sequence[pd.DataFrame],
         alpha: float,
-        limits: Sequence[Floats] | None = None,
+        limits: Sequence[Floats] | Floats | None = None,
         complete_df: Floats | None = None,
     ) -> pd.DataFrame:
         """Pool each fit's frame of ``estimate`` and ``std_err``, row by row.

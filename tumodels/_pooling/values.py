@@ -34,23 +34,6 @@ from tumodels.exceptions import DataWarning, EstimateWarning, SpecificationError
 T = TypeVar("T")
 
 
-class _Expressions(ValueExpressions):
-    def denominators(self) -> pd.DataFrame:
-        """Each denominator's estimate and error, under the name of its expression."""
-        outside = self._outside_covariance()
-        names, rows = [], []
-        for name, line in zip(self.contrasts.names, self._lines, strict=True):
-            for term in line.hypothesis.term.denominators:
-                weights = self._weights_of(line, term)
-                gradient = self._through(weights[None], self._gradient)[0]
-                variance = gradient @ self.fit.covariance @ gradient
-                variance += weights @ outside @ weights
-                value = term.at(line.named(term, self._values.__getitem__))
-                names.append(name)
-                rows.append([value, np.sqrt(variance)])
-        return pd.DataFrame(rows, names, ["estimate", "std_err"], dtype=float)
-
-
 def require_delta(method: str) -> None:
     """Raise for the methods of one fit that Rubin's rules cannot pool."""
     require_option("method", method, METHODS)
@@ -200,7 +183,9 @@ def value_test(
     options = _about_rows(options) | {"statistic": statistic, "relative": relative}
 
     def of_fit(fit: Fit) -> tuple[ValueExpressions, pd.DataFrame]:
-        values = _Expressions(fit, expressions, by, population=population, **options)
+        values = ValueExpressions(
+            fit, expressions, by, population=population, **options
+        )
         frame, *_ = contrast_tests(
             fit,
             values.contrasts,
@@ -228,7 +213,8 @@ def value_test(
     ] = 0
     unit = of_one_fit.unit_note(statistic, population, relative, currency)
     notes = [
-        f"The values are {unit[0].lower()}{unit[1:]} {_method_note(imputations, alpha)}",
+        f"The values are {unit[0].lower()}{unit[1:]} "
+        + _method_note(imputations, alpha),
         "The p-values are two-sided, and test against 0 unless a row says otherwise.",
         *first.notes(),
     ]
@@ -268,7 +254,9 @@ def segment_test(
         That of one fit's ``segment_test``, and then ``fmi`` and ``df``.
     """
     require_delta(method)
-    frames = _in_each(imputations, lambda fit: segments_of_one_fit.segment_test(fit, by))
+    frames = _in_each(
+        imputations, lambda fit: segments_of_one_fit.segment_test(fit, by)
+    )
     # A small segment has few degrees of freedom, which its 95% interval shows.
     critical = [(f["ci_upper"] - f["estimate"]) / f["std_err"] for f in frames]
     widest = pd.concat(critical, axis=1).max(axis=1).reindex(frames[0].index)

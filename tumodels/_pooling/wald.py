@@ -4,8 +4,7 @@ import numpy as np
 from statsmodels.stats.contrast import ContrastResults
 
 from tumodels._arrays import Floats
-from tumodels._base.parameter_inference import Hypothesis
-from tumodels._base.bridge import results_of
+from tumodels._base.parameter_inference import Hypothesis, linear_constraints
 from tumodels._inference.delta_method import delta_errors
 from tumodels._inference.p_values import too_many_restrictions
 from tumodels._messages import warn
@@ -22,7 +21,7 @@ def _constraints(
         raise SpecificationError(
             "Some of the fits have no covariance to test with; see their warnings."
         )
-    rows, values = results_of(imputations.fits[0])._constraints(hypothesis)
+    rows, values = linear_constraints(imputations.fits[0].layout.free_names, hypothesis)
     return rows, values.ravel()
 
 

@@ -44,6 +44,7 @@ _HEADERS: dict[Hashable, str] = {
     "statistic": "Statistic",
     "pvalue": "p-value",
     "adjusted": "Adjusted",
+    "fmi": "FMI",
 }
 
 

@@ -81,7 +81,7 @@ def _parameter_entry(fit: Report, parameter: Parameter) -> Entry | None:
         return None
     if name in fit.fixed:
         return fit.fixed[name], None, np.nan, (np.nan, np.nan)
-    estimate, error, _, pvalue, lower, upper = fit.coefficients.loc[name]
+    estimate, error, _, pvalue, lower, upper, *_ = fit.coefficients.loc[name]
     return estimate, error, pvalue if match.starred else np.nan, (lower, upper)
 
 
@@ -159,15 +159,17 @@ def _fit_lines(fits: list[Report]) -> list[Line]:
     counts: dict[str, list[float | None]] = {
         name: [fit.counts.get(name) for fit in fits] for name in ("People", "Trips")
     }
-    counts["Parameters"] = [s.get("Parameters") for s in statistics]
+    for name in ("Imputations", "Parameters"):
+        counts[name] = [s.get(name) for s in statistics]
     lines = [
         (Cell(name), _single([cell_of(count) for count in values]))
         for name, values in counts.items()
         if any(values)
     ]
     for name in ("Log-likelihood", "AIC"):
-        cells = [number(s[name], 2) if s else None for s in statistics]
-        lines.append((Cell(name), _single(cells)))
+        cells = [number(s[name], 2) if name in s else None for s in statistics]
+        if any(cells):
+            lines.append((Cell(name), _single(cells)))
     return lines
 
 

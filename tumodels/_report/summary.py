@@ -32,7 +32,8 @@ class Report:
 
     `coefficients` has a row per free parameter: estimate, standard error, statistic,
     p-value and two limits. `values` has an estimate, its error and two limits by value
-    of time. `df` are the degrees of freedom of both, infinite for the normal.
+    of time. `df` are the degrees of freedom of both, infinite for the normal. Those
+    of pooled fits also have the columns ``fmi`` and ``df``, which then holds instead.
     """
 
     title: str
@@ -73,7 +74,7 @@ def _facts(report: Report, yname: str | None, currency: str) -> Table:
         facts["Outcomes"] = yname
     facts["Units"] = facts["Units"].replace("money", currency)
     facts["Covariance"] = report.covariance
-    if np.isfinite(report.df):
+    if np.isfinite(report.df) and "df" not in report.coefficients:
         facts["Covariance"] += f"; t with {report.df:,.0f} degrees of freedom"
     facts["Search"] = report.search
     if report.warnings:
@@ -90,15 +91,29 @@ def _limits(alpha: float) -> list[str]:
     return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
+def _with_fmi(table: Table, frame: pd.DataFrame, names: list[str]) -> Table:
+    """A table with a column of the `frame`'s ``fmi``, if it has one; by row `names`."""
+    if "fmi" not in frame:
+        return table
+    cells = (
+        number(frame.at[n, "fmi"], 2) if n in frame.index else Cell() for n in names
+    )
+    rows = [
+        row if row.heading else Row([*row.cells, next(cells)]) for row in table.rows
+    ]
+    return Table([*table.header, "FMI"], table.align + "r", rows)
+
+
 def _parameters(report: Report, xname: list[str] | None, alpha: float) -> Table:
     renamed = dict(zip(report.coefficients.index, xname, strict=True)) if xname else {}
-    rows = []
+    rows, names = [], []
     for block in BLOCKS:
         members = [item for item in report.parameters if item.block == block]
         if members:
             rows.append(Row.titled(block))
         for parameter in members:
             name = parameter.name
+            names.append(name)
             label = (
                 Cell(renamed[name]) if name in renamed else parameter_label(parameter)
             )
@@ -107,15 +122,15 @@ def _parameters(report: Report, xname: list[str] | None, alpha: float) -> Table:
                 cells = [number(value, decimals_for(4, value)), Cell("(fixed)")]
                 rows.append(Row([label, *cells, *[Cell()] * 4]))
                 continue
-            estimate, error, statistic, pvalue, *limits = report.coefficients.loc[name]
+            estimate, error, statistic, pvalue, *rest = report.coefficients.loc[name]
             digits = decimals_for(4, max(abs(estimate), np.nan_to_num(error)), error)
             cells = [number(estimate, digits), number(error, digits)]
             cells += [number(statistic, 2), p_value(pvalue)]
-            cells += [number(limit, digits) for limit in limits]
+            cells += [number(limit, digits) for limit in rest[:2]]
             rows.append(Row([label, *cells]))
     z = "z" if np.isinf(report.df) else "t"
     header = ["", "Estimate", "Std. err.", z, f"P>|{z}|", *_limits(alpha)]
-    return Table(header, "lrrrrrr", rows)
+    return _with_fmi(Table(header, "lrrrrrr", rows), report.coefficients, names)
 
 
 def _statistics(report: Report) -> Table:
@@ -130,14 +145,15 @@ def _values(report: Report, alpha: float, currency: str) -> Table:
     wage = values["estimate"].get("wage")
     digits = decimals_for(2, values["estimate"].abs().max() / 10)
     rows = []
-    for label, line in zip(values.index, values.to_numpy(), strict=True):
+    for label, line in zip(values.index, values.to_numpy()[:, :4], strict=True):
         share = [] if wage is None else [number(100 * line[0] / wage, 1)]
         rows.append(Row([Cell(label), *(number(v, digits) for v in line), *share]))
     header = [f"Values of time ({currency}/hour)", "Estimate", "Std. err."]
     header += _limits(alpha)
     if wage is not None:
         header.append("% of wage")
-    return Table(header, "l" + "r" * (len(header) - 1), rows)
+    table = Table(header, "l" + "r" * (len(header) - 1), rows)
+    return _with_fmi(table, values, list(values.index))
 
 
 def _classes(report: Report, currency: str) -> Table:

@@ -203,24 +203,26 @@ class ValueExpressions:
             self._limits(),
         )
 
+    def denominators(self) -> pd.DataFrame:
+        """Each denominator's estimate and error, under the name of its expression."""
+        outside = self._outside_covariance()
+        names, rows = [], []
+        for name, line in zip(self.contrasts.names, self._lines, strict=True):
+            for term in line.hypothesis.term.denominators:
+                weights = self._weights_of(line, term)
+                gradient = self._through(weights[None], self._gradient)[0]
+                variance = delta_errors(gradient, self.fit.covariance) ** 2
+                variance += weights @ outside @ weights
+                value = term.at(line.named(term, self._values.__getitem__))
+                names.append(name)
+                rows.append([value, np.sqrt(variance)])
+        return pd.DataFrame(rows, names, ["estimate", "std_err"], dtype=float)
+
     def weak_ratios(self, alpha: float) -> list[str]:
         """The names of the expressions that divide by a value that may well be 0."""
-        critical = critical_value(alpha, self.fit.wald_df)
-        outside = self._outside_covariance()
-
-        def is_weak(line: _Line, term: Term) -> bool:
-            weights = self._weights_of(line, term)
-            gradient = self._through(weights[None], self._gradient)[0]
-            variance = delta_errors(gradient, self.fit.covariance) ** 2
-            variance += weights @ outside @ weights
-            value = term.at(line.named(term, self._values.__getitem__))
-            return bool(abs(value) <= critical * np.sqrt(variance))
-
-        return [
-            name
-            for name, line in zip(self.contrasts.names, self._lines, strict=True)
-            if any(is_weak(line, term) for term in line.hypothesis.term.denominators)
-        ]
+        table = self.denominators()
+        margin = critical_value(alpha, self.fit.wald_df) * table["std_err"]
+        return list(table.index[table["estimate"].abs() <= margin].unique())
 
     def notes(self) -> list[str]:
         """The notes on the values that the expressions use."""

@@ -2,7 +2,6 @@ import tracemalloc
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -124,18 +123,23 @@ def test_a_donor_of_weight_0_is_ignored(diaries, budgets):
         lambda table: table.set_axis(["a"] * len(table)),
         lambda table: table.set_index(["PeEduc", "HhCh"]),
         lambda table: table.convert_dtypes(),
-        lambda table: table.convert_dtypes(dtype_backend="pyarrow"),
         lambda table: table.astype({"PeGenF": "category", "Tw": "category"}),
         lambda table: table.assign(Tw=pd.to_timedelta(table["Tw"], "h")),
-        pl.from_pandas,
     ],
 )
 def test_any_index_and_dtype(diaries, budgets, convert):
     on = "~ C(PeGenF) + PeAge"
     tables = match(convert(diaries), convert(budgets), on=on)
     np.testing.assert_allclose(hours(tables), hours(match(diaries, budgets, on=on)))
-    if convert is not pl.from_pandas:
-        assert tables[0].index.equals(convert(diaries).index)
+    assert tables[0].index.equals(convert(diaries).index)
+
+
+def test_polars_and_arrow(diaries, budgets):
+    polars = pytest.importorskip("polars")
+    on = "~ C(PeGenF) + PeAge"
+    arrow = budgets.convert_dtypes(dtype_backend="pyarrow")
+    tables = match(polars.from_pandas(diaries), arrow, on=on)
+    np.testing.assert_allclose(hours(tables), hours(match(diaries, budgets, on=on)))
 
 
 def test_the_units_and_the_donors_order_do_not_matter(diaries, budgets):

@@ -18,6 +18,7 @@ from scipy.optimize import linear_sum_assignment
 from tumodels._arrays import Floats, Ints
 from tumodels._fit.family import Fit
 from tumodels._latent.family import LatentFamily
+from tumodels._latent.likelihood.mixture import ClassPositions
 from tumodels._messages import listed
 from tumodels.exceptions import SpecificationError
 
@@ -79,17 +80,26 @@ def _renumbered_text(text: str, fit: Fit, order: Ints) -> str:
     return re.sub(rf"(?:{pattern})(?!\d)", lambda match: new_text[match[0]], text)
 
 
+def _renumbering(places: ClassPositions, order: Ints) -> Floats:
+    """The matrix ``L`` that puts class ``order[k]`` in place ``k``."""
+    identity = np.eye(places.size)
+    matrix = identity.copy()
+    matrix[places.classes] = identity[places.classes[order]]
+    logits = np.insert(identity[places.membership], 0, 0.0, axis=0)[order]
+    matrix[places.membership] = logits[1:] - logits[0]
+    return matrix
+
+
 def _renumbered(fit: Fit, order: Ints) -> Fit:
     """The same fit, with its class ``order[k]`` in place ``k``."""
     places, estimates, free = _family(fit).places, fit.estimates, fit.free
-    basis = np.eye(len(fit.params))
-    whole = np.transpose([places.reordered(unit, order) for unit in basis])
+    whole = _renumbering(places, order)
     forward = whole[np.ix_(free, free)]
     backward = np.round(np.linalg.inv(forward))  # its entries are whole numbers
     deviations = estimates.deviations
     estimates = replace(
         estimates,
-        params=places.reordered(fit.params, order),
+        params=whole @ fit.params,
         hessian=backward.T @ estimates.hessian @ backward,
         optima=[[*row[:4], *(forward @ row[4:]).tolist()] for row in estimates.optima],
         moving=np.flatnonzero(whole[:, estimates.moving].any(axis=1)).tolist(),

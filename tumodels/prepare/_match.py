@@ -285,13 +285,14 @@ def match_expenses(
         lowest=covered + _MARGIN * np.abs(covered),
         highest=covered + (1 - _MARGIN) * (period - busy),
     )
+    guess = "" if committed_time else " Name committed_time=, which was guessed."
     screening.add(
         matcher.without_donor,
         committed_time or work,
         f"no donor's {names[0]!r} is feasible",
         "Committed expenses, less other income, must be above 0 and below what a "
         "person could earn in all their uncommitted time. Check the units of both "
-        "tables, or leave these people out.",
+        f"tables, or leave these people out.{guess}",
     )
     with _errors_about("persons"):
         screening.settle()
@@ -309,7 +310,7 @@ def match_expenses(
             f"{redrawn / (nrep * len(frame)):.0%} were infeasible and were drawn "
             f"again, so the imputed {names[0]!r} is unlike the donors'. Check that "
             f"their expenses cover the same period as {work!r}, and that {wage!r} is "
-            "per hour.",
+            f"per hour.{guess}",
             DataWarning,
         )
     return tables

@@ -1,7 +1,8 @@
 """Set our figures on MAED beside those that Hössinger et al. (2019) print.
 
 Run it as ``python docs/replicate.py PATH``, with PATH as for ``load_maed``. With a
-folder as second argument, it writes the tables and the figure of the manual there.
+folder as second argument, it writes the tables and the figures of the manual there. The
+flag ``--full`` adds the model with eight random coefficients, which takes minutes.
 """
 
 import sys
@@ -62,6 +63,7 @@ TABLE_12 = {
     "high income": ((12.3, 11.3, 12.5, 8.7), (-2.10, -1.10, -2.30, 1.50)),
 }
 MODES = ["walk", "bike", "car", "pt"]
+WITH_ERROR = "{0[estimate]:.1f} ({0[std_err]:.1f})"
 
 
 def segmentations(persons):
@@ -210,12 +212,41 @@ def two_links(persons, trips):
             "lowest, highest": f"{links.min():.2f}, {links.max():.2f}",
             "LR statistic": f"{test.statistic:.0f}",
             "its p-value": f"{test.pvalue:.2f}",
-            **values.apply("{0[estimate]:.1f} ({0[std_err]:.1f})".format, axis=1),
+            **values.apply(WITH_ERROR.format, axis=1),
         }
     return pd.DataFrame(lines).to_string()
 
 
-def tables(persons, trips):
+def vtts_model(persons, trips):
+    """A joint model in WTP space with multipliers, beside the first row of Table 12."""
+    mode = mode_model(
+        trips.merge(persons[["PeID", "w"]], on="PeID"),
+        person="PeID",
+        space="wtp",
+        random={
+            "C(mode)": "normal",
+            "C(mode):time": "-lognormal",
+            "scale": "lognormal",
+        },
+        multipliers={"C(mode):time": "~ np.log(dist / 10) + np.log(w / 12)"},
+        scale="~ np.log(dist / 10)",
+    )
+    fit = tum.JointTimeModeModel(time_model(persons), mode, on="PeID").fit(
+        cov_type="HC0"
+    )
+    rows = ["VoL", *(f"{kind}[{mode}]" for kind in ("VTTS", "VTAT") for mode in MODES)]
+    columns = {"printed": pd.Series([TABLE_4["VoL"], *np.ravel(TABLE_12["all"])], rows)}
+    for name, options in {
+        "mean": {},
+        "median": {"statistic": "median"},
+        "mean, chosen trips": {"trips": "chosen"},
+    }.items():
+        values = fit.values_of_time(**options).loc[rows]
+        columns[name] = values.apply(WITH_ERROR.format, axis=1)
+    return pd.DataFrame(columns).to_string(float_format="{:.1f}".format)
+
+
+def tables(persons, trips, full=False):
     model = time_model(persons)
     stated, fitted = model.evaluate(PUBLISHED), model.fit()
     splits, one_trip = segmentations(persons), commuters(persons, trips)
@@ -228,15 +259,17 @@ def tables(persons, trips):
         "trap": trap_table(*one_trip),
         "links": two_links(persons, trips),
     }
+    if full:
+        texts["vtts_model"] = vtts_model(persons, trips)
     return {
         name: "".join(f"{line.rstrip()}\n" for line in text.splitlines())
         for name, text in texts.items()
     }
 
 
-def main(path, folder=None):
+def main(path, folder=None, full=False):
     persons, trips = tum.datasets.load_maed(path)
-    for name, text in tables(persons, trips).items():
+    for name, text in tables(persons, trips, full).items():
         print(f"{name}\n{text}")
         if folder:
             Path(folder, f"{name}.txt").write_text(text, encoding="utf-8")
@@ -249,6 +282,7 @@ def main(path, folder=None):
 
 
 if __name__ == "__main__":
-    if len(sys.argv) not in (2, 3):
+    paths = [argument for argument in sys.argv[1:] if argument != "--full"]
+    if len(paths) not in (1, 2):
         sys.exit(__doc__)
-    main(*sys.argv[1:])
+    main(*paths, full="--full" in sys.argv)

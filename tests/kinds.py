@@ -158,6 +158,7 @@ class Study:
     as_series: bool = False
     other_units: bool = False
     draws: int = 256
+    distribution: str = "normal"
 
     def but(self, **changes):
         return replace(self, **changes)
@@ -255,8 +256,8 @@ def multiplied(study):
     return logit(study, "comfort + ", multipliers=multipliers, scale="~ C(peak)")
 
 
-def mixed(study, distribution="normal", **options):
-    random = {"comfort": distribution}
+def mixed(study, **options):
+    random = {"comfort": study.distribution}
     return logit(study, "comfort + ", person="PeID", random=random, **options)
 
 
@@ -285,14 +286,11 @@ KINDS = {
     "logit by person": (partial(logit, person="who"), ["trips"]),
     "nested logit": (partial(logit, nests={"public": ["bus", "rail"]}), ["trips"]),
     "joint": (joint, ["persons", "trips"]),
-    "multipliers": (multiplied, ["trips"]),
-    "mixed logit": (
-        partial(mixed, distribution="uniform", scale="~ C(peak)"),
-        ["trips"],
-    ),
+    "mixed logit": (partial(mixed, scale="~ C(peak)"), ["trips"]),
     "joint mixed": (effects, ["persons", "trips"]),
     "classes of people": (classes_of_people, ["persons"]),
     "classes of travellers": (classes_of_travellers, ["trips"]),
+    "multipliers": (multiplied, ["trips"]),
 }
 # Each of these takes many times as long, so it runs only with every option at once.
 COSTLY = [kind for kind in KINDS if re.search("mixed|classes|multipliers", kind)]

@@ -11,21 +11,20 @@ def run(*arguments):
     return subprocess.run(command, capture_output=True, text=True, check=False)
 
 
-@pytest.mark.slow
-def test_example_is_called_simulated():
+def test_the_values_of_time_come_first_and_are_called_simulated():
     done = run()
-    assert (
-        done.returncode == 0 and "Warning" not in done.stderr
-    )  # a progress bar may be
-    assert done.stdout.startswith("Simulated survey: 737 people")
-    assert "VTAT[pt]" in done.stdout and "rho_Tw_C(mode)[T.car]" in done.stdout
+    assert done.returncode == 0 and "Warning" not in done.stderr
+    lines = done.stdout.splitlines()
+    assert lines[0].startswith("Simulated survey: 737 people") and len(lines) < 25
+    label, estimate, error, *_ = lines[3].split()
+    assert label == "VoL" and abs(float(estimate) - 8.2) < 2 * float(error)
 
 
 @pytest.mark.maed
-def test_maed_runs_on_everyone(maed_folder):
-    done = run("--maed", maed_folder)
+def test_the_full_table_on_maed(maed_folder):
+    done = run("--maed", maed_folder, "--full")
     assert "737 people, 17,127 trips" in done.stdout
-    assert "-8603.78" in done.stdout
+    assert "-8603.78" in done.stdout and "rho_Tw_C(mode)[T.car]" in done.stdout
 
 
 def test_wrong_path_gives_one_line(tmp_path):

@@ -57,7 +57,7 @@ from tumodels.exceptions import (
     SpecificationError,
 )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ComparisonTable",

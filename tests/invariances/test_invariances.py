@@ -202,7 +202,7 @@ def unit_of(name):
         ("lambda$", 1 / 100),
         ("travel_time", 1 / 60),
         (rf"({money}|\w+_expenses)\b", 100),
-        (r"(Tw|Tf1|\w+_time): .*|(Tw|Tf1)\b", 60),
+        (r"(Tw|Tf1|\w+_time)('\))?: .*|(Tw|Tf1)\b", 60),
     ):
         if re.search(rf"\b(?!values_of_time)({pattern})", name):
             return factor
@@ -392,6 +392,14 @@ def test_saved_and_pickled_results(study):
     # A pickle of what was loaded: a loss in either shows.
     again = pickle.loads(pickle.dumps(reloaded(study.fit)))
     assert_close(flat(outputs(again, study)), flat(outputs_of(study)), rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_bounded_coefficient_in_another_order_and_saved():
+    options = frozenset(["weights", "clusters", "dropped"])
+    study = study_of("mixed logit", "contrasts", options).but(distribution="triangular")
+    other = each_table(study, renumbered)
+    assert_close(flat(outputs(reloaded(other.fit), other)), flat(outputs_of(study)))
 
 
 @drawn(every_formula=True)

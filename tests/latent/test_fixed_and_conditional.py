@@ -30,6 +30,8 @@ def test_a_class_with_a_fixed_value_keeps_its_number(fit):
     test = free.compare_lr_test(fit)
     assert (test.statistic, test.df) == (2 * (free.llf - fit.llf), 1)
     pd.testing.assert_series_equal(reloaded(fit).bse, fit.bse)
+    table = tum.summary_table(fit).to_frame(numeric=True)
+    assert table.loc["time"].iloc[[0, 2]].tolist() == [fit.params["time[1]"], 0]
     values = fit.values_of_time("class").xs("VTTS[car]", level=1)["estimate"]
     vtts = 60 * fit.params["time[1]"] / fit.params["cost[1]"]
     assert list(values) == pytest.approx([vtts, 0])

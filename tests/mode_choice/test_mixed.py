@@ -363,7 +363,7 @@ def test_terms_and_names_may_be_mixed():
     ("options", "message"),
     [
         ({"random": {"tme": "normal"}}, "Did you mean 'time'"),
-        ({"random": {"time": "uniform"}}, "'uniform' is unknown"),
+        ({"random": {"time": "gamma"}}, "'gamma' is unknown"),
         ({"random": ["time"]}, "must be a dict"),
         (
             {"random": {"female": "normal"}, "formula": f"{UTILITY} + female"},

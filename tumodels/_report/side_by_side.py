@@ -125,9 +125,12 @@ def _by_class(fit: Report) -> list[Report]:
         }
         table = fit.coefficients[fit.coefficients.index.isin(members)]
         names = {name: parameter.name for name, parameter in members.items()}
-        coefficients = table.rename(names)
         return replace(
-            fit, parameters=list(members.values()), coefficients=coefficients, **changes
+            fit,
+            parameters=list(members.values()),
+            coefficients=table.rename(names),
+            fixed={names[n]: value for n, value in fit.fixed.items() if n in names},
+            **changes,
         )
 
     blank: dict[str, Any] = {"counts": {}, "statistics": {}}

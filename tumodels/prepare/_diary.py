@@ -138,7 +138,8 @@ def diary_totals(
     -----
     DataWarning
         For overlaps, gaps, repeated episodes, diaries that are too long or too short,
-        and clock times typed as 730 for 7:30. :doc:`/prepare` gives the thresholds.
+        and clock times typed as 730 for 7:30. :doc:`/reference/input` gives the
+        thresholds.
 
     Examples
     --------

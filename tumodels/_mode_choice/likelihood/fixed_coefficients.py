@@ -19,7 +19,7 @@ import numpy as np
 from tumodels._arrays import Floats
 from tumodels._mode_choice.likelihood.blocks import DifferencedBlock
 from tumodels._mode_choice.likelihood.nested_logit import kernel_for
-from tumodels._mode_choice.likelihood.panels import ScaledLogit
+from tumodels._mode_choice.likelihood.nonlinear_logit import NonlinearLogit
 from tumodels._mode_choice.specification.utility import Utility
 from tumodels._optimisation.likelihood import (
     Boundary,
@@ -49,7 +49,7 @@ class ChoiceLikelihood(Likelihood):
         self.utility = utility.without_random()
         self.blocks = blocks
         self.weights = weights
-        self.kernel = kernel_for(utility) if utility.is_linear else ScaledLogit(utility)
+        self.kernel = (kernel_for if utility.is_linear else NonlinearLogit)(utility)
         self.n_columns, self.size = utility.n_columns, utility.size
         self.gram = np.zeros((self.n_columns, self.n_columns))
         largest = np.zeros(self.n_columns + utility.n_scaling)
@@ -62,6 +62,7 @@ class ChoiceLikelihood(Likelihood):
         self.gram = self.gram[np.ix_(utility.columns, utility.columns)]
         largest[: self.n_columns] = largest[utility.columns]
         self._column_scale = 1 / np.where(largest > 0, largest, 1)
+        self.mean_scaling = self._mean_scaling()
 
     def contributions(self, params: Floats) -> Floats:
         """Each trip's log probability."""
@@ -122,8 +123,7 @@ class ChoiceLikelihood(Likelihood):
             params, growth, np.zeros(self.size, dtype=bool), scale
         )
 
-    @cached_property
-    def mean_scaling(self) -> Floats:
+    def _mean_scaling(self) -> Floats:
         """The mean of each multiplier's column, on the rows where it multiplies."""
         sums, counts = np.zeros((2, self.utility.n_scaling))
         for block in self.blocks if self.utility.n_scaling else []:
@@ -131,9 +131,10 @@ class ChoiceLikelihood(Likelihood):
             design = np.concatenate([chosen, block.differences + chosen], axis=1)
             counted = np.tensordot(self.utility.applies, design != 0, 1)
             counted[:, 1:] &= block.unavailable == 0
+            counted = counted * self.weights[block.trips]
             sums += (block.scaling * counted).sum(axis=(1, 2))
             counts += counted.sum(axis=(1, 2))
-        return sums / counts.clip(1)
+        return sums / counts.clip(1e-300)
 
     @cached_property
     def _multiplier_rates(self) -> Floats:
@@ -175,7 +176,7 @@ class ChoiceLikelihood(Likelihood):
             params[: count - 1] /= params[count - 1]
         params[list(known)] = list(known.values())
         free = np.setdiff1d(np.arange(count), list(known))
-        if len(self.weights) >= 4 * _SAMPLE and utility.is_linear:
+        if len(self.weights) >= 4 * _SAMPLE:
             params = improved(self._thinned(), params, free)
         return improved(self, params, free) if self.size > count else params
 

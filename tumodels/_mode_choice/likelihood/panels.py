@@ -18,7 +18,6 @@ import numpy as np
 from tumodels._arrays import Floats, Ints
 from tumodels._integration.integral import Terms, triangle
 from tumodels._mode_choice.likelihood.blocks import DifferencedBlock
-from tumodels._mode_choice.likelihood.logit import ChoiceTerms, Logit
 from tumodels._mode_choice.likelihood.multiplied_design import MultipliedDesign
 from tumodels._mode_choice.likelihood.panel_kernels import (
     logit_kernel,
@@ -175,26 +174,3 @@ def panels(
         trips = np.where(each < counts[units, None], order[places], -1)
         result.append(Panel.of(utility, block, units, trips, keep))
     return result
-
-
-class ScaledLogit(Logit):
-    """The kernel of a utility that is not linear in its parameters, with no mixing.
-
-    That is one in WTP space, or with multipliers or a common lambda. It treats each
-    trip as a person of a `Panel`, with the parameters as the only draw.
-    """
-
-    def __init__(self, utility: Utility) -> None:
-        self.utility = utility.without_random()
-
-    def terms(self, params: Floats, block: DifferencedBlock) -> ChoiceTerms:
-        """The terms of a block of trips."""
-        each = np.arange(len(block.chosen))
-        panel = Panel.of(self.utility, block, each, each[:, None], keep=False)
-        terms = panel.terms(slice(None), np.tile(params[:, None], (len(each), 1, 1)), 2)
-        hessians = terms.second()[..., 0]
-        return ChoiceTerms(
-            terms.value[:, 0],
-            terms.gradient[..., 0].T,
-            lambda weights: (weights @ hessians)[terms.rows],
-        )

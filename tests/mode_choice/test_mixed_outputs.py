@@ -142,7 +142,8 @@ def test_scenario_welfare_and_elasticities(fit, formula):
             time=DATA["time"] * np.where(DATA["mode"] == "car", factor, 1)
         )
 
-    new = slower(1.3)[(DATA["mode"] != "walk") | (DATA["trip"] % 2 == 0)]
+    some = DATA["trip"] % 10 == 0
+    new = slower(1 + 0.3 * some)[(DATA["mode"] != "walk") | (DATA["trip"] % 20 != 0)]
     table, before, after = found.scenario(trips=new), outcomes(DATA), outcomes(new)
     np.testing.assert_allclose(table.loc["share[car]"][:2], [before[0], after[0]], 1e-3)
     assert table.loc["welfare", "scenario"] == pytest.approx(

@@ -66,14 +66,16 @@ def _sobol_rule(dimensions: int, count: int, variant: int) -> tuple[Floats, Floa
     return ndtri((intervals + 0.5) / count), np.full(count, 1 / count)
 
 
-def integration_error(compute: Callable[[], Floats], values: Floats) -> Floats:
-    """The error of the `values` that `compute` gave, from two variants of the rule.
+def integration_error(
+    compute: Callable[[], Floats], values: Floats, n_variants: int = 2
+) -> Floats:
+    """The error of the `values` that `compute` gave, from some variants of the rule.
 
     It is the root mean square of the gaps. A gap has the errors of two rules in it, so
     this errs upward by a factor of about 1.4.
     """
     gaps = []
-    for variant in (1, 2):
+    for variant in range(1, 1 + n_variants):
         token = _variant.set(variant)
         try:
             with np.errstate(all="ignore"):

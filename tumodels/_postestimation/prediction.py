@@ -157,7 +157,8 @@ def _predicted(fit: Fit, predictor: Predictor) -> Predicted:
     values = predictor.compute(fit.params)
     predicted = predictor.label(values)
     if fit.estimates.integration is not None:
-        errors = integration_error(partial(predictor.compute, fit.params), values)
+        # The largest of many errors is steady enough with one variant.
+        errors = integration_error(partial(predictor.compute, fit.params), values, 1)
         predicted.attrs["integration_error"] = float(
             np.nan_to_num(errors).max(initial=0)
         )

@@ -1,6 +1,7 @@
 """Sphinx settings."""
 
 import doctest
+import re
 
 from docutils import nodes
 from docutils.utils.math.latex2mathml import tex2mathml
@@ -61,15 +62,22 @@ folder.cleanup()
 """
 
 
+def mathml(latex, as_block):
+    # Chromium leaves no space between a function and its argument.
+    spaced = '<mo lspace="0" rspace="0.17em">&ApplyFunction;'
+    latex = re.sub(r"(?<=[\w})]) (?=\\(log|exp)\b)", r" \\, ", latex)
+    return tex2mathml(latex, as_block).replace("<mo>&ApplyFunction;", spaced)
+
+
 def inline_math(translator, node):
-    translator.body.append(tex2mathml(node.astext(), as_block=False))
+    translator.body.append(mathml(node.astext(), as_block=False))
     raise nodes.SkipNode
 
 
 def block_math(translator, node):
     equations = (part for part in node.astext().split("\n\n") if part.strip())
-    mathml = "".join(tex2mathml(part, as_block=True) for part in equations)
-    translator.body.append(f'<div class="math">{mathml}</div>')
+    typeset = "".join(mathml(part, as_block=True) for part in equations)
+    translator.body.append(f'<div class="math">{typeset}</div>')
     raise nodes.SkipNode
 
 

@@ -77,8 +77,8 @@ def lr_test(
     .. math::
 
         \mathrm{LR} &= 2 (\ell_{\text{full}} - \ell_{\text{restricted}}) \\
-        \mathrm{score} &= \Big( \sum_n u_n \Big)' \Big( \sum_n u_n u_n' \Big)^{-1}
-            \Big( \sum_n u_n \Big) \\
+        \mathrm{score} &= \left( \sum_n u_n \right)' \left( \sum_n u_n u_n' \right)^{-1}
+            \left( \sum_n u_n \right) \\
         \mathrm{Wald} &= (R \hat\theta - r)' (R \Sigma R')^{-1} (R \hat\theta - r)
 
     Here :math:`u_n` are the efficient scores at the restricted fit, and :math:`\Sigma`

@@ -455,7 +455,7 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
 
         .. math::
 
-            H^{-1} \Big( \sum_c s_c s_c' \Big) H^{-1}
+            H^{-1} \left( \sum_c s_c s_c' \right) H^{-1}
 
         where :math:`s_c` is the weighted score of an observation, or its sum over a
         cluster. With replicate weights the model is fitted again under each set

@@ -205,7 +205,8 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
 
         .. math::
 
-            q + \Big( \mathrm{LR} - \sum_k \lambda_k \Big) \sqrt{q / \sum_k \lambda_k^2}
+            q + \left( \mathrm{LR} - \sum_k \lambda_k \right) \sqrt{q / \sum_k
+            \lambda_k^2}
 
         A restriction that sets a standard deviation to 0 lies on a boundary, and its
         p-value is from a mixture of chi-squares.
@@ -250,8 +251,8 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
         .. math::
 
             u_n = s_{2n} - H_{21} H_{11}^{-1} s_{1n}, \qquad
-            S = \Big( \sum_n u_n \Big)' \Big( \sum_n u_n u_n' \Big)^{-1} \Big( \sum_n
-            u_n \Big)
+            S = \left( \sum_n u_n \right)' \left( \sum_n u_n u_n' \right)^{-1} \left(
+            \sum_n u_n \right)
 
         and :math:`S` is chi-square, on as many degrees of freedom as there are
         restrictions. Under clusters, the :math:`u_n` are first summed within each.

@@ -73,7 +73,7 @@ class JointTimeModeModel(Model[JointTimeModeResults]):
 
     .. math::
 
-        \log f + \log \operatorname{E}\left[ \prod_t P_t(e) \,\middle|\, z \right],
+        \log f + \log \operatorname{E}\left[ \prod_t P_t(e) \mid z \right],
         \qquad e \mid z \sim N(K' R^{-1} z,\; Q - K' R^{-1} K).
 
     A positive correlation with a mode's constant makes the mode *more* likely.

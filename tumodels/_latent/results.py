@@ -88,7 +88,7 @@ class LatentClassResults(TimeOutputs, ChoiceOutputs, Results):
         With the membership probabilities :math:`\pi_{nk}` and survey weights
         :math:`v_n`,
 
-        .. math:: s_k = \sum_n v_n \pi_{nk} \Big/ \sum_n v_n.
+        .. math:: s_k = \sum_n v_n \pi_{nk} / \sum_n v_n.
         """
         shares = [
             table.loc[SHARE, "estimate"] for table in fit_of(self).statistic("classes")

@@ -36,7 +36,7 @@ def mode_shares(choice: ChoicePart) -> ResultFrame:
     -----
     With the weight :math:`w_t` of each trip, the predicted share of mode :math:`j` is
 
-    .. math:: S_j = \sum_t w_t P_{tj} \Big/ \sum_t w_t.
+    .. math:: S_j = \sum_t w_t P_{tj} / \sum_t w_t.
 
     The observed share has the 0/1 choice in place of the probability :math:`P_{tj}`.
 

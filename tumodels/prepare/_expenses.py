@@ -214,7 +214,7 @@ def balance_expenses(
     :math:`p_k` the benchmark shares. The distance :math:`d_k = p_k B - E_k` is set to 0
     where its sign is not that of the gap :math:`G = B - \sum_k E_k`. Then
 
-    .. math:: E_k^* = E_k + G \, d_k \Big/ \sum_l d_l.
+    .. math:: E_k^* = E_k + G \, d_k / \sum_l d_l.
 
     Examples
     --------

@@ -72,7 +72,7 @@ def impute_wages(
     With the regression's prediction :math:`x_i'b` of the log wage, the hours
     :math:`H_j` of each member and the household's income :math:`Y`,
 
-    .. math:: w_i = Y \exp(x_i'b) \Big/ \sum_j H_j \exp(x_j'b).
+    .. math:: w_i = Y \exp(x_i'b) / \sum_j H_j \exp(x_j'b).
 
     Examples
     --------
@@ -138,7 +138,7 @@ def share_expenses(
     -----
     Of a household's expense :math:`E`, the earner with the income :math:`Y_i` gets
 
-    .. math:: E_i = E \, Y_i \Big/ \sum_j Y_j.
+    .. math:: E_i = E \, Y_i / \sum_j Y_j.
 
     The rule ``"equal"`` has :math:`Y_i = 1` for everyone.
 

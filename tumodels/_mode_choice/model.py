@@ -53,39 +53,39 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
 
     .. math:: L_n = \int \prod_t P_{t i_t}(\beta_n) f(\beta_n) \, d\beta_n.
 
-    A normal coefficient is :math:`b + \sigma z_n` and a lognormal one is
-    :math:`\pm\exp(b + \sigma z_n)`, with standard normals :math:`z_n` that may be
-    correlated. A uniform or triangular coefficient is :math:`b + \sigma h(z_n)`, where
+    A normal coefficient is :math:`b + \sigma e_n` and a lognormal one is
+    :math:`\pm\exp(b + \sigma e_n)`, with standard normals :math:`e_n` that may be
+    correlated. A uniform or triangular coefficient is :math:`b + \sigma h(e_n)`, where
     :math:`h` gives that shape a variance of 1. It lies within :math:`\sqrt 3 \sigma` or
     :math:`\sqrt 6 \sigma` of :math:`b`. A loguniform is the exponential of a uniform.
 
     **WTP space** (``space="wtp"``). With the cost :math:`c_{tj}` taken out of
-    :math:`x_{tj}`, the coefficients :math:`w` are willingness to pay, and the scale
-    :math:`\mu` is the marginal utility of money:
+    :math:`x_{tj}`, the coefficients :math:`\omega` are willingness to pay, and the
+    scale :math:`s` is the marginal utility of money:
 
-    .. math:: V_{tj} = \mu \, (x_{tj}'w - c_{tj}).
+    .. math:: V_{tj} = s \, (x_{tj}'\omega - c_{tj}).
 
-    **Scale formula** (``scale=``). Its terms :math:`s_t` let the variance of the errors
+    **Scale formula** (``scale=``). Its terms :math:`v_t` let the variance of the errors
     differ between trips, such as those of two surveys:
 
-    .. math:: V_{tj} = \exp(s_t'\gamma) \, x_{tj}'\beta.
+    .. math:: V_{tj} = \exp(v_t'\gamma) \, x_{tj}'\beta.
 
     **Multipliers** (``multipliers=``). These do the same for single terms, and their
-    variables :math:`m_{tj}` may differ between modes. With the logs of distance and
-    income among them, the :math:`\delta` of travel time are elasticities of the VTTS:
+    variables :math:`z_{tj}` may differ between modes. With the logs of distance and
+    income among them, the :math:`g` of travel time are elasticities of the VTTS:
 
-    .. math:: V_{tj} = \sum_k \beta_k x_{tjk} \exp(m_{tjk}'\delta_k).
+    .. math:: V_{tj} = \sum_k \beta_k x_{tjk} \exp(z_{tjk}'g_k).
 
     The parameters have these names in ``params``:
 
-    - :math:`\beta`, :math:`b` and :math:`w`: the formula's columns, such as ``cost``
-      and ``C(mode)[T.car]``;
-    - :math:`\mu`: ``scale``;
+    - :math:`\beta`, :math:`b` and :math:`\omega`: the formula's columns, such as
+      ``cost`` and ``C(mode)[T.car]``;
+    - :math:`s`: ``scale``;
     - :math:`\gamma`: ``scale:<column>``;
-    - :math:`\delta`: ``mult_<key>:<column>``;
+    - :math:`g`: ``mult_<key>:<column>``;
     - :math:`\lambda`: ``lambda_<nest>``, or ``lambda`` with ``common_lambda=True``;
     - :math:`\sigma`: ``sd_<column>``;
-    - the correlations of :math:`z_n`: ``rho_<column>_<column>``.
+    - the correlations of :math:`e_n`: ``rho_<column>_<column>``.
 
     References
     ----------

@@ -106,6 +106,27 @@ def test_maed_estimates(case, maed):
 
 
 @pytest.mark.maed
+def test_maed_with_multipliers(maed):
+    """The figures are from a third estimator, in plain numpy."""
+    persons, trips = maed
+    fit = mode_model(
+        trips.merge(persons[["PeID", "w"]]),
+        space="wtp",
+        multipliers={"C(mode):time": "~ np.log(dist / 10) + np.log(w / 12)"},
+        scale="~ np.log(dist / 10)",
+    ).fit()
+    assert fit.llf == pytest.approx(-8324.324741, abs=1e-5)
+    np.testing.assert_allclose(fit.params[-3:], [-0.137198, -0.077273, -0.127932], 1e-5)
+    np.testing.assert_allclose(fit.bse[-3:], [0.0227558, 0.0405622, 0.0205864], 1e-4)
+    for trips, expected in (
+        ("available", [10.556229, 0.479882]),
+        ("chosen", [14.023552, 1.084224]),
+    ):
+        walking = fit.values_of_time(trips=trips).loc["VTTS[walk]"]
+        np.testing.assert_allclose(walking[:2], expected, rtol=1e-5)
+
+
+@pytest.mark.maed
 def test_hoessinger_at_the_published_estimates(maed):
     persons = maed[0]
     found = time_model(persons).evaluate(PUBLISHED)

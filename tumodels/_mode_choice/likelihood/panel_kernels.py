@@ -18,7 +18,7 @@ Derivatives = tuple[Floats, Floats, Floats | None]
 
 # Utilities within this of the chosen mode's give products that neither overflow nor
 # become so small that the arithmetic slows down.
-_WIDEST = {np.float64: 150.0, np.float32: 80.0}
+_WIDEST: dict[type, float] = {np.float64: 150.0, np.float32: 80.0}
 _NEGLIGIBLE = 50.0  # in a draw's log probability, below that of the person's best draw
 _NONE = np.empty(0)
 
@@ -40,7 +40,7 @@ def _exponentials(utilities: Floats, precision: type) -> tuple[Floats, Floats, F
     that make a choice all but impossible, so it is kept if those carry no weight.
     """
     widest = _WIDEST[precision]
-    terms = np.clip(
+    terms: Floats = np.clip(
         utilities, -widest, widest, out=np.empty(utilities.shape, precision)
     )
     excess = np.exp(terms, out=terms).sum(axis=1)

@@ -56,7 +56,7 @@ def _repriced(demand: Demand, rows: Bools, costs: Floats) -> Callable[[Floats], 
     )
     # Only the rows and the columns that change are kept, as there are many such steps.
     moved = sorted({*moved, *structure.multipliers.columns_moved_by(name)})
-    cells = np.ix_(moved, np.flatnonzero(selected))
+    cells = np.ix_(np.array(moved, np.intp), np.flatnonzero(selected))
     old, new = trips.design[cells], design[cells]
     old_scaling, new_scaling = (t.scaling[:, selected] for t in (trips, changed))
 

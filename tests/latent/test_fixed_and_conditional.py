@@ -42,10 +42,29 @@ def test_a_class_that_ignores_the_cost_has_no_vtts():
         found = tum.LatentClassModel(LOGIT, fixed={"cost[2]": 0}).fit()
     values = found.values_of_time("class").xs("VTTS[car]", level=1)["estimate"]
     vtts = 60 * found.params["time[1]"] / found.params["cost[1]"]
-    assert values[1] == pytest.approx(vtts) and not np.isfinite(values[2])
-    with pytest.warns(tum.DataWarning, match="nothing has a value in money"):
-        table = found.scenario(trips={"time": lambda d: d["time"] * 0.9})
-    assert np.isnan(table.loc["welfare", "scenario"])
+    assert values[1] == pytest.approx(vtts) and np.isnan(values[2])
+    for column in ("time", "cost"):
+        with pytest.warns(tum.DataWarning, match="nothing has a value in money"):
+            table = found.scenario(trips={column: DATA[column] * 1.1})
+        assert np.isnan(table.loc["welfare", "scenario"])
+
+
+def test_restrictions_and_numbers_of_classes_with_fixed_values(fit):
+    other = tum.LatentClassModel(LOGIT, fixed={"time[1]": 0, "cost[2]": -0.5}).fit()
+    test = fit.compare_lr_test(other)
+    assert (test.statistic, test.df) == (2 * (fit.llf - other.llf), 1)
+    table = tum.compare_classes(fit.model, [1, 2])
+    np.testing.assert_allclose(table["llf"], [LOGIT.fit().llf, fit.llf])
+
+
+def test_the_multiplier_of_a_term_that_a_class_ignores():
+    multiplied = mode_model(
+        DATA, "chosen ~ time + cost", person="PeID", multipliers={"time": "~ female"}
+    )
+    with pytest.raises(tum.SpecificationError, match=r"'mult_time:female\[2\]': 0"):
+        tum.LatentClassModel(multiplied, fixed={"time[2]": 0})
+    shared = tum.LatentClassModel(multiplied, specific=["time"], fixed={"time[2]": 0})
+    assert np.isfinite(shared.fit().bse).all()
 
 
 @pytest.mark.parametrize(

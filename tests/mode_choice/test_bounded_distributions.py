@@ -77,12 +77,13 @@ def test_correlations_are_those_of_the_normals(name):
     assert_derivatives(model, found.params * 1.01)
 
 
-def test_bounds_on_both_sides_of_zero_leave_no_mean():
+@pytest.mark.parametrize("sd", [0.4, 0.6 / 3**0.5])
+def test_bounds_that_include_zero_leave_no_mean(sd):
     model = mixed_model(DATA, {"cost": "uniform"})
     with pytest.warns(tum.EstimateWarning, match="The median stands for"):
-        found = model.evaluate(FIXED | {"cost": -0.6, "sd_cost": 0.4})
+        found = model.evaluate(FIXED | {"cost": -0.6, "sd_cost": sd})
     levels = (np.arange(10**6) + 0.5) / 10**6
-    median = np.median(-3.6 / (-0.6 + 0.4 * UNIFORM.ppf(levels)))
+    median = np.median(-3.6 / (-0.6 + sd * UNIFORM.ppf(levels)))
     assert found.vtts["car"] == pytest.approx(median, rel=1e-5)
 
 

@@ -173,6 +173,21 @@ def test_a_scale_is_a_multiplier_of_every_term():
     np.testing.assert_allclose(each.values_of_time(), scaled.values_of_time(), 1e-6)
 
 
+@pytest.mark.parametrize("power", [1.02, 1.5])
+def test_a_power_of_the_cost_is_a_multiplier_of_its_log(power):
+    multiplied = mode_model(
+        DATA,
+        UTILITY,
+        multipliers={"cost": "~ np.log(cost)"},
+        fixed={OF_COST: power - 1},
+    ).fit()
+    raised = mode_model(DATA, UTILITY.replace("cost", f"I(cost**{power})")).fit()
+    quicker = {"time": DATA["time"] - 2 * (DATA["mode"] == "walk")}
+    pd.testing.assert_frame_equal(
+        raised.scenario(trips=quicker), multiplied.scenario(trips=quicker), rtol=1e-6
+    )
+
+
 def test_the_origin_of_a_multiplier_changes_no_value():
     fits = [
         mode_model(DATA, UTILITY, space="wtp", multipliers={"time": formula}).fit()

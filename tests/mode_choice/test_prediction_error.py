@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from panels import columns, logsums, mixed_model, panel, varied
+from panels import columns, grid, logsums, mixed_model, panel, varied
 from scipy import special, stats
 
 FRAME = varied(panel(20, 2))
@@ -49,3 +49,12 @@ def test_predictions_are_within_their_stated_error(lognormals):
         shares[:2],
         rtol=3e-3 if lognormals else 1e-3,
     )
+
+
+def test_the_error_where_a_probability_is_almost_a_step():
+    params = dict.fromkeys(NAMES, 0.0) | {"time": -0.1, "cost": -0.5, "sd_time": 1.0}
+    found = mixed_model(FRAME, {"time": "normal"}).evaluate(params).predict()
+    ((normal,), weights), x = grid(1, 4001), columns(FRAME)
+    log_p = logsums(FRAME, (normal - 0.1) * x["time"] - 0.5 * x["cost"])[0]
+    error = np.abs(found - np.exp(log_p) @ weights).max()
+    assert 1e-4 < error < found.attrs["integration_error"] < 3 * error

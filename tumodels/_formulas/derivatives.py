@@ -49,6 +49,19 @@ def per_step(at: Callable[[float], Floats]) -> Floats:
     return np.where(middle <= np.minimum(upper, lower) + noise, central, one_sided)
 
 
+def _excess_power(at: Callable[[float], Floats]) -> Floats:
+    """``p - 1`` where ``at(s) - at(0)`` is in proportion to ``s**p``, and else 0.
+
+    The slope of such a function changes by the same factor from ``s = 1e-4`` to 0.01 as
+    from there to 1. Neither curvature nor rounding does that.
+    """
+    here = at(0)
+    low, middle, high = (np.log(np.abs(at(s) - here) / s) for s in (1e-4, 1e-2, 1))
+    first, second = (middle - low) / np.log(100), (high - middle) / np.log(100)
+    is_power = (np.abs(first - second) < 0.1 * np.abs(second)) & (np.abs(second) > 1e-3)
+    return np.where(is_power, second, 0.0)
+
+
 @np.errstate(all="ignore")
 def elementwise(function: Callable[[Floats], Floats], x: Floats) -> Floats:
     """The derivative of a function that works on each element of `x` alone.
@@ -61,6 +74,9 @@ def elementwise(function: Callable[[Floats], Floats], x: Floats) -> Floats:
       is the one on the left if `per_step` took that side, and otherwise 0.
     - It has made less, as a square root does. The derivative is infinite, and
       `VERTICAL` stands for that.
+
+    At 0 a power ``x**p`` has the derivative 0 if ``p > 1``, and an infinite one if
+    ``p < 1``. For a ``p`` near 1, only `_excess_power` shows that.
     """
     step = STEP * np.where(x == 0, np.abs(x).mean() or 1.0, np.abs(x))
     change = per_step(lambda s: function(x + s * step))
@@ -78,5 +94,8 @@ def elementwise(function: Callable[[Floats], Floats], x: Floats) -> Floats:
         beside_jump = np.where(
             np.isclose(change, rise, rtol=0.1, atol=0), 0.0, beside_jump
         )
+        excess = np.where(x == 0, _excess_power(lambda s: function(x + s * step)), 0)
+        change = np.where(excess > 0, 0.0, change)
+        steep |= excess < 0
         change = np.where(steep, np.where(jumps, beside_jump, VERTICAL * rise), change)
     return change / step

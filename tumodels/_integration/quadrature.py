@@ -8,7 +8,7 @@ whose integrands are narrow, uses adaptive importance sampling instead.
   lattice, which needs fewer nodes than a grid.
 - In more it is a quasi-Monte Carlo rule: the normal quantiles of Sobol points.
 
-A *variant* of a rule has its nodes shifted at random. It is as accurate, so the gaps
+A *variant* of a rule has its nodes shifted. It is as accurate, so the gaps
 between variants measure the error of any result that rests on the rule.
 """
 
@@ -25,6 +25,8 @@ from tumodels._integration.sobol import BITS, digital_shifts, sobol
 SOBOL_NODES = 4096
 NEGLIGIBLE_ERROR = 1e-3  # relative to a result; a larger one gets a note
 _LATTICES = {1: (12, 0.125), 2: (7.2, 0.4), 3: (5.5, 1.0)}  # the radius and the step
+# In steps: a move to where the leading term of the error is most unlike.
+_SHIFTS = {1: [0.5], 2: [0.5, 0.5], 3: [0.5, 0.25, 0.0]}
 _variant: ContextVar[int] = ContextVar("variant", default=0)
 
 
@@ -52,7 +54,7 @@ def _lattice_rule(dimensions: int, variant: int) -> tuple[Floats, Floats]:
     if dimensions == 3:
         nodes = np.hstack([nodes, nodes + step / 2])
     if variant:
-        nodes = nodes + step * digital_shifts(0, variant, (dimensions, 1)) / 2**BITS
+        nodes = nodes + step * np.array(_SHIFTS[dimensions])[:, None] / variant
     nodes = nodes[:, np.linalg.norm(nodes, axis=0) < radius + 1e-9]
     weights = np.exp(-(nodes**2).sum(axis=0) / 2)
     return nodes, weights / weights.sum()
@@ -72,7 +74,7 @@ def integration_error(
     """The error of the `values` that `compute` gave, from some variants of the rule.
 
     It is the root mean square of the gaps. A gap has the errors of two rules in it, so
-    this errs upward by a factor of about 1.4.
+    this errs upward by a factor of 1.4 to 2.
     """
     gaps = []
     for variant in range(1, 1 + n_variants):

@@ -69,6 +69,9 @@ class BaseModel(Protocol):
     ) -> Floats:
         """The membership columns of new rows, with a column for each prediction."""
 
+    def idle_without(self, zeros: Ints) -> Ints:
+        """The parameters that have no effect if those at `zeros` are 0."""
+
     def people_of_rows(self, people: People, data: pd.DataFrame) -> Ints:
         """The person of the sample whom each new row belongs to."""
 
@@ -107,6 +110,10 @@ class TimeBase(BaseModel):
     ) -> Floats:
         """The design as it is, since each row has one prediction."""
         return design
+
+    def idle_without(self, zeros: Ints) -> Ints:
+        """None of them."""
+        return zeros[:0]
 
     def people_of_rows(self, people: People, data: pd.DataFrame) -> Ints:
         """Raise an error, since a time model has no column that names a person."""
@@ -181,6 +188,12 @@ class ChoiceBase(BaseModel):
         table = np.vstack([known, np.full(len(design), np.nan)])  # -1 finds NaN
         wanted = ids if trips is None else pd.Series(trips)
         return table[positions_in(known.index, wanted)].T
+
+    def idle_without(self, zeros: Ints) -> Ints:
+        """The parameters of the multipliers whose coefficients are all 0."""
+        utility = self.inner.structure.utility
+        others = np.setdiff1d(np.arange(utility.n_columns), zeros)
+        return utility.scaling[~utility.applies[:, utility.columns[others]].any(axis=1)]
 
     def people_of_rows(self, people: People, data: pd.DataFrame) -> Ints:
         """The person that each row names, or that another row of its trip does."""

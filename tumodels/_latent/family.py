@@ -129,10 +129,26 @@ class LatentFamily(Family):
             raise DataError(
                 f"{design.shape[1]} people cannot make {count} classes. Fit fewer."
             )
+        family._require_effects()
         for at in family.places.membership[:1]:
             remedy = "Remove one of these terms from membership=."
             require_full_rank(design @ design.T, [layout.names[i] for i in at], remedy)
         return family
+
+    def _require_effects(self) -> None:
+        """Raise for free parameters that the fixed values leave with no effect."""
+        layout = self.identity.layout
+        zeros = [position for position, value in layout.fixed_at.items() if not value]
+        active = [
+            np.delete(at, self.base.idle_without(np.flatnonzero(np.isin(at, zeros))))
+            for at in self.places.classes
+        ]
+        in_use = np.concatenate([*active, self.places.membership.ravel()])
+        if idle := [layout.names[i] for i in np.setdiff1d(layout.free, in_use)]:
+            raise SpecificationError(
+                f"{listed(idle, 10)} would multiply a term that is fixed at 0 in that "
+                f"class. Add {dict.fromkeys(idle, 0)} to fixed=."
+            )
 
     def at(self, params: Floats) -> Self:
         """A copy for one fit, with a memo of its own for that fit's classes."""
@@ -140,9 +156,16 @@ class LatentFamily(Family):
         other.memo = Memo()
         return other
 
+    def _rebuilt(self, inner: Inner, count: int, specific: list[str]) -> Self:
+        """Another such model, with the fixed values that it has a place for."""
+        encoder = self.membership.encoder
+        layout = laid_out(inner.identity.layout, count, specific, encoder, {})[0]
+        fixed = {n: value for n, value in self.fixed.items() if n in layout.free_names}
+        return type(self)(inner, count, self.membership, specific, fixed)
+
     def with_classes(self, count: int) -> Self:
         """A copy of the model with another number of classes."""
-        return type(self)(self.inner, count, self.membership, self.specific, self.fixed)
+        return self._rebuilt(self.inner, count, self.specific)
 
     def with_time(self, inner: Inner) -> Self:
         """These classes over another base model, whose new parameters are common.
@@ -153,10 +176,7 @@ class LatentFamily(Family):
         if self.specific != self.inner.identity.layout.free_names:
             names = [name for name in names if name in self.specific]
         names = specific_names(inner.identity.layout, names)
-        count, encoder = self.identity.classes, self.membership.encoder
-        known = laid_out(inner.identity.layout, count, names, encoder, {})[0].free_names
-        fixed = {name: value for name, value in self.fixed.items() if name in known}
-        return type(self)(inner, count, self.membership, names, fixed)
+        return self._rebuilt(inner, self.identity.classes, names)
 
     def over(self, trips: str | pd.DataFrame) -> Self:
         """A copy whose values of travel time are averaged over these `trips`."""
@@ -189,7 +209,9 @@ class LatentFamily(Family):
     @property
     def restrictions(self) -> LatentRestrictions:
         """What tests need to compare this model with another."""
-        return LatentRestrictions(self.inner.restrictions, self.likelihood)
+        return LatentRestrictions(
+            self.inner.restrictions, self.likelihood, self.identity.layout.fixed_at
+        )
 
     @property
     def scenarios(self) -> Scenarios:

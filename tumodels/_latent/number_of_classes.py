@@ -130,6 +130,11 @@ def compare_classes(
         models = list(map(model_of, families))
     else:
         if isinstance(model, LatentClassModel):
+            if family_of(model).fixed:
+                raise SpecificationError(
+                    "The model has fixed values by class, so give membership= and "
+                    "specific= to LatentClassModel, not to compare_classes."
+                )
             membership = membership or model.membership
             specific = model.specific if specific is None else specific
             model = model.base_model
@@ -158,6 +163,8 @@ def compare_classes(
     frame.loc[~frame["converged"], ["aic", "bic"]] = np.nan
     identity = fits[0].family.identity
     notes = [f"The BIC counts {identity.nobs:,} {next(iter(identity.counts)).lower()}."]
+    if any(family_of(candidate).fixed for candidate in models):
+        notes.append("A value is fixed only in the models that have its class.")
     if pseudo := fits[0].observations.pseudo:
         notes.append(f"With {pseudo}, AIC and BIC are only indicative.")
     if nrep:

@@ -1,9 +1,11 @@
 """How one latent class model relates to another with as many classes."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from tumodels._arrays import Floats, Ints
 from tumodels._fit.protocols import Restrictions
@@ -17,6 +19,7 @@ class LatentRestrictions:
 
     inner: Restrictions
     likelihood: LatentLikelihood
+    fixed: Mapping[int, float]
 
     def difference(self, other: Self) -> str:
         """How the other's rows or outcomes differ; empty if they do not."""
@@ -40,14 +43,28 @@ class LatentRestrictions:
         return places
 
     def embed(self, other: Self, params: Floats) -> Floats:
-        """The parameters at which this model comes closest to the other."""
+        """The parameters at which this model comes closest to the other.
+
+        A class with fixed values takes the other's class that is nearest to those.
+        """
         mixture, other_mixture = self.likelihood, other.likelihood
         embedded = np.empty(mixture.places.size)
-        for at, other_at in zip(
-            mixture.places.classes, other_mixture.places.classes, strict=True
-        ):
-            embedded[at] = self.inner.embed(other.inner, params[other_at])
-        logits = params[other_mixture.places.membership] @ other_mixture.design
+        by_class = np.array(
+            [
+                self.inner.embed(other.inner, params[at])
+                for at in other_mixture.places.classes
+            ]
+        )
+        fixed = np.full(len(embedded), np.nan)
+        fixed[list(self.fixed)] = list(self.fixed.values())
+        order = np.arange(len(by_class))
+        if len(mixture.places.exchangeable) < len(order):
+            gaps = np.abs(fixed[mixture.places.classes][:, None] - by_class)
+            order = linear_sum_assignment((gaps > 1e-9).sum(axis=2))[1]
+        for at, values in zip(mixture.places.classes, by_class[order], strict=True):
+            embedded[at] = values
+        logits = other_mixture.places.logits(params)[order] @ other_mixture.design
+        logits = logits[1:] - logits[0]
         for at, target in zip(mixture.places.membership, logits, strict=True):
             embedded[at] = least_squares(
                 mixture.design, target[self.positions_in(other)]

@@ -37,7 +37,9 @@ def _category(structure: ChoiceStructure, name: Hashable) -> _Category | None:
     encoder = structure.encoder
     for code, place in reference_levels(encoder).items():
         column, levels = mentions(code).category, encoder.factors[code].levels or []
-        if column is None or not encoder.using(column):
+        if column is None:
+            continue
+        if not encoder.using(column) + structure.multipliers.columns_moved_by(column):
             continue
         if name in (column, code):
             others = levels[:place] + levels[place + 1 :]
@@ -45,8 +47,12 @@ def _category(structure: ChoiceStructure, name: Hashable) -> _Category | None:
         for candidate in encoder.columns:
             if candidate.name == name and list(candidate.parts) == [code]:
                 marked = np.flatnonzero(candidate.parts[code])
-                if len(marked) == 1:
-                    return _Category(column, levels[place], [levels[marked[0]]], False)
+                if len(marked) > 1:
+                    raise SpecificationError(
+                        f"{name!r} is a contrast of several levels. For the value of "
+                        f"each level, use wtp({column!r})."
+                    )
+                return _Category(column, levels[place], [levels[marked[0]]], False)
     return None
 
 

@@ -129,10 +129,11 @@ class ConsumerSurplus:
         self.idle = np.allclose(old, new, rtol=1e-14, atol=1e-14)
         refusals = {} if self.idle else before.marginal_utilities.refusals
         self.refusal = refusals.get(before.structure.spec.cost, "")
+        is_repriced = (had & has & (self.old_cost != self.new_cost)).any()
+        needs_price = not self.refusal and (is_repriced or not self.idle)
+        if needs_price and not self._has_price(before, estimates).any():
+            self.idle, self.refusal = False, _NO_PRICE
         if self.idle or self.refusal:
-            return
-        if not self._has_price(before, estimates).any():
-            self.refusal = _NO_PRICE
             return
         if not (before.is_linear and after.is_linear):
             self.repriced = had & has & (self.old_cost != self.new_cost)

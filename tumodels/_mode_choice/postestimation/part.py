@@ -347,7 +347,7 @@ class ChoicePart(Part):
         text = (
             f"The median stands for {listed(names, 20)}, since the cost coefficient is "
             "0 for some people, so that the ratio has no mean. That is so with a "
-            "normal cost, with bounds on both sides of 0, or with a lognormal and a "
+            "normal cost, with bounds that include 0, or with a lognormal and a "
             'shift of the other sign. Use "-lognormal", or space="wtp".'
         )
         return [text] if names else []

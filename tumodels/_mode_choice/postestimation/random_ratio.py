@@ -30,8 +30,9 @@ _KNOTS = 256  # of the spline through a distribution function
 
 
 def quotient(top: Floats, bottom: Floats) -> Floats:
-    """The ratio; 0 where the bottom is as steep as a square root is at 0."""
-    return np.where(np.abs(bottom) > VERTICAL**0.5, 0.0, top / bottom)
+    """The ratio; NaN for a bottom of 0, and 0 for one as steep as a root is at 0."""
+    ratio = top / np.where(bottom == 0, np.nan, bottom)
+    return np.where(np.abs(bottom) > VERTICAL**0.5, 0.0, ratio)
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,8 @@ class RandomRatio:
         lowest, highest = self.constants[1].copy(), self.constants[1].copy()
         for k, distribution in enumerate(self.distributions):
             used = self.factors[1, k] != 0
-            support = distribution.support(self.means[k], self.deviations[k])
+            wider = self.deviations[k] * (1 + 1e-12)  # a bound at 0 counts as beyond it
+            support = distribution.support(self.means[k], wider)
             ends = np.outer(support, self.factors[1, k, used])
             lowest[used] += ends.min(axis=0)
             highest[used] += ends.max(axis=0)

@@ -18,8 +18,8 @@ NO_MEAN = (
     'money has no mean. Use a "-lognormal" cost with no shift of the other sign, or '
     'space="wtp".'
 )
-_NORMAL_SCALE = (
-    "A normal scale is 0 for some people, so a value in money has no mean. Make it "
+_NO_SCALE = (
+    "The scale is 0 for some people, so a value in money has no mean. Make it "
     '"lognormal".'
 )
 _DRAWS = 512  # fewer than for predictions, since each takes a path of its own
@@ -81,7 +81,7 @@ class Welfare:
             low, high = distribution.support(estimates[position], sd)
             is_scale = utility.cost is not None and position == utility.n_columns - 1
             if is_scale and low < 0 < high:
-                self.refusal = _NORMAL_SCALE
+                self.refusal = _NO_SCALE
         old, new = (demand.averages.money_design for demand in self.states)
         if old is not None and new is not None:
             same = np.allclose(old[:, self.possible], new[:, self.possible], 1e-9, 0)

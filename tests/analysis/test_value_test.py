@@ -255,3 +255,8 @@ def test_segment_test_by_other_methods(trips, persons, method):
         draws = pd.DataFrame(draws.rvs(50_000), columns=fit.params.index)
         ends = (60 * draws["time:female"] / draws["cost"]).quantile([0.025, 0.975])
         close(row[["ci_lower", "ci_upper"]], ends, atol=0.2 * row["std_err"])
+
+
+def test_few_draws_cannot_give_a_small_p_value(time_fit):
+    frame = time_fit.value_test("VoL = 1", method="krinsky-robb", nrep=39, seed=0)
+    assert frame["pvalue"].item() == 2 / 40

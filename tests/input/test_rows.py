@@ -251,3 +251,8 @@ def test_a_large_table_is_copied_only_where_it_is_used(monkeypatch, trips, mode_
         np.testing.assert_allclose(
             model.fit().values_of_time(by), mode_fit.values_of_time(by)
         )
+
+
+def test_a_series_of_the_trips_does_not_pass_for_one_of_the_people(time_fit, trips):
+    with pytest.warns(tum.DataWarning, match="another table"):
+        time_fit.values_of_time(trips["PeGenF"])

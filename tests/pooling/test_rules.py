@@ -410,3 +410,21 @@ def test_pickle(pooled):
     again = pickle.loads(pickle.dumps(pooled))
     assert str(again.summary()) == str(pooled.summary())
     assert again.values_of_time("HhCh").equals(pooled.values_of_time("HhCh"))
+
+
+def test_rows_in_another_order_are_never_mismatched(persons):
+    shuffled = persons.sample(frac=1, random_state=1)
+    first, second, renumbered = (
+        time_model(table).fit()
+        for table in (persons, shuffled, shuffled.reset_index(drop=True))
+    )
+    with pytest.raises(tum.SpecificationError, match="under other labels"):
+        tum.pool([first, renumbered])
+    pooled, rich = tum.pool([first, second]), persons["w"] > 12
+    with pytest.raises(tum.SpecificationError, match="different orders"):
+        pooled.values_of_time(rich.to_numpy())
+    np.testing.assert_allclose(
+        pooled.values_of_time(rich)["estimate"],
+        first.values_of_time(rich)["estimate"],
+        rtol=1e-6,
+    )

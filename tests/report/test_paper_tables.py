@@ -187,6 +187,12 @@ def test_summary_col_has_a_plain_heading(time_fit):
     assert time_fit.model.endog_names == ["Tw", "Tf1", "Ef1"]
 
 
+def test_a_note_in_markdown_does_not_begin_a_list(time_fit):
+    table = tum.summary_table(time_fit, notes=["2015. A wave", "- none", "+ p is 0.1"])
+    notes = table.as_markdown().rstrip().split("\n\n")[-3:]
+    assert notes == [r"2015\. A wave", r"\- none", r"\+ p is 0.1"]
+
+
 def test_no_variant_is_listed_twice(pair):
     names = ["as fitted", "work alone", "intercepts", "errors by wage"]
     assert list(pair[0].robustness().index) == names
@@ -206,12 +212,18 @@ def test_wide_and_tall_tables_fit_the_page(
         ),
         tum.summary_table(classes, brackets="ci"),
     ]
+    long = "VTTS[car] / VTTS[pt] - VTAT[car] / VoL + VTAT[pt] / VoL = 1"
+    frames = [
+        time_fit.segment_test(["PeEduc", "HhCh"]),
+        joint_fit.value_test([long, f"2 * {long}"], by=["PeEduc", "HhCh", "PeGenF"]),
+    ]
     options = ({"caption": "x", "label": "t"}, {}, {"longtable": True})
     texts = [[table.as_latex(**how) for how in options] for table in tables]
     for table, forms in zip(tables[::2], texts[::2], strict=True):
         numbers = re.findall(r"\d+\.\d+", table.as_markdown())
         for form in forms:
             assert Counter(re.findall(r"\d+\.\d+", form)) >= Counter(numbers)
+    texts.append([frame.as_latex() for frame in frames])
     body = "\\clearpage\n".join(form for forms in texts for form in forms)
     preamble = "\\documentclass{article}\\usepackage{booktabs,longtable}"
     source = f"{preamble}\\begin{{document}}\n{body}\\end{{document}}"

@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import warnings
 from functools import cache
 
 import numpy as np
@@ -518,3 +519,16 @@ def test_a_plot_is_tested_on_every_kind_that_does_not_refuse_it(kind, ax):
         if kind not in CHECKED[name]:
             with pytest.raises(tum.SpecificationError):
                 getattr(fitted(kind), name)(ax=ax)
+
+
+def test_an_interval_without_end_has_an_arrowhead():
+    trips = tum.datasets.load_example(150, seed=3)[1]
+    noise = 1 - np.random.default_rng(0).random(len(trips))
+    with warnings.catch_warnings(action="ignore", category=tum.EstimateWarning):
+        fit = mode_model(trips.assign(cost=noise)).fit()
+        table = fit.segment_table("PeGenF", method="score", values="VTTS[car]")
+    whiskers, heads = table.plot().axes[0].collections
+    is_open = np.isinf(table.values["ci_upper"].to_numpy())
+    ends = np.array([line[1] for line in whiskers.get_segments()])
+    assert is_open.any()
+    np.testing.assert_allclose(heads.get_offsets(), ends[is_open])

@@ -85,7 +85,7 @@ def study(name, samples):
                 7.2 * (car["dist"] / 10) ** 0.3 * (car["w"] / 12) ** 0.5,
                 weights=car["k"] if "weights" in of_model else None,
             )
-            row = fit.value_test("VTTS[car]", **options).iloc[0]
+            row = fit.values_of_time(**options).loc["VTTS[car]"]
             line[label] = row["ci_lower"] <= true <= row["ci_upper"]
         lines.append(line | {"converged": fit.converged})
     return 100 * pd.DataFrame(lines).mean()

@@ -173,11 +173,14 @@ class Factor:
         unknown = codes < 0
         if unknown.any():
             rows = listed(columns.rows.labels[unknown])
+            strange, levels = values[unknown].unique(), self.levels or []
+            remedy = "Recode these rows or leave them out."
+            if set(map(str, strange)) & set(map(str, levels)):
+                remedy = "One table has these as text, and the other as numbers."
             raise DataError(
-                f"{self.code!r} in the formula is {listed(values[unknown].unique())} "
-                f"in {counted(unknown.sum(), 'row')} (index {rows}), but the model "
-                f"knows only {listed(self.levels or [])}. Recode these rows or leave "
-                "them out."
+                f"{self.code!r} in the formula is {listed(strange)} in "
+                f"{counted(unknown.sum(), 'row')} (index {rows}), but the model knows "
+                f"only {listed(levels)}. {remedy}"
             )
         return codes
 

@@ -20,8 +20,8 @@ from tumodels._input.frames import (
     stored_type,
 )
 from tumodels._input.matching import by_label, match, shared_codes
-from tumodels._messages import listed
-from tumodels.exceptions import DataError, SpecificationError
+from tumodels._messages import listed, warn
+from tumodels.exceptions import DataError, DataWarning, SpecificationError
 
 
 @dataclass(frozen=True)
@@ -107,6 +107,8 @@ class Rows:
         values = as_series(source)
         if isinstance(source, pd.Series):
             values = values.iloc[self.positions_of(values.index)]
+            if len(source) > len(self.frame):
+                self._warn_of_another_table(values)
         elif len(values) == len(self.frame):
             values = values.iloc[self.used]
         elif len(values) != len(self.used) or self.shuffled:
@@ -115,6 +117,23 @@ class Rows:
                 "per row of the data, or a column name."
             )
         return values.set_axis(self.labels)
+
+    def _warn_of_another_table(self, values: pd.Series) -> None:
+        """Warn if a longer Series has a column's name and values, but on other rows."""
+        if not isinstance(self.frame.get(values.name), pd.Series):
+            return
+        own = self.column(values.name)
+        if values.dtype.kind != own.dtype.kind:
+            return
+        ours, theirs = shared_codes(own, values)
+        if np.isin(theirs, ours).all() and (ours != theirs).any():
+            warn(
+                f"The Series {values.name!r} is longer than the model's data, and "
+                f"disagrees with its column of that name (index "
+                f"{listed(self.labels[ours != theirs])}). It seems to come from "
+                "another table, whose index means other rows. Give the column's name.",
+                DataWarning,
+            )
 
     def claim(self, source: Any) -> float:
         """How strongly a column name, a Series or an array points to this table."""

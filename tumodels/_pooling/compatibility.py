@@ -1,10 +1,14 @@
 """Checking that some fits are one analysis, repeated on imputations of one table."""
 
+from collections.abc import Hashable
 from dataclasses import fields
 
 import numpy as np
+import pandas as pd
 
+from tumodels._fit.argument_types import ColumnsLike
 from tumodels._fit.family import Family, Fit
+from tumodels._fit.segments import segment_sources
 from tumodels._fit.table_family import TableFamily
 from tumodels._input.rows import Rows
 from tumodels._joint.family import JointFamily
@@ -14,6 +18,7 @@ from tumodels.exceptions import SpecificationError
 
 # These only decide which rows are used, and the rows are compared themselves.
 _ABOUT_ROWS = ("missing", "infeasible")
+_FEW_VALUES = 20
 _SAME_ROWS = (
     "Rubin's rules need the same rows, under the same index, in every fit. Look at "
     "model.dropped, and leave those rows out of all tables. If imputed expenses made "
@@ -77,6 +82,43 @@ def _unshared_rows(first: Rows, other: Rows) -> list[object]:
     return first.labels.symmetric_difference(other.labels, sort=False).tolist()
 
 
+def _shuffled_column(first: Rows, other: Rows) -> Hashable:
+    """A column whose numbers are the same in two fits, but under other labels.
+
+    Imputation leaves a column as it was or draws new numbers, so this shows rows that
+    were reordered and numbered afresh. Columns of few values could match by chance.
+    """
+    if not first.labels.is_unique and not first.labels.equals(other.labels):
+        return None
+    ours, theirs = first.table().select_dtypes("number"), other.table()
+    if not first.labels.equals(other.labels):
+        theirs = theirs.loc[first.labels]
+    for name, values in ours.items():
+        if (
+            isinstance(twin := theirs.get(name), pd.Series)
+            and twin.dtype == values.dtype
+        ):
+            a, b = (x.to_numpy(float, na_value=np.inf) for x in (values, twin))
+            is_shuffled = (a != b).any() and np.array_equal(np.sort(a), np.sort(b))
+            if is_shuffled and values.nunique() > _FEW_VALUES:
+                return name
+    return None
+
+
+def require_aligned(fits: list[Fit], by: ColumnsLike | None) -> None:
+    """Raise for an array in `by`, if the fits have their rows in different orders."""
+    sources = [] if by is None else segment_sources(by)
+    if all(isinstance(s, pd.Series) or pd.api.types.is_scalar(s) for s in sources):
+        return
+    for tables in zip(*(_tables(fit.family) for fit in fits), strict=True):
+        first, *others = (table.sample.rows.frame.index for table in tables)
+        if not all(first.equals(index) for index in others):
+            raise SpecificationError(
+                "The imputed tables have their rows in different orders, so an array "
+                "cannot be matched to them all. Give by= a column name or a Series."
+            )
+
+
 def _row_difference(first: Fit, other: Fit) -> str:
     """How two fits' rows differ; empty if they do not. Without data, only by count."""
     texts = [
@@ -93,6 +135,9 @@ def _row_difference(first: Fit, other: Fit) -> str:
             continue
         if labels := _unshared_rows(ours.data.rows, theirs.data.rows):
             texts.append(f"only one uses index {listed(labels)}")
+            break
+        if (name := _shuffled_column(ours.data.rows, theirs.data.rows)) is not None:
+            texts.append(f"they have the same values of {name!r} under other labels")
             break
     return "; ".join(texts)
 

@@ -19,6 +19,7 @@ from tumodels._fit.argument_types import ColumnsLike
 from tumodels._fit.family import Fit
 from tumodels._inference.p_values import two_sided_pvalue
 from tumodels._messages import listed, require_option, warn, withheld
+from tumodels._pooling.compatibility import require_aligned
 from tumodels._pooling.imputations import Imputations, attributed
 from tumodels._postestimation import values_of_time as of_one_fit
 from tumodels._postestimation.contrasts import segment_test as segments_of_one_fit
@@ -117,6 +118,7 @@ def values_of_time(
         missing information ``fmi``, and the degrees of freedom ``df``.
     """
     require_delta(method)
+    require_aligned(imputations.fits, by)
     population, relative = bool(population), bool(relative)
     shared: dict[str, Any] = {"statistic": statistic, "relative": relative}
 
@@ -179,6 +181,7 @@ def value_test(
         ``pvalue`` of the t test; then ``fmi`` and ``df``.
     """
     require_delta(method)
+    require_aligned(imputations.fits, by)
     population, relative = bool(population), bool(relative)
     options = _about_rows(options) | {"statistic": statistic, "relative": relative}
 
@@ -254,6 +257,7 @@ def segment_test(
         That of one fit's ``segment_test``, and then ``fmi`` and ``df``.
     """
     require_delta(method)
+    require_aligned(imputations.fits, by)
     frames = _in_each(
         imputations, lambda fit: segments_of_one_fit.segment_test(fit, by)
     )

@@ -11,11 +11,13 @@ from tumodels._input.arguments import python_arguments
 from tumodels._input.frames import as_frame, as_names
 from tumodels._input.screening import Screening
 from tumodels._input.units import PER_HOUR
-from tumodels._messages import listed, require_option
-from tumodels.exceptions import SpecificationError
+from tumodels._messages import listed, require_option, warn
+from tumodels.exceptions import DataWarning, SpecificationError
 from tumodels.prepare._inputs import assigned, require_one_role
 
 Wage = float | str
+
+_FEWEST_HOURS, _MOST_HOURS = 4, 744
 
 
 def _domestic_wages(
@@ -51,6 +53,18 @@ def _domestic_wages(
         return np.full(len(screening.frame), float(wage))
 
     return np.array([by_person(wage) for wage in wages])
+
+
+def _warn_of_unit(hours: Floats, time_unit: str) -> None:
+    """Warn unless work and commitments take between a few hours and a month."""
+    usual = float(np.median(hours)) if len(hours) else _FEWEST_HOURS
+    if not _FEWEST_HOURS <= usual <= _MOST_HOURS:
+        warn(
+            f"With time_unit={time_unit!r}, work and committed time come to "
+            f"{usual:,.1f} hours for the median person. Check that unit, since it sets "
+            "what domestic work is worth.",
+            DataWarning,
+        )
 
 
 @python_arguments
@@ -135,6 +149,7 @@ def include_domestic_work(
         "Domestic work must be part of committed time, and in the same unit.",
     )
     screening.settle()
+    _warn_of_unit((paid + committed) / per_hour, time_unit)
     worth = (prices * by_kind).sum(axis=0)
     total = paid + unpaid
     mean_wage = np.divide(pay * paid + worth, total, out=pay.copy(), where=unpaid > 0)

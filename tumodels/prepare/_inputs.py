@@ -74,8 +74,8 @@ class Predictors:
     @classmethod
     def learn(cls, formula: str, frame: pd.DataFrame) -> "Predictors":
         """Check a table, and learn the formula's levels and statistics from it."""
-        description = parse(formula)
-        if description.lhs_termlist:
+        description = parse(formula) if isinstance(formula, str) else None
+        if description is None or description.lhs_termlist:
             raise SpecificationError(
                 'Give only the right side of the formula, as in "C(gender) + age"; got '
                 f"{formula!r}."

@@ -184,10 +184,13 @@ def _compare(
 
         return list(map(of_segment, segments))
 
+    trips_a_period = "each person's own number of trips"
+    if isinstance(per_period, Real):
+        trips_a_period = f"{float(per_period):g} trip{'s' * (per_period != 1)} a person"
     notes = [
         "Each person counts once, but in the VTTS each trip does. Travel is per trip, "
         f"in {choice.spec.time_unit}; the rest is per period, in "
-        f"{time.spec.time_unit}, with trips_per_period = {per_period}.",
+        f"{time.spec.time_unit}. A period has {trips_a_period}.",
         f"{WELFARE_NOTE} For travel it is the consumer surplus, which "
         "already values the time and money saved.",
     ]

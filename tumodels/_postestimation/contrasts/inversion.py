@@ -227,9 +227,9 @@ def _resolution(
     """Raise the `pvalues` of `rows`, in place, to the least that the draws can show."""
     count = counts["nrep"] - counts["n_failed"]
     least = 2 / (count + 1)
+    is_raised = (pvalues[rows] < least).any()
+    pvalues[rows] = np.maximum(pvalues[rows], least)
     if least >= alpha:
         return [f"{count:,} draws are too few for intervals and tests at this level."]
-    if not (pvalues[rows] < least).any():
-        return []
-    pvalues[rows] = np.maximum(pvalues[rows], least)
-    return [f"With {count:,} draws, no p-value is given as less than {least:.2g}."]
+    note = f"With {count:,} draws, no p-value is given as less than {least:.2g}."
+    return [note] if is_raised else []

@@ -4,11 +4,13 @@ import re
 import unicodedata
 
 from tumodels._report.formats.page import (
+    HEADING_WIDTH,
     LONG_TEXT,
     PARAGRAPH,
     USUAL_GAP,
     Layout,
     fitted,
+    is_wide_heading,
 )
 from tumodels._report.table import Cell, Document, Symbol, Table
 
@@ -104,7 +106,11 @@ def _body(table: Table) -> list[str]:
             title = rf"\textit{{{escape(row.cells[0].text)}}}"
             if position > 0:
                 lines.append(r"\addlinespace")
-            lines.append(rf"\multicolumn{{{len(table.align)}}}{{l}}{{{title}}} \\*")
+            side = "l"
+            if is_wide_heading(row.cells[0].text):
+                side = rf"p{{{HEADING_WIDTH}\linewidth}}"
+            count = len(table.align)
+            lines.append(rf"\multicolumn{{{count}}}{{{side}}}{{{title}}} \\*")
         else:
             lines.append(" & ".join(map(_cell, row.cells)) + r" \\")
     return [*lines, r"\bottomrule"]

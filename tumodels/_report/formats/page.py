@@ -9,12 +9,14 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 from tumodels._report.table import Cell, Row, Table
 
 #: A column with a longer text becomes a paragraph, of this share of the line.
 LONG_TEXT, PARAGRAPH = 48, 0.4
+#: A heading that is wider than this share of the line becomes such a paragraph.
+HEADING_WIDTH = 0.9
 #: The points of space on each side of a column: LaTeX's own, and in a tight table.
 USUAL_GAP, TIGHT_GAP = 6, 3
 
@@ -48,7 +50,20 @@ class Layout:
 
     def _rows_height(self, rows: list[Row]) -> float:
         line = _FONTS[self.font][1]
-        return sum(line + _HEADING * row.heading for row in rows)
+        return sum(line * self._lines(row) + _HEADING * row.heading for row in rows)
+
+    def _lines(self, row: Row) -> int:
+        """The lines that a row takes, where a paragraph is about nine tenths full."""
+        text = max((cell.text for cell in row.cells), key=len)
+        if not (is_wide_heading(text) if row.heading else self._has_paragraphs):
+            return 1
+        width = 0.9 * _WIDTH * (HEADING_WIDTH if row.heading else PARAGRAPH)
+        return max(math.ceil(_FONTS[self.font][0] * _ems(text) / width), 1)
+
+    @cached_property
+    def _has_paragraphs(self) -> bool:
+        rows = (row for table in self.tables for row in table.rows if not row.heading)
+        return any(len(cell.text) > LONG_TEXT for row in rows for cell in row.cells)
 
     def pages(self, notes: list[str]) -> list[list[Table]]:
         """The parts by page, with room for the notes on each.
@@ -60,9 +75,10 @@ class Layout:
         free = 0.0
         for table in self.tables:
             pieces: list[list[Row]] = [[]]
-            for block in _blocks(
-                table.rows, int((room - _RULES) / _FONTS[self.font][1]) - 2
-            ):
+            tallest = _FONTS[self.font][1] * max(
+                map(self._lines, table.rows), default=1
+            )
+            for block in _blocks(table.rows, int((room - _RULES) / tallest) - 2):
                 if pieces[-1] and _RULES + self._rows_height(pieces[-1] + block) > room:
                     pieces.append([])
                 pieces[-1] += block
@@ -96,6 +112,11 @@ def _room(notes: list[str]) -> float:
 
 def _ems(text: str) -> float:
     return sum(_EMS.get(char, 0.75 if char.isupper() else 0.56) for char in text)
+
+
+def is_wide_heading(text: str) -> bool:
+    """Whether a heading must be wrapped, in the largest type."""
+    return _FONTS["small"][0] * _ems(text) > HEADING_WIDTH * _WIDTH
 
 
 def _width(table: Table, font: str, gap: int) -> float:

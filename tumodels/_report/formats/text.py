@@ -12,6 +12,7 @@ from tumodels._report.table import Cell, Document, Table
 _GAP = "  "
 _LONGEST_LABEL = 44
 _NOTE_WIDTH = 88
+_OPENING = r"^\s*(\d+(?=[.)](?: |$))|(?=[-+]))([-+.)])"
 _NEGATIVE = re.compile(r"-\d+(\.\d+)?(e[-+]\d+)?")
 
 
@@ -120,7 +121,9 @@ def as_markdown(document: Document) -> str:
             texts = [_markdown(text) for text in table.merged(row)]
             lines.append([f"**{texts[0]}**", *texts[1:]] if row.heading else texts)
         blocks.append("\n".join(f"| {' | '.join(line)} |" for line in lines))
-    return "\n\n".join(blocks + [_markdown(note) for note in document.notes]) + "\n"
+    # A note must not begin a list or a rule.
+    notes = (re.sub(_OPENING, r"\1\\\2", _markdown(note)) for note in document.notes)
+    return "\n\n".join([*blocks, *notes]) + "\n"
 
 
 def _field(cell: Cell) -> str:

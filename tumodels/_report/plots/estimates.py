@@ -38,6 +38,20 @@ def _limits(table: pd.DataFrame) -> np.ndarray:
 
 def _whiskers(ax: Panel, rows: ArrayLike, table: pd.DataFrame) -> None:
     ax.hlines(rows, *_limits(table), color="black", linewidth=1)
+    _mark_open_ends(ax, rows, table, vertical=False)
+
+
+def _mark_open_ends(
+    ax: Panel, places: ArrayLike, table: pd.DataFrame, vertical: bool
+) -> None:
+    """An arrowhead where an interval goes on without end."""
+    is_open = np.isinf(table[["ci_lower", "ci_upper"]].to_numpy(float)).T
+    heads = "v^" if vertical else "<>"
+    for ends, where, head in zip(_limits(table), is_open, heads, strict=True):
+        if where.any():
+            along, across = ends[where], np.asarray(places)[where]
+            x, y = (across, along) if vertical else (along, across)
+            ax.scatter(x, y, s=20, color="black", marker=head)
 
 
 def _row_height(series: int) -> float:
@@ -159,6 +173,7 @@ def grouped_bars(series: dict[str, pd.DataFrame], ylabel: str, ax: Axes) -> Figu
         shade = ("0.45", "0.8", "white")[i % 3]
         ax.bar(x, table["estimate"], width, color=shade, edgecolor="black", label=label)
         ax.vlines(x, *_limits(table), color="black", linewidth=1)
+        _mark_open_ends(ax, x, table, vertical=True)
     ax.axhline(0, color="black", linewidth=0.8)
     ax.set_xticks(range(len(names)), [literal(name) for name in names])
     return finish(ax)

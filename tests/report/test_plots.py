@@ -528,7 +528,7 @@ def test_an_interval_without_end_has_an_arrowhead():
         fit = mode_model(trips.assign(cost=noise)).fit()
         table = fit.segment_table("PeGenF", method="score", values="VTTS[car]")
     whiskers, heads = table.plot().axes[0].collections
-    is_open = np.isinf(table.values["ci_upper"].to_numpy())
+    is_open = np.isinf(table.values["ci_upper"].xs("VTTS[car]", level=-1).to_numpy())
     ends = np.array([line[1] for line in whiskers.get_segments()])
     assert is_open.any()
     np.testing.assert_allclose(heads.get_offsets(), ends[is_open])

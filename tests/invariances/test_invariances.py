@@ -347,6 +347,15 @@ def assert_identical(found, expected):
 
 
 @drawn()
+def test_pooling_copies_of_a_fit_gives_that_fit(study):
+    fit, found = study.fit, tum.pool([study.fit, study.fit])
+    np.testing.assert_allclose([found.params, found.bse], [fit.params, fit.bse])
+    columns = ["estimate", "std_err"]
+    pooled, own = (results.values_of_time()[columns] for results in (found, fit))
+    pd.testing.assert_frame_equal(pd.DataFrame(pooled), pd.DataFrame(own), rtol=1e-9)
+
+
+@drawn()
 def test_a_second_fit_changes_nothing(study):
     model = study.model()
     unfitted = model.loglike(study.fit.params)
@@ -452,6 +461,7 @@ def test_every_public_output_is_checked_or_exempt():
         study_of(kind, "contrasts", EVERYTHING).but(plain=True).fit for kind in KINDS
     ]
     classes = {name for name in tum.__all__ if name.endswith("Results")}
-    assert {type(fit).__name__ for fit in fits} == classes
+    # Pooled results come from the others, and tests/pooling checks their outputs.
+    assert {type(fit).__name__ for fit in fits} == classes - {"PooledResults"}
     public = {name for fit in fits for name in dir(fit) if not name.startswith("_")}
     assert public == OUTPUTS.keys() ^ set(" ".join(EXEMPT.values()).split())

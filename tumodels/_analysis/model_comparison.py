@@ -19,7 +19,7 @@ from tumodels._optimisation.progress import tracked
 from tumodels._pooling.report import pooled_report
 from tumodels._pooling.results import NO_LIKELIHOOD, PooledResults, imputations_of
 from tumodels._pooling.values import require_delta
-from tumodels._postestimation.model_tests import restriction_test
+from tumodels._postestimation.comparisons.model_tests import restriction_test
 from tumodels._postestimation.summary import caveats, criteria
 from tumodels._report.export import ComparisonTable, Notes
 from tumodels._report.frame import ResultFrame, result_frame

@@ -40,12 +40,12 @@ from tumodels._messages import headline, listed, require_option, warn
 from tumodels._optimisation.linalg import inverse
 from tumodels._optimisation.newton import maximise
 from tumodels._optimisation.progress import tracked
-from tumodels._postestimation.mean_values import at_level, mean_values
-from tumodels._postestimation.model_tests import (
+from tumodels._postestimation.comparisons.model_tests import (
     adjustment_reason,
     count_in_errors,
     restriction_test,
 )
+from tumodels._postestimation.mean_values import at_level, mean_values
 from tumodels._postestimation.summary import caveats
 from tumodels._postestimation.values_of_time import values_of_time
 from tumodels._report.segments import SegmentComparison

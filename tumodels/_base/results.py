@@ -20,10 +20,10 @@ from tumodels._input.arguments import python_arguments
 from tumodels._messages import listed, require_count, require_option, warn
 from tumodels._optimisation.optimisers import METHODS
 from tumodels._pickling import PickledByPublicName
+from tumodels._postestimation.comparisons.model_tests import restriction_test
 from tumodels._postestimation.contrasts.segment_test import segment_test
 from tumodels._postestimation.contrasts.value_test import value_test
 from tumodels._postestimation.intervals import failures, resampled
-from tumodels._postestimation.model_tests import restriction_test
 from tumodels._postestimation.plots import (
     plot_distribution,
     plot_scenario,

@@ -7,7 +7,7 @@ from typing import Protocol, cast
 import numpy as np
 
 from tumodels._fit.family import Family
-from tumodels._postestimation.robustness import compare_variants
+from tumodels._postestimation.comparisons.robustness import compare_variants
 from tumodels._report import plots
 from tumodels._report.frame import ResultFrame, interval_frame, within_range
 from tumodels._time_use.family import TimeFamily

@@ -34,7 +34,10 @@ from tumodels._messages import require_option, warn
 from tumodels._optimisation.likelihood import within_domain
 from tumodels._optimisation.linalg import least_squares
 from tumodels._parameters import CORRELATIONS, DEVIATIONS
-from tumodels._postestimation.restrictions import require_restriction, summed_to_units
+from tumodels._postestimation.comparisons.restrictions import (
+    require_restriction,
+    summed_to_units,
+)
 from tumodels._postestimation.summary import is_misspecified
 from tumodels.exceptions import EstimateWarning, SpecificationError
 

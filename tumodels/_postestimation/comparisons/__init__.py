@@ -1,0 +1,1 @@
+"""A fit against other specifications: nesting, tests between fits, and robustness."""

@@ -273,3 +273,21 @@ def test_codes_in_a_scenario(persons, trips, time_fit, mode_fit):
 def test_an_outcome_on_the_right_of_a_formula(persons):
     with pytest.warns(tum.EstimateWarning, match="uses Tf1, which the model explains"):
         time_model(persons, "sigma_Ef1 ~ Tf1").fit()
+
+
+@pytest.mark.parametrize(
+    ("formula", "expenses", "is_noted"),
+    [
+        ("theta_w + Phi ~ C(PeGenF)", ["Ef1"], True),
+        (["Phi ~ C(PeGenF) + C(HhCh)", "phi_Ef1 ~ C(PeGenF)"], ["Ef1"], True),
+        ("Phi + phi_Ef1 ~ C(PeGenF)", ["Ef1"], False),
+        ("~ C(PeGenF)", ["Ef1"], False),
+        ("Phi ~ C(PeGenF)", [], False),
+    ],
+)
+def test_a_varying_Phi_beside_a_common_phi_is_noted(
+    persons, formula, expenses, is_noted
+):
+    fit = time_model(persons, formula, expenses=expenses).fit()
+    notes = fit.segment_test("PeGenF").attrs["notes"]
+    assert any(note.startswith("Note: Phi varies") for note in notes) == is_noted

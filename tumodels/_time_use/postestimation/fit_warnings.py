@@ -65,6 +65,27 @@ def outcomes_as_causes(structure: TimeStructure) -> list[str]:
     return [text] if names else []
 
 
+def tied_shares(structure: TimeStructure) -> list[str]:
+    """A note if Phi varies with a term that an expense's exponent does not have.
+
+    An expense's share of free spending is ``phi / Phi``. With a common ``phi`` the
+    shares alone then set the differences in Phi, and through it those in the VoL.
+    """
+
+    def terms(name: str) -> set[str]:
+        encoder = structure.encoders.get(name)
+        return {column.term for column in encoder.columns} if encoder else set()
+
+    names = (f"phi_{expense}" for expense in structure.spec.expenses)
+    common = [name for name in names if terms("Phi") - terms(name)]
+    text = (
+        f"Phi varies where {listed(common)} cannot, which may distort differences in "
+        "the VoL. An expense's share is phi / Phi, so groups with the same shares are "
+        "forced to have the same Phi. Give both the same terms."
+    )
+    return [text] if common else []
+
+
 def impossible_shares(structure: TimeStructure, optimum: Allocation) -> list[str]:
     """Warnings for exponents that predict negative amounts."""
     equations = optimum.equations

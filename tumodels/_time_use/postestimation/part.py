@@ -22,6 +22,7 @@ from tumodels._time_use.postestimation.fit_warnings import (
     off_centre_residuals,
     outcomes_as_causes,
     runaway_Phi,
+    tied_shares,
     worse_than_the_mean,
 )
 from tumodels._time_use.sample import TimeSample
@@ -198,13 +199,14 @@ class TimePart(Part):
         return [f"Exponents left out (std. err.): {', '.join(parts)}."]
 
     def diagnostic_notes(self) -> list[str]:
-        """A note on the equations whose mean residual is clearly not 0."""
+        """Notes on mean residuals that are clearly not 0, and on tied shares."""
         if not self.fit.converged:
             return []
         with np.errstate(all="ignore"):
-            return off_centre_residuals(
+            off_centre = off_centre_residuals(
                 self.spec.outcomes, self.mean_z(), self.fit.survey_design.test_df()
             )
+        return off_centre + tied_shares(self.structure)
 
     def _mean_Phi_error(self) -> float:
         """The standard error of the sample mean of Phi, by the delta method."""

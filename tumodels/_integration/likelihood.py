@@ -207,6 +207,8 @@ class IntegratedLikelihood(Likelihood):
         rule = self.rule_of(draws, accuracy.error)
         if self.n_draws or not accuracy.error >= TARGET:
             return rule
+        # The search's last pass has these, which spares the corrections another.
+        self._uncorrected(inner, draws, partial(self._pass, inner, draws))
         many, values, error = final_pass(
             self.integral, inner, draws, self._unit_weights, accuracy
         )
@@ -306,9 +308,16 @@ class IntegratedLikelihood(Likelihood):
             return 0.0
         if not np.array_equal(draws.proposal.centre, rule.centre):
             return 0.0
-        key = rule.draws, rule.seed, rule.centre.tobytes(), rule.final_at.tobytes()
         plain = partial(self.integral.values, rule.final_at, draws)
-        return rule.final_values - self.memo.get("before correction", key, plain)[0]
+        return rule.final_values - self._uncorrected(rule.final_at, draws, plain)
+
+    def _uncorrected(
+        self, inner: Floats, draws: Draws, compute: Callable[[], Floats | tuple]
+    ) -> Floats:
+        """The log integrals on a fit's own draws: the first result of `compute`."""
+        centre = draws.proposal.centre
+        key = int(draws.count), draws.seed, centre.tobytes(), inner.tobytes()
+        return self.memo.get("before correction", key, lambda: compute()[0])
 
     def _pass(self, inner: Floats, draws: Draws) -> tuple[Floats, Floats, Evaluation]:
         """One pass with derivatives, kept since a fit asks for it several times."""

@@ -50,6 +50,8 @@ _ROUGH_DECREMENT, _MIDDLE_DECREMENT = 2.0, 0.05
 # The last is about the log-likelihood that a maximum on the boundary loses by it.
 _ROUGH_BARRIER, _MIDDLE_BARRIER, _LAST_BARRIER = 5.0, 0.5, 0.02
 _MANY = 2048  # draws
+# On that many, a hundredth of a standard error: a tenth of the simulation's own noise.
+_DECREMENT_ON_MANY = 1e-4
 _WORSE = 2  # times the error at their centre, from which draws are placed anew
 _ROUGH_ROUNDS, _MIDDLE_ROUNDS, _FINE_ROUNDS, _FINE_STEPS = 60, 2, 10, 30
 # Between a maximum and a boundary: half the integration error, within these limits.
@@ -107,6 +109,13 @@ class _Stage:
         return self.likelihood.boundaries(
             self.likelihood.cholesky.from_angles(params, self.angles)[0]
         )
+
+
+def _enough(tolerance: float, draws: Draws) -> float:
+    """The decrement to stop at. The exact one is far below the simulation's noise."""
+    if tolerance != EXACT:
+        return tolerance
+    return ROUGH if draws.count < _MANY else _DECREMENT_ON_MANY
 
 
 class _Search:
@@ -294,7 +303,9 @@ class _Search:
                 else:
                     draws = likelihood.centred_at(self._inner(), rule.draws, "last")
             used, accuracy, barrier = draws, None, self._last_barrier(draws)
-            optimum = self._climb(draws, _FINE_STEPS, tolerance, barrier)
+            optimum = self._climb(
+                draws, _FINE_STEPS, _enough(tolerance, draws), barrier
+            )
             reached = likelihood.inner(optimum.params, self.angles)[0]
             if (
                 optimum.decrement < _ROUGH_DECREMENT
@@ -415,7 +426,5 @@ def search(
         running = _Search(likelihood, start, free, maxiter, tell)
         if likelihood.rule is None:
             running.approach()
-        # Simulation noise in the estimates is far above the rough tolerance.
-        tolerance = ROUGH if tolerance == EXACT else tolerance
         optimum = running.finish(tolerance)
     return replace(optimum, iterations=maxiter - running.steps_left)

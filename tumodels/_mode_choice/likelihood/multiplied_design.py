@@ -51,7 +51,7 @@ class MultipliedDesign:
         )
         return np.exp(logs, out=logs).reshape(people, -1, *shape)
 
-    def design(self, *columns: int) -> Floats:
+    def _derivative(self, *columns: int) -> Floats:
         """The multiplied design, or its derivative in the parameters of some `columns`.
 
         It is relative to the chosen mode, and by person, coefficient, slot and trip.
@@ -61,6 +61,26 @@ class MultipliedDesign:
             factors = factors * (self.applies[m, :, None, None] * self.scaling[:, [m]])
         of_chosen, of_others = factors[:, :, :1], factors[:, :, 1:]
         return self.differences * of_others + self.chosen * (of_others - of_chosen)
+
+    @cached_property
+    def design(self) -> Floats:
+        """The multiplied design, by person, coefficient, slot and trip."""
+        return self._derivative()
+
+    @property
+    def _pairs(self) -> list[tuple[int, int]]:
+        return [(m, n) for m in range(len(self.applies)) for n in range(m + 1)]
+
+    @cached_property
+    def _first_derivatives(self) -> Floats:
+        """By person, multiplier column, coefficient, slot and trip."""
+        return np.stack(list(map(self._derivative, range(len(self.applies)))), axis=1)
+
+    @cached_property
+    def _all_derivatives(self) -> Floats:
+        """The first derivatives, and after them the second ones of the `_pairs`."""
+        seconds = np.stack([self._derivative(*pair) for pair in self._pairs], axis=1)
+        return np.concatenate([self._first_derivatives, seconds], axis=1)
 
     def derivatives(
         self,
@@ -78,17 +98,16 @@ class MultipliedDesign:
         people, size, count, trips = design.shape
         n_columns, slots = self.differences.shape[1:3]
         each = range(len(self.applies))
-        pairs = [] if hessian is None else [(m, n) for m in each for n in range(m + 1)]
-        designs = [self.design(m) for m in each] + [self.design(*p) for p in pairs]
-        stacked = np.stack(designs, axis=1).reshape(people, -1, slots * trips)
+        designs = self._first_derivatives if hessian is None else self._all_derivatives
+        stacked = designs.reshape(people, -1, slots * trips)
         # By derivative of the design and by coefficient: its product with the gradient
         # in the utilities. One large product is faster than many small ones.
         mixed = -stacked @ of_loss[:, :slots].reshape(people, slots * trips, -1)
-        mixed = mixed.reshape(people, len(designs), n_columns, -1)
+        mixed = mixed.reshape(*designs.shape[:3], -1)
         totals = np.einsum("ndkr,nkr->ndr", mixed, coefficients)
         if hessian is None:
             return totals, None
-        firsts = stacked.reshape(people, len(designs), n_columns, -1)
+        firsts = designs.reshape(*designs.shape[:3], -1)
         moves = [firsts[:, m].swapaxes(1, 2) @ coefficients for m in each]
         rows = np.empty((people, len(each), size, of_loss.shape[-1]))
         for m in each:
@@ -98,7 +117,7 @@ class MultipliedDesign:
             rows[:, m, :n_columns] += mixed[:, m]
             for n in range(m + 1):
                 both = np.einsum("nsr,nsr->nr", moves[n], product[:, : slots * trips])
-                both += totals[:, len(each) + pairs.index((m, n))]
+                both += totals[:, len(each) + self._pairs.index((m, n))]
                 rows[:, m, n_columns + n] = rows[:, n, n_columns + m] = both
         return totals[:, : len(each)], rows
 

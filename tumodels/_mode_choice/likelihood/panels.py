@@ -24,6 +24,7 @@ from tumodels._mode_choice.likelihood.panel_kernels import (
     nested_logit_kernel,
 )
 from tumodels._mode_choice.specification.utility import Utility
+from tumodels._optimisation.memo import Memo
 
 _UNAVAILABLE = -200.0  # the utility of an empty slot
 _PADDING = 1.2  # the most trips in a panel, over the fewest
@@ -39,6 +40,18 @@ def _products(design: Floats) -> Floats:
     products = left[:, rows] * right[:, columns]
     products += left[:, columns] * right[:, rows]
     return products.reshape(len(design), len(rows), -1)
+
+
+def _of_one_draw(design: Floats, hessian: Floats) -> Floats:
+    """``sum(design H design')`` as an upper triangle, for one draw of each person.
+
+    That is too little work to pay for making the `_products`.
+    """
+    people, size, count, _ = design.shape
+    right = np.einsum("nkit,nijt->nkjt", design, hessian[..., 0][:, triangle(count)[2]])
+    left, right = (array.reshape(people, size, -1) for array in (design, right))
+    rows, columns, _ = triangle(size)
+    return (left @ right.swapaxes(1, 2))[:, rows, columns, None]
 
 
 @dataclass(frozen=True)
@@ -102,21 +115,35 @@ class Panel:
     def _products(self) -> Floats:
         return _products(self.design)
 
+    @cached_property
+    def _memo(self) -> Memo:
+        return Memo()
+
+    def _multiplied(self, some: slice | Ints, exponents: Floats) -> MultipliedDesign:
+        """Some people's design under multipliers, which a search for modes reuses."""
+        utility, slots = self.utility, self.nests.shape[1] - 1
+
+        def build() -> MultipliedDesign:
+            return MultipliedDesign(
+                self.design[some, : utility.n_columns, :slots],
+                self.chosen[some],
+                self.scaling[some],
+                utility.applies[:, utility.columns],
+                exponents,
+            )
+
+        key = self.units[some].tobytes(), exponents.tobytes()
+        return self._memo.get("multiplied", key, build)
+
     def terms(self, some: slice | Ints, arguments: Floats, order: int) -> Terms:
         """The log probability of each person's choices, by draw."""
         utility, design, nests = self.utility, self.design[some], self.nests[some]
         (people, size, count, trips), slots = design.shape, nests.shape[1] - 1
         columns, multiplied = utility.n_columns, None
         if utility.n_scaling:
-            multiplied = MultipliedDesign(
-                design[:, :columns, :slots],
-                self.chosen[some],
-                self.scaling[some],
-                utility.applies[:, utility.columns],
-                arguments[0, utility.scaling, 0],
-            )
+            multiplied = self._multiplied(some, arguments[0, utility.scaling, 0])
             design = design.copy()
-            design[:, :columns, :slots] = multiplied.design()
+            design[:, :columns, :slots] = multiplied.design
         coefficients = utility.coefficients(utility.at_arguments(arguments))
         of_design = utility.times_scale(coefficients)[:, :columns]
         non_chosen = design[:, :columns, :slots].reshape(people, columns, -1)
@@ -134,12 +161,16 @@ class Panel:
             return Terms(-loss.sum(axis=1, dtype=float))
         shape = people, -1, arguments.shape[2]
         gradient = -(design.reshape(people, size, -1) @ of_loss.reshape(shape))
-        products = None
-        if hessian is not None:
-            kept = self.keeps_products and multiplied is None
-            products = self._products[some] if kept else _products(design)
-        cells = triangle(size)[2]
         flat = None if hessian is None else hessian.reshape(shape)
+        if hessian is None:
+            products = None
+        elif self.keeps_products and multiplied is None:
+            products = self._products[some]
+        elif arguments.shape[2] > 1:
+            products = _products(design)
+        else:
+            flat, products = _of_one_draw(design, hessian), None
+        cells = triangle(size)[2]
         terms = Terms(-loss.sum(axis=1), gradient, flat, cells, products)
         if multiplied is not None:
             gradient[:, utility.scaling], rows = multiplied.derivatives(

@@ -1,6 +1,6 @@
 """The integrator alone, on integrals whose values have a closed form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -118,6 +118,22 @@ def test_a_final_pass_reaches_the_target(case):
     _, values, error = final_pass(integral, PARAMS, draws, weights, accuracy)
     assert error < TARGET < accuracy.error
     assert abs((values - integrand.exact(PARAMS)) @ weights) < 3 * error
+
+
+def test_a_unit_whose_proposal_fits_badly_gets_more_draws():
+    integrand, integral, proposal = with_proposal(Probits(), True)
+    means, variances = proposal.means.copy(), proposal.weight_variance.copy()
+    means[150, :3] += 3
+    variances[150] = 100
+
+    def error(**changes):
+        spoilt = replace(proposal, means=means, **changes)
+        draws = Draws(spoilt, 64, 0, tuple(range(12)))
+        misses = integral.values(PARAMS, draws)[1:] - integrand.exact(PARAMS)
+        assert np.mean(draws.counts) < 1.5 * 64
+        return np.linalg.norm(misses[:, 150])
+
+    assert error(weight_variance=variances) < error() / 32**0.5
 
 
 def test_derivatives_beside_the_centre_of_the_draws(case):

@@ -120,7 +120,7 @@ def final_pass(
     suggested *= (accuracy.variances @ weights**2) / (suggested @ weights**2)
     first, n_streams = _MOST_STREAMS + 1, min(1 + _extra_streams(integral), 8)
     variances = (accuracy.variances + suggested) / 2 / n_streams
-    counts = _allocation(integral, variances, draws.count, weights)
+    counts = _allocation(integral, variances, draws.counts, weights)
     draws = replace(draws, count=counts, streams=tuple(range(first, first + n_streams)))
     estimates = integral.values(params, draws, SINGLE_PRECISION)[1:]
     while True:

@@ -184,7 +184,7 @@ def evaluate(
         by_unit = [values[:, 0], scores, gradient[:, : integral.n_arguments]]
         return by_unit, jacobian.reshape(-1, integral.size).T @ right
 
-    results = integral.by_batch(task, draws.count)
+    results = integral.by_batch(task, draws.counts)
     values, scores, on_base = in_unit_order([(units, r[0]) for units, r in results])
     hessian = np.sum([r[1] for _, r in results], axis=0)
     hessian += _through_residuals(integral, position, on_base * weights[:, None])

@@ -26,6 +26,8 @@ from tumodels._integration.sobol import (
 )
 from tumodels._optimisation.likelihood import OutsideDomain
 
+_MOST_EXCESS = 32  # times the usual draws, for one unit
+
 
 @dataclass(frozen=True)
 class Proposal:
@@ -156,6 +158,19 @@ class Draws:
     count: int | Ints
     seed: int
     streams: tuple[int, ...] = (0,)
+
+    @cached_property
+    def counts(self) -> int | Ints:
+        """`count`, with more draws for the few units whose proposal fits badly.
+
+        One such unit can make most of the noise in the estimates. Its draws grow with
+        the variance of its weights, which adds at most half to the draws of all units.
+        """
+        if np.ndim(self.count) or self.proposal.is_rough:
+            return self.count
+        variances = self.proposal.weight_variance
+        excess = variances / (2 * max(variances.mean(), 1))
+        return self.count * 2 ** np.log2(excess.clip(1, _MOST_EXCESS)).astype(np.intp)
 
     @cached_property
     def shifts(self) -> Bits:

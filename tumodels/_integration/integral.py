@@ -314,7 +314,7 @@ class Integral:
         def task(batch: Batch) -> list[Floats]:
             return [self.sums(position, draws, batch, order, lambda *_: [])[0]]
 
-        return self.by_unit(task, draws.count)[0].T
+        return self.by_unit(task, draws.counts)[0].T
 
     def means(
         self, params: Floats, draws: Draws, function: Callable[[Ints, Floats], Floats]
@@ -329,7 +329,7 @@ class Integral:
 
             return self.sums(position, draws, batch, 0, summand)[1]
 
-        return self.by_unit(task, draws.count)[0]
+        return self.by_unit(task, draws.counts)[0]
 
 
 def in_unit_order(results: Sequence[tuple[Ints, Sequence[Floats]]]) -> list[Floats]:

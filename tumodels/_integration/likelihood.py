@@ -43,6 +43,7 @@ from tumodels._optimisation.reparameterisation import Reparameterisation
 SUITS = 0.3  # the distortion up to which draws are as good as new
 _FEWEST = 64  # draws for each component of the proposal
 _CHEAP, _MOST = 256, 4096  # draws of a search
+_QUICK_PASS = 2**27  # numbers in a pass over all draws, which then takes about a second
 _FOR_POSTERIORS = 2048  # the fewest draws for a posterior mean
 # With this error in a unit's log integral, the estimates are off by under a tenth of a
 # standard error, however many units there are.
@@ -190,6 +191,11 @@ class IntegratedLikelihood(Likelihood):
         # At best the error falls in proportion to the draws.
         for_target = tried * 2 ** np.ceil(np.log2(accuracy.error / TARGET))
         wanted = min(for_target, max(for_estimates, _CHEAP), _MOST)
+        is_quick = wanted * self.integral.costs.sum() < _QUICK_PASS
+        if is_quick and draws.proposal.n_components > 1:
+            wanted = min(
+                2 * wanted, _MOST
+            )  # a funnel's rare draws make the Hessian noisy
         count = 2 ** round(np.log2(wanted))
         fall = (tried / count) ** RATE
         expected = Accuracy(accuracy.error * np.sqrt(fall), accuracy.variances * fall)

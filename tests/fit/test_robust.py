@@ -108,7 +108,11 @@ def test_an_end_that_does_not_exist(trips, time_fit):
     fit = mode_model(trips.assign(cost=noise), "chosen ~ C(mode) + time + cost").fit()
     with pytest.warns(tum.EstimateWarning, match="no limit on one side"):
         ends = fit.values_of_time(method="score").iloc[0, 2:]
-    assert np.isinf(ends).sum() == 1
+    # Fieller's method gives the other end in closed form, if in its Wald version.
+    time, cost = fit.params[["time", "cost"]]
+    cov = 3.84 * fit.model.fit(cov_type="HC0").cov_params().to_numpy()[-2:, -2:]
+    square = [cost**2 - cov[1, 1], -2 * (time * cost - cov[0, 1]), time**2 - cov[0, 0]]
+    np.testing.assert_allclose(ends, [-np.inf, 60 * np.roots(square).min()], 5e-3)
     with pytest.raises(tum.SpecificationError, match="from a maximum"):
         time_fit.model.evaluate(PUBLISHED).values_of_time(method="score")
 

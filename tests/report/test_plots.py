@@ -510,7 +510,8 @@ def test_every_public_plot_has_a_test_of_its_numbers():
     assert set().union(*map(plots_of, [tum, *owners])) == set(CHECKED)
     assert plots_of(tum.ResultFrame) == plots_of(pd.DataFrame)
     results = {name for name in tum.__all__ if name.endswith("Results")}
-    assert {type(fitted(kind)).__name__ for kind in MODELS} == results
+    assert not plots_of(tum.PooledResults)
+    assert {type(fitted(k)).__name__ for k in MODELS} == results - {"PooledResults"}
 
 
 @pytest.mark.parametrize("kind", MODELS)

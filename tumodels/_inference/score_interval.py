@@ -216,7 +216,9 @@ class Profile:
         last_reach, last_excess = 0.0, -critical
         for _ in range(60):
             target = estimate + sign * reach
-            trial, excess = self._trial(target, point, critical, abs(last_excess) / 5)
+            # A trial may be rough, but must cover most of the way to its target.
+            rough = min(abs(last_excess), abs(target - point.value) / self.error) / 5
+            trial, excess = self._trial(target, point, critical, rough)
             if trial is None or np.isnan(excess):  # beyond what the model can give
                 if reach - inside < 1e-3 * error:
                     break

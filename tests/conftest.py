@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -13,6 +14,10 @@ settings.register_profile(
 settings.load_profile("seeded")
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers fill the cores already
     threadpool_limits(1)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks through all the libraries' objects
 
 
 def pytest_addoption(parser):

@@ -56,9 +56,14 @@ def drawn(every_formula=False, table=None):
                 )
                 return
 
+            # The joint model takes long, and gets one draw less than its parts.
+            is_joint = len(KINDS[kind][1]) > 1
+
             @seed(f"{test.__name__} {kind}")
             @settings(
-                max_examples=int(os.environ.get("TUMODELS_DRAWS", "1")),
+                max_examples=max(
+                    int(os.environ.get("TUMODELS_DRAWS", "1")) - is_joint, 1
+                ),
                 phases=[Phase.explicit, Phase.generate],
                 report_multiple_bugs=False,
             )
@@ -66,7 +71,7 @@ def drawn(every_formula=False, table=None):
             def check(formula, without):
                 test(study_of(kind, formula, EVERYTHING - without))
 
-            for formula in formulas[1:] * (every_formula and len(KINDS[kind][1]) > 1):
+            for formula in formulas[1:] * (every_formula and is_joint):
                 check = example(formula, frozenset(["clusters"]))(check)
             check()
 

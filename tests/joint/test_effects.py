@@ -33,6 +33,7 @@ def fit(survey):
     return joint(*survey[:2], PAIRS).fit()
 
 
+@pytest.mark.slow
 def test_the_likelihood_and_each_persons_values(fit, survey):
     p, trips, (points, weights) = fit.params, survey[1], grid(2)
     sigmas, (ab, ac, bc) = p.filter(like="sigma").to_numpy(), p.iloc[7:10]
@@ -70,6 +71,7 @@ def test_it_finds_the_truth_with_hessian_errors(fit, survey):
     assert reloaded(fit).model.loglike(fit.params) == pytest.approx(fit.llf, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_derivatives_with_interactions_intercepts_and_weights(survey):
     options = {"intercepts": ["Ef1"], "weights": "PeAge"}
     found = joint(*survey[:2], formula="Phi ~ C(PeGenF)", **options).fit()

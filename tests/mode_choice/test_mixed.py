@@ -216,6 +216,7 @@ def test_a_cap_on_the_points_is_told(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:The likelihood is not concave")
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_points():
     model, peaks = mixed_model(DATA[DATA["PeID"] <= 8], {CAR: "normal"}), []
     start = CONSTANTS | {"time": -0.06, "cost": -0.5, f"sd_{CAR}": 1}
@@ -245,6 +246,7 @@ def test_ten_random_coefficients():
 
 
 @pytest.mark.parametrize(("people", "trips"), [(1500, 1), (25, 500)])
+@pytest.mark.slow
 def test_one_trip_each_and_very_many(people, trips):
     frame = panel(people, trips)
     beta = -0.08 + 0.05 * tastes(frame, 1)[0]
@@ -470,6 +472,7 @@ def test_wtp_space_on_maed(maed):
     assert few.llf == pytest.approx(llf, abs=3 * few.llf_error)
 
 
+@pytest.mark.slow
 def test_the_origin_of_a_scale_does_not_matter():
     frame = DATA.assign(age=30 + DATA["PeID"] % 20, year=2019 + DATA["female"])
     far, near = (

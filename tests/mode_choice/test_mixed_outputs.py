@@ -122,6 +122,7 @@ def test_individual_coefficients_are_posterior_means(fit):
 
 
 @pytest.mark.parametrize("formula", ["cost", "I(cost * (1 + 1e-7 * time))"])
+@pytest.mark.slow
 def test_scenario_welfare_and_elasticities(fit, formula):
     """The second spelling takes welfare from the area under demand."""
     model = mixed_model(

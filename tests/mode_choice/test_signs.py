@@ -50,6 +50,7 @@ def test_kinds_of_model(random, options, name):
     assert not fit.converged or "fixed" in options
 
 
+@pytest.mark.slow
 def test_a_wrong_scale_is_not_blamed_on_the_time():
     random = {"time": "-lognormal", "scale": "-lognormal"}
     assert_named(

@@ -55,6 +55,7 @@ def test_trips_with_free_modes_alone_have_a_welfare(trips):
     assert low < found < high
 
 
+@pytest.mark.slow
 def test_withdrawing_a_mode_is_raising_its_price_without_end(trips):
     fit, pt = fitted(trips, "np.sqrt(cost)"), trips["mode"] == "pt"
 

@@ -418,6 +418,7 @@ def test_sensitivity_is_that_of_the_table(kind, ax):
 
 @pytest.mark.filterwarnings("ignore:No maximum was found:tumodels.EstimateWarning")
 @draws("plot_robustness", WITH_TIME)
+@pytest.mark.slow
 def test_robustness_is_that_of_the_table(kind, ax):
     fit = fitted(kind)
     table = fit.robustness()

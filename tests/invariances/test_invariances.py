@@ -27,6 +27,7 @@ pytestmark = pytest.mark.filterwarnings(
 EVERYTHING = frozenset(OPTIONS)
 PARAMETERS = "params|bse|conf_int|cov_params"
 LIKELIHOOD = "llf|llnull|aic|bic"
+SLOW = [*COSTLY, "time with intercepts", "logit by person"]  # the last two are variants
 study_of = cache(Study.of)
 
 
@@ -39,9 +40,7 @@ def drawn(every_formula=False, table=None):
     def decorate(test):
         kinds = [kind for kind in KINDS if table in (None, *KINDS[kind][1])]
 
-        slow = [
-            pytest.param(k, marks=[pytest.mark.slow] * (k in COSTLY)) for k in kinds
-        ]
+        slow = [pytest.param(k, marks=[pytest.mark.slow] * (k in SLOW)) for k in kinds]
 
         @pytest.mark.parametrize("kind", slow)
         def run(kind):

@@ -161,7 +161,7 @@ class Draws:
 
     @cached_property
     def counts(self) -> int | Ints:
-        """`count`, with more draws for the few units whose proposal fits badly.
+        """Each unit's number of draws: `count`, or more if its proposal fits badly.
 
         One such unit can make most of the noise in the estimates. Its draws grow with
         the variance of its weights, which adds at most half to the draws of all units.

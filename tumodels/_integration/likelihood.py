@@ -193,9 +193,8 @@ class IntegratedLikelihood(Likelihood):
         wanted = min(for_target, max(for_estimates, _CHEAP), _MOST)
         is_quick = wanted * self.integral.costs.sum() < _QUICK_PASS
         if is_quick and draws.proposal.n_components > 1:
-            wanted = min(
-                2 * wanted, _MOST
-            )  # a funnel's rare draws make the Hessian noisy
+            # Under lognormals, rare draws of large weight make the Hessian noisy.
+            wanted = min(2 * wanted, _MOST)
         count = 2 ** round(np.log2(wanted))
         fall = (tried / count) ** RATE
         expected = Accuracy(accuracy.error * np.sqrt(fall), accuracy.variances * fall)
@@ -213,7 +212,7 @@ class IntegratedLikelihood(Likelihood):
         rule = self.rule_of(draws, accuracy.error)
         if self.n_draws or not accuracy.error >= TARGET:
             return rule
-        # The search's last pass has these, which spares the corrections another.
+        # Keep the last pass's log integrals, or `_corrections` would integrate again.
         self._uncorrected(inner, draws, partial(self._pass, inner, draws))
         many, values, error = final_pass(
             self.integral, inner, draws, self._unit_weights, accuracy
@@ -320,7 +319,10 @@ class IntegratedLikelihood(Likelihood):
     def _uncorrected(
         self, inner: Floats, draws: Draws, compute: Callable[[], Floats | tuple]
     ) -> Floats:
-        """The log integrals on a fit's own draws: the first result of `compute`."""
+        """Each unit's log integral on the search's draws, before the final pass.
+
+        They are kept in the memo. If it lacks them, they are ``compute()[0]``.
+        """
         centre = draws.proposal.centre
         key = int(draws.count), draws.seed, centre.tobytes(), inner.tobytes()
         return self.memo.get("before correction", key, lambda: compute()[0])

@@ -112,7 +112,11 @@ class _Stage:
 
 
 def _enough(tolerance: float, draws: Draws) -> float:
-    """The decrement to stop at. The exact one is far below the simulation's noise."""
+    """The Newton decrement at which a search on these draws has converged.
+
+    It is the user's `tolerance` if one was given. The default for a closed form is
+    far below the simulation's noise, so a looser one takes its place.
+    """
     if tolerance != EXACT:
         return tolerance
     return ROUGH if draws.count < _MANY else _DECREMENT_ON_MANY
@@ -227,7 +231,10 @@ class _Search:
                 return
 
     def _fine_draws(self) -> tuple[Draws, Accuracy]:
-        """The draws for the last steps. If they are many, fewer prepare for them."""
+        """The draws for the last Newton steps, and their expected accuracy.
+
+        If they are many, some steps on an eighth of them first bring the search closer.
+        """
         likelihood = self.likelihood
         draws, accuracy = likelihood.search_draws(self._inner())
         if draws.count < _MANY or not self.steps_left:

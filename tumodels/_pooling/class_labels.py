@@ -91,7 +91,11 @@ def _renumbering(places: ClassPositions, order: Ints) -> Floats:
 
 
 def _renumbered(fit: Fit, order: Ints) -> Fit:
-    """The same fit, with its class ``order[k]`` in place ``k``."""
+    """A latent class fit whose classes have other numbers, and the same likelihood.
+
+    Counting from 0, the new class ``k`` is the old class ``order[k]``. A matrix ``L``
+    takes the estimates to ``L @ params``, and their covariance to ``L @ cov @ L.T``.
+    """
     places, estimates, free = _family(fit).places, fit.estimates, fit.free
     whole = _renumbering(places, order)
     forward = whole[np.ix_(free, free)]

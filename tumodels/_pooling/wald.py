@@ -51,9 +51,12 @@ def t_test(imputations: Imputations, r_matrix: Hypothesis) -> ContrastResults:
 
 
 def _independent(rows: Floats, values: Floats, errors: Floats) -> tuple[Floats, Floats]:
-    """The same restrictions, with none that follows from the others.
+    """Reduce the hypotheses ``rows @ params = values`` to linearly independent ones.
 
-    `errors` are those of the parameters, which make the rank independent of units.
+    The result is an equivalent pair of rows and values, with as many rows as the Wald
+    test has degrees of freedom. The rank comes from a singular value decomposition.
+    Each column is first multiplied by its parameter's standard error, from `errors`,
+    so that the rank does not depend on the units of the data.
     """
     sizes = np.linalg.norm(rows * errors, axis=1)
     sizes[sizes == 0] = 1

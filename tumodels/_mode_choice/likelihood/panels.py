@@ -120,7 +120,10 @@ class Panel:
         return Memo()
 
     def _multiplied(self, some: slice | Ints, exponents: Floats) -> MultipliedDesign:
-        """Some people's design under multipliers, which a search for modes reuses."""
+        """Some people's design times its multipliers, at the parameters `exponents`.
+
+        The last one is kept, since Laplace's approximation asks for it at every step.
+        """
         utility, slots = self.utility, self.nests.shape[1] - 1
 
         def build() -> MultipliedDesign:

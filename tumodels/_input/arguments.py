@@ -1,4 +1,4 @@
-"""Numpy scalars among the arguments, as the Python values that they stand for."""
+"""Numpy and pandas arguments, as the Python values that they stand for."""
 
 import functools
 from collections.abc import Callable
@@ -6,6 +6,9 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
+
+from tumodels._messages import listed
+from tumodels.exceptions import SpecificationError
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -26,6 +29,19 @@ def as_python(value: Any) -> Any:
     if type(value) is dict:
         return {as_python(key): as_python(item) for key, item in value.items()}
     return value
+
+
+def as_dict(value: Any, argument: str) -> Any:
+    """A Series as the dict from its labels to its values; anything else as it is."""
+    if not isinstance(value, pd.Series):
+        return value
+    repeated = value.index[value.index.duplicated()].unique()
+    if len(repeated):
+        labels = listed([repr(label) for label in repeated.tolist()])
+        raise SpecificationError(
+            f"{argument} has more than one entry for {labels}. Keep one for each label."
+        )
+    return as_python(dict(value.items()))
 
 
 def python_arguments(

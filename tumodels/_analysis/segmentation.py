@@ -19,6 +19,7 @@ from tumodels._fit.cov_type import survey_design_of
 from tumodels._fit.estimation import estimate
 from tumodels._fit.family import Fit
 from tumodels._fit.segments import segment_sources, split
+from tumodels._inference.canonical import canonical_hessian, transport
 from tumodels._inference.hypothesis_tests import (
     TESTS,
     LRTest,
@@ -184,7 +185,7 @@ class _Study:
                 likelihood.reweighted(likelihood.weights * mask) for mask in masks
             ]
             hessian = block_diag(
-                *(p.evaluate(pooled.params).hessian[free][:, free] for p in copies)
+                *(canonical_hessian(copy, free, pooled.params) for copy in copies)
             )
             stacked = np.vstack([pooled.scores() * mask for mask in masks])
             test = score_test(stacked, hessian, tangent, self.survey_design)
@@ -206,6 +207,12 @@ class _Study:
             raw = 2 * (llf - pooled.estimates.llf)
             factor = self._bartlett_factor(df)
             if reason:
+                tangent = np.vstack(
+                    [
+                        transport(likelihood, free, pooled.params, p.params)
+                        for p in parts
+                    ]
+                )
                 outer = self.survey_design.outer(np.vstack(scores))
                 effects = design_effects(hessian, outer, tangent) * (factor or 1)
                 tested = tested_influence(hessian, np.vstack(scores), tangent)

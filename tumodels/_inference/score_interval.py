@@ -7,11 +7,14 @@ scores there, and ``B`` the inverse information of the free fit, the statistic i
     terms_i = a' B s_i
     statistic = abs(sum(terms)) / sqrt(variance(terms))
 
+``B`` belongs to other parameter values than ``a`` and ``s_i``, so the statistic depends
+on the parameterisation. All three are taken in the likelihood's canonical one.
+
 The interval holds the targets whose statistic is below the critical value. Its ends are
 found by the secant method, with bisection where that leaves the bracket.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -52,8 +55,8 @@ class Profile:
 
     `params` is the free maximum. `variance` gives that of a sum from its terms, one per
     unit. A likelihood with an `llf_error` is profiled less exactly, but still far below
-    what other draws would change. `scaling` has the positions of any multipliers'
-    parameters.
+    what other draws would change. `transport` carries a change in the free parameters
+    from the maximum to another point, if they are not canonical already.
     """
 
     @np.errstate(all="ignore")
@@ -66,14 +69,13 @@ class Profile:
         function: Callable[[Floats], float],
         variance: Callable[[Floats], float],
         llf_error: float = 0.0,
-        scaling: Sequence[int] = (),
+        transport: Callable[[Floats], Floats] | None = None,
     ) -> None:
         self.likelihood, self.free = likelihood, free
         self.covariance = inverse_information
         self.tolerance = float(np.clip(llf_error / 20, _EXACT, _LOOSEST))
         self.function, self.variance = function, variance
-        growth = likelihood.reparameterise(params).only(free).growth
-        self.growth = growth * np.isin(free, scaling)
+        self.transport = transport or (lambda _: np.eye(len(free)))
         self.used = np.arange(len(free))
         self.maximum = self._point(params, likelihood.evaluate(params))
         slope = self.maximum.slope
@@ -156,20 +158,12 @@ class Profile:
                     return self._point(params, trial)
         return None
 
-    def _from_centred(self, params: Floats) -> Floats:
-        """The Jacobian of the parameters in those that centred multipliers would have.
-
-        The statistic depends on the parameterisation, and is taken in that one, so that
-        it does not depend on where a multiplier's columns have their 0. It is the
-        identity at the estimates, and in a model with no multiplier.
-        """
-        origin, params = self.maximum.params[self.free], params[self.free]
-        factors = np.exp(self.growth @ (params - origin))
-        return np.diag(factors) + (params - origin * factors)[:, None] * self.growth
-
     def _statistic(self, point: _Point) -> float:
         scores = self.likelihood.weighted_scores(point.params, self.free)
-        change = self._from_centred(point.params)
+        try:
+            change = self.transport(point.params)
+        except np.linalg.LinAlgError:  # a factor has underflowed to 0
+            return np.nan
         terms = point.slope @ change @ self.covariance @ change.T @ scores
         return abs(terms.sum()) / np.sqrt(self.variance(terms))
 

@@ -150,6 +150,15 @@ class Likelihood(ABC):
             lambda weights: self.reweighted(weights).evaluate(params).hessian,
         )
 
+    def canonical_jacobian(self, params: Floats) -> Floats:
+        """The derivative of the canonical parameters in the model's own, at `params`.
+
+        Robust tests depend on the parameterisation, so they are made in the canonical
+        one. It is the same, up to a linear map, however the model was written: in
+        either space, under either link and with any reference level.
+        """
+        return np.eye(len(params))
+
     def derivable(self) -> list[int]:
         """The parameters that `completed` can take from the residuals."""
         return []

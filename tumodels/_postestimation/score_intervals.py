@@ -5,11 +5,13 @@ maximum of the likelihood subject to that value. `Profile` finds the two ends.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from tumodels._arrays import Bools, Floats
 from tumodels._fit.family import Fit
+from tumodels._inference.canonical import transport
 from tumodels._inference.score_interval import Profiled
 from tumodels._inference.score_path import ScorePath
 from tumodels._integration.control_variate import CorrectedLikelihood
@@ -64,6 +66,7 @@ class ScoreTest:
     def profile(self, function: Callable[[Floats], float]) -> ScorePath:
         """The likelihood's profile in a function of the parameters."""
         rule = self.fit.estimates.integration
+        likelihood = self.fit.observations.likelihood
         return ScorePath(
             self._likelihood,
             self.fit.params,
@@ -72,7 +75,7 @@ class ScoreTest:
             function,
             self._variance,
             rule.error if rule else 0.0,
-            [i for i, p in enumerate(self.fit.layout.parameters) if p.scaling],
+            partial(transport, likelihood, self.fit.free, self.fit.params),
         )
 
     def notes(self, alpha: float, open_ends: Bools, names: Sequence[str]) -> list[str]:

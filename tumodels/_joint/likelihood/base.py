@@ -35,6 +35,13 @@ class JointLikelihood(Likelihood):
     def _trips(self) -> Likelihood:
         """The likelihood of the mode choices alone, with the joint model's weights."""
 
+    def canonical_jacobian(self, params: Floats) -> Floats:
+        """The canonical Jacobians of the two parts, with the links as they are."""
+        jacobian = np.eye(self.size)
+        for part, span in ((self.time, self.in_time), (self.choice, self.in_choice)):
+            jacobian[span, span] = part.canonical_jacobian(params[span])
+        return jacobian
+
     def further_starts(self, params: Floats, covariance: Floats) -> list[Floats]:
         """The further starts of the time equations, with the other parameters kept."""
         in_time = self.in_time

@@ -214,6 +214,14 @@ class MixtureLikelihood(Likelihood):
         scale[places.membership] = 1 / np.abs(self.design).max(axis=1)
         return Reparameterisation(params, growth, bounded, scale)
 
+    def canonical_jacobian(self, params: Floats) -> Floats:
+        """The base model's canonical Jacobian in each class, summed where common."""
+        jacobian = np.zeros((self.places.size,) * 2)
+        for at in self.places.classes:
+            jacobian[np.ix_(at, at)] += self.inner.canonical_jacobian(params[at])
+        jacobian[self.places.membership, self.places.membership] = 1
+        return jacobian
+
     @property
     def _fewest(self) -> float:
         """The people that a class needs: more with more parameters of its own."""

@@ -141,6 +141,26 @@ class ChoiceLikelihood(Likelihood):
         """The derivative of each coefficient's log multiplier, on the mean trip."""
         return self.utility.applies[:, self.utility.columns].T * self.mean_scaling
 
+    def canonical_factors(self, params: Floats) -> tuple[Floats, Floats]:
+        """What multiplies each parameter on the mean trip, and the gradient of its log.
+
+        That is the coefficient's multipliers, and for a valuation the scale too.
+        """
+        count, last = self.n_columns, self.n_columns - 1
+        factors = np.ones(self.size)
+        rates = np.zeros((self.size, self.size))
+        rates[:count, self.utility.scaling] = self._multiplier_rates
+        factors[:count] = np.exp(self._multiplier_rates @ params[self.utility.scaling])
+        if self.utility.cost is not None and params[last]:
+            factors[:last] *= params[last]
+            rates[:last, last] = 1 / params[last]
+        return factors, rates
+
+    def canonical_jacobian(self, params: Floats) -> Floats:
+        """The Jacobian of the mean trip's coefficients in preference space."""
+        factors, rates = self.canonical_factors(params)
+        return np.diag(factors) + (params * factors)[:, None] * rates
+
     def typical_sizes(self, params: Floats) -> Floats:
         """The coefficients that would move the utilities of a usual trip by about 1."""
         sizes = np.sqrt(len(self.weights) / self.gram.diagonal().clip(1e-300))

@@ -99,6 +99,26 @@ class MixedLikelihood(IntegratedLikelihood):
             coordinates.scale,
         )
 
+    def canonical_jacobian(self, params: Floats) -> Floats:
+        """The Jacobian of the mean trip's distributions in preference space.
+
+        A factor on a lognormal coefficient adds its log to the mean. A factor on any
+        other multiplies the mean and the standard deviation.
+        """
+        utility, medians = self.utility, self._medians(params)
+        logs = utility.logarithmic
+        factors, rates = self.trips.canonical_factors(medians)
+        rates[:, logs] *= medians[logs]
+        is_plain = ~np.isin(utility.random, logs)
+        means = np.setdiff1d(np.arange(utility.size), logs)
+        rows = np.r_[means, self.cholesky.deviations[is_plain]]
+        owners = np.r_[means, utility.random[is_plain]]
+        jacobian = np.eye(len(params))
+        jacobian[logs, : utility.size] += rates[logs]
+        jacobian[rows, : utility.size] += params[rows, None] * rates[owners]
+        jacobian[rows] *= factors[owners, None]
+        return jacobian
+
     def boundaries(self, params: Floats) -> list[Boundary]:
         """The nests whose lambda has fallen to 0."""
         return self.trips.boundaries(params[: self.utility.size])

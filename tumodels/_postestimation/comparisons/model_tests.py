@@ -11,6 +11,7 @@ from scipy import stats
 
 from tumodels._arrays import Bools, Floats
 from tumodels._fit.family import Fit
+from tumodels._inference.canonical import canonical_hessian, transport
 from tumodels._inference.hypothesis_tests import (
     TESTS,
     LRTest,
@@ -31,7 +32,6 @@ from tumodels._inference.restriction_matrices import (
 )
 from tumodels._inference.survey_design import SurveyDesign
 from tumodels._messages import require_option, warn
-from tumodels._optimisation.likelihood import within_domain
 from tumodels._optimisation.linalg import least_squares
 from tumodels._parameters import CORRELATIONS, DEVIATIONS
 from tumodels._postestimation.comparisons.restrictions import (
@@ -189,17 +189,15 @@ class _Pair:
     def interior_test(self, test: str) -> LRTest:
         """The LR, score or Wald test, where no restriction lies on a boundary."""
         full = self.full
-        free, weights = full.free, full.observations.likelihood.weights
+        likelihood = full.observations.likelihood
+        free, weights = full.free, likelihood.weights
         if test == "lr" and not self.reason:
             return plain_lr_test(self.raw, self.df)
         scores = self.scores(self.params)
         tangent = self.tangent(scores)
         if test == "score":
-            with within_domain("the restricted fit"):
-                hessian = full.observations.likelihood.evaluate(self.params).hessian
-            return score_test(
-                scores, hessian[free][:, free], tangent, self.survey_design
-            )
+            hessian = canonical_hessian(likelihood, free, self.params)
+            return score_test(scores, hessian, tangent, self.survey_design)
         if test == "wald":
             gap = (full.params - self.params)[free]
             return wald_test(
@@ -210,6 +208,7 @@ class _Pair:
                 tangent,
                 full.survey_design,
             )
+        tangent = transport(likelihood, free, self.params, full.params) @ tangent
         scores = full.scores()
         outer = self.survey_design.outer(scores)
         effects = design_effects(full.estimates.hessian, outer, tangent)

@@ -32,6 +32,7 @@ from tumodels._optimisation.correlation import (
     precision,
 )
 from tumodels._optimisation.likelihood import Boundary, Evaluation, Likelihood
+from tumodels._optimisation.linalg import least_squares
 from tumodels._optimisation.newton import improved
 from tumodels._optimisation.reparameterisation import Reparameterisation
 from tumodels._time_use.likelihood.equations import Equations, Persons
@@ -196,6 +197,39 @@ class TimeLikelihood(Likelihood):
         return Reparameterisation(
             params, growth, np.arange(size) >= equations.n_mean, scale
         )
+
+    @cached_property
+    def _cells(self) -> list[Floats | None]:
+        """The distinct covariates of each preference under the log link, as columns.
+
+        They are None unless the cells are as many as the parameters. Each cell then has
+        a value of its own, and the two links give the same model.
+        """
+        cells: list[Floats | None] = [None] * len(self.equations.coefficients)
+        for k in range(self.equations.sigmas.start):
+            z = self.persons.covariates[k]
+            if z is not None and self.equations.coefficients[k].log:
+                distinct = np.unique(z, axis=1)
+                cells[k] = distinct if distinct.shape[1] == len(z) + 1 else None
+        return cells
+
+    def canonical_jacobian(self, params: Floats) -> Floats:
+        """The Jacobian of the identity link's parameters, where that is the same model.
+
+        Any other coefficient ``base * exp(g @ z)`` has ``log(base)`` and ``g``, in
+        which a change of origin or of reference level is linear.
+        """
+        jacobian = np.eye(len(params))
+        for item, cells in zip(self.equations.coefficients, self._cells, strict=True):
+            if not (item.log and params[item.start]):
+                continue
+            if cells is None:
+                jacobian[item.start, item.start] = 1 / params[item.start]
+                continue
+            design = np.vstack([np.ones(cells.shape[1]), cells])
+            span = slice(item.start, item.stop)
+            jacobian[span, span] = least_squares(design, item.gradient(params, cells)).T
+        return jacobian
 
     def starting_values(self, known: Mapping[int, float]) -> Floats:
         """Moment estimates, improved by a rough fit without the interactions."""

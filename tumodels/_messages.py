@@ -17,6 +17,51 @@ _PACKAGE = str(Path(__file__).parent / "_")[:-1]
 _withheld: ContextVar[tuple[tuple[type[Warning], list[str]], ...]] = ContextVar(
     "withheld", default=()
 )
+# Words that are spelt alike, or that names differ in, and that mean the opposite.
+_OPPOSITES = [
+    pair.split("/")
+    for pair in [
+        "weekday/weekend",
+        "workday/weekend",
+        "male/female",
+        "man/woman",
+        "men/women",
+        "min/max",
+        "low/high",
+        "lower/upper",
+        "before/after",
+        "pre/post",
+        "first/last",
+        "start/end",
+        "young/old",
+        "full/part",
+        "paid/unpaid",
+        "peak/offpeak",
+        "inner/outer",
+        "inbound/outbound",
+        "indoor/outdoor",
+        "access/egress",
+        "origin/dest",
+        "urban/rural",
+        "public/private",
+        "net/gross",
+        "short/long",
+        "above/below",
+        "over/under",
+        "with/without",
+        "positive/negative",
+        "increase/decrease",
+        "include/exclude",
+        "internal/external",
+        "true/false",
+        "yes/no",
+        "north/south",
+        "east/west",
+        "morning/evening",
+        "summer/winter",
+    ]
+]
+_NEGATIONS = ("non", "not", "no", "un", "in", "im", "ir", "dis", "off")
 
 
 def user_frame() -> tuple[FrameType, int]:
@@ -71,11 +116,36 @@ def headline(text: str) -> str:
     return re.split(r" \(index |(?<=[^.])\. (?=[A-Z])", text)[0].rstrip(".") + "."
 
 
+def _are_opposites(first: str, second: str) -> bool:
+    """Whether two names differ by a negation, or by a word and its opposite."""
+    first, second = first.casefold(), second.casefold()
+    for one, other in ((first, second), (second, first)):
+        for word, opposite in _OPPOSITES:
+            swapped = one.replace(word, opposite)
+            is_swap = opposite in other and opposite not in one
+            if is_swap and _likeness(swapped, other) > _likeness(one, other):
+                return True
+        for negation in _NEGATIONS:
+            start = rf"(?<![a-z]){negation}[_ .-]?(?=[a-z]{{3}})"
+            plain = re.sub(start, "", one, count=1)
+            if plain != one and _likeness(plain, other) > _likeness(one, other):
+                return True
+    return False
+
+
+def _likeness(first: str, second: str) -> float:
+    return difflib.SequenceMatcher(None, first, second).ratio()
+
+
 def suggestion(name: object, known: Iterable[object]) -> str:
-    """A sentence with the nearest known name, or else with the known names."""
+    """A sentence with the nearest known name, or else with the known names.
+
+    The name's opposite is never offered, since taking it would give a wrong answer.
+    """
     names = [str(item) for item in known]
-    folded = {item.casefold(): item for item in names}
-    nearest = difflib.get_close_matches(str(name), names, n=1, cutoff=0.8) or [
+    offered = [item for item in names if not _are_opposites(str(name), item)]
+    folded = {item.casefold(): item for item in offered}
+    nearest = difflib.get_close_matches(str(name), offered, n=1, cutoff=0.8) or [
         folded[item]
         for item in difflib.get_close_matches(str(name).casefold(), folded, 1, 0.5)
     ]

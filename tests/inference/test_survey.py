@@ -5,6 +5,7 @@ import pytest
 from support import mode_model, reloaded, time_model
 
 import tumodels as tum
+from tumodels._inference.survey_design import SurveyDesign
 
 close = np.testing.assert_allclose
 STRATIFIED = {"cov_type": "cluster", "cov_kwds": {"groups": "psu", "strata": "region"}}
@@ -155,3 +156,14 @@ def test_a_segment_in_one_cluster_has_no_sampling_error(survey):
     assert errors.isna().tolist() == [False] * 3 + [True] * 3
     with pytest.warns(tum.EstimateWarning, match="rests on one"):
         fit.segment_test("lone")
+
+
+def test_rao_wu_weights_have_the_mean_and_the_variance_of_the_design():
+    strata = np.repeat([0, 1, 2], [2, 3, 7])
+    design = SurveyDesign("cluster", np.arange(12), strata=strata)
+    rng = np.random.default_rng(0)
+    weights = np.array([design.draw(12, rng) for _ in range(5000)])
+    np.testing.assert_allclose(weights.mean(axis=0), 1, atol=0.05)
+    totals = rng.normal(size=12)
+    variance = sum(len(own) * own.var(ddof=1) for own in np.split(totals, [2, 5]))
+    assert (weights @ totals).var() == pytest.approx(variance, rel=0.06)

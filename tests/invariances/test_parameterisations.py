@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from outputs import flat
-from support import mode_model, time_model
+from support import differences, mode_model, time_model
 
 import tumodels as tum
+from tumodels._base.bridge import family_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::tumodels.EstimateWarning")
 BY_HOME = {"cov_type": "cluster", "cov_kwds": {"groups": "home"}}
@@ -95,10 +96,11 @@ def test_the_two_links_where_they_are_one_model(size):
 @pytest.mark.parametrize("left", ["Phi + phi_Ef1", "sigma_Tw"])
 def test_reference_levels_and_origins_under_the_log_link(left):
     first, second = (
-        of_people(
-            200, f"{left} ~ {terms}", f"{left} ~ {terms.split('+')[0]}", link="log"
+        of_people(200, f"{left} ~ {age} + {sex}", f"{left} ~ {age}", link="log")
+        for age, sex in (
+            ("I(PeAge - 30)", "C(sex)"),
+            ("I(PeAge - 50)", "C(sex, Treatment('male'))"),
         )
-        for terms in ("PeAge + C(sex)", "I(PeAge - 40) + C(sex, Treatment('male'))")
     )
     assert_same(first, second)
 

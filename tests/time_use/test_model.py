@@ -247,3 +247,31 @@ def test_summary_points_out_the_sandwich_gap(maed, time_fit):
     notes = time_model(maed[0]).fit().summary().extra_txt
     assert "0.561 from the Hessian but 0.909 from the sandwich" in notes
     assert "sandwich" not in time_fit.summary().extra_txt
+
+
+def test_simulated_errors_have_the_stated_covariance(persons):
+    rho = {"rho_Tw_Tf1": -0.7, "rho_Tw_Ef1": 0.5, "rho_Tf1_Ef1": -0.1}
+    sigma = {"sigma_Tw": 2.0, "sigma_Tf1": 3.0, "sigma_Ef1": 10.0}
+    many = persons.loc[persons.index.repeat(40)].reset_index(drop=True)
+    model, params = time_model(many), PUBLISHED | sigma | rho
+    errors = model.simulate(params, seed=0)[["Tw", "Tf1", "Ef1"]] - model.predict(
+        params
+    )
+    np.testing.assert_allclose(errors.std(), list(sigma.values()), rtol=0.03)
+    pairs = errors.corr().to_numpy()[np.triu_indices(3, 1)]
+    np.testing.assert_allclose(pairs, list(rho.values()), atol=0.03)
+
+
+def test_a_scenario_keeps_people_whose_other_income_covers_their_bills(persons):
+    def work(income):
+        available, bills = 168 - persons["Tc"], (persons["Ec"] - income) / persons["w"]
+        b = 0.45 * available + 1.15 * bills
+        return (b + np.sqrt(b**2 - 4 * 1.45 * 0.15 * bills * available)) / (2 * 1.45)
+
+    assert (persons["Ec"] < 300).sum() > 50
+    model = time_model(
+        persons.assign(I=0.0), activities=[], expenses=[], nonlabor_income="I"
+    )
+    table = model.evaluate({"theta_w": 0.15, "Phi": 0.3}).scenario({"I": 300})
+    assert table.attrs["infeasible_persons"] == []
+    assert table.loc["Tw", "scenario"] == pytest.approx(work(300).mean())

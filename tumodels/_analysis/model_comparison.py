@@ -103,6 +103,12 @@ def lr_test(
     """
     if any(isinstance(item, PooledResults) for item in results):
         raise SpecificationError(NO_LIKELIHOOD)
+    if any(isinstance(item, list | tuple) for item in results[1:]):
+        raise SpecificationError(
+            "lr_test takes one fit for each model after the first. To test market "
+            "segments, fit one model in which the parameters interact with the "
+            "segment, or give a time model to compare_segmentations."
+        )
     if len(results) < 2 or not all(isinstance(item, Results) for item in results[1:]):
         raise SpecificationError(
             "lr_test needs two or more results of fit(), the most restricted first."

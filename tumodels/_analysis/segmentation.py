@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -207,12 +208,8 @@ class _Study:
             raw = 2 * (llf - pooled.estimates.llf)
             factor = self._bartlett_factor(df)
             if reason:
-                tangent = np.vstack(
-                    [
-                        transport(likelihood, free, pooled.params, p.params)
-                        for p in parts
-                    ]
-                )
+                carried = partial(transport, likelihood, free, pooled.params)
+                tangent = np.vstack([carried(part.params) for part in parts])
                 outer = self.survey_design.outer(np.vstack(scores))
                 effects = design_effects(hessian, outer, tangent) * (factor or 1)
                 tested = tested_influence(hessian, np.vstack(scores), tangent)

@@ -87,11 +87,11 @@ def method(
     function's docstring and signature, with ``self`` in the place of that argument.
     `name_methods` gives it its name once the class exists.
     """
+    converting = python_arguments(function)
 
     @wraps(function)
-    @python_arguments
     def delegate(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> V:
-        return function(subject(self), *args, **kwargs)
+        return converting(subject(self), *args, **kwargs)
 
     signature = inspect.signature(function)
     _, *rest = signature.parameters.values()

@@ -417,7 +417,7 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
             them for two-way clusters; and ``use_correction`` for the small-sample
             factor (default False). Add ``strata`` for a
             stratified design. For replicates: ``weights``, a list of columns, and
-            ``scale``, the factor on their squared deviations.
+            ``scale``, the factor on their squared deviations, or one for each column.
         n_starts : int
             Searches to run; all but the first start at random. See ``optima``.
         seed : int or Generator, optional
@@ -459,8 +459,8 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
 
         where :math:`s_c` is the weighted score of an observation, or its sum over a
         cluster. With replicate weights the model is fitted again under each set
-        :math:`r`, and the covariance is ``scale`` times :math:`\sum_r (\hat\theta_r -
-        \hat\theta)(\hat\theta_r - \hat\theta)'`.
+        :math:`r`, and the covariance is :math:`\sum_r c_r (\hat\theta_r -
+        \hat\theta)(\hat\theta_r - \hat\theta)'`, where :math:`c_r` is the ``scale``.
 
         Examples
         --------

@@ -444,7 +444,7 @@ class ParameterInference(GenericLikelihoodModelResults):
                 warn(
                     f"This Wald test is unreliable: with {design_df} degrees of "
                     f"freedom, the chi-square rejects {size:.0%} of true hypotheses at "
-                    "5%. Use f_test(), or fit with use_t=True.",
+                    "5%. Use its F form, with use_f=True or f_test().",
                     EstimateWarning,
                 )
         return plain.wald_test(

@@ -1,7 +1,6 @@
 """Reading a fit's ``cov_type`` and ``cov_kwds``."""
 
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,11 @@ from tumodels._fit.argument_types import ColumnLike
 from tumodels._fit.family import Family
 from tumodels._fit.protocols import require_data
 from tumodels._inference.survey_design import SINGLE_CLUSTER_RULES, SurveyDesign
+from tumodels._input.arguments import as_dict
 from tumodels._input.frames import as_frame, categories, column, positions_in
 from tumodels._input.rows import Rows
 from tumodels._input.screening import Screening
-from tumodels._messages import listed, require_option, warn
+from tumodels._messages import counted, listed, require_option, warn
 from tumodels.exceptions import DataError, DataWarning, SpecificationError
 
 _KEYWORDS = {
@@ -25,6 +25,11 @@ _KEYWORDS = {
     "cluster": ["groups", "strata", "single_cluster", "use_correction"],
     "replicates": ["weights", "scale"],
 }
+_HOW_TO_REPLICATE = (
+    'For replicates give cov_kwds={"weights": [columns], "scale": number}. The '
+    "survey's guide has the scale; that of ATUS is 4 / 160. A stratified jackknife "
+    "has a list, with a factor for each column."
+)
 
 
 def _codes(
@@ -128,6 +133,31 @@ def _stratified(
     return design
 
 
+def _replicate_scale(given: Any, sources: list[ColumnLike]) -> float | Floats:
+    """One factor for all replicates, or one for each: in order, or by their names."""
+    if isinstance(given, pd.Series) and isinstance(given.index, pd.RangeIndex):
+        given = given.to_numpy()
+    given = as_dict(given, "scale")
+    if isinstance(given, Mapping):
+        names = [s if np.isscalar(s) else getattr(s, "name", None) for s in sources]
+        if absent := [name for name in names if name not in given]:
+            raise SpecificationError(
+                f"scale has no factor for the replicate weights {listed(absent)}. "
+                "Label each factor with its column, or give a list in their order."
+            )
+        given = [given[name] for name in names]
+    scale = np.ravel(given)
+    is_valid = scale.dtype.kind in "iuf" and np.isfinite(scale).all()
+    if not (is_valid and scale.any() and scale.min() >= 0):
+        raise SpecificationError(_HOW_TO_REPLICATE)
+    if scale.size not in (1, len(sources)):
+        raise SpecificationError(
+            f"scale has {scale.size} factors for {len(sources)} columns of replicate "
+            "weights. Give one number, or one for each column."
+        )
+    return float(scale[0]) if scale.size == 1 else scale.astype(float)
+
+
 def _replicated(family: Family, kwds: dict[str, Any], weights: Floats) -> SurveyDesign:
     """The design of replicate weights.
 
@@ -135,23 +165,26 @@ def _replicated(family: Family, kwds: dict[str, Any], weights: Floats) -> Survey
     factor by which it multiplies each unit's weight.
     """
     given: Any = kwds.get("weights")
-    scale = kwds.get("scale")
     # A small sample can have more columns of replicates than it has rows.
     listlike = isinstance(given, list | tuple | pd.Index | pd.Series | np.ndarray)
     if listlike and getattr(given, "ndim", 1) == 1 and all(map(np.isscalar, given)):
         sources = list(given)
     else:
         sources = _sources(given, len(weights))
-    scale = scale.item() if isinstance(scale, np.ndarray) and scale.size == 1 else scale
-    if len(sources) < 2 or not isinstance(scale, Real) or not 0 < float(scale) < np.inf:
-        raise SpecificationError(
-            'For replicates give cov_kwds={"weights": [columns], "scale": number}. The '
-            "survey's guide has the scale; that of ATUS is 4 / 160."
-        )
+    if len(sources) < 2:
+        raise SpecificationError(_HOW_TO_REPLICATE)
+    scale = _replicate_scale(kwds.get("scale"), sources)
     factors = []
     for number, values in enumerate(map(family.units.lookup, sources)):
         name = number if values.name is None else values.name
         screening = Screening.of(values.to_frame(name))
+        if (blank := values.isna().to_numpy()).any():
+            raise DataError(
+                f"Column {name!r} of the replicate weights is blank in "
+                f"{counted(int(blank.sum()), 'row')} (index "
+                f"{listed(values.index[blank])}). Someone outside a replicate has the "
+                "weight 0. If that is what the blanks mean, fill them with fillna(0)."
+            )
         # Successive differences make some replicate weights negative by design.
         replicate = screening.numbers(name)
         screening.add(
@@ -172,7 +205,7 @@ def _replicated(family: Family, kwds: dict[str, Any], weights: Floats) -> Survey
             "fit whole replicate weights, not multipliers.",
             DataWarning,
         )
-    return SurveyDesign("replicates", replicates=replicates, scale=float(scale))
+    return SurveyDesign("replicates", replicates=replicates, scale=scale)
 
 
 def survey_design_of(

@@ -4,7 +4,7 @@ The covariance of the free parameters follows the survey design::
 
     nonrobust    inverse(-hessian)
     sandwich     the sum of outer products of inverse(-hessian) @ scores, by cluster
-    replicates   scale * deviations.T @ deviations
+    replicates   (scale * deviations.T) @ deviations
 
 where `deviations` has each replicate's estimates less those of the full sample.
 """
@@ -155,7 +155,8 @@ def conclude(
         optima = [ended if item is optimum else item for item in optima]
         return conclude(family, optima, method, survey_design)
     fit_warnings = [
-        (ConvergenceWarning, t) for t in convergence_warnings(optimum, layout.names)
+        (ConvergenceWarning, t)
+        for t in convergence_warnings(optimum, layout.names, len(optima))
     ]
     highest = max(optima, key=lambda item: item.evaluation.value)
     excess = highest.evaluation.value - optimum.evaluation.value

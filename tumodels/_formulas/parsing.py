@@ -1,9 +1,13 @@
 """Reading patsy formulas: their terms, their columns and their outside names."""
 
 import ast
+import itertools
+import re
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import lru_cache
 
+import pandas as pd
 import patsy
 
 from tumodels.exceptions import SpecificationError
@@ -23,6 +27,79 @@ _FILLS = {
     "bfill",
     "nan_to_num",
 }
+
+
+def _between_bars(formula: str) -> list[str]:
+    """A formula's parts between its bars, but for those inside code or quotes.
+
+    Brackets that follow a name hold Python code, in which a bar is a deliberate "or".
+    """
+    cuts, in_code = [], [False]
+    for token in re.finditer(r"""(["']).*?\1|([\w\])]\s*)?[(\[]|[)\]|]""", formula):
+        if token[0] == "|" and not in_code[-1]:
+            cuts.append(token.start())
+        elif token[0][-1] in "([":
+            closes = token[0][0] in ")]"
+            outer = in_code.pop() if closes and len(in_code) > 1 else in_code[-1]
+            in_code.append(outer or bool(token[2]))
+        elif token[0] in ")]" and len(in_code) > 1:
+            in_code.pop()
+    ends = itertools.pairwise([-1, *cuts, len(formula)])
+    return [formula[start + 1 : stop].strip() for start, stop in ends]
+
+
+def _as_mlogit_means(parts: list[str], mode: str) -> str:
+    """The patsy formula for mlogit's ``generic | of the person | specific``.
+
+    mlogit has a constant for each mode, unless a part removes the intercept.
+    """
+    left, _, generic = parts[0].rpartition("~")
+    code = mode if mode.isidentifier() else f"Q({mode!r})"
+    by_mode = f"C({code})"
+    descriptions = [parse(part or "1") for part in (generic.strip(), *parts[1:])]
+    has_constants = all(patsy.INTERCEPT in d.rhs_termlist for d in descriptions[:2])
+    terms = [by_mode] if has_constants else []
+    for number, description in enumerate(descriptions):
+        names = [term.name() for term in description.rhs_termlist if term.factors]
+        terms += [f"{by_mode}:{name}" if number else name for name in names]
+    return f"{left.strip()} ~ {' + '.join(terms)}"
+
+
+def refuse_bars(formula: object, frame: pd.DataFrame, mode: Hashable = None) -> None:
+    """Raise for a bar between terms, which Python would compute as a bitwise OR.
+
+    Dummies in brackets of their own, as in ``(bus | rail):time``, are a deliberate
+    "or". `mode` is the column of the modes, if the formula is a utility.
+    """
+
+    def unless_dummies(brackets: re.Match[str]) -> str:
+        columns = (frame.get(name.strip()) for name in brackets[1].split("|"))
+        are_dummies = all(
+            isinstance(values, pd.Series) and values.dropna().isin([0, 1]).all()
+            for values in columns
+        )
+        return "dummy" if are_dummies else brackets[0]
+
+    if not isinstance(formula, str) or "|" not in formula:
+        return
+    if len(_between_bars(re.sub(r"\(([\w |]+)\)", unless_dummies, formula))) == 1:
+        return
+    parts = _between_bars(formula)
+    remedy = "Join terms with +, and interact them with a colon."
+    if any(part.count("(") != part.count(")") for part in parts):
+        remedy = (
+            "For effects by group, as in lme4's (1 | id), use random= and person= in a "
+            'mode choice model, or fit with cov_type="cluster".'
+        )
+    elif mode is not None and len(parts) <= 3:
+        remedy = (
+            "For what R's mlogit means by it, write "
+            f"{_as_mlogit_means(parts, str(mode))!r}."
+        )
+    raise SpecificationError(
+        f"The formula {formula.strip()!r} has a bar, which patsy would compute as a "
+        f'bitwise OR. {remedy} For a logical "or", write I((a == 1) | (b == 1)).'
+    )
 
 
 @lru_cache

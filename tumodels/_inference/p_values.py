@@ -64,10 +64,12 @@ def true_size(restrictions: int, df: float, assumed: float = np.inf) -> float:
     return hotelling_pvalue(critical, restrictions, df)
 
 
-def too_many_restrictions(test: str, restrictions: int, df: float) -> str:
+def too_many_restrictions(
+    test: str, restrictions: int, df: float, has_lr: bool = True
+) -> str:
     """Why a test that inverts a variance has no value."""
     return (
         f"The {test} test has no value: there are too few clusters for it. A design "
         f"with {df:.0f} degrees of freedom cannot test {restrictions} restrictions at "
-        "once. Test fewer, or use the LR test."
+        f"once. Test fewer{', or use the LR test' if has_lr else ''}."
     )

@@ -6,7 +6,7 @@ were drawn with replacement within each stratum ``h`` of ``n_h`` clusters::
     sum_h  n_h / (n_h - 1)  sum_c  (t_hc - mean_h) (t_hc - mean_h)'
 
 With no strata it is ``sum_c t_c t_c'``, the meat of the usual sandwich. With replicate
-weights it is ``scale`` times the sum of the squared deviations of the replicates.
+weights it is the sum of ``scale`` times the squared deviations of the replicates.
 """
 
 from collections.abc import Callable
@@ -42,7 +42,7 @@ class SurveyDesign:
         The rule for a stratum that has one cluster.
     replicates, scale
         A row per set of replicate weights, as factors on the units' own weights; and
-        the factor on their squared deviations.
+        the factor on their squared deviations, which may differ between the sets.
     stored_df
         The degrees of freedom, once the units have gone.
     use_t
@@ -55,7 +55,7 @@ class SurveyDesign:
     crossed: Ints | None = None
     strata: Ints | None = None
     replicates: Floats | None = None
-    scale: float = 1.0
+    scale: float | Floats = 1.0
     single_cluster: str = "raise"
     stored_df: int | None = None
     use_t: bool = False

@@ -1,6 +1,8 @@
 """Numpy and pandas arguments, as the Python values that they stand for."""
 
 import functools
+import inspect
+import re
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -12,6 +14,7 @@ from tumodels.exceptions import SpecificationError
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+_ONLY_A_MAPPING = re.compile(r"(collections\.abc\.)?Mapping\[.*\]( \| None)?")
 
 
 def as_python(value: Any) -> Any:
@@ -47,10 +50,25 @@ def as_dict(value: Any, argument: str) -> Any:
 def python_arguments(
     function: Callable[_Arguments, _Result],
 ) -> Callable[_Arguments, _Result]:
-    """Decorate a public function, so that its arguments pass through `as_python`."""
+    """Decorate a public function, so that its arguments pass through `as_python`.
+
+    An argument that is annotated as a ``Mapping``, and as nothing else that a Series
+    could stand for, also passes through `as_dict`.
+    """
+    signature = inspect.signature(function)
+    mappings = [
+        name
+        for name, parameter in signature.parameters.items()
+        if _ONLY_A_MAPPING.fullmatch(str(parameter.annotation))
+    ]
 
     @functools.wraps(function)
     def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        if any(isinstance(value, pd.Series) for value in (*args, *kwargs.values())):
+            bound = signature.bind(*args, **kwargs)
+            for name in bound.arguments.keys() & mappings:
+                bound.arguments[name] = as_dict(bound.arguments[name], name)
+            return function(*as_python(bound.args), **as_python(bound.kwargs))
         return function(*as_python(args), **as_python(kwargs))
 
     return call

@@ -8,6 +8,7 @@ import pandas as pd
 
 from tumodels._arrays import Bools, Ints
 from tumodels._input.frames import column, positions_in
+from tumodels._input.imputations import stacked_imputations
 from tumodels._input.screening import Screening
 from tumodels._messages import counted, listed
 from tumodels._mode_choice.data.sample import on_some_trips
@@ -23,13 +24,14 @@ def screen_person_keys(screening: Screening, on: Hashable) -> None:
     screening.add(absent, on, "missing person key", "Fill it in, or remove these rows.")
     repeated = np.zeros(len(keys), dtype=bool)
     repeated[active] = keys[active].duplicated(keep=False)
-    screening.add(
-        repeated & ~absent,
-        on,
-        "repeated person key",
+    remedy = (
         "With several weeks per person, join on a key for the person and week, and "
-        'fit with cov_type="cluster".',
+        'fit with cov_type="cluster". With imputations in one table, fit each on its '
+        "own, and combine the fits with pool."
     )
+    if stacked := stacked_imputations(screening.frame, active):
+        (remedy,) = stacked
+    screening.add(repeated & ~absent, on, "repeated person key", remedy)
 
 
 def person_keys(frame: pd.DataFrame, on: Hashable, active: Bools) -> pd.Series:

@@ -14,6 +14,7 @@ from tumodels._fit.observed import Observed
 from tumodels._fit.protocols import Identity, Predictor, Scenarios, Units, require_data
 from tumodels._fit.segments import Segment
 from tumodels._formulas.columns import Reading
+from tumodels._formulas.parsing import refuse_bars
 from tumodels._formulas.variables import Variables
 from tumodels._input.frames import as_names
 from tumodels._input.rows import Rows
@@ -108,6 +109,7 @@ class LatentFamily(Family):
         """Build the family from the user's arguments, if it can be estimated."""
         base = base_model_for(inner)
         people = base.people()
+        refuse_bars(formula, people.rows.frame)
         terms = terms_of(formula)
         variables = Variables.of(terms, people.rows.frame, scope, _reading(inner))
         for name in variables.columns:

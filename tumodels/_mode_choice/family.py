@@ -211,6 +211,8 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
         if self.by_person:
             return people
         remedy = "Name who made each trip with person=."
+        if self.spec.person is not None:
+            remedy = 'Fit with cov_type="cluster", which clusters by person.'
         return replace(people, noun=("trip", "trips"), robust_remedy=remedy)
 
     def _whole_table(self, sources: list[Any]) -> list[pd.Series]:

@@ -47,8 +47,11 @@ def distinct(optima: Sequence[Optimum], free: Ints) -> list[list[Any]]:
     ]
 
 
-def convergence_warnings(optimum: Optimum, names: Sequence[str]) -> list[str]:
-    """Why a search did not end at an interior maximum, and what to try."""
+def convergence_warnings(
+    optimum: Optimum, names: Sequence[str], n_starts: int
+) -> list[str]:
+    """Why the best of `n_starts` searches is no interior maximum, and what to try."""
+    more_starts = f"Try n_starts={max(10, 3 * n_starts)}"
     moving = listed([names[i] for i in optimum.moving], 8)
     unsettled = f" Still moving: {moving}." if moving else ""
     if optimum.status == "edge":
@@ -71,11 +74,11 @@ def convergence_warnings(optimum: Optimum, names: Sequence[str]) -> list[str]:
         "nothing. Fix one with fixed=, or simplify the model.",
         "flat": "The data do not identify every parameter. The search ended where the "
         "likelihood is flat in some direction. Simplify the model.",
-        "stalled": f"The search stalled short of a maximum.{unsettled} Try n_starts=10 "
+        "stalled": f"The search stalled short of a maximum.{unsettled} {more_starts} "
         "or other start_params.",
         "maxiter": "The search ran out of iterations short of a maximum."
         f"{unsettled} "
-        f"{'Raise maxiter' if optimum.iterations < MAXITER else 'Try n_starts=10'}, "
+        f"{'Raise maxiter' if optimum.iterations < MAXITER else more_starts}, "
         "or other start_params.",
     }
     return [texts[optimum.status]] if optimum.status in texts else []

@@ -29,20 +29,27 @@ def _family(fit: Fit) -> LatentFamily:
     return cast(LatentFamily, fit.family)
 
 
-def _posterior(fit: Fit, like: Fit) -> Floats:
-    """A fit's class probabilities, with the people in the order of another fit."""
-    family = _family(fit)
-    with np.errstate(all="ignore"):
-        posterior = family.likelihood.posterior(fit.params)
-    labels, wanted = family.people.labels, _family(like).people.labels
-    if labels.equals(wanted):
-        return posterior
-    if not (labels.is_unique and wanted.isin(labels).all()):
+def _posteriors(first: Fit, other: Fit) -> tuple[Floats, Floats, Floats]:
+    """Two fits' class probabilities, and the weights, of the people whom they share."""
+    labels, theirs = (_family(fit).people.labels for fit in (first, other))
+    # Imputations that were split off one stacked table share no label.
+    in_order = len(labels) == len(theirs) and not labels.isin(theirs).any()
+    if labels.equals(theirs) or in_order:
+        places = np.arange(len(labels))
+    elif theirs.is_unique and labels.isin(theirs).any():
+        places = theirs.get_indexer(labels)
+    else:
         raise SpecificationError(
             "The classes cannot be aligned, since the fits' people cannot be matched. "
             "Keep the rows of all tables in one order, under one index."
         )
-    return posterior[:, labels.get_indexer(wanted)]
+    with np.errstate(all="ignore"):
+        reference, posterior = (
+            _family(fit).likelihood.posterior(fit.params) for fit in (first, other)
+        )
+    shared = places >= 0
+    weights = _family(first).likelihood.weights
+    return reference[:, shared], posterior[:, places[shared]], weights[shared]
 
 
 def _kinds_of_class(fit: Fit) -> Ints:
@@ -127,12 +134,10 @@ def aligned(fits: list[Fit]) -> tuple[list[Fit], list[str]]:
             "Latent classes are aligned by their members, so pooling needs the data, "
             "which remove_data() has taken from these results."
         )
-    weights = _family(first).likelihood.weights
-    reference = _posterior(first, first)
     kinds = _kinds_of_class(first)
     alike, doubtful = [first], []
     for number, fit in enumerate(fits[1:], 2):
-        posterior = _posterior(fit, first)
+        reference, posterior, weights = _posteriors(first, fit)
         overlap = np.nan_to_num((reference * weights) @ posterior.T)
         cost = np.where(kinds[:, None] == kinds, -overlap, np.inf)
         order = linear_sum_assignment(cost)[1]

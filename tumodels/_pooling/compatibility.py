@@ -6,10 +6,12 @@ from dataclasses import fields
 import numpy as np
 import pandas as pd
 
+from tumodels._arrays import Bools, Ints
 from tumodels._fit.argument_types import ColumnsLike
 from tumodels._fit.family import Family, Fit
 from tumodels._fit.segments import segment_sources
-from tumodels._fit.table_family import TableFamily
+from tumodels._fit.table_family import Sample, TableFamily
+from tumodels._input.matching import shared_codes
 from tumodels._input.rows import Rows
 from tumodels._joint.family import JointFamily
 from tumodels._latent.family import LatentFamily
@@ -19,12 +21,6 @@ from tumodels.exceptions import SpecificationError
 # These only decide which rows are used, and the rows are compared themselves.
 _ABOUT_ROWS = ("missing", "infeasible")
 _FEW_VALUES = 20
-_SAME_ROWS = (
-    "Rubin's rules need the same rows, under the same index, in every fit. Look at "
-    "model.dropped, and leave those rows out of all tables. If imputed expenses made "
-    "them infeasible, give match_expenses the model's committed_time, nonlabor_income "
-    "and total_time."
-)
 
 
 def _tables(family: Family) -> list[TableFamily]:
@@ -75,10 +71,74 @@ def _specification_difference(first: Fit, other: Fit) -> str:
     return ""
 
 
+def _are_copies(first: pd.DataFrame, other: pd.DataFrame) -> bool:
+    """Whether two tables hold the same people in one order, whatever their index.
+
+    Imputation leaves what was observed, so some column of many values mostly agrees.
+    """
+    return len(first) == len(other) and any(
+        np.equal(*shared_codes(values, twin)).mean() > 0.5
+        for name, values in first.select_dtypes("number").items()
+        if isinstance(twin := other.get(name), pd.Series)
+        and values.nunique() > _FEW_VALUES
+        and values.value_counts(dropna=False).max() < len(values) / 2
+    )
+
+
+def _counterparts(first: Rows, other: Rows) -> Ints | None:
+    """Where each row of the `other` table stands in the `first`; None if unknown.
+
+    Rows match by label. Imputations that were split off one stacked table share no
+    label, and match by position.
+    """
+    ours, theirs = first.frame.index, other.frame.index
+    if ours.equals(theirs):
+        return np.arange(len(ours))
+    if not theirs.isin(ours).any():
+        return np.arange(len(ours)) if _are_copies(first.frame, other.frame) else None
+    if len(ours) == len(theirs) and ours.is_unique and theirs.isin(ours).all():
+        return ours.get_indexer(theirs)
+    return None
+
+
+def _separates(values: pd.Series, is_in: Bools, is_out: Bools) -> bool:
+    """Whether a column's range, or its set of levels, tells two sets of rows apart."""
+    inside, outside = values[is_in], values[is_out]
+    if pd.api.types.is_numeric_dtype(values) and values.nunique() > _FEW_VALUES:
+        return not outside.between(inside.min(), inside.max()).any()
+    return not outside.isin(inside).any()
+
+
+def _is_imputed_subgroup(first: Sample, other: Sample) -> bool:
+    """Whether the rows differ only as a ``subset`` on an imputed column makes them.
+
+    Where someone is left out of one fit alone, that column then has a value that nobody
+    has in either fit.
+    """
+    places = _counterparts(first.rows, other.rows)
+    if places is None:
+        return False
+    ours, theirs = first.rows.mask[places], other.rows.mask
+    moved = ours != theirs
+    if (first.source.subset[places] == other.source.subset)[moved].any():
+        return False
+    is_in, is_out = np.r_[ours, theirs], np.r_[moved & ~ours, moved & ~theirs]
+    return any(
+        _separates(pd.concat([values.iloc[places], twin]), is_in, is_out)
+        for name, values in first.rows.frame.items()
+        if isinstance(twin := other.rows.frame.get(name), pd.Series)
+    )
+
+
 def _unshared_rows(first: Rows, other: Rows) -> list[object]:
     """The labels of the rows that only one of two fits uses."""
-    if first.frame.index.equals(other.frame.index):
-        return first.frame.index[np.setxor1d(first.used, other.used)].tolist()
+    if not first.labels.isin(other.labels).any() and _are_copies(
+        first.table(), other.table()
+    ):
+        return []
+    places = _counterparts(first, other)
+    if places is not None:
+        return first.frame.index[np.setxor1d(first.used, places[other.used])].tolist()
     return first.labels.symmetric_difference(other.labels, sort=False).tolist()
 
 
@@ -88,10 +148,10 @@ def _shuffled_column(first: Rows, other: Rows) -> Hashable:
     Imputation leaves a column as it was or draws new numbers, so this shows rows that
     were reordered and numbered afresh. Columns of few values could match by chance.
     """
-    if not first.labels.is_unique and not first.labels.equals(other.labels):
-        return None
     ours, theirs = first.table().select_dtypes("number"), other.table()
     if not first.labels.equals(other.labels):
+        if not (first.labels.is_unique and first.labels.isin(other.labels).all()):
+            return None
         theirs = theirs.loc[first.labels]
     for name, values in ours.items():
         if (
@@ -119,8 +179,32 @@ def require_aligned(fits: list[Fit], by: ColumnsLike | None) -> None:
             )
 
 
-def _row_difference(first: Fit, other: Fit) -> str:
-    """How two fits' rows differ; empty if they do not. Without data, only by count."""
+def _remedy(first: Sample, other: Sample) -> str:
+    """What to do about two fits' different rows, by what set them apart."""
+    if not first.rows.frame.index.isin(other.rows.frame.index).any():
+        return (
+            "The tables share no index label, and do not hold the same people in one "
+            "order. If they were split off one stacked table, set_index to the id of "
+            "the person first."
+        )
+    if len(first.screening.dropped()) or len(other.screening.dropped()):
+        return (
+            "Look at model.dropped, and leave those rows out of all tables. If imputed "
+            "expenses made them infeasible, give match_expenses the model's "
+            "committed_time, nonlabor_income and total_time."
+        )
+    return (
+        "Give each fit its whole table, under one index. A subset= may then differ "
+        "only where it rests on one column that was imputed. If it rests on several, "
+        "make it a column of each table."
+    )
+
+
+def _require_same_people(first: Fit, other: Fit, pair: str) -> None:
+    """Raise unless two fits have the same rows and design, or one imputed subgroup.
+
+    Without their data, the fits are compared by their counts alone.
+    """
     texts = [
         f"{ours:,} and {theirs:,} {name.lower()}"
         for (name, ours), theirs in zip(
@@ -130,16 +214,30 @@ def _row_difference(first: Fit, other: Fit) -> str:
         )
         if ours != theirs
     ]
+    remedy = ""
     for ours, theirs in zip(_tables(first.family), _tables(other.family), strict=True):
         if ours.data is None or theirs.data is None:
             continue
         if labels := _unshared_rows(ours.data.rows, theirs.data.rows):
+            if _is_imputed_subgroup(ours.data, theirs.data):
+                return
             texts.append(f"only one uses index {listed(labels)}")
-            break
-        if (name := _shuffled_column(ours.data.rows, theirs.data.rows)) is not None:
+        elif (name := _shuffled_column(ours.data.rows, theirs.data.rows)) is not None:
             texts.append(f"they have the same values of {name!r} under other labels")
-            break
-    return "; ".join(texts)
+        else:
+            continue
+        remedy = f" {_remedy(ours.data, theirs.data)}"
+        break
+    if texts:
+        raise SpecificationError(
+            f"{pair} use different rows: {'; '.join(texts)}. Rubin's rules need the "
+            f"same people in every fit.{remedy}"
+        )
+    if first.covariance_label != other.covariance_label:
+        raise SpecificationError(
+            f"{pair} have different survey designs: {first.covariance_label} and "
+            f"{other.covariance_label}. Give every fit the same cov_kwds."
+        )
 
 
 def require_one_analysis(fits: list[Fit]) -> None:
@@ -156,12 +254,4 @@ def require_one_analysis(fits: list[Fit]) -> None:
                 f"{pair} have different specifications: {difference}. Fit the same "
                 "model on every table; to compare models, use summary_table."
             )
-        if difference := _row_difference(first, fit):
-            raise SpecificationError(
-                f"{pair} use different rows: {difference}. {_SAME_ROWS}"
-            )
-        if first.covariance_label != fit.covariance_label:
-            raise SpecificationError(
-                f"{pair} have different survey designs: {first.covariance_label} and "
-                f"{fit.covariance_label}. Give every fit the same cov_kwds."
-            )
+        _require_same_people(first, fit, pair)

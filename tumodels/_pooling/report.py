@@ -95,6 +95,11 @@ def pooled_report(
         for name, text in first.facts.items()
     }
     own_notes = [text for text in first.table_notes if text not in caveats(fits[0])]
+    sizes = [fit.family.identity.nobs for fit in fits]
+    if min(sizes) < max(sizes):
+        facts["Subgroup"] = (
+            f"{min(sizes):,} to {max(sizes):,} observations, by imputation"
+        )
     fmi_note = (
         "FMI is the fraction of missing information: the share of the variance that is "
         "due to imputation. Values of time are pooled as values."

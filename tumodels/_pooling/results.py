@@ -77,7 +77,7 @@ class PooledResults(metaclass=PickledByPublicName):
     df : Series
         The degrees of freedom of each parameter's t test and interval.
     nobs, df_model : int
-        The number of observations in each fit, and of free parameters.
+        The number of observations in the first fit, and of free parameters.
     converged : bool
         Whether every fit ended at an interior maximum.
     warnings : list of str
@@ -249,8 +249,10 @@ def pool(results: Iterable[Results]) -> PooledResults:
     ----------
     results : list of results
         Two or more fits of any of the models, one for each table. They must have the
-        same specification, ``cov_type`` and rows. The tables may come from
-        `prepare.match_expenses`, or from any other multiple imputation.
+        same specification, ``cov_type`` and people, but for those whom an imputed
+        variable moves into or out of the ``subset``. The tables may come from
+        `prepare.match_expenses`, or from any other multiple imputation. Split
+        imputations that are stacked in one table, as with ``groupby(".imp")``.
 
     Returns
     -------
@@ -276,6 +278,10 @@ def pool(results: Iterable[Results]) -> PooledResults:
     :math:`\gamma` are
 
     .. math:: T = W + (1 + 1 / m) B, \qquad \gamma = (1 + 1 / m) B / T.
+
+    R's mice calls this :math:`\gamma` ``lambda``. Its ``fmi`` is a little larger, as it
+    allows for the degrees of freedom :math:`\nu`:
+    :math:`\gamma + 2 (1 - \gamma) / (\nu + 3)`.
 
     Tests and intervals use Student's t, on Barnard and Rubin's degrees of freedom:
 

@@ -108,7 +108,7 @@ def wald_test(
     rows, values = _independent(rows, values, np.sqrt(np.abs(within.diagonal())))
     count, df = len(rows), imputations.complete_df
     if imputations.is_clustered and count > df:
-        warn(too_many_restrictions("Wald", count, df), EstimateWarning)
+        warn(too_many_restrictions("Wald", count, df, has_lr=False), EstimateWarning)
         return ContrastResults(F=np.nan, df_num=count, df_denom=np.nan)
     statistic, df = wald_d1(
         imputations.params @ rows.T - values,

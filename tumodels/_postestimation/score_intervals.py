@@ -84,7 +84,8 @@ class ScoreTest:
         `open_ends` says for each of `names` whether its two limits are infinite.
         """
         level = level_label(alpha, self.df)
-        notes = [f"{level} by the robust score test; sandwich errors."]
+        label = self.fit.covariance_label
+        notes = [f"{level} by the robust score test; covariance: {label}."]
         for pattern, (bound, side) in _OPEN_ENDS.items():
             rows = np.flatnonzero((open_ends == pattern).all(axis=1)).tolist()
             if rows:

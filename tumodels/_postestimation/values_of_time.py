@@ -14,7 +14,12 @@ from tumodels._fit.family import Fit
 from tumodels._inference.delta_method import delta_errors
 from tumodels._messages import require_option
 from tumodels._optimisation.progress import progress
-from tumodels._postestimation.intervals import METHODS, intervals, warn_of_idle_nrep
+from tumodels._postestimation.intervals import (
+    METHODS,
+    delta_note,
+    intervals,
+    warn_of_idle_nrep,
+)
 from tumodels._postestimation.mean_values import (
     add_sampling_error,
     at_level,
@@ -262,7 +267,7 @@ def values_of_time(
     )
     if is_default and fit.family.observations is None and len(mean_values(fit)):
         frame = at_level(fit, mean_values(fit), alpha)
-        return result_frame(frame, [unit, *caveats(fit)])
+        return result_frame(frame, [f"{unit} {delta_note(fit, alpha)}", *caveats(fit)])
     table, index = value_table(fit, by, at, vtts, statistic, relative, trips)
     counts: dict[str, int] = {}
     if method == "score":

@@ -20,6 +20,7 @@ from tumodels._fit.protocols import (
 from tumodels._fit.segments import Segment, split
 from tumodels._fit.table_family import TableFamily
 from tumodels._formulas.variables import HIDDEN
+from tumodels._input.imputations import stacked_imputations
 from tumodels._input.rows import Rows
 from tumodels._input.source import SIMULATED_MINIMA, Source
 from tumodels._messages import counted, listed, require_option, warn
@@ -55,7 +56,8 @@ class TimeFamily(TableFamily[TimeStructure, TimeSample]):
                 persons.outcomes.T,
                 np.array([persons.wage, persons.available, persons.required]).T,
                 "" if self.spec.weights is None else "survey weights",
-                sample.screening.warnings("people"),
+                sample.screening.warnings("people")
+                + stacked_imputations(sample.rows.frame, sample.rows.mask),
             )
         nobs = sample if isinstance(sample, int) else len(sample.persons)
         self.identity = Identity(

@@ -265,7 +265,7 @@ class LeeLikelihood(JointLikelihood):
         boundaries = super().boundaries(params)
         text = (
             "these correlations are at their limit, where the residuals would decide "
-            "the mode. Free fewer of them with correlations=, or try n_starts."
+            "the mode. Free fewer of them with correlations=, or raise n_starts."
         )
         inverses = self.correlations.inverses(params[self.in_rho])
         for inverse, basis in zip(inverses, self.correlations.basis, strict=True):

@@ -233,7 +233,7 @@ class _Pair:
             return "a model did not reach an interior maximum"
         if self.raw < -1e-6 - 8 * self.integration_error and test != "score":
             return (
-                "the full model fits worse, so it is at a local maximum; try n_starts"
+                "the full model fits worse, so it is at a local maximum; raise n_starts"
             )
         return ""
 

@@ -1,6 +1,5 @@
 """Reasons to distrust a fit of the time assignment equations."""
 
-from collections.abc import Hashable, Sequence
 from itertools import compress
 
 import numpy as np
@@ -11,7 +10,7 @@ from tumodels._optimisation.linalg import least_squares
 from tumodels._report.frame import critical_value
 from tumodels._time_use.budget_checks import MATCH_INSTEAD, no_cure
 from tumodels._time_use.likelihood.equations import Allocation
-from tumodels._time_use.specification import TimeStructure
+from tumodels._time_use.specification import TimeOptions, TimeStructure
 
 # With no constant, chance takes R-squared below 0 by about a chi-square(1) over n.
 _BY_CHANCE, _FEW = 8, 30
@@ -20,16 +19,13 @@ _RUNAWAY_PHI = 100
 _COLLAPSED, _NEARLY_ZERO = 0.25, 0.05  # the VoL over the wage
 
 
-def off_centre_residuals(
-    outcomes: Sequence[Hashable], mean_z: Floats, df: float
-) -> list[str]:
+def off_centre_residuals(spec: TimeOptions, mean_z: Floats, df: float) -> list[str]:
     """A note on the equations whose mean residual, over its error, is clearly not 0."""
     is_off = np.abs(mean_z) > critical_value(_OFF_CENTRE_LEVEL, df)
-    names = list(compress(outcomes, is_off))
-    text = (
-        f"The residuals of {listed(names)} are off-centre, which can bias the VoL. "
-        "Compare a fit with intercepts=True, as robustness() does."
-    )
+    names = list(compress(spec.outcomes, is_off))
+    text = f"The residuals of {listed(names)} are off-centre, which can bias the VoL."
+    if not set(names) <= set(spec.intercepts):
+        text += " Compare a fit with intercepts=True, as robustness() does."
     return [text] if names else []
 
 

@@ -204,7 +204,7 @@ class TimePart(Part):
             return []
         with np.errstate(all="ignore"):
             off_centre = off_centre_residuals(
-                self.spec.outcomes, self.mean_z(), self.fit.survey_design.test_df()
+                self.spec, self.mean_z(), self.fit.survey_design.test_df()
             )
         return off_centre + tied_shares(self.structure)
 

@@ -115,8 +115,6 @@ class PersonChange:
                 feasible &= (
                     np.isfinite(work) & (after.wage > 0) & (after.committed_time >= 0)
                 )
-                if not self.structure.spec.allow_nonpositive_expenses:
-                    feasible &= after.required > 0
         return feasible
 
     def _columns(self, params: Floats, persons: Persons) -> dict[Any, Floats]:

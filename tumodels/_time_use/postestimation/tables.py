@@ -175,9 +175,12 @@ def diagnostics(time: TimePart) -> ResultFrame:
         "het_pvalue": two_sided_pvalue(np.sqrt(statistic / factor), df),
         "mean_z": time.mean_z(),
     }
+    remedy = 'then use cov_type="HC0"'
+    if time.fit.survey_design.cov_type != "nonrobust":
+        remedy = f"the covariance, {time.fit.covariance_label}, allows for that"
     note = (
         "Normal errors have skewness 0 and kurtosis 3. A small het_pvalue means "
-        'that the spread moves with the prediction; then use cov_type="HC0".'
+        f"that the spread moves with the prediction; {remedy}."
     )
     return result_frame(
         pd.DataFrame(columns, time.spec.outcomes),

@@ -1,0 +1,87 @@
+"""Advice fits the call: it never repeats, undoes or reverses what the user did."""
+
+import pandas as pd
+import pytest
+from support import BY_PERSON, mode_model, quietly, time_model
+
+import tumodels as tum
+from tumodels._messages import suggestion
+
+
+@pytest.mark.parametrize(
+    ("name", "opposite"),
+    [
+        ("weekend", "weekday"),
+        ("is_female", "is_male"),
+        ("men", "women"),
+        ("time_max", "time_min"),
+        ("unpaid_work", "paid_work"),
+        ("employed", "unemployed"),
+        ("nonlabor_income", "labor_income"),
+        ("car", "no_car"),
+        ("net_wage", "gross_wage"),
+        ("formal", "informal"),
+    ],
+)
+def test_an_opposite_is_never_suggested(name, opposite):
+    for wanted, known in ((name, opposite), (opposite, name)):
+        assert suggestion(wanted, [known]) == f"Choose from: {known}."
+
+
+@pytest.mark.parametrize(
+    ("typo", "meant"),
+    [("weekdy", "weekday"), ("femal", "female"), ("incme", "income"), ("tw", "Tw")],
+)
+def test_a_slip_is_still_corrected(typo, meant):
+    known = ["weekday", "weekend", "female", "male", "income", "Tw"]
+    assert suggestion(typo, known) == f"Did you mean {meant!r}?"
+
+
+def test_diagnostics_advise_a_sandwich_only_where_there_is_none(persons, time_fit):
+    assert "HC0" in time_fit.diagnostics().attrs["notes"][0]
+    note = time_model(persons).fit(**BY_PERSON).diagnostics().attrs["notes"][0]
+    assert "HC0" not in note
+    assert "300 clusters" in note
+
+
+@pytest.mark.parametrize("method", ["delta", "score", "krinsky-robb"])
+def test_a_note_on_intervals_names_the_covariance(persons, method):
+    fit = time_model(persons).fit(**BY_PERSON)
+    assert "300 clusters" in fit.values_of_time(method=method).attrs["notes"][0]
+    fit.remove_data()
+    assert "300 clusters" in fit.values_of_time().attrs["notes"][0]
+
+
+def test_more_starts_are_advised_than_were_made(persons, monkeypatch):
+    monkeypatch.setattr("tumodels._optimisation.optima.MAXITER", 0)
+    fit = quietly(time_model(persons), maxiter=0, n_starts=10, seed=0)
+    assert "n_starts=30" in fit.warnings[0]
+
+
+def test_a_list_of_segments_is_told_how_to_test_them(time_fit):
+    with pytest.raises(tum.SpecificationError, match="market segments"):
+        tum.lr_test(time_fit, [time_fit, time_fit])
+
+
+def test_a_series_stands_for_a_dict(trips, time_fit):
+    options = {
+        "nests": {"slow": ["walk", "bike"]},
+        "fixed": {"lambda_slow": 0.8},
+        "multipliers": {"cost": "~ np.log(time)"},
+    }
+    as_series = {name: pd.Series(value) for name, value in options.items()}
+    trips = trips[trips["PeID"] < 60]
+    expected = quietly(mode_model(trips, **options), **BY_PERSON)
+    found = quietly(
+        mode_model(trips, **as_series),
+        cov_type="cluster",
+        cov_kwds=pd.Series({"groups": "PeID"}),
+    )
+    pd.testing.assert_series_equal(found.bse, expected.bse)
+    labels = {"Phi": "goods"}
+    assert (
+        tum.summary_table([time_fit], labels=pd.Series(labels)).as_text()
+        == tum.summary_table([time_fit], labels=labels).as_text()
+    )
+    with pytest.raises(tum.SpecificationError, match="more than one entry for 'Phi'"):
+        tum.summary_table([time_fit], labels=pd.Series(["a", "b"], ["Phi", "Phi"]))

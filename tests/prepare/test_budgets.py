@@ -15,16 +15,19 @@ SHARES = (
     .filter(np.any)
     .map(lambda x: x / x.sum())
 )
+# Arbitrary amounts look like codes and wrong units.
+ANY_AMOUNTS = pytest.mark.filterwarnings("ignore::tumodels.DataWarning")
 HOMES = np.array([1, 1, 2, 3, 3, 3])
 PARTS = ["a", "b", "c"]
 WORK = {"reported": "reported", "usual": "usual", "activities": PARTS}
 
 
+@ANY_AMOUNTS
 @given(table=AMOUNTS)
 def test_wages_earn_the_households_income_in_the_regressions_ratios(example, table):
     persons = example[0]
     workers = persons[:6].assign(
-        home=HOMES, hours=1 + table[:, 0], income=table[HOMES, 1]
+        home=HOMES, hours=1 + table[:, 0] / 200, income=table[HOMES, 1]
     )
     formula = "C(PeGenF) + PeAge"
     options = {"household": "home", "income": "income", "hours": "hours", "wage": "w"}
@@ -39,6 +42,7 @@ def test_wages_earn_the_households_income_in_the_regressions_ratios(example, tab
     assert wages[0] == pytest.approx(wages[1] * predicted[0] / predicted[1])
 
 
+@ANY_AMOUNTS
 @given(AMOUNTS, st.sampled_from(["equal", "proportional"]))
 def test_shared_expenses_add_up(table, rule):
     earners = pd.DataFrame(
@@ -60,9 +64,10 @@ def test_household_totals_must_agree():
         prepare.share_expenses(earners, household="home", expenses="rent", rule="equal")
 
 
+@ANY_AMOUNTS
 @given(AMOUNTS, SHARES, arrays(float, 6, elements=st.floats(0, 1)))
 def test_replacing_work_keeps_the_week(table, shares, fraction):
-    week = pd.DataFrame(table, columns=["reported", *PARTS])
+    week = pd.DataFrame(table, columns=["reported", *PARTS]) / 101  # none is a code
     total = week.sum(axis=1)
     week["usual"] = fraction * total * 0.999999
     given_shares = pd.DataFrame({"increase": shares, "reduction": shares[::-1]}, PARTS)
@@ -91,6 +96,7 @@ def test_work_adjustment_is_recovered_and_undone():
         prepare.replace_work(week.assign(reported=week["usual"] - 1), **WORK)
 
 
+@ANY_AMOUNTS
 @given(AMOUNTS, SHARES)
 def test_balanced_expenses_move_toward_the_benchmark(table, shares):
     persons = pd.DataFrame(table, columns=["income", *PARTS]).eval(

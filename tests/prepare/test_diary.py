@@ -328,3 +328,69 @@ def test_clock_times_typed_as_numbers(times, unit, rows):
     _, found = examined(table, time_unit=unit, **CLOCK)
     assert list(found.values()) == [rows] * bool(rows)
     assert all(reason == "typed" for _, reason in found)
+
+
+HOURS = pd.DataFrame(
+    {"id": 1, "what": ["work", "sport", "sleep"], "from": [7, 17.5, 23]}
+).assign(to=[17.5, 23, 7], length=[10.5, 5.5, 8])
+
+
+@pytest.mark.parametrize("unit", ["hours", "minutes"])
+@pytest.mark.parametrize(
+    ("columns", "offset"),
+    [
+        (CLOCK, 0),
+        ({"duration": "length"}, 0),
+        (CLOCK, [[45123] * 2] * 2 + [[45123, 45124]]),
+    ],
+)
+def test_a_spreadsheets_days_are_refused_with_a_remedy_that_works(
+    columns, offset, unit
+):
+    names = list(columns.values())
+    data = HOURS.copy()
+    data[names] = (HOURS[names] / 24).round(4) + np.array(offset)
+    with pytest.raises(tum.DataError) as caught:
+        prepare.diary_totals(data, **DIARY, **columns, time_unit=unit)
+    remedies = re.findall(r"with (pd\..*)\.$", str(caught.value), re.MULTILINE)
+    for name, remedy in zip(names, remedies, strict=True):
+        data[name] = eval(remedy)
+    totals = prepare.diary_totals(data, **DIARY, **columns)
+    assert totals.iloc[0].to_dict() == {"id": 1, "Tc": 8, "Tw": 10.5, "Tf1": 5.5}
+
+
+def test_clock_hours_read_as_minutes_are_refused():
+    with pytest.raises(tum.DataError, match="'from': .* seems to be in hours"):
+        prepare.diary_totals(HOURS, **DIARY, **CLOCK, time_unit="minutes")
+
+
+def test_one_diary_in_fractions_of_a_day_is_named():
+    other = HOURS.assign(id=2, **{x: HOURS[x] / 24 for x in ("from", "to")})
+    table = pd.concat([HOURS, other], ignore_index=True)
+    with pytest.warns(tum.DataWarning, match=r"00:00 and 02:00.*\(index 3, 4, 5\)"):
+        prepare.diary_totals(table, **DIARY, **CLOCK)
+
+
+@pytest.mark.parametrize(("factor", "unit"), [(3600, "minutes"), (1 / 30, "hours")])
+def test_the_unit_in_use_is_not_advised(factor, unit):
+    table = HOURS.assign(length=HOURS["length"] * factor)
+    with pytest.warns(tum.DataWarning) as seen:
+        prepare.diary_totals(table, **DIARY, duration="length", time_unit=unit)
+    assert not any(f'time_unit="{unit}"' in str(item.message) for item in seen)
+
+
+def test_a_blank_in_the_mapping_is_no_variable():
+    mapping = pd.Series({"work": "Tw", "sport": np.nan, "sleep": "Tc"})
+    with pytest.raises(tum.DataError, match=r"no mapping, in 1 row \(index 1\)"):
+        prepare.diary_totals(HOURS, **DIARY | {"mapping": mapping}, **CLOCK)
+
+
+def test_a_weekend_day_counts_twice():
+    days = pd.DataFrame({"id": 1, "day": ["weekday", "Weekend"], "Tw": [8, 1.5]})
+    options = {"person": "id", "day": "day", "columns": ["Tw"]}
+    assert prepare.expand_to_week(days, **options)["Tw"].item() == 43
+    mixed = pd.concat([days, days[1:].assign(day="sunday")], ignore_index=True)
+    with pytest.raises(tum.DataError, match=r"unknown kind.*\(index 1\).*weights=\{"):
+        prepare.expand_to_week(mixed, **options)
+    with pytest.raises(tum.DataError, match="weights has only 'weekday'\\. Correct"):
+        prepare.expand_to_week(days, **options, weights={"weekday": 5})

@@ -86,6 +86,7 @@ def test_it_closes_the_gap_between_women_and_men(maed, wage, expected):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Column 'Ec'", "ignore:Column 'w'")
 def test_hours_that_are_called_minutes_get_a_warning(example):
     with pytest.warns(tum.DataWarning, match="time_unit='minutes'"):
         include(example[0], time_unit="minutes")

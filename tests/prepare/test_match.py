@@ -184,17 +184,20 @@ def test_the_one_donor_who_fits_is_found():
     np.testing.assert_allclose(hours(tables)[:, -1], 45)
 
 
+@pytest.mark.filterwarnings("ignore:.*more time than the period")
 def test_people_whom_no_donor_fits_are_named(diaries, budgets):
     busy = changed(diaries, "Tc", [5, 8], 167.0)
     with pytest.raises(tum.DataError, match=r"no donor's 'Ec' is feasible.*index 5, 8"):
         match(busy, budgets, committed_time="Tc")
 
 
-@pytest.mark.filterwarnings("ignore:.*outside the donors' range")
+@pytest.mark.filterwarnings(
+    "ignore:.*outside the donors' range", "ignore:.*spending is typically"
+)
 @pytest.mark.parametrize(
     ("factors", "message"),
     [
-        ({"Tw": 60}, "'Tw' does not look alike"),
+        ({"Tw": 1.5}, "'Tw' does not look alike"),
         ({"w": 1.3, "Ec": 1.3}, "'w' does not look alike"),
         ({"Ec": 4.35}, "were infeasible and were drawn again"),
     ],
@@ -223,6 +226,7 @@ def test_a_likely_code_among_the_donors_is_pointed_out(diaries, budgets):
         ("persons", "w", 0, "wage that is not positive.*index 2"),
         ("persons", "Tw", 2400, "longer than the period.*time_unit"),
         ("persons", "PeGenF", None, "missing value.*index 2"),
+        ("donors", "Tw", 2400, "longer than the period.*index 2"),
         ("donors", "Ec", None, "missing value.*index 2"),
         ("donors", "v", -1, "negative weight.*index 2"),
     ],

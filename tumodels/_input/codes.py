@@ -9,14 +9,64 @@ from tumodels._arrays import Bools, Floats, Ints
 from tumodels._input.screening import Screening
 
 _NINES = re.compile(r"9{2,}[6-9](\.9*)?|99")
+_NEGATIVE_CODE = re.compile(rf"-((\d)\2*|9[5-8]|{_NINES.pattern})")
 # How many times the next value an outlier must be, and a run of nines.
 _GAP, _GAP_OF_NINES = 20, 1.5
 _FEW = 0.01
+_HEAP = 4  # how many times as frequent as any ordinary value a code must be
 _SMALLEST_SAMPLE = 30
 
 
 def _is_code(value: float) -> bool:
     return bool(_NINES.fullmatch(f"{value:.12g}"))
+
+
+def nines(values: Floats) -> Bools:
+    """Whether each value is a run of nines, such as 99, 998 or 9999.99."""
+    candidates = np.unique(values[values >= 99])
+    leading = candidates / 10 ** np.floor(np.log10(candidates))
+    return np.isin(values, [x for x in candidates[leading > 9.8] if _is_code(x)])
+
+
+def highest_nines(values: Floats) -> Bools:
+    """Whether each value is a run of nines, and a tenth above all that are not."""
+    coded = nines(values)
+    others = values[~coded & np.isfinite(values)]
+    return coded & (values > 1.1 * (others.max() if len(others) else np.inf))
+
+
+def heaped_nines(values: Floats) -> Bools:
+    """Whether each value is a run of nines that is far more frequent than others.
+
+    Multiples of 5 are no yardstick, since people round their answers to them.
+    """
+    coded = nines(values)
+    heaped = np.zeros(len(values), dtype=bool)
+    for code, count in zip(*np.unique(values[coded], return_counts=True), strict=True):
+        near = values[~coded & (np.abs(values - code) < 0.15 * code)]
+        usual = np.unique(near[near % 5 != 0], return_counts=True)[1].max(initial=1)
+        if _HEAP * usual < count < len(values) / 2:
+            heaped |= values == code
+    return heaped
+
+
+def negative_codes(values: Floats) -> Bools:
+    """Whether each value is a code such as -1, -9, -77 or -998.
+
+    Where all negative amounts are whole, some have that form by chance. A code must
+    then be far more frequent than the others, apart from rounded ones such as -50.
+    """
+    distinct, counts = np.unique(values[values < 0], return_counts=True)
+    shaped = np.array([_NEGATIVE_CODE.fullmatch(f"{x:.12g}") for x in distinct], bool)
+    if (distinct % 1 == 0).all():
+        rounded = distinct % 5 == 0
+        usual = np.where(
+            rounded,
+            counts[~shaped].max(initial=0),
+            counts[~shaped & ~rounded].max(initial=0),
+        )
+        shaped &= counts > _HEAP * usual
+    return np.isin(values, distinct[shaped])
 
 
 def _lowest_outlier(sizes: Floats, gap: float) -> float:
@@ -70,7 +120,8 @@ def screen_codes(
         for finding in screening.recorded:  # one word on a value is enough
             rows = rows & ~finding.rows if finding.column == name else rows
         remedy = (
-            "If it is a code for no answer, replace it with NaN; else check its unit."
+            f"If it is a code for no answer, {screening.FOR_A_CODE}; else check its "
+            "unit."
         )
         screening.add(
             rows, name, "value far from all others", remedy, "warn", moot=True

@@ -4,7 +4,7 @@ import re
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from numbers import Number, Real
-from typing import Literal
+from typing import ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -48,6 +48,8 @@ class Screening:
     The models stop at the first error; `tumodels.prepare` lists them all.
     """
 
+    FOR_A_CODE: ClassVar[str] = "replace it with NaN"
+
     frame: pd.DataFrame
     active: Bools
     missing: Action = "error"
@@ -70,7 +72,7 @@ class Screening:
         return [finding for finding in remaining if finding.rows.any()]
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, missing: Action = "error") -> "Screening":
+    def of(cls, frame: pd.DataFrame, missing: Action = "error") -> Self:
         """Screen all rows."""
         return cls(frame, np.ones(len(frame), dtype=bool), missing)
 
@@ -154,17 +156,21 @@ class Screening:
 
     def add_negative(self, rows: Bools, name: Hashable, what: str) -> None:
         """Record amounts below zero."""
-        remedy = "If this is a code for no answer, such as -99, replace it with NaN."
+        remedy = f"If this is a code for no answer, such as -99, {self.FOR_A_CODE}."
         self.add(rows, name, f"negative {what}", remedy)
 
     def money(self, name: Hashable) -> Floats:
         """A column of money, which may be negative, though rarely a round number."""
         numbers = self.numbers(name)
+        self.add_negative_whole(numbers, name)
+        return numbers
+
+    def add_negative_whole(self, numbers: Floats, name: Hashable) -> None:
+        """Warn of the amounts of money that are negative whole numbers."""
         coded = (numbers < 0) & (numbers == np.round(numbers))
         reason = "negative whole amount, used as it is"
-        remedy = "If this is a code for no answer, replace it with NaN."
+        remedy = f"If this is a code for no answer, {self.FOR_A_CODE}."
         self.add(coded, name, reason, remedy, "warn", moot=True)
-        return numbers
 
     def flags(self, name: Hashable) -> Bools:
         """A column of booleans or of 0 and 1; False wherever it has a problem."""

@@ -9,6 +9,7 @@ import numpy as np
 from tumodels._arrays import Bools, Floats
 from tumodels._formulas.columns import Columns
 from tumodels._formulas.encoder import Encoder
+from tumodels._formulas.parsing import refuse_bars
 from tumodels._formulas.variables import Variables
 from tumodels._input.codes import screen_codes
 from tumodels._input.rows import Rows
@@ -129,6 +130,18 @@ class Constraints:
         )
 
 
+def add_too_long(
+    spec: TimeOptions, screening: Screening, rows: Bools, name: Hashable
+) -> None:
+    """Record durations that are longer than the period."""
+    remedy = "Correct them, or set total_time to the length of the period."
+    if spec.total_time is not None:
+        remedy = f"Correct them, or check that total_time is in {spec.time_unit}."
+    if spec.time_unit == "hours":
+        remedy += ' If these are minutes given as hours, pass time_unit="minutes".'
+    screening.add(rows, name, "duration longer than the period", remedy)
+
+
 def _screen_outcomes(
     spec: TimeOptions, screening: Screening, constraints: Constraints
 ) -> Floats:
@@ -139,16 +152,12 @@ def _screen_outcomes(
         values = screening.numbers(name, spec.per_hour)
         screening.add_negative(values < min(minima.get(name, 0), 0), name, "duration")
         columns.append(values)
-    remedy = (
-        'If these are minutes given as hours, pass time_unit="minutes". Otherwise '
-        "correct them, or set total_time to the length of the period."
-    )
     names = [spec.work, *spec.activities, spec.committed_time]
     for name, values in zip(names, [*columns, constraints.committed_time], strict=True):
         too_long = values > constraints.total_time
         # A few such commitments are infeasible rows; most of them are a wrong unit.
         if name != spec.committed_time or too_long[screening.active].mean() > 0.5:
-            screening.add(too_long, name, "duration longer than the period", remedy)
+            add_too_long(spec, screening, too_long, name)
     return np.array(columns + [screening.money(name) for name in spec.expenses])
 
 
@@ -193,6 +202,8 @@ def screen_people(
         raise DataError("There are no rows to fit. Check the data, and subset.")
     missing: Action = "drop" if spec.missing == "drop" else "error"
     screening = Screening(source.frame, source.subset, missing)
+    for formula in spec.formula:
+        refuse_bars(formula, source.frame)
     terms = [term for terms in spec.terms().values() for term in terms]
     variables = Variables.of(terms, source.frame, source.scope, spec.reading)
     constraints = Constraints.read(spec, screening)

@@ -15,14 +15,16 @@ from tumodels._input.arguments import python_arguments
 from tumodels._input.frames import as_frame, as_names, positions_in
 from tumodels._input.screening import Screening
 from tumodels._input.units import HOURS_PER_DAY, PER_HOUR
-from tumodels._messages import listed, require_option, suggestion, warn
-from tumodels.exceptions import DataWarning, SpecificationError
-from tumodels.prepare._diary_checks import Diaries
-from tumodels.prepare._inputs import amounts, assigned, groups
+from tumodels._messages import listed, require_option
+from tumodels.exceptions import SpecificationError
+from tumodels.prepare._diary_checks import Diaries, clock_remedy, refuse_other_units
+from tumodels.prepare._inputs import amounts, assigned, groups, lookup
+from tumodels.prepare._screening import PERIODS, PERIODS_IN_ANY_UNIT, StepScreening
 
 _CLOCK = re.compile(r"\s*(\d{1,2}):([0-5]\d)(?::([0-5]\d))?\s*")
 _HOUR = pd.Timedelta(hours=1)
 _WEEK = {"weekday": 5.0, "saturday": 1.0, "sunday": 1.0}
+_WEEK_WITH_WEEKEND = {"weekday": 5.0, "weekend": 2.0}
 
 
 def _clock_hours(value: object, per_hour: float) -> float:
@@ -49,14 +51,12 @@ def _on_the_clock(
         values = screening.present(name)
         codes, distinct = pd.factorize(values)
         read = np.array([*(_clock_hours(x, per_hour) for x in distinct), np.nan])[codes]
-        screening.add(
-            (codes >= 0) & ~((read >= 0) & (read <= 2 * HOURS_PER_DAY)),
-            name,
-            "not a time of day",
-            'Write it as "23:30", not 2330, or as a number in time_unit since '
-            "midnight; convert dates with pd.to_datetime.",
-        )
-        hours.append(read)
+        unread = (codes >= 0) & ~((read >= 0) & (read <= 2 * HOURS_PER_DAY))
+        if unread.any():
+            remedy = clock_remedy(screening, name, unread)
+            screening.add(unread, name, "not a time of day", remedy)
+        hours.append(np.where(unread, np.nan, read))
+    refuse_other_units(screening, start, end, per_hour)
     screening.add(
         hours[0] == hours[1],
         end,
@@ -95,7 +95,7 @@ def diary_totals(
     *,
     person: str | Sequence[str],
     category: str,
-    mapping: Mapping[Any, str],
+    mapping: Mapping[Any, str] | pd.Series,
     start: str | None = None,
     end: str | None = None,
     duration: str | None = None,
@@ -112,7 +112,7 @@ def diary_totals(
         Columns that identify the person.
     category : str
         Column of the diary's categories.
-    mapping : dict
+    mapping : dict or Series
         The model variable of every category: ``{"sleep": "Tc", "work": "Tw"}``.
     start, end : str, optional
         Columns of datetimes, or of times of day such as ``"23:30"``. A time of day
@@ -132,7 +132,8 @@ def diary_totals(
     Raises
     ------
     DataError
-        For a category with no mapping, a missing value, or datetimes that overlap.
+        For a category with no mapping, a missing value, datetimes that overlap, a code
+        for no answer, or a spreadsheet's fractions of a day.
 
     Warns
     -----
@@ -158,7 +159,13 @@ def diary_totals(
     by_duration = duration is not None
     if (start is None) != by_duration or (end is None) != by_duration:
         raise SpecificationError("Give either start= and end=, or duration=.")
-    screening = Screening.of(as_frame(episodes))
+    # A blank cell in a sheet of codes maps its category to nothing.
+    mapping = {
+        kind: name
+        for kind, name in lookup(mapping, "mapping").items()
+        if name is None or pd.isna(name) is not True
+    }
+    screening = StepScreening.of(as_frame(episodes))
     per_hour = PER_HOUR[time_unit]
     kinds = screening.present(category)
     mapped = positions_in(mapping, kinds)
@@ -167,13 +174,18 @@ def diary_totals(
     screening.add(unmapped, category, "category with no mapping", remedy)
     codes, totals = groups(screening, as_names(person) + as_names(period))
     who, _ = groups(screening, as_names(person))
-    diaries = Diaries(screening, codes, who, category, bool(as_names(period)))
+    diaries = Diaries(screening, codes, who, category, bool(as_names(period)), per_hour)
     if duration is not None:
         if screening.present(duration).dtype.kind == "m":
             lengths = (screening.frame[duration] / _HOUR).to_numpy(float) * per_hour
             screening.add_negative(lengths < 0, duration, "duration")
         else:
             lengths = screening.amounts(duration)
+            longest = screening.find_period(
+                {duration: lengths}, PERIODS * per_hour, codes
+            )
+            screening.refuse_long_codes([duration], longest)
+            diaries.refuse_days(duration, lengths)
         check = partial(diaries.check_durations, duration, lengths / per_hour)
     elif all(screening.present(name).dtype.kind == "M" for name in (start, end)):
         lengths = _by_the_calendar(screening, start, end, who) * per_hour
@@ -181,15 +193,14 @@ def diary_totals(
     else:
         begins, hours = _on_the_clock(screening, start, end, per_hour)
         lengths = hours * per_hour
-        check = partial(diaries.check_clock, start, end, begins, hours, per_hour)
+        check = partial(diaries.check_clock, start, end, begins, hours)
     screening.settle()
     variables = list(dict.fromkeys(mapping.values()))
     if set(variables) & set(totals.columns):
         raise SpecificationError("mapping names a key column as a variable. Rename it.")
     if len(codes):
         check()
-    for text in screening.texts("warn"):
-        warn(text, DataWarning)
+    screening.finish()
     target = np.array([variables.index(name) for name in mapping.values()])[mapped]
     sums = np.zeros((len(totals), len(variables)))
     np.add.at(sums, (codes, target), lengths)
@@ -203,7 +214,7 @@ def expand_to_week(
     person: str | Sequence[str],
     day: str,
     columns: Sequence[str],
-    weights: Mapping[Any, float] | None = None,
+    weights: Mapping[Any, float] | pd.Series | None = None,
 ) -> pd.DataFrame:
     r"""Expand a weekday, a Saturday and a Sunday to a week (Munizaga et al., 3.1).
 
@@ -217,9 +228,10 @@ def expand_to_week(
         Column of the kind of day.
     columns : list of str
         The amounts to expand.
-    weights : dict, optional
+    weights : dict or Series, optional
         How often each kind occurs in the week. The default is
-        ``{"weekday": 5, "saturday": 1, "sunday": 1}``, in any case of letters.
+        ``{"weekday": 5, "saturday": 1, "sunday": 1}``, in any case of letters. If the
+        days are "weekday" and "weekend", it is ``{"weekday": 5, "weekend": 2}``.
 
     Returns
     -------
@@ -248,20 +260,33 @@ def expand_to_week(
        id    Tw
     0   1  42.0
     """
-    screening = Screening.of(as_frame(days))
+    screening = StepScreening.of(as_frame(days))
     columns = as_names(columns)
     values = amounts(screening, columns, "amount")
     kinds = screening.present(day)
+    named = kinds.notna().to_numpy()
     if weights is None:
-        weights = _WEEK
         kinds = kinds.astype(str).str.strip().str.lower()
-    factors = np.array(list(weights.values()), dtype=float)
+        apart = kinds.isin(["saturday", "sunday"]).any()
+        together = kinds.isin(["weekend"]).any() and not apart
+        weights = _WEEK_WITH_WEEKEND if together else _WEEK
+        remedy = (
+            "The days must be weekday, saturday and sunday, or else weekday and "
+            "weekend. For other kinds, pass the days per week of each, as in "
+            'weights={"workday": 5, "day off": 2}.'
+        )
+    else:
+        weights = lookup(weights, "weights")
+        remedy = (
+            f"weights has only {listed([repr(x) for x in weights], 20)}. Correct these "
+            "rows, or add their kind to it."
+        )
+    given = pd.Series(list(weights.values()), dtype=object)
+    factors = pd.to_numeric(given, errors="coerce").to_numpy(float)
     if not (np.isfinite(factors) & (factors >= 0)).all():
         raise SpecificationError("weights must be numbers of days, none negative.")
     kind = positions_in(weights, kinds)
-    if (kind < 0).any():
-        hint = f"{suggestion(kinds[kind < 0].iloc[0], weights)} Or pass weights=."
-        screening.add(kind < 0, day, "unknown kind of day", hint)
+    screening.add((kind < 0) & named, day, "unknown kind of day", remedy)
     codes, weeks = groups(screening, as_names(person))
     counts = np.zeros((len(weeks), len(weights)))
     np.add.at(counts, (codes, kind), 1)
@@ -270,7 +295,11 @@ def expand_to_week(
         screening.add(
             seen[codes] == 0, as_names(person)[0], f"person with no {name}", remedy
         )
-    screening.settle()
+    # The columns may be money, unless they are known to be time by filling the day.
+    period = screening.find_period(screening.watched, PERIODS_IN_ANY_UNIT[::2])
+    if len(values) and np.isclose(np.median(values.sum(axis=1)), period, rtol=0.02):
+        screening.refuse_long_codes(columns, period)
+    screening.finish()
     sums = np.zeros((len(weeks), len(columns)))
     np.add.at(sums, codes, values * (factors[kind] / counts[codes, kind])[:, None])
     return assigned(weeks, columns, sums, screening.frame)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Bools, Floats, Ints
+from tumodels._input.codes import nines
 from tumodels._input.frames import as_typed
 from tumodels._input.screening import Screening
 from tumodels._messages import listed
@@ -19,6 +20,8 @@ _BACKWARDS = 22 * HOUR
 _DAYS_APART = 23 * HOUR - MINUTE
 _SUMMER_SLACK = 5 * MINUTE
 _LATEST_START = 30 * 60  # in minutes
+_LATEST_DAY = 2  # a time of day may run on into the next day
+_SERIAL_DATES = (10_000, 80_000)  # a spreadsheet's numbers for 1927 and 2119
 
 
 def _seconds(hours: Floats) -> Ints:
@@ -39,7 +42,56 @@ def _numbers(values: pd.Series) -> Floats:
     """The entries that are numbers; NaN for the others."""
     codes, distinct = pd.factorize(values)
     numbers = [as_typed(float(x)) if isinstance(x, Real) else np.nan for x in distinct]
-    return np.array(numbers)[codes]
+    return np.array([*numbers, np.nan])[codes]
+
+
+def _from_days(name: Hashable) -> str:
+    """The expression that turns a column of fractions of a day into timedeltas."""
+    return f'pd.to_timedelta(data[{name!r}], unit="D").dt.round("min")'
+
+
+def clock_remedy(screening: Screening, name: Hashable, rows: Bools) -> str:
+    """What to do about the `rows` of a column that hold no time of day."""
+    values = screening.frame[name]
+    if values.dtype.kind == "M":
+        return "Give both start and end as datetimes, or both as times of day."
+    numbers = _numbers(values)
+    if ((numbers[rows] < 0) | nines(numbers)[rows]).all():
+        return f"If this is a code for no answer, {screening.FOR_A_CODE}."
+    known = numbers[~np.isnan(numbers)]
+    if len(known) and _SERIAL_DATES[0] < known.min() <= known.max() < _SERIAL_DATES[1]:
+        return (
+            "If these are a spreadsheet's serial dates, convert them with "
+            f'pd.to_datetime(data[{name!r}], unit="D", origin="1899-12-30")'
+            '.dt.round("min").'
+        )
+    return (
+        'Write it as "23:30", not 2330, or as a number in time_unit since midnight; '
+        "convert dates with pd.to_datetime."
+    )
+
+
+def refuse_other_units(
+    screening: Screening, start: Hashable, end: Hashable, per_hour: float
+) -> None:
+    """Refuse times of day whose numbers all lie just after midnight."""
+    times = {name: _numbers(screening.frame[name]) for name in (start, end)}
+    latest = np.fmax.reduce(np.concatenate(list(times.values())), initial=0)
+    for name, numbers in times.items():
+        if latest <= _LATEST_DAY:
+            reason = "time of day that seems to be a fraction of a day"
+            remedy = (
+                f"No number is above {latest:.4g}, and a spreadsheet keeps 12:00 as "
+                f"0.5. Convert such numbers with {_from_days(name)}."
+            )
+            screening.add(numbers > 0, name, reason, remedy)
+        elif per_hour > 1 and latest <= _LATEST_DAY * DAY / HOUR:
+            reason = "time of day that seems to be in hours"
+            remedy = (
+                f"No number is above {latest:.4g}, and they are read as minutes since "
+                'midnight. Multiply them by 60, or pass time_unit="hours".'
+            )
+            screening.add(numbers > 0, name, reason, remedy)
 
 
 @dataclass(frozen=True)
@@ -55,6 +107,24 @@ class Diaries:
     person: Ints
     category: Hashable
     has_period: bool
+    per_hour: float
+
+    def refuse_days(self, name: Hashable, numbers: Floats) -> None:
+        """Refuse durations that add up to whole days only as fractions of a day."""
+        totals = np.bincount(self.diary, numbers)
+        if not len(totals) or (numbers % 1 == 0).all():
+            return
+        days = np.round(totals)
+        longest = pd.Series(numbers).groupby(self.diary).max().to_numpy()
+        # A week's totals by activity may be above a day each.
+        likely = (days == 7) | ((days >= 1) & (days <= 14) & (longest <= 1))
+        if np.mean(likely & (abs(totals - days) < 0.01)) >= _USUAL_SHARE:
+            reason = "duration that seems to be a fraction of a day"
+            remedy = (
+                f"A diary typically adds up to {np.median(days):g}, and a spreadsheet "
+                f"keeps 12 hours as 0.5. Convert such numbers with {_from_days(name)}."
+            )
+            self.screening.add(numbers > 0, name, reason, remedy)
 
     def check_durations(self, name: Hashable, hours: Floats) -> None:
         """Check the totals, since durations cannot show a gap or an overlap."""
@@ -74,7 +144,11 @@ class Diaries:
         repeated = self._repeated(name, off & (excess > 0) & (copies > 1) & fits)
         self._lengths(name, off & ~repeated, total, days)
         reason = "diary of 1,440 hours a day"
-        remedy = 'If these are minutes, pass time_unit="minutes".'
+        remedy = "Check the unit in which these durations were read."
+        if self._in_numbers(name):
+            remedy = "If these are seconds, divide them by 60."
+            if self.per_hour == 1:
+                remedy = 'If these are minutes, pass time_unit="minutes".'
         self._warn(~off & (days % 60 == 0), name, reason, remedy)
 
     def check_datetimes(self, start: Hashable, end: Hashable) -> None:
@@ -113,14 +187,23 @@ class Diaries:
         end: Hashable,
         starts: Floats,
         hours: Floats,
-        per_hour: float,
     ) -> None:
         """Check times of day. A diary is reported for the most telling cause."""
         begins = _seconds(starts)
         ends = _seconds(starts + hours)
         total, days = self._days(ends - begins)
         dial, off = self._on_the_dial(begins, ends, None, total, days)
-        explained = self._typed_as_numbers(start, end, per_hour)
+        explained = self._typed_as_numbers(start, end)
+        # A whole table of such numbers has been refused; this finds single diaries.
+        latest = _each(self.diary, np.maximum(begins, ends % DAY), "max")
+        explained |= self._warn(
+            (latest > 0)
+            & (latest <= _LATEST_DAY * HOUR)
+            & _each(self.diary, ends > DAY, "any"),
+            start,
+            "diary whose times all lie between 00:00 and 02:00",
+            "Check their unit: a spreadsheet keeps 12:00 as 0.5 days.",
+        )
 
         two_days = np.round(total / DAY) == 2
         explained |= self._warn(
@@ -191,10 +274,13 @@ class Diaries:
         other_days = np.round(total / DAY) != days
         return dial, ~goes_on & ((loose > 0) | other_days)
 
-    def _typed_as_numbers(
-        self, start: Hashable, end: Hashable, per_hour: float
-    ) -> Bools:
+    def _in_numbers(self, name: Hashable) -> bool:
+        """Whether a column has plain numbers, whose unit `time_unit` sets."""
+        return not np.isnan(_numbers(self.screening.frame[name])).all()
+
+    def _typed_as_numbers(self, start: Hashable, end: Hashable) -> Bools:
         """Report 730 read as minutes, and 7.30 read as hours."""
+        per_hour = self.per_hour
         times = np.array([_numbers(self.screening.frame[x]) for x in (start, end)])
         text = np.isnan(times)
         digits = np.round(np.nan_to_num(times) * (100 if per_hour == 1 else 1), 6)
@@ -253,6 +339,11 @@ class Diaries:
                 f"Found {examples}. Look for time that is {cause}, and for episodes "
                 "under the wrong person or period."
             )
-            if sign < 0 and (total[rows] < days[rows] * HOUR).all():
-                remedy += ' If numbers are hours, pass time_unit="hours".'
+            tiny = rows.any() and (total[rows] <= days[rows] * HOUR).all()
+            if tiny and self._in_numbers(name):
+                remedy += (
+                    " If numbers are fractions of a day, multiply them by 24."
+                    if self.per_hour == 1
+                    else ' If numbers are hours, pass time_unit="hours".'
+                )
             self._warn(rows, name, f"diary that is too {word}", remedy)

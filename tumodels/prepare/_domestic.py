@@ -7,29 +7,38 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats
-from tumodels._input.arguments import python_arguments
+from tumodels._input.arguments import as_dict, python_arguments
 from tumodels._input.frames import as_frame, as_names
-from tumodels._input.screening import Screening
 from tumodels._input.units import PER_HOUR
 from tumodels._messages import listed, require_option, warn
+from tumodels._time_use.sample import Constraints
 from tumodels.exceptions import DataWarning, SpecificationError
 from tumodels.prepare._inputs import assigned, require_one_role
+from tumodels.prepare._screening import (
+    HOURS_PER_MONTH,
+    PERIODS,
+    StepScreening,
+    model_options,
+)
 
 Wage = float | str
 
-_FEWEST_HOURS, _MOST_HOURS = 4, 744
+_FEWEST_HOURS = 4
+_DEAREST = 5  # times the median wage
 
 
 def _domestic_wages(
-    screening: Screening,
-    given: Wage | Sequence[Wage] | Mapping[str, Wage],
+    screening: StepScreening,
+    given: Wage | Sequence[Wage] | Mapping[str, Wage] | pd.Series,
     domestic: list[str],
 ) -> Floats:
     """The wage of each kind of domestic work, by kind and person."""
-    if isinstance(given, pd.Series):
+    if isinstance(given, pd.Series) and not given.index.isin(domestic).any():
         raise SpecificationError(
-            "domestic_wage takes no Series. Make it a column, and give its name."
+            f"A Series for domestic_wage must have the labels {listed(domestic, 20)}. "
+            "If it has a wage for each person, make it a column, and give its name."
         )
+    given = as_dict(given, "domestic_wage")
     if isinstance(given, Mapping):
         if set(given) != set(domestic):
             raise SpecificationError(
@@ -58,11 +67,25 @@ def _domestic_wages(
 def _warn_of_unit(hours: Floats, time_unit: str) -> None:
     """Warn unless work and commitments take between a few hours and a month."""
     usual = float(np.median(hours)) if len(hours) else _FEWEST_HOURS
-    if not _FEWEST_HOURS <= usual <= _MOST_HOURS:
+    if not _FEWEST_HOURS <= usual <= HOURS_PER_MONTH:
         warn(
             f"With time_unit={time_unit!r}, work and committed time come to "
             f"{usual:,.1f} hours for the median person. Check that unit, since it sets "
             "what domestic work is worth.",
+            DataWarning,
+        )
+
+
+def _warn_of_price(prices: Floats, pay: Floats, wage: str) -> None:
+    """Warn if domestic work is typically priced at several times the wage."""
+    if not (pay > 0).any():
+        return
+    price = np.median(prices, axis=1).max()
+    usual = np.median(pay[pay > 0])
+    if price > _DEAREST * usual:
+        warn(
+            f"domestic_wage is typically {price:,.4g}, and the wage {wage!r} is "
+            f"{usual:,.4g}. Check that both are per hour, and in one currency unit.",
             DataWarning,
         )
 
@@ -72,7 +95,7 @@ def include_domestic_work(
     persons: pd.DataFrame,
     *,
     domestic: str | Sequence[str],
-    domestic_wage: Wage | Sequence[Wage] | Mapping[str, Wage],
+    domestic_wage: Wage | Sequence[Wage] | Mapping[str, Wage] | pd.Series,
     work: str,
     wage: str,
     committed_time: str,
@@ -91,7 +114,7 @@ def include_domestic_work(
     domestic : str or list of str
         Columns of unpaid work, such as housework and care. They must be part of
         `committed_time`.
-    domestic_wage : float, str, or a list or dict of them
+    domestic_wage : float, str, or a list, dict or Series of them
         What an hour of that work would cost on the market: a number or a column. Give
         one for all of `domestic`, or one for each.
     work, wage, committed_time, committed_expenses : str
@@ -104,6 +127,18 @@ def include_domestic_work(
     DataFrame
         `persons` with new values in the last four columns. Those of `domestic` stay
         as they are, so a second call would count them twice.
+
+    Raises
+    ------
+    DataError
+        For a missing value, a negative duration or wage, paid work at a wage of 0, or
+        a code for no answer that the model would refuse.
+
+    Warns
+    -----
+    DataWarning
+        For other likely codes, wrong units, and rows that the model would find
+        infeasible before this step. :doc:`/reference/input` gives the rules.
 
     Notes
     -----
@@ -134,21 +169,43 @@ def include_domestic_work(
     if not names:
         raise SpecificationError("Name at least one column in domestic=.")
     require_one_role([*names, work, wage, committed_time, committed_expenses])
-    screening = Screening.of(frame)
+    screening = StepScreening.of(frame)
     by_kind = np.array([screening.amounts(name, per_hour=per_hour) for name in names])
     prices = _domestic_wages(screening, domestic_wage, names)
     paid = screening.amounts(work, per_hour=per_hour)
     pay = screening.amounts(wage, "wage")
     committed = screening.amounts(committed_time, per_hour=per_hour)
-    bills = screening.numbers(committed_expenses)
+    bills = screening.committed_expenses(committed_expenses)
+    # Someone who has no paid work needs no wage, and gets that of their domestic work.
+    screening.add_unpaid((pay == 0) & (paid > 0), wage)
+    budget = {work: paid, committed_time: committed}
+    period = screening.find_period(budget, PERIODS * per_hour)
+    screening.refuse_long_codes([work, committed_time, *names], period)
     unpaid = by_kind.sum(axis=0)
     screening.add(
-        unpaid > committed * (1 + 1e-6),  # float32 columns add up no closer
+        # Float32 columns add up no closer.
+        (unpaid > committed * (1 + 1e-6)) & ~screening.flagged("error"),
         committed_time,
         f"less committed time than domestic work ({listed(names)})",
-        "Domestic work must be part of committed time, and in the same unit.",
+        "Domestic work must be part of committed time, in the same unit, and no code "
+        "for no answer.",
     )
-    screening.settle()
+    spec = model_options(
+        work=work,
+        wage=wage,
+        committed_time=committed_time,
+        committed_expenses=committed_expenses,
+        time_unit=time_unit,
+    )
+    constraints = Constraints(
+        pay, np.full(len(frame), period), committed, bills, np.zeros(len(frame))
+    )
+    screening.check_feasible(spec, constraints, among=paid > 0)
+    screening.check_time([work, committed_time], period)
+    screening.check_spending([committed_expenses], pay * paid / per_hour, wage, "wage")
+    screening.check_hours_of_work(work)
+    screening.finish()
+    _warn_of_price(prices, pay, wage)
     _warn_of_unit((paid + committed) / per_hour, time_unit)
     worth = (prices * by_kind).sum(axis=0)
     total = paid + unpaid

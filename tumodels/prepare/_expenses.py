@@ -7,13 +7,17 @@ import pandas as pd
 from scipy.optimize import minimize
 
 from tumodels._arrays import Floats
-from tumodels._input.arguments import python_arguments
+from tumodels._input.arguments import as_dict, python_arguments
 from tumodels._input.frames import as_frame, as_names
 from tumodels._input.rows import Rows
 from tumodels._input.screening import Screening
+from tumodels._messages import listed
 from tumodels._optimisation.linalg import least_squares
-from tumodels.exceptions import DataError
-from tumodels.prepare._inputs import Predictors, amounts, assigned
+from tumodels.exceptions import DataError, SpecificationError
+from tumodels.prepare._inputs import Predictors, amounts, assigned, require_one_role
+from tumodels.prepare._screening import StepScreening
+
+_MANY_CUT = 0.25  # of the predicted savings
 
 
 @python_arguments
@@ -58,13 +62,23 @@ def predict_savings(
     2  600  90.0
     """
     frame = as_frame(persons)
-    screening = Screening.of(frame)
-    saved = screening.numbers(savings)
+    screening = StepScreening.of(frame)
+    saved = screening.savings(savings)
     earned = screening.amounts(income, "income")
+    screening.check_against_income([savings], earned)
     screening.settle()
-    design = Predictors.learn(formula, frame).design
-    predicted = np.clip(least_squares(design, saved) @ design, 0, earned)
-    return assigned(frame, [savings], predicted[:, None])
+    design = Predictors.learn(formula, screening).design
+    predicted = least_squares(design, saved) @ design
+    cut = (predicted > earned) & (earned > 0)
+    if cut.mean() > _MANY_CUT:
+        reason = "prediction above the income, and cut off there"
+        remedy = (
+            f"Check that it has the period and the currency unit of {income!r}, and "
+            "holds no code for no answer."
+        )
+        screening.add(cut, savings, reason, remedy, "warn")
+    screening.finish()
+    return assigned(frame, [savings], np.clip(predicted, 0, earned)[:, None])
 
 
 @python_arguments
@@ -107,20 +121,26 @@ def predict_shares(
     1   0.3   0.7
     """
     frame, names = as_frame(persons), as_names(expenses)
-    screening = Screening.of(frame)
+    screening = StepScreening.of(frame)
     spent = amounts(screening, names, "expense")
     screening.settle()
+    design = Predictors.learn(formula, screening).design
+    screening.finish()
+    return pd.DataFrame(_shares(design, spent, names), frame.index, names)
+
+
+def _shares(design: Floats, spent: Floats, names: list[Hashable]) -> Floats:
+    """Predicted shares, which are 0 for a category that nobody buys."""
     bought = spent.any(axis=0)
     if not bought.any():
         raise DataError(
             f"The columns {names} are 0 in every row, so there are no shares."
         )
-    design = Predictors.learn(formula, frame).design
     shares = np.zeros(spent.shape)
     shares[:, bought] = (
         _fractional_logit(design, spent[:, bought]) if bought.sum() > 1 else 1
     )
-    return pd.DataFrame(shares, frame.index, names)
+    return shares
 
 
 def _fractional_logit(design: Floats, spent: Floats) -> Floats:
@@ -153,20 +173,25 @@ def _fractional_logit(design: Floats, spent: Floats) -> Floats:
 
 
 def _benchmark(
-    shares: pd.DataFrame | Mapping[str, float],
+    shares: pd.DataFrame | Mapping[str, float] | pd.Series,
     frame: pd.DataFrame,
     names: list[Hashable],
 ) -> Floats:
     """The given shares, a row per person."""
-    if isinstance(shares, Mapping | pd.Series):
+    shares = as_dict(shares, "shares")
+    if isinstance(shares, Mapping):
         table = pd.DataFrame(dict(shares), index=frame.index)
     else:
         table = as_frame(shares)
         table = table.take(Rows.all_of(frame).positions_of(table.index, "shares"))
+    if lacking := [name for name in names if name not in table.columns]:
+        raise SpecificationError(
+            f"shares lacks {listed(lacking)}. Give a share for each column of expenses."
+        )
     screening = Screening.of(table)
     values = amounts(screening, names, "share")
     total = values.sum(axis=1)
-    remedy = "Give a share for each category of expenses."
+    remedy = f"The shares of {listed(names, 20)} must be fractions of their own total."
     screening.add(
         np.abs(total - 1) > 0.02, names[0], "shares that do not sum to 1", remedy
     )
@@ -181,7 +206,7 @@ def balance_expenses(
     expenses: Sequence[str],
     income: str,
     savings: str | None = None,
-    shares: pd.DataFrame | Mapping[str, float] | None = None,
+    shares: pd.DataFrame | Mapping[str, float] | pd.Series | None = None,
 ) -> pd.DataFrame:
     r"""Adjust spending until it equals income less savings.
 
@@ -199,7 +224,7 @@ def balance_expenses(
         Column of all income over the same period.
     savings : str, optional
         Column of savings, reported or from `predict_savings`; none by default.
-    shares : DataFrame or dict, optional
+    shares : DataFrame, dict or Series, optional
         The benchmark: from `predict_shares`, or a share by category. The default
         is the sample's mean shares.
 
@@ -227,17 +252,27 @@ def balance_expenses(
     0  100  30.0  70.0
     """
     frame, names = as_frame(persons), as_names(expenses)
-    screening = Screening.of(frame)
+    require_one_role([*names, income])
+    screening = StepScreening.of(frame)
     spent = amounts(screening, names, "expense")
-    budget = screening.amounts(income, "income")
+    earned = screening.amounts(income, "income")
+    budget = earned
     if savings is not None:
-        budget = budget - screening.numbers(savings)
+        budget = earned - screening.savings(savings)
         screening.add(
-            budget < 0, savings, "savings above income", "Correct one of them."
+            (budget < 0) & (earned >= 0),
+            savings,
+            "savings above income",
+            "Correct one of them.",
         )
-    screening.settle()
-    shares = predict_shares(frame, expenses=names) if shares is None else shares
-    distance = _benchmark(shares, frame, names) * budget[:, None] - spent
+    screening.check_against_income(names, earned)
+    screening.check_spending(names, earned, income, "income")
+    screening.finish()
+    if shares is None:
+        benchmark = _shares(np.ones((1, len(frame))), spent, names)
+    else:
+        benchmark = _benchmark(shares, frame, names)
+    distance = benchmark * budget[:, None] - spent
     gap = (budget - spent.sum(axis=1))[:, None]
     room = np.where(np.sign(distance) == np.sign(gap), distance, 0)
     total = room.sum(axis=1, keepdims=True)

@@ -12,7 +12,8 @@ from tumodels._input.screening import Screening
 from tumodels._messages import require_option
 from tumodels._optimisation.linalg import least_squares
 from tumodels.exceptions import SpecificationError
-from tumodels.prepare._inputs import Predictors, amounts, assigned, groups
+from tumodels.prepare._inputs import Predictors, amounts, assigned, errors_about, groups
+from tumodels.prepare._screening import PERIODS_IN_ANY_UNIT, StepScreening
 
 
 def _household_totals(
@@ -23,7 +24,10 @@ def _household_totals(
     codes, _ = groups(screening, as_names(household))
     first = np.unique(codes, return_index=True)[1]
     for name, differs in zip(names, (totals != totals[first[codes]]).T, strict=True):
-        remedy = "Repeat the household's total on the row of each member."
+        remedy = (
+            "Each member's row must have the household's total. Look for a member's "
+            "own amount, a code for no answer, or an id that two households share."
+        )
         screening.add(differs, name, "amount that differs within a household", remedy)
     return codes, totals
 
@@ -85,23 +89,28 @@ def impute_wages(
     [12.0, 24.0]
     """
     frame = as_frame(workers)
-    known = Screening.of(as_frame(reference))
-    observed = known.numbers(wage)
-    known.add(observed <= 0, wage, "wage that is not positive", "Remove these rows.")
-    known.settle()
-    predictors = Predictors.learn(formula, known.frame)
+    with errors_about("people of reference"):
+        known = StepScreening.of(as_frame(reference))
+        observed = known.wages(wage)
+        known.settle()
+        predictors = Predictors.learn(formula, known)
+        known.finish("Among the people of reference: ")
     coefficients = least_squares(predictors.design, np.log(observed))
-    log_wage = coefficients @ predictors.design_of(frame)
-    screening = Screening.of(frame)
+    screening = StepScreening.of(frame)
+    log_wage = coefficients @ predictors.design_of(screening)
     worked = screening.amounts(hours, per_hour=1.0)
+    # Work alone does not show that the period is as short as a day.
+    period = screening.find_period({hours: worked}, PERIODS_IN_ANY_UNIT[1:])
+    screening.refuse_long_codes([hours], period)
+    screening.check_hours_of_work(hours)
     codes, earned = _household_totals(screening, household, [income])
     relative = np.exp(
         log_wage - pd.Series(log_wage).groupby(codes).transform("max").to_numpy()
     )
     pay = np.bincount(codes, relative * worked)[codes]
-    remedy = "Its income cannot come from work: remove the household."
+    remedy = "No wage follows from no hours: correct them, or remove the household."
     screening.add(pay == 0, hours, "household with no hours of work", remedy)
-    screening.settle()
+    screening.finish()
     return assigned(frame, [wage], earned * (relative / pay)[:, None])
 
 
@@ -157,12 +166,14 @@ def share_expenses(
     if rule == "proportional" and income is None:
         raise SpecificationError('Name the column of income=, or use rule="equal".')
     frame, names = as_frame(earners), as_names(expenses)
-    screening = Screening.of(frame)
+    screening = StepScreening.of(frame)
     claims = (
         np.ones(len(frame)) if rule == "equal" else screening.amounts(income, "income")
     )
     codes, totals = _household_totals(screening, household, names)
-    pooled = np.bincount(codes, claims)[codes]
+    pooled = np.bincount(codes, claims).astype(float)[codes]
     screening.add(pooled == 0, income, "household with no income", 'Use rule="equal".')
-    screening.settle()
+    if rule == "proportional":
+        screening.check_against_income(names, pooled)
+    screening.finish()
     return assigned(frame, names, totals * (claims / pooled)[:, None])

@@ -1,8 +1,10 @@
 """Checked inputs for the preparation steps, where nothing may be missing."""
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,14 +13,16 @@ import patsy
 from tumodels._arrays import Floats, Ints
 from tumodels._formulas.columns import Columns, Reading
 from tumodels._formulas.encoder import Encoder
-from tumodels._formulas.parsing import parse
+from tumodels._formulas.parsing import parse, refuse_bars
 from tumodels._formulas.variables import Variables
+from tumodels._input.arguments import as_dict
 from tumodels._input.frames import column
 from tumodels._input.rows import Rows
-from tumodels._input.screening import CATEGORISED, LABELLED, Screening
+from tumodels._input.screening import Screening
 from tumodels._input.source import user_scope
 from tumodels._optimisation.linalg import require_full_rank
 from tumodels.exceptions import DataError, SpecificationError
+from tumodels.prepare._screening import StepScreening
 
 
 def _is_timedelta(frame: pd.DataFrame, name: Hashable) -> bool:
@@ -50,6 +54,25 @@ def groups(screening: Screening, keys: Sequence[Hashable]) -> tuple[Ints, pd.Dat
     return codes, table.take(first).reset_index(drop=True)
 
 
+def lookup(value: object, argument: str) -> Mapping[Any, Any]:
+    """An argument that must be a dict or a Series, as a mapping."""
+    mapping = as_dict(value, argument)
+    if not isinstance(mapping, Mapping):
+        raise SpecificationError(
+            f"{argument} must be a dict or a Series, not a {type(value).__name__}."
+        )
+    return mapping
+
+
+@contextmanager
+def errors_about(table: str) -> Iterator[None]:
+    """Say which of a step's two tables an error is about."""
+    try:
+        yield
+    except (DataError, SpecificationError) as error:
+        raise type(error)(f"Among the {table}: {error}") from None
+
+
 def require_one_role(names: Sequence[Hashable]) -> None:
     """Raise if a column is named twice."""
     for name, count in Counter(n for n in names if isinstance(n, str)).items():
@@ -72,8 +95,10 @@ class Predictors:
     design: Floats
 
     @classmethod
-    def learn(cls, formula: str, frame: pd.DataFrame) -> "Predictors":
+    def learn(cls, formula: str, screening: StepScreening) -> "Predictors":
         """Check a table, and learn the formula's levels and statistics from it."""
+        frame = screening.frame
+        refuse_bars(formula, frame)
         description = parse(formula) if isinstance(formula, str) else None
         if description is None or description.lhs_termlist:
             raise SpecificationError(
@@ -83,7 +108,7 @@ class Predictors:
         terms = list(dict.fromkeys([patsy.INTERCEPT, *description.rhs_termlist]))
         variables = Variables.of(terms, frame, user_scope(), Reading())
         fitted = Rows.all_of(frame)
-        data = _checked_columns(variables, frame, fitted, None)
+        data = _checked_columns(variables, screening, fitted, None)
         encoder = Encoder.learn(terms, variables.learn(data), data)
         design = np.vstack([np.ones(len(frame)), encoder.encode(data)])
         if len(frame) < len(design):
@@ -95,22 +120,24 @@ class Predictors:
         require_full_rank(design @ design.T, names, "Remove one of these terms.")
         return cls(variables, encoder, fitted, design)
 
-    def design_of(self, frame: pd.DataFrame) -> Floats:
+    def design_of(self, screening: StepScreening) -> Floats:
         """The design of another table."""
-        data = _checked_columns(self.variables, frame, self.fitted, self.encoder)
-        return np.vstack([np.ones(len(frame)), self.encoder.encode(data)])
+        data = _checked_columns(self.variables, screening, self.fitted, self.encoder)
+        return np.vstack([np.ones(len(screening.frame)), self.encoder.encode(data)])
 
 
 def _checked_columns(
-    variables: Variables, frame: pd.DataFrame, fitted: Rows, encoder: Encoder | None
+    variables: Variables,
+    screening: StepScreening,
+    fitted: Rows,
+    encoder: Encoder | None,
 ) -> Columns:
     """A table as a formula sees it; `encoder` is None until the formula is learnt."""
-    screening = Screening.of(frame)
-    data = variables.read(Rows.all_of(frame), fitted)
+    data = variables.read(Rows.all_of(screening.frame), fitted)
     variables.screen_columns(screening)
     variables.screen_computed(screening, encoder.factors if encoder else None, fitted)
     screening.settle()
-    screening.announce(CATEGORISED, LABELLED)
+    screening.watched = variables.numeric(screening) | screening.watched
     return data
 
 

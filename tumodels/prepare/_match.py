@@ -1,7 +1,6 @@
 """Expenses for a time-use survey, drawn from the people of a budget survey."""
 
-from collections.abc import Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from numbers import Real
@@ -11,15 +10,23 @@ import pandas as pd
 
 from tumodels._arrays import Floats, Seed
 from tumodels._input.arguments import python_arguments
-from tumodels._input.codes import screen_codes
+from tumodels._input.codes import nines
 from tumodels._input.frames import as_frame, as_names, column
 from tumodels._input.screening import Screening
 from tumodels._input.units import HOURS_PER_WEEK, PER_HOUR
 from tumodels._messages import counted, require_count, require_option, warn
+from tumodels._time_use.sample import Constraints, add_too_long
+from tumodels._time_use.specification import TimeOptions
 from tumodels.exceptions import DataError, DataWarning, SpecificationError
-from tumodels.prepare._inputs import Predictors, assigned, require_one_role
+from tumodels.prepare._inputs import (
+    Predictors,
+    assigned,
+    errors_about,
+    require_one_role,
+)
 from tumodels.prepare._nearest_donors import NEIGHBOURS, Matcher, standardised
 from tumodels.prepare._overlap import SharedColumn, outside_range, unlike
+from tumodels.prepare._screening import StepScreening, model_options
 
 _MANY_REDRAWS = 0.05
 _OVERRUNS = 0.1  # the share of the rows in which a duration may overrun the period
@@ -30,7 +37,7 @@ _MARGIN = 1e-6  # keeps a draw feasible after rounding, even to float32
 class _Survey:
     """What both surveys record: the hours of work, and the wage per hour."""
 
-    screening: Screening
+    screening: StepScreening
     hours: Floats
     wage: Floats
 
@@ -38,12 +45,9 @@ class _Survey:
     def read(
         cls, frame: pd.DataFrame, work: str, wage: str, per_hour: float
     ) -> "_Survey":
-        screening = Screening.of(frame)
+        screening = StepScreening.of(frame)
         hours = screening.amounts(work, per_hour=per_hour) / per_hour
-        pay = screening.numbers(wage)
-        remedy = "Correct these rows, or leave them out."
-        screening.add(pay <= 0, wage, "wage that is not positive", remedy)
-        return cls(screening, hours, pay)
+        return cls(screening, hours, screening.wages(wage))
 
     def design(self, covariates: Floats) -> Floats:
         """The columns of ``hours * log(wage)``, and then the user's."""
@@ -51,19 +55,10 @@ class _Survey:
         return np.vstack([self.hours, log_wage, self.hours * log_wage, covariates])
 
 
-@contextmanager
-def _errors_about(table: str) -> Iterator[None]:
-    """Say which of the two tables an error is about."""
-    try:
-        yield
-    except (DataError, SpecificationError) as error:
-        raise type(error)(f"Among the {table}: {error}") from None
-
-
 def _counting_donors(donors: pd.DataFrame, weights: str | None) -> pd.DataFrame:
     """The donors with a positive weight, whose other columns alone are read."""
     frame = as_frame(donors)
-    screening = Screening.of(frame)
+    screening = StepScreening.of(frame)
     screening.weights(weights)
     return frame[screening.settle()]
 
@@ -104,16 +99,48 @@ def _likely_committed(
     return max(candidates, key=lambda hours: float(np.median(hours)))
 
 
-def _warn_of_overlap(
-    persons: _Survey, donors: _Survey, shared: list[SharedColumn], weights: Floats
+def _screen_donors(
+    spec: TimeOptions, donors: _Survey, period: Floats, busy: Floats
 ) -> None:
-    """Warn of likely codes, and of surveys whose people differ.
+    """Check the donors' budgets, with the persons' `period` and `busy` hours."""
+    screening = donors.screening
+    screening.add(
+        donors.hours > period.max(),
+        spec.work,
+        "duration longer than the period",
+        f"It must be in {spec.time_unit}, over the persons' period. If it is a code "
+        f"for no answer, {screening.FOR_A_CODE}.",
+    )
+    bills = screening.watched[spec.committed_expenses]
+    alike = np.full(len(bills), spec.per_hour)
+    constraints = Constraints(
+        donors.wage,
+        alike * np.median(period),
+        alike * np.median(busy),
+        bills,
+        0 * alike,
+    )
+    # An infeasible donor is drawn again, so only a code among them does harm.
+    screening.check_feasible(spec, constraints, among=nines(bills))
+    screening.check_spending(
+        [spec.committed_expenses, *spec.expenses],
+        donors.wage * donors.hours,
+        spec.wage,
+        "wage",
+        among=nines(donors.wage),  # a large survey has some thrifty rich
+    )
+    screening.check_hours_of_work(spec.work)
+    screening.finish("Among the donors: ")
 
-    The first two `shared` columns are work and the wage.
+
+def _warn_of_overlap(
+    labels: pd.Index, shared: list[SharedColumn], weights: Floats
+) -> None:
+    """Warn of surveys whose people differ.
+
+    The first two `shared` columns are work and the wage. `labels` are the persons'.
     """
-    labels = persons.screening.frame.index
-    texts = [f"Among the donors: {text}" for text in donors.screening.texts("warn")]
-    texts += [text for item in shared[:2] for text in unlike(item, weights)]
+    texts = [text for item in shared[:2] for text in unlike(item, weights)]
     texts += [text for item in shared for text in outside_range(item, labels)]
     for text in texts:
         warn(text, DataWarning)
@@ -178,13 +205,15 @@ def match_expenses(
     ------
     DataError
         If a value is missing, a person has a level that no donor has, the donors are
-        too few, or no donor's expenses are feasible for someone.
+        too few, or no donor's expenses are feasible for someone. Also for a code for
+        no answer, in either table, that the model would refuse.
 
     Warns
     -----
     DataWarning
         If the surveys' hours or wages do not look alike, if people lie outside the
-        donors' range, or if over 5% of the draws were infeasible.
+        donors' range, or if over 5% of the draws were infeasible. Also for the likely
+        codes and wrong units that the model would warn of.
 
     Notes
     -----
@@ -219,8 +248,17 @@ def match_expenses(
     if not names:
         raise SpecificationError("Name the committed expenses in expenses=.")
     require_one_role([*names, work, wage, committed_time, nonlabor_income])
+    spec = model_options(
+        work=work,
+        wage=wage,
+        committed_time=committed_time,
+        committed_expenses=names[0],
+        expenses=names[1:],
+        total_time=total_time,
+        time_unit=time_unit,
+    )
 
-    with _errors_about("donors"):
+    with errors_about("donors"):
         budgets = _counting_donors(donors, weights)
         if len(budgets) < NEIGHBOURS:
             raise DataError(
@@ -228,12 +266,11 @@ def match_expenses(
                 f"weight, and each person draws from the nearest {NEIGHBOURS}."
             )
         giving = _Survey.read(budgets, work, wage, per_hour)
-        spent = np.column_stack([giving.screening.money(name) for name in names])
+        bills = giving.screening.committed_expenses(names[0])
+        spent = np.column_stack([bills, *map(giving.screening.money, names[1:])])
         donor_weights = giving.screening.weights(weights)
-        numbers = dict(zip(names, spent.T, strict=True))
-        screen_codes(giving.screening, numbers | {wage: giving.wage})
         giving.screening.settle()
-        predictors = Predictors.learn(on, budgets)
+        predictors = Predictors.learn(on, giving.screening)
         donor_design = giving.design(predictors.design)
         if len(budgets) < 2 * len(donor_design):
             raise DataError(
@@ -241,27 +278,30 @@ def match_expenses(
                 f"on {len(donor_design)} columns. Simplify on=."
             )
 
-    with _errors_about("persons"):
+    with errors_about("persons"):
         frame = as_frame(persons)
         if not len(frame):
             raise DataError("The table has no rows.")
         taking = _Survey.read(frame, work, wage, per_hour)
         screening = taking.screening
         period = _period(screening, total_time, per_hour)
-        remedy = 'Correct them, or give time_unit="minutes" or total_time.'
-        screening.add(
-            taking.hours > period, work, "duration longer than the period", remedy
-        )
+        add_too_long(spec, screening, taking.hours > period, work)
         if committed_time is None:
             others = frame.loc[:, ~frame.columns.isin([work, wage, *names])]
             busy = _likely_committed(others, taking.hours, period, per_hour)
         else:
             busy = screening.amounts(committed_time, per_hour=per_hour) / per_hour
+            add_too_long(spec, screening, busy > period, committed_time)
+            screening.check_time([work, committed_time], period * per_hour)
         income = 0 if nonlabor_income is None else screening.money(nonlabor_income)
         screening.settle()
         for name in frame.columns.intersection(names):
             column(frame, name)  # raises if two have that name
-        design = taking.design(predictors.design_of(frame))
+        design = taking.design(predictors.design_of(screening))
+        screening.finish("Among the persons: ")
+
+    with errors_about("donors"):
+        _screen_donors(spec, giving, period, busy)
 
     shared = [
         SharedColumn(work, taking.hours * per_hour, giving.hours * per_hour),
@@ -273,7 +313,7 @@ def match_expenses(
         for name, values in predictors.variables.numeric(giving.screening).items()
         if name in of_persons and name not in (work, wage)
     ]
-    _warn_of_overlap(taking, giving, shared, donor_weights)
+    _warn_of_overlap(frame.index, shared, donor_weights)
 
     # In hours of work, a person's expenses are exactly those of their donor.
     in_hours = spent / giving.wage[:, None]
@@ -294,7 +334,7 @@ def match_expenses(
         "person could earn in all their uncommitted time. Check the units of both "
         f"tables, or leave these people out.{guess}",
     )
-    with _errors_about("persons"):
+    with errors_about("persons"):
         screening.settle()
 
     rng = np.random.default_rng(seed)

@@ -60,9 +60,8 @@ def unlike(column: SharedColumn, weights: Floats) -> list[str]:
     return [
         f"Column {column.name!r} does not look alike in the two surveys. Its mean is "
         f"{mean:.4g} among the persons and {donor_mean:.4g} among the donors, with "
-        f"standard deviations of {std:.3g} and {donor_std:.3g}. Convert the donors to "
-        "the persons' units, period and prices, and keep the same kind of people in "
-        "both."
+        f"standard deviations of {std:.3g} and {donor_std:.3g}. Check that both have "
+        "the same units, period and prices, and the same kind of people."
     ]
 
 

@@ -145,12 +145,14 @@ def representative_trips(
     )
     days = None if day is None else screening.present(day)
     owner, _ = groups(screening, as_names(person) + as_names(week))
-    screening.add(
-        np.bincount(ids, picked)[ids] != 1,
-        trip,
-        "trip without exactly one chosen mode",
-        "Mark one row per trip; trip ids must be unique across people.",
-    )
+    remedy = "Mark one row per trip; trip ids must be unique across people."
+    if chosen is None:
+        remedy = (
+            "With chosen=None each row is a trip, and needs an id that no other row "
+            "has. If a trip has a row for each mode, name the column of chosen=."
+        )
+    reason = "trip without exactly one chosen mode"
+    screening.add(np.bincount(ids, picked)[ids] != 1, trip, reason, remedy)
     screening.settle()
     choice = pd.Series(owner * (modes.max(initial=0) + 1) + modes)[picked]
     frequency = choice.map(choice.value_counts()).to_numpy()

@@ -8,29 +8,46 @@ import pandas as pd
 from tumodels._arrays import Floats
 from tumodels._input.arguments import python_arguments
 from tumodels._input.frames import as_frame, as_names
-from tumodels._input.screening import Screening
 from tumodels._optimisation.linalg import least_squares
 from tumodels.exceptions import DataError, SpecificationError
-from tumodels.prepare._inputs import amounts, assigned
+from tumodels.prepare._inputs import amounts, assigned, lookup
+from tumodels.prepare._screening import PERIODS_IN_ANY_UNIT, StepScreening
 
 _DIRECTIONS = ["increase", "reduction"]
+_OTHER_UNIT = 3  # how many times one median of work may be the other
+_FEW = 30
 
 
 def _read(
     frame: pd.DataFrame, reported: Hashable, usual: Hashable, activities: list[Hashable]
 ) -> tuple[Floats, Floats, Floats]:
     """Usual work, what it adds to reported work, and the other activities."""
-    screening = Screening.of(frame)
+    screening = StepScreening.of(frame)
     table = amounts(screening, [reported, usual, *activities], "duration")
     added = table[:, 1] - table[:, 0]
     others = table[:, 2:]
+    week = {name: screening.watched[name] for name in [reported, *activities]}
+    period = screening.find_period(week, PERIODS_IN_ANY_UNIT)
+    screening.refuse_long_codes([usual, *week], period)
     screening.add(
-        added > others.sum(axis=1) * (1 + 1e-12),
+        (added > others.sum(axis=1) * (1 + 1e-12)) & ~screening.flagged("error"),
         usual,
         "usual work longer than reported work and all activities together",
-        "Correct it, or list more activities.",
+        "Correct it, check that it has their unit and period, or list any activity "
+        "that is left out.",
     )
-    screening.settle()
+    if activities:
+        screening.check_time(list(week), period)
+    screening.check_hours_of_work(usual)
+    screening.check_hours_of_work(reported)
+    working = (table[:, 0] > 0) & (table[:, 1] > 0)
+    if working.sum() >= _FEW:
+        ratio = np.median(table[working, 1] / table[working, 0])
+        if not 1 / _OTHER_UNIT < ratio < _OTHER_UNIT:
+            reason = f"usual work is typically {ratio:.2g} times reported work"
+            remedy = f"Check that it has the unit and the period of {reported!r}."
+            screening.add(working, usual, reason, remedy, "warn")
+    screening.finish()
     return table[:, 1], added, others
 
 
@@ -60,8 +77,9 @@ def _estimate(usual: Floats, added: Floats, others: Floats, direction: str) -> F
     if not np.abs(residuals).max(initial=0) > 1e-9 * np.abs(added).max(initial=0):
         article = "an" if direction == "increase" else "a"
         raise DataError(
-            f"Too few rows need {article} {direction} of work "
-            "to estimate how the other activities respond. Give shares=."
+            f"The rows that need {article} {direction} of work are too few, or too "
+            "much alike, to estimate how the other activities respond. Give shares= to "
+            "replace_work, such as published ones."
         )
     # With one regressor for all activities, this is least squares under the bounds.
     return _nearest_shares(residuals @ others[rows] / (residuals @ residuals))
@@ -120,16 +138,18 @@ def estimate_work_adjustment(
 
 
 def _given(
-    shares: pd.DataFrame | Mapping[str, Mapping[str, float]],
+    shares: pd.DataFrame | Mapping[str, Mapping[str, float]] | pd.Series,
     activities: list[Hashable],
     direction: str,
 ) -> Floats:
+    if not isinstance(shares, pd.DataFrame):
+        shares = lookup(shares, "shares")
     if direction not in shares:
         raise SpecificationError(
             f"shares needs {direction!r}, with a share by activity, as "
             "estimate_work_adjustment gives them."
         )
-    given = pd.Series(shares[direction], dtype=float)
+    given = pd.Series(lookup(shares[direction], f"shares[{direction!r}]"), dtype=float)
     strangers = [name for name in given.index if name not in activities]
     if strangers or not (given >= 0).all() or abs(given.sum() - 1) > 0.02:
         raise SpecificationError(
@@ -160,7 +180,7 @@ def replace_work(
     reported: str,
     usual: str,
     activities: Sequence[str],
-    shares: pd.DataFrame | Mapping[str, Mapping[str, float]] | None = None,
+    shares: pd.DataFrame | Mapping[str, Mapping[str, float]] | pd.Series | None = None,
 ) -> pd.DataFrame:
     """Set work to its usual length, and adjust the rest so that the week adds up.
 
@@ -168,7 +188,7 @@ def replace_work(
     ----------
     persons, reported, usual, activities
         As in `estimate_work_adjustment`.
-    shares : DataFrame or dict, optional
+    shares : DataFrame, dict or Series, optional
         Shares by activity under ``"increase"`` and ``"reduction"``; estimated from
         `persons` by default. What an activity is too short to give, the others give.
 

@@ -137,3 +137,53 @@ def test_scattered_blanks_get_the_usual_advice(data):
     data.loc[2, "time"] = np.nan
     with pytest.raises(tum.DataError, match="Fill them in, or leave these rows out"):
         mode_model(data, FORMULA, missing="raise")
+
+
+@pytest.mark.parametrize("level", ["absent", "none"])  # the reference, and not
+@pytest.mark.parametrize("constants", ["C(mode)", "is_b + is_none"])
+def test_values_are_those_of_the_real_modes(data, level, constants):
+    filled = data.fillna({"time": 0, "cost": 0, "seat": level})
+    filled = filled.assign(**{f"is_{m}": 1 * (data["mode"] == m) for m in MODES})
+    fit = reloaded(
+        mode_model(filled, f"chosen ~ {constants} + time + cost + seat").fit()
+    )
+    *_, soft, time, cost = logit(data, data["time"], data["cost"]).x
+    vtts = pytest.approx(60 * time / cost, rel=1e-5)
+    assert fit.vtts.to_dict() == {"a": vtts, "b": vtts}
+    seat = pytest.approx(-soft / cost, rel=1e-5)
+    assert fit.wtp("seat")["estimate"].to_dict() == {("soft", m): seat for m in "ab"}
+    assert list(fit.wtp("time").index) == ["a", "b"]
+    with pytest.raises(tum.SpecificationError, match="there is no value"):
+        fit.value_test("VTTS[none]")
+    # The fit says what an opt-out is, and not the trips that a value describes.
+    zeros = filled.head(3).assign(time=0.0, cost=0.0)
+    for table in (
+        fit.values_of_time(trips=zeros),
+        fit.scenario(trips={"cost": filled["cost"] + 1}),
+        fit.elasticities(),
+    ):
+        assert [x for x in table.index if "VTTS" in x] == ["VTTS[a]", "VTTS[b]"]
+
+
+def test_a_free_mode_is_no_opt_out(data):
+    free = data.fillna({"time": 0, "cost": 0, "seat": "hard"})
+    free["cost"] *= free["mode"] == "a"
+    *_, time, cost = logit(data, data["time"], free["cost"]).x
+    fit = mode_model(free, FORMULA).fit()
+    assert fit.vtts["b"] == pytest.approx(60 * time / cost, rel=1e-5)
+    unnamed = mode_model(free, FORMULA, time=None, time_unit=None).fit()
+    assert list(unnamed.wtp("time").index) == ["a", "b"]
+
+
+def test_a_mode_with_a_level_of_its_own_blocks_no_other(data):
+    """The constant of b cannot be told from its seat, so it has no WTP."""
+    filled = data.fillna({"time": 0, "cost": 0, "seat": "none"})
+    filled["seat"] = filled["seat"].mask(filled["mode"] == "b", "bench")
+    only_a = data.assign(seat=data["seat"].where(data["mode"] == "a"))
+    *_, soft, _, cost = logit(only_a, data["time"], data["cost"]).x
+    fit = mode_model(filled, FORMULA).fit()
+    values = fit.wtp("seat")["estimate"]
+    assert values["soft", "a"] == pytest.approx(-soft / cost, rel=1e-5)
+    assert list(values.index.unique(0)) == ["soft"]
+    with pytest.raises(tum.SpecificationError, match="not identified"):
+        fit.wtp("mode")

@@ -166,3 +166,16 @@ def test_without_a_choice():
 def test_wrong_shapes_of_arguments(wrong):
     with pytest.raises(tum.SpecificationError):
         tum.long_format(WIDE, **OPTIONS | {"choice": "pick"} | wrong)
+
+
+def test_series_in_place_of_dicts():
+    wide = pd.DataFrame({"pick": [2, 1], "ta": [3, 4], "tb": [5, 6], "has_b": [1, 0]})
+    long = tum.long_format(
+        wide,
+        choice="pick",
+        modes=pd.Series({1: "a", 2: "b"}),
+        attributes=pd.Series({"t": pd.Series({"a": "ta", "b": "tb"})}),
+        available=pd.Series({"b": "has_b"}),
+    )
+    rows = [[0, "a", 0, 3], [0, "b", 1, 5], [1, "a", 1, 4]]
+    assert long.to_numpy().tolist() == rows

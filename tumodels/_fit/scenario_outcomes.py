@@ -58,6 +58,10 @@ class Mixture:
 
     columns: Sequence[Hashable] = ()
 
+    def varies_with(self, name: Hashable) -> bool:
+        """Whether the membership has a derivative in a column."""
+        return False
+
     def classes(
         self, rows: Rows, perturbation: Perturbation | None
     ) -> Callable[[Floats], list[ClassShare]]:

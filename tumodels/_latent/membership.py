@@ -1,6 +1,6 @@
 """The formula of class membership, which gives the columns of a multinomial logit."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -109,6 +109,10 @@ class Regrouping(Mixture):
         self.membership, self.places = membership, places
         self.people, self.units = people, people.take(person)
         self.columns = membership.variables.columns
+
+    def varies_with(self, name: Hashable) -> bool:
+        """Whether the membership has a derivative in a column."""
+        return bool(self.membership.encoder.varying_with(name))
 
     def classes(
         self, rows: Rows, perturbation: Perturbation | None

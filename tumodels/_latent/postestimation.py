@@ -280,6 +280,6 @@ class LatentChoice(ChoicePart):
         """The diagnostic notes of each class's mode model."""
         return self.classes.texts(ChoicePart.diagnostic_notes)
 
-    def warnings(self) -> list[str]:
+    def warnings(self, in_class: bool = True) -> list[str]:
         """The warnings of each class's mode model."""
-        return self.classes.texts(ChoicePart.warnings)
+        return self.classes.texts(partial(ChoicePart.warnings, in_class=in_class))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Seed
+from tumodels._fit.quantities import Quantity
 from tumodels._formulas.parsing import mentions
 from tumodels._messages import listed, require_option
 from tumodels._mode_choice.postestimation.part import ChoicePart
@@ -22,10 +23,14 @@ from tumodels.exceptions import SpecificationError
 
 
 class _Category(NamedTuple):
-    """A column of categories, its reference level, and the levels to be valued."""
+    """A column of categories, its factor's code, and the levels to be valued.
+
+    `references` has all levels, beginning with the formula's reference.
+    """
 
     column: Hashable
-    reference: Hashable
+    code: str
+    references: list[Hashable]
     levels: list[Hashable]
     is_whole: bool
 
@@ -34,17 +39,19 @@ def _category(structure: ChoiceStructure, name: Hashable) -> _Category | None:
     """The category that a column, a term or a level's coefficient stands for."""
     if structure.varies_with(name):
         return None
-    encoder = structure.encoder
+    encoder, omitted = structure.encoder, structure.omitted.encoder
+    multipliers = structure.multipliers
+    users = encoder, omitted, multipliers.of_terms, multipliers.scale
     for code, place in reference_levels(encoder).items():
         column, levels = mentions(code).category, encoder.factors[code].levels or []
         if column is None:
             continue
-        if not encoder.using(column) + structure.multipliers.columns_moved_by(column):
+        if not any(each.using(column) for each in users):
             continue
+        references = [levels[place], *levels[:place], *levels[place + 1 :]]
         if name in (column, code):
-            others = levels[:place] + levels[place + 1 :]
-            return _Category(column, levels[place], others, True)
-        for candidate in encoder.columns:
+            return _Category(column, code, references, levels, True)
+        for candidate in encoder.columns + omitted.columns:
             if candidate.name == name and list(candidate.parts) == [code]:
                 marked = np.flatnonzero(candidate.parts[code])
                 if len(marked) > 1:
@@ -52,8 +59,69 @@ def _category(structure: ChoiceStructure, name: Hashable) -> _Category | None:
                         f"{name!r} is a contrast of several levels. For the value of "
                         f"each level, use wtp({column!r})."
                     )
-                return _Category(column, levels[place], [levels[marked[0]]], False)
+                return _Category(column, code, references, [levels[marked[0]]], False)
     return None
+
+
+def _priced(
+    choice: ChoicePart, change: DesignDerivative, level: Hashable, of_constants: bool
+) -> list[Quantity]:
+    """The value of a change for each mode; for a constant, for its own mode alone."""
+    marginal_utilities = choice.marginal_utilities
+    modes = marginal_utilities.alternatives.modes
+    quantities = [
+        choice.quantity("WTP", ratio, mode, level)
+        for mode in marginal_utilities.cost
+        if (modes[mode] == level or not of_constants)
+        and (ratio := marginal_utilities.price(mode, change, -1))
+    ]
+    return [quantity for quantity in quantities if quantity.weights.any()]
+
+
+def _of_levels(
+    choice: ChoicePart, category: _Category
+) -> tuple[list[Quantity], str, list[str]]:
+    """The values of a category's levels, what they are for, and notes on the others.
+
+    They are against the reference level. If that cannot be compared with them, as an
+    opt-out's own level cannot, they are against the first level that can.
+    """
+    marginal_utilities, column = choice.marginal_utilities, category.column
+    of_constants = column == choice.structure.spec.mode
+    own = marginal_utilities.kinds.levels_of_opt_outs(category.code)
+    unvalued = [level for level in category.levels if level in own]
+    notes = []
+    if unvalued:
+        why = "it is an opt-out" if of_constants else "only an opt-out has it"
+        notes.append(f"No WTP for {listed(unvalued)}: {why}.")
+    if unvalued == category.levels:
+        raise SpecificationError(notes[0])
+    unknown: list[Hashable] = []
+    for reference in category.references:
+        if reference in own and not of_constants:
+            continue
+        levels = [x for x in category.levels if x not in [reference, *own]]
+        changes = {x: marginal_utilities.change(column, reference, x) for x in levels}
+        by_level = {x: _priced(choice, changes[x], x, of_constants) for x in levels}
+        valued = [x for x in levels if by_level[x]]
+        hidden = [
+            x
+            for x in levels
+            if x not in valued
+            and len(changes[x].rows) < len(marginal_utilities.columns)
+        ]
+        if valued:
+            if hidden:
+                notes.append(
+                    f"No WTP for {listed(hidden)}: the difference from {reference} is "
+                    "not identified. The summary says which columns were left out."
+                )
+            quantities = [quantity for x in valued for quantity in by_level[x]]
+            return quantities, f"for {listed(valued)} in place of {reference}", notes
+        unknown += hidden
+    if unknown:
+        raise SpecificationError(marginal_utilities.why_unidentified(column))
+    return [], "", notes
 
 
 def wtp(
@@ -78,7 +146,9 @@ def wtp(
     attribute : str
         A numeric column of the utility. Or a category, such as ``"brand"``, or one of
         its levels, such as ``"C(brand)[T.b]"``: a level is valued against the
-        reference level. For the mode itself, only its constants are valued.
+        reference level, or against the first other one if only an opt-out has that. For
+        the mode itself, only its constants are valued, at each trip's levels of any
+        categories that they depend on.
     trips, statistic, method, alpha, nrep, seed, n_jobs
         As in ``values_of_time``, but with no ``"score"``.
 
@@ -86,7 +156,7 @@ def wtp(
     -------
     ResultFrame
         By mode: ``estimate``, ``std_err``, ``ci_lower`` and ``ci_upper``. A whole
-        category has these for each level.
+        category has these for each level. An opt-out has no row.
 
     Notes
     -----
@@ -117,32 +187,25 @@ def wtp(
     parts = fit.family.over(trips).parts(fit)
     choice = next(part for part in parts if isinstance(part, ChoicePart))
     marginal_utilities = choice.marginal_utilities
-    modes = marginal_utilities.alternatives.modes
+    if spec.cost is None:
+        raise SpecificationError(
+            "A willingness to pay needs a cost. Name the cost's column with cost= when "
+            "you build the model."
+        )
     category = _category(choice.structure, attribute)
-    changes: dict[Hashable, DesignDerivative]
+    omissions: list[str] = []
     if category is None:
-        changes = {None: marginal_utilities.attribute(attribute)}
+        change = marginal_utilities.attribute(attribute)
+        quantities = _priced(choice, change, None, False)
         what = f"per unit more of {attribute}"
     else:
-        changes = {
-            level: marginal_utilities.change(category.column, category.reference, level)
-            for level in category.levels
-        }
-        what = f"for {listed(category.levels)} in place of {category.reference}"
+        quantities, what, omissions = _of_levels(choice, category)
     of_constants = category is not None and category.column == spec.mode
-    quantities = [
-        choice.quantity("WTP", ratio, mode, level)
-        for level, change in changes.items()
-        for mode in marginal_utilities.cost
-        if (modes[mode] == level or not of_constants)
-        and (ratio := marginal_utilities.price(mode, change, -1))
-    ]
-    quantities = [quantity for quantity in quantities if quantity.weights.any()]
     if not quantities:
         raise SpecificationError(
-            " ".join(marginal_utilities.refusals.values())
-            or f"No mode's utility has both {attribute!r} and a cost. Name the cost's "
-            "column with cost= when you build the model."
+            marginal_utilities.refusals.get(spec.cost)
+            or f"No mode's utility is known to depend on both {attribute!r} and the "
+            "cost on these trips, so there is no willingness to pay."
         )
     table = ValueTable.build(quantities, statistic=statistic)
     table.means = [mean.anchored(fit.params) for mean in table.means]
@@ -157,6 +220,7 @@ def wtp(
     notes = [
         " ".join([f"{STATISTICS[statistic]} money {what}.", *notes]),
         f"It is over {quantities[0].over}.",
+        *omissions,
     ]
     medians = dict.fromkeys(str(q.mode) for q in quantities if not q.has_mean)
     if medians and statistic == "mean":

@@ -21,6 +21,7 @@ from tumodels._fit.family import Fit
 from tumodels._fit.scenario_outcomes import UNSTATED, WELFARE
 from tumodels._fit.segments import Segment, segment_sources
 from tumodels._formulas.expression import NoDerivative
+from tumodels._input.arguments import as_dict
 from tumodels._input.frames import as_names
 from tumodels._integration.quadrature import NEGLIGIBLE_ERROR, integration_error
 from tumodels._messages import listed, warn
@@ -106,7 +107,8 @@ def scenario(
 
     and ``change_pct`` is 100 times their difference over the base. Both are
     predictions, so a scenario that changes nothing gives exactly 0. Rows of welfare are
-    changes in money, with a base of 0.
+    changes in money, with a base of 0. The welfare of travel is NaN, with a warning,
+    where it is not identified, as for a change in income under ``C(mode):income``.
 
     References
     ----------
@@ -128,6 +130,7 @@ def scenario(
     >>> print(round(table.loc["Tw", "change_pct"], 1))
     -6.3
     """
+    persons, trips = as_dict(persons, "persons"), as_dict(trips, "trips")
     comparison = fit.family.scenarios.compare(
         fit.params, persons, trips, trips_per_period
     )
@@ -210,6 +213,10 @@ def compare_scenarios(
     ResultFrame
         The ``base``, and under each name the change in per cent. Welfare is in money.
     """
+    scenarios = {
+        name: as_dict(changes, f"The scenario {name!r}")
+        for name, changes in as_dict(scenarios, "scenarios").items()
+    }
     for name, changes in scenarios.items():
         if (
             name == "base"
@@ -269,7 +276,8 @@ def elasticities(
     trips_per_period : float or column name
         As in `scenario`.
     attributes : str or list of str, optional
-        Numeric columns of the utility to take as the drivers instead, mode by mode.
+        Numeric columns of the utility to take as the drivers instead, mode by mode. A
+        trait with one value per trip, such as income, is one driver for all modes.
 
     Returns
     -------
@@ -302,9 +310,15 @@ def elasticities(
     """
     columns = {}
     drivers = fit.family.scenarios.drivers(as_names(attributes) or None)
+    if not drivers and as_names(attributes):
+        raise SpecificationError(
+            f"There is no elasticity in {listed(as_names(attributes))}, which is 0 on "
+            "every row. For a change from 0, use scenario()."
+        )
     if not drivers:
         raise SpecificationError(
-            "For elasticities, name the columns time= or cost= in the model."
+            "For elasticities, name the columns time= or cost= in the model, or name "
+            "the drivers with attributes=."
         )
     refused: dict[str, list[str]] = {}
     warnings: list[str] = []

@@ -84,11 +84,12 @@ class LeePart(LinkPart):
             for what, names in (("skewed", skewed), ("not centred on 0", shifted))
             if len(names)
         ]
+        lack_intercepts = not set(shifted) <= set(time.spec.intercepts)
         note = (
             f"The residuals are {' and '.join(findings)}. Lee's correlations can fit "
             "that too, so their z, LR and score tests may find dependence where there "
             "is none. Use correlation_test()"
-            + (", and intercepts=True in the time model." if len(shifted) else ".")
+            + (", and intercepts=True in the time model." if lack_intercepts else ".")
         )
         return [note] if findings else []
 

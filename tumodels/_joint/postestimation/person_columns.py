@@ -71,7 +71,7 @@ class PersonColumns:
         ]
 
     def warnings(
-        self, changed: list[Hashable], after: pd.DataFrame | None
+        self, changed: list[Hashable], after: pd.DataFrame | None, remedy: str
     ) -> list[str]:
         """Warnings for columns of the utility that might have been meant to follow."""
         texts = []
@@ -88,7 +88,7 @@ class PersonColumns:
                     )
                     texts.append(
                         f"Column {name!r} of the trips {why}, so it does not follow "
-                        f"the change in {of!r}. If it should, change it in trips= too."
+                        f"the change in {of!r}. If it should, {remedy}."
                     )
         return texts
 

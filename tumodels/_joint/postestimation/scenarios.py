@@ -96,7 +96,8 @@ def _compare(
         between = after = base.changed(
             persons if copies.is_copy(persons.name, persons.name) else None
         )
-        warnings += copies.warnings([persons.name], None)
+        remedy = "add the elasticities that attributes= gives for it"
+        warnings += copies.warnings([persons.name], None, remedy)
     else:
         frame = rows.changed(persons)
         people = Rows(
@@ -112,7 +113,7 @@ def _compare(
             after = base.changed(
                 trips if table is None else copies.carried(table, people, changed)
             )
-        warnings += copies.warnings(changed, table)
+        warnings += copies.warnings(changed, table, "change it in trips= too")
     require_some_trip(after)
     travel_changes = after is not between
     before, between = (

@@ -176,6 +176,9 @@ class ChoiceSets:
         columns |= {name: values for name, values in more.items() if name is not None}
         screen_codes(self.screening, columns, modes)
         total = np.sum(self.durations, axis=0) * 60 / self.spec.reading.per_hour
+        remedy = 'If these are hours, convert them or pass time_unit="hours".'
+        if self.spec.time_unit == "hours":
+            remedy = "If these are fractions of a day, multiply them by 24."
         for rows in modes if self.durations else []:
             minutes = total[rows][total[rows] > 0]
             if 2 * np.count_nonzero(minutes < _SHORTEST_USUAL_TRIP) > len(minutes):
@@ -184,7 +187,7 @@ class ChoiceSets:
                     & (total < _SHORTEST_USUAL_TRIP),
                     self.spec.time[0],
                     "most trips by a mode would last under a minute",
-                    'If these are hours, convert them or pass time_unit="hours".',
+                    remedy,
                     "warn",
                     moot=True,
                 )

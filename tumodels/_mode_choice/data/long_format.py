@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tumodels._input.arguments import python_arguments
+from tumodels._input.arguments import as_dict, python_arguments
 from tumodels._input.frames import as_frame, as_names, positions_in
 from tumodels._input.screening import Screening
 from tumodels._messages import listed, suggestion
@@ -16,10 +16,15 @@ from tumodels.exceptions import SpecificationError
 
 def _named_codes(modes: Any) -> Mapping[Any, Any]:
     """The name of each code; in a list, the names are their own codes."""
+    if isinstance(modes, pd.Series):
+        # Numbers with no labels of their own could be meant as a list or as a dict.
+        unlabelled = modes.index.equals(pd.RangeIndex(len(modes)))
+        if not (unlabelled and pd.api.types.is_numeric_dtype(modes)):
+            modes = as_dict(modes, "modes")
     if isinstance(modes, Mapping):
         names = list(modes.values())
     else:
-        # A set has no order, and a Series could be meant as a list or as a dict.
+        # A set has no order.
         listlike = pd.api.types.is_list_like(modes, allow_sets=False)
         names = as_names(modes) if listlike and not hasattr(modes, "iloc") else []
     if not names or not all(
@@ -34,6 +39,7 @@ def _named_codes(modes: Any) -> Mapping[Any, Any]:
 
 def _by_position(argument: str, sources: object, names: list[Any]) -> dict[int, Any]:
     """The source columns by the position of their mode."""
+    sources = as_dict(sources, argument)
     if not isinstance(sources, Mapping):
         raise SpecificationError(
             f"{argument} must be a dict of a column by mode, such as "
@@ -101,6 +107,7 @@ def long_format(
     """
     frame, modes = as_frame(wide), _named_codes(modes)
     names = list(dict.fromkeys(modes.values()))
+    attributes = as_dict(attributes, "attributes")
     if not isinstance(attributes, Mapping):
         raise SpecificationError(
             'attributes must be a dict such as {"cost": {"car": "cost_3"}}, not a '

@@ -50,9 +50,12 @@ def _remedy(
     name = finding.column
     opening = (
         f"That is so on every row of {', '.join(map(repr, labels))}. If this is an "
-        "opt-out, which has no such attribute, keep its rows and give it a constant, "
-        f"as C({spec.mode}) does."
+        "opt-out, which has no such attribute, keep its rows"
     )
+    if spec.mode in variables.columns:
+        opening += "."
+    else:
+        opening += f", and see that it has a constant, such as C({spec.mode}) gives."
     if name not in frame.columns:
         mode = spec.mode if str(spec.mode).isidentifier() else f"Q({spec.mode!r})"
         return (

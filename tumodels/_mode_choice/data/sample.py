@@ -12,6 +12,7 @@ from tumodels._arrays import Bools, Floats, Ints
 from tumodels._fit.argument_types import ColumnLike
 from tumodels._formulas.columns import Columns, Perturbation
 from tumodels._formulas.encoder import Encoder
+from tumodels._formulas.parsing import refuse_bars
 from tumodels._formulas.variables import Variables
 from tumodels._input.frames import categories, positions_in
 from tumodels._input.rows import Rows
@@ -116,6 +117,9 @@ def screen_trips(
     """Find every row with a problem. The last two items are choices and weights."""
     if not source.subset.any():
         raise DataError("There are no rows to fit. Check the data, and subset.")
+    refuse_bars(spec.formula, source.frame, spec.mode)
+    for formula in (spec.scale, *spec.multipliers.values()):
+        refuse_bars(formula, source.frame)
     name, terms = spec.parsed()
     variables = Variables.of(
         [*terms, *spec.scale_terms(), *chain(*spec.multiplier_terms().values())],
@@ -211,7 +215,9 @@ def _learn(
         )
     design = full.encode(data)
     chosen_row = sample.chosen_row[sample.trips.trip]
-    kept, omitted = identify(full, design, chosen_row, spec.mode, spec.fixed)
+    kept, omitted = identify(
+        full, design, chosen_row, spec.mode, sample.trips.mode, spec.fixed
+    )
     for row, position in enumerate(kept):  # in place, as the design may be large
         if row != position:
             design[row] = design[position]

@@ -33,8 +33,8 @@ _WEIGHTS = np.tile(_WEIGHTS, 2) / 4
 _NO_PRICE = "The cost has no effect on utility, so nothing has a value in money."
 _UNBOUNDED = (
     "Demand for a mode that is added or withdrawn does not vanish as its cost rises, "
-    "so the area under it has no end. Use a cost term that keeps falling, such as "
-    "cost or np.sqrt(cost)."
+    "so the area under it has no end. That needs a utility that keeps falling with the "
+    "cost, as with a negative coefficient of cost or of np.sqrt(cost) alone."
 )
 
 
@@ -161,8 +161,8 @@ class ConsumerSurplus:
         name, trips = demand.structure.spec.cost, demand.trips
         priced = cls._utility_of_money(demand, params) != 0
         if demand.structure.multipliers.columns_moved_by(name):
-            defined = demand.marginal_utilities.derivative(name).rows
-            undefined = np.setdiff1d(np.arange(len(trips.trip)), defined)
+            undefined = ~demand.marginal_utilities.unidentified(name)
+            undefined[demand.marginal_utilities.derivative(name).rows] = False
             priced[trips.mode[undefined], trips.trip[undefined]] = True
         return priced
 

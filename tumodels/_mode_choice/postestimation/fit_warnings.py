@@ -12,22 +12,41 @@ from tumodels._report.frame import critical_value
 
 # A curved utility may turn on the few longest trips, where the data says little.
 _RISING = 0.1
+_RULED_OUT = 1e-4  # a predicted share
+_IN_CLASS = (
+    "Fix the class's runaway parameters with fixed=, or make them common to all "
+    "classes with specific=."
+)
 
 
-def runaway_causes(demand: Demand, fading: list[int]) -> list[str]:
-    """Why the coefficients of a logit have no maximum. `fading` ones run to 0."""
+def runaway_causes(
+    demand: Demand, shares: Floats, fading: list[int], in_class: bool
+) -> list[str]:
+    """Why the coefficients of a logit, or of a latent class, have no maximum.
+
+    `shares` are the modes' predicted shares, and `fading` coefficients run to 0.
+    """
     counts = np.bincount(demand.sample.chosen, minlength=demand.trips.n_modes)
-    texts = [
-        f"Nobody chose the mode {mode!r}, so its own parameters cannot be estimated. "
-        "Remove its rows, or merge it with another mode."
-        for mode, count in zip(demand.table.modes, counts, strict=True)
-        if not count
-    ]
+    texts = []
+    for mode, count, share in zip(demand.table.modes, counts, shares, strict=True):
+        if share > _RULED_OUT:
+            continue
+        if not count:
+            texts.append(
+                f"Nobody chose the mode {mode!r}, so its own parameters cannot be "
+                "estimated. Remove its rows, or merge it with another mode."
+            )
+        elif in_class:
+            texts.append(
+                f"Nobody in this class chooses the mode {mode!r}, so the class has no "
+                f"finite parameters for it. {_IN_CLASS}"
+            )
     if np.isin(demand.structure.utility.logarithmic, fading).any():
         return texts  # a lognormal that fades is no sign of separation
+    remedy = _IN_CLASS if in_class else "Remove it, or merge categories."
     return texts or [
         "This points to perfect separation. Some variable predicts a choice, or rules "
-        "a mode out, without error. Remove it, or merge categories."
+        f"a mode out, without error. {remedy}"
     ]
 
 

@@ -13,10 +13,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from tumodels._arrays import Floats, Ints
+from tumodels._arrays import Bools, Floats, Ints
+from tumodels._formulas.columns import Columns
+from tumodels._formulas.encoder import Encoder
 from tumodels._formulas.expression import NoDerivative
 from tumodels._formulas.parsing import mentions
 from tumodels._messages import suggestion
+from tumodels._mode_choice.data.column_kinds import ColumnKinds
 from tumodels._mode_choice.data.sample import EncodedTable
 from tumodels._mode_choice.postestimation.willingness_to_pay import (
     DesignDerivative,
@@ -25,10 +28,29 @@ from tumodels._mode_choice.postestimation.willingness_to_pay import (
 from tumodels._mode_choice.specification.structure import ChoiceStructure
 from tumodels.exceptions import SpecificationError
 
-_RELATIVE = (
-    "The effect of {!r} is known only relative to a reference, since the column does "
-    "not differ between the modes of a trip. Use data in which it does."
+RELATIVE = (
+    "The effect of {!r} on utility is known only relative to a reference: the column "
+    "does not differ between the modes of a trip, and only differences of utility are "
+    "identified."
 )
+_NO_COEFFICIENT = (
+    "The effect of {!r} is not identified, since it needs a coefficient that was left "
+    "out of the fit. The summary says which."
+)
+
+
+def _of_dummies(encoder: Encoder, mode: Hashable, sides: list[Columns]) -> Bools:
+    """Which design columns are products of categories and dummies alone."""
+
+    def is_dummy(code: str) -> bool:
+        factor = encoder.factors[code]
+        if factor.levels is not None or list(factor.expression.kinds) == [mode]:
+            return True
+        return all(np.isin(factor.numbers(data), [-1, 0, 1]).all() for data in sides)
+
+    codes = {code for column in encoder.columns for code in column.parts}
+    dummies = set(filter(is_dummy, codes))
+    return np.array([set(c.parts) <= dummies for c in encoder.columns], bool)
 
 
 class MarginalUtilities:
@@ -41,11 +63,17 @@ class MarginalUtilities:
         self.structure, self.alternatives = structure, alternatives
         self.refusals: dict[Hashable, str] = {}
         self.columns = alternatives.columns(structure)
+        self.kinds = ColumnKinds(structure, alternatives.fitted or alternatives.rows)
         spec = structure.spec
-        #: By mode, on the rows where utility depends on the cost.
-        self.cost = {} if spec.cost is None else self._paying(spec.cost)
+        #: By mode, on the rows where utility depends on the cost. An opt-out is among
+        #: them, since a scenario may charge for it.
+        self.money = {} if spec.cost is None else self._paying(spec.cost)
+        #: The part of `money` that values are divided by, which has no opt-out.
+        self.cost = self._of_travel(self.money)
         #: By time and mode, on the rows where the derivative is defined.
-        self.durations = {name: self._by_mode(name) for name in spec.time}
+        self.durations = {
+            name: self._of_travel(self._by_mode(name)) for name in spec.time
+        }
         #: The VTTS in money per hour, by mode and time.
         self.vtts = {
             (mode, name): ratio
@@ -54,6 +82,13 @@ class MarginalUtilities:
             if mode in by_mode
             and (ratio := self.price(mode, by_mode[mode], spec.reading.per_hour))
         }
+
+    def _of_travel(
+        self, by_mode: dict[int, DesignDerivative]
+    ) -> dict[int, DesignDerivative]:
+        """The derivatives of the modes that are no opt-outs."""
+        modes, opt_outs = self.alternatives.modes, self.kinds.opt_outs
+        return {m: item for m, item in by_mode.items() if modes[m] not in opt_outs}
 
     def _follows_the_mode(self, name: Hashable) -> bool:
         """Whether a column enters linearly, interacted with nothing but the mode."""
@@ -133,34 +168,55 @@ class MarginalUtilities:
         trips = self.alternatives.trips
         return [np.flatnonzero(trips.mode == m) for m in range(trips.n_modes)]
 
-    def derivative(self, name: Hashable) -> DesignDerivative:
-        """The derivative of the design in a data column, on all rows that have one."""
+    def unidentified(self, name: Hashable) -> Bools:
+        """The rows on which a column's effect needs a coefficient that was left out."""
+        structure = self.structure
+        return structure.omitted.hides_derivative(structure.encoder, self.columns, name)
+
+    def why_unidentified(self, name: Hashable) -> str:
+        """The reason that a column's effect on utility is not known."""
+        reason = RELATIVE if self.kinds.is_trait(name) else _NO_COEFFICIENT
+        return reason.format(name)
+
+    def _derivative(self, name: Hashable) -> DesignDerivative:
+        """The `derivative` in a column; raises if no row has one."""
         structure, columns = self.structure, self.columns
         encoder, of_terms = structure.encoder, structure.multipliers.of_terms
         moved = structure.multipliers.columns_moved_by(name)
         positions = sorted({*encoder.varying_with(name), *moved})
+        unknown = self.unidentified(name)
+        if unknown.all() or self.kinds.shifts_constants(name):
+            raise NoDerivative(self.why_unidentified(name))
+        dx = encoder.only(positions).derivatives(columns, name)
+        with np.errstate(invalid="ignore"):
+            dz = of_terms.derivatives(columns, name) if moved else None
+        return self._with_multipliers(positions, dx, dz, unknown)
+
+    def derivative(self, name: Hashable) -> DesignDerivative:
+        """The design's derivative in a time or the cost, on all rows that have one."""
         try:
-            if not structure.omitted.hides_derivative(encoder, columns, name):
-                dx = encoder.only(positions).derivatives(columns, name)
-                with np.errstate(invalid="ignore"):
-                    dz = of_terms.derivatives(columns, name) if moved else None
-                return self._with_multipliers(positions, dx, dz)
-            self.refusals[name] = _RELATIVE.format(name)
+            return self._derivative(name)
         except NoDerivative as error:
             self.refusals[name] = str(error)
-        return self._with_multipliers([], np.zeros((0, len(columns))), None)
+        size = len(self.columns)
+        return self._with_multipliers(
+            [], np.zeros((0, size)), None, np.zeros(size, bool)
+        )
 
     def _with_multipliers(
-        self, positions: list[int], dx: Floats, dz: Floats | None
+        self, positions: list[int], dx: Floats, dz: Floats | None, unknown: Bools
     ) -> DesignDerivative:
         """A derivative, from those of the design and of the multipliers' columns.
 
-        It leaves out the rows where a term moves whose multiplier is undefined.
+        It leaves out the `unknown` rows, and those where a term moves whose multiplier
+        is undefined.
         """
         trips, multipliers = self.alternatives.trips, self.structure.multipliers
         count, rows = multipliers.n_of_terms, np.arange(len(trips.trip))
         applies = multipliers.applies[:count, positions, None]
         if not applies.any():
+            if unknown.any():
+                dx, rows = dx[:, ~unknown], rows[~unknown]
             return DesignDerivative(positions, dx[None], rows, len(trips.design))
         with np.errstate(invalid="ignore"):
             undefined = ~np.isfinite(multipliers.of_terms.encode(self.columns))
@@ -173,27 +229,57 @@ class MarginalUtilities:
         logs = applies * is_active * trips.scaling[:count, None]
         layers = np.concatenate([dx[None], logs, rates])
         defined = ~(applies * (dx != 0) * undefined[:, None]).any(axis=(0, 1))
+        defined &= ~unknown
         return DesignDerivative(
             positions, layers[..., defined], rows[defined], len(trips.design)
         )
 
-    def attribute(self, name: Hashable) -> DesignDerivative:
-        """The `derivative` in a column that a user names."""
-        if not self.structure.varies_with(name):
-            known = filter(self.structure.varies_with, self.structure.variables.columns)
+    def require_numeric(self, name: Hashable) -> None:
+        """Raise unless some formula of the model has a derivative in a column."""
+        structure = self.structure
+        others = structure.omitted.encoder, structure.multipliers.scale
+        known = [
+            column
+            for column in structure.variables.columns
+            if structure.varies_with(column)
+            or any(encoder.varying_with(column) for encoder in others)
+        ]
+        if name not in known:
+            advice = suggestion(name, known)
+            if name in structure.variables.columns:
+                advice = "It enters as a category or a threshold, so use scenario()."
             raise SpecificationError(
-                f"{name!r} is not a numeric variable of the utility; for a threshold, "
-                f"use scenario(). {suggestion(name, known)}"
+                f"{name!r} is not a numeric variable of the utility. {advice}"
             )
-        return self.derivative(name)
+
+    def attribute(self, name: Hashable) -> DesignDerivative:
+        """The derivative of the design in a column that a user names."""
+        self.require_numeric(name)
+        self._require_price(name)
+        return self._derivative(name)
+
+    def _require_price(self, name: Hashable) -> None:
+        """Raise for a column that only the scale formula uses."""
+        encoder, multipliers = self.structure.encoder, self.structure.multipliers
+        in_terms = encoder.using(name) or multipliers.of_terms.using(name)
+        if multipliers.scale.using(name) and not in_terms:
+            raise SpecificationError(
+                f"{name!r} changes only the scale of utility, which has no price: only "
+                "differences of utility are identified, and not the level that it "
+                "multiplies."
+            )
 
     def change(self, name: Hashable, old: object, new: object) -> DesignDerivative:
-        """The change in the design, on every row, as a category goes to another level.
+        """The change in the design as a category goes to another level.
 
-        For the mode itself, it is the change in the constants alone.
+        It covers the rows on which that is identified. For the mode itself, it is the
+        change in the constants, which may differ by the levels of other categories.
         """
         structure = self.structure
         encoder, omitted = structure.encoder, structure.omitted
+        if self.kinds.shifts_constants(name):
+            raise SpecificationError(RELATIVE.format(name))
+        self._require_price(name)
         if structure.multipliers.columns_moved_by(name):
             raise SpecificationError(
                 f"{name!r} is in a multiplier, so a change of level has no single "
@@ -204,13 +290,14 @@ class MarginalUtilities:
             for x in (old, new)
         )
         change = encoder.encode(after) - encoder.encode(before)
+        hidden = omitted.hides_change(before, after, change)
         positions = encoder.using(name)
         if name == structure.spec.mode:
-            positions = [i for i in positions if len(encoder.columns[i].parts) == 1]
-            positions = [i for i in positions if not np.ptp(change[i])]
-        elif omitted.hides_change(before, after, change):
-            raise SpecificationError(_RELATIVE.format(name))
-        return self._with_multipliers(positions, change[positions], None)
+            is_constant = _of_dummies(encoder, name, [before, after])
+            positions = [i for i in positions if is_constant[i]]
+            hidden = hidden[_of_dummies(omitted.encoder, name, [before, after])]
+        unknown = np.asarray(hidden.any(axis=0))
+        return self._with_multipliers(positions, change[positions], None, unknown)
 
     def component(self, name: Hashable) -> Hashable:
         """How a time appears in labels: not at all, unless there is a list of them."""
@@ -219,7 +306,7 @@ class MarginalUtilities:
     def utility_of_money(self, params: Floats) -> Floats:
         """Minus the derivative of utility in the cost, by row; 0 if there is none."""
         money = np.zeros(len(self.columns))
-        for derivative in self.cost.values():
+        for derivative in self.money.values():
             money[derivative.rows] = -derivative.at(params)
         multipliers = self.structure.multipliers
         of_scale = slice(multipliers.n_of_terms, len(multipliers.applies))

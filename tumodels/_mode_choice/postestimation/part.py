@@ -208,10 +208,18 @@ class ChoicePart(Part):
         return float(1 + self.llf() / (np.log(self.demand.trips.sizes) @ self.weights))
 
     def _no_value(self) -> str:
+        spec = self.structure.spec
+        if not spec.time or spec.cost is None:
+            lacking = {"time=": not spec.time, "cost=": spec.cost is None}
+            arguments = " and ".join(name for name, lacks in lacking.items() if lacks)
+            return (
+                "A value of time needs a time and a cost in the formula. Name their "
+                f"columns with {arguments} when you build the model."
+            )
         refusals = {} if self.data is None else self.demand.marginal_utilities.refusals
         return " ".join(refusals.values()) or (
-            "A value of time needs a time and a cost in the formula. Name their "
-            "columns with time= and cost= when you build the model."
+            "No mode has a value of time, since none has a utility that is known to "
+            "depend on both the time and the cost."
         )
 
     def statistics(self) -> dict[str, Callable[[], Any]]:
@@ -254,6 +262,8 @@ class ChoicePart(Part):
         reason = "utility does not depend on the cost"
         if structure.spec.multipliers:
             reason += ", or a multiplier is undefined"
+        if any(map(structure.omitted.encoder.using, marginal_utilities.kinds.roles)):
+            reason += ", or a coefficient is left out"
         for (mode, _), ratio in marginal_utilities.vtts.items():
             if count := len(marginal_utilities.rows[mode]) - len(ratio.top.rows):
                 notes.append(
@@ -261,12 +271,18 @@ class ChoicePart(Part):
                     f"{counted(count, 'trip')} on which {reason}."
                 )
         notes = list(dict.fromkeys(notes))
-        valued = {mode for mode, _ in self.fit.statistic("vtts")}
-        unvalued = [mode for mode in structure.modes if mode not in valued]
+        valued = {structure.modes[mode] for mode, _ in marginal_utilities.vtts}
+        opt_outs = marginal_utilities.kinds.opt_outs
+        unvalued = [m for m in structure.modes if m not in valued and m not in opt_outs]
+        if valued and opt_outs:
+            notes.append(
+                f"No VTTS for {listed(opt_outs, 20)}: an alternative whose time and "
+                "cost are 0 on every row is an opt-out."
+            )
         if valued and unvalued and not marginal_utilities.refusals:
             notes.append(
                 f"No VTTS for {listed(unvalued, 20)}: the utility does not depend on "
-                "both time and cost there."
+                "both time and cost there, as far as the data can tell."
             )
         notes += [
             f"No VTTS from {name!r}: {why}"
@@ -348,12 +364,18 @@ class ChoicePart(Part):
             f"The median stands for {listed(names, 20)}, since the cost coefficient is "
             "0 for some people, so that the ratio has no mean. That is so with a "
             "normal cost, with bounds that include 0, or with a lognormal and a "
-            'shift of the other sign. Use "-lognormal", or space="wtp".'
+            "shift of the other sign. For a mean, every coefficient of the cost must "
+            'keep one sign, as a single "-lognormal" one does.'
         )
+        if self.structure.utility.cost is None:
+            text += ' With space="wtp", the ratio is itself a coefficient.'
         return [text] if names else []
 
-    def warnings(self) -> list[str]:
-        """Separation, and times or costs with the wrong effect."""
+    def warnings(self, in_class: bool = False) -> list[str]:
+        """Separation, and times or costs with the wrong effect.
+
+        `in_class` says that the fit is one class of a latent class model.
+        """
         demand = self.demand
         params = self.coefficients
         weights = self.weights
@@ -366,7 +388,8 @@ class ChoicePart(Part):
         if running and self.fit.estimates.status == "runaway":
             moving = self.fit.estimates.moving
             fading = [i - first for i in moving if self.fit.params[i] < 0]
-            texts = runaway_causes(demand, fading)
+            shares = np.average(self.probabilities(), axis=1, weights=weights)
+            texts = runaway_causes(demand, shares, fading, in_class)
         texts += wrong_times(demand, params, weights)
         texts += wrong_costs(demand, params, weights, self._error_of)
         return texts + (self._no_mean() if self.structure.spec.random else [])

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -84,6 +83,16 @@ def report_trips(
             "those in the data, where demand is only extrapolated. Compare a linear "
             "cost."
         )
+    if opt_outs := after.marginal_utilities.kinds.opt_outs:
+        comparison.notes.append(
+            "The means of travel time and cost include the trips on which people opt "
+            f"out ({listed(opt_outs)})."
+        )
+    if surplus is not None and not surplus.refusal and surplus.traits:
+        comparison.notes.append(
+            f"The welfare of travel counts {listed(surplus.traits)} only through the "
+            "terms of the utility. An effect on all modes alike is not identified."
+        )
     if surplus is not None and surplus.refusal:
         comparison.warnings.append(
             f"The welfare of travel cannot be had. {surplus.refusal}"
@@ -94,6 +103,25 @@ def require_some_trip(after: Demand) -> None:
     """Raise if a scenario leaves no trip to compare."""
     if not after.possible.any():
         raise DataError("The scenario leaves no trip with an available mode.")
+
+
+def _obstacle(demand: Demand, name: Hashable, rows: Bools) -> str:
+    """Why the shares have no derivative as a column grows on some rows, if not."""
+    structure, marginal_utilities = demand.structure, demand.marginal_utilities
+    data, multipliers = marginal_utilities.columns, structure.multipliers
+    if _within_trips(demand, name):
+        return ""
+    try:
+        for encoder in (structure.encoder, multipliers.of_terms, multipliers.scale):
+            with np.errstate(invalid="ignore"):
+                encoder.only(encoder.varying_with(name)).derivatives(data, name)
+        unknown = marginal_utilities.unidentified(name) & (data.numbers(name) != 0)
+    except NoDerivative as error:
+        return str(error)
+    # What is unknown cancels if it moves all modes of a trip alike.
+    if rows.all() or not unknown[rows].any():
+        return ""
+    return marginal_utilities.why_unidentified(name)
 
 
 def _within_trips(demand: Demand, name: Hashable) -> bool:
@@ -116,10 +144,15 @@ class ChoiceScenarios:
         self, estimates: Floats, persons: object, trips: Any, per_period: object
     ) -> Comparison:
         """The mean outcomes per trip, before and after the changes in `trips`."""
-        if persons is not None or per_period != 1:
+        if persons is not None:
             raise SpecificationError(
-                "A mode choice model knows only trips: call scenario(trips=...), and "
-                "read the changes per trip."
+                "A mode choice model knows only trips, so it takes no changes to "
+                "persons, which are the first argument. Give all changes as trips=."
+            )
+        if per_period != 1:
+            raise SpecificationError(
+                "A mode choice model knows only trips, so its results are per trip. "
+                "Leave trips_per_period out."
             )
         base = self.base
         perturbed = isinstance(trips, Perturbation)
@@ -172,32 +205,36 @@ class ChoiceScenarios:
         return comparison
 
     def drivers(self, attributes: list[Any] | None = None) -> dict[str, Driver]:
-        """The changes that scale an attribute of one mode; by default time and cost."""
-        base = self.base
-        trips = self.base.trips
-        spec, data = base.structure.spec, base.marginal_utilities.columns
+        """The changes that scale an attribute of one mode, or a trait of all.
 
-        def scaled(
-            name: Hashable, rows: Bools, factor: float
-        ) -> dict[str, Perturbation]:
-            if name in base.marginal_utilities.refusals and not _within_trips(
-                base, name
-            ):
-                raise NoDerivative(base.marginal_utilities.refusals[name])
-            return {"trips": Perturbation(name, np.where(rows, factor, 1.0))}
+        By default they are those of the time and the cost.
+        """
+        base, trips = self.base, self.base.trips
+        marginal_utilities = base.marginal_utilities
+        roles = marginal_utilities.kinds.roles
+
+        def driver(name: Hashable, rows: Bools) -> Driver:
+            obstacle = _obstacle(base, name, rows)
+
+            def scaled(factor: float) -> dict[str, Perturbation]:
+                if obstacle:
+                    raise NoDerivative(obstacle)
+                return {"trips": Perturbation(name, np.where(rows, factor, 1.0))}
+
+            return scaled
 
         drivers: dict[str, Driver] = {}
-        roles = spec.time if spec.cost is None else [*spec.time, spec.cost]
         for name in roles if attributes is None else attributes:
-            if name not in roles:
-                base.marginal_utilities.attribute(name)
-            values = data.numbers(name)
-            first = values[trips.row_of.max(axis=0)][trips.trip]
-            if name not in roles and (values == first).all():  # a trait of the trip
-                drivers[str(name)] = partial(scaled, name, trips.mode >= 0)
+            if not self.mixture.varies_with(name):
+                marginal_utilities.require_numeric(name)
+            # A time or a cost goes mode by mode, unless that is not identified.
+            by_mode = name in roles and name not in marginal_utilities.refusals
+            if not by_mode and marginal_utilities.kinds.is_trait(name):
+                drivers[str(name)] = driver(name, trips.mode >= 0)
                 continue
+            values = marginal_utilities.columns.numbers(name)
             for mode, label in enumerate(base.table.modes):
-                if values[base.marginal_utilities.rows[mode]].any():
-                    driver = partial(scaled, name, trips.mode == mode)
-                    drivers[label_of(str(name), label)] = driver
+                if values[marginal_utilities.rows[mode]].any():
+                    rows = trips.mode == mode
+                    drivers[label_of(str(name), label)] = driver(name, rows)
         return drivers

@@ -6,28 +6,89 @@ before and after, the gain is the change in the mean of ``logsum / marginal util
 which is quicker (`by_logsum`).
 """
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from tumodels._arrays import Floats, Ints
+from tumodels._input.matching import shared_codes
+from tumodels._messages import listed
+from tumodels._mode_choice.data.column_kinds import is_constant_within
 from tumodels._mode_choice.postestimation.consumer_surplus import ConsumerSurplus
 from tumodels._mode_choice.postestimation.demand import Demand
+from tumodels._mode_choice.postestimation.marginal_utilities import RELATIVE
 from tumodels._mode_choice.postestimation.willingness_to_pay import WillingnessToPay
 
 NO_MEAN = (
-    "The cost coefficient is 0 for some people, as a normal one is, so a value in "
-    'money has no mean. Use a "-lognormal" cost with no shift of the other sign, or '
-    'space="wtp".'
+    "The marginal utility of money is 0 for some people, so a value in money has no "
+    "mean. For a mean, every coefficient of the cost must keep one sign, as a single "
+    '"-lognormal" one does.'
 )
 _NO_SCALE = (
     "The scale is 0 for some people, so a value in money has no mean. Make it "
     '"lognormal".'
 )
 _DRAWS = 512  # fewer than for predictions, since each takes a path of its own
-_RESCALED = "The scenario changes the scale of utility, which has no price."
+_RESCALED = (
+    "The scenario changes the scale of utility, which has no price: the scale "
+    "multiplies the level of utility too, and only differences are identified."
+)
+
+
+def _changed_traits(before: Demand, after: Demand) -> list[Hashable]:
+    """The columns that change, and have one value per trip both before and after."""
+    kinds, possible = before.marginal_utilities.kinds, after.possible
+    old_rows, new_rows = (s.trips.row_of.max(axis=0)[possible] for s in (before, after))
+    names = []
+    for name in before.structure.variables.columns:
+        old, new = (s.marginal_utilities.columns[name] for s in (before, after))
+        if name in kinds.roles or not is_constant_within(new, after.trips.trip):
+            continue
+        old, new = old.iloc[old_rows], new.iloc[new_rows]
+        if old.dtype.kind in "if" and new.dtype.kind in "if":
+            # A copy may have been stored with fewer digits.
+            same = np.allclose(old, new, rtol=1e-7, atol=0, equal_nan=True)
+        else:
+            same = np.array_equal(*shared_codes(old, new))
+        if not same and kinds.is_trait(name):
+            names.append(name)
+    return names
+
+
+def _unidentified(before: Demand, after: Demand, traits: list[Hashable]) -> str:
+    """Why the change in the level of utility is not known; empty if it is."""
+    omitted = before.structure.omitted
+    kinds = before.marginal_utilities.kinds
+    names = list(filter(kinds.shifts_constants, traits))
+    if names:
+        return (
+            f"{RELATIVE.format(names[0])} The shares are not affected. If the column "
+            "describes one mode, and not the traveller or the trip, make it 0 on the "
+            "rows of the others."
+        )
+    # What the omitted columns add is the same for all modes, so one row of a trip does.
+    rows = [s.trips.row_of.max(axis=0)[after.possible] for s in (before, after)]
+    hidden = omitted.hides_change(
+        before.marginal_utilities.columns.take(rows[0]),
+        after.marginal_utilities.columns.take(rows[1]),
+        after.trips.design[:, rows[1]] - before.trips.design[:, rows[0]],
+    )
+    columns = [omitted.encoder.names[i] for i in np.flatnonzero(hidden.any(axis=1))]
+    if not columns:
+        return ""
+    return (
+        f"The scenario changes {listed(columns)}, which moves the utility of all modes "
+        "alike by an unknown amount: only differences of utility are identified. The "
+        "shares are not affected."
+    )
 
 
 class Welfare:
-    """The mean `ConsumerSurplus` by trip, as a function of the parameters."""
+    """The mean `ConsumerSurplus` by trip, as a function of the parameters.
+
+    `refusal` says why there is none, and `traits` are the columns with one value per
+    trip that the scenario changes.
+    """
 
     def __init__(
         self, before: Demand, after: Demand, weights: Floats, estimates: Floats
@@ -40,6 +101,8 @@ class Welfare:
         )
         self.beyond, self.refusal = self.surplus.beyond, self.surplus.refusal
         self.by_logsum = False
+        self.traits = _changed_traits(before, after)
+        self.refusal = _unidentified(before, after, self.traits) or self.refusal
         if len(utility.random) and self.surplus.idle:
             # A change may leave the median person's utility alone, but no other's.
             other = utility.at_draws(estimates, np.ones((len(utility.random), 1)))[:, 0]
@@ -66,7 +129,7 @@ class Welfare:
         derivatives = [
             derivative
             for s in self.states
-            for derivative in s.marginal_utilities.cost.values()
+            for derivative in s.marginal_utilities.money.values()
         ]
         if not all(
             WillingnessToPay(self.utility, s, s, 1).has_mean(estimates)

@@ -14,10 +14,11 @@ least squares, term by term. Collinearity between terms is otherwise left for
 import itertools
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from tumodels._arrays import Floats, Ints
+from tumodels._arrays import Bools, Floats, Ints
 from tumodels._formulas.columns import Columns
 from tumodels._formulas.encoder import DesignColumn, Encoder
 from tumodels._formulas.parsing import mentions
@@ -40,11 +41,21 @@ class OmittedColumns:
     relations: Floats
     empty: list[bool]
 
+    @cached_property
+    def _exact(self) -> Floats:
+        """The `relations`, with 0 for their rounding errors.
+
+        Those would be all that is left where an omitted column is 0 throughout, as it
+        is once its mode is withdrawn.
+        """
+        sizes = np.abs(self.relations)
+        largest = sizes.max(axis=1, keepdims=True, initial=0)
+        return np.where(sizes > _ROUNDING * largest, self.relations, 0.0)
+
     def notes(self, used: Encoder, mode: Hashable) -> list[str]:
         """Notes for the summary on which columns were left out, and why."""
         columns = list(zip(self.encoder.columns, self.empty, strict=True))
         zero = [item.name for item, empty in columns if empty]
-        terms = {item.term for item in used.columns}
         repeated = [
             item.name
             for item, relation in zip(self.encoder.columns, self.relations, strict=True)
@@ -54,15 +65,21 @@ class OmittedColumns:
             )
         ]
         rest = [c.name for c, empty in columns if not empty and c.name not in repeated]
-        whole = [c.term for c, empty in columns if not empty and c.term not in terms]
+        # The hint is for a term that is lost, and not yet part of an interaction.
+        codes = {code for item in used.columns for code in item.parts}
+        whole = [
+            c.term for c, empty in columns if not empty and not codes & set(c.parts)
+        ]
         notes = []
         if zero:
             notes.append(f"Left out, as 0 in every row: {listed(zero, 20)}.")
         if repeated:
             notes.append(
-                f"Left out: {listed(repeated, 20)}. A level that belongs to one mode, "
-                "such as an opt-out, cannot be told from that mode's constant. Each "
-                "level that is left out counts as the reference."
+                f"Left out: {listed(repeated, 20)}, which other terms repeat. A level "
+                "that belongs to one mode, such as an opt-out, cannot be told from "
+                "that mode's constant, and a mode that lacks an attribute cannot be "
+                "the reference for it. Each level that is left out counts as the "
+                "reference."
             )
         if rest:
             hint = f" A term such as C({mode}):{whole[0]} can." if whole else ""
@@ -80,44 +97,46 @@ class OmittedColumns:
         if not self.empty or not len(trip):
             return
         values = self.encoder.encode(data)
-        residuals = values - self.relations @ design
+        residuals = values - self._exact @ design
         first = np.zeros(trip.max() + 1, dtype=np.intp)
         first[trip] = np.arange(len(trip))
-        varies = np.abs(residuals - residuals[:, first[trip]]) > 1e-7 * np.abs(
-            values
-        ).max(axis=1, keepdims=True)
+        sizes = np.abs(values).max(axis=1, keepdims=True)
+        sizes += np.abs(self._exact) @ np.abs(design).max(axis=1, keepdims=True)
+        varies = np.abs(residuals - residuals[:, first[trip]]) > 1e-7 * sizes
         for name, rows, empty in zip(
             self.encoder.names, varies, self.empty, strict=True
         ):
             if rows.any():
-                was = "was 0 in every row" if empty else "did not differ between modes"
+                was = "was 0 in every row" if empty else "could not affect the choices"
                 raise DataError(
                     f"{name!r} {was} of the fit, so it has no coefficient, but it "
-                    f"matters in the rows {listed(data.rows.labels[rows])}. Use one "
-                    "coefficient for all modes, or keep this as it was."
+                    f"matters in the rows {listed(data.rows.labels[rows])}. Keep these "
+                    "rows as they were, or fit a formula whose coefficients cover them."
                 )
 
-    def hides_derivative(self, used: Encoder, data: Columns, name: Hashable) -> bool:
-        """Whether the effect of a data column rests on an unknown coefficient.
+    def hides_derivative(self, used: Encoder, data: Columns, name: Hashable) -> Bools:
+        """The rows on which the effect of a data column needs an unknown coefficient.
 
-        It does if the derivative of ``omitted columns - relations @ design`` is not 0.
+        There, the derivative of ``omitted columns - relations @ design`` is not 0.
         """
-        positions = [i for i in self.encoder.varying_with(name) if not self.empty[i]]
-        if not positions:
-            return False
-        derivatives = self.encoder.only(positions).derivatives(data, name)
-        residuals = derivatives - self.relations[positions] @ used.derivatives(
-            data, name
-        )
-        return bool(np.abs(residuals).max() > 1e-5 * np.abs(derivatives).max())
+        related = self._exact[:, used.varying_with(name)]
+        if not (self.encoder.varying_with(name) or related.any()):
+            return np.zeros(len(data), bool)
+        omitted, kept = (each.derivatives(data, name) for each in (self.encoder, used))
+        sizes = np.abs(omitted) + np.abs(self._exact) @ np.abs(kept)
+        hidden = np.abs(omitted - self._exact @ kept) > 1e-5 * sizes
+        return np.asarray(hidden.any(axis=0))
 
-    def hides_change(self, before: Columns, after: Columns, change: Floats) -> bool:
-        """Whether a `change` of the design comes with one of an unknown coefficient."""
-        omitted = self.encoder.encode(after) - self.encoder.encode(before)
-        residuals = omitted - self.relations @ change
-        return bool(
-            np.abs(residuals).max(initial=0) > 1e-7 * np.abs(omitted).max(initial=1)
-        )
+    def hides_change(self, before: Columns, after: Columns, change: Floats) -> Bools:
+        """By omitted column and row, whether a change needs that unknown coefficient.
+
+        `change` is that of the design, from the rows `before` to the rows `after`.
+        """
+        old, new = self.encoder.encode(before), self.encoder.encode(after)
+        # A copy of the rows may have been stored with fewer digits.
+        rounding = 1e-7 * np.abs(old).max(axis=1, keepdims=True, initial=0)
+        rounding = rounding + 1e-7 * (np.abs(self._exact) @ np.abs(change))
+        return np.abs(new - old - self._exact @ change) > rounding
 
 
 def reference_levels(encoder: Encoder) -> dict[str, int]:
@@ -170,37 +189,69 @@ def _dependent(differences: Floats, sizes: Floats) -> dict[int, Floats]:
     return relations
 
 
-def _levels_of_a_mode(
-    encoder: Encoder, design: Floats, chosen_row: Ints, mode: Hashable, free: list[int]
+def _dependent_columns(
+    design: Floats, order: list[int], chosen_row: Ints
 ) -> dict[int, Floats]:
-    """The columns of categories that only repeat the modes' constants.
+    """Of the design columns in `order`, those that earlier ones explain, and how."""
+    for rows in (slice(_FIRST_ROWS), slice(None)):  # the first rows usually tell
+        values = design[order, rows]
+        chosen = design[np.array(order, np.intp)[:, None], chosen_row[rows]]
+        dependent = _dependent(values - chosen, np.linalg.norm(values, axis=1))
+        if not dependent:
+            break
+    relations = {order[i]: np.zeros(len(design)) for i in dependent}
+    for i, relation in dependent.items():
+        relations[order[i]][order] = relation
+    return relations
 
-    An opt-out has one where its attribute is a level of its own, such as "none". A
-    term that the constants explain in full is a mistake, and is left to be refused.
+
+def _levels_of_a_mode(
+    encoder: Encoder,
+    design: Floats,
+    chosen_row: Ints,
+    mode: Hashable,
+    mode_of_row: Ints,
+    free: list[int],
+) -> dict[int, Floats]:
+    """The columns of categories that repeat others, because of what one mode lacks.
+
+    An opt-out's own level, such as "none", repeats its constant. And ``C(mode) * time``
+    has a column too many if the reference mode has no time. So each term is compared
+    with the earlier ones that have the same numeric factors, and no other category. A
+    term that those explain in full is a mistake, and is left to be refused.
     """
+    a_row = np.zeros(mode_of_row.max() + 1, np.intp)
+    a_row[mode_of_row] = np.arange(len(mode_of_row))
+    # By term: its numeric factors, its categories other than the mode, and its columns.
     constants: list[int] = []
-    terms: dict[str, list[int]] = {}
+    terms: dict[str, tuple[set[str], set[str], list[int]]] = {}
     for i in free:
-        factors = [encoder.factors[code] for code in encoder.columns[i].parts]
-        if all(list(factor.expression.kinds) == [mode] for factor in factors):
+        column = encoder.columns[i]
+        factors = [encoder.factors[code] for code in column.parts]
+        others = [f for f in factors if list(f.expression.kinds) != [mode]]
+        numeric = {f.code for f in others if f.levels is None}
+        categorical = {f.code for f in others} - numeric
+        if not categorical and (design[i] == design[i, a_row][mode_of_row]).all():
             constants.append(i)
-        elif len(factors) == 1 and factors[0].levels is not None:
-            terms.setdefault(encoder.columns[i].term, []).append(i)
-    relations = {}
-    for members in terms.values():
-        order = constants + members[::-1]  # the first level goes, as a reference does
-        for rows in (slice(_FIRST_ROWS), slice(None)):
-            values = design[order, rows]
-            chosen = design[np.array(order, np.intp)[:, None], chosen_row[rows]]
-            dependent = _dependent(values - chosen, np.linalg.norm(values, axis=1))
-            if not dependent:
-                break
-        if len(dependent) < len(members) and all(
-            order[i] in members for i in dependent
-        ):
-            for i, relation in dependent.items():
-                relations[order[i]] = np.zeros(len(design))
-                relations[order[i]][order] = relation
+        else:
+            terms.setdefault(column.term, (numeric, categorical, []))[2].append(i)
+    relations: dict[int, Floats] = {}
+    earlier: list[tuple[set[str], set[str], list[int]]] = [(set(), set(), constants)]
+    for numeric, categorical, members in terms.values():
+        basis = [
+            i
+            for their_numeric, their_categorical, columns in earlier
+            if their_numeric == numeric and their_categorical <= categorical
+            for i in columns
+            if i not in relations
+        ]
+        earlier.append((numeric, categorical, members))
+        if not basis or len(members) == 1:
+            continue
+        # The first level goes, as a reference does.
+        dependent = _dependent_columns(design, basis + members[::-1], chosen_row)
+        if set(dependent) < set(members):
+            relations |= dependent
     return relations
 
 
@@ -209,6 +260,7 @@ def identify(
     design: Floats,
     chosen_row: Ints,
     mode: Hashable,
+    mode_of_row: Ints,
     fixed: Collection[str],
 ) -> tuple[list[int], OmittedColumns]:
     """The positions of the design columns to keep, and the omitted columns.
@@ -235,25 +287,16 @@ def identify(
         if not any(mentions(code).category == mode for code in codes):
             members = {i: c for i, c in members.items() if c.name not in fixed}
         order = sorted(members, key=lambda i: (rank(encoder.columns[i]), -i))
-        for rows in (slice(_FIRST_ROWS), slice(None)):  # the first rows usually tell
-            values = design[order, rows]
-            differences = (
-                values - design[np.array(order, np.intp)[:, None], chosen_row[rows]]
-            )
-            dependent = _dependent(differences, np.linalg.norm(values, axis=1))
-            if not dependent:
-                break
-        for i, relation in dependent.items():
-            if encoder.columns[order[i]].name not in fixed:
-                relations[order[i]] = np.zeros(len(design))
-                relations[order[i]][order] = relation
+        for i, relation in _dependent_columns(design, order, chosen_row).items():
+            if encoder.columns[i].name not in fixed:
+                relations[i] = relation
     free = [
         i
         for i, name in enumerate(encoder.names)
         if i not in relations and name not in fixed
     ]
     for i, relation in _levels_of_a_mode(
-        encoder, design, chosen_row, mode, free
+        encoder, design, chosen_row, mode, mode_of_row, free
     ).items():
         for earlier in relations.values():  # they may rest on this column
             earlier += earlier[i] * relation

@@ -85,3 +85,18 @@ def test_a_series_stands_for_a_dict(trips, time_fit):
     )
     with pytest.raises(tum.SpecificationError, match="more than one entry for 'Phi'"):
         tum.summary_table([time_fit], labels=pd.Series(["a", "b"], ["Phi", "Phi"]))
+
+
+@pytest.mark.slow
+def test_a_scale_at_zero_is_not_blamed_on_separation():
+    trips = tum.datasets.load_example(200, heterogeneous=True)[1]
+    trips = trips[trips.groupby("PeID")["trip"].rank(method="dense") <= 12]
+    base = mode_model(
+        trips, "chosen ~ C(mode) + time + cost", person="PeID", space="wtp"
+    )
+    model = tum.LatentClassModel(base, fixed={"time[2]": 0}, membership="~ C(PeGenF)")
+    with pytest.warns(Warning) as caught:
+        model.fit(seed=0)
+    texts = " ".join(str(item.message) for item in caught)
+    assert "Class 2: The scale has fallen to 0" in texts
+    assert "separation" not in texts

@@ -13,6 +13,10 @@ from tumodels._report.frame import critical_value
 # A curved utility may turn on the few longest trips, where the data says little.
 _RISING = 0.1
 _RULED_OUT = 1e-4  # a predicted share
+_NO_SCALE = (
+    "The scale has fallen to 0, so the cost has no effect, or one of the wrong sign. "
+    "Valuations in money are then without bound. Fit the model in preference space."
+)
 _IN_CLASS = (
     "Fix the class's runaway parameters with fixed=, or make them common to all "
     "classes with specific=."
@@ -20,12 +24,19 @@ _IN_CLASS = (
 
 
 def runaway_causes(
-    demand: Demand, shares: Floats, fading: list[int], in_class: bool
+    demand: Demand,
+    shares: Floats,
+    fading: list[int],
+    scale_vanishes: bool,
+    in_class: bool,
 ) -> list[str]:
     """Why the coefficients of a logit, or of a latent class, have no maximum.
 
-    `shares` are the modes' predicted shares, and `fading` coefficients run to 0.
+    `shares` are the modes' predicted shares, and `fading` coefficients run to 0. So
+    does the scale of WTP space if `scale_vanishes`, and all valuations then grow.
     """
+    if scale_vanishes:
+        return [_NO_SCALE]
     counts = np.bincount(demand.sample.chosen, minlength=demand.trips.n_modes)
     texts = []
     for mode, count, share in zip(demand.table.modes, counts, shares, strict=True):

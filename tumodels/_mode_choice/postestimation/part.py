@@ -371,6 +371,15 @@ class ChoicePart(Part):
             text += ' With space="wtp", the ratio is itself a coefficient.'
         return [text] if names else []
 
+    def _scale_vanishes(self) -> bool:
+        """Whether the model is in WTP space, and no cost moves a utility by 1%."""
+        utility, design = self.structure.utility, self.demand.trips.design
+        if utility.cost is None:
+            return False
+        underlying = self.coefficients[: utility.size, None]
+        scale = utility.coefficients(underlying)[utility.n_columns - 1, 0]
+        return bool(abs(scale) * np.ptp(design[utility.cost]) < 0.01)
+
     def warnings(self, in_class: bool = False) -> list[str]:
         """Separation, and times or costs with the wrong effect.
 
@@ -389,7 +398,8 @@ class ChoicePart(Part):
             moving = self.fit.estimates.moving
             fading = [i - first for i in moving if self.fit.params[i] < 0]
             shares = np.average(self.probabilities(), axis=1, weights=weights)
-            texts = runaway_causes(demand, shares, fading, in_class)
+            vanishes = self._scale_vanishes()
+            texts = runaway_causes(demand, shares, fading, vanishes, in_class)
         texts += wrong_times(demand, params, weights)
         texts += wrong_costs(demand, params, weights, self._error_of)
         return texts + (self._no_mean() if self.structure.spec.random else [])

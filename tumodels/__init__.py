@@ -33,23 +33,18 @@ from tumodels._analysis.simulation import simulate
 from tumodels._base.results import load
 from tumodels._inference.hypothesis_tests import LRTest
 from tumodels._joint.correlation_selection import CorrelationSelection
-from tumodels._joint.model import JointTimeModeModel
-from tumodels._joint.results import JointTimeModeResults
+from tumodels._joint.model import JointTimeModeModel, JointTimeModeResults
 from tumodels._joint.shuffle_test import CorrelationTest
-from tumodels._latent.model import LatentClassModel
+from tumodels._latent.model import LatentClassModel, LatentClassResults
 from tumodels._latent.number_of_classes import compare_classes
-from tumodels._latent.results import LatentClassResults
 from tumodels._mode_choice.data.long_format import long_format
-from tumodels._mode_choice.model import ModeChoiceModel
-from tumodels._mode_choice.results import ModeChoiceResults
+from tumodels._mode_choice.model import ModeChoiceModel, ModeChoiceResults
 from tumodels._pooling.results import PooledResults, pool
 from tumodels._postestimation.prediction import Prediction
 from tumodels._report.export import ComparisonTable
 from tumodels._report.frame import ResultFrame
-from tumodels._report.segment_table import SegmentTable
-from tumodels._report.segments import SegmentComparison
-from tumodels._time_use.model import TimeAssignmentModel
-from tumodels._time_use.results import TimeAssignmentResults
+from tumodels._report.segments import SegmentComparison, SegmentTable
+from tumodels._time_use.model import TimeAssignmentModel, TimeAssignmentResults
 from tumodels.exceptions import (
     DataError,
     DataWarning,
@@ -100,5 +95,7 @@ for _old, _new in {
     "_tables.export": "_report.export",
     "_tables.table": "_report.table",
     "_base.kinds": "_base.bridge",
+    "_report.description": "_report.segments",
+    "_report.segment_table": "_report.segments",
 }.items():
     _sys.modules[f"{__name__}.{_old}"] = _sys.modules[f"{__name__}.{_new}"]

@@ -10,6 +10,7 @@ from contextvars import ContextVar
 from numbers import Integral
 from pathlib import Path
 from types import FrameType
+from typing import Self
 
 from tumodels.exceptions import SpecificationError
 
@@ -62,6 +63,44 @@ _OPPOSITES = [
     ]
 ]
 _NEGATIONS = ("non", "not", "no", "un", "in", "im", "ir", "dis", "off")
+
+
+class Message(str):
+    """A warning or a note: a record for the code, which reads as its text for users.
+
+    `code` says which message it is; ``docs/reference/messages.rst`` lists them all.
+    `finding` is one sentence on what is so, which can stand alone under a table.
+    `details` explain it, and `advice` tells the analyst what to do. `rows` says where
+    in the data it is so, and is read as the end of the finding.
+    """
+
+    code: str
+    finding: str
+    details: str
+    advice: str
+    rows: str
+
+    def __new__(
+        cls,
+        code: str,
+        finding: str,
+        details: str = "",
+        advice: str = "",
+        rows: str = "",
+    ) -> Self:
+        located = f"{finding.removesuffix('.')} {rows}." if rows else finding
+        self = super().__new__(cls, " ".join(filter(None, [located, details, advice])))
+        vars(self).update(
+            code=code, finding=finding, details=details, advice=advice, rows=rows
+        )
+        return self
+
+    def __getnewargs__(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.code, self.finding, self.details, self.advice, self.rows
+
+    def about(self, subject: str) -> "Message":
+        """The message with a subject in front, such as ``Class 2``."""
+        return Message(**vars(self) | {"finding": f"{subject}: {self.finding}"})
 
 
 def user_frame() -> tuple[FrameType, int]:

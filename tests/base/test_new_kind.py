@@ -8,13 +8,21 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, special, stats
+from support import reloaded
 
 import tumodels as tum
 from tumodels._base.model import Model
 from tumodels._base.results import Results
-from tumodels._fit.family import Family, Part
-from tumodels._fit.protocols import Identity, Observations, Units
-from tumodels._fit.quantities import Quantity
+from tumodels._fit.family import (
+    Family,
+    Identity,
+    Observations,
+    Predictor,
+    Quantity,
+    Restrictions,
+    Submodel,
+    Units,
+)
 from tumodels._optimisation.likelihood import Evaluation, Likelihood
 from tumodels._optimisation.reparameterisation import Reparameterisation
 from tumodels._parameters import PREFERENCES, Layout, Parameter
@@ -53,13 +61,15 @@ class Mixture(Likelihood):
         )
 
     def starting_values(self, known):
-        return np.quantile(ROWS, [0.25, 0.75])
+        start = np.quantile(ROWS, [0.25, 0.75])
+        start[list(known)] = list(known.values())
+        return start
 
     def null_value(self):
         return stats.norm.logpdf(ROWS, ROWS.mean()).sum()
 
 
-class Mean(Part):
+class Mean(Submodel):
     def quantities(self, at):
         everyone = np.arange(200)
         return [
@@ -69,25 +79,84 @@ class Mean(Part):
         ]
 
 
+class SameRows(Restrictions):
+    def difference(self, other):
+        return ""
+
+    def positions_in(self, other):
+        return np.arange(200)
+
+    def embed(self, other, params):
+        return params.copy()
+
+
 class Panel(Family):
-    layout = Layout([Parameter(name, PREFERENCES, name) for name in "ab"], {})
-    identity = Identity("panel", "Panel", "y", layout, ROWS.size, {"People": 200})
     observations = Observations(Mixture(), ROWS.ravel(), None, "", [])
     units = Units(("person", "people"), pd.Series, str)
+    restrictions = SameRows()
 
-    def parts(self, fit):
+    def __init__(self, fixed):
+        layout = Layout([Parameter(name, PREFERENCES, name) for name in "ab"], fixed)
+        self.identity = Identity("panel", "Panel", "y", layout, 600, {"People": 200})
+
+    def submodels(self, fit):
         return [Mean()]
 
     def facts(self):
         return {"Units": "money"}
 
+    def dropped(self):
+        return pd.DataFrame()
+
+    def predictor(self, data, which):
+        index = pd.RangeIndex(200) if data is None else data.index
+        return Predictor(
+            lambda params: np.full(len(index), params.mean()),
+            lambda values: pd.Series(values, index),
+            lambda: pd.Series(1.0, index),
+        )
+
+    def record(self, with_data, outside):
+        return {"fixed": self.identity.layout.fixed}
+
+    @classmethod
+    def restore(cls, record, outside):
+        return cls(record["fixed"])
+
 
 class PanelModel(Model):
-    results_class = Results
+    _kind, _restore, results_class = "panel", Panel.restore, Results
+
+
+def test_what_a_new_kind_lacks_is_named_at_once():
+    class Unfinished(Family):
+        facts = Panel.facts
+
+    with pytest.raises(TypeError, match=r"predictor.*record.*restore.*restrictions"):
+        Unfinished()
+    with pytest.raises(TypeError, match="must set _kind, _restore"):
+        type("Nameless", (Model,), {"results_class": Results})
+
+
+def test_a_new_kind_is_tested_predicted_and_saved():
+    full, restricted = (PanelModel(Panel(fixed)).fit() for fixed in ({}, {"a": 1.2}))
+    test = tum.lr_test(restricted, full).iloc[-1]
+    gain = 2 * (full.llf - restricted.llf)
+    assert (test["statistic"], test["df"]) == (pytest.approx(gain), 1)
+    assert test["pvalue"] == pytest.approx(stats.chi2.sf(gain, 1))
+    np.testing.assert_allclose(full.predict(), full.params.mean())
+    loaded = reloaded(restricted)
+    assert (type(loaded.model), loaded.llf) == (PanelModel, restricted.llf)
+    pd.testing.assert_frame_equal(loaded.values_of_time(), restricted.values_of_time())
+    halves = full.values_of_time(by=np.arange(200) // 100)["estimate"]
+    np.testing.assert_allclose(halves, full.params.mean())
+    for refused in (full.simulate, full.scenario, full.model.describe):
+        with pytest.raises(tum.SpecificationError, match="A Panel "):
+            refused()
 
 
 def test_the_base_serves_a_new_family():
-    model, homes = PanelModel(Panel()), np.arange(200) // 2
+    model, homes = PanelModel(Panel({})), np.arange(200) // 2
     fit = model.fit(cov_type="cluster", cov_kwds={"groups": homes})
     expected = optimize.minimize(model.nloglike, [0.0, 5.0], tol=1e-9).x
     np.testing.assert_allclose(fit.params, expected, atol=1e-5)

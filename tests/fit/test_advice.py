@@ -53,7 +53,7 @@ def test_a_note_on_intervals_names_the_covariance(persons, method):
 
 
 def test_more_starts_are_advised_than_were_made(persons, monkeypatch):
-    monkeypatch.setattr("tumodels._optimisation.optima.MAXITER", 0)
+    monkeypatch.setattr("tumodels._optimisation.optimisers.MAXITER", 0)
     fit = quietly(time_model(persons), maxiter=0, n_starts=10, seed=0)
     assert "n_starts=30" in fit.warnings[0]
 

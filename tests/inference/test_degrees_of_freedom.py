@@ -141,7 +141,7 @@ def test_a_sandwich_that_rests_on_few_people_gets_fewer_degrees_of_freedom(perso
 
 
 def test_bartletts_factor_is_the_mean_statistic_of_normal_samples():
-    from tumodels._inference.restriction_matrices import bartlett_ratio
+    from tumodels._inference.hypothesis_tests import bartlett_ratio
 
     draws = np.random.default_rng(0).normal(size=(40_000, 20, 3))
     centred = draws - draws.mean(axis=1, keepdims=True)

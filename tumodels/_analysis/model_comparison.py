@@ -10,8 +10,7 @@ import pandas as pd
 
 from tumodels._arrays import Seed
 from tumodels._base.bridge import fit_of, restricted_side, tested_against
-from tumodels._base.report_values import method_options, with_values
-from tumodels._base.results import Results, report
+from tumodels._base.results import Results, method_options, report, with_values
 from tumodels._inference.hypothesis_tests import TESTS, LRTest
 from tumodels._input.arguments import python_arguments
 from tumodels._messages import headline, require_count, require_option, withheld

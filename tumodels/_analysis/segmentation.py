@@ -24,16 +24,14 @@ from tumodels._inference.canonical import canonical_hessian, transport
 from tumodels._inference.hypothesis_tests import (
     TESTS,
     LRTest,
+    bartlett_ratio,
+    design_effects,
     plain_lr_test,
     rao_scott_test,
     score_test,
     small_sample_notes,
-    wald_test,
-)
-from tumodels._inference.restriction_matrices import (
-    bartlett_ratio,
-    design_effects,
     tested_influence,
+    wald_test,
 )
 from tumodels._inference.survey_design import SurveyDesign
 from tumodels._input.arguments import python_arguments
@@ -52,8 +50,7 @@ from tumodels._postestimation.summary import caveats
 from tumodels._postestimation.values_of_time import values_of_time
 from tumodels._report.segments import SegmentComparison
 from tumodels._time_use.family import TimeFamily
-from tumodels._time_use.model import TimeAssignmentModel
-from tumodels._time_use.results import TimeAssignmentResults
+from tumodels._time_use.model import TimeAssignmentModel, TimeAssignmentResults
 from tumodels.exceptions import DataError, EstimateWarning, SpecificationError
 
 _UNEVEN_SD = 1.2  # a ratio of segments' standard deviations of work that is warned of

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Mapping
 from functools import wraps
-from typing import Any, Concatenate, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 from tumodels._fit.family import Family, Fit
 from tumodels._input.arguments import python_arguments
@@ -30,14 +30,14 @@ def fit_of(results: Any) -> Fit:
 
 
 class _Absent(SpecificationError, AttributeError):
-    """The error for a part that a model lacks. ``hasattr`` takes it as False."""
+    """The error for a submodel that a model lacks. ``hasattr`` takes it as False."""
 
 
-def part_of(results: Any, kind: type[T], what: str) -> T:
-    """One part of some results, or an error that says that they have none."""
-    for part in fit_of(results).parts:
-        if isinstance(part, kind):
-            return part
+def submodel_of(results: Any, kind: type[T], what: str) -> T:
+    """One submodel of some results, or an error that says that they have none."""
+    for submodel in fit_of(results).submodels:
+        if isinstance(submodel, kind):
+            return submodel
     raise _Absent(f"That needs {what}, and this model has none.")
 
 
@@ -99,6 +99,11 @@ def method(
     vars(delegate)["__signature__"] = signature.replace(parameters=[first, *rest])
     vars(delegate)["_is_delegate"] = True
     return delegate
+
+
+def attribute(function: Callable[[T], V], subject: Callable[[Any], T]) -> V:
+    """A `method` without arguments as a property, typed as the value that it gives."""
+    return cast(V, property(method(function, subject)))
 
 
 def name_methods(cls: type) -> None:

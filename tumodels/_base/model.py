@@ -22,8 +22,7 @@ from tumodels._fit.estimation import (
     evaluated,
     signs_first,
 )
-from tumodels._fit.family import Family
-from tumodels._fit.protocols import Identity, require_data
+from tumodels._fit.family import Family, require_data
 from tumodels._input.arguments import python_arguments
 from tumodels._messages import require_count, require_option
 from tumodels._optimisation.likelihood import IntegrationRule, Likelihood, within_domain
@@ -47,7 +46,7 @@ def _read_only(array: Floats | None) -> Floats | None:
     return view
 
 
-class _Names(list[Any]):
+class _OutcomeNames(list[Any]):
     """A list that reads as plain text, since ``summary_col`` makes a heading of it."""
 
     def __str__(self) -> str:
@@ -68,11 +67,17 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        needed = ("_kind", "_restore", "results_class")
+        if missing := [name for name in needed if not hasattr(cls, name)]:
+            raise TypeError(
+                f"{cls.__name__} is a new kind of model, so it must set "
+                f"{', '.join(missing)}."
+            )
         if "_kind" in vars(cls):
             KINDS[cls._kind] = cls
 
     def __init__(self, family: Family) -> None:
-        if not isinstance(getattr(family, "identity", None), Identity):
+        if not isinstance(family, Family):
             raise TypeError(
                 f"Build the model with {type(self).__name__}.from_formula()."
             )
@@ -93,7 +98,9 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
         self.endog, self.exog = self.data.endog, self.data.exog = arrays
         self.data.xnames = list(self._layout.free_names)
         outcomes = family.identity.outcomes
-        self.data.ynames = _Names(outcomes) if isinstance(outcomes, list) else outcomes
+        self.data.ynames = (
+            _OutcomeNames(outcomes) if isinstance(outcomes, list) else outcomes
+        )
         self.nparams = len(self._layout.free)
         self.k_extra = 0
 

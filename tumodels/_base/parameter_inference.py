@@ -23,11 +23,11 @@ from tumodels._inference.p_values import (
     true_size,
     two_sided_pvalue,
 )
-from tumodels._inference.parameter_ranges import parameter_ranges
 from tumodels._input.arguments import python_arguments
 from tumodels._input.frames import as_names
 from tumodels._messages import suggestion, warn
 from tumodels._optimisation.linalg import inverse
+from tumodels._parameters import parameter_ranges
 from tumodels._report.frame import interval_frame, within_range
 from tumodels.exceptions import EstimateWarning, SpecificationError
 

@@ -3,27 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats, Seed
-from tumodels._base.bridge import KINDS, fit_of, method, model_of
+from tumodels._base.bridge import KINDS, attribute, fit_of, method, model_of
 from tumodels._base.parameter_inference import ParameterInference
-from tumodels._base.report_values import method_options, with_values
 from tumodels._base.serialization import read_fit, write_fit
 from tumodels._fit.argument_types import Simulated
 from tumodels._fit.family import Fit
 from tumodels._inference.hypothesis_tests import LRTest
 from tumodels._input.arguments import python_arguments
 from tumodels._messages import listed, require_count, require_option, warn
-from tumodels._optimisation.optimisers import METHODS
+from tumodels._optimisation.optimisers import METHODS as OPTIMISERS
 from tumodels._pickling import PickledByPublicName
 from tumodels._postestimation.comparisons.model_tests import restriction_test
-from tumodels._postestimation.contrasts.segment_test import segment_test
 from tumodels._postestimation.contrasts.value_test import value_test
-from tumodels._postestimation.intervals import failures, resampled
+from tumodels._postestimation.intervals import (
+    METHODS,
+    failures,
+    resampled,
+    warn_of_idle_nrep,
+)
 from tumodels._postestimation.plots import (
     plot_distribution,
     plot_scenario,
@@ -32,7 +36,7 @@ from tumodels._postestimation.plots import (
 )
 from tumodels._postestimation.prediction import get_prediction, predict
 from tumodels._postestimation.scenarios import compare_scenarios, elasticities, scenario
-from tumodels._postestimation.segment_table import segment_table
+from tumodels._postestimation.segments import segment_table, segment_test
 from tumodels._postestimation.summary import llnull, report_of
 from tumodels._postestimation.values_of_time import values_of_time
 from tumodels._report.export import ModelSummary
@@ -58,7 +62,7 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
     plot_vtts = method(plot_vtts, fit_of)
     plot_distribution = method(plot_distribution, fit_of)
     plot_scenario = method(plot_scenario, fit_of)
-    llnull = property(method(llnull, fit_of))
+    llnull = attribute(llnull, fit_of)
 
     @property
     def optima(self) -> pd.DataFrame:
@@ -159,7 +163,7 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
         20
         """
         require_count("nrep", nrep, 2)
-        require_option("method", method, METHODS)
+        require_option("method", method, OPTIMISERS)
         draws = resampled(self._fit, nrep, rng if seed is None else seed, n_jobs)
         draws = draws[:, self._fit.free]
         self.bootstrap_failed = nrep - len(draws)
@@ -354,7 +358,9 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
         with_data = with_data and fit.family.observations is not None
         if not with_data and fit.family.observations is not None:
             report(self)  # caches all that the summary prints
-            for name in (name for part in fit.parts for name in part.statistics()):
+            for name in (
+                name for submodel in fit.submodels for name in submodel.statistics()
+            ):
                 fit.statistic(name)
         bootstrap_names = [
             name for name in ("results", "failed") if hasattr(self, f"bootstrap_{name}")
@@ -405,7 +411,7 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
     @classmethod
     def load(
         cls, fname: archive.File, namespace: Mapping[str, object] | None = None
-    ) -> Any:
+    ) -> Self:
         """Open saved results of any of the models. See `tumodels.load`.
 
         The saved formulas are run as Python code, so open only files that you trust.
@@ -422,7 +428,7 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
         results
             As they were saved; nothing is estimated again.
         """
-        return load(fname, namespace)
+        return cast(Self, load(fname, namespace))
 
 
 def report(results: Results, alpha: float = 0.05) -> Report:
@@ -432,7 +438,7 @@ def report(results: Results, alpha: float = 0.05) -> Report:
     return report_of(fit_of(results), table, alpha)
 
 
-def load(fname: archive.File, namespace: Mapping[str, object] | None = None) -> Any:
+def load(fname: archive.File, namespace: Mapping[str, object] | None = None) -> Results:
     """Open results that were written by ``results.save``.
 
     The saved formulas are run as Python code, so open only files that you trust.
@@ -468,3 +474,50 @@ def load(fname: archive.File, namespace: Mapping[str, object] | None = None) -> 
     results = object.__new__(KINDS[record["kind"]].results_class)
     results.__setstate__((record, namespace or {}))
     return results
+
+
+def method_options(method: str, nrep: int | None, seed: Seed) -> dict[str, Any]:
+    """The options that ask ``values_of_time`` for a method; none for the default."""
+    require_option("method", method, METHODS)
+    if method == "delta":
+        warn_of_idle_nrep(method, nrep)
+        return {}
+    return {"method": method, "nrep": nrep, "seed": seed}
+
+
+def with_values(results: Any, report: Report, tested: bool, **options: Any) -> Report:
+    """The report with its values of time as ``values_of_time(**options)`` gives them.
+
+    If they are to be `tested` against 0, they also get the ``pvalue`` of `value_test`.
+    The notes on the method go to `value_notes`.
+    """
+    notes: list[str] = []
+
+    def values(names: list[str], by: str | None = None) -> pd.DataFrame:
+        if tested:
+            table = results.value_test(names, by, **options)
+        else:
+            table = results.values_of_time(by, **options)
+        notes.extend(table.attrs.get("method_notes", []))
+        return table.to_frame()
+
+    is_spread = report.values.index.str.startswith(("median ", "sd "))
+    means = list(report.values.index[~is_spread])
+    tables = [values(means)]
+    # Rows such as "sd VTTS[car]" stay, since their score intervals are very slow.
+    if is_spread.any() and not options.keys() & {"statistic", "relative"}:
+        tables.append(report.values[is_spread])
+        notes.append("Medians and standard deviations are by the delta method.")
+    classes = report.classes
+    if classes:  # each has its share in the first row
+        table = values(means, "class")
+        classes = [
+            pd.concat([rows[:1], table.loc[number]])
+            for number, rows in enumerate(classes, 1)
+        ]
+    return replace(
+        report,
+        values=pd.concat(tables),
+        classes=classes,
+        value_notes=list(dict.fromkeys(notes)) if "method" in options else [],
+    )

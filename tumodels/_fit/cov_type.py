@@ -8,8 +8,7 @@ import pandas as pd
 
 from tumodels._arrays import Floats, Ints
 from tumodels._fit.argument_types import ColumnLike
-from tumodels._fit.family import Family
-from tumodels._fit.protocols import require_data
+from tumodels._fit.family import Family, require_data
 from tumodels._inference.survey_design import SINGLE_CLUSTER_RULES, SurveyDesign
 from tumodels._input.arguments import as_dict
 from tumodels._input.frames import as_frame, categories, column, positions_in

@@ -18,9 +18,8 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversion
 
 from tumodels._arrays import Floats, Ints
 from tumodels._fit.argument_types import ParamsLike
-from tumodels._fit.family import Family, Fit, FitWarning
+from tumodels._fit.family import Family, Fit, FitWarning, require_data
 from tumodels._fit.fit_warnings import warnings_of
-from tumodels._fit.protocols import require_data
 from tumodels._inference.estimates import Estimates
 from tumodels._inference.resampling import refit
 from tumodels._inference.survey_design import SurveyDesign
@@ -33,8 +32,12 @@ from tumodels._optimisation.likelihood import (
 )
 from tumodels._optimisation.linalg import inverse
 from tumodels._optimisation.newton import Optimum
-from tumodels._optimisation.optima import best, convergence_warnings, distinct
-from tumodels._optimisation.optimisers import Search
+from tumodels._optimisation.optimisers import (
+    Search,
+    best,
+    convergence_warnings,
+    distinct,
+)
 from tumodels._optimisation.progress import tracked
 from tumodels.exceptions import (
     DataWarning,

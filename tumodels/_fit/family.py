@@ -1,34 +1,28 @@
 """What a kind of model supplies, and the fit that everything else is derived from."""
 
-from collections.abc import Callable, Hashable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from tumodels._arrays import Floats
-from tumodels._fit.argument_types import Simulated
+from tumodels._arrays import Floats, Ints
+from tumodels._fit.argument_types import Predicted, Simulated
 from tumodels._fit.observed import Observed
-from tumodels._fit.protocols import (
-    Identity,
-    Observations,
-    Predictor,
-    Restrictions,
-    Scenarios,
-    T,
-    Units,
-    require_data,
-)
-from tumodels._fit.quantities import Quantity
-from tumodels._fit.segments import Segment
+from tumodels._fit.scenario_outcomes import Comparison, Driver
+from tumodels._fit.segments import Segment, split
 from tumodels._inference.delta_method import delta_errors, jacobian
 from tumodels._inference.estimates import Estimates
+from tumodels._optimisation.likelihood import IntegrationRule, Likelihood
 from tumodels._optimisation.linalg import inverse
+from tumodels._parameters import Layout
 from tumodels._storage.schema import Record
-from tumodels.exceptions import SpecificationError
+from tumodels.exceptions import DataError, SpecificationError
 
+T = TypeVar("T")
 FitWarning = tuple[type[Warning], str]
 NOTHING_TO_LEARN = (
     "conditional=True needs random coefficients or latent classes. In this model, a "
@@ -36,15 +30,198 @@ NOTHING_TO_LEARN = (
 )
 
 
-class Part:
-    """One part of a model at a fit, such as its time equations or its mode choice.
+class Distribution(ABC):
+    """The distribution of a value over the random coefficients, for each member.
+
+    A member is a person or a trip, as in `Quantity`.
+    """
+
+    #: Whether the value has a mean at the estimates.
+    has_mean: bool
+
+    @abstractmethod
+    def squares(self, params: Floats) -> Floats:
+        """Each member's second moment, ``E[value**2]``."""
+
+    @abstractmethod
+    def below(self, params: Floats, value: float) -> Floats:
+        """Each member's distribution function at `value`."""
+
+    @abstractmethod
+    def quantile(self, params: Floats, shares: Floats, level: float) -> float:
+        """The quantile at `level` of all members, mixed in these `shares`."""
+
+    @abstractmethod
+    def draw(self, params: Floats, rng: np.random.Generator) -> Floats:
+        """A random value for each member."""
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A value per person, or per trip on which a mode is available.
+
+    `compute` may return a single value that holds for all. `members` are positions
+    among the people or the trips, and `units` the sampled units behind them.
+    With latent classes, each is listed once for each of its `classes`, and
+    `class_shares` gives its chance of being in that one. Whatever the parameters, a
+    member's value lies between `lowest` and `highest`, which may have a number for each
+    member. `over` says in words which trips the members are. `is_sampled` is false
+    if they are reference trips.
+    """
+
+    kind: str
+    compute: Callable[[Floats], Floats]
+    weights: Floats
+    members: Ints
+    units: Ints
+    mode: Hashable = None
+    component: Hashable = None
+    distribution: Distribution | None = None
+    classes: Ints | None = None
+    class_shares: Callable[[Floats], Floats] | None = None
+    lowest: Floats | float = -np.inf
+    highest: Floats | float = np.inf
+    over: str = ""
+    is_sampled: bool = True
+
+    @property
+    def has_mean(self) -> bool:
+        """Whether `compute` gives means; if not, the median must stand in."""
+        return self.distribution is None or self.distribution.has_mean
+
+    @property
+    def label(self) -> str:
+        """The name of the row, such as ``VoL``, ``VTTS[car]`` or ``VTTS[pt, wait]``."""
+        return label_of(self.kind, self.mode, self.component)
+
+
+def label_of(kind: str, mode: Hashable, component: Hashable = None) -> str:
+    """The name of a value's row."""
+    parts = [str(part) for part in (mode, component) if part is not None]
+    return f"{kind}[{', '.join(parts)}]" if parts else kind
+
+
+def require_data(data: T | None) -> T:
+    """The data, or an error that says where it went."""
+    if data is None:
+        raise DataError(
+            "This needs the data, which remove_data() has taken from these results. "
+            "Fit again, or load results that were saved with their data."
+        )
+    return data
+
+
+@dataclass(frozen=True)
+class Identity:
+    """What a model is, with or without its data. `counts` has its people and trips."""
+
+    kind: str
+    title: str
+    outcomes: Any
+    layout: Layout
+    nobs: int
+    counts: dict[str, int]
+    classes: int = 1
+    has_local_maxima: bool = False  # so that the summary tells how many starts agree
+
+
+@dataclass(frozen=True)
+class Units:
+    """The terms of the likelihood, which need not be what ``nobs`` counts.
+
+    `lookup` gives a value per unit, from a column name or a value per row, and `name`
+    names some units in a message. A fit's `SurveyDesign` says what is resampled.
+
+    `whole_table` gives some columns on all rows of the user's table, in use or not, or
+    None if it cannot. A column of None stands for the id of each person or trip.
+    """
+
+    noun: tuple[str, str]
+    lookup: Callable[[Any], pd.Series]
+    name: Callable[[Ints], str]
+    whole_table: Callable[[list[Any]], list[pd.Series] | None] = lambda sources: None
+    #: The advice for errors that the sandwich shows to be too small.
+    robust_remedy: str = (
+        'Prefer values_of_time(method="score"), and fit(cov_type="HC0").'
+    )
+
+
+@dataclass(frozen=True)
+class Observations:
+    """All of a family that goes with its data.
+
+    `pseudo` says why the objective is not a true likelihood, if it is none.
+    `warnings` are what every fit must tell about the rows. `people` has the person
+    behind each unit, where one has several: they are what is resampled by default.
+    """
+
+    likelihood: Likelihood
+    endog: Floats
+    exog: Floats
+    pseudo: str
+    warnings: list[str]
+    people: Ints | None = None
+
+    def with_rule(self, rule: IntegrationRule | None) -> "Observations":
+        """A copy whose likelihood is integrated on the draws of `rule`."""
+        return replace(self, likelihood=self.likelihood.with_rule(rule))
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Predictions as a function of the parameters, their labels and their weights.
+
+    `limits` are the lowest and the highest value that a prediction can take.
+    """
+
+    compute: Callable[[Floats], Floats]
+    label: Callable[[Floats], Predicted]
+    weights: Callable[[], pd.Series]
+    limits: tuple[float, float] = (-np.inf, np.inf)
+
+
+class Restrictions(ABC):
+    """How a model relates to another of its kind, for tests between them."""
+
+    @abstractmethod
+    def difference(self, other: Any) -> str:
+        """How the other's rows or outcomes differ; empty if they do not."""
+
+    @abstractmethod
+    def positions_in(self, other: Any) -> Ints:
+        """The position of each of this model's units among the other model's."""
+
+    @abstractmethod
+    def embed(self, other: Any, params: Floats) -> Floats:
+        """The parameters at which this model comes closest to the other.
+
+        A family with an integral must give NaN unless it is then the very same model.
+        """
+
+
+class Scenarios(ABC):
+    """How a model's predictions respond to changes in its data."""
+
+    @abstractmethod
+    def drivers(self, attributes: list[Any] | None = None) -> dict[str, Driver]:
+        """For each driver of an elasticity, the changes that scale it by a factor."""
+
+    @abstractmethod
+    def compare(
+        self, estimates: Floats, persons: Any, trips: Any, per_period: Any
+    ) -> Comparison:
+        """The mean outcomes before and after the changes to `persons` and `trips`."""
+
+
+class Submodel:
+    """A submodel at a fit, such as the time equations or the mode choice.
 
     A family subclasses it to supply values of time, statistics and messages. By default
-    a part has none.
+    a submodel has none.
     """
 
     def quantities(self, at: str) -> list[Quantity]:
-        """The part's values of time, at "predicted" or "observed" hours of work."""
+        """The submodel's values of time, at "predicted" or "observed" hours of work."""
         return []
 
     def statistics(self) -> dict[str, Callable[[], Any]]:
@@ -52,7 +229,7 @@ class Part:
         return {}
 
     def fit_measures(self) -> list[tuple[str, float]]:
-        """The part's measures of fit, as (label, value), for the summary."""
+        """The submodel's measures of fit, as (label, value), for the summary."""
         return []
 
     def warnings(self) -> list[str]:
@@ -80,23 +257,30 @@ class Part:
         return []
 
 
-class Family(Protocol):
-    """A kind of model on some data. Only `predictor` and `record` need no data."""
+class Family(ABC):
+    """A kind of model on some data. Only `predictor` and `record` need no data.
+
+    A subclass sets `identity` and `observations`, and supplies the abstract methods.
+    The others refuse with a reason, or do what suits most families.
+    """
 
     identity: Identity
     observations: Observations | None
 
     @property
+    @abstractmethod
     def units(self) -> Units:
         """The independent terms of the likelihood: people or trips."""
 
     @property
+    @abstractmethod
     def restrictions(self) -> Restrictions:
         """How the model relates to others of its kind, for tests between them."""
 
     @property
     def scenarios(self) -> Scenarios:
         """How the model's predictions respond to changes in its data."""
+        raise SpecificationError(f"A {self.identity.title} has no scenarios.")
 
     def at(self, params: Floats) -> "Family":
         """The family with all that its outputs need from the data at `params`."""
@@ -108,12 +292,19 @@ class Family(Protocol):
             "trips= says which trips a VTTS describes, and this model has no trips."
         )
 
-    def parts(self, fit: "Fit") -> Sequence[Part]:
-        """The parts that supply the outputs of a fit."""
+    def with_time(self, time: Any) -> "Family":
+        """The model rebuilt around the family `time`, of other time equations."""
+        raise SpecificationError(f"A {self.identity.title} has no time equations.")
 
+    @abstractmethod
+    def submodels(self, fit: "Fit") -> Sequence[Submodel]:
+        """The submodels that supply the outputs of a fit."""
+
+    @abstractmethod
     def facts(self) -> dict[str, str]:
         """The lines at the top of the summary."""
 
+    @abstractmethod
     def dropped(self) -> pd.DataFrame:
         """The rows that were left out."""
 
@@ -124,8 +315,12 @@ class Family(Protocol):
         )
 
     def segments(self, sources: list[Any]) -> tuple[Sequence[Hashable], list[Segment]]:
-        """The names of some segmenting variables, and their segments."""
+        """The names of some segmenting variables, and their segments of the units."""
+        columns = [self.units.lookup(source) for source in sources]
+        segments = [Segment(key, persons=mask) for key, mask in split(columns)]
+        return [values.name for values in columns], segments
 
+    @abstractmethod
     def predictor(self, data: pd.DataFrame | None, which: str | None) -> Predictor:
         """Predictions for new rows, or for its own if `data` is None."""
 
@@ -135,9 +330,16 @@ class Family(Protocol):
 
     def simulate(self, params: Floats, rng: np.random.Generator) -> Simulated:
         """The rows in use, with new outcomes."""
+        raise SpecificationError(f"A {self.identity.title} cannot be simulated.")
 
+    @abstractmethod
     def record(self, with_data: bool, outside: Record) -> Record:
         """The model in the saved format. What cannot be stored goes into `outside`."""
+
+    @classmethod
+    @abstractmethod
+    def restore(cls, record: Record, outside: Mapping[str, Any]) -> Self:
+        """Rebuild the family from what `record` wrote."""
 
 
 @dataclass
@@ -176,9 +378,9 @@ class Fit:
         return len(self.observations.likelihood.weights)
 
     @property  # not cached: a reference cycle would keep the data in memory
-    def parts(self) -> Sequence[Part]:
-        """The parts that supply this fit's values of time, statistics and messages."""
-        return self.family.parts(self)
+    def submodels(self) -> Sequence[Submodel]:
+        """The submodels, which supply the values of time, statistics and messages."""
+        return self.family.submodels(self)
 
     def keep(self, name: str, compute: Callable[[], T]) -> T:
         """Compute a statistic once, and cache it under its `name` in saved files."""
@@ -187,9 +389,9 @@ class Fit:
         return self.kept[name]
 
     def statistic(self, name: str) -> Any:
-        """One of the parts' `statistics`; None if no part has it."""
-        for part in self.parts:
-            if compute := part.statistics().get(name):
+        """One of the submodels' `statistics`; None if none has it."""
+        for submodel in self.submodels:
+            if compute := submodel.statistics().get(name):
                 return self.keep(name, compute)
         return self.keep(name, lambda: None)
 

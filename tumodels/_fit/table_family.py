@@ -7,24 +7,22 @@ from typing import Any, Generic, Protocol, Self, TypeVar
 
 import pandas as pd
 
-from tumodels._fit.family import Family
-from tumodels._fit.protocols import require_data
+from tumodels._fit.family import Family, require_data
 from tumodels._formulas.variables import Variables
-from tumodels._input.rows import Rows
+from tumodels._input.rows import Rows, Source
 from tumodels._input.screening import Screening
-from tumodels._input.source import Source
 from tumodels._storage import schema
 from tumodels._storage.schema import Record
 
 
-class Structure(Protocol):
+class TableStructure(Protocol):
     """All of a model but its data: its options, and what its formulas learnt."""
 
     spec: Any
     variables: Variables
 
 
-class Sample(Protocol):
+class TableSample(Protocol):
     """The rows of a fit, with the table that they came from and its problems."""
 
     @property
@@ -40,8 +38,8 @@ class Sample(Protocol):
         """The problems that the data checks found in each row."""
 
 
-StructureT = TypeVar("StructureT", bound=Structure)
-SampleT = TypeVar("SampleT", bound=Sample)
+StructureT = TypeVar("StructureT", bound=TableStructure)
+SampleT = TypeVar("SampleT", bound=TableSample)
 
 
 class TableFamily(Family, Generic[StructureT, SampleT]):

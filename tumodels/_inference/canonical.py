@@ -24,10 +24,10 @@ def transport(
     It is ``inverse(J(target)) @ J(origin)``, so that the change at `origin` and that at
     `target` move the canonical parameters alike.
     """
-    return np.linalg.solve(
-        _free_jacobian(likelihood, free, target),
-        _free_jacobian(likelihood, free, origin),
+    at_target, at_origin = (
+        _free_jacobian(likelihood, free, point) for point in (target, origin)
     )
+    return np.asarray(np.linalg.solve(at_target, at_origin), float)
 
 
 def canonical_hessian(likelihood: Likelihood, free: Ints, params: Floats) -> Floats:

@@ -12,6 +12,9 @@ from tumodels._input.arguments import as_python
 from tumodels._messages import suggestion
 from tumodels.exceptions import DataError, SpecificationError
 
+PER_HOUR = {"hours": 1.0, "minutes": 60.0}
+HOURS_PER_DAY = 24.0
+HOURS_PER_WEEK = 168.0
 _COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _LARGE = 30_000_000  # cells
 

@@ -25,7 +25,7 @@ from tumodels._integration.integral import (
     Batch,
     Integral,
     Position,
-    Sample,
+    WeightedDraws,
     in_unit_order,
     triangle,
 )
@@ -55,7 +55,7 @@ class LocalDerivatives:
         #: The argument and the normal of each cell that multiplies ``e``.
         self.rows, self.normals = integral.cells_of_e
 
-    def sums(self, weights: Floats, sample: Sample) -> list[Floats]:
+    def sums(self, weights: Floats, sample: WeightedDraws) -> list[Floats]:
         """Weighted sums over some draws, from which `moments` follow."""
         e, terms = sample.e, sample.terms
         scores = np.empty((len(e), self.n_moves + len(self.rows), e.shape[2]))

@@ -82,7 +82,7 @@ class Integrand(Protocol):
         """
 
 
-class Residuals(Protocol):
+class ObservedNormals(Protocol):
     """Observed standard normals ``z`` by unit, as functions of the first parameters."""
 
     z: Floats
@@ -109,7 +109,7 @@ class Batch(NamedTuple):
         return self.integrand.units[self.some]
 
 
-class Sample(NamedTuple):
+class WeightedDraws(NamedTuple):
     """Draws for a batch, with the integrand and the importance weights there."""
 
     e: Floats
@@ -131,12 +131,12 @@ class Position:
     base: Floats
     factor: Floats
     z_factor: Floats
-    residuals: Residuals | None
+    residuals: ObservedNormals | None
     linear: Floats
     shift: Floats
 
 
-Summand = Callable[[Floats, Sample], list[Floats]]
+Summand = Callable[[Floats, WeightedDraws], list[Floats]]
 
 
 @dataclass(frozen=True)
@@ -162,7 +162,7 @@ class Integral:
     random: Ints
     cells: Ints
     nonlinear: Ints
-    residuals: Callable[[Floats], Residuals] | None = None
+    residuals: Callable[[Floats], ObservedNormals] | None = None
     owners: Ints | None = None
     n_known: int = 0
     n_first: int = 0
@@ -246,7 +246,7 @@ class Integral:
         stream: int = 0,
         first: int = 0,
         count: int | None = None,
-    ) -> Sample:
+    ) -> WeightedDraws:
         """Some draws of each component, by default all, and the integrand at them."""
         units, proposal = batch.units, draws.proposal
         count = count or -(-batch.n_draws // proposal.n_components)
@@ -262,7 +262,7 @@ class Integral:
         constant = np.linalg.slogdet(linear)[1] - e.shape[1] * _LOG_2PI / 2
         log_weights = terms.value - np.einsum("ndr,ndr->nr", e, e) / 2 - np.log(density)
         log_weights += constant[:, None]
-        return Sample(e, arguments, terms, log_weights, control / density)
+        return WeightedDraws(e, arguments, terms, log_weights, control / density)
 
     def sums(
         self,
@@ -323,7 +323,7 @@ class Integral:
         position = self.position(params, draws.proposal)
 
         def task(batch: Batch) -> list[Floats]:
-            def summand(weights: Floats, sample: Sample) -> list[Floats]:
+            def summand(weights: Floats, sample: WeightedDraws) -> list[Floats]:
                 values = function(batch.units, sample.arguments)
                 return [(values @ weights[..., None])[..., 0]]
 

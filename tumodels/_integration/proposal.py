@@ -26,13 +26,13 @@ from tumodels._integration.integral import (
     Batch,
     Integral,
     Position,
-    Sample,
+    WeightedDraws,
     in_unit_order,
 )
 from tumodels._optimisation.likelihood import OutsideDomain
 
 # From the pilot's proposal, some units, their draws and weights: new means and roots.
-Update = Callable[[Proposal, Ints, Sample, Floats], tuple[Floats, Floats]]
+Update = Callable[[Proposal, Ints, WeightedDraws, Floats], tuple[Floats, Floats]]
 
 _NEAR = 0.02  # squared distance to the mode, in the posterior's standard deviations
 _MOST_STEPS = 40
@@ -101,7 +101,7 @@ def _covariance(mean: Floats, second: Floats) -> Floats:
 
 
 def _matched_moments(
-    factor: Floats, pilot: Proposal, units: Ints, sample: Sample, weights: Floats
+    factor: Floats, pilot: Proposal, units: Ints, sample: WeightedDraws, weights: Floats
 ) -> tuple[Floats, Floats]:
     """One component with the posterior's mean and covariance.
 
@@ -174,7 +174,11 @@ def _tempered(log_weights: Floats) -> Floats:
 
 
 def _matched_thirds(
-    axes: Floats, pilot: Proposal, units: Ints, sample: Sample, _untempered: Floats
+    axes: Floats,
+    pilot: Proposal,
+    units: Ints,
+    sample: WeightedDraws,
+    _untempered: Floats,
 ) -> tuple[Floats, Floats]:
     """Means and roots for each third of the posterior, and then for the population.
 
@@ -207,7 +211,11 @@ def _matched_thirds(
 
 
 def _best_movement(
-    integral: Integral, position: Position, units: Ints, sample: Sample, weights: Floats
+    integral: Integral,
+    position: Position,
+    units: Ints,
+    sample: WeightedDraws,
+    weights: Floats,
 ) -> tuple[Floats, Floats, Floats]:
     """The gain and the mean shift under which the log weights change least.
 

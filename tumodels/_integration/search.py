@@ -28,13 +28,13 @@ from tumodels._integration.cholesky import LEAST
 from tumodels._integration.draws import Draws
 from tumodels._integration.likelihood import SUITS, IntegratedLikelihood
 from tumodels._integration.proposal import fit_proposal
-from tumodels._optimisation.correlation import NEARLY_SINGULAR
 from tumodels._optimisation.likelihood import (
     Boundary,
     Evaluation,
     IntegrationRule,
     OutsideDomain,
 )
+from tumodels._optimisation.linalg import NEARLY_SINGULAR
 from tumodels._optimisation.newton import (
     EXACT,
     ROUGH,
@@ -422,7 +422,7 @@ def search(
     tolerance: float,
     callback: Callable[[Floats], object] | None,
 ) -> Optimum:
-    """As `maximise`. A likelihood that has a fit's draws starts on those."""
+    """Maximise a simulated likelihood. One that has a fit's draws starts on those."""
     with progress("Integrating", quiet=likelihood.rule is not None) as bar:
 
         def tell(params: Floats, value: float, draws: int) -> None:

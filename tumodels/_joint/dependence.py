@@ -4,8 +4,9 @@ A mode model with random coefficients is joined by person effects, and any other
 Lee's term. `dependence_for` makes that choice once, for the whole joint model.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from typing import Protocol, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,11 @@ from tumodels._joint.likelihood.person_effects import (
     joint_cholesky,
 )
 from tumodels._joint.linkage import Linkage
-from tumodels._joint.postestimation.part import EffectsPart, LeePart, LinkPart
+from tumodels._joint.postestimation.submodel import (
+    EffectsSubmodel,
+    LeeSubmodel,
+    LinkSubmodel,
+)
 from tumodels._mode_choice.specification.structure import ChoiceStructure
 from tumodels._time_use.specification import TimeStructure
 
@@ -28,32 +33,39 @@ from tumodels._time_use.specification import TimeStructure
 Positions = list[tuple[int, int]]
 
 
-class Dependence(Protocol):
+class Dependence(ABC):
     """All that differs between Lee's term and person effects."""
 
     #: The class that writes the notes on the correlations.
-    part: type[LinkPart]
+    submodel: type[LinkSubmodel]
 
+    @abstractmethod
     def partners(self) -> list[Hashable]:
         """The names of what the equations can be correlated with."""
 
+    @abstractmethod
     def partner_positions(self, name: Hashable) -> list[int]:
         """The positions among `partners` of a name in ``correlations=``."""
 
+    @abstractmethod
     def cholesky(
         self, time: TimeStructure, span: slice, pairs: Positions
     ) -> CholeskyFactor | None:
         """The joint Cholesky factor of residuals and random coefficients, if any."""
 
+    @abstractmethod
     def likelihood(self, link: Linkage, pairs: Positions) -> JointLikelihood:
         """The likelihood of the people and their trips."""
 
+    @abstractmethod
     def is_composite(self, person: Ints) -> bool:
         """Whether the likelihood is only a composite one, given each trip's person."""
 
+    @abstractmethod
     def trip_weights(self, weights: Floats, person: Ints) -> Floats:
         """The weight of each trip in the likelihood, from that of its person."""
 
+    @abstractmethod
     def simulate(
         self,
         likelihood: JointLikelihood,
@@ -67,7 +79,7 @@ class Dependence(Protocol):
 class LeeTerm(Dependence):
     """The errors are correlated with each mode's transformed choice error."""
 
-    part = LeePart
+    submodel = LeeSubmodel
 
     def __init__(self, choice: ChoiceStructure) -> None:
         self.choice = choice
@@ -127,7 +139,7 @@ class LeeTerm(Dependence):
 class PersonEffects(Dependence):
     """The errors are jointly normal with the normals behind the random coefficients."""
 
-    part = EffectsPart
+    submodel = EffectsSubmodel
 
     def __init__(self, choice: ChoiceStructure) -> None:
         self.choice = choice

@@ -11,25 +11,24 @@ import pandas as pd
 
 from tumodels._arrays import Floats
 from tumodels._fit.cov_type import whole_column
-from tumodels._fit.family import Family, Fit
+from tumodels._fit.family import Family, Fit, Identity, Predictor, Units, require_data
 from tumodels._fit.observed import Observed
-from tumodels._fit.protocols import Identity, Predictor, Units, require_data
 from tumodels._fit.segments import Segment, split
 from tumodels._input.frames import positions_in
 from tumodels._joint.dependence import Dependence, Positions, dependence_for
 from tumodels._joint.linkage import Linkage
 from tumodels._joint.postestimation.marginal import Marginal, ResidualMoments
-from tumodels._joint.postestimation.part import LinkPart
 from tumodels._joint.postestimation.scenarios import JointScenarios
+from tumodels._joint.postestimation.submodel import LinkSubmodel
 from tumodels._joint.restrictions import JointRestrictions
 from tumodels._messages import counted, require_option, suggestion
 from tumodels._mode_choice.family import ChoiceFamily
-from tumodels._mode_choice.postestimation.part import ChoicePart, WeightedTrips
+from tumodels._mode_choice.postestimation.submodel import ChoiceSubmodel, WeightedTrips
 from tumodels._parameters import MODE_CORRELATIONS, Layout, Parameter
 from tumodels._postestimation.prediction import survey_weights
 from tumodels._storage.schema import Record
 from tumodels._time_use.family import TimeFamily
-from tumodels._time_use.postestimation.part import TimePart
+from tumodels._time_use.postestimation.submodel import TimeSubmodel
 from tumodels.exceptions import DataError, SpecificationError
 
 Pairs = str | Sequence[tuple[Hashable, Hashable]] | None
@@ -185,9 +184,9 @@ class JointFamily(Family):
         """The model's response to changes in people and in trips."""
         return JointScenarios(self.link, self.marginal)
 
-    def parts(self, fit: Fit) -> tuple[LinkPart, TimePart, ChoicePart]:
+    def submodels(self, fit: Fit) -> tuple[LinkSubmodel, TimeSubmodel, ChoiceSubmodel]:
         """The outputs at a fit. In mode shares, each person's trips count as one."""
-        (time,) = self.time.parts(fit)
+        (time,) = self.time.submodels(fit)
         trips = None
         if self.data is not None:
             person = self.link.person
@@ -203,10 +202,10 @@ class JointFamily(Family):
                 by_person,
                 self.choice.valued,
             )
-        choice = ChoicePart(
+        choice = ChoiceSubmodel(
             fit, self.choice.structure, self.span, trips, marginal=self.marginal
         )
-        return self.dependence.part(time, choice, self.correlations), time, choice
+        return self.dependence.submodel(time, choice, self.correlations), time, choice
 
     def _of_trips(self, source: object) -> bool:
         """Whether a column name, a Series or an array belongs to the trips."""
@@ -324,7 +323,7 @@ class JointFamily(Family):
 
     def conditional_predictor(self, fit: Fit, data: pd.DataFrame | None) -> Predictor:
         """Probabilities for people of the sample, given their trips and week."""
-        predictor = self.choice.predictor(data, None, self.parts(fit)[2])
+        predictor = self.choice.predictor(data, None, self.submodels(fit)[2])
         weights = partial(self._trip_weights, data, "probabilities")
         return replace(predictor, weights=weights)
 

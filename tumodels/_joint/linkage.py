@@ -8,8 +8,7 @@ import pandas as pd
 
 from tumodels._arrays import Bools, Ints
 from tumodels._input.frames import column, positions_in
-from tumodels._input.imputations import stacked_imputations
-from tumodels._input.screening import Screening
+from tumodels._input.screening import Screening, stacked_imputations
 from tumodels._messages import counted, listed
 from tumodels._mode_choice.data.sample import on_some_trips
 from tumodels._mode_choice.family import ChoiceFamily

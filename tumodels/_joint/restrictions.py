@@ -7,11 +7,12 @@ from typing import Self
 import numpy as np
 
 from tumodels._arrays import Floats, Ints
+from tumodels._fit.family import Restrictions
 from tumodels._joint.linkage import Linkage
 
 
 @dataclass(frozen=True)
-class JointRestrictions:
+class JointRestrictions(Restrictions):
     """What a test needs to tell whether one joint model is a restriction of another."""
 
     link: Linkage

@@ -5,23 +5,21 @@ the likelihood. In a mode model the units are trips, of which a person may make 
 and each trip has a row for each mode. `base_model_for` tells the two apart, once.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats, Ints
-from tumodels._fit.family import Fit, Part
-from tumodels._fit.protocols import require_data
+from tumodels._fit.family import Fit, Submodel, require_data
 from tumodels._input.frames import column, positions_in
-from tumodels._input.rows import Rows
-from tumodels._input.source import SIMULATED_MINIMA
+from tumodels._input.rows import SIMULATED_MINIMA, Rows
 from tumodels._latent.postestimation import Classes, Inner, LatentChoice, LatentTime
 from tumodels._mode_choice.family import ChoiceFamily
 from tumodels._mode_choice.postestimation.conditional_means import require_in_sample
-from tumodels._mode_choice.postestimation.part import WeightedTrips
+from tumodels._mode_choice.postestimation.submodel import WeightedTrips
 from tumodels._time_use.family import TimeFamily
 from tumodels.exceptions import SpecificationError
 
@@ -49,38 +47,47 @@ class People:
     rows: Rows
 
 
-class BaseModel(Protocol):
+class BaseModel(ABC):
     """What latent classes need of the model that each class follows."""
 
+    @abstractmethod
     def people(self) -> People:
         """The people of the sample."""
 
+    @abstractmethod
     def per_person(self, source: object, what: str = "value") -> pd.Series:
         """A value per person, from a column name or a value per row.
 
         `what` names the value in the error for one that varies within a person.
         """
 
-    def part(self, fit: Fit, classes: Classes, people: People | None) -> Part:
+    @abstractmethod
+    def submodel(self, fit: Fit, classes: Classes, people: People | None) -> Submodel:
         """The model's outputs, averaged over the classes; `people` needs the data."""
 
+    @abstractmethod
     def aligned_design(
         self, design: Floats, data: pd.DataFrame, trips: pd.Index | None
     ) -> Floats:
         """The membership columns of new rows, with a column for each prediction."""
 
+    @abstractmethod
     def idle_without(self, zeros: Ints) -> Ints:
         """The parameters that have no effect if those at `zeros` are 0."""
 
+    @abstractmethod
     def people_of_rows(self, people: People, data: pd.DataFrame) -> Ints:
         """The person of the sample whom each new row belongs to."""
 
+    @abstractmethod
     def mark_simulated(self, table: pd.DataFrame) -> None:
         """Record on a simulated table what a later fit must know about it."""
 
+    @abstractmethod
     def profile_columns(self) -> list[Hashable]:
         """The columns that ``class_profile`` describes by default."""
 
+    @abstractmethod
     def is_categorical(self, name: Hashable) -> bool:
         """Whether a column holds categories, even if they are coded as numbers."""
 
@@ -101,7 +108,7 @@ class TimeBase(BaseModel):
         """The value in each person's row."""
         return self.inner.units.lookup(source)
 
-    def part(self, fit: Fit, classes: Classes, people: People | None) -> LatentTime:
+    def submodel(self, fit: Fit, classes: Classes, people: People | None) -> LatentTime:
         """The time equations of all classes."""
         return LatentTime(fit, self.inner.structure, self.inner.data, classes)
 
@@ -162,7 +169,9 @@ class ChoiceBase(BaseModel):
         """The value that all trips of a person share."""
         return self.inner.sample.per_person(source, self._person, what)
 
-    def part(self, fit: Fit, classes: Classes, people: People | None) -> LatentChoice:
+    def submodel(
+        self, fit: Fit, classes: Classes, people: People | None
+    ) -> LatentChoice:
         """The mode choices of all classes."""
         inner = self.inner
         trips = None

@@ -9,9 +9,17 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats, Ints
-from tumodels._fit.family import Family, Fit, Part
-from tumodels._fit.observed import Observed
-from tumodels._fit.protocols import Identity, Predictor, Scenarios, Units, require_data
+from tumodels._fit.family import (
+    Family,
+    Fit,
+    Identity,
+    Predictor,
+    Scenarios,
+    Submodel,
+    Units,
+    require_data,
+)
+from tumodels._fit.observed import Observed, numeric_columns
 from tumodels._fit.segments import Segment
 from tumodels._formulas.columns import Reading
 from tumodels._formulas.parsing import refuse_bars
@@ -21,11 +29,10 @@ from tumodels._input.rows import Rows
 from tumodels._latent.base_models import People, base_model_for
 from tumodels._latent.likelihood.latent import LatentLikelihood
 from tumodels._latent.membership import Membership, Regrouping, terms_of
-from tumodels._latent.observed import with_membership
 from tumodels._latent.parameters import laid_out, specific_names
 from tumodels._latent.postestimation import (
     Classes,
-    ClassPart,
+    ClassSubmodel,
     Inner,
 )
 from tumodels._latent.restrictions import LatentRestrictions
@@ -222,16 +229,16 @@ class LatentFamily(Family):
         mixture = Regrouping(self.membership, self.places, rows, person)
         return replace(self.inner.scenarios, mixture=mixture)
 
-    def parts(self, fit: Fit) -> tuple[Part, ...]:
+    def submodels(self, fit: Fit) -> tuple[Submodel, ...]:
         """The base model's outputs over all classes, and those of the classes."""
         classes = Classes(fit, self.inner, self.places, self.membership, self.memo)
-        return self.base.part(fit, classes, self.data), ClassPart(classes)
+        return self.base.submodel(fit, classes, self.data), ClassSubmodel(classes)
 
     def observed(self) -> list[Observed]:
         """The variables of the base model and of the membership formula."""
         return with_membership(self.inner.observed(), self.membership, self.people)
 
-    def segments(self, sources: list[Any]) -> tuple[list[Hashable], list[Segment]]:
+    def segments(self, sources: list[Any]) -> tuple[Sequence[Hashable], list[Segment]]:
         """The model's own segments; the name ``"class"`` splits them by class."""
         marks = [isinstance(source, str) and source == "class" for source in sources]
         if not any(marks):
@@ -333,3 +340,20 @@ class LatentFamily(Family):
         membership = Membership.restore(record, _reading(inner), outside)
         fixed = record.get("fixed", {})
         return cls(inner, record["classes"], membership, record["specific"], fixed)
+
+
+def with_membership(
+    observed: list[Observed], membership: Membership, people: People
+) -> list[Observed]:
+    """The base model's variables, and then those of the membership formula.
+
+    These go by the base model's units too, so under a mode model each trip counts.
+    """
+    variables, like = membership.variables, observed[0]
+    known = {item.name for item in observed}
+    columns = numeric_columns(variables, people.rows, variables.columns)
+    return observed + [
+        Observed(name, by_person[people.person], like.weights, like.of)
+        for name, by_person in columns.items()
+        if name not in known
+    ]

@@ -13,8 +13,7 @@ from tumodels._input.arguments import python_arguments
 from tumodels._latent.model import LatentClassModel
 from tumodels._messages import counted, listed, require_count, warn, withheld
 from tumodels._mode_choice.model import ModeChoiceModel
-from tumodels._optimisation.optima import best
-from tumodels._optimisation.optimisers import Search
+from tumodels._optimisation.optimisers import Search, best
 from tumodels._optimisation.parallel import replicate
 from tumodels._optimisation.progress import tracked
 from tumodels._postestimation.summary import caveats, criteria

@@ -14,14 +14,13 @@ import pandas as pd
 from scipy.special import entr
 
 from tumodels._arrays import Floats, Ints
-from tumodels._fit.family import Fit, Part
-from tumodels._fit.quantities import Quantity
+from tumodels._fit.family import Fit, Quantity, Submodel
 from tumodels._input.rows import Rows
 from tumodels._latent.likelihood.latent import LatentLikelihood
 from tumodels._latent.likelihood.mixture import ClassPositions
 from tumodels._latent.membership import Membership
 from tumodels._mode_choice.family import ChoiceFamily
-from tumodels._mode_choice.postestimation.part import ChoicePart
+from tumodels._mode_choice.postestimation.submodel import ChoiceSubmodel
 from tumodels._mode_choice.postestimation.willingness_to_pay import WillingnessToPay
 from tumodels._optimisation.memo import Memo
 from tumodels._postestimation.intervals import delta_intervals
@@ -32,7 +31,7 @@ from tumodels._postestimation.mean_values import (
 )
 from tumodels._report.summary import SHARE
 from tumodels._time_use.family import TimeFamily
-from tumodels._time_use.postestimation.part import TimePart
+from tumodels._time_use.postestimation.submodel import TimeSubmodel
 from tumodels.exceptions import SpecificationError
 
 #: A family that can have latent classes.
@@ -98,15 +97,15 @@ class Classes:
         return Fit(family, estimates, covariance[np.ix_(free, free)], kept=kept)
 
     @cached_property
-    def parts(self) -> list[Any]:
+    def submodels(self) -> list[Any]:
         """Each class as a model of its own, with people weighted by the posterior."""
         pairs = zip(self.places.classes, self.posterior, strict=True)
         fits = self.memo.get("fits", None, lambda: [self._alone(*p) for p in pairs])
-        return [fit.parts[0] for fit in fits]
+        return [fit.submodels[0] for fit in fits]
 
     def texts(self, of: Callable[[Any], list[str]]) -> list[str]:
         """Each class's messages, under its number unless all classes have them."""
-        by_class = [of(part) for part in self.parts]
+        by_class = [of(submodel) for submodel in self.submodels]
         common = [
             text for text in by_class[0] if all(text in texts for texts in by_class)
         ]
@@ -154,7 +153,7 @@ class Classes:
 
 
 @dataclass(frozen=True)
-class ClassPart(Part):
+class ClassSubmodel(Submodel):
     """The sizes of the classes, and how well they are told apart."""
 
     classes: Classes
@@ -200,7 +199,7 @@ class ClassPart(Part):
 
 
 @dataclass(frozen=True)
-class LatentTime(TimePart):
+class LatentTime(TimeSubmodel):
     """The time equations of all classes together."""
 
     classes: Classes
@@ -219,7 +218,7 @@ class LatentTime(TimePart):
 
     def individual(self) -> dict[str, Floats]:
         """The classes' values, weighted by the posterior."""
-        by_class = [part.individual() for part in self.classes.parts]
+        by_class = [submodel.individual() for submodel in self.classes.submodels]
         return {
             name: (self.classes.posterior * [values[name] for values in by_class]).sum(
                 axis=0
@@ -235,19 +234,19 @@ class LatentTime(TimePart):
 
     def notes(self) -> list[str]:
         """The notes of each class's time equations."""
-        return self.classes.texts(TimePart.notes)
+        return self.classes.texts(TimeSubmodel.notes)
 
     def diagnostic_notes(self) -> list[str]:
         """The notes on each class's residuals."""
-        return self.classes.texts(TimePart.diagnostic_notes)
+        return self.classes.texts(TimeSubmodel.diagnostic_notes)
 
     def warnings(self) -> list[str]:
         """The warnings of each class's time equations."""
-        return self.classes.texts(TimePart.warnings)
+        return self.classes.texts(TimeSubmodel.warnings)
 
 
 @dataclass(frozen=True)
-class LatentChoice(ChoicePart):
+class LatentChoice(ChoiceSubmodel):
     """The mode choices of all classes together."""
 
     classes: Classes
@@ -278,8 +277,8 @@ class LatentChoice(ChoicePart):
 
     def diagnostic_notes(self) -> list[str]:
         """The diagnostic notes of each class's mode model."""
-        return self.classes.texts(ChoicePart.diagnostic_notes)
+        return self.classes.texts(ChoiceSubmodel.diagnostic_notes)
 
     def warnings(self, in_class: bool = True) -> list[str]:
         """The warnings of each class's mode model."""
-        return self.classes.texts(partial(ChoicePart.warnings, in_class=in_class))
+        return self.classes.texts(partial(ChoiceSubmodel.warnings, in_class=in_class))

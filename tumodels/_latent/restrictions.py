@@ -8,13 +8,13 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from tumodels._arrays import Floats, Ints
-from tumodels._fit.protocols import Restrictions
+from tumodels._fit.family import Restrictions
 from tumodels._latent.likelihood.latent import LatentLikelihood
 from tumodels._optimisation.linalg import least_squares
 
 
 @dataclass(frozen=True)
-class LatentRestrictions:
+class LatentRestrictions(Restrictions):
     """What a test needs to tell whether one mixture is a restriction of another."""
 
     inner: Restrictions

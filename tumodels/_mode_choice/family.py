@@ -1,7 +1,7 @@
 """The mode choice model's likelihood, predictions and outputs, as a `Family`."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -12,15 +12,16 @@ import pandas as pd
 from tumodels._arrays import Floats, Ints
 from tumodels._fit.argument_types import ColumnLike
 from tumodels._fit.cov_type import whole_column
-from tumodels._fit.family import Fit, Part
-from tumodels._fit.observed import Observed
-from tumodels._fit.protocols import (
+from tumodels._fit.family import (
+    Fit,
     Identity,
     Observations,
     Predictor,
+    Submodel,
     Units,
     require_data,
 )
+from tumodels._fit.observed import TRIPS, Observed, numeric_columns
 from tumodels._fit.segments import Segment, split
 from tumodels._fit.table_family import TableFamily
 from tumodels._formulas.variables import HIDDEN
@@ -30,7 +31,6 @@ from tumodels._input.screening import Screening
 from tumodels._integration.integral import Integral
 from tumodels._messages import counted, listed, require_option, warn
 from tumodels._mode_choice.data.design_matrix import draw_modes
-from tumodels._mode_choice.data.observed import trip_variables
 from tumodels._mode_choice.data.sample import (
     ChoiceSample,
     EncodedTable,
@@ -51,23 +51,25 @@ from tumodels._mode_choice.postestimation.conditional_means import (
     conditional_probabilities,
 )
 from tumodels._mode_choice.postestimation.demand import Demand
-from tumodels._mode_choice.postestimation.part import ChoicePart, WeightedTrips
 from tumodels._mode_choice.postestimation.probabilities import MeanProbabilities
 from tumodels._mode_choice.postestimation.scenarios import ChoiceScenarios
+from tumodels._mode_choice.postestimation.submodel import ChoiceSubmodel, WeightedTrips
 from tumodels._mode_choice.postestimation.valued_trips import ValuedTrips, read_valued
 from tumodels._mode_choice.restrictions import ChoiceRestrictions
-from tumodels._mode_choice.serialization import read_structure, write_structure
+from tumodels._mode_choice.specification.omitted_columns import OmittedColumns
+from tumodels._mode_choice.specification.options import ChoiceOptions
 from tumodels._mode_choice.specification.structure import ChoiceStructure
 from tumodels._optimisation.likelihood import Likelihood
 from tumodels._parameters import require_enough
 from tumodels._postestimation.prediction import survey_weights
+from tumodels._storage import schema
 from tumodels._storage.schema import Record
 from tumodels.exceptions import DataError, DataWarning
 
 
 @dataclass(frozen=True)
-class _Independence(Part):
-    """The part of a fit that treats trips, not people, as independent units."""
+class _Independence(Submodel):
+    """The assumption that trips, not people, are the independent units."""
 
     fit: Fit
 
@@ -242,7 +244,7 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
         other.valued = read_valued(trips, self.structure, self.sample.rows, weights_of)
         return other
 
-    def parts(self, fit: Fit) -> tuple[ChoicePart, Part]:
+    def submodels(self, fit: Fit) -> tuple[ChoiceSubmodel, Submodel]:
         """The parts that give the outputs and the notes of a fit."""
         weighted_trips = None
         if self.data is not None:
@@ -253,10 +255,10 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
                 lambda: self.unit_labels,
                 valued=self.valued,
             )
-        choice = ChoicePart(
+        choice = ChoiceSubmodel(
             fit, self.structure, slice(0, len(fit.params)), weighted_trips
         )
-        return choice, Part() if self.by_person else _Independence(fit)
+        return choice, Submodel() if self.by_person else _Independence(fit)
 
     def observed(self) -> list[Observed]:
         """The modes' shares and availability, and the formulas' columns."""
@@ -296,13 +298,13 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
 
     def conditional_predictor(self, fit: Fit, data: pd.DataFrame | None) -> Predictor:
         """Probabilities for people of the sample, given their choices."""
-        return self.predictor(data, None, self.parts(fit)[0])
+        return self.predictor(data, None, self.submodels(fit)[0])
 
     def predictor(
         self,
         data: pd.DataFrame | None,
         which: str | None,
-        given: ChoicePart | None = None,
+        given: ChoiceSubmodel | None = None,
     ) -> Predictor:
         """Probabilities or logsums, for new trips or for those of the fit.
 
@@ -392,7 +394,79 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
         return self.with_choices(draw_modes(np.exp(log_p), rng))
 
     def _write_structure(self, with_data: bool, outside: Record) -> Record:
-        return write_structure(self.structure, with_data, outside)
+        """What the formulas learnt. Without data, none of it shows a row."""
+        structure = self.structure
+        factors = structure.encoder.factors.values()
+        omitted = structure.omitted
+        return {
+            "formulas": schema.write_formulas(
+                structure.variables, factors, with_data, outside
+            ),
+            "modes": structure.modes,
+            "columns": schema.write_columns(structure.encoder),
+            "scaling": schema.write_columns(structure.multipliers.scale),
+            "multipliers": {
+                key: schema.write_columns(encoder)
+                for key, encoder in structure.multipliers.by_key.items()
+            },
+            "omitted": {
+                "columns": schema.write_columns(omitted.encoder),
+                "relations": omitted.relations,
+                "empty": omitted.empty,
+            },
+        }
 
-    _read_structure = staticmethod(read_structure)
+    @staticmethod
+    def _read_structure(record: Record, outside: Mapping[str, Any]) -> ChoiceStructure:
+        """The inverse of `_write_structure`, from a model's whole record."""
+        spec = ChoiceOptions(**record["specification"])
+        saved_omitted = record["omitted"]
+        variables, factors = schema.read_formulas(
+            record["formulas"], spec.reading, outside
+        )
+        encoder = schema.read_columns(record["columns"], factors)
+        omitted = OmittedColumns(
+            schema.read_columns(saved_omitted["columns"], factors),
+            saved_omitted["relations"],
+            saved_omitted["empty"],
+        )
+        scale = schema.read_columns(record.get("scaling", []), factors)
+        multipliers = {
+            key: schema.read_columns(columns, factors)
+            for key, columns in record.get("multipliers", {}).items()
+        }
+        return ChoiceStructure(
+            spec, variables, record["modes"], encoder, omitted, scale, multipliers
+        )
+
     _reassemble = staticmethod(reassemble)
+
+
+def trip_variables(
+    structure: ChoiceStructure, sample: ChoiceSample, weights: Floats
+) -> list[Observed]:
+    """Each mode's share and availability, and the columns that the formulas use.
+
+    A column that differs within trips gives a variable for each mode, as ``time[car]``.
+    `weights` are by trip.
+    """
+    trip, mode = sample.trips.trip, sample.trips.mode
+    modes = list(enumerate(structure.modes))
+
+    def by_mode(name: str, by_row: Floats, absent: float) -> dict[str, Floats]:
+        table = np.full((len(modes), len(weights)), absent)
+        table[mode, trip] = by_row
+        return {f"{name}[{label}]": table[code] for code, label in modes}
+
+    columns = by_mode("share", sample.endog, 0.0)
+    columns |= by_mode("available", np.ones(len(trip)), 0.0)
+    names = [n for n in structure.variables.columns if n != structure.spec.mode]
+    for name, by_row in numeric_columns(
+        structure.variables, sample.rows, names
+    ).items():
+        by_trip = by_row[sample.chosen_row]
+        if np.array_equal(by_row, by_trip[trip], equal_nan=True):
+            columns[name] = by_trip
+        else:
+            columns |= by_mode(name, by_row, np.nan)
+    return [Observed(name, values, weights, TRIPS) for name, values in columns.items()]

@@ -3,23 +3,23 @@
 import numpy as np
 import pandas as pd
 
-from tumodels._base.bridge import fit_of, method, part_of
+from tumodels._base.bridge import attribute, fit_of, method, submodel_of
 from tumodels._mode_choice.postestimation.conditional_means import (
     individual_coefficients,
 )
-from tumodels._mode_choice.postestimation.part import ChoicePart
+from tumodels._mode_choice.postestimation.submodel import ChoiceSubmodel
 from tumodels._mode_choice.wtp import wtp
 from tumodels._postestimation.summary import caveats
 from tumodels._report.frame import ResultFrame, result_frame
 from tumodels.exceptions import SpecificationError
 
 
-def choice_part(results: object) -> ChoicePart:
+def choice_submodel(results: object) -> ChoiceSubmodel:
     """The mode choices of some results."""
-    return part_of(results, ChoicePart, "mode choices")
+    return submodel_of(results, ChoiceSubmodel, "mode choices")
 
 
-def mode_shares(choice: ChoicePart) -> ResultFrame:
+def mode_shares(choice: ChoiceSubmodel) -> ResultFrame:
     r"""Compare observed and predicted choices.
 
     The shares are weighted as in ``scenario``: in a joint model each person counts
@@ -78,9 +78,9 @@ def mode_shares(choice: ChoicePart) -> ResultFrame:
 class ChoiceOutputs:
     """Values of travel time savings, shares and measures of fit."""
 
-    mode_shares = method(mode_shares, choice_part)
-    wtp = method(wtp, choice_part)
-    individual_coefficients = property(method(individual_coefficients, choice_part))
+    mode_shares = method(mode_shares, choice_submodel)
+    wtp = method(wtp, choice_submodel)
+    individual_coefficients = attribute(individual_coefficients, choice_submodel)
 
     @property
     def vtts(self) -> pd.Series:
@@ -113,21 +113,21 @@ class ChoiceOutputs:
         >>> results.vtts.round(1).to_dict()
         {'walk': 12.6, 'bike': 6.6, 'car': 10.3, 'pt': 4.0}
         """
-        if not choice_part(self).fit.statistic("vtts"):
+        if not choice_submodel(self).fit.statistic("vtts"):
             raise SpecificationError(fit_of(self).statistic("no_value"))
         values = pd.Series(fit_of(self).statistic("vtts"), name="VTTS").rename_axis(
             ["mode", "time"]
         )
         return (
             values
-            if choice_part(self).structure.spec.split_time
+            if choice_submodel(self).structure.spec.split_time
             else values.droplevel("time")
         )
 
     @property
     def hit_rate(self) -> float:
         """The share of trips on which the chosen mode is the most probable one."""
-        return choice_part(self).fit.statistic("hit_rate")
+        return choice_submodel(self).fit.statistic("hit_rate")
 
     @property
     def rho_squared(self) -> float:
@@ -151,4 +151,4 @@ class ChoiceOutputs:
         >>> round(results.rho_squared, 2)
         0.57
         """
-        return choice_part(self).fit.statistic("rho_squared")
+        return choice_submodel(self).fit.statistic("rho_squared")

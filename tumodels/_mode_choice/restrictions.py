@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats, Ints
+from tumodels._fit.family import Restrictions
 from tumodels._input.frames import positions_in
 from tumodels._mode_choice.data.sample import ChoiceSample
 from tumodels._mode_choice.likelihood.nested_logit import kernel_for
@@ -23,7 +24,7 @@ _MOST_STEPS = 30
 
 
 @dataclass(frozen=True)
-class ChoiceRestrictions:
+class ChoiceRestrictions(Restrictions):
     """One model, to compare with an `other`. `unit` has each trip's unit."""
 
     structure: ChoiceStructure

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Seed
-from tumodels._fit.quantities import Quantity
+from tumodels._fit.family import Quantity
 from tumodels._formulas.parsing import mentions
 from tumodels._messages import listed, require_option
-from tumodels._mode_choice.postestimation.part import ChoicePart
+from tumodels._mode_choice.postestimation.submodel import ChoiceSubmodel
 from tumodels._mode_choice.postestimation.willingness_to_pay import DesignDerivative
 from tumodels._mode_choice.specification.omitted_columns import reference_levels
 from tumodels._mode_choice.specification.structure import ChoiceStructure
@@ -64,7 +64,10 @@ def _category(structure: ChoiceStructure, name: Hashable) -> _Category | None:
 
 
 def _priced(
-    choice: ChoicePart, change: DesignDerivative, level: Hashable, of_constants: bool
+    choice: ChoiceSubmodel,
+    change: DesignDerivative,
+    level: Hashable,
+    of_constants: bool,
 ) -> list[Quantity]:
     """The value of a change for each mode; for a constant, for its own mode alone."""
     marginal_utilities = choice.marginal_utilities
@@ -79,7 +82,7 @@ def _priced(
 
 
 def _of_levels(
-    choice: ChoicePart, category: _Category
+    choice: ChoiceSubmodel, category: _Category
 ) -> tuple[list[Quantity], str, list[str]]:
     """The values of a category's levels, what they are for, and notes on the others.
 
@@ -125,7 +128,7 @@ def _of_levels(
 
 
 def wtp(
-    choice: ChoicePart,
+    choice: ChoiceSubmodel,
     attribute: Hashable,
     *,
     trips: str | pd.DataFrame = "available",
@@ -184,8 +187,10 @@ def wtp(
     """
     require_option("statistic", statistic, STATISTICS)
     fit, spec = choice.fit, choice.structure.spec
-    parts = fit.family.over(trips).parts(fit)
-    choice = next(part for part in parts if isinstance(part, ChoicePart))
+    submodels = fit.family.over(trips).submodels(fit)
+    choice = next(
+        submodel for submodel in submodels if isinstance(submodel, ChoiceSubmodel)
+    )
     marginal_utilities = choice.marginal_utilities
     if spec.cost is None:
         raise SpecificationError(

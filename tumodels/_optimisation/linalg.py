@@ -1,4 +1,4 @@
-"""Linear algebra that does not depend on the units of the variables.
+"""Linear algebra: factors, inverses, least squares and correlation matrices.
 
 A symmetric matrix is first scaled to a unit diagonal (Jacobi scaling), as a covariance
 is to a correlation matrix. With ``D = diag(scale)``::
@@ -9,16 +9,21 @@ One threshold then tells a singular matrix, whether money is in euros or in peso
 """
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 from scipy.linalg import lapack
 
 from tumodels._arrays import Floats
 from tumodels._messages import listed
+from tumodels._optimisation.likelihood import OutsideDomain
 from tumodels.exceptions import SpecificationError
 
 # A squared pivot below this, on a unit diagonal, is rounding noise.
 _SINGULAR = 1e-12
+# A variable with less than this share of its variance unexplained by the others is on a
+# boundary.
+NEARLY_SINGULAR = 1e-3
 
 
 def unit_diagonal(matrix: Floats) -> tuple[Floats, Floats]:
@@ -76,3 +81,32 @@ def require_full_rank(gram: Floats, names: Sequence[str], remedy: str) -> None:
             f"The columns behind {listed([names[i] for i in involved], 8)} are "
             f"collinear in the rows used, so these cannot be told apart. {remedy}"
         )
+
+
+@cache
+def pair_basis(size: int) -> Floats:
+    """The derivative of a correlation matrix in each of its correlations.
+
+    The pairs are in the order (0, 1), (0, 2), ..., (1, 2), ... Each matrix has ones in
+    its pair's two places, so the correlation matrix is ``eye + sum(rho[k] *
+    basis[k])``.
+    """
+    first, second = np.triu_indices(size, 1)
+    basis = np.zeros((len(first), size, size))
+    pairs = np.arange(len(first))
+    basis[pairs, first, second] = basis[pairs, second, first] = 1
+    return basis
+
+
+def correlation_matrix(rho: Floats, size: int) -> Floats:
+    """The matrix with these correlations; the identity if there are none."""
+    basis = pair_basis(size)[: len(rho)].reshape(len(rho), size * size)
+    return np.eye(size) + (rho @ basis).reshape(size, size)
+
+
+def precision(matrix: Floats) -> tuple[Floats, float]:
+    """The inverse and the log determinant of a correlation matrix."""
+    factor = cholesky(matrix)
+    if factor is None:
+        raise OutsideDomain("the correlations do not form a positive definite matrix")
+    return from_cholesky(factor), 2 * float(np.log(factor.diagonal()).sum())

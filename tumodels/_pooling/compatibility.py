@@ -10,7 +10,7 @@ from tumodels._arrays import Bools, Ints
 from tumodels._fit.argument_types import ColumnsLike
 from tumodels._fit.family import Family, Fit
 from tumodels._fit.segments import segment_sources
-from tumodels._fit.table_family import Sample, TableFamily
+from tumodels._fit.table_family import TableFamily, TableSample
 from tumodels._input.matching import shared_codes
 from tumodels._input.rows import Rows
 from tumodels._joint.family import JointFamily
@@ -109,7 +109,7 @@ def _separates(values: pd.Series, is_in: Bools, is_out: Bools) -> bool:
     return not outside.isin(inside).any()
 
 
-def _is_imputed_subgroup(first: Sample, other: Sample) -> bool:
+def _is_imputed_subgroup(first: TableSample, other: TableSample) -> bool:
     """Whether the rows differ only as a ``subset`` on an imputed column makes them.
 
     Where someone is left out of one fit alone, that column then has a value that nobody
@@ -179,7 +179,7 @@ def require_aligned(fits: list[Fit], by: ColumnsLike | None) -> None:
             )
 
 
-def _remedy(first: Sample, other: Sample) -> str:
+def _remedy(first: TableSample, other: TableSample) -> str:
     """What to do about two fits' different rows, by what set them apart."""
     if not first.rows.frame.index.isin(other.rows.frame.index).any():
         return (

@@ -9,8 +9,8 @@ import pandas as pd
 from tumodels._base.bridge import results_of
 from tumodels._base.results import Results
 from tumodels._inference.p_values import two_sided_pvalue
-from tumodels._inference.parameter_ranges import parameter_ranges
 from tumodels._messages import headline, listed
+from tumodels._parameters import parameter_ranges
 from tumodels._pooling.imputations import Imputations, attributed
 from tumodels._pooling.values import summary_limits, with_tests
 from tumodels._postestimation.summary import caveats

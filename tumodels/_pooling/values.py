@@ -21,15 +21,15 @@ from tumodels._inference.p_values import two_sided_pvalue
 from tumodels._messages import listed, require_option, warn, withheld
 from tumodels._pooling.compatibility import require_aligned
 from tumodels._pooling.imputations import Imputations, attributed
+from tumodels._postestimation import segments as segments_of_one_fit
 from tumodels._postestimation import values_of_time as of_one_fit
-from tumodels._postestimation.contrasts import segment_test as segments_of_one_fit
 from tumodels._postestimation.contrasts.inversion import contrast_tests
 from tumodels._postestimation.contrasts.value_test import ValueExpressions
 from tumodels._postestimation.intervals import METHODS
 from tumodels._postestimation.mean_values import at_level, value_table
-from tumodels._postestimation.segment_table import build_segment_table
+from tumodels._postestimation.segments import build_segment_table
 from tumodels._report.frame import ResultFrame, result_frame
-from tumodels._report.segment_table import SegmentTable
+from tumodels._report.segments import SegmentTable
 from tumodels.exceptions import DataWarning, EstimateWarning, SpecificationError
 
 T = TypeVar("T")

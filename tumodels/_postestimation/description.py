@@ -20,9 +20,8 @@ from tumodels._fit.family import Family
 from tumodels._fit.observed import TRIPS, Observed
 from tumodels._fit.segments import Segment, segment_sources
 from tumodels._postestimation.mean_values import ordered_index
-from tumodels._report.description import Description
 from tumodels._report.frame import ResultFrame, result_frame
-from tumodels._report.segment_table import WHOLE_SAMPLE, segment_label
+from tumodels._report.segments import WHOLE_SAMPLE, Description, segment_label
 from tumodels.exceptions import SpecificationError
 
 _COLUMNS = ["nobs", "mean", "std", "min", "max"]

@@ -22,8 +22,7 @@ import pandas as pd
 
 from tumodels._arrays import Floats
 from tumodels._fit.argument_types import ColumnsLike
-from tumodels._fit.family import Fit
-from tumodels._fit.quantities import Quantity
+from tumodels._fit.family import Fit, Quantity
 from tumodels._fit.segments import segment_sources
 from tumodels._messages import listed, require_option, warn
 from tumodels._postestimation.intervals import delta_intervals
@@ -40,7 +39,7 @@ from tumodels.exceptions import DataWarning, EstimateWarning, SpecificationError
 
 def _quantities(fit: Fit, at: str) -> list[Quantity]:
     """The values of time that the fit's parts give for each person or trip."""
-    return [item for part in fit.parts for item in part.quantities(at)]
+    return [item for submodel in fit.submodels for item in submodel.quantities(at)]
 
 
 def is_default_trips(trips: str | pd.DataFrame) -> bool:
@@ -61,7 +60,9 @@ def value_table(
     require_option("at", at, ("predicted", "observed"))
     require_option("statistic", statistic, STATISTICS)
     family = fit.family if is_default_trips(trips) else fit.family.over(trips)
-    quantities = [item for part in family.parts(fit) for item in part.quantities(at)]
+    quantities = [
+        item for submodel in family.submodels(fit) for item in submodel.quantities(at)
+    ]
     build = partial(
         ValueTable.build,
         quantities,

@@ -12,15 +12,14 @@ import pandas as pd
 
 from tumodels._arrays import Floats
 from tumodels._fit.argument_types import Changes, ColumnsLike
-from tumodels._fit.family import Fit
-from tumodels._fit.quantities import label_of
+from tumodels._fit.family import Fit, label_of
 from tumodels._postestimation.mean_values import mean_values, value_table
 from tumodels._postestimation.scenarios import scenario
-from tumodels._postestimation.segment_table import axis_label, values_in_turn
+from tumodels._postestimation.segments import axis_label, values_in_turn
 from tumodels._postestimation.value_table import quantile
 from tumodels._postestimation.values_of_time import values_of_time
 from tumodels._report import plots
-from tumodels._report.segment_table import WHOLE_SAMPLE, chosen_values, plot_panels
+from tumodels._report.segments import WHOLE_SAMPLE, chosen_values, plot_panels
 from tumodels.exceptions import SpecificationError
 
 _DRAWS = 50_000

@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike
 
 from tumodels._arrays import Floats
 from tumodels._fit.argument_types import Predicted
-from tumodels._fit.family import Family, Fit
-from tumodels._fit.protocols import Predictor
+from tumodels._fit.family import Family, Fit, Predictor
 from tumodels._inference.delta_method import delta_errors
 from tumodels._input.frames import as_frame
 from tumodels._input.rows import Rows

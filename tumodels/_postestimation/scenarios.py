@@ -351,7 +351,9 @@ def elasticities(
     if not columns:
         raise SpecificationError(" ".join(warnings))
     notes = ["Per cent change of the mean, for 1% more of the driver for everyone."]
-    notes += [text for part in fit.parts for text in part.prediction_notes()]
+    notes += [
+        text for submodel in fit.submodels for text in submodel.prediction_notes()
+    ]
     for text in dict.fromkeys(warnings):
         warn(text, DataWarning)
         notes.append(f"Warning: {text}")

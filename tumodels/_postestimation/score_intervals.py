@@ -12,8 +12,7 @@ import numpy as np
 from tumodels._arrays import Bools, Floats
 from tumodels._fit.family import Fit
 from tumodels._inference.canonical import transport
-from tumodels._inference.score_interval import Profiled
-from tumodels._inference.score_path import ScorePath
+from tumodels._inference.score_interval import Profiled, ScorePath
 from tumodels._integration.control_variate import CorrectedLikelihood
 from tumodels._messages import listed, warn
 from tumodels._optimisation.linalg import inverse

@@ -53,7 +53,8 @@ def _diagnostic_notes(fit: Fit, errors: bool = True) -> list[str]:
     """The notes on signs of misfit; those on the standard errors only if `errors`."""
     # "asides" is their key in saved files.
     notes = fit.keep(
-        "asides", lambda: [t for part in fit.parts for t in part.diagnostic_notes()]
+        "asides",
+        lambda: [t for submodel in fit.submodels for t in submodel.diagnostic_notes()],
     )
     notes = notes + integration_messages(fit, loud=False)
     if errors:
@@ -80,7 +81,7 @@ def caveats(fit: Fit, errors: bool = True, wald: bool = True) -> list[str]:
 
 
 def _notes(fit: Fit) -> list[str]:
-    notes = [text for part in fit.parts for text in part.notes()]
+    notes = [text for submodel in fit.submodels for text in submodel.notes()]
     if fit.estimates.status == "evaluated":
         notes.append(
             "These values were stated, not estimated. Their standard errors come "
@@ -132,7 +133,7 @@ def _statistics(fit: Fit) -> list[tuple[str, float]]:
         ("Log-likelihood, constants only", llnull(fit)),
         ("Parameters", len(fit.free)),
         *zip(("AIC", "BIC"), criteria(fit), strict=True),
-        *(line for part in fit.parts for line in part.fit_measures()),
+        *(line for submodel in fit.submodels for line in submodel.fit_measures()),
     ]
 
 
@@ -147,7 +148,9 @@ def report_of(fit: Fit, coefficients: pd.DataFrame, alpha: float) -> Report:
     if identity.has_local_maxima and not stated:
         total = sum(row[1] for row in estimates.optima)
         search += f"; reached from {estimates.reached} of {counted(total, 'start')}"
-    table_notes = [text for part in fit.parts for text in part.table_notes()]
+    table_notes = [
+        text for submodel in fit.submodels for text in submodel.table_notes()
+    ]
     facts = dict(fit.keep("facts", lambda: list(fit.family.facts().items())))
     if rule := estimates.integration:
         final = (

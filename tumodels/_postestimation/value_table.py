@@ -29,7 +29,7 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats, Ints
-from tumodels._fit.quantities import Quantity, label_of
+from tumodels._fit.family import Quantity, label_of
 from tumodels._fit.segments import Segment
 from tumodels._messages import suggestion
 from tumodels.exceptions import SpecificationError

@@ -1,20 +1,21 @@
-"""The table and the plot of a comparison of segmentations."""
+"""The tables and plots of segments: of their values, their data and their models."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from tumodels._messages import headline, require_option
+from tumodels._messages import headline, require_option, suggestion
 from tumodels._parameters import Parameter
 from tumodels._report import plots
 from tumodels._report.export import ComparisonTable
-from tumodels._report.frame import result_frame
+from tumodels._report.frame import ResultFrame, result_frame
 from tumodels._report.notes import without_advice
-from tumodels._report.summary import parameter_label
+from tumodels._report.summary import WIDTH, parameter_label
 from tumodels._report.table import (
+    INTERVAL,
     Cell,
     Document,
     Row,
@@ -24,10 +25,143 @@ from tumodels._report.table import (
     number,
     p_value,
     with_bracket,
+    with_interval,
 )
+from tumodels.exceptions import SpecificationError
 
+WHOLE_SAMPLE = "Whole sample"
+BRACKETS = {"se": "std. err.", "t": "t", "ci": INTERVAL, "none": ""}
 _MOST_ACROSS = 4
 _PAGE_WIDTH = 80
+
+
+def segment_label(
+    variable: Hashable,
+    level: Hashable,
+    taken: Collection[str],
+    labels: Mapping[str, str] | None = None,
+) -> str:
+    """A row's label, such as ``sex: women``, which must not be `taken` already.
+
+    `labels` may have other text for the variable, for the level or for the whole.
+    """
+    labels = labels or {}
+    parts = [str(part).strip() for part in (variable, level)[variable is None :]]
+    label = labels.get(": ".join(parts)) or ": ".join(labels.get(p, p) for p in parts)
+    if label in taken:
+        raise SpecificationError(
+            f"Two segments would be called {label!r}. Give each variable of by= once, "
+            "and each Series a name of its own."
+        )
+    return label
+
+
+def chosen_values(wanted: str | Sequence[str] | None, known: list[str]) -> list[str]:
+    """The values that ``values=`` asks for; ``"VTTS"`` stands for every mode's."""
+    if wanted is None:
+        return known
+    chosen = []
+    for name in [wanted] if isinstance(wanted, str) else wanted:
+        matches = [value for value in known if name in (value, value.split("[")[0])]
+        if not matches:
+            raise SpecificationError(
+                f"There is no value {name!r}. {suggestion(name, known)}"
+            )
+        chosen += matches
+    return list(dict.fromkeys(chosen)) or known
+
+
+def plot_panels(
+    values: pd.DataFrame, names: list[str], xlabel: str, ax: plots.Axes
+) -> plots.Figure:
+    """Plot `names` of a frame by segment and value, with a panel for each kind."""
+    groups: dict[str, dict[str, pd.DataFrame]] = {}
+    for name in names:
+        kind, _, mode = name.partition("[")
+        groups.setdefault(kind, {})[mode[:-1]] = values.xs(name, level=-1)
+    segments: list[Hashable] = list(values.index.droplevel(-1).unique())
+    return plots.panels(groups, segments, xlabel, ax)
+
+
+def _cells(line: pd.Series, brackets: str, decimals: int) -> list[Cell]:
+    estimate, error, lower, upper = line.iloc[:4]
+    if brackets == "none":
+        return [number(estimate, decimals)]
+    if error == 0:  # another study's value, which is taken as exact
+        return with_bracket(estimate, None, (decimals, decimals))
+    if brackets == "ci":
+        return with_interval(estimate, (lower, upper), decimals)
+    if brackets == "t":
+        return with_bracket(estimate, estimate / error, (decimals, 1))
+    return with_bracket(estimate, error, (decimals, decimals))
+
+
+class SegmentTable(ComparisonTable):
+    """What ``segment_table`` returns: a row per segment, a column per value of time.
+
+    Where the columns do not fit a page, text and LaTeX set them in several parts.
+
+    Attributes
+    ----------
+    values : ResultFrame
+        ``estimate``, ``std_err``, ``ci_lower`` and ``ci_upper``, by segment and value.
+    """
+
+    def __init__(
+        self,
+        values: ResultFrame,
+        columns: list[str],
+        brackets: str,
+        labels: Mapping[str, str],
+        axis_label: str,
+    ) -> None:
+        self.values = values
+        self._columns, self._axis_label = columns, axis_label
+        frame = values.to_frame()
+        decimals = decimals_for(2, np.abs(frame["estimate"]).max() / 10)
+        span = 1 if brackets == "none" else 2
+        lines = dict(frame.iterrows())
+        rows = []
+        for segment in frame.index.unique(0):
+            cells = [Cell(segment)]
+            for name in columns:
+                if (segment, name) in lines:
+                    cells += _cells(lines[segment, name], brackets, decimals)
+                else:
+                    cells += [Cell()] * span
+            rows.append(Row(cells))
+        table = Table(
+            ["", *(labels.get(name, name) for name in columns)],
+            "l" + "rl"[:span] * len(columns),
+            rows,
+            [1] + [span] * len(columns),
+        )
+        notes = without_advice(values.attrs["notes"])
+        super().__init__(
+            Document([table], notes=notes, bracket=BRACKETS[brackets], fold=WIDTH)
+        )
+
+    def plot(
+        self, values: str | Sequence[str] | None = None, *, ax: plots.Axes = None
+    ) -> plots.Figure:
+        """Plot the values by segment, with intervals (Hössinger et al., Figure 9).
+
+        Parameters
+        ----------
+        values : str or list of str, optional
+            The columns to show; ``"VTTS"`` stands for every mode's. By default these
+            are the VoL, the VTTS and the VTAT, as far as the table has them.
+        ax : Axes, optional
+            Where to draw. The panels, one for each kind of value, share its place.
+
+        Returns
+        -------
+        Figure
+        """
+        names = chosen_values(values, self._columns)
+        if values is None:
+            names = [name for name in names if name not in ("VTAW", "wage")] or names
+        return plot_panels(self.values.to_frame(), names, self._axis_label, ax)
 
 
 def _test_notes(notes: Mapping[str, list[str]]) -> list[str]:
@@ -220,3 +354,50 @@ class SegmentComparison(ComparisonTable):
         name = self._content.tables[0].rows[-1].cells[0].text
         bars = self.segments["sd_work"].rename(name)
         return plots.intervals_and_bars(series, label, overall, bars, ax)
+
+
+class Description(ResultFrame):
+    """Statistics by segment and variable, which text and LaTeX set as a paper does.
+
+    That is with a row for each segment, and a mean and its standard deviation for each
+    variable. Whatever is derived from this frame is a plain `ResultFrame`.
+    """
+
+    def _page(self) -> Document:
+        is_intact = self.index.nlevels == 2 and {"mean", "std"} <= set(self.columns)
+        if not is_intact:  # the user has changed it in place
+            return self._document()
+        frame = self.to_frame()
+        names = list(frame.index.unique(1))
+        lines = dict(frame.iterrows())
+        sizes = frame["mean"].abs().groupby(level=1, observed=True).max()
+        decimals = {
+            name: decimals_for(1 + (sizes[name] < 20), sizes[name]) for name in names
+        }
+        counts: dict[str, dict[Hashable, int]] = self.attrs.get("counts", {})
+        rows = []
+        for segment in frame.index.unique(0):
+            cells = [Cell(segment), *(cell_of(n.get(segment)) for n in counts.values())]
+            for name in names:
+                line = lines.get((segment, name))
+                if line is None or pd.isna(line["mean"]):
+                    cells += [Cell(), Cell()]
+                else:
+                    digits = (decimals[name],) * 2
+                    cells += with_bracket(line["mean"], line["std"], digits)
+            rows.append(Row(cells))
+        whole = frame.index[0][0]
+        for column, title in (("min", "Minimum"), ("max", "Maximum")):
+            if column in frame:
+                ends = (cell_of(lines[whole, n][column], decimals[n]) for n in names)
+                pairs = [cell for end in ends for cell in (end, Cell())]
+                rows.append(Row([Cell(title), *[Cell()] * len(counts), *pairs]))
+        table = Table(
+            ["", *counts, *names],
+            "l" + "r" * len(counts) + "rl" * len(names),
+            rows,
+            [1] * (1 + len(counts)) + [2] * len(names),
+        )
+        notes = ["Means, with standard deviations in brackets."]
+        notes += without_advice(self.attrs.get("notes", []))
+        return Document([table], notes=notes, fold=WIDTH)

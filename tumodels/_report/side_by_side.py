@@ -13,7 +13,7 @@ from tumodels._parameters import BLOCKS, MEMBERSHIP, PREFERENCES, Parameter
 from tumodels._report.export import ComparisonTable, Notes, with_notes
 from tumodels._report.labels import Wording
 from tumodels._report.notes import errors_note, without_advice
-from tumodels._report.segment_table import BRACKETS
+from tumodels._report.segments import BRACKETS
 from tumodels._report.summary import SHARE, Report, parameter_label, values_note
 from tumodels._report.table import (
     Cell,

@@ -16,11 +16,9 @@ from tumodels._formulas.factors import Factor
 from tumodels._formulas.learning import Learner
 from tumodels._formulas.parsing import mentions
 from tumodels._formulas.variables import Variables
-from tumodels._input.frames import as_frame
-from tumodels._input.rows import Rows
+from tumodels._input.frames import HOURS_PER_WEEK, PER_HOUR, as_frame
+from tumodels._input.rows import Rows, Source
 from tumodels._input.screening import Screening
-from tumodels._input.source import Source
-from tumodels._input.units import HOURS_PER_WEEK, PER_HOUR
 from tumodels._storage import namespace, schema
 from tumodels._storage.schema import Record
 
@@ -205,7 +203,8 @@ def _model(kind: str, old: Record, outside: Mapping[str, object]) -> Record:
 def current_model(kind: str, record: Record, outside: Mapping[str, object]) -> Record:
     """A model's record of any format, converted to the current one."""
     part = record.get("time_model", record)
-    return record if "formulas" in part else _model(kind, record, outside)
+    is_format_1 = "specification" in part and "formulas" not in part
+    return _model(kind, record, outside) if is_format_1 else record
 
 
 def current_kept(kept: Record) -> Record:

@@ -13,9 +13,8 @@ from tumodels._formulas.factors import Factor
 from tumodels._formulas.variables import Variables
 from tumodels._inference.estimates import Estimates
 from tumodels._inference.survey_design import SurveyDesign
-from tumodels._input.rows import Rows
+from tumodels._input.rows import SIMULATED_MINIMA, Rows, Source
 from tumodels._input.screening import Finding, Screening
-from tumodels._input.source import SIMULATED_MINIMA, Source
 from tumodels._optimisation.likelihood import IntegrationRule
 from tumodels._storage import namespace
 

@@ -1,6 +1,6 @@
 """The time assignment model as a `Family`: its likelihood, predictions and outputs."""
 
-from collections.abc import Hashable
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
 
@@ -9,30 +9,28 @@ import pandas as pd
 
 from tumodels._arrays import Floats
 from tumodels._fit.cov_type import whole_column
-from tumodels._fit.family import Fit
-from tumodels._fit.observed import Observed, numeric_columns
-from tumodels._fit.protocols import (
+from tumodels._fit.family import (
+    Fit,
     Identity,
     Observations,
     Predictor,
     Units,
 )
-from tumodels._fit.segments import Segment, split
+from tumodels._fit.observed import Observed, numeric_columns
 from tumodels._fit.table_family import TableFamily
 from tumodels._formulas.variables import HIDDEN
-from tumodels._input.imputations import stacked_imputations
-from tumodels._input.rows import Rows
-from tumodels._input.source import SIMULATED_MINIMA, Source
+from tumodels._input.rows import SIMULATED_MINIMA, Rows, Source
+from tumodels._input.screening import stacked_imputations
 from tumodels._messages import counted, listed, require_option, warn
 from tumodels._postestimation.prediction import survey_weights
+from tumodels._storage import schema
 from tumodels._storage.schema import Record
 from tumodels._time_use.likelihood.normal import TimeLikelihood
-from tumodels._time_use.postestimation.part import TimePart
 from tumodels._time_use.postestimation.scenarios import TimeScenarios
+from tumodels._time_use.postestimation.submodel import TimeSubmodel
 from tumodels._time_use.restrictions import TimeRestrictions
 from tumodels._time_use.sample import TimeSample, build_sample, read_new, reassemble
-from tumodels._time_use.serialization import read_structure, write_structure
-from tumodels._time_use.specification import TimeStructure
+from tumodels._time_use.specification import TimeOptions, TimeStructure
 from tumodels.exceptions import DataWarning
 
 
@@ -108,9 +106,9 @@ class TimeFamily(TableFamily[TimeStructure, TimeSample]):
         """The model's response to changes in wages, commitments and traits."""
         return TimeScenarios(self.structure, self.sample)
 
-    def parts(self, fit: Fit) -> tuple[TimePart]:
+    def submodels(self, fit: Fit) -> tuple[TimeSubmodel]:
         """The outputs of the time equations at a fit."""
-        return (TimePart(fit, self.structure, self.data),)
+        return (TimeSubmodel(fit, self.structure, self.data),)
 
     def observed(self) -> list[Observed]:
         """The uses of time and of money, the wage, and the formulas' columns."""
@@ -119,12 +117,6 @@ class TimeFamily(TableFamily[TimeStructure, TimeSample]):
         names += [spec.committed_expenses, *spec.drivers, *variables.columns]
         columns = numeric_columns(variables, self.sample.rows, names)
         return [Observed(*column, self.sample.weights) for column in columns.items()]
-
-    def segments(self, sources: list[Any]) -> tuple[list[Hashable], list[Segment]]:
-        """Segments of the people."""
-        columns = [self.units.lookup(source) for source in sources]
-        segments = [Segment(key, persons=mask) for key, mask in split(columns)]
-        return [values.name for values in columns], segments
 
     def facts(self) -> dict[str, str]:
         """The lines at the top of the summary."""
@@ -205,7 +197,29 @@ class TimeFamily(TableFamily[TimeStructure, TimeSample]):
         )
 
     def _write_structure(self, with_data: bool, outside: Record) -> Record:
-        return write_structure(self.structure, with_data, outside)
+        """What the formulas learnt. Without data, none of it shows a row."""
+        structure = self.structure
+        return {
+            "formulas": schema.write_formulas(
+                structure.variables, structure.factors.values(), with_data, outside
+            ),
+            "columns": {
+                name: schema.write_columns(item)
+                for name, item in structure.encoders.items()
+            },
+        }
 
-    _read_structure = staticmethod(read_structure)
+    @staticmethod
+    def _read_structure(record: Record, outside: Mapping[str, Any]) -> TimeStructure:
+        """The inverse of `_write_structure`, from a model's whole record."""
+        spec = TimeOptions(**record["specification"])
+        variables, factors = schema.read_formulas(
+            record["formulas"], spec.reading, outside
+        )
+        encoders = {
+            name: schema.read_columns(item, factors)
+            for name, item in record["columns"].items()
+        }
+        return TimeStructure(spec, variables, factors, encoders)
+
     _reassemble = staticmethod(reassemble)

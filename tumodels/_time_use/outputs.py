@@ -2,16 +2,16 @@
 
 import pandas as pd
 
-from tumodels._base.bridge import fit_of, method, part_of
+from tumodels._base.bridge import attribute, fit_of, method, submodel_of
 from tumodels._time_use.postestimation import tables
-from tumodels._time_use.postestimation.budgets import plot_budgets
-from tumodels._time_use.postestimation.part import TimePart
 from tumodels._time_use.postestimation.plots import (
+    plot_budgets,
     plot_fit,
     plot_individual_values,
     plot_labor_supply,
     plot_residuals,
 )
+from tumodels._time_use.postestimation.submodel import TimeSubmodel
 from tumodels._time_use.robustness import plot_robustness, robustness
 
 
@@ -25,28 +25,28 @@ class _ByEquation(pd.Series):
         return float(self.iloc[0])
 
 
-def time_part(results: object) -> TimePart:
+def time_submodel(results: object) -> TimeSubmodel:
     """The time equations of some results, or an error if they have none."""
-    return part_of(results, TimePart, "time equations")
+    return submodel_of(results, TimeSubmodel, "time equations")
 
 
 class TimeOutputs:
     """Values of leisure and work, exponents, residuals and their plots."""
 
-    individual_values = property(method(tables.individual_values, time_part))
-    alpha_beta = property(method(tables.alpha_beta, time_part))
-    remainder_shares = property(method(tables.remainder_shares, time_part))
-    fittedvalues = property(method(tables.fittedvalues, time_part))
-    resid = property(method(tables.resid, time_part))
-    diagnostics = method(tables.diagnostics, time_part)
-    robustness = method(robustness, time_part)
-    plot_robustness = method(plot_robustness, time_part)
-    influence = method(tables.influence, time_part)
-    plot_budgets = method(plot_budgets, time_part)
-    plot_fit = method(plot_fit, time_part)
-    plot_residuals = method(plot_residuals, time_part)
-    plot_individual_values = method(plot_individual_values, time_part)
-    plot_labor_supply = method(plot_labor_supply, time_part)
+    individual_values = attribute(tables.individual_values, time_submodel)
+    alpha_beta = attribute(tables.alpha_beta, time_submodel)
+    remainder_shares = attribute(tables.remainder_shares, time_submodel)
+    fittedvalues = attribute(tables.fittedvalues, time_submodel)
+    resid = attribute(tables.resid, time_submodel)
+    diagnostics = method(tables.diagnostics, time_submodel)
+    robustness = method(robustness, time_submodel)
+    plot_robustness = method(plot_robustness, time_submodel)
+    influence = method(tables.influence, time_submodel)
+    plot_budgets = method(plot_budgets, time_submodel)
+    plot_fit = method(plot_fit, time_submodel)
+    plot_residuals = method(plot_residuals, time_submodel)
+    plot_individual_values = method(plot_individual_values, time_submodel)
+    plot_labor_supply = method(plot_labor_supply, time_submodel)
 
     @property
     def vol(self) -> float:
@@ -65,7 +65,7 @@ class TimeOutputs:
 
         `values_of_time` adds a standard error and an interval.
         """
-        return time_part(self).fit.statistic("vol")
+        return time_submodel(self).fit.statistic("vol")
 
     @property
     def vtaw(self) -> float:
@@ -81,7 +81,7 @@ class TimeOutputs:
             \mathrm{VTAW} = \mathrm{VoL} - w
             = \frac{\theta_w}{\Phi} \frac{w T_w^* - E_c}{T_w^*}.
         """
-        return time_part(self).fit.statistic("vtaw")
+        return time_submodel(self).fit.statistic("vtaw")
 
     @property
     def rsquared(self) -> pd.Series:
@@ -97,7 +97,7 @@ class TimeOutputs:
 
         It can be negative, since the equations have no constant by default.
         """
-        outcomes = time_part(self).spec.outcomes
+        outcomes = time_submodel(self).spec.outcomes
         return _ByEquation(
             fit_of(self).statistic("rsquared"), outcomes, name="rsquared"
         )

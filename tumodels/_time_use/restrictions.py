@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from tumodels._arrays import Floats, Ints
+from tumodels._fit.family import Restrictions
 from tumodels._messages import listed
 from tumodels._optimisation.linalg import least_squares
 from tumodels._time_use.sample import TimeSample
@@ -14,7 +15,7 @@ from tumodels.exceptions import DataError
 
 
 @dataclass(frozen=True)
-class TimeRestrictions:
+class TimeRestrictions(Restrictions):
     """What a test needs to tell whether one time model is a restriction of another."""
 
     structure: TimeStructure

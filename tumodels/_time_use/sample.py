@@ -12,10 +12,9 @@ from tumodels._formulas.encoder import Encoder
 from tumodels._formulas.parsing import refuse_bars
 from tumodels._formulas.variables import Variables
 from tumodels._input.codes import screen_codes
-from tumodels._input.rows import Rows
+from tumodels._input.frames import HOURS_PER_DAY
+from tumodels._input.rows import SIMULATED_MINIMA, Rows, Source
 from tumodels._input.screening import Action, Screening
-from tumodels._input.source import SIMULATED_MINIMA, Source
-from tumodels._input.units import HOURS_PER_DAY
 from tumodels._messages import listed
 from tumodels._optimisation.linalg import require_full_rank
 from tumodels._parameters import require_enough

@@ -13,15 +13,15 @@ from tumodels._postestimation.values_of_time import values_of_time
 from tumodels._report import plots
 from tumodels._report.frame import ResultFrame, result_frame
 from tumodels._time_use.family import TimeFamily
-from tumodels._time_use.postestimation.part import TimePart
 from tumodels._time_use.postestimation.plots import equation_unit
+from tumodels._time_use.postestimation.submodel import TimeSubmodel
 from tumodels.exceptions import EstimateWarning, SpecificationError
 
 _FACTORS = (0.7, 0.8, 0.9, 1.0, 1.1, 1.2, 1.3)
 
 
 def sensitivity(
-    time: TimePart, factors: Sequence[float] = _FACTORS, *, alpha: float = 0.05
+    time: TimeSubmodel, factors: Sequence[float] = _FACTORS, *, alpha: float = 0.05
 ) -> ResultFrame:
     r"""Show how the VoL depends on the standard deviation of working time.
 
@@ -85,7 +85,7 @@ def sensitivity(
     return result_frame(frame, notes + caveats(time.fit))
 
 
-def _stretched(time: TimePart, factor: float, alpha: float) -> dict[str, float]:
+def _stretched(time: TimeSubmodel, factor: float, alpha: float) -> dict[str, float]:
     """One row of `sensitivity`: the fit with work stretched by a factor."""
     sample = time.sample
     outcomes = sample.persons.outcomes.copy()
@@ -108,7 +108,9 @@ def _stretched(time: TimePart, factor: float, alpha: float) -> dict[str, float]:
         "sd_work": np.sqrt(
             np.cov(outcomes[0, kept], aweights=stretched.weights)
         ).item(),
-        "Phi": TimePart(fit, time.structure, stretched).mean_exponents(fit.params)[1],
+        "Phi": TimeSubmodel(fit, time.structure, stretched).mean_exponents(fit.params)[
+            1
+        ],
         **vol.rename({"estimate": "VoL"}),
         "nobs": fit.n_units,
         "converged": fit.converged,
@@ -116,7 +118,7 @@ def _stretched(time: TimePart, factor: float, alpha: float) -> dict[str, float]:
 
 
 def plot_sensitivity(
-    time: TimePart,
+    time: TimeSubmodel,
     factors: Sequence[float] = _FACTORS,
     *,
     alpha: float = 0.05,

@@ -17,8 +17,7 @@ from tumodels._formulas.encoder import Encoder
 from tumodels._formulas.factors import Factor
 from tumodels._formulas.parsing import parse
 from tumodels._formulas.variables import Variables
-from tumodels._input.frames import as_names
-from tumodels._input.units import HOURS_PER_WEEK, PER_HOUR
+from tumodels._input.frames import HOURS_PER_WEEK, PER_HOUR, as_names
 from tumodels._messages import require_option, suggestion
 from tumodels._parameters import (
     CORRELATIONS,

@@ -10,7 +10,7 @@ from tumodels._arrays import Floats, Ints
 from tumodels._input.arguments import python_arguments
 from tumodels._joint.likelihood.lee_transformation import Correlations, simulate_lee
 from tumodels._messages import require_count
-from tumodels._optimisation.correlation import correlation_matrix
+from tumodels._optimisation.linalg import correlation_matrix
 from tumodels.datasets._layout import MODES, PERSON_COLUMNS, TRIP_COLUMNS, long_trips
 
 # theta_w and Phi are Hössinger's Table 4; the rest is chosen to match their Table 10.

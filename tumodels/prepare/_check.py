@@ -8,7 +8,7 @@ import pandas as pd
 
 from tumodels._input.arguments import python_arguments
 from tumodels._input.frames import as_frame
-from tumodels._input.source import Source
+from tumodels._input.rows import Source
 from tumodels._joint.linkage import screen_person_keys, screen_trip_keys
 from tumodels._mode_choice.data.sample import screen_trips
 from tumodels._mode_choice.model import ModeChoiceModel

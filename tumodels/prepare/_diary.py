@@ -12,9 +12,14 @@ import pandas as pd
 
 from tumodels._arrays import Floats, Ints
 from tumodels._input.arguments import python_arguments
-from tumodels._input.frames import as_frame, as_names, positions_in
+from tumodels._input.frames import (
+    HOURS_PER_DAY,
+    PER_HOUR,
+    as_frame,
+    as_names,
+    positions_in,
+)
 from tumodels._input.screening import Screening
-from tumodels._input.units import HOURS_PER_DAY, PER_HOUR
 from tumodels._messages import listed, require_option
 from tumodels.exceptions import SpecificationError
 from tumodels.prepare._diary_checks import Diaries, clock_remedy, refuse_other_units

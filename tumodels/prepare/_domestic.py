@@ -8,8 +8,7 @@ import pandas as pd
 
 from tumodels._arrays import Floats
 from tumodels._input.arguments import as_dict, python_arguments
-from tumodels._input.frames import as_frame, as_names
-from tumodels._input.units import PER_HOUR
+from tumodels._input.frames import PER_HOUR, as_frame, as_names
 from tumodels._messages import listed, require_option, warn
 from tumodels._time_use.sample import Constraints
 from tumodels.exceptions import DataWarning, SpecificationError

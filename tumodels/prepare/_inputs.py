@@ -17,9 +17,8 @@ from tumodels._formulas.parsing import parse, refuse_bars
 from tumodels._formulas.variables import Variables
 from tumodels._input.arguments import as_dict
 from tumodels._input.frames import column
-from tumodels._input.rows import Rows
+from tumodels._input.rows import Rows, user_scope
 from tumodels._input.screening import Screening
-from tumodels._input.source import user_scope
 from tumodels._optimisation.linalg import require_full_rank
 from tumodels.exceptions import DataError, SpecificationError
 from tumodels.prepare._screening import StepScreening

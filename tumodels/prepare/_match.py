@@ -11,9 +11,8 @@ import pandas as pd
 from tumodels._arrays import Floats, Seed
 from tumodels._input.arguments import python_arguments
 from tumodels._input.codes import nines
-from tumodels._input.frames import as_frame, as_names, column
+from tumodels._input.frames import HOURS_PER_WEEK, PER_HOUR, as_frame, as_names, column
 from tumodels._input.screening import Screening
-from tumodels._input.units import HOURS_PER_WEEK, PER_HOUR
 from tumodels._messages import counted, require_count, require_option, warn
 from tumodels._time_use.sample import Constraints, add_too_long
 from tumodels._time_use.specification import TimeOptions

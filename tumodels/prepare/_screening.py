@@ -22,8 +22,8 @@ from tumodels._input.codes import (
     nines,
     screen_codes,
 )
+from tumodels._input.frames import HOURS_PER_DAY, HOURS_PER_WEEK, PER_HOUR
 from tumodels._input.screening import Finding, Screening
-from tumodels._input.units import HOURS_PER_DAY, HOURS_PER_WEEK, PER_HOUR
 from tumodels._messages import warn
 from tumodels._time_use.budget_checks import screen_money, screen_time
 from tumodels._time_use.model import TimeAssignmentModel

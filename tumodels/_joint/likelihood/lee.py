@@ -46,8 +46,8 @@ from tumodels._joint.likelihood.lee_transformation import (
 from tumodels._mode_choice.likelihood.blocks import DifferencedBlock
 from tumodels._mode_choice.likelihood.fixed_coefficients import ChoiceLikelihood
 from tumodels._mode_choice.likelihood.logit import ChoiceTerms
-from tumodels._optimisation.correlation import NEARLY_SINGULAR
 from tumodels._optimisation.likelihood import Boundary, Evaluation
+from tumodels._optimisation.linalg import NEARLY_SINGULAR
 from tumodels._optimisation.reparameterisation import Reparameterisation
 from tumodels._time_use.likelihood.normal import TimeLikelihood
 from tumodels._time_use.likelihood.residuals import Residuals

@@ -19,7 +19,7 @@ from scipy.special import log_ndtr, ndtri_exp, softmax
 
 from tumodels._arrays import Floats, Ints
 from tumodels._mode_choice.data.design_matrix import draw_modes
-from tumodels._optimisation.correlation import pair_basis, precision
+from tumodels._optimisation.linalg import pair_basis, precision
 
 LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
 

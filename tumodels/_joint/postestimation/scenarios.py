@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from tumodels._arrays import Floats
-from tumodels._fit.quantities import label_of
+from tumodels._fit.family import Scenarios, label_of
 from tumodels._fit.scenario_outcomes import (
     UNSTATED,
     ClassShare,
@@ -30,9 +30,9 @@ from tumodels._fit.scenario_outcomes import (
 )
 from tumodels._fit.segments import Segment
 from tumodels._formulas.columns import Perturbation
+from tumodels._input.frames import PER_HOUR
 from tumodels._input.rows import Rows
 from tumodels._input.screening import Screening
-from tumodels._input.units import PER_HOUR
 from tumodels._joint.linkage import Linkage
 from tumodels._joint.postestimation.marginal import Marginal
 from tumodels._joint.postestimation.person_columns import PersonColumns
@@ -222,7 +222,7 @@ def _compare(
 
 
 @dataclass(frozen=True)
-class JointScenarios:
+class JointScenarios(Scenarios):
     """How people and their trips respond to changes."""
 
     link: Linkage

@@ -10,10 +10,9 @@ from tumodels._arrays import Bools, Floats, Ints
 from tumodels._formulas.factors import Factor
 from tumodels._formulas.variables import Variables
 from tumodels._input.codes import screen_codes
-from tumodels._input.frames import categories, column
+from tumodels._input.frames import PER_HOUR, categories, column
 from tumodels._input.rows import Rows
 from tumodels._input.screening import Screening
-from tumodels._input.units import PER_HOUR
 from tumodels._messages import listed
 from tumodels._mode_choice.specification.options import ChoiceOptions
 

@@ -15,9 +15,8 @@ from tumodels._formulas.encoder import Encoder
 from tumodels._formulas.parsing import refuse_bars
 from tumodels._formulas.variables import Variables
 from tumodels._input.frames import categories, positions_in
-from tumodels._input.rows import Rows
+from tumodels._input.rows import Rows, Source
 from tumodels._input.screening import Action, Screening
-from tumodels._input.source import Source
 from tumodels._messages import listed
 from tumodels._mode_choice.data.choice_sets import ChoiceSets, compact
 from tumodels._mode_choice.data.design_matrix import DesignMatrix

@@ -5,7 +5,7 @@ of the probabilities of their choices::
 
     log integral( prod_trips P(chosen | coefficients(e)) * normal_density(e) de )
 
-`tumodels._integration` simulates that integral, and `panels` has its integrand.
+`tumodels._integration` simulates that integral, and `integrand` has its integrand.
 """
 
 from collections.abc import Mapping
@@ -19,7 +19,7 @@ from tumodels._integration.integral import Integral
 from tumodels._integration.likelihood import IntegratedLikelihood
 from tumodels._integration.search import search
 from tumodels._mode_choice.likelihood.fixed_coefficients import ChoiceLikelihood
-from tumodels._mode_choice.likelihood.panels import Panel
+from tumodels._mode_choice.likelihood.integrand import ChoiceIntegrand
 from tumodels._mode_choice.specification.distributions import MixingDistribution
 from tumodels._mode_choice.specification.utility import Utility
 from tumodels._optimisation.likelihood import (
@@ -162,10 +162,10 @@ class MixedLikelihood(IntegratedLikelihood):
         lognormal = self.utility.logarithmic
         unsigned = tuple(d.without_sign for d in self.utility.distributions)
         utility = replace(self.utility, distributions=unsigned)
-        panels = cast(list[Panel], self.integral.integrands)
-        unsigned_panels = [replace(panel, utility=utility) for panel in panels]
+        integrands = cast(list[ChoiceIntegrand], self.integral.integrands)
+        unsigned_integrands = [replace(item, utility=utility) for item in integrands]
         integral = replace(
-            self.integral, integrands=unsigned_panels, nonlinear=lognormal[:0]
+            self.integral, integrands=unsigned_integrands, nonlinear=lognormal[:0]
         )
         model = MixedLikelihood(
             integral, utility, self.trips, self.person, self.weights

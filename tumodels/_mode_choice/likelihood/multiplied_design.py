@@ -1,4 +1,4 @@
-"""The design of a panel times its multipliers, and the derivatives in their parameters.
+"""An integrand's design times its multipliers, with derivatives in their parameters.
 
 Let ``b`` be the design coefficients, ``x`` the design times its multipliers, and ``z``
 the multipliers' columns. With ``a[m]`` marking the design columns that ``z[m]`` applies
@@ -91,7 +91,7 @@ class MultipliedDesign:
     ) -> tuple[Floats, Floats | None]:
         """The gradient in the multipliers' parameters, and their rows of the Hessian.
 
-        `design` is the panel's, by person, parameter, variable and trip. `of_loss` and
+        `design` is by person, parameter, variable and trip. `of_loss` and
         `hessian` are the kernel's derivatives in those variables. The results are by
         person and multiplier column, and have the draws last.
         """

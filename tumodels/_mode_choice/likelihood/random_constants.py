@@ -23,7 +23,10 @@ from tumodels._arrays import Floats, Ints
 from tumodels._integration.integral import Terms, triangle
 from tumodels._mode_choice.data.design_matrix import DesignMatrix
 from tumodels._mode_choice.likelihood.blocks import differenced
-from tumodels._mode_choice.likelihood.panels import Panel, panels
+from tumodels._mode_choice.likelihood.integrand import (
+    ChoiceIntegrand,
+    choice_integrands,
+)
 from tumodels._mode_choice.specification.utility import Utility
 
 _WIDEST = 300.0  # beyond this gap in utility between draws, a square would overflow
@@ -52,15 +55,15 @@ class _PairTerms(Terms):
 
 
 @dataclass(frozen=True)
-class RandomConstantsPanel:
-    """A `Panel` by mode. `design` is by person, mode, coefficient and trip.
+class RandomConstantsIntegrand:
+    """A `ChoiceIntegrand` by mode. `design` is by person, mode, coefficient and trip.
 
     It is relative to the chosen mode, and `unavailable` is minus infinity for a mode
     that is not available. `constants` has each person's columns of the random
     coefficients, by mode, and `counts` how often they chose each mode.
     """
 
-    panel: Panel
+    general: ChoiceIntegrand
     design: Floats
     unavailable: Floats
     constants: Floats
@@ -69,7 +72,7 @@ class RandomConstantsPanel:
     @property
     def units(self) -> Ints:
         """The people."""
-        return self.panel.units
+        return self.general.units
 
     @property
     def width(self) -> int:
@@ -94,14 +97,14 @@ class RandomConstantsPanel:
 
     def terms(self, some: slice | Ints, arguments: Floats, order: int) -> Terms:
         """The log probability of each person's choices, by draw."""
-        design, random = self.design[some], self.panel.utility.random
+        design, random = self.design[some], self.general.utility.random
         people, modes, size, trips = design.shape
         shifts = self.constants[some] @ (
             arguments[:, random] - arguments[:, random, :1]
         )
         shifts -= shifts.max(axis=1, keepdims=True)
         if shifts.min() < -_WIDEST:
-            return self.panel.terms(some, arguments, order)
+            return self.general.terms(some, arguments, order)
         first = (arguments[:, None, None, :, 0] @ design)[:, :, 0] + self.unavailable[
             some
         ]
@@ -127,38 +130,38 @@ class RandomConstantsPanel:
             gradient,
             np.square(inverse, out=inverse),
             triangle(size)[2],
-            self._kept[some] if self.panel.keeps_products else self._products(some),
+            self._kept[some] if self.general.keeps_products else self._products(some),
             (by_trip[:, one] * by_trip[:, other]).swapaxes(1, 2),
             by_draw[:, one] * by_draw[:, other],
         )
 
 
 def _by_mode(
-    panel: Panel, trips: DesignMatrix, chosen: Ints, constants: Floats
-) -> RandomConstantsPanel:
-    """The people of a panel, with their design by mode instead of by slot."""
-    own, made = panel.trips, panel.trips >= 0
+    general: ChoiceIntegrand, trips: DesignMatrix, chosen: Ints, constants: Floats
+) -> RandomConstantsIntegrand:
+    """The people of a general integrand, with their design by mode, not by slot."""
+    own, made = general.trips, general.trips >= 0
     rows, picked = trips.row_of[:, own], trips.row_of[chosen[own], own]
     # An empty place is a trip with no choice, so it adds nothing.
     is_picked = rows == picked
     available = np.where(made, rows >= 0, is_picked)
     design = trips.design[:, np.where(available, rows, picked)]
     design -= trips.design[:, None, picked]
-    return RandomConstantsPanel(
-        panel,
+    return RandomConstantsIntegrand(
+        general,
         np.ascontiguousarray(design.transpose(2, 1, 0, 3)),
         np.where(available, 0.0, -np.inf).swapaxes(0, 1),
-        constants[panel.units],
+        constants[general.units],
         is_picked.sum(axis=2, dtype=float).T[:, None],
     )
 
 
 def integrands(
     utility: Utility, trips: DesignMatrix, chosen: Ints, person: Ints, size: int
-) -> list[Panel] | list[RandomConstantsPanel]:
+) -> list[ChoiceIntegrand] | list[RandomConstantsIntegrand]:
     """The choices of `size` people, in the fastest form that the model allows."""
     (block,) = differenced(trips, chosen, trips.n_trips)
-    general = panels(utility, block, person, size)
+    general = choice_integrands(utility, block, person, size)
     linear = utility.is_linear and all(d.is_linear for d in utility.distributions)
     if (
         not linear
@@ -171,4 +174,4 @@ def integrands(
     constants[cells] = columns
     if len(person) == size or not np.array_equal(constants[cells], columns):
         return general
-    return [_by_mode(panel, trips, chosen, constants) for panel in general]
+    return [_by_mode(item, trips, chosen, constants) for item in general]

@@ -13,14 +13,14 @@ from tumodels._integration.quadrature import integration_error
 from tumodels._messages import listed, warn
 from tumodels._mode_choice.data.sample import EncodedTable
 from tumodels._mode_choice.likelihood.logit import Logit
-from tumodels._mode_choice.postestimation.part import ChoicePart
+from tumodels._mode_choice.postestimation.submodel import ChoiceSubmodel
 from tumodels._mode_choice.postestimation.willingness_to_pay import WillingnessToPay
 from tumodels.exceptions import DataError, EstimateWarning, SpecificationError
 
 _TRIPS_AT_ONCE = 32
 
 
-def individual_coefficients(choice: ChoicePart) -> pd.DataFrame:
+def individual_coefficients(choice: ChoiceSubmodel) -> pd.DataFrame:
     r"""The means of the random coefficients, given each person's data.
 
     They are the coefficients themselves, not their logarithms, and vary less than
@@ -86,7 +86,7 @@ def _over_trips(
 
 
 @np.errstate(all="ignore")
-def individual_vtts(choice: ChoicePart) -> dict[tuple[Hashable, Hashable], Floats]:
+def individual_vtts(choice: ChoiceSubmodel) -> dict[tuple[Hashable, Hashable], Floats]:
     """By mode and time, each person's mean VTTS given their data, if it has one."""
     marginal_utilities, params = choice.demand.marginal_utilities, choice.fit.params
     owner = choice.weighted_trips.units[choice.demand.trips.trip]
@@ -115,7 +115,7 @@ def individual_vtts(choice: ChoicePart) -> dict[tuple[Hashable, Hashable], Float
     return dict(zip(keys, means, strict=True))
 
 
-def _units_of_trips(choice: ChoicePart, table: EncodedTable) -> Ints:
+def _units_of_trips(choice: ChoiceSubmodel, table: EncodedTable) -> Ints:
     """For each trip of a table, the unit of the fit whose coefficients it shares."""
     sample, spec = choice.demand.sample, choice.structure.spec
     name = spec.trip if spec.person is None else spec.person
@@ -148,7 +148,7 @@ def require_in_sample(known: pd.Index, ids: pd.Series) -> Ints:
 
 
 def conditional_probabilities(
-    choice: ChoicePart, table: EncodedTable, kernel: Logit
+    choice: ChoiceSubmodel, table: EncodedTable, kernel: Logit
 ) -> Callable[[Floats], Floats]:
     """A table's probabilities by mode and trip, as means over each person's posterior.
 

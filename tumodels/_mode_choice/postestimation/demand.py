@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Bools, Floats
-from tumodels._fit.quantities import label_of
+from tumodels._fit.family import label_of
 from tumodels._formulas.columns import Perturbation
 from tumodels._input.frames import column, positions_in
 from tumodels._input.matching import combined, moved_columns, shared_codes

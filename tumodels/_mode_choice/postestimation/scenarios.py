@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tumodels._arrays import Bools, Floats
-from tumodels._fit.quantities import label_of
+from tumodels._fit.family import Scenarios, label_of
 from tumodels._fit.scenario_outcomes import (
     ONE_CLASS,
     ClassShare,
@@ -134,7 +134,7 @@ def _within_trips(demand: Demand, name: Hashable) -> bool:
 
 
 @dataclass(frozen=True)
-class ChoiceScenarios:
+class ChoiceScenarios(Scenarios):
     """How the choices of a fit respond to changes in the trips."""
 
     base: Demand

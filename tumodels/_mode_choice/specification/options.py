@@ -11,8 +11,7 @@ import patsy
 
 from tumodels._formulas.columns import Reading
 from tumodels._formulas.parsing import mentions, parse
-from tumodels._input.frames import as_names
-from tumodels._input.units import PER_HOUR
+from tumodels._input.frames import PER_HOUR, as_names
 from tumodels._messages import require_option
 from tumodels._mode_choice.specification.distributions import DISTRIBUTIONS
 from tumodels.exceptions import SpecificationError

@@ -15,6 +15,7 @@ from tumodels._inference.canonical import canonical_hessian, transport
 from tumodels._inference.hypothesis_tests import (
     TESTS,
     LRTest,
+    design_effects,
     f_note,
     make_test,
     plain_lr_test,
@@ -22,18 +23,14 @@ from tumodels._inference.hypothesis_tests import (
     rao_scott_test,
     score_test,
     small_sample_notes,
+    tested_influence,
     upper_tail,
     wald_test,
-)
-from tumodels._inference.parameter_ranges import is_standard_deviation
-from tumodels._inference.restriction_matrices import (
-    design_effects,
-    tested_influence,
 )
 from tumodels._inference.survey_design import SurveyDesign
 from tumodels._messages import require_option, warn
 from tumodels._optimisation.linalg import least_squares
-from tumodels._parameters import CORRELATIONS, DEVIATIONS
+from tumodels._parameters import CORRELATIONS, DEVIATIONS, is_standard_deviation
 from tumodels._postestimation.comparisons.restrictions import (
     require_restriction,
     summed_to_units,
@@ -252,8 +249,10 @@ def restriction_test(full: Fit, restricted: Fit, test: str = "lr") -> LRTest:
             "which lies on a boundary. The LR test allows for that."
         )
     result = pair.boundary_test(n_zero) if n_zero else pair.interior_test(test)
-    # Where a part questions the hypothesis itself, the score test is no remedy.
-    misfit = [text for part in full.parts for text in part.test_notes(restricted)]
+    # Where a submodel questions the hypothesis, the score test is no remedy.
+    misfit = [
+        text for submodel in full.submodels for text in submodel.test_notes(restricted)
+    ]
     if (
         test == "lr"
         and not (pair.reason or misfit or n_zero)

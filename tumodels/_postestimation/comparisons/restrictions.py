@@ -9,8 +9,8 @@ import numpy as np
 
 from tumodels._arrays import Floats
 from tumodels._fit.family import Fit
-from tumodels._inference.parameter_ranges import is_standard_deviation
 from tumodels._messages import listed
+from tumodels._parameters import is_standard_deviation
 from tumodels.exceptions import SpecificationError
 
 _PERTURBATION = 0.01  # as a share of each parameter's `scale`

@@ -8,7 +8,7 @@ from tumodels._report.formats.page import (
     LONG_TEXT,
     PARAGRAPH,
     USUAL_GAP,
-    Layout,
+    PageFit,
     fitted,
     is_wide_heading,
 )
@@ -30,7 +30,7 @@ _ESCAPES = {
     "\n": " ",
     "\r": " ",
 }
-Part = tuple[str, Table]  # the commands that set a table's size, and the table
+Submodel = tuple[str, Table]  # the commands that set a table's size, and the table
 _GREEK_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
 
 
@@ -126,13 +126,13 @@ def _tabular(table: Table) -> list[str]:
     )
 
 
-def _setting(layout: Layout) -> str:
+def _setting(layout: PageFit) -> str:
     """The commands for a layout's size of type, and for its gaps if they are tight."""
     gap = rf"\setlength{{\tabcolsep}}{{{layout.gap}pt}}"
     return f"\\{layout.font}" + ("" if layout.gap == USUAL_GAP else gap)
 
 
-def _longtables(parts: list[Part], title: list[str]) -> list[str]:
+def _longtables(parts: list[Submodel], title: list[str]) -> list[str]:
     lines = []
     for setting, table in parts:
         head = _head(table)
@@ -144,7 +144,7 @@ def _longtables(parts: list[Part], title: list[str]) -> list[str]:
     return lines
 
 
-def _page(parts: list[Part], notes: list[str], title: list[str]) -> list[str]:
+def _page(parts: list[Submodel], notes: list[str], title: list[str]) -> list[str]:
     """Tables with notes: a float if there is a title."""
     lines = []
     if len(parts) > 1:

@@ -36,7 +36,7 @@ _EMS = {
 
 
 @dataclass(frozen=True)
-class Layout:
+class PageFit:
     """The parts of a table, with their size of type and the gap beside a column."""
 
     tables: list[Table]
@@ -155,17 +155,17 @@ def _stacked(table: Table) -> Table:
     return Table(table.header, align, rows)
 
 
-def _layouts(table: Table, fonts: list[str]) -> Iterator[Layout]:
+def _layouts(table: Table, fonts: list[str]) -> Iterator[PageFit]:
     """The ways to set a table, from the plainest on."""
     forms = [table, _stacked(table)] if any(n > 1 for n in table.spans) else [table]
     for form, font in itertools.product(forms, fonts):
-        yield from (Layout([form], font, gap) for gap in (USUAL_GAP, TIGHT_GAP))
+        yield from (PageFit([form], font, gap) for gap in (USUAL_GAP, TIGHT_GAP))
     for form, font in itertools.product(forms, fonts[1:] or fonts):
         measure = partial(_width, font=font, gap=TIGHT_GAP)
-        yield Layout(form.folded(_WIDTH, measure), font, TIGHT_GAP)
+        yield PageFit(form.folded(_WIDTH, measure), font, TIGHT_GAP)
 
 
-def fitted(table: Table, font: str, notes: list[str] | None) -> Layout:
+def fitted(table: Table, font: str, notes: list[str] | None) -> PageFit:
     """The plainest layout that fits, in type no larger than `font`.
 
     It is to share one page with its `notes`, unless they are None. If no layout is low

@@ -25,14 +25,14 @@ from functools import cached_property
 import numpy as np
 
 from tumodels._arrays import Floats
-from tumodels._optimisation.correlation import (
+from tumodels._optimisation.likelihood import Boundary, Evaluation, Likelihood
+from tumodels._optimisation.linalg import (
     NEARLY_SINGULAR,
     correlation_matrix,
+    least_squares,
     pair_basis,
     precision,
 )
-from tumodels._optimisation.likelihood import Boundary, Evaluation, Likelihood
-from tumodels._optimisation.linalg import least_squares
 from tumodels._optimisation.newton import improved
 from tumodels._optimisation.reparameterisation import Reparameterisation
 from tumodels._time_use.likelihood.equations import Equations, Persons

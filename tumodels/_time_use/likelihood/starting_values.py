@@ -15,9 +15,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from tumodels._arrays import Floats
-from tumodels._optimisation.correlation import correlation_matrix
 from tumodels._optimisation.likelihood import OutsideDomain
-from tumodels._optimisation.linalg import cholesky
+from tumodels._optimisation.linalg import cholesky, correlation_matrix
 from tumodels._time_use.likelihood.equations import Equations, Persons
 
 

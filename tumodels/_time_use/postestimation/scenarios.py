@@ -14,6 +14,7 @@ import numpy as np
 
 from tumodels import theory
 from tumodels._arrays import Bools, Floats
+from tumodels._fit.family import Scenarios
 from tumodels._fit.scenario_outcomes import (
     ONE_CLASS,
     ClassShare,
@@ -211,7 +212,7 @@ def require_someone(kept: Bools) -> None:
 
 
 @dataclass(frozen=True)
-class TimeScenarios:
+class TimeScenarios(Scenarios):
     """How the people of a fit respond to changes."""
 
     structure: TimeStructure

@@ -12,10 +12,10 @@ from tumodels._postestimation.mean_values import mean_values
 from tumodels._postestimation.summary import caveats
 from tumodels._postestimation.value_table import ValueTable
 from tumodels._report.frame import ResultFrame, result_frame
-from tumodels._time_use.postestimation.part import TimePart
+from tumodels._time_use.postestimation.submodel import TimeSubmodel
 
 
-def individual_values(time: TimePart) -> pd.DataFrame:
+def individual_values(time: TimeSubmodel) -> pd.DataFrame:
     r"""Each person's ``VoL``, ``VTAW``, ``mu`` and ``lambda``; time is in hours.
 
     Notes
@@ -32,14 +32,14 @@ def individual_values(time: TimePart) -> pd.DataFrame:
     return pd.DataFrame(time.individual(), index=time.sample.rows.labels)
 
 
-def _exponent_table(time: TimePart, frame: pd.DataFrame) -> ResultFrame:
+def _exponent_table(time: TimeSubmodel, frame: pd.DataFrame) -> ResultFrame:
     notes = []
     if time.structure.encoders:
         notes.append("At the sample means of the exponents.")
     return result_frame(frame, notes + caveats(time.fit))
 
 
-def alpha_beta(time: TimePart) -> ResultFrame:
+def alpha_beta(time: TimeSubmodel) -> ResultFrame:
     r"""The estimates in the normalisation of Jara-Díaz and Guevara (2003).
 
     The rows are ``alpha``, ``beta``, and each other exponent divided by
@@ -86,7 +86,7 @@ def alpha_beta(time: TimePart) -> ResultFrame:
     return table
 
 
-def remainder_shares(time: TimePart) -> ResultFrame:
+def remainder_shares(time: TimeSubmodel) -> ResultFrame:
     r"""The exponents of the activity and the expense that were left out.
 
     ``theta_remainder`` is 1 less the activities' exponents, and ``phi_remainder``
@@ -102,17 +102,17 @@ def remainder_shares(time: TimePart) -> ResultFrame:
     return _exponent_table(time, time.remainders())
 
 
-def fittedvalues(time: TimePart) -> pd.DataFrame:
+def fittedvalues(time: TimeSubmodel) -> pd.DataFrame:
     """The predicted allocations, a column per equation."""
     return pd.DataFrame(time.predicted().T, time.sample.rows.labels, time.spec.outcomes)
 
 
-def resid(time: TimePart) -> pd.DataFrame:
+def resid(time: TimeSubmodel) -> pd.DataFrame:
     """Observed less predicted allocations, a column per equation."""
     return -(fittedvalues(time) - time.sample.persons.outcomes.T)
 
 
-def diagnostics(time: TimePart) -> ResultFrame:
+def diagnostics(time: TimeSubmodel) -> ResultFrame:
     r"""Describe the residuals of each equation.
 
     Returns
@@ -188,7 +188,7 @@ def diagnostics(time: TimePart) -> ResultFrame:
     )
 
 
-def influence(time: TimePart, n: int | None = 10) -> ResultFrame:
+def influence(time: TimeSubmodel, n: int | None = 10) -> ResultFrame:
     r"""Find the people with most influence on the mean VoL.
 
     Parameters

@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats
-from tumodels._fit.family import Fit, Part
-from tumodels._fit.protocols import require_data
-from tumodels._fit.quantities import Quantity
+from tumodels._fit.family import Fit, Quantity, Submodel, require_data
 from tumodels._messages import listed
 from tumodels._postestimation.intervals import delta_intervals
 from tumodels._postestimation.value_table import ValueTable
@@ -31,7 +29,7 @@ from tumodels.exceptions import DataError
 
 
 @dataclass(frozen=True)
-class TimePart(Part):
+class TimeSubmodel(Submodel):
     """The time equations at a fit: values of leisure and work, and residuals.
 
     In a larger model, the parameters of these equations come first.

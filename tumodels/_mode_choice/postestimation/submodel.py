@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats, Ints
-from tumodels._fit.family import Fit, Part
-from tumodels._fit.protocols import require_data
-from tumodels._fit.quantities import Quantity
+from tumodels._fit.family import Distribution, Fit, Quantity, Submodel, require_data
 from tumodels._inference.delta_method import delta_errors
 from tumodels._integration.likelihood import IntegratedLikelihood
 from tumodels._integration.quadrature import NEGLIGIBLE_ERROR, integration_error
@@ -52,7 +50,7 @@ class WeightedTrips:
 
 
 @dataclass(frozen=True)
-class _Spanned:
+class _Spanned(Distribution):
     """A `WillingnessToPay` as a `Distribution` in the whole model's parameters.
 
     `select` takes the parameters of the utility from those of the whole model.
@@ -76,7 +74,7 @@ class _Spanned:
 
 
 @dataclass(frozen=True)
-class ChoicePart(Part):
+class ChoiceSubmodel(Submodel):
     """The mode choices of a fit: values of travel time savings and measures of fit.
 
     `span` is where the utility's parameters stand among the model's. Where those do not

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tumodels._fit.family import Fit, Part
+from tumodels._fit.family import Fit, Submodel
 from tumodels._messages import listed
-from tumodels._mode_choice.postestimation.part import ChoicePart
+from tumodels._mode_choice.postestimation.submodel import ChoiceSubmodel
 from tumodels._postestimation.summary import notes_of
-from tumodels._time_use.postestimation.part import TimePart
+from tumodels._time_use.postestimation.submodel import TimeSubmodel
 from tumodels._time_use.postestimation.tables import diagnostics
 
 _FAR_FROM_WAGE = 20
@@ -22,11 +22,11 @@ _SIGN_NOTE = (
 
 
 @dataclass(frozen=True)
-class LinkPart(Part):
+class LinkSubmodel(Submodel):
     """The warnings of a joint fit, whichever way its two parts are joined."""
 
-    time: TimePart
-    choice: ChoicePart
+    time: TimeSubmodel
+    choice: ChoiceSubmodel
     correlations: list[tuple[Hashable, Hashable]]
 
     def warnings(self) -> list[str]:
@@ -47,7 +47,7 @@ class LinkPart(Part):
         ]
 
 
-class EffectsPart(LinkPart):
+class EffectsSubmodel(LinkSubmodel):
     """The notes of a joint fit with person effects."""
 
     def notes(self) -> list[str]:
@@ -62,7 +62,7 @@ class EffectsPart(LinkPart):
     table_notes = notes
 
 
-class LeePart(LinkPart):
+class LeeSubmodel(LinkSubmodel):
     """The notes of a joint fit with Lee's term."""
 
     def _sign_notes(self) -> list[str]:
@@ -114,4 +114,8 @@ class LeePart(LinkPart):
 
 
 def _correlations(fit: Fit) -> list[tuple[Hashable, Hashable]]:
-    return next(part.correlations for part in fit.parts if isinstance(part, LinkPart))
+    return next(
+        submodel.correlations
+        for submodel in fit.submodels
+        if isinstance(submodel, LinkSubmodel)
+    )

@@ -6,8 +6,8 @@ the coefficients: ``variables = design' coefficients``. So the gradient in the
 coefficients is ``sum(design @ gradient)``, and the Hessian ``sum(design @ hessian @
 design')``.
 
-People with about as many trips stand side by side in a `Panel`, padded with empty
-trips, so that these sums are matrix products over many people and draws at once.
+People with about as many trips stand side by side in a `ChoiceIntegrand`, padded with
+empty trips, so that these sums are matrix products over many people and draws at once.
 """
 
 from dataclasses import dataclass
@@ -18,16 +18,16 @@ import numpy as np
 from tumodels._arrays import Floats, Ints
 from tumodels._integration.integral import Terms, triangle
 from tumodels._mode_choice.likelihood.blocks import DifferencedBlock
-from tumodels._mode_choice.likelihood.multiplied_design import MultipliedDesign
-from tumodels._mode_choice.likelihood.panel_kernels import (
+from tumodels._mode_choice.likelihood.integrand_kernels import (
     logit_kernel,
     nested_logit_kernel,
 )
+from tumodels._mode_choice.likelihood.multiplied_design import MultipliedDesign
 from tumodels._mode_choice.specification.utility import Utility
 from tumodels._optimisation.memo import Memo
 
 _UNAVAILABLE = -200.0  # the utility of an empty slot
-_PADDING = 1.2  # the most trips in a panel, over the fewest
+_PADDING = 1.2  # the most trips in an integrand, over the fewest
 _KEPT_PRODUCTS = 2**26  # numbers; beyond this the design's products are made anew
 
 
@@ -55,7 +55,7 @@ def _of_one_draw(design: Floats, hessian: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Panel:
+class ChoiceIntegrand:
     """People with about as many trips each.
 
     `units` are their positions, and `trips` those of their trips, with -1 after the
@@ -81,7 +81,7 @@ class Panel:
         units: Ints,
         trips: Ints,
         keep: bool,
-    ) -> "Panel":
+    ) -> "ChoiceIntegrand":
         """From each person's trips in a block, with -1 after their last."""
         slots, columns = len(block.unavailable), utility.n_columns
         design = np.zeros((utility.size, slots + len(utility.of_nests), *trips.shape))
@@ -186,9 +186,9 @@ class Panel:
         return utility.chain_rule(terms, arguments, coefficients)
 
 
-def panels(
+def choice_integrands(
     utility: Utility, block: DifferencedBlock, person: Ints, size: int
-) -> list[Panel]:
+) -> list[ChoiceIntegrand]:
     """A block's trips by `size` people, grouped so that few trips are padding."""
     counts, order = (
         np.bincount(person, minlength=size),
@@ -206,5 +206,5 @@ def panels(
         each = np.arange(counts[units].max(initial=1))
         places = np.minimum(starts[units, None] + each, len(order) - 1)
         trips = np.where(each < counts[units, None], order[places], -1)
-        result.append(Panel.of(utility, block, units, trips, keep))
+        result.append(ChoiceIntegrand.of(utility, block, units, trips, keep))
     return result

@@ -21,6 +21,8 @@ DEVIATIONS = "Standard deviations"
 CORRELATIONS = "Correlations between equations"
 MODE_CORRELATIONS = "Correlations with mode choice"
 MEMBERSHIP = "Class membership"
+MEASUREMENT = "Measurement error"
+TRUE_EXPENSES = "Distribution of true expenses"
 BLOCKS = (
     PREFERENCES,
     INTERCEPTS,
@@ -30,6 +32,8 @@ BLOCKS = (
     CORRELATIONS,
     MODE_CORRELATIONS,
     MEMBERSHIP,
+    MEASUREMENT,
+    TRUE_EXPENSES,
 )
 _BY_SYMBOL = {
     "rho": (-1.0, 1.0),
@@ -198,8 +202,8 @@ def require_enough(
 
 
 def is_standard_deviation(parameter: Parameter) -> bool:
-    """Whether a parameter is the standard deviation of a random coefficient."""
-    return parameter.block == RANDOM and parameter.greek != "rho"
+    """Whether a parameter is a standard deviation that may be 0."""
+    return parameter.block in (RANDOM, MEASUREMENT) and parameter.greek != "rho"
 
 
 def parameter_ranges(layout: Layout) -> Floats:

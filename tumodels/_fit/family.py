@@ -296,6 +296,13 @@ class Family(ABC):
         """The model rebuilt around the family `time`, of other time equations."""
         raise SpecificationError(f"A {self.identity.title} has no time equations.")
 
+    def conditioned_like(self, full: Any) -> "Family":
+        """The family that a test must compare with a `full` one of the same kind.
+
+        It is this one, unless its likelihood conditions on fewer covariates.
+        """
+        return self
+
     @abstractmethod
     def submodels(self, fit: "Fit") -> Sequence[Submodel]:
         """The submodels that supply the outputs of a fit."""

@@ -13,7 +13,7 @@ import pandas as pd
 
 from tumodels._arrays import Floats, Ints
 from tumodels._integration.cholesky import CholeskyFactor
-from tumodels._joint.likelihood.base import JointLikelihood
+from tumodels._joint.likelihood.base import JointLikelihood, UnlinkedLikelihood
 from tumodels._joint.likelihood.lee import LeeLikelihood
 from tumodels._joint.likelihood.lee_transformation import Correlations, simulate_lee
 from tumodels._joint.likelihood.person_effects import (
@@ -95,8 +95,12 @@ class LeeTerm(Dependence):
     def cholesky(self, time: TimeStructure, span: slice, pairs: Positions) -> None:
         """None, since no coefficient is random."""
 
-    def likelihood(self, link: Linkage, pairs: Positions) -> LeeLikelihood:
+    def likelihood(self, link: Linkage, pairs: Positions) -> JointLikelihood:
         """The density of the residuals, with Lee's term for each trip."""
+        if link.time.spec.has_error:
+            return UnlinkedLikelihood(
+                link.time.likelihood, link.choice.likelihood, link.person, link.span
+            )
         equations = link.time.structure.equations
         correlations = Correlations.of(
             equations.count, equations.n_correlations, len(self.choice.modes), pairs

@@ -79,6 +79,12 @@ class JointFamily(Family):
         outcomes = time.spec.outcomes
         partners = self.dependence.partners()
         pairs = _pairs(outcomes, self.dependence, correlations)
+        if pairs and time.spec.has_error:
+            raise SpecificationError(
+                "With measurement_error= the residuals of the time equations are not "
+                "normal, so they cannot be correlated with the mode choice. Pass "
+                "correlations=None, which still gives the VTAT."
+            )
         self.correlations = [(outcomes[e], partners[m]) for e, m in pairs]
         first, second = time.identity, choice.identity
         parameters = [*first.layout.parameters, *second.layout.parameters]
@@ -146,6 +152,11 @@ class JointFamily(Family):
         """The model with other time equations, and the correlations that remain."""
         pairs = [pair for pair in self.correlations if pair[0] in time.spec.outcomes]
         return type(self)(time, self.mode, self.on, pairs)
+
+    def conditioned_like(self, full: Any) -> Self:
+        """The model whose measurement error rests on the covariates of a fuller one."""
+        time = self.time.conditioned_like(full.time)
+        return self if time is self.time else self.with_time(time)
 
     @property
     def link(self) -> Linkage:
@@ -352,6 +363,9 @@ class JointFamily(Family):
         self, params: Floats, rng: np.random.Generator
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Both tables, with new outcomes."""
+        if self.time.spec.has_error:
+            people = self.time.simulate(params[: self.span.start], rng)
+            return people, self.choice.simulate(params[self.span], rng)
         errors, trips = self.dependence.simulate(
             self.likelihood, self.link, params, rng
         )

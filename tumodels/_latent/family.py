@@ -76,6 +76,11 @@ class LatentFamily(Family):
         fixed: Mapping[str, float],
     ) -> None:
         self.inner, self.membership, self.specific = inner, membership, specific
+        if isinstance(inner, TimeFamily) and inner.spec.has_error:
+            raise SpecificationError(
+                "A model with measurement_error= cannot have latent classes, since "
+                "the classes and the error would explain the same scatter."
+            )
         self.base = base_model_for(inner)
         self.memo = Memo()
         identity = inner.identity

@@ -113,6 +113,7 @@ class Likelihood(ABC):
 
     weights: Floats
     n_starts = 1  # the searches of a default fit
+    keeps_lower_maxima = False  # whether a fit reports those of its `further_starts`
 
     @abstractmethod
     def contributions(self, params: Floats) -> Floats:
@@ -180,7 +181,9 @@ class Likelihood(ABC):
         """
         return []
 
-    def further_starts(self, params: Floats, covariance: Floats) -> list[Floats]:
+    def further_starts(
+        self, params: Floats, covariance: Floats, fixed: Mapping[int, float]
+    ) -> list[Floats]:
         """Starts from which a search may well end higher than it did here."""
         return []
 

@@ -171,7 +171,9 @@ class Search:
         self, start: Floats, callback: Callable[[Floats], object] | None = None
     ) -> Optimum:
         """Search from one start."""
-        optimum = self._run(start, callback)
+        return self._relabelled(self._run(start, callback))
+
+    def _relabelled(self, optimum: Optimum) -> Optimum:
         params = self.likelihood.relabelled(optimum.params)
         return restated(self.likelihood, optimum, params, self.free)
 
@@ -223,7 +225,7 @@ class Search:
         """Search from one start, and from any that the likelihood then suggests.
 
         The first optimum is always returned. Another is returned only if it is higher;
-        clearly so, if it is no maximum.
+        clearly so, if it is no maximum. A likelihood may ask for lower maxima too.
         """
         first = self.run(start, callback)
         free = self.free
@@ -234,18 +236,20 @@ class Search:
         free_covariance = inverse(-first.evaluation.hessian[free][:, free])
         covariance[np.ix_(free, free)] = free_covariance if first.converged else np.inf
         fixed = np.setdiff1d(np.arange(len(start)), free)
+        known = dict(zip(fixed.tolist(), start[fixed].tolist(), strict=True))
         optima = [first]
         with np.errstate(all="ignore"):
             for candidate in self.likelihood.further_starts(
-                first.params if first.converged else start, covariance
+                first.params if first.converged else start, covariance, known
             ):
                 candidate[fixed] = start[fixed]
                 if try_evaluate(self.likelihood, candidate) is None:
                     continue
                 other = maximise(self.likelihood, candidate, free, MAXITER // 2)
                 gain = other.evaluation.value - first.evaluation.value
-                if gain > (SAME_OPTIMUM if other.converged else _CLEARLY):
-                    optima.append(other)
+                is_kept = other.converged and self.likelihood.keeps_lower_maxima
+                if is_kept or gain > (SAME_OPTIMUM if other.converged else _CLEARLY):
+                    optima.append(self._relabelled(other))
         return optima
 
     def _run_near(

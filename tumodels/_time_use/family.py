@@ -25,12 +25,14 @@ from tumodels._messages import counted, listed, require_option, warn
 from tumodels._postestimation.prediction import survey_weights
 from tumodels._storage import schema
 from tumodels._storage.schema import Record
-from tumodels._time_use.likelihood.normal import TimeLikelihood
+from tumodels._time_use.likelihood.equations import Persons
+from tumodels._time_use.likelihood.measurement_error import time_likelihood
+from tumodels._time_use.likelihood.true_values import Calibration
 from tumodels._time_use.postestimation.scenarios import TimeScenarios
 from tumodels._time_use.postestimation.submodel import TimeSubmodel
 from tumodels._time_use.restrictions import TimeRestrictions
 from tumodels._time_use.sample import TimeSample, build_sample, read_new, reassemble
-from tumodels._time_use.specification import TimeOptions, TimeStructure
+from tumodels._time_use.specification import Measurement, TimeOptions, TimeStructure
 from tumodels.exceptions import DataWarning
 
 
@@ -46,14 +48,19 @@ class TimeFamily(TableFamily[TimeStructure, TimeSample]):
         self.observations = None
         if not isinstance(sample, int):
             persons = sample.persons
-            self.likelihood = TimeLikelihood(
-                structure.equations, persons, sample.weights
+            is_calibrated = bool(self.spec.time_error)
+            self.likelihood = time_likelihood(
+                structure.equations, persons, sample.weights, is_calibrated
             )
+            causes = {
+                "survey weights": self.spec.weights is not None,
+                "calibrated committed time": is_calibrated,
+            }
             self.observations = Observations(
                 self.likelihood,
                 persons.outcomes.T,
                 np.array([persons.wage, persons.available, persons.required]).T,
-                "" if self.spec.weights is None else "survey weights",
+                " and ".join(cause for cause, applies in causes.items() if applies),
                 sample.screening.warnings("people")
                 + stacked_imputations(sample.rows.frame, sample.rows.mask),
             )
@@ -79,6 +86,33 @@ class TimeFamily(TableFamily[TimeStructure, TimeSample]):
     def with_time(self, time: Self) -> Self:
         """The model with other time equations, which are all of it."""
         return time
+
+    def conditioned_like(self, full: Self) -> Self:
+        """The model whose measurement error rests on the covariates of a fuller one.
+
+        A covariate also helps to predict the true commitments. A test would otherwise
+        reject whenever it does, whatever its effect on the preferences.
+        """
+        ours, theirs = self.structure.measurement, full.structure.measurement
+        if ours is None or theirs is None or ours.encoder.names == theirs.encoder.names:
+            return self
+        if self.restrictions.difference(full.restrictions):
+            return self
+        structure = self.structure
+        other = full.sample.persons.take(
+            self.restrictions.positions_in(full.restrictions)
+        )
+        persons = replace(other, covariates=self.sample.persons.covariates)
+        return type(self)(
+            TimeStructure(
+                self.spec,
+                structure.variables,
+                structure.factors,
+                structure.encoders,
+                theirs,
+            ),
+            replace(self.sample, persons=persons),
+        )
 
     @property
     def units(self) -> Units:
@@ -178,9 +212,15 @@ class TimeFamily(TableFamily[TimeStructure, TimeSample]):
 
         return Predictor(predict, label, weights, (0.0, np.inf))
 
-    def with_errors(self, params: Floats, errors: Floats) -> pd.DataFrame:
-        """The rows in use, with outcomes that have these standardised errors."""
-        optimum = self.structure.equations.allocate(params, self.sample.persons)
+    def with_errors(
+        self, params: Floats, errors: Floats, persons: Persons | None = None
+    ) -> pd.DataFrame:
+        """The rows in use, with outcomes that have these standardised errors.
+
+        `persons` have the true commitments, if those are not the sample's.
+        """
+        persons = self.sample.persons if persons is None else persons
+        optimum = self.structure.equations.allocate(params, persons)
         drawn = optimum.means() + optimum.sigmas() * errors
         frame = self.sample.rows.table()
         for name, values in zip(self.spec.outcomes, drawn, strict=True):
@@ -190,16 +230,26 @@ class TimeFamily(TableFamily[TimeStructure, TimeSample]):
         return frame
 
     def simulate(self, params: Floats, rng: np.random.Generator) -> pd.DataFrame:
-        """The rows in use, with new outcomes."""
+        """The rows in use, with new outcomes; at true expenses drawn given reports."""
         cholesky = np.linalg.cholesky(self.likelihood.correlations(params))
-        return self.with_errors(
-            params, cholesky @ rng.standard_normal((len(cholesky), self.identity.nobs))
-        )
+        errors = cholesky @ rng.standard_normal((len(cholesky), self.identity.nobs))
+        persons, true = self.sample.persons, self.structure.equations.true_expenses
+        if true is not None and persons.reports is not None:
+            drawn = true.components(params, persons.reports).draw(rng)
+            persons = persons.at_true_expenses(drawn)
+        return self.with_errors(params, errors, persons)
 
     def _write_structure(self, with_data: bool, outside: Record) -> Record:
         """What the formulas learnt. Without data, none of it shows a row."""
-        structure = self.structure
+        structure, measurement = self.structure, self.structure.measurement
+        calibration = measurement and measurement.calibration
         return {
+            "measurement": measurement
+            and {
+                "columns": schema.write_columns(measurement.encoder),
+                "kept": measurement.kept,
+                "calibration": calibration and vars(calibration),
+            },
             "formulas": schema.write_formulas(
                 structure.variables, structure.factors.values(), with_data, outside
             ),
@@ -220,6 +270,13 @@ class TimeFamily(TableFamily[TimeStructure, TimeSample]):
             name: schema.read_columns(item, factors)
             for name, item in record["columns"].items()
         }
-        return TimeStructure(spec, variables, factors, encoders)
+        measurement = None
+        if saved := record.get("measurement"):
+            measurement = Measurement(
+                schema.read_columns(saved["columns"], factors),
+                saved["kept"],
+                saved["calibration"] and Calibration(**saved["calibration"]),
+            )
+        return TimeStructure(spec, variables, factors, encoders, measurement)
 
     _reassemble = staticmethod(reassemble)

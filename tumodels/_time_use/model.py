@@ -176,6 +176,7 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
         infeasible: str = "raise",
         allow_nonpositive_expenses: bool = False,
         intercepts: bool | str | Sequence[str] = False,
+        measurement_error: Mapping[str, float | str] | None = None,
     ) -> Self:
         r"""Build the model from a table with a row per person and period.
 
@@ -223,6 +224,12 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
             Add ``intercept_<equation>`` to the mean of every equation, or of these. The
             theory has none, so they are a test of it. Predictions include them, and
             the values of time do not.
+        measurement_error : dict, optional
+            The errors in the commitments, by their column. For the expenses give
+            ``"estimate"``, or the standard deviation of the error's log; its parameter
+            is ``error_<column>``. For the time give the error's standard deviation in
+            `time_unit`, as a number or a column. See
+            :doc:`/background/measurement_error`.
 
         Returns
         -------
@@ -275,5 +282,6 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
             infeasible=infeasible,
             allow_nonpositive_expenses=allow_nonpositive_expenses,
             intercepts=intercepts,
+            measurement_error=measurement_error,
         )
         return cls(TimeFamily(*build_sample(spec, Source.of(data, subset, spec=spec))))

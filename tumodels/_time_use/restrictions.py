@@ -49,6 +49,35 @@ class TimeRestrictions(Restrictions):
             )
         if not np.allclose(sample.weights, other_sample.weights[order]):
             return "the models weight the rows differently."
+        return self._measurement_difference(other, order)
+
+    def _measurement_difference(self, other: Self, order: Ints) -> str:
+        """Why the two accounts of measurement error do not compare, if they do not."""
+        spec, other_spec = self.structure.spec, other.structure.spec
+        if (spec.expense_error is None) != (other_spec.expense_error is None):
+            return (
+                "only the likelihood with an error in expenses includes the density of "
+                "the reported expenses. To test for an error, fit the restricted model "
+                f"with measurement_error={{{spec.committed_expenses!r}: 0}}."
+            )
+        ours, theirs = self.sample.persons.reports, other.sample.persons.reports
+        if ours is None and theirs is None:
+            return ""
+        variances = [
+            0.0 if reports is None else reports.time_variance[rows]
+            for reports, rows in ((ours, slice(None)), (theirs, order))
+        ]
+        if ours is None or theirs is None or not np.allclose(*variances):
+            return (
+                "the models calibrate the committed time with different errors, so "
+                "their likelihoods are of different data."
+            )
+        theirs = theirs.take(order)
+        if not (
+            np.allclose(ours.log_required, theirs.log_required)
+            and np.allclose(ours.columns[:2], theirs.columns[:2])
+        ):
+            return "the models have different wages or commitments."
         return ""
 
     def positions_in(self, other: Self) -> Ints:
@@ -90,4 +119,7 @@ class TimeRestrictions(Restrictions):
             embedded[coefficient.start : coefficient.stop] = solution
         if self.structure.spec.correlated and other.structure.spec.correlated:
             embedded[equations.n_mean :] = other.structure.equations.rho(params)
-        return embedded
+        # The parameters of the measurement error keep their values, by name.
+        values = dict(zip(other.structure.layout.names, params, strict=True))
+        names = self.structure.layout.names[equations.size :]
+        return np.append(embedded, [values.get(name, 0.0) for name in names])

@@ -20,10 +20,17 @@ from tumodels._optimisation.linalg import require_full_rank
 from tumodels._parameters import require_enough
 from tumodels._time_use.budget_checks import screen_money, screen_time
 from tumodels._time_use.likelihood.equations import Persons
-from tumodels._time_use.specification import TimeOptions, TimeStructure
+from tumodels._time_use.likelihood.true_values import (
+    Calibration,
+    Reports,
+    TrueExpenses,
+    independent_rows,
+)
+from tumodels._time_use.specification import Measurement, TimeOptions, TimeStructure
 from tumodels.exceptions import DataError, SpecificationError
 
 _NO_REMAINDER = 0.01
+_MOST_ERRORS = 6  # the standard deviations by which a noisy report may be impossible
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,7 @@ class Constraints:
     committed_time: Floats
     committed_expenses: Floats
     income: Floats
+    time_error: Floats  # the standard deviation of the error in committed time
 
     @classmethod
     def read(cls, spec: TimeOptions, screening: Screening) -> "Constraints":
@@ -43,23 +51,35 @@ class Constraints:
         total = spec.period
         if isinstance(total, Real) and not 0 < float(total) < np.inf:
             raise SpecificationError(f"total_time must be positive, not {total}.")
-        income = spec.nonlabor_income
+        income, error = spec.nonlabor_income, spec.time_error
+        # A week that was estimated from a few days can be negative.
+        read_time = screening.numbers if error else screening.amounts
         return cls(
             screening.numbers(spec.wage),
             np.full(count, float(total))
             if isinstance(total, Real)
             else screening.amounts(total, per_hour=spec.per_hour),
-            screening.amounts(spec.committed_time, per_hour=spec.per_hour),
+            read_time(spec.committed_time, per_hour=spec.per_hour),
             screening.numbers(spec.committed_expenses),
             np.zeros(count) if income is None else screening.money(income),
+            screening.amounts(error, "standard deviation", spec.per_hour)
+            if isinstance(error, str)
+            else np.full(count, error),
         )
 
     def screen(self, spec: TimeOptions, screening: Screening, action: Action) -> None:
-        """Record the rows where no allocation of the period is possible."""
+        """Record the rows where no allocation of the period is possible.
+
+        A report with error is not judged, unless it is beyond what that can explain.
+        """
         available = self.total_time - self.committed_time
+        if spec.time_error:
+            self._screen_noisy_time(spec, screening)
+            available = np.where(self.time_error > 0, np.nan, available)
         bills = self.committed_expenses - self.income
         paid = self.wage > 0
         busy = available <= 0
+        unaffordable = paid & ~busy & (bills * spec.per_hour >= self.wage * available)
         advice = "Correct these rows"
         if action == "error":
             advice += ', or pass infeasible="drop"'
@@ -73,13 +93,14 @@ class Constraints:
         add(self.wage <= 0, spec.wage, "the wage is not positive")
         add(busy, spec.committed_time, "committed time fills the period")
         add(
-            paid & ~busy & (bills * spec.per_hour >= self.wage * available),
+            unaffordable & (not spec.expense_error),
             spec.committed_expenses,
             "committed expenses exceed all that could be earned",
             f". They are set against the wage {spec.wage!r}, which must be per hour",
         )
         if not spec.allow_nonpositive_expenses:
             keep = ". To keep them, pass allow_nonpositive_expenses=True"
+            keep = "" if spec.has_error else keep
             none = self.committed_expenses <= 0
             add(
                 none & (bills <= 0),
@@ -96,6 +117,14 @@ class Constraints:
                 ),
                 keep,
             )
+
+    def _screen_noisy_time(self, spec: TimeOptions, screening: Screening) -> None:
+        """Record committed time that lies too far outside the period for its error."""
+        margin = _MOST_ERRORS * self.time_error
+        name, time = spec.committed_time, self.committed_time
+        screening.add_negative(time < -margin, name, "duration")
+        too_long = (margin > 0) & (time > self.total_time + margin)
+        add_too_long(spec, screening, too_long, name)
 
     def money(self, spec: TimeOptions) -> dict[Hashable, Floats]:
         """The amounts of money, by their column."""
@@ -115,7 +144,7 @@ class Constraints:
         wage = self.wage[rows] / structure.spec.per_hour
         with np.errstate(all="ignore"):
             required = (self.committed_expenses - self.income)[rows] / wage
-        return Persons(
+        persons = Persons(
             outcomes,
             wage,
             (self.total_time - self.committed_time)[rows],
@@ -126,6 +155,29 @@ class Constraints:
                 covariates.get(id(structure.encoders.get(name)))
                 for name in structure.coefficient_names
             ),
+        )
+        if (measurement := structure.measurement) is None:
+            return persons
+        reports = self.reports(structure.spec, measurement.encoder, data)
+        if measurement.calibration is not None:
+            calibrated = measurement.calibration.committed_time(reports)
+            persons = persons.committed_to(calibrated - persons.committed_time, 0.0)
+        return replace(persons, reports=replace(reports, available=persons.available))
+
+    @np.errstate(all="ignore")
+    def reports(self, spec: TimeOptions, encoder: Encoder, data: Columns) -> Reports:
+        """What the rows of `data` reported, with the covariates of an `encoder`."""
+        rows = data.rows.used
+        wage, time = self.wage[rows], self.committed_time[rows]
+        available = self.total_time[rows] - time
+        bills = (self.committed_expenses - self.income)[rows]
+        return Reports(
+            np.log(bills / wage * spec.per_hour),
+            time,
+            self.time_error[rows] ** 2,
+            np.vstack([np.log(wage), available, encoder.encode(data)]),
+            available,
+            np.ones(len(rows)),
         )
 
 
@@ -172,10 +224,13 @@ def _screen_implausible(
     durations, spent = np.split(outcomes, [1 + len(spec.activities)])
     everyone = screening.active
     screening.active = everyone & ~screening.flagged("error")
+    exact_time = np.where(
+        constraints.time_error > 0, np.nan, constraints.committed_time
+    )
     screen_time(
         spec,
         screening,
-        constraints.committed_time + durations.sum(axis=0),
+        exact_time + durations.sum(axis=0),
         constraints.total_time,
     )
     screening.active = everyone  # a wrong unit may be why rows are infeasible
@@ -230,7 +285,86 @@ class TimeSample:
 
 def build_sample(spec: TimeOptions, source: Source) -> tuple[TimeStructure, TimeSample]:
     """Check the data, learn the formulas and make the arrays."""
-    screening, variables, constraints, outcomes, weights = screen_people(spec, source)
+    screened = screen_people(spec, source)
+    screening, _, constraints, *_ = screened
+    while True:
+        structure, sample = _assemble(spec, source, *screened)
+        if not _screen_calibrated(spec, constraints, sample):
+            break
+    require_enough(
+        structure.layout,
+        len(sample.weights),
+        ("person", "people"),
+        screening.warnings("people"),
+    )
+    _require_estimable(structure, sample)
+    return structure, sample
+
+
+def _screen_calibrated(
+    spec: TimeOptions, constraints: Constraints, sample: TimeSample
+) -> bool:
+    """Record who is infeasible at their calibrated time; True if anyone is."""
+    if not spec.time_error:
+        return False
+    screening, time = sample.screening, np.full(len(constraints.wage), np.nan)
+    time[sample.rows.used] = sample.persons.committed_time
+    exact = replace(constraints, committed_time=time, time_error=np.zeros(len(time)))
+    exact.screen(spec, screening, "drop" if spec.infeasible == "drop" else "error")
+    return bool(screening.settle().sum() < len(sample.weights))
+
+
+def _learn_measurement(
+    spec: TimeOptions,
+    variables: Variables,
+    encoder: Encoder,
+    reports: Reports,
+    weights: Floats,
+) -> Measurement:
+    """Choose the columns of the true expenses, and calibrate the committed time."""
+    noisy = [name for name, error in spec.measurement_error.items() if error]
+    if used := [name for name in noisy if name in variables.columns]:
+        raise SpecificationError(
+            f"The formula uses {listed(used)}, which has measurement error. Only the "
+            "budgets allow for that error, so take it out of the formula."
+        )
+    calibration = Calibration.of(reports, weights) if spec.time_error else None
+    if calibration is not None and not calibration.true_variance > 0:
+        error = np.average(reports.time_variance, weights=weights)
+        total = np.sqrt(error + calibration.true_variance)
+        raise DataError(
+            f"Column {spec.committed_time!r}: an error of {np.sqrt(error):.3g} "
+            f"{spec.time_unit} leaves no true variance, since the reports have a "
+            f"standard deviation of only {total:.3g} given the wage and the expenses. "
+            "Check that measurement_error is a standard deviation for the whole "
+            "period, in the model's unit. If it is, the diaries are too short to tell "
+            "people apart."
+        )
+    measurement = Measurement(encoder, independent_rows(reports.columns), calibration)
+    given = spec.expense_error
+    if given is not None:
+        std = TrueExpenses(0, measurement.kept).regression(reports, weights)[2]
+        if std <= (given if isinstance(given, float) else 0) + 1e-9:
+            raise DataError(
+                f"Column {spec.committed_expenses!r}: the error leaves no true "
+                f"variance, since log({spec.committed_expenses} / {spec.wage}) has a "
+                f"standard deviation of only {std:.3g} given the wage and the time. "
+                "measurement_error takes the standard deviation of the error's log, "
+                "such as 0.25 for an error of about 25%."
+            )
+    return measurement
+
+
+def _assemble(
+    spec: TimeOptions,
+    source: Source,
+    screening: Screening,
+    variables: Variables,
+    constraints: Constraints,
+    outcomes: Floats,
+    weights: Floats,
+) -> tuple[TimeStructure, TimeSample]:
+    """Learn the formulas and make the arrays, on the rows that the checks have left."""
     used = np.flatnonzero(screening.settle())
     if not len(used):
         raise DataError(
@@ -247,20 +381,20 @@ def build_sample(spec: TimeOptions, source: Source) -> tuple[TimeStructure, Time
         for key in dict.fromkeys(map(tuple, terms.values()))
     }
     encoders = {name: learnt[tuple(key)] for name, key in terms.items()}
-    structure = TimeStructure(spec, variables, factors, encoders)
+    weights = weights[used] / weights[used].mean()
+    measurement = None
+    if spec.has_error:
+        every_term = dict.fromkeys(term for key in learnt for term in key)
+        encoder = Encoder.learn(list(every_term), factors, data)
+        reports = constraints.reports(spec, encoder, data)
+        measurement = _learn_measurement(spec, variables, encoder, reports, weights)
+    structure = TimeStructure(spec, variables, factors, encoders, measurement)
     persons = constraints.persons(
         structure, data, np.ascontiguousarray(outcomes[:, used])
     )
     # The rest of the user's scope must not be kept alive by the model.
     source = replace(source, scope=variables.namespace)
-    sample = TimeSample(
-        source, screening, rows, persons, weights[used] / weights[used].mean()
-    )
-    require_enough(
-        structure.layout, len(used), ("person", "people"), screening.warnings("people")
-    )
-    _require_estimable(structure, sample)
-    return structure, sample
+    return structure, TimeSample(source, screening, rows, persons, weights)
 
 
 def reassemble(

@@ -18,16 +18,19 @@ from tumodels._formulas.factors import Factor
 from tumodels._formulas.parsing import parse
 from tumodels._formulas.variables import Variables
 from tumodels._input.frames import HOURS_PER_WEEK, PER_HOUR, as_names
-from tumodels._messages import require_option, suggestion
+from tumodels._messages import listed, require_option, suggestion
 from tumodels._parameters import (
     CORRELATIONS,
     DEVIATIONS,
     INTERCEPTS,
+    MEASUREMENT,
     PREFERENCES,
+    TRUE_EXPENSES,
     Layout,
     Parameter,
 )
 from tumodels._time_use.likelihood.equations import Coefficient, Equations
+from tumodels._time_use.likelihood.true_values import Calibration, TrueExpenses
 from tumodels.exceptions import SpecificationError
 
 
@@ -60,6 +63,7 @@ class TimeOptions:
     infeasible: str
     allow_nonpositive_expenses: bool
     intercepts: list[Hashable] = field(default_factory=list)
+    measurement_error: dict[Hashable, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, **given: Any) -> "TimeOptions":
@@ -83,6 +87,16 @@ class TimeOptions:
                     f"{suggestion(name, outcomes)}"
                 )
         given["intercepts"] = [name for name in outcomes if name in wanted]
+        errors = given.get("measurement_error")
+        if not isinstance(errors, Mapping | None):
+            example = {given["committed_expenses"]: "estimate"}
+            raise SpecificationError(
+                f"measurement_error must be a dict such as {example}, not {errors!r}."
+            )
+        given["measurement_error"] = {
+            name: float(value) if isinstance(value, Real) else value
+            for name, value in (errors or {}).items()
+        }
         return cls(**given)
 
     def __post_init__(self) -> None:
@@ -102,6 +116,64 @@ class TimeOptions:
                 raise SpecificationError(
                     f"The column {name!r} is given two roles. Name each column once."
                 )
+        self._check_measurement_error()
+
+    def _check_measurement_error(self) -> None:
+        """Raise unless the errors are of kinds that the model can allow for."""
+        expenses, time = self.committed_expenses, self.committed_time
+        for name, value in self.measurement_error.items():
+            if name not in (expenses, time):
+                advice = suggestion(name, [expenses, time])
+                if name == self.wage:
+                    advice = (
+                        "The equation of work has the wage only in expenses over the "
+                        f"wage, so {{{expenses!r}: 'estimate'}} takes up its error too."
+                    )
+                raise SpecificationError(
+                    f"measurement_error names {name!r}, but only the committed "
+                    f"expenses and the committed time can have one. {advice}"
+                )
+            is_number = isinstance(value, float) and 0 <= value < np.inf
+            is_word = isinstance(value, str) and (value == "estimate") == (name != time)
+            if not (is_number or is_word):
+                wanted = '"estimate", or the standard deviation of the error in logs'
+                if name == time:
+                    wanted = (
+                        f"the error's standard deviation in {self.time_unit}, as a "
+                        "number or a column's name. It cannot be estimated here, but "
+                        "prepare.estimate_week gives it"
+                    )
+                got = value if np.isscalar(value) else type(value).__name__
+                raise SpecificationError(
+                    f"measurement_error has {got!r} for {name!r}. Give {wanted}."
+                )
+        if self.has_error and self.allow_nonpositive_expenses:
+            raise SpecificationError(
+                "measurement_error= needs the log of the committed expenses, so it "
+                "does not go with allow_nonpositive_expenses=True."
+            )
+        if self.time_error and self.activities:
+            raise SpecificationError(
+                f"The equations of {listed(self.activities)} cannot be fitted with an "
+                f"error in {time!r}. They come from the same diary days, and an hour "
+                "too many of one is an hour too few of another, which would bias the "
+                "VoL. Leave activities= out."
+            )
+
+    @property
+    def expense_error(self) -> float | str | None:
+        """The error in committed expenses: None, "estimate" or its deviation."""
+        return self.measurement_error.get(self.committed_expenses)
+
+    @property
+    def time_error(self) -> float | str:
+        """The deviation of the error in committed time, or its column; else 0."""
+        return self.measurement_error.get(self.committed_time, 0.0)
+
+    @property
+    def has_error(self) -> bool:
+        """Whether the model allows for any measurement error."""
+        return self.expense_error is not None or bool(self.time_error)
 
     @property
     def outcomes(self) -> list[Hashable]:
@@ -183,7 +255,8 @@ class TimeOptions:
         fixed = {
             k: v
             for k, v in self.fixed.items()
-            if k in pairs or any(k == n or k.startswith(f"{n}:") for n in names)
+            if k in [*pairs, f"error_{self.committed_expenses}"]
+            or any(k == n or k.startswith(f"{n}:") for n in names)
         }
         return replace(smaller, formula=formula or ["~ 1"], fixed=fixed)
 
@@ -219,6 +292,32 @@ class TimeOptions:
         return {name: terms[name] for name in names if len(terms.get(name, [])) > 1}
 
 
+@dataclass(frozen=True)
+class Measurement:
+    """What a model with measurement error learnt from its data.
+
+    `encoder` has the covariates of all its formulas. `kept` are the columns of the
+    `Reports` on which the true expenses depend.
+    """
+
+    encoder: Encoder
+    kept: list[int]
+    calibration: Calibration | None
+
+
+def _error_parameters(spec: TimeOptions, measurement: Measurement) -> list[Parameter]:
+    """The error in expenses and the mixture, in the order of `TrueExpenses`."""
+    error = f"error_{spec.committed_expenses}"
+    columns = ["log_wage", "available_time", *measurement.encoder.names]
+    parts = ["mean_1", "mean_2", "sd_1", "sd_2", "log_odds_2"]
+    parts += [columns[i] for i in measurement.kept]
+    true = f"true_{spec.committed_expenses}"
+    return [
+        Parameter(error, MEASUREMENT, error, starred=False),
+        *(Parameter(f"{true}:{name}", TRUE_EXPENSES, true) for name in parts),
+    ]
+
+
 class TimeStructure:
     """A specification with its learnt formulas: all of a model but its data."""
 
@@ -228,8 +327,9 @@ class TimeStructure:
         variables: Variables,
         factors: dict[str, Factor],
         encoders: Mapping[str, Encoder],
+        measurement: Measurement | None = None,
     ) -> None:
-        self.factors = factors
+        self.factors, self.measurement = factors, measurement
         self.spec, self.variables, self.encoders = spec, variables, dict(encoders)
         parameters: list[Parameter] = []
         coefficients = []
@@ -248,11 +348,22 @@ class TimeStructure:
         if spec.correlated:
             self.pairs = list(itertools.combinations(spec.outcomes, 2))
         parameters += [Parameter.symbol(CORRELATIONS, "rho", *p) for p in self.pairs]
-        self.layout = Layout(parameters, spec.fixed)
+        fixed, true_expenses = dict(spec.fixed), None
+        if measurement is not None and spec.expense_error is not None:
+            true_expenses = TrueExpenses(len(parameters), measurement.kept)
+            parameters += _error_parameters(spec, measurement)
+            error = parameters[true_expenses.start].name
+            given = spec.expense_error
+            if isinstance(given, float) and fixed.setdefault(error, given) != given:
+                raise SpecificationError(
+                    f"fixed= and measurement_error= give two values for {error!r}."
+                )
+        self.layout = Layout(parameters, fixed)
         self.equations = Equations(
             tuple(coefficients),
             len(spec.activities),
             len(spec.expenses),
             len(self.pairs),
             tuple(map(spec.outcomes.index, spec.intercepts)),
+            true_expenses,
         )

@@ -5,10 +5,12 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from tumodels._arrays import Floats, Ints
-from tumodels._optimisation.likelihood import Boundary, Likelihood
+from tumodels._optimisation.likelihood import Boundary, Evaluation, Likelihood
 from tumodels._optimisation.newton import improved
+from tumodels._optimisation.reparameterisation import Reparameterisation
 from tumodels._time_use.likelihood.normal import TimeLikelihood
 
 
@@ -42,11 +44,38 @@ class JointLikelihood(Likelihood):
             jacobian[span, span] = part.canonical_jacobian(params[span])
         return jacobian
 
-    def further_starts(self, params: Floats, covariance: Floats) -> list[Floats]:
+    def further_starts(
+        self, params: Floats, covariance: Floats, fixed: Mapping[int, float]
+    ) -> list[Floats]:
         """The further starts of the time equations, with the other parameters kept."""
         in_time = self.in_time
-        starts = self.time.further_starts(params[in_time], covariance[in_time, in_time])
+        known = {i: value for i, value in fixed.items() if i < in_time.stop}
+        starts = self.time.further_starts(
+            params[in_time], covariance[in_time, in_time], known
+        )
         return [np.append(start, params[in_time.stop :]) for start in starts]
+
+    @property
+    def keeps_lower_maxima(self) -> bool:  # type: ignore[override]
+        """Whether the time equations ask for them."""
+        return self.time.keeps_lower_maxima
+
+    def relabelled(self, params: Floats) -> Floats:
+        """`params` with those of the time equations as their likelihood gives them."""
+        own = params[self.in_time]
+        tidy = self.time.relabelled(own)
+        return params if tidy is own else np.append(tidy, params[self.in_time.stop :])
+
+    def count_zero_deviations(self, params: Floats, free: Ints) -> int:
+        """How many free standard deviations of either submodel are zero."""
+        in_time = self.time.count_zero_deviations(params[self.in_time], free)
+        return in_time + super().count_zero_deviations(params, free)
+
+    def reweighted(self, weights: Floats) -> Self:
+        """A copy with other weights for the people, also in their time equations."""
+        other = super().reweighted(weights)
+        other.time = self.time.reweighted(weights)
+        return other
 
     def start_scatter(self, params: Floats) -> Floats:
         """The standard deviations of random starts, as each part has them alone."""
@@ -95,3 +124,61 @@ class JointLikelihood(Likelihood):
     def null_value(self) -> float:
         """The sum of the two parts' null log-likelihoods."""
         return self.time.null_value() + self._trips().null_value()
+
+
+class UnlinkedLikelihood(JointLikelihood):
+    """Any time likelihood, plus the mean log-probability of each person's choices.
+
+    It is Lee's likelihood with no correlations, but needs no normal residuals.
+    """
+
+    def __init__(
+        self, time: TimeLikelihood, choice: Any, person: Ints, span: slice
+    ) -> None:
+        self.time, self.choice, self.person = time, choice, person
+        self.weights, self.n_persons = time.weights, len(time.weights)
+        self.in_time, self.in_choice, self.size = slice(0, span.start), span, span.stop
+        self.share = 1 / np.bincount(person)[person]
+
+    def reassigned(self, new_owners: Ints) -> Self:
+        """A copy in which all trips of person ``i`` are given to ``new_owners[i]``."""
+        return type(self)(
+            self.time, self.choice, new_owners[self.person], self.in_choice
+        )
+
+    def _trips(self) -> Likelihood:
+        return self.choice.reweighted(self.weights[self.person] * self.share)
+
+    def _by_person(self, by_trip: Floats) -> Floats:
+        return np.bincount(self.person, by_trip * self.share, self.n_persons) * 1.0
+
+    def contributions(self, params: Floats) -> Floats:
+        """Each person's log-likelihood."""
+        trips = self.choice.contributions(params[self.in_choice])
+        return self.time.contributions(params[self.in_time]) + self._by_person(trips)
+
+    def scores(self, params: Floats) -> Floats:
+        """Each person's gradient."""
+        trips = map(self._by_person, self.choice.scores(params[self.in_choice]))
+        return np.vstack([self.time.scores(params[self.in_time]), *trips])
+
+    def evaluate(self, params: Floats) -> Evaluation:
+        """The sum of both submodels, whose Hessian is block diagonal."""
+        time = self.time.evaluate(params[self.in_time])
+        trips = self._trips().evaluate(params[self.in_choice])
+        return Evaluation(
+            time.value + trips.value,
+            np.append(time.gradient, trips.gradient),
+            block_diag(time.hessian, trips.hessian),
+        )
+
+    def reparameterise(self, params: Floats) -> Reparameterisation:
+        """The search coordinates of both submodels."""
+        return Reparameterisation.joined(
+            self.time.reparameterise(params[self.in_time]),
+            self.choice.reparameterise(params[self.in_choice]),
+        )
+
+    def starting_values(self, known: Mapping[int, float]) -> Floats:
+        """Each submodel near its own maximum."""
+        return self._starts(known, improve_choice=True)

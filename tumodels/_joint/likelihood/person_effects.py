@@ -40,7 +40,8 @@ def joint_cholesky(
 ) -> CholeskyFactor:
     """One correlation matrix: of the residuals, and then of the random coefficients."""
     equations, own = time.equations, choice.utility.cholesky
-    count = equations.count
+    # Under measurement error the residuals are not normal, and are linked to nothing.
+    count = 0 if time.spec.has_error else equations.count
     between = list(itertools.combinations(range(count), 2))[: equations.n_correlations]
     pairs = {(j, i): k for k, (i, j) in enumerate(between, equations.n_mean)}
     pairs |= {(count + i, count + j): span.start + k for (i, j), k in own.pairs.items()}
@@ -66,7 +67,7 @@ class PersonEffectsLikelihood(JointLikelihood, IntegratedLikelihood):
     """The density of the residuals, times the mixed logit's integral given them."""
 
     def __init__(self, link: Linkage, links: list[tuple[int, int]]) -> None:
-        self.time = self.closed_form = time = link.time.likelihood
+        self.time = time = link.time.likelihood
         self.choice, self.unit = link.choice.mixed, link.choice.unit
         self.in_time, self.in_choice = slice(0, link.span.start), link.span
         self.n_persons, cholesky = (
@@ -76,18 +77,24 @@ class PersonEffectsLikelihood(JointLikelihood, IntegratedLikelihood):
             ),
         )
         owners = _owners(link)
+        residuals = partial(Residuals, time.equations, time.persons)
         integral = replace(
             link.choice.integral(self.unit, self.n_persons),
             cells=cholesky.cells,
-            residuals=partial(Residuals, time.equations, time.persons),
+            residuals=residuals if cholesky.n_known else None,
             owners=owners,
             n_known=cholesky.n_known,
-            n_first=time.equations.n_mean,
+            n_first=time.equations.n_mean if cholesky.n_known else 0,
         )
         IntegratedLikelihood.__init__(
             self, integral, cholesky, link.span.start, time.weights
         )
         self.person = link.person
+
+    @property
+    def closed_form(self) -> Likelihood:  # type: ignore[override]
+        """The density of the time equations."""
+        return self.time
 
     def searcher(self) -> Searcher:
         """The search that refits the proposal as it goes."""

@@ -5,11 +5,13 @@ LR, score or Wald test applies. `_inference.hypothesis_tests` has the tests' for
 """
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from scipy import stats
 
 from tumodels._arrays import Bools, Floats
+from tumodels._fit.estimation import estimate
 from tumodels._fit.family import Fit
 from tumodels._inference.canonical import canonical_hessian, transport
 from tumodels._inference.hypothesis_tests import (
@@ -28,7 +30,7 @@ from tumodels._inference.hypothesis_tests import (
     wald_test,
 )
 from tumodels._inference.survey_design import SurveyDesign
-from tumodels._messages import require_option, warn
+from tumodels._messages import Message, require_option, warn
 from tumodels._optimisation.linalg import least_squares
 from tumodels._parameters import CORRELATIONS, DEVIATIONS, is_standard_deviation
 from tumodels._postestimation.comparisons.restrictions import (
@@ -122,7 +124,7 @@ class _Pair:
         free = [self.full.layout.parameters[i] for i in self.full.free]
         deviations = np.array(list(map(is_standard_deviation, free)))
         deviations &= self.params[self.full.free] == 0
-        names = {p.about[0] for p, zero in zip(free, deviations, strict=True) if zero}
+        names = {name for p in compress(free, deviations) for name in p.about}
         tied = [p.greek == "rho" and not names.isdisjoint(p.about) for p in free]
         return deviations, np.array(tied)
 
@@ -235,12 +237,31 @@ class _Pair:
         return ""
 
 
+def _conditioned_alike(full: Fit, restricted: Fit) -> tuple[Fit, list[Message]]:
+    """The restricted fit, made again if its measurement error has other covariates."""
+    family = restricted.family
+    if type(family) is type(full.family) and restricted.estimates.status != "evaluated":
+        family = family.conditioned_like(full.family)
+    if family is restricted.family:
+        return restricted, []
+    note = Message(
+        "refitted_with_covariates",
+        "The restricted model was fitted again, with the full model's covariates in "
+        "its account of the measurement error.",
+        "So the test is of the equations alone, and its statistic does not follow from "
+        "the two log-likelihoods.",
+    )
+    rule = restricted.estimates.integration
+    return estimate(family, restricted.survey_design, rule), [note]
+
+
 def restriction_test(full: Fit, restricted: Fit, test: str = "lr") -> LRTest:
     """Test `restricted` against `full`, after checking that it is a restriction of it.
 
     `test` is a key of `TESTS`. The result's notes give any reason to distrust it.
     """
     require_option("test", test, TESTS)
+    restricted, refit_notes = _conditioned_alike(full, restricted)
     pair = _Pair(full, restricted, require_restriction(full, restricted))
     n_zero = full.observations.likelihood.count_zero_deviations(pair.params, full.free)
     if n_zero and test != "lr":
@@ -280,5 +301,5 @@ def restriction_test(full: Fit, restricted: Fit, test: str = "lr") -> LRTest:
             "Integration gives the statistic a standard error of up to "
             f"{2 * pair.integration_error:.2g}."
         )
-    result.notes += misfit
+    result.notes += refit_notes + misfit
     return result

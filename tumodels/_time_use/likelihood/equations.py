@@ -12,6 +12,7 @@ A *coefficient* is one of theta_w, Phi, theta_i, phi_j, a sigma or an intercept.
 differ between people, as a function of some *parameters* and of their covariates.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -19,10 +20,17 @@ from typing import Self
 import numpy as np
 
 from tumodels._arrays import Bools, Floats, Ints
+from tumodels._time_use.likelihood.true_values import (
+    MOST_REQUIRED,
+    Reports,
+    TrueExpenses,
+    affordable,
+)
 from tumodels.theory import _solve_work
 
 #: A value for each person, or one that holds for all.
 PerPerson = Floats | float
+_CHUNK = 2**16  # the values at quadrature nodes that are held at a time
 
 
 @dataclass(frozen=True)
@@ -50,6 +58,8 @@ class Persons:
     committed_time: Floats
     income: Floats
     covariates: tuple[Floats | None, ...]
+    #: Under measurement error. `committed_time` and `available` are then calibrated.
+    reports: Reports | None = None
 
     def __len__(self) -> int:
         return len(self.wage)
@@ -64,7 +74,23 @@ class Persons:
             self.committed_time[rows],
             self.income[rows],
             tuple(None if z is None else z[:, rows] for z in self.covariates),
+            None if self.reports is None else self.reports.take(rows),
         )
+
+    def at_true_expenses(self, log_required: Floats) -> Self:
+        """A copy with true expenses in place of the reports, on any leading axes.
+
+        A scenario has multiplied the reported `required` by the `gain`, and added the
+        rest of its change. The true one changes likewise, but stays affordable.
+        """
+        reports = self.reports
+        assert reports is not None
+        reported = np.exp(reports.log_required)
+        available = self.available
+        added = self.required - reports.gain * reported
+        true = affordable(log_required, reports.available)[0] * reports.gain + added
+        true = np.clip(true, 1e-9 * available, MOST_REQUIRED * available)
+        return replace(self, required=true, reports=None)
 
     def committed_to(self, time: PerPerson, money: PerPerson) -> Self:
         """A copy with `time` and `money` added to everyone's commitments."""
@@ -131,6 +157,7 @@ class Equations:
     n_expenses: int
     n_correlations: int
     shifted: tuple[int, ...] = ()
+    true_expenses: TrueExpenses | None = None  # its parameters follow the `size` here
 
     @cached_property
     def count(self) -> int:
@@ -167,11 +194,35 @@ class Equations:
         return params[self.n_mean : self.size]
 
     def allocate(self, params: Floats, persons: Persons) -> "Allocation":
-        """Each person's optimum."""
+        """Each person's optimum; its expectation, if their expenses have error."""
         pairs = zip(self.coefficients, persons.covariates, strict=True)
-        return Allocation(
-            self, persons, [coefficient.value(params, z) for coefficient, z in pairs]
-        )
+        values = [coefficient.value(params, z) for coefficient, z in pairs]
+        if self.true_expenses is None or persons.reports is None:
+            return Allocation(self, persons, values)
+        return ExpectedAllocation(self, persons, values, params)
+
+    def expected(
+        self, function: Callable[..., Floats], params: Floats, *states: Persons
+    ) -> Floats:
+        """The expectation of ``function(*states)`` over each person's true expenses.
+
+        The `states` are the same people, as before and after a change. The function
+        gets them with nodes on the last axis but one, and must keep that axis.
+        """
+        reports = states[0].reports
+        if self.true_expenses is None or reports is None:
+            return function(*states)
+        components = self.true_expenses.components(params, reports)
+        count = len(states[0])
+        nodes = components.nodes().reshape(-1, count)
+        probabilities = components.probabilities().reshape(-1, count)
+        step = max(1, _CHUNK // count)
+        total: Floats = np.zeros(())
+        for first in range(0, len(nodes), step):
+            some = slice(first, first + step)
+            values = function(*(item.at_true_expenses(nodes[some]) for item in states))
+            total = total + (values * probabilities[some]).sum(axis=-2)
+        return total
 
 
 class Allocation:
@@ -203,7 +254,7 @@ class Allocation:
 
     def means(self) -> Floats:
         """The predictions, a row per equation."""
-        means = np.empty((self.equations.count, len(self.work)))
+        means = np.empty((self.equations.count, *self.work.shape))
         means[0] = self.work
         for equation in self.equations.activities:
             means[equation] = self.share(equation) * self.free_time
@@ -225,6 +276,10 @@ class Allocation:
             return np.array(np.broadcast_arrays(*sigmas))
         return np.array(sigmas)[:, None]
 
+    def expected(self, function: Callable[["Allocation"], Floats]) -> Floats:
+        """A function of the optimum; its expectation, if expenses have error."""
+        return function(self)
+
     def value_of_work(self) -> Floats:
         """The VTAW, ``theta_w / Phi * free_money / work``, per unit of the durations.
 
@@ -235,3 +290,45 @@ class Allocation:
     def value_of_leisure(self) -> Floats:
         """The VoL, ``wage + VTAW``, per unit of the durations."""
         return self.persons.wage + self.value_of_work()
+
+
+class ExpectedAllocation(Allocation):
+    """The mean optimum over a person's true expenses, given what they reported.
+
+    The predictions are linear in `work` and in `required`, so those two means give
+    them all. Anything else needs `expected`.
+    """
+
+    def __init__(
+        self,
+        equations: Equations,
+        persons: Persons,
+        values: list[PerPerson],
+        params: Floats,
+    ) -> None:
+        self.equations, self.persons, self.values = equations, persons, values
+        self.theta_w, self.Phi = values[:2]
+        self._params = params
+        self.work, self.surplus, self._value_of_work = self.expected(
+            lambda true: np.array([true.work, true.surplus, true.value_of_work()])
+        )
+        self.free_time = persons.available - self.work
+        self.free_money = persons.wage * self.surplus
+
+    def expected(self, function: Callable[[Allocation], Floats]) -> Floats:
+        """The expectation of a function of the optimum."""
+        return self.equations.expected(
+            lambda true: function(Allocation(self.equations, true, self.values)),
+            self._params,
+            self.persons,
+        )
+
+    def sigmas(self) -> Floats:
+        """The standard deviations about `means`, with what the true expenses add."""
+        means = self.means()[:, None]
+        added = self.expected(lambda true: (true.means() - means) ** 2)
+        return np.sqrt(super().sigmas() ** 2 + added)
+
+    def value_of_work(self) -> Floats:
+        """The mean VTAW, per unit of the durations."""
+        return self._value_of_work

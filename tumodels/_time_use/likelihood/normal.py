@@ -46,6 +46,74 @@ _MOST_TILTS = 8
 _LOG_2PI = float(np.log(2 * np.pi))
 
 
+class NormalDensity:
+    """The log density of the residuals of a block of people, with its derivatives."""
+
+    def __init__(self, equations: Equations, persons: Persons, params: Floats) -> None:
+        self.equations = equations
+        matrix = correlation_matrix(equations.rho(params), equations.count)
+        self.inverse, self.log_det = precision(matrix)
+        self.residuals = Residuals(equations, persons, params)
+        self.Qz = self.inverse @ self.residuals.z
+        # The derivative of R in each correlation: ones in its two cells.
+        self.basis = pair_basis(equations.count)[: equations.n_correlations]
+
+    def logs(self) -> Floats:
+        """Each person's log density."""
+        squares = np.einsum("en,en->n", self.residuals.z, self.Qz)
+        constant = (self.equations.count * _LOG_2PI + self.log_det) / 2
+        return -0.5 * squares - (np.log(self.residuals.sigmas).sum(axis=0) + constant)
+
+    def scores(self) -> Floats:
+        """The gradient of the log density, by parameter and person."""
+        _, first, second = np.nonzero(np.triu(self.basis))
+        products = self.Qz[first] * self.Qz[second]
+        by_rho = products - self.inverse[first, second][:, None]
+        return np.vstack([self.residuals.scores(-self.Qz, -1.0), by_rho])
+
+    def add_to(self, total: Evaluation, weights: Floats) -> None:
+        """Add the block's weighted log density, gradient and Hessian to a `total`.
+
+        The formulas are in the module's docstring. The correlations need only two
+        weighted sums over people: ``outer`` of ``outer(Qz, Qz)``, and ``crossed[a]`` of
+        ``outer(jacobian[a], Qz)``.
+        """
+        residuals, inverse, n_mean = self.residuals, self.inverse, self.equations.n_mean
+        means, rhos = slice(n_mean), slice(n_mean, self.equations.size)
+        dl_dz, jacobian = self.Qz * -weights, residuals.jacobian
+        total.value += float(self.logs() @ weights)
+        total.gradient[means] += residuals.scores(dl_dz, -weights).sum(axis=1)
+        weighted = (inverse @ jacobian) * weights
+        squares = weighted.reshape(n_mean, -1) @ jacobian.reshape(n_mean, -1).T
+        total.hessian[means, means] += residuals.curvature(dl_dz, -weights) - squares
+        if not self.equations.n_correlations:
+            return
+        outer, crossed = -dl_dz @ self.Qz.T, -jacobian @ dl_dz.T
+        total_weight = weights.sum()
+        QD = inverse @ self.basis
+        excess = outer - total_weight * inverse
+        total.gradient[rhos] += np.einsum("pab,ab->p", self.basis, excess) / 2
+        mixed = np.einsum("kab,pab->kp", crossed, QD)
+        total.hessian[means, rhos] += mixed
+        total.hessian[rhos, means] += mixed.T
+        inner = (total_weight / 2 * inverse - outer) @ self.basis
+        total.hessian[rhos, rhos] += np.einsum("pab,qba->pq", inner, QD)
+
+    def by_required(self) -> tuple[Floats, Floats, Floats]:
+        """The derivatives of the log density in the `required` hours, by person.
+
+        They are the first, the second, and the mixed ones with each parameter. With
+        ``u = dz/dm``, the second is ``-u @ Q @ u`` plus the curvature of z.
+        """
+        u, curvature, mixed = self.residuals.by_required(-self.Qz)
+        Qu = self.inverse @ u
+        mixed -= np.einsum("pen,en->pn", self.residuals.jacobian, Qu)
+        _, first, second = np.nonzero(np.triu(self.basis))
+        with_rho = Qu[first] * self.Qz[second] + Qu[second] * self.Qz[first]
+        slope, squares = (np.einsum("en,en->n", u, v) for v in (self.Qz, Qu))
+        return -slope, curvature - squares, np.vstack([mixed, with_rho])
+
+
 class TimeLikelihood(Likelihood):
     """The log density of each person's residuals."""
 
@@ -55,87 +123,31 @@ class TimeLikelihood(Likelihood):
             np.empty(0) if z is None else z.mean(axis=1) for z in persons.covariates
         ]
 
-    def _blocks(self, params: Floats) -> Iterator[tuple[slice, Residuals]]:
-        """The rows and the residuals of each block of people."""
+    def _blocks(self, params: Floats) -> Iterator[tuple[slice, NormalDensity]]:
+        """The rows and the density of each block of people."""
         for first in range(0, len(self.persons), _BLOCK):
             rows = slice(first, first + _BLOCK)
             whole = len(self.persons) <= _BLOCK
             persons = self.persons if whole else self.persons.take(rows)
-            yield rows, Residuals(self.equations, persons, params)
+            yield rows, NormalDensity(self.equations, persons, params)
 
     def correlations(self, params: Floats) -> Floats:
         """The correlation matrix of the errors."""
         return correlation_matrix(self.equations.rho(params), self.equations.count)
 
-    @cached_property
-    def _basis(self) -> Floats:
-        """The derivative of R in each correlation: ones in its two cells."""
-        return pair_basis(self.equations.count)[: self.equations.n_correlations]
-
-    def _log_density(self, residuals: Residuals, Qz: Floats, log_det: float) -> Floats:
-        """The log density of each person in a block."""
-        squares = np.einsum("en,en->n", residuals.z, Qz)
-        constant = (self.equations.count * _LOG_2PI + log_det) / 2
-        return -0.5 * squares - (np.log(residuals.sigmas).sum(axis=0) + constant)
-
     def contributions(self, params: Floats) -> Floats:
         """Each person's log density."""
-        inverse, log_det = precision(self.correlations(params))
-        return np.concatenate(
-            [
-                self._log_density(residuals, inverse @ residuals.z, log_det)
-                for _, residuals in self._blocks(params)
-            ]
-        )
+        return np.concatenate([block.logs() for _, block in self._blocks(params)])
 
     def scores(self, params: Floats) -> Floats:
         """The gradient of the log density, by parameter and person."""
-        inverse, _ = precision(self.correlations(params))
-        n_mean = self.equations.n_mean
-        _, first, second = np.nonzero(np.triu(self._basis))
-        scores = np.empty((self.equations.size, len(self.persons)))
-        for rows, residuals in self._blocks(params):
-            Qz = inverse @ residuals.z
-            scores[:n_mean, rows] = residuals.scores(-Qz, -1.0)
-            products = Qz[first] * Qz[second]
-            scores[n_mean:, rows] = products - inverse[first, second][:, None]
-        return scores
+        return np.hstack([block.scores() for _, block in self._blocks(params)])
 
     def evaluate(self, params: Floats) -> Evaluation:
-        """The weighted log-likelihood, with its gradient and Hessian.
-
-        The formulas are in the module's docstring. The correlations need only two
-        weighted sums over people: ``outer`` of ``outer(Qz, Qz)``, and ``crossed[a]`` of
-        ``outer(jacobian[a], Qz)``.
-        """
-        inverse, log_det = precision(self.correlations(params))
-        count, n_mean = self.equations.count, self.equations.n_mean
-        total = Evaluation.zero(self.equations.size)
-        outer, crossed = np.zeros((count, count)), np.zeros((n_mean, count, count))
-        for rows, residuals in self._blocks(params):
-            weights, Qz = self.weights[rows], inverse @ residuals.z
-            dl_dz = Qz * -weights
-            jacobian = residuals.jacobian
-            total.value += float(self._log_density(residuals, Qz, log_det) @ weights)
-            total.gradient[:n_mean] += residuals.scores(dl_dz, -weights).sum(axis=1)
-            weighted = (inverse @ jacobian) * weights
-            squares = weighted.reshape(n_mean, -1) @ jacobian.reshape(n_mean, -1).T
-            total.hessian[:n_mean, :n_mean] += (
-                residuals.curvature(dl_dz, -weights) - squares
-            )
-            outer -= dl_dz @ Qz.T
-            crossed -= jacobian @ dl_dz.T
-        if self.equations.n_correlations:
-            # With Q the inverse and D a basis matrix, the derivative of Q is -Q D Q.
-            total_weight = self.weights.sum()
-            QD = inverse @ self._basis
-            excess = outer - total_weight * inverse
-            total.gradient[n_mean:] = np.einsum("pab,ab->p", self._basis, excess) / 2
-            mixed = np.einsum("kab,pab->kp", crossed, QD)
-            total.hessian[:n_mean, n_mean:] = mixed
-            total.hessian[n_mean:, :n_mean] = mixed.T
-            inner = (total_weight / 2 * inverse - outer) @ self._basis
-            total.hessian[n_mean:, n_mean:] = np.einsum("pab,qba->pq", inner, QD)
+        """The weighted log-likelihood, with its gradient and Hessian."""
+        total = Evaluation.zero(len(params))
+        for rows, block in self._blocks(params):
+            block.add_to(total, self.weights[rows])
         return total
 
     @cached_property
@@ -267,7 +279,9 @@ class TimeLikelihood(Likelihood):
         log_det = np.linalg.slogdet(2 * np.pi * moments)[1]
         return float(-self.weights.sum() / 2 * (log_det + len(moments)))
 
-    def further_starts(self, params: Floats, covariance: Floats) -> list[Floats]:
+    def further_starts(
+        self, params: Floats, covariance: Floats, fixed: Mapping[int, float]
+    ) -> list[Floats]:
         """More starting values, where theta_w has the log link and is loosely known.
 
         Under that link theta_w cannot pass through 0, and near 0 each direction of its

@@ -165,6 +165,45 @@ class Residuals:
                 )
         return hessian
 
+    def by_required(self, dl_dz: Floats) -> tuple[Floats, Floats, Floats]:
+        """The derivative of z in ``m``, and second derivatives of ``sum(dl_dz * z)``.
+
+        Those are in ``m`` twice, and in each parameter and ``m``. The implicit function
+        theorem gives, with ``slack = 1 + theta_w - 2 * S * work_by_m``::
+
+            work_by_m = (work - theta_w * free_time) / root
+            d2 work / dm2        = work_by_m * (slack + 1 + theta_w) / root
+            d2 work / dm dtheta  = ((free_time - surplus) * work_by_m
+                                    + slack * work_by_theta - free_time) / root
+            d2 work / dm dPhi    = ((free_time - work) * work_by_m
+                                    + slack * work_by_Phi) / root
+        """
+        equations, optimum, wage = self.equations, self.optimum, self.persons.wage
+        theta_w, free_time = optimum.theta_w, optimum.free_time
+        work_by_m = (optimum.work - theta_w * free_time) / optimum.root
+        dl_dmeans = -dl_dz / self.sigmas
+        means_by_m = np.empty(self.z.shape)
+        mixed = np.zeros((len(equations.coefficients), len(work_by_m)))
+        means_by_m[0], dl_dwork = work_by_m, dl_dmeans[0]
+        for e in equations.activities:
+            means_by_m[e] = -optimum.share(e) * work_by_m
+            dl_dwork = dl_dwork - dl_dmeans[e] * optimum.share(e)
+            mixed[e + 1] = -dl_dmeans[e] * work_by_m
+        for e in equations.expenses:
+            means_by_m[e] = optimum.share(e) * wage * (work_by_m - 1)
+            dl_dwork = dl_dwork + dl_dmeans[e] * optimum.share(e) * wage
+            mixed[e + 1] = dl_dmeans[e] * wage * (work_by_m - 1) / optimum.Phi
+            mixed[1] -= optimum.share(e) * mixed[e + 1]
+        factor = dl_dwork / optimum.root
+        slack = 1 + theta_w - 2 * (1 + optimum.Phi + theta_w) * work_by_m
+        gaps = free_time - np.array([optimum.surplus, optimum.work])
+        mixed[:2] += factor * (gaps * work_by_m + slack * self._work_gradient)
+        mixed[0] -= factor * free_time
+        z_by_m = -means_by_m / self.sigmas
+        mixed[equations.sigmas] = dl_dmeans * z_by_m
+        curvature = factor * work_by_m * (slack + 1 + theta_w)
+        return z_by_m, curvature, self._to_parameters(mixed)
+
     def _coefficient_curvature(
         self, dl_dz: Floats, dl_dlog_sigma: Floats | float
     ) -> dict[tuple[int, int], Floats]:

@@ -20,6 +20,8 @@ Jara-Díaz, S. (2020). Transport and time use: the values of leisure, work and t
 *Transport Policy*. doi:10.1016/j.tranpol.2019.12.001.
 """
 
+from collections.abc import Callable as _Callable
+
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -415,7 +417,16 @@ def compensating_variation(
     def utility_gap(bills: _Floats) -> _Floats:
         return indirect_utility(theta_w, Phi, rate, time, bills, total) - target
 
-    high = rate * (total - time)
+    return _payment(utility_gap, expenses, rate * (total - time), target)[()]
+
+
+def _payment(
+    utility_gap: _Callable[[_Floats], _Floats],
+    expenses: _Floats,
+    high: _Floats,
+    target: _Floats,
+) -> _Floats:
+    """The rise in `expenses`, to below `high`, at which `utility_gap` is 0; or NaN."""
     low = -1e3 * high
     for _ in range(72):  # bisection, down to the last bit
         middle = (low + high) / 2
@@ -424,7 +435,7 @@ def compensating_variation(
         low, high = np.where(too_poor, low, middle), np.where(too_poor, middle, high)
     reached = np.abs(utility_gap(high)) < 1e-7 * (1 + np.abs(target))
     payment = np.where(reached, high - expenses, np.nan)
-    return np.where(utility_gap(expenses) == 0, 0.0, payment)[()]
+    return np.where(utility_gap(expenses) == 0, 0.0, payment)
 
 
 def alpha_beta(theta_w: ArrayLike, Phi: ArrayLike) -> tuple[_Floats, _Floats]:

@@ -159,6 +159,11 @@ class _Study:
         set to 0, which keeps the weights and the design columns on one scale.
         """
         pooled = self.pooled
+        if self.family.spec.has_error:
+            # The segments would differ in their true commitments, whatever their tastes.
+            fits = self.results[approach].values()
+            self.tests[approach] = sum(fit.llf for fit in fits), None
+            return
         likelihood = self.family.likelihood
         free = pooled.free
         parts = []

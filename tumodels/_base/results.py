@@ -305,6 +305,7 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
         method: str = "delta",
         nrep: int | None = None,
         seed: Seed = None,
+        mixture: bool = False,
     ) -> ModelSummary:
         """Summarise the estimates, the fit and the values of time.
 
@@ -325,6 +326,8 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
             `values_of_time`. Those of the parameters are always Wald's.
         nrep, seed
             The draws of the last two methods.
+        mixture : bool
+            Under an error in expenses, also show the distribution of the true ones.
 
         Returns
         -------
@@ -337,6 +340,8 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
             raise SpecificationError(f"xname must hold {self.df_model} names.")
         options = method_options(method, nrep, seed)
         content = report(self, alpha)
+        if mixture:
+            content = replace(content, parameters=self._fit.layout.parameters)
         if options and len(content.values):
             content = with_values(self, content, tested=False, alpha=alpha, **options)
         return ModelSummary(

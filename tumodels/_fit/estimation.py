@@ -39,6 +39,7 @@ from tumodels._optimisation.optimisers import (
     distinct,
 )
 from tumodels._optimisation.progress import tracked
+from tumodels._parameters import MEASUREMENT, TRUE_EXPENSES, Layout
 from tumodels.exceptions import (
     DataWarning,
     EstimateWarning,
@@ -93,6 +94,20 @@ def _replicate_deviations(
     return deviations, sum(refitted is None for refitted in refits)
 
 
+def _restore_vanished(covariance: Floats, estimates: Estimates, layout: Layout) -> None:
+    """Give an error's deviation of 0 the variance of the Hessian, in place.
+
+    All its scores are 0 there, so a sandwich would show it as certain.
+    """
+    for place, position in enumerate(layout.free):
+        is_about_error = layout.parameters[position].block in (
+            MEASUREMENT,
+            TRUE_EXPENSES,
+        )
+        if is_about_error and estimates.params[position] == 0:
+            covariance[place, place] = inverse(-estimates.hessian)[place, place]
+
+
 def _fit_at(
     family: Family,
     estimates: Estimates,
@@ -128,6 +143,7 @@ def _fit_at(
         covariance = survey_design.sandwich(
             covariance @ data.likelihood.weighted_scores(estimates.params, free)
         )
+    _restore_vanished(covariance, estimates, family.identity.layout)
     fit = Fit(family, estimates, covariance)
     about_data: list[FitWarning] = [(DataWarning, text) for text in data.warnings]
     with np.errstate(all="ignore"):

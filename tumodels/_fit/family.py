@@ -208,9 +208,14 @@ class Scenarios(ABC):
 
     @abstractmethod
     def compare(
-        self, estimates: Floats, persons: Any, trips: Any, per_period: Any
+        self,
+        estimates: Floats,
+        persons: Any,
+        trips: Any,
+        per_period: Any,
+        max_work: Any = None,
     ) -> Comparison:
-        """The mean outcomes before and after the changes to `persons` and `trips`."""
+        """The mean outcomes before and after the changes, and any cap on work."""
 
 
 class Submodel:

@@ -31,6 +31,7 @@ from tumodels._postestimation.mean_values import (
 )
 from tumodels._report.summary import SHARE
 from tumodels._time_use.family import TimeFamily
+from tumodels._time_use.postestimation.error_diagnosis import error_notes
 from tumodels._time_use.postestimation.submodel import TimeSubmodel
 from tumodels.exceptions import SpecificationError
 
@@ -234,7 +235,7 @@ class LatentTime(TimeSubmodel):
 
     def notes(self) -> list[str]:
         """The notes of each class's time equations."""
-        return self.classes.texts(TimeSubmodel.notes)
+        return self.classes.texts(TimeSubmodel.exponent_notes) + error_notes(self.spec)
 
     def diagnostic_notes(self) -> list[str]:
         """The notes on each class's residuals."""
@@ -242,7 +243,7 @@ class LatentTime(TimeSubmodel):
 
     def warnings(self) -> list[str]:
         """The warnings of each class's time equations."""
-        return self.classes.texts(TimeSubmodel.warnings)
+        return self.classes.texts(TimeSubmodel.equation_warnings) + self.high_value()
 
 
 @dataclass(frozen=True)

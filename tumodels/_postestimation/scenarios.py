@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats, Seed
-from tumodels._fit.argument_types import Changes, ColumnsLike
+from tumodels._fit.argument_types import Changes, ColumnLike, ColumnsLike
 from tumodels._fit.family import Fit
 from tumodels._fit.scenario_outcomes import UNSTATED, WELFARE
 from tumodels._fit.segments import Segment, segment_sources
@@ -59,6 +59,7 @@ def scenario(
     *,
     by: ColumnsLike | None = None,
     trips_per_period: float | Hashable = UNSTATED,
+    max_work: float | ColumnLike | None = None,
     method: str | None = None,
     alpha: float = 0.05,
     nrep: int | None = None,
@@ -132,7 +133,7 @@ def scenario(
     """
     persons, trips = as_dict(persons, "persons"), as_dict(trips, "trips")
     comparison = fit.family.scenarios.compare(
-        fit.params, persons, trips, trips_per_period
+        fit.params, persons, trips, trips_per_period, max_work
     )
     names: Sequence[Hashable] = []
     segments = [Segment()]
@@ -221,7 +222,7 @@ def compare_scenarios(
         if (
             name == "base"
             or not isinstance(changes, Mapping)
-            or set(changes) - {"persons", "trips"}
+            or set(changes) - {"persons", "trips", "max_work"}
         ):
             raise SpecificationError(
                 'Write each scenario as {"name": {"persons": ..., "trips": ...}}, with '
@@ -235,6 +236,7 @@ def compare_scenarios(
             fit,
             changes.get("persons"),
             changes.get("trips"),
+            max_work=changes.get("max_work"),
             trips_per_period=trips_per_period,
         )
         columns[name] = table["change_pct"].mask(

@@ -9,6 +9,7 @@ from tumodels._inference.delta_method import delta_errors
 from tumodels._inference.p_values import true_size
 from tumodels._messages import counted, headline
 from tumodels._optimisation.linalg import inverse
+from tumodels._parameters import TRUE_EXPENSES
 from tumodels._postestimation.mean_values import (
     at_level,
     distribution_values,
@@ -172,7 +173,7 @@ def report_of(fit: Fit, coefficients: pd.DataFrame, alpha: float) -> Report:
         counts=identity.counts,
         covariance=fit.covariance_label,
         search="none: evaluated at stated values" if stated else search,
-        parameters=fit.layout.parameters,
+        parameters=[p for p in fit.layout.parameters if p.block != TRUE_EXPENSES],
         fixed=fit.layout.fixed,
         coefficients=coefficients,
         df=fit.wald_df,

@@ -178,6 +178,7 @@ class Constraints:
             np.vstack([np.log(wage), available, encoder.encode(data)]),
             available,
             np.ones(len(rows)),
+            np.ones((1, len(rows)), bool),
         )
 
 

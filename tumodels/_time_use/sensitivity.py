@@ -70,6 +70,12 @@ def sensitivity(
     >>> print(model.fit().sensitivity([0.8, 1.0, 1.2])["VoL"].round(1).tolist())
     [11.0, 7.2, 4.4]
     """
+    if time.spec.has_error:
+        raise SpecificationError(
+            "sensitivity() moves committed time against work, which a model with "
+            "measurement_error= would take for a change in that error. Use it on the "
+            "fit without measurement_error=, or use robustness()."
+        )
     if not all(0 < factor < np.inf for factor in factors):
         raise SpecificationError("factors must be positive; 1 is the data as it is.")
     lines = [_stretched(time, float(factor), alpha) for factor in factors]

@@ -73,6 +73,7 @@ def _compare(
     persons: Any,
     trips: Any,
     per_period: Any,
+    max_work: Any,
 ) -> Comparison:
     """Compare the base of a joint model with a scenario.
 
@@ -103,7 +104,7 @@ def _compare(
         people = Rows(
             frame, rows.locate_by(link.on, frame, "The scenario's table of persons")
         )
-        change = PersonChange.read(time.structure, time.sample, people)
+        change = PersonChange.read(time.structure, time.sample, people, max_work)
         changed = copies.changed(people)
         between = after = base.changed(
             copies.carried(base.sample.rows.frame, people, changed)
@@ -146,13 +147,15 @@ def _compare(
         return old, new, per_period_of(time) * to_period, per_period_of(cost)
 
     stranded = (n_trips == 0) & (np.bincount(person, minlength=n_persons) > 0)
-    kept = change.feasible(estimates, *travel(estimates)[2:]) & ~stranded
+    further = travel(estimates)[2:]
+    change = change.where_possible(estimates, *further)
+    kept = change.feasible(estimates, *further) & ~stranded
     require_someone(kept & (n_trips > 0))
     with np.errstate(all="ignore"):
         valued = kept & np.isfinite(change.welfare(estimates))
     weights = [
         (side * kept)[person] * after.possible
-        for side in (time.sample.weights, change.weights)
+        for side in (change.sample.weights, change.weights)
     ]
     surplus = None
     if "travel_cost" in before.attributes and not perturbed:
@@ -161,6 +164,7 @@ def _compare(
     def outcomes(params: Floats, segments: Sequence[Segment]) -> list[Outcomes]:
         old, new, more_time, more_cost = travel(params)
         one_class = ClassShare(marginal(params))
+        budgets = change.budgets(params, more_time, more_cost)
         gains = {"welfare[time use]": change.welfare(params)}
         if surplus is not None:
             gains["welfare[travel]"] = per_period_of(surplus(marginal(params)))
@@ -170,7 +174,7 @@ def _compare(
             inside = 1.0 if segment.trips is None else segment.trips
             first, second = (side * inside for side in weights)
             pairs = mean_changes(old, new, (first * share, second * share), one_class)
-            pairs |= people.outcomes(ClassShare(params), kept, more_time, more_cost)
+            pairs |= people.outcomes(budgets, ClassShare(params), kept)
             savings = vtts_changes(
                 before, after, one_class, (first, second), marginal(estimates)
             )
@@ -235,7 +239,14 @@ class JointScenarios(Scenarios):
         return self.link.time.scenarios.drivers() | self.link.choice.scenarios.drivers()
 
     def compare(
-        self, estimates: Floats, persons: Any, trips: Any, per_period: Any
+        self,
+        estimates: Floats,
+        persons: Any,
+        trips: Any,
+        per_period: Any,
+        max_work: Any = None,
     ) -> Comparison:
         """Compare the base with a scenario for the people, the trips or both."""
-        return _compare(self.link, self.marginal, estimates, persons, trips, per_period)
+        return _compare(
+            self.link, self.marginal, estimates, persons, trips, per_period, max_work
+        )

@@ -141,9 +141,19 @@ class ChoiceScenarios(Scenarios):
     mixture: Mixture = ONE_CLASS
 
     def compare(
-        self, estimates: Floats, persons: object, trips: Any, per_period: object
+        self,
+        estimates: Floats,
+        persons: object,
+        trips: Any,
+        per_period: object,
+        max_work: object = None,
     ) -> Comparison:
         """The mean outcomes per trip, before and after the changes in `trips`."""
+        if max_work is not None:
+            raise SpecificationError(
+                "A mode choice model has no hours of work for max_work to cap. Use a "
+                "time assignment model, or a joint one."
+            )
         if persons is not None:
             raise SpecificationError(
                 "A mode choice model knows only trips, so it takes no changes to "

@@ -21,7 +21,6 @@ import numpy as np
 
 from tumodels._arrays import Bools, Floats, Ints
 from tumodels._time_use.likelihood.true_values import (
-    MOST_REQUIRED,
     Reports,
     TrueExpenses,
     affordable,
@@ -60,6 +59,8 @@ class Persons:
     covariates: tuple[Floats | None, ...]
     #: Under measurement error. `committed_time` and `available` are then calibrated.
     reports: Reports | None = None
+    #: In a scenario, the most that each may work.
+    cap: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.wage)
@@ -75,21 +76,29 @@ class Persons:
             self.income[rows],
             tuple(None if z is None else z[:, rows] for z in self.covariates),
             None if self.reports is None else self.reports.take(rows),
+            None if self.cap is None else self.cap[rows],
         )
 
-    def at_true_expenses(self, log_required: Floats) -> Self:
-        """A copy with true expenses in place of the reports, on any leading axes.
+    def true_required(self, log_required: Floats) -> Floats:
+        """The `required` hours at true expenses, which may have leading axes.
 
-        A scenario has multiplied the reported `required` by the `gain`, and added the
-        rest of its change. The true one changes likewise, but stays affordable.
+        A scenario has multiplied the reported hours by the `gain`, and added the rest
+        of its change. The true ones change likewise.
         """
         reports = self.reports
         assert reports is not None
-        reported = np.exp(reports.log_required)
-        available = self.available
-        added = self.required - reports.gain * reported
-        true = affordable(log_required, reports.available)[0] * reports.gain + added
-        true = np.clip(true, 1e-9 * available, MOST_REQUIRED * available)
+        added = self.required - reports.gain * np.exp(reports.log_required)
+        return affordable(log_required, reports.available)[0] * reports.gain + added
+
+    @property
+    def most_work(self) -> Floats:
+        """The longest that each person can work."""
+        return np.minimum(self.available, np.inf if self.cap is None else self.cap)
+
+    def at_true_expenses(self, log_required: Floats) -> Self:
+        """A copy with the `true_required` hours, kept to where there is an optimum."""
+        most = self.most_work
+        true = np.clip(self.true_required(log_required), 1e-12 * most, 0.9999 * most)
         return replace(self, required=true, reports=None)
 
     def committed_to(self, time: PerPerson, money: PerPerson) -> Self:
@@ -207,7 +216,8 @@ class Equations:
         """The expectation of ``function(*states)`` over each person's true expenses.
 
         The `states` are the same people, as before and after a change. The function
-        gets them with nodes on the last axis but one, and must keep that axis.
+        gets them with nodes on the last axis but one, and must keep that axis. Only the
+        nodes that are `possible` in the first state count.
         """
         reports = states[0].reports
         if self.true_expenses is None or reports is None:
@@ -215,7 +225,8 @@ class Equations:
         components = self.true_expenses.components(params, reports)
         count = len(states[0])
         nodes = components.nodes().reshape(-1, count)
-        probabilities = components.probabilities().reshape(-1, count)
+        probabilities = components.probabilities().reshape(-1, count) * reports.possible
+        probabilities /= probabilities.sum(axis=0)
         step = max(1, _CHUNK // count)
         total: Floats = np.zeros(())
         for first in range(0, len(nodes), step):
@@ -241,6 +252,11 @@ class Allocation:
         self.work, self.root = _solve_work(
             self.theta_w, self.Phi, persons.available, persons.required
         )
+        if persons.cap is not None:
+            capped = np.minimum(self.work, persons.cap)
+            self.work = np.where(
+                capped > np.maximum(persons.required, 0), capped, np.nan
+            )
         self.free_time = persons.available - self.work
         self.surplus = self.work - persons.required  # hours beyond the bills
         self.free_money = persons.wage * self.surplus
@@ -288,8 +304,20 @@ class Allocation:
         return self.theta_w / self.Phi * self.free_money / self.work
 
     def value_of_leisure(self) -> Floats:
-        """The VoL, ``wage + VTAW``, per unit of the durations."""
-        return self.persons.wage + self.value_of_work()
+        """The VoL, ``wage + VTAW``, per unit of the durations.
+
+        At a cap that identity fails, and the VoL is the marginal rate of substitution.
+        """
+        free = self.persons.wage + self.value_of_work()
+        if self.persons.cap is None:
+            return free
+        substitution = self.free_money / (self.Phi * self.free_time)
+        return np.where(self.work == self.persons.cap, substitution, free)
+
+    def log_utility(self) -> Floats:
+        """The log of utility, up to a constant of each person's preferences."""
+        of_work = self.theta_w * np.log(self.work)
+        return of_work + np.log(self.free_time) + self.Phi * np.log(self.free_money)
 
 
 class ExpectedAllocation(Allocation):

@@ -53,8 +53,9 @@ class Reports:
         The log wage, the reported available time, and the formulas' covariates.
     available
         The calibrated available time, which bounds the true expenses.
-    gain
-        In a scenario, the factor on the true hours that pay the expenses.
+    gain, possible
+        In a scenario, the factor on the true hours that pay the expenses; and by node,
+        whether the person would still have an optimum.
     """
 
     log_required: Floats
@@ -63,6 +64,7 @@ class Reports:
     columns: Floats
     available: Floats
     gain: Floats
+    possible: Bools
 
     def take(self, rows: slice | Ints | Bools) -> Self:
         """Some of the people."""

@@ -9,10 +9,16 @@ import pandas as pd
 
 from tumodels._arrays import Floats
 from tumodels._fit.family import Fit, Quantity, Submodel, require_data
-from tumodels._messages import listed
+from tumodels._messages import Message, listed
 from tumodels._postestimation.intervals import delta_intervals
 from tumodels._postestimation.value_table import ValueTable
 from tumodels._time_use.likelihood.equations import Allocation
+from tumodels._time_use.postestimation.error_diagnosis import (
+    error_measures,
+    error_notes,
+    error_warnings,
+    implausible_value,
+)
 from tumodels._time_use.postestimation.fit_warnings import (
     collapse,
     impossible_shares,
@@ -25,7 +31,7 @@ from tumodels._time_use.postestimation.fit_warnings import (
 )
 from tumodels._time_use.sample import TimeSample
 from tumodels._time_use.specification import TimeOptions, TimeStructure
-from tumodels.exceptions import DataError
+from tumodels.exceptions import DataError, SpecificationError
 
 
 @dataclass(frozen=True)
@@ -65,8 +71,8 @@ class TimeSubmodel(Submodel):
         return {
             "VoL": per_hour * optimum.value_of_leisure(),
             "VTAW": per_hour * optimum.value_of_work(),
-            "mu": per_hour / optimum.free_time,
-            "lambda": optimum.Phi / optimum.free_money,
+            "mu": optimum.expected(lambda true: per_hour / true.free_time),
+            "lambda": optimum.expected(lambda true: true.Phi / true.free_money),
         }
 
     def standardised(self) -> Floats:
@@ -108,6 +114,11 @@ class TimeSubmodel(Submodel):
         """Each person's VoL at their observed work, as a function of the parameters."""
         sample = self.sample
         persons, work = sample.persons, sample.persons.outcomes[0]
+        if self.spec.time_error:
+            raise SpecificationError(
+                'at="observed" divides by each person\'s free time, which is not '
+                'observed where committed time has an error. Use at="predicted".'
+            )
         idle = persons.available <= work
         if idle.any():
             raise DataError(
@@ -115,10 +126,12 @@ class TimeSubmodel(Submodel):
                 f"{listed(sample.rows.labels[idle])}, so they have no observed VoL. "
                 'Use at="predicted", or leave them out.'
             )
-        ratio = persons.wage * (work - persons.required) / (persons.available - work)
+        equations = self.structure.equations
 
         def leisure(params: Floats) -> Floats:
             Phi = self.allocate(params).Phi
+            required = equations.expected(lambda true: true.required, params, persons)
+            ratio = persons.wage * (work - required) / (persons.available - work)
             return ratio / np.where(Phi > 0, Phi, np.nan)
 
         return leisure
@@ -167,7 +180,8 @@ class TimeSubmodel(Submodel):
     def fit_measures(self) -> list[tuple[str, float]]:
         """Each equation's R-squared."""
         pairs = zip(self.spec.outcomes, self.fit.statistic("rsquared"), strict=True)
-        return [(f"R-squared, {name}", value) for name, value in pairs]
+        measures = [(f"R-squared, {name}", value) for name, value in pairs]
+        return measures + error_measures(self.structure, self.sample, self.fit.params)
 
     def remainders(self) -> pd.DataFrame:
         """The exponents that were left out, with their errors."""
@@ -182,6 +196,10 @@ class TimeSubmodel(Submodel):
         )
 
     def notes(self) -> list[str]:
+        """Notes on measurement error, and on the exponents that were left out."""
+        return self.exponent_notes() + error_notes(self.spec)
+
+    def exponent_notes(self) -> list[str]:
         """A line for the summary, with the exponents that were left out."""
         spec = self.spec
         table = self.remainders()
@@ -221,6 +239,20 @@ class TimeSubmodel(Submodel):
         return self.fit.error(gradient)
 
     def warnings(self) -> list[str]:
+        """Reasons to distrust the equations, the measurement error and the VoL."""
+        about_error = error_warnings(self.fit, self.structure, self.sample)
+        return self.equation_warnings() + about_error + self.high_value()
+
+    def high_value(self) -> list[Message]:
+        """The warning on a mean VoL that is far above the wage."""
+        if self.fit.estimates.status in ("evaluated", "maxiter"):
+            return []
+        wage = self.spec.per_hour * np.mean(
+            self.sample.persons.wage * self.sample.weights
+        )
+        return implausible_value(self.spec, self.fit.statistic("vol") / wage)
+
+    def equation_warnings(self) -> list[str]:
         """Impossible shares, a loose Phi and a fit that has collapsed."""
         structure, sample = self.structure, self.sample
         optimum = self.allocate()

@@ -160,7 +160,7 @@ class _Study:
         """
         pooled = self.pooled
         if self.family.spec.has_error:
-            # The segments would differ in their true commitments, whatever their tastes.
+            # Segments differ in their true commitments, whatever their preferences.
             fits = self.results[approach].values()
             self.tests[approach] = sum(fit.llf for fit in fits), None
             return

@@ -81,6 +81,9 @@ def scenario(
         In a joint model, the trips that a person makes in the period. The
         change in their mean expected time and cost, times this, moves the
         person's commitments.
+    max_work : float or column, optional
+        A cap on work, in the model's unit of time, as under a law that shortens the
+        week. People who could not pay their committed expenses within it are left out.
     method : {"delta", "krinsky-robb", "bootstrap"}, optional
         Adds ``change`` with its ``std_err``, ``ci_lower`` and ``ci_upper``.
     alpha, nrep, seed, n_jobs

@@ -43,7 +43,8 @@ from tumodels._time_use.likelihood.true_values import (
     hermite_rule,
 )
 
-_BLOCK = 256  # people, whose values at all nodes then stay in the cache
+_BLOCK = 1024  # people whose values at all nodes are held at a time
+_ROUGH_NODES = 7  # enough to find starting values
 _ZERO = 1e-4  # a standard deviation in logs that a search was taking to 0
 # The starts of s, as shares of the standard deviation of the reports given x.
 _FIRST_START, _FURTHER_STARTS = 0.55, (0.2, 0.85)
@@ -51,6 +52,9 @@ _FIRST_START, _FURTHER_STARTS = 0.55, (0.2, 0.85)
 _MEANS = np.array([[0.3, -0.9], [-0.3, 0.9], [0.0, 0.0]])
 _VARIANCES = np.array([[0.6, 1.2], [0.6, 1.2], [0.6, 2.2]])
 _EM_STEPS = 15
+_SAME_VALUE = (
+    0.02  # rough searches whose log-likelihoods are so close found one maximum
+)
 
 
 def _reports(persons: Persons) -> Reports:
@@ -205,10 +209,11 @@ class ExpenseErrorLikelihood(TimeLikelihood):
         return other
 
     def _start(self, known: Mapping[int, float], share: float, shape: int) -> Floats:
-        """Starting values, from a rough fit to each person's expected true expenses.
+        """Starting values, by a rough search on few nodes.
 
-        Unless it is `known`, ``s`` is this `share` of the reports' deviation. The
-        mixture is number `shape` of `_mixtures`, less the variance of the error.
+        It begins with the usual fit to each person's expected true expenses. Unless it
+        is `known`, ``s`` is this `share` of the reports' deviation. The mixture is
+        number `shape` of `_mixtures`, less the variance of the error.
         """
         true, reports = self.true, _reports(self.persons)
         coefficients, residuals, std = true.regression(reports, self.weights)
@@ -229,7 +234,8 @@ class ExpenseErrorLikelihood(TimeLikelihood):
         free = np.setdiff1d(np.arange(true.start), list(given))
         exact = TimeLikelihood(self.equations, persons, self.weights)
         params[: true.start] = improved(exact, start, free)
-        return params
+        free = np.setdiff1d(np.arange(len(params)), list(known))
+        return improved(self.with_nodes(_ROUGH_NODES), params, free)
 
     def starting_values(self, known: Mapping[int, float]) -> Floats:
         """The start with a middling error."""
@@ -238,9 +244,13 @@ class ExpenseErrorLikelihood(TimeLikelihood):
     def further_starts(
         self, params: Floats, covariance: Floats, fixed: Mapping[int, float]
     ) -> list[Floats]:
-        """Starts with a small and a large error, and with other mixtures."""
+        """Starts with other errors and mixtures, unless they lead back to `params`."""
         shapes = enumerate(_FURTHER_STARTS, 1)
         starts = [self._start(fixed, share, shape) for shape, share in shapes]
+        if np.isfinite(covariance).all():
+            rough = self.with_nodes(_ROUGH_NODES)
+            value = rough.value(params)
+            starts = [s for s in starts if abs(rough.value(s) - value) > _SAME_VALUE]
         return starts + super().further_starts(params, covariance, fixed)
 
     def derivable(self) -> list[int]:

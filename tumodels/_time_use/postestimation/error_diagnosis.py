@@ -11,7 +11,7 @@ from tumodels._time_use.likelihood.true_values import N_NODES
 from tumodels._time_use.sample import TimeSample
 from tumodels._time_use.specification import TimeOptions, TimeStructure
 
-# Of 24 published ratios of the VoL to the wage, one is higher (Hössinger et al., Table 1).
+# The VoL over the wage is higher in one of 24 studies (Hössinger et al., Table 1).
 _HIGHEST_RATIO = 2.5
 _NEARLY_ALL = 0.9  # of the variance
 _RIVAL = 3.0  # another maximum counts if its log-likelihood is less than this lower
@@ -146,8 +146,8 @@ def _inexact_integral(
     return [
         Message(
             "inexact_quadrature",
-            f"The integral over the true expenses is inexact, by about {abs(change):.0%} "
-            "of the VoL.",
+            "The integral over the true expenses is inexact, by about "
+            f"{abs(change):.0%} of the VoL.",
             "The equations leave far less scatter than the error in expenses causes.",
         )
     ]
@@ -158,6 +158,7 @@ def _unsure_calibration(structure: TimeStructure, sample: TimeSample) -> list[Me
     reports, measurement = sample.persons.reports, structure.measurement
     if reports is None or measurement is None or measurement.calibration is None:
         return []
+    name = structure.spec.committed_time
     calibration, weights = measurement.calibration, sample.weights
     error = np.linalg.norm(calibration.influence(reports, weights)[-1] * weights)
     if calibration.true_variance > 2 * error:
@@ -165,9 +166,9 @@ def _unsure_calibration(structure: TimeStructure, sample: TimeSample) -> list[Me
     return [
         Message(
             "time_nearly_all_error",
-            f"The error takes nearly all the variance of {structure.spec.committed_time!r}.",
-            "What is left is within two standard errors of 0, so the diaries say next to "
-            "nothing about who has more time, and the VoL is unreliable.",
+            f"The error takes nearly all the variance of {name!r}.",
+            "What is left is within two standard errors of 0, so the diaries say next "
+            "to nothing about who has more time, and the VoL is unreliable.",
             "Check the error's size, or use more days or more people.",
         )
     ]
@@ -190,8 +191,9 @@ def error_warnings(
             Message(
                 "expenses_nearly_all_error",
                 f"The error takes nearly all the variance of {name!r}.",
-                f"It is {share:.0%} of what the wage, the time and the covariates leave, "
-                "so the VoL rests on the form of the model and not on the expenses.",
+                f"It is {share:.0%} of what the wage, the time and the covariates "
+                "leave, so the VoL rests on the form of the model and not on the "
+                "expenses.",
                 known if is_estimated else "Check the error's size.",
             )
         )
@@ -208,5 +210,7 @@ def error_warnings(
                 known,
             )
         )
-    warnings += _rival_maxima(fit, structure, sample)
-    return warnings + (_inexact_integral(fit, structure, sample) if error else [])
+    of_maximum = _rival_maxima(fit, structure, sample)
+    if error and not of_maximum:
+        of_maximum = _inexact_integral(fit, structure, sample)
+    return warnings + of_maximum

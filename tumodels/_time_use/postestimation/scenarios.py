@@ -327,7 +327,7 @@ class PersonChange:
 
 
 def _cap_note(leaves_out: bool) -> Message:
-    """The note on a cap on hours, which may leave out people who cannot pay under it."""
+    """The note on a cap on hours, which may leave out those who cannot pay."""
     details = "Where it binds, the VoL is below the wage plus the VTAW."
     if leaves_out:
         details += (

@@ -10,6 +10,7 @@ import pandas as pd
 from tumodels._arrays import Floats
 from tumodels._fit.family import Fit, Quantity, Submodel, require_data
 from tumodels._messages import Message, listed
+from tumodels._optimisation.memo import Memo
 from tumodels._postestimation.intervals import delta_intervals
 from tumodels._postestimation.value_table import ValueTable
 from tumodels._time_use.likelihood.equations import Allocation
@@ -143,10 +144,16 @@ class TimeSubmodel(Submodel):
         everyone = np.arange(len(sample.persons))
         observed = self._observed_leisure() if at == "observed" else None
 
+        memo = Memo()  # the VoL and the VTAW are asked for at the same parameters
+
+        def predicted(params: Floats) -> Floats:
+            return self.allocate(params).value_of_work()
+
         def work(params: Floats) -> Floats:
             if observed is not None:
                 return per_hour * observed(params) - wage
-            return per_hour * self.allocate(params).value_of_work()
+            compute = partial(predicted, params)
+            return per_hour * memo.get("VTAW", params.tobytes(), compute)
 
         # Observed spending can fall short of the commitments, and predicted cannot.
         least = 0.0 if observed is None else -np.inf

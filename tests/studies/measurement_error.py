@@ -191,6 +191,7 @@ def study(design, samples):
         "sd": np.nanstd(value) / truth,
         "failed": np.isnan(value).mean(),
         "doubts": doubts.mean(),
+        "silent misses": np.mean(((truth < lower) | (truth > upper)) & (doubts == 0)),
     }
 
 

@@ -50,7 +50,8 @@ class Reports:
     committed_time, time_variance
         The reported committed time, and the variance of its error.
     columns
-        The log wage, the reported available time, and the formulas' covariates.
+        The log wage, the reported available time, and the formulas' covariates. The
+        calibrated time would not do here, since it holds the error in expenses.
     available
         The calibrated available time, which bounds the true expenses.
     gain, possible

@@ -6,6 +6,7 @@ from tumodels._arrays import Floats
 from tumodels._fit.family import Fit
 from tumodels._messages import Message
 from tumodels._optimisation.linalg import inverse
+from tumodels._time_use.likelihood.equations import Allocation
 from tumodels._time_use.likelihood.measurement_error import ExpenseErrorLikelihood
 from tumodels._time_use.likelihood.true_values import N_NODES
 from tumodels._time_use.sample import TimeSample
@@ -13,7 +14,8 @@ from tumodels._time_use.specification import TimeOptions, TimeStructure
 
 # The VoL over the wage is higher in one of 24 studies (Hössinger et al., Table 1).
 _HIGHEST_RATIO = 2.5
-_NEARLY_ALL = 0.9  # of the variance
+_NEARLY_ALL = 0.9  # of the variance of the reports
+_MOST_SCATTER = 0.7  # of the variance of work about its prediction
 _RIVAL = 3.0  # another maximum counts if its log-likelihood is less than this lower
 _NOTICEABLE = 0.1  # a relative change in the VoL
 
@@ -95,6 +97,15 @@ def _mean_value(structure: TimeStructure, sample: TimeSample, params: Floats) ->
     optimum = structure.equations.allocate(params, sample.persons)
     mean = np.mean(optimum.value_of_leisure() * sample.weights)
     return float(structure.spec.per_hour * mean)
+
+
+def _share_of_scatter(
+    structure: TimeStructure, sample: TimeSample, params: Floats
+) -> float:
+    """How much of the variance of work about its prediction the error makes up."""
+    optimum = structure.equations.allocate(params, sample.persons)
+    own = Allocation.sigmas(optimum)[0] ** 2 * sample.weights
+    return float(1 - own.sum() / (optimum.sigmas()[0] ** 2 @ sample.weights))
 
 
 def _rival_maxima(
@@ -194,6 +205,17 @@ def error_warnings(
                 f"It is {share:.0%} of what the wage, the time and the covariates "
                 "leave, so the VoL rests on the form of the model and not on the "
                 "expenses.",
+                known if is_estimated else "Check the error's size.",
+            )
+        )
+    elif (share := _share_of_scatter(structure, sample, fit.params)) > _MOST_SCATTER:
+        warnings.append(
+            Message(
+                "expenses_nearly_all_error",
+                f"The error in {name!r} takes nearly all the scatter of work.",
+                f"It is {share:.0%} of the variance that the equation leaves. "
+                "Residuals that are not normal can pass for such an error, and the "
+                "VoL is then too low.",
                 known if is_estimated else "Check the error's size.",
             )
         )

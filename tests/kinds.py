@@ -246,6 +246,20 @@ def logit(study, more="", **options):
     )
 
 
+def with_error(study):
+    """The time model with error in expenses and in time, which rules out activities."""
+    formulas = [f"Phi ~ {study.terms('persons')}", "phi_Ef1 ~ female"]
+    table = study.tables["persons"]
+    return time_model(
+        table.assign(Ec=table["Ec"].where(table["used"])),  # it has no other flaws
+        formulas[:1] if study.restricted else formulas,
+        time_unit="minutes" if study.other_units else "hours",
+        activities=[],
+        measurement_error={"Ec": 0.1, "Tc": 240 if study.other_units else 4},
+        **study.keywords("persons"),
+    )
+
+
 def joint(study):
     parts, pairs = (time_use(study), logit(study)), [("Tw", "car"), ("Ef1", "bus")]
     return tum.JointTimeModeModel(*parts, on="PeID", correlations=pairs)
@@ -291,6 +305,7 @@ KINDS = {
     "classes of people": (classes_of_people, ["persons"]),
     "classes of travellers": (classes_of_travellers, ["trips"]),
     "multipliers": (multiplied, ["trips"]),
+    "measurement error": (with_error, ["persons"]),
 }
 # Each of these takes many times as long, so it runs only with every option at once.
-COSTLY = [kind for kind in KINDS if re.search("mixed|classes|multipliers", kind)]
+COSTLY = [kind for kind in KINDS if re.search("mixed|classes|multipliers|error", kind)]

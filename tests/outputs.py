@@ -177,6 +177,8 @@ OUTPUTS = {
 
 def _applies(name, study):
     """The others are refused, for want of random tastes or of one of the two parts."""
+    if name == "sensitivity":
+        return "error" not in study.kind
     if name == "individual_coefficients":
         return "mixed" in study.kind or "classes" in study.kind
     if "classes" not in study.kind or name in ("fittedvalues", "resid"):

@@ -18,6 +18,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))  # for support.py
 from support import joint_model, mode_model, time_model
 
 ROUNDS = 9
+ERROR = {"activities": [], "expenses": [], "measurement_error": {"Ec": "estimate"}}
 IMPORT_TIMER = """
 import time
 start = time.perf_counter()
@@ -70,6 +71,9 @@ def main():
         {
             "plain baseline": lambda: fit_plain(persons),
             "three equations": lambda: with_errors(time_model(persons).fit()),
+            "error in expenses": lambda: with_errors(
+                time_model(persons, **ERROR).fit()
+            ),
             "1,000 replicates": lambda: fitted.bootstrap(1000, seed=1),
             "xlogit": xlogit_fitter(trips),
             "logit fit": lambda: with_errors(logit.fit()),
@@ -92,6 +96,7 @@ def main():
         ("xlogit", "logit fit", "at least 4"),
         ("xlogit", "logit with formula", "at least 8"),
         ("joint fit", "xlogit", "at most 2"),
+        ("error in expenses", "plain baseline", "at most 3"),
         ("1,000 replicates", "plain baseline", "at most 30"),
     ):
         ratio = seconds[top] / seconds[bottom]

@@ -259,9 +259,13 @@ class ExpenseErrorLikelihood(TimeLikelihood):
         return [*super().derivable(), *range(first + 1, first + self.true.size)]
 
     def completed(self, known: Mapping[int, float]) -> Floats:
-        """The known values, and the best of all others given those."""
-        start = self.starting_values(known)
-        return improved(self, start, np.setdiff1d(self.derivable(), list(known)))
+        """The known values, the mixture of the reports alone, and then the errors."""
+        start, of_errors = self.starting_values(known), super().derivable()
+        mixture = np.setdiff1d(self.derivable(), [*known, *of_errors])
+        vague = start.copy()  # with such sigmas, the outcomes say nothing
+        vague[of_errors[: self.equations.count]] *= 1e6
+        start[mixture] = improved(self, vague, mixture)[mixture]
+        return improved(self, start, np.setdiff1d(of_errors, list(known)))
 
     def reparameterise(self, params: Floats) -> Reparameterisation:
         """The coordinates of the equations, and no constraint on the others."""

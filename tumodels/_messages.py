@@ -1,4 +1,4 @@
-"""Wording shared by errors and warnings."""
+"""Warnings and notes as records, and the wording that they share with errors."""
 
 import difflib
 import re
@@ -15,7 +15,7 @@ from typing import Self
 from tumodels.exceptions import SpecificationError
 
 _PACKAGE = str(Path(__file__).parent / "_")[:-1]
-_withheld: ContextVar[tuple[tuple[type[Warning], list[str]], ...]] = ContextVar(
+_withheld: ContextVar[tuple[tuple[type[Warning], list["Message"]], ...]] = ContextVar(
     "withheld", default=()
 )
 # Words that are spelt alike, or that names differ in, and that mean the opposite.
@@ -71,7 +71,9 @@ class Message(str):
     `code` says which message it is; ``docs/reference/messages.rst`` lists them all.
     `finding` is one sentence on what is so, which can stand alone under a table.
     `details` explain it, and `advice` tells the analyst what to do. `rows` says where
-    in the data it is so, and is read as the end of the finding.
+    in the data it is so, and is read as the end of the finding. `subject` names the
+    column, parameter or class that tells two messages of one code apart, and is not
+    printed.
     """
 
     code: str
@@ -79,6 +81,7 @@ class Message(str):
     details: str
     advice: str
     rows: str
+    subject: str
 
     def __new__(
         cls,
@@ -87,20 +90,51 @@ class Message(str):
         details: str = "",
         advice: str = "",
         rows: str = "",
+        subject: str = "",
     ) -> Self:
         located = f"{finding.removesuffix('.')} {rows}." if rows else finding
-        self = super().__new__(cls, " ".join(filter(None, [located, details, advice])))
+        self = super().__new__(cls, _spaced(located, details, advice))
         vars(self).update(
-            code=code, finding=finding, details=details, advice=advice, rows=rows
+            code=code,
+            finding=finding,
+            details=details,
+            advice=advice,
+            rows=rows,
+            subject=subject,
         )
         return self
 
-    def __getnewargs__(self) -> tuple[str, ...]:  # type: ignore[override]
-        return self.code, self.finding, self.details, self.advice, self.rows
+    def __reduce__(self) -> tuple[type, tuple[str, ...]]:
+        return Message, tuple(vars(self).values())
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self  # pandas copies ``attrs`` in every operation
+
+    def changed(self, **fields: str) -> "Message":
+        """A copy with other text in some fields."""
+        return Message(**vars(self) | fields)
 
     def about(self, subject: str) -> "Message":
         """The message with a subject in front, such as ``Class 2``."""
-        return Message(**vars(self) | {"finding": f"{subject}: {self.finding}"})
+        return self.changed(
+            finding=f"{subject}: {self.finding}", subject=_spaced(subject, self.subject)
+        )
+
+    def brief(self) -> "Message":
+        """The finding alone, as it stands under a table."""
+        return self.changed(details="", advice="", rows="")
+
+    def followed_by(self, *others: "Message") -> "Message":
+        """One paragraph, in which the other messages are details of this one."""
+        explained = (other.changed(advice="") for other in others)
+        return self.changed(
+            details=_spaced(self.details, *explained),
+            advice=_spaced(self.advice, *(other.advice for other in others)),
+        )
+
+
+def _spaced(*texts: str) -> str:
+    return " ".join(filter(None, texts))
 
 
 def user_frame() -> tuple[FrameType, int]:
@@ -115,25 +149,25 @@ def user_frame() -> tuple[FrameType, int]:
     return frame, level
 
 
-def warn(text: str, category: type[Warning]) -> None:
+def warn(message: Message, category: type[Warning]) -> None:
     """Warn, pointing at the user's line."""
-    for withheld_category, texts in _withheld.get():
+    for withheld_category, messages in _withheld.get():
         if issubclass(category, withheld_category):
-            texts.append(text)
+            messages.append(message)
             return
-    warnings.warn(text, category, stacklevel=user_frame()[1])
+    warnings.warn(message, category, stacklevel=user_frame()[1])
 
 
 @contextmanager
-def withheld(category: type[Warning]) -> Iterator[list[str]]:
+def withheld(category: type[Warning]) -> Iterator[list[Message]]:
     """Collect this thread's calls of `warn` in a category, and show none of them.
 
     ``warnings.catch_warnings`` would change the filters of every thread.
     """
-    texts: list[str] = []
-    token = _withheld.set(((category, texts), *_withheld.get()))
+    messages: list[Message] = []
+    token = _withheld.set(((category, messages), *_withheld.get()))
     try:
-        yield texts
+        yield messages
     finally:
         _withheld.reset(token)
 
@@ -148,11 +182,6 @@ def listed(items: Collection[object], most: int = 5) -> str:
     shown = ", ".join(str(item) for item, _ in zip(items, range(most), strict=False))
     rest = len(items) - most
     return f"{shown} and {rest:,} more" if rest > 0 else shown
-
-
-def headline(text: str) -> str:
-    """A message's first sentence, which says what is wrong, without its rows."""
-    return re.split(r" \(index |(?<=[^.])\. (?=[A-Z])", text)[0].rstrip(".") + "."
 
 
 def _are_opposites(first: str, second: str) -> bool:

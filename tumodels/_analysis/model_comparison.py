@@ -11,14 +11,17 @@ import pandas as pd
 from tumodels._arrays import Seed
 from tumodels._base.bridge import fit_of, restricted_side, tested_against
 from tumodels._base.results import Results, method_options, report, with_values
-from tumodels._inference.hypothesis_tests import TESTS, LRTest
+from tumodels._inference.hypothesis_tests import STATISTIC_NAMES, TESTS, LRTest
 from tumodels._input.arguments import python_arguments
-from tumodels._messages import headline, require_count, require_option, withheld
+from tumodels._messages import Message, require_count, require_option, withheld
 from tumodels._optimisation.progress import tracked
 from tumodels._pooling.report import pooled_report
 from tumodels._pooling.results import NO_LIKELIHOOD, PooledResults, imputations_of
 from tumodels._pooling.values import require_delta
-from tumodels._postestimation.comparisons.model_tests import restriction_test
+from tumodels._postestimation.comparisons.model_tests import (
+    no_test_on_boundary,
+    restriction_test,
+)
 from tumodels._postestimation.summary import caveats, criteria
 from tumodels._report.export import ComparisonTable, Notes
 from tumodels._report.frame import ResultFrame, result_frame
@@ -130,10 +133,12 @@ def lr_test(
         ),
     }
     how = "" if test == "lr" else f", by the {TESTS[test]} test"
-    notes = [f"Each model is tested against the one above it{how}.", *notes]
+    text = f"Each model is tested against the one above it{how}."
+    notes = [Message("tested_against", text), *notes]
     notes += [note for test in tests for note in test.notes]
     if any(test.adjusted for test in tests):
-        notes.append("AIC and BIC are not adjusted, and are only indicative here.")
+        text = "AIC and BIC are not adjusted, and are only indicative here."
+        notes.append(Message("indicative_criteria", text))
     frame = pd.DataFrame(columns, index=_model_names(names, len(fits)))
     notes += grouped(list(frame.index), [caveats(fit, wald=False) for fit in fits])
     return result_frame(frame, list(dict.fromkeys(notes)))
@@ -141,7 +146,7 @@ def lr_test(
 
 def _test_against_earlier(
     fits: list[Results | PooledResults], position: int, test: str
-) -> tuple[list[int], LRTest | str] | None:
+) -> tuple[list[int], LRTest | Message] | None:
     """The test against the nearest earlier model that is nested, or else a pair.
 
     If `test` does not hold for those models, the reason stands in its place.
@@ -161,10 +166,9 @@ def _test_against_earlier(
                 continue
             if test == "lr":
                 return members, result
-            try:
-                return members, tested_against(fits[position], side, test)
-            except SpecificationError as error:
-                return members, headline(str(error))
+            if any(note.code == "chi_bar_square" for note in result.notes):
+                return members, no_test_on_boundary(test).brief()
+            return members, tested_against(fits[position], side, test)
     return None
 
 
@@ -284,7 +288,7 @@ def summary_table(
         options = dict(how)
         if relative or statistic != "mean":
             options |= {"statistic": statistic, "relative": relative}
-        if relative and "wage" not in content.values.index:
+        if relative and not any(key.kind == "wage" for key in content.keys):
             shares = [rows[:1] for rows in content.classes]
             content = replace(content, values=content.values[:0], classes=shares)
         elif options and len(content.values):
@@ -316,6 +320,7 @@ def summary_table(
         [""] if names is None and lone_classes else _model_names(names, len(fits)),
         tests,
         test_name=TESTS[test],
+        statistic_name=STATISTIC_NAMES[test],
         notes=notes,
         brackets=brackets,
         stars=stars,

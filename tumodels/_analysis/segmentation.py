@@ -19,9 +19,11 @@ from tumodels._fit.argument_types import ColumnsLike
 from tumodels._fit.cov_type import survey_design_of
 from tumodels._fit.estimation import estimate
 from tumodels._fit.family import Fit
+from tumodels._fit.fit_warnings import cannot_be_fitted
 from tumodels._fit.segments import segment_sources, split
 from tumodels._inference.canonical import canonical_hessian, transport
 from tumodels._inference.hypothesis_tests import (
+    STATISTIC_NAMES,
     TESTS,
     LRTest,
     bartlett_ratio,
@@ -36,7 +38,7 @@ from tumodels._inference.hypothesis_tests import (
 from tumodels._inference.survey_design import SurveyDesign
 from tumodels._input.arguments import python_arguments
 from tumodels._input.frames import as_frame
-from tumodels._messages import headline, listed, require_option, warn
+from tumodels._messages import Message, listed, require_option, warn
 from tumodels._optimisation.linalg import inverse
 from tumodels._optimisation.newton import maximise
 from tumodels._optimisation.progress import tracked
@@ -46,7 +48,7 @@ from tumodels._postestimation.comparisons.model_tests import (
     restriction_test,
 )
 from tumodels._postestimation.mean_values import at_level, mean_values
-from tumodels._postestimation.summary import caveats
+from tumodels._postestimation.summary import caveat_notes
 from tumodels._postestimation.values_of_time import values_of_time
 from tumodels._report.segments import SegmentComparison
 from tumodels._time_use.family import TimeFamily
@@ -70,7 +72,7 @@ class _Study:
     results: dict[str, Any] = field(default_factory=dict)
     values: dict[tuple[str, str], list[float]] = field(default_factory=dict)
     tests: dict[str, tuple[float, LRTest | None]] = field(default_factory=dict)
-    problems: list[str] = field(default_factory=list)
+    problems: list[Message] = field(default_factory=list)
 
     @property
     def survey_design(self) -> SurveyDesign:
@@ -86,8 +88,10 @@ class _Study:
         known = list(fit.observations.warnings)
         if fit is not self.pooled:
             known += self.pooled.warnings
-        new = [t for t in fit.warnings if headline(t) not in map(headline, known)]
-        self.problems += [f"{what}: {text}" for text in new]
+        findings = {warning.finding for warning in known}
+        self.problems += [
+            w.about(what) for w in fit.warnings if w.finding not in findings
+        ]
         return fit.converged
 
     def add_pooled(self, approach: str, fit: Fit) -> None:
@@ -125,7 +129,7 @@ class _Study:
             )
             self.add_pooled(approach, estimate(variant, self.survey_design))
         except (DataError, SpecificationError) as error:
-            self.problems.append(f"{approach} cannot be fitted: {error}")
+            self.problems.append(cannot_be_fitted(approach, error))
 
     def add_separate(self, approach: str) -> None:
         """Fit and enter one model per segment."""
@@ -139,7 +143,7 @@ class _Study:
                 fit = estimate(model, self.survey_design.take(mask))
                 fits[segment] = results_of(fit, self.model)
             except (DataError, SpecificationError) as error:
-                self.problems.append(f"{what} cannot be fitted: {error}")
+                self.problems.append(cannot_be_fitted(what, error))
                 continue
             if self._sound(fit, what):
                 table = at_level(fit, mean_values(fit), 0.05)
@@ -168,9 +172,8 @@ class _Study:
             parts.append(maximise(segment, pooled.params, free))
             scores.append(segment.scores(parts[-1].params)[free] * segment.weights)
         if not all(part.converged for part in parts):
-            self.problems.append(
-                f"{approach} has no test: a segment lacks a parameter."
-            )
+            text = f"{approach} has no test: a segment lacks a parameter."
+            self.problems.append(Message("segment_lacks_parameter", text))
             return
         llf = sum(part.evaluation.value for part in parts)
         reason = adjustment_reason(pooled)
@@ -217,8 +220,11 @@ class _Study:
                 test = plain_lr_test(raw, df, factor)
             if factor:
                 test.notes.append(
-                    "The LR statistic is corrected for small segments, by a "
-                    f"Bartlett factor of {factor:.3f}."
+                    Message(
+                        "bartlett",
+                        "The LR statistic is corrected for small segments, by a "
+                        f"Bartlett factor of {factor:.3f}.",
+                    )
                 )
         in_errors = count_in_errors(pooled) * (len(parts) - 1)
         test.notes += small_sample_notes(
@@ -261,11 +267,15 @@ class _Study:
         )
         if sd_work.max() > _UNEVEN_SD * sd_work.min():
             self.problems.append(
-                "Working time varies more in one segment, so a-priori values mislead. "
-                f"It has a standard deviation of {sd_work.min():.1f} for "
-                f"{sd_work.idxmin()}, "
-                f"{sd_work.max():.1f} for {sd_work.idxmax()}. A larger one "
-                "lowers an estimated VoL, also in the full interaction."
+                Message(
+                    "uneven_work",
+                    "Working time varies more in one segment, so a-priori values "
+                    "mislead.",
+                    f"It has a standard deviation of {sd_work.min():.1f} for "
+                    f"{sd_work.idxmin()}, {sd_work.max():.1f} for {sd_work.idxmax()}. "
+                    "A larger one lowers an estimated VoL, also in the full "
+                    "interaction.",
+                )
             )
         return pd.DataFrame({"nobs": sizes, "sd_work": sd_work})
 
@@ -386,8 +396,8 @@ def compare_segmentations(
     study.add_separate(approaches[-1])
     described = study.describe()
     problems = study.pooled.observations.warnings + study.problems
-    for text in problems:
-        warn(text, EstimateWarning)
+    for warning in problems:
+        warn(warning, EstimateWarning)
     return SegmentComparison(
         approaches,
         described,
@@ -398,6 +408,7 @@ def compare_segmentations(
         currency,
         family.spec.time_unit,
         TESTS[test],
+        STATISTIC_NAMES[test],
         family.spec.coefficients(),
-        [text for text in caveats(study.pooled) if text.startswith("Note")],
+        caveat_notes(study.pooled),
     )

@@ -7,6 +7,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
 from tumodels._fit.family import Family, Fit
 from tumodels._input.arguments import python_arguments
+from tumodels._messages import Message
 from tumodels._storage.format_1 import current_model
 from tumodels._storage.schema import Record
 from tumodels.exceptions import SpecificationError
@@ -50,7 +51,7 @@ def model_for(model: T, fit: Fit) -> T:
     return copy
 
 
-def restricted_side(full: Any, restricted: object) -> tuple[Fit, list[str]]:
+def restricted_side(full: Any, restricted: object) -> tuple[Fit, list[Message]]:
     """The fit to test some results against, and notes on how it came about."""
     return full._restricted_side(restricted)
 

@@ -25,7 +25,7 @@ from tumodels._inference.p_values import (
 )
 from tumodels._input.arguments import python_arguments
 from tumodels._input.frames import as_names
-from tumodels._messages import suggestion, warn
+from tumodels._messages import Message, suggestion, warn
 from tumodels._optimisation.linalg import inverse
 from tumodels._parameters import parameter_ranges
 from tumodels._report.frame import interval_frame, within_range
@@ -442,9 +442,13 @@ class ParameterInference(GenericLikelihoodModelResults):
                 cov_p = cov_p * design_df / plain.df_resid
             elif (size := true_size(count, design_df)) > WORST_SIZE:
                 warn(
-                    f"This Wald test is unreliable: with {design_df} degrees of "
-                    f"freedom, the chi-square rejects {size:.0%} of true hypotheses at "
-                    "5%. Use its F form, with use_f=True or f_test().",
+                    Message(
+                        "wald_on_few_clusters",
+                        f"This Wald test is unreliable: with {design_df} degrees of "
+                        f"freedom, the chi-square rejects {size:.0%} of true "
+                        "hypotheses at 5%.",
+                        advice="Use its F form, with use_f=True or f_test().",
+                    ),
                     EstimateWarning,
                 )
         return plain.wald_test(

@@ -17,7 +17,7 @@ from tumodels._fit.argument_types import Simulated
 from tumodels._fit.family import Fit
 from tumodels._inference.hypothesis_tests import LRTest
 from tumodels._input.arguments import python_arguments
-from tumodels._messages import listed, require_count, require_option, warn
+from tumodels._messages import Message, listed, require_count, require_option, warn
 from tumodels._optimisation.optimisers import METHODS as OPTIMISERS
 from tumodels._pickling import PickledByPublicName
 from tumodels._postestimation.comparisons.model_tests import restriction_test
@@ -43,6 +43,7 @@ from tumodels._report.export import ModelSummary
 from tumodels._report.summary import Report, summary_document
 from tumodels._storage import archive
 from tumodels._storage.schema import Record
+from tumodels._value_keys import keyed
 from tumodels.exceptions import DataWarning, SpecificationError
 
 
@@ -284,7 +285,7 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
         test.notes[position:position] = notes
         return test
 
-    def _restricted_side(self, restricted: object) -> tuple[Fit, list[str]]:
+    def _restricted_side(self, restricted: object) -> tuple[Fit, list[Message]]:
         """The fit behind `restricted`, with notes. A joint model also takes a pair."""
         if not isinstance(restricted, Results):
             raise SpecificationError(
@@ -403,8 +404,12 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
         archive.write(self._record(not remove_data, outside), fname)
         if outside:
             warn(
-                f"The formula uses your own {listed(list(outside))}, which a file "
-                "cannot hold. To open it, pass them as load(file, namespace={...}).",
+                Message(
+                    "own_functions_not_saved",
+                    f"The formula uses your own {listed(list(outside))}, which a file "
+                    "cannot hold.",
+                    advice="To open it, pass them as load(file, namespace={...}).",
+                ),
                 DataWarning,
             )
 
@@ -491,7 +496,7 @@ def with_values(results: Any, report: Report, tested: bool, **options: Any) -> R
     If they are to be `tested` against 0, they also get the ``pvalue`` of `value_test`.
     The notes on the method go to `value_notes`.
     """
-    notes: list[str] = []
+    notes: list[Message] = []
 
     def values(names: list[str], by: str | None = None) -> pd.DataFrame:
         if tested:
@@ -501,13 +506,15 @@ def with_values(results: Any, report: Report, tested: bool, **options: Any) -> R
         notes.extend(table.attrs.get("method_notes", []))
         return table.to_frame()
 
-    is_spread = report.values.index.str.startswith(("median ", "sd "))
+    keys = keyed(report.values.index, report.keys)
+    is_spread = np.array([bool(key.statistic) for key in keys])
     means = list(report.values.index[~is_spread])
     tables = [values(means)]
     # Rows such as "sd VTTS[car]" stay, since their score intervals are very slow.
     if is_spread.any() and not options.keys() & {"statistic", "relative"}:
         tables.append(report.values[is_spread])
-        notes.append("Medians and standard deviations are by the delta method.")
+        text = "Medians and standard deviations are by the delta method."
+        notes.append(Message("distribution_by_delta_method", text))
     classes = report.classes
     if classes:  # each has its share in the first row
         table = values(means, "class")

@@ -9,7 +9,7 @@ from tumodels._base.bridge import restored
 from tumodels._fit.family import Fit
 from tumodels._inference.estimates import Estimates
 from tumodels._integration.accuracy import TARGET
-from tumodels._messages import warn
+from tumodels._messages import Message, warn
 from tumodels._optimisation.likelihood import Likelihood
 from tumodels._storage import schema
 from tumodels._storage.format_1 import current_kept
@@ -24,7 +24,6 @@ _ANOTHER_MODEL = (
 
 def write_fit(fit: Fit, with_data: bool, outside: Record) -> Record:
     """A fit in the saved format. Without data, it includes the cached statistics."""
-    kept = {name: value for name, value in fit.kept.items() if name != "steps"}
     return {
         "kind": fit.family.identity.kind,
         "model": fit.family.record(with_data, outside),
@@ -32,8 +31,8 @@ def write_fit(fit: Fit, with_data: bool, outside: Record) -> Record:
         "estimates": schema.write_estimates(fit.estimates, with_data),
         "covariance": fit.covariance,
         "steps": fit.scales,
-        "warnings": list(fit.warnings),
-        "kept": {} if with_data else kept,
+        "warnings": schema.write_messages(fit.warnings),
+        "kept": {} if with_data else schema.write_kept(fit.kept),
     }
 
 
@@ -62,9 +61,13 @@ def _check_llf(
     if not is_outdated or (outside and is_far):
         raise SpecificationError(_ANOTHER_MODEL)
     warn(
-        f"These results keep their saved log-likelihood of {estimates.llf:.2f}, which "
-        f"came from less exact draws. At the same estimates it is {llf:.2f}. Fit the "
-        "model again before you compare it with another.",
+        Message(
+            "outdated_draws",
+            f"These results keep their saved log-likelihood of {estimates.llf:.2f}, "
+            "which came from less exact draws.",
+            f"At the same estimates it is {llf:.2f}.",
+            "Fit the model again before you compare it with another.",
+        ),
         EstimateWarning,
     )
 
@@ -82,5 +85,6 @@ def read_fit(record: Record, outside: Mapping[str, object]) -> Fit:
         raise SpecificationError(_ANOTHER_MODEL)
     if data is not None:
         _check_llf(data.likelihood, estimates, outside)
-    kept = current_kept(record["kept"]) | {"steps": record["steps"]}
-    return Fit(family, estimates, record["covariance"], record["warnings"], kept)
+    warnings = schema.read_messages(record["warnings"])
+    kept = schema.read_kept(current_kept(record["kept"])) | {"steps": record["steps"]}
+    return Fit(family, estimates, record["covariance"], warnings, kept)

@@ -14,7 +14,7 @@ from tumodels._input.arguments import as_dict
 from tumodels._input.frames import as_frame, categories, column, positions_in
 from tumodels._input.rows import Rows
 from tumodels._input.screening import Screening
-from tumodels._messages import counted, listed, require_option, warn
+from tumodels._messages import Message, counted, listed, require_option, warn
 from tumodels.exceptions import DataError, DataWarning, SpecificationError
 
 _KEYWORDS = {
@@ -199,9 +199,13 @@ def _replicated(family: Family, kwds: dict[str, Any], weights: Floats) -> Survey
     chance = replicates.var(axis=0).mean() / len(replicates)
     if np.mean((replicates.mean(axis=0) - 1) ** 2) > 4 * chance + 1e-3:
         warn(
-            "The replicate weights do not average to the model's weights, which "
-            "inflates every error. Give the model the survey's full weights=, and the "
-            "fit whole replicate weights, not multipliers.",
+            Message(
+                "uncentred_replicates",
+                "The replicate weights do not average to the model's weights, which "
+                "inflates every error.",
+                advice="Give the model the survey's full weights=, and the fit whole "
+                "replicate weights, not multipliers.",
+            ),
             DataWarning,
         )
     return SurveyDesign("replicates", replicates=replicates, scale=scale)
@@ -237,7 +241,12 @@ def survey_design_of(
     corrected = bool(kwds.get("use_correction", cov_type == "HC1"))
     if cov_type == "nonrobust" and corrected:
         warn(
-            'use_correction does nothing to a nonrobust covariance. Use "HC1".',
+            Message(
+                "idle_argument",
+                "use_correction does nothing to a nonrobust covariance.",
+                advice='Use "HC1".',
+                subject="use_correction",
+            ),
             DataWarning,
         )
     if cov_type != "cluster":

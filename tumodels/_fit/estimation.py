@@ -12,6 +12,7 @@ where `deviations` has each replicate's estimates less those of the full sample.
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, HessianInversionWarning
@@ -23,7 +24,7 @@ from tumodels._fit.fit_warnings import warnings_of
 from tumodels._inference.estimates import Estimates
 from tumodels._inference.resampling import refit
 from tumodels._inference.survey_design import SurveyDesign
-from tumodels._messages import warn
+from tumodels._messages import Message, warn
 from tumodels._optimisation.likelihood import (
     IntegrationRule,
     Likelihood,
@@ -31,7 +32,7 @@ from tumodels._optimisation.likelihood import (
     within_domain,
 )
 from tumodels._optimisation.linalg import inverse
-from tumodels._optimisation.newton import Optimum
+from tumodels._optimisation.newton import Optimum, Status, boundaries_reached
 from tumodels._optimisation.optimisers import (
     Search,
     best,
@@ -46,9 +47,13 @@ from tumodels.exceptions import (
 )
 
 
-def _sign_texts(family: Family, problems: list[SignProblem]) -> list[str]:
+def _sign_warnings(family: Family, problems: list[SignProblem]) -> list[Message]:
     names = family.identity.layout.names
-    return [f"{names[problem.position]} {problem.text}" for problem in problems]
+    pairs = ((names[problem.position], problem.message) for problem in problems)
+    return [
+        message.changed(finding=f"{name} {message.finding}", subject=name)
+        for name, message in pairs
+    ]
 
 
 @contextmanager
@@ -63,7 +68,7 @@ def signs_first(family: Family) -> Iterator[None]:
         )
         if not problems:
             raise
-        texts = [*_sign_texts(family, problems), f"The search failed: {error}"]
+        texts = [*_sign_warnings(family, problems), f"The search failed: {error}"]
         raise SpecificationError(" ".join(texts)) from error
 
 
@@ -97,7 +102,7 @@ def _fit_at(
     family: Family,
     estimates: Estimates,
     fit_warnings: list[FitWarning],
-    signs: Sequence[str] = (),
+    signs: Sequence[Message] = (),
 ) -> Fit:
     """Build the fit at some estimates, with its covariance and all its warnings.
 
@@ -116,12 +121,14 @@ def _fit_at(
             covariance,
         )
         if failed:
-            text = (
+            message = Message(
+                "failed_replicates",
                 f"{failed} of {len(deviations)} sets of replicate weights gave no "
-                "maximum. Their deviations are taken to first order, so the errors may "
-                "be too small."
+                "maximum.",
+                "Their deviations are taken to first order, so the errors may be too "
+                "small.",
             )
-            fit_warnings = [*fit_warnings, (EstimateWarning, text)]
+            fit_warnings = [*fit_warnings, (EstimateWarning, message)]
         estimates = replace(estimates, deviations=deviations)
         covariance = survey_design.scale * deviations.T @ deviations
     elif survey_design.cov_type != "nonrobust":
@@ -164,12 +171,14 @@ def conclude(
     highest = max(optima, key=lambda item: item.evaluation.value)
     excess = highest.evaluation.value - optimum.evaluation.value
     if excess > 1e-4 and not highest.is_maximum:
-        text = (
-            "This is the best interior maximum, but not the highest point. Indeed "
-            f"another start reached a log-likelihood higher by {excess:.4g}, at a "
-            f"point that is no maximum ({highest.status}). See results.optima."
+        message = Message(
+            "higher_point",
+            "This is the best interior maximum, but not the highest point.",
+            f"Indeed another start reached a log-likelihood higher by {excess:.4g}, at "
+            f"a point that is no maximum ({highest.status}).",
+            "See results.optima.",
         )
-        fit_warnings.append((EstimateWarning, text))
+        fit_warnings.append((EstimateWarning, message))
     estimates = Estimates(
         optimum.params,
         optimum.evaluation.value,
@@ -182,7 +191,7 @@ def conclude(
         optimum.moving.tolist(),
         integration=optimum.integration,
     )
-    return _fit_at(family, estimates, fit_warnings, _sign_texts(family, problems))
+    return _fit_at(family, estimates, fit_warnings, _sign_warnings(family, problems))
 
 
 def estimate(
@@ -237,6 +246,28 @@ def evaluated(family: Family, params: ParamsLike, survey_design: SurveyDesign) -
     )
 
 
+def warnings_anew(fit: Fit) -> list[Message]:
+    """The warnings that follow from a fit's data and estimates, with no new search."""
+    estimates = fit.estimates
+    likelihood = fit.observations.likelihood
+    with np.errstate(all="ignore"):
+        optimum = Optimum(
+            fit.params,
+            likelihood.evaluate(fit.params),
+            cast(Status, estimates.status),
+            estimates.iterations,
+            np.nan,
+            np.array(estimates.moving, np.intp),
+            boundaries_reached(likelihood, fit.params, fit.free),
+        )
+        n_starts = sum(row[1] for row in estimates.optima)
+        return [
+            *fit.observations.warnings,
+            *convergence_warnings(optimum, fit.layout.names, n_starts),
+            *(message for _, message in warnings_of(fit)),
+        ]
+
+
 def announce(fit: Fit, convergence: bool = True) -> Fit:
     """Issue the fit's warnings; those on convergence only if `convergence`."""
     silent: list[type[Warning]] = []
@@ -245,7 +276,7 @@ def announce(fit: Fit, convergence: bool = True) -> Fit:
         silent.append(HessianInversionWarning)
     if not convergence:
         silent.append(ConvergenceWarning)
-    for category, text in fit.raised:
+    for category, message in fit.raised:
         if category not in silent:
-            warn(text, category)
+            warn(message, category)
     return fit

@@ -16,14 +16,16 @@ from tumodels._fit.scenario_outcomes import Comparison, Driver
 from tumodels._fit.segments import Segment, split
 from tumodels._inference.delta_method import delta_errors, jacobian
 from tumodels._inference.estimates import Estimates
+from tumodels._messages import Message
 from tumodels._optimisation.likelihood import IntegrationRule, Likelihood
 from tumodels._optimisation.linalg import inverse
 from tumodels._parameters import Layout
 from tumodels._storage.schema import Record
+from tumodels._value_keys import ValueKey
 from tumodels.exceptions import DataError, SpecificationError
 
 T = TypeVar("T")
-FitWarning = tuple[type[Warning], str]
+FitWarning = tuple[type[Warning], Message]
 NOTHING_TO_LEARN = (
     "conditional=True needs random coefficients or latent classes. In this model, a "
     "person's own choices say nothing more about them."
@@ -90,15 +92,9 @@ class Quantity:
         return self.distribution is None or self.distribution.has_mean
 
     @property
-    def label(self) -> str:
-        """The name of the row, such as ``VoL``, ``VTTS[car]`` or ``VTTS[pt, wait]``."""
-        return label_of(self.kind, self.mode, self.component)
-
-
-def label_of(kind: str, mode: Hashable, component: Hashable = None) -> str:
-    """The name of a value's row."""
-    parts = [str(part) for part in (mode, component) if part is not None]
-    return f"{kind}[{', '.join(parts)}]" if parts else kind
+    def key(self) -> ValueKey:
+        """Which value this is. It gives the label of its row, such as ``VTTS[car]``."""
+        return ValueKey(self.kind, self.mode, self.component)
 
 
 def require_data(data: T | None) -> T:
@@ -159,7 +155,7 @@ class Observations:
     endog: Floats
     exog: Floats
     pseudo: str
-    warnings: list[str]
+    warnings: list[Message]
     people: Ints | None = None
 
     def with_rule(self, rule: IntegrationRule | None) -> "Observations":
@@ -232,27 +228,27 @@ class Submodel:
         """The submodel's measures of fit, as (label, value), for the summary."""
         return []
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Message]:
         """Reasons to distrust the estimates; each is a warning."""
         return []
 
-    def diagnostic_notes(self) -> list[str]:
+    def diagnostic_notes(self) -> list[Message]:
         """Signs of misfit that real data nearly always show: notes, not warnings."""
         return []
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Message]:
         """Further notes for the summary."""
         return []
 
-    def table_notes(self) -> list[str]:
+    def table_notes(self) -> list[Message]:
         """The notes that must accompany any table of the parameters."""
         return []
 
-    def prediction_notes(self) -> list[str]:
+    def prediction_notes(self) -> list[Message]:
         """The notes for a table that rests on mean predictions."""
         return []
 
-    def test_notes(self, restricted: "Fit") -> list[str]:
+    def test_notes(self, restricted: "Fit") -> list[Message]:
         """The notes on a test of this fit against a restricted one."""
         return []
 
@@ -360,7 +356,7 @@ class Fit:
     family: Family
     estimates: Estimates
     covariance: Floats
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Message] = field(default_factory=list)
     kept: dict[str, Any] = field(default_factory=dict)
     raised: list[FitWarning] = field(default_factory=list)
 

@@ -24,7 +24,7 @@ from tumodels._arrays import Floats, Ints
 from tumodels._fit.family import Fit, FitWarning
 from tumodels._integration.accuracy import TARGET
 from tumodels._integration.control_variate import coarse_rule
-from tumodels._messages import counted, listed
+from tumodels._messages import Message, counted, listed
 from tumodels._optimisation.likelihood import Likelihood
 from tumodels._optimisation.linalg import inverse
 from tumodels._optimisation.newton import maximise
@@ -101,44 +101,56 @@ def warnings_of(fit: Fit) -> list[FitWarning]:
     """Reasons to distrust the estimates."""
     fit_warnings: list[FitWarning] = []
     if np.isnan(fit.covariance).any():
-        text = (
-            "The likelihood is not concave here, so there are no standard errors. "
-            "They are given as NaN."
+        message = Message(
+            "not_concave",
+            "The likelihood is not concave here, so there are no standard errors.",
+            "They are given as NaN.",
         )
-        fit_warnings.append((HessianInversionWarning, text))
+        fit_warnings.append((HessianInversionWarning, message))
     elif (fit.covariance.diagonal() < 0).any():
-        text = (
-            "The two-way clusters give some parameters a negative variance. It is "
-            "shown as NaN. Cluster on one of the two columns."
+        message = Message(
+            "negative_variance",
+            "The two-way clusters give some parameters a negative variance.",
+            "It is shown as NaN.",
+            "Cluster on one of the two columns.",
         )
-        fit_warnings.append((EstimateWarning, text))
+        fit_warnings.append((EstimateWarning, message))
     data = fit.observations
     several = data.people is not None and np.bincount(data.people).max() > 1
     cause = data.pseudo
     if several and not cause:
         cause = "several trips per person"
     if fit.survey_design.cov_type == "nonrobust" and cause:
-        text = (
-            f"Nonrobust standard errors are not valid with {cause}. "
-            'Use cov_type="HC0" or "cluster".'
+        message = Message(
+            "nonrobust_not_valid",
+            f"Nonrobust standard errors are not valid with {cause}.",
+            advice='Use cov_type="HC0" or "cluster".',
         )
-        fit_warnings.append((EstimateWarning, text))
+        fit_warnings.append((EstimateWarning, message))
     clusters = fit.survey_design.n_clusters
     if clusters and clusters <= len(fit.free):
-        text = (
-            f"{clusters} clusters cannot give a full covariance for "
-            f"{len(fit.free)} parameters. So the standard errors are unreliable."
+        message = Message(
+            "too_few_clusters",
+            f"{clusters} clusters cannot give a full covariance for {len(fit.free)} "
+            "parameters.",
+            "So the standard errors are unreliable.",
         )
-        fit_warnings.append((EstimateWarning, text))
-    texts = (
+        fit_warnings.append((EstimateWarning, message))
+    messages = (
         (_deciding_units(fit) or _deciding_clusters(fit))
         + integration_messages(fit, loud=True)
         + [t for submodel in fit.submodels[::-1] for t in submodel.warnings()]
     )
-    return fit_warnings + [(EstimateWarning, text) for text in texts]
+    return fit_warnings + [(EstimateWarning, message) for message in messages]
 
 
-def integration_messages(fit: Fit, loud: bool) -> list[str]:
+def cannot_be_fitted(name: str, error: Exception) -> Message:
+    """The warning on one of several models, whose `error` speaks to the analyst."""
+    text = f"{name} cannot be fitted."
+    return Message("cannot_be_fitted", text, advice=str(error), subject=name)
+
+
+def integration_messages(fit: Fit, loud: bool) -> list[Message]:
     """The message on a simulated log-likelihood whose error is above the target.
 
     It is a warning if the error exceeds 1 or the draws were capped, and otherwise a
@@ -147,17 +159,18 @@ def integration_messages(fit: Fit, loud: bool) -> list[str]:
     rule = fit.estimates.integration
     if rule is None or rule.error < TARGET:
         return []
-    cause = "The cap on the draws was reached. " if rule.capped else ""
-    text = (
+    message = Message(
+        "integration_error",
         f"The log-likelihood has an integration error of {rule.error:.2g} on "
-        f"{rule.final_draws or rule.draws:,} draws per {fit.family.units.noun[0]}. "
-        f"{cause}Give more with draws=, or compare fits with another seed=."
+        f"{rule.final_draws or rule.draws:,} draws per {fit.family.units.noun[0]}.",
+        "The cap on the draws was reached." if rule.capped else "",
+        "Give more with draws=, or compare fits with another seed=.",
     )
     is_warning = rule.capped or rule.error > 1
-    return [text] if loud == is_warning else []
+    return [message] if loud == is_warning else []
 
 
-def _deciding_clusters(fit: Fit) -> list[str]:
+def _deciding_clusters(fit: Fit) -> list[Message]:
     """The warning on parameters that one or two clusters alone inform, if any."""
     if fit.survey_design.clusters is None or not fit.converged:
         return []
@@ -165,14 +178,20 @@ def _deciding_clusters(fit: Fit) -> list[str]:
     few = fit.free[fit.survey_design.rests_on_few(fit.influence(), weights)]
     if not len(few):
         return []
+    names = listed([fit.layout.names[i] for i in few])
     return [
-        "Some standard errors rest on one or two clusters, and may be far too small. "
-        f"They are those of {listed([fit.layout.names[i] for i in few])}, and of any "
-        "VoL or VTTS that depends on them. Merge a small segment with another."
+        Message(
+            "errors_on_few_clusters",
+            "Some standard errors rest on one or two clusters, and may be far too "
+            "small.",
+            f"They are those of {names}, and of any VoL or VTTS that depends on them.",
+            "Merge a small segment with another.",
+            subject=names,
+        )
     ]
 
 
-def _deciding_units(fit: Fit) -> list[str]:
+def _deciding_units(fit: Fit) -> list[Message]:
     """The warning on a coefficient that a few people or trips decide, if any."""
     layout = fit.layout
     likelihood = fit.observations.likelihood
@@ -192,9 +211,14 @@ def _deciding_units(fit: Fit) -> list[str]:
     if influential is None:
         return []
     position, units, value = influential
+    name = layout.names[position]
     return [
-        f"{layout.names[position]} rests on "
-        f"{counted(len(units), *fit.family.units.noun)}. "
-        f"Without them ({fit.family.units.name(units)}) it is {value:.3g}, not "
-        f"{params[position]:.3g}. Check their rows for codes and slips."
+        Message(
+            "influential_units",
+            f"{name} rests on {counted(len(units), *fit.family.units.noun)}.",
+            f"Without them ({fit.family.units.name(units)}) it is {value:.3g}, not "
+            f"{params[position]:.3g}.",
+            "Check their rows for codes and slips.",
+            subject=name,
+        )
     ]

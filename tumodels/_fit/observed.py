@@ -20,7 +20,8 @@ class Observed:
     """A variable's value and weight for each of the `PEOPLE` or of the `TRIPS`.
 
     A value is NaN where the variable does not apply, as for an unavailable mode. `of`
-    says whether it belongs to the people or to the trips.
+    says whether it belongs to the people or to the trips. The `name` of a variable by
+    mode is a `ValueKey`.
     """
 
     name: str

@@ -10,9 +10,9 @@ from tumodels._arrays import Bools, Floats
 from tumodels._fit.segments import Segment
 from tumodels._formulas.columns import Perturbation
 from tumodels._input.rows import Rows
-from tumodels._messages import listed
+from tumodels._messages import Message, listed
 
-#: Each outcome's mean, as (base, scenario).
+#: Each outcome's mean, as (base, scenario). A value of time has its `ValueKey`.
 Outcomes = dict[str, tuple[float, float]]
 #: Given a factor, the changes to "persons" or "trips" that scale one variable by it.
 Driver = Callable[[float], dict[str, Perturbation]]
@@ -28,8 +28,8 @@ class Comparison:
     """
 
     outcomes: Callable[[Floats, Sequence[Segment]], list[Outcomes]]
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    notes: list[Message] = field(default_factory=list)
+    warnings: list[Message] = field(default_factory=list)
     left_out: dict[str, list[Any]] = field(default_factory=dict)
 
     @np.errstate(all="ignore")
@@ -111,14 +111,13 @@ class _Unstated(int):
 UNSTATED = _Unstated(1)
 
 
-def unused_columns(changes: object, used: Sequence[Hashable]) -> list[str]:
+def unused_columns(changes: object, used: Sequence[Hashable]) -> list[Message]:
     """A warning if a scenario names columns that cannot affect it."""
     if not isinstance(changes, Mapping):
         return []
     names = [name for name in changes if name not in used]
     if not names:
         return []
-    return [
-        f"The model does not predict from {listed(names)}, so changing that does "
-        "nothing."
-    ]
+    unused = listed(names)
+    text = f"The model does not predict from {unused}, so changing that does nothing."
+    return [Message("unused_columns", text, subject=unused)]

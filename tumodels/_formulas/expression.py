@@ -19,7 +19,7 @@ from tumodels._formulas.columns import Columns
 from tumodels._formulas.dependence import depends_on_others
 from tumodels._formulas.precision import reconciled, selecting_as_stored
 from tumodels._input.frames import is_narrow, narrowed, plain
-from tumodels._messages import listed
+from tumodels._messages import Message, listed
 from tumodels.exceptions import DataError, SpecificationError
 
 LIBRARY_NAMES = {
@@ -30,7 +30,16 @@ LIBRARY_NAMES = {
 
 
 class NoDerivative(SpecificationError):
-    """A term of the formula cannot follow a change in a column."""
+    """A term of the formula cannot follow a change in a column.
+
+    It is raised with a `Message`, since an output that can go on without the derivative
+    gives that `reason` as a note.
+    """
+
+    @property
+    def reason(self) -> Message:
+        """Why there is no derivative, and what to do."""
+        return self.args[0]
 
 
 @dataclass(frozen=True)
@@ -70,9 +79,13 @@ class StoredValues:
     def refusal(self, consequence: str) -> NoDerivative:
         """The error for a result that cannot be computed because of this part."""
         return NoDerivative(
-            f"{self.text!r} in the formula is no function of one row of the data, "
-            f"{consequence}. Make it a column of the data, or write it with functions "
-            "of a row and with statistics such as x.mean(), and fit again."
+            Message(
+                "no_derivative",
+                f"{self.text!r} in the formula is no function of one row of the data, "
+                f"{consequence}.",
+                advice="Make it a column of the data, or write it with functions of a "
+                "row and with statistics such as x.mean(), and fit again.",
+            )
         )
 
 

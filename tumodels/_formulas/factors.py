@@ -19,7 +19,7 @@ from tumodels._formulas.expression import Expression, NoDerivative, failure
 from tumodels._formulas.learning import Learner
 from tumodels._formulas.parsing import mentions
 from tumodels._input.frames import categories, in_unit, is_narrow, plain, positions_in
-from tumodels._messages import counted, listed
+from tumodels._messages import Message, counted, listed
 from tumodels.exceptions import DataError, SpecificationError
 
 
@@ -268,9 +268,12 @@ class Factor:
         )
         if ((derivative == 0) & (np.abs(high - low) > 0)).mean(axis=1).max() > 0.5:
             raise NoDerivative(
-                f"{self.code!r} in the formula is a staircase in {name!r}, whose steps "
-                "have no derivative. Round the column itself, or leave the rounding "
-                "out."
+                Message(
+                    "no_derivative",
+                    f"{self.code!r} in the formula is a staircase in {name!r}, whose "
+                    "steps have no derivative.",
+                    advice="Round the column itself, or leave the rounding out.",
+                )
             )
         return np.nan_to_num(
             self._perturbed(derivative, at, columns, 10 * derivatives.STEP)

@@ -20,10 +20,9 @@ from tumodels._formulas.factors import Factor, typings
 from tumodels._formulas.parsing import mentions
 from tumodels._input.frames import column
 from tumodels._input.rows import Rows
-from tumodels._input.screening import LABELLED, Screening
+from tumodels._input.screening import Screening
 from tumodels.exceptions import DataError, SpecificationError
 
-HIDDEN = "missing value that"
 _MUTABLE = (pd.Series, pd.DataFrame, np.ndarray, list, dict, set)
 
 
@@ -172,7 +171,7 @@ class Variables:
                 causes = [
                     screening.describe(finding)
                     for finding in screening.findings
-                    if finding.reason == LABELLED
+                    if finding.code == "label_among_numbers"
                     and finding.column in self.factors[code]
                 ]
                 if causes:
@@ -202,21 +201,42 @@ class Variables:
             mentioned = mentions(code)
             if not (mentioned.fills or self.namespace.keys() & set(mentioned.called)):
                 remedy = f"To leave them out, use subset=data[{name!r}].notna()."
-                reason = f"{HIDDEN} {code} takes as an ordinary value"
-                screening.add(rows(~missing & lacking), name, reason, remedy, "warn")
+                reason = f"missing value that {code} takes as an ordinary value"
+                screening.add(
+                    rows(~missing & lacking),
+                    name,
+                    reason,
+                    remedy,
+                    "warn",
+                    code="hidden_missing_value",
+                )
         for lacking in absent.values():
             missing = missing & ~lacking
         remedy = (
             "Look for the log of a negative number, a value beyond a spline's "
             "lower_bound or upper_bound, or a label that a Series or a dict lacks."
         )
-        screening.add(rows(missing), code, "missing value", remedy, screening.missing)
+        screening.add(
+            rows(missing),
+            code,
+            "missing value",
+            remedy,
+            screening.missing,
+            code="missing_value",
+        )
         if code in self.reading.may_be_infinite and not infinite.all(where=~missing):
             return
         remedy = (
             "Look for the log of 0 or a division by 0; change the term or the rows."
         )
-        screening.add(rows(infinite), code, "infinite or undefined", remedy, moot=True)
+        screening.add(
+            rows(infinite),
+            code,
+            "infinite or undefined",
+            remedy,
+            moot=True,
+            code="undefined_term",
+        )
 
 
 def _least_gaps(

@@ -34,12 +34,13 @@ from tumodels._inference.p_values import (
     true_size,
 )
 from tumodels._inference.survey_design import SurveyDesign, effective_number
-from tumodels._messages import warn
+from tumodels._messages import Message, warn
 from tumodels._optimisation.linalg import inverse, unit_diagonal
 from tumodels._pickling import PickledByPublicName
 from tumodels.exceptions import EstimateWarning
 
 TESTS = {"lr": "LR", "score": "robust score", "wald": "Wald"}
+STATISTIC_NAMES = {"lr": "LR", "score": "Score", "wald": "Wald"}  # for headers
 # A 5% Wald test that would reject more often gets fewer degrees of freedom. This is
 # below the 8% that we allow, since a sandwich on so few units is biased too.
 _LIBERAL = 0.07
@@ -149,7 +150,7 @@ class LRTest(tuple[float, float, int], metaclass=PickledByPublicName):
     df = property(lambda self: self[2])
     unadjusted: float
     adjusted: bool
-    notes: list[str]
+    notes: list[Message]
     _name = "LRTest"
 
     def __repr__(self) -> str:
@@ -164,7 +165,7 @@ def make_test(
     statistic: float,
     pvalue: float,
     df: int,
-    notes: list[str],
+    notes: list[Message],
     raw: float | None = None,
 ) -> LRTest:
     """Build an `LRTest` that prints as `name`. `raw` is its unadjusted statistic."""
@@ -176,29 +177,34 @@ def make_test(
     return test
 
 
-def rao_scott_note(reason: str) -> str:
+def rao_scott_note(reason: str) -> Message:
     """The note that an LR statistic is adjusted; `reason` is, say, "clusters"."""
-    return f"The LR statistic is adjusted (Rao-Scott) for {reason}."
+    return Message(
+        "rao_scott", f"The LR statistic is adjusted (Rao-Scott) for {reason}."
+    )
 
 
-def f_note(df: float) -> list[str]:
+def f_note(df: float) -> list[Message]:
     """The note that a p-value is from F, unless `df` is infinite."""
     if np.isinf(df):
         return []
-    return [
-        f"The p-value is from F, since the variance has {df:.0f} degrees of freedom."
-    ]
+    text = f"The p-value is from F, since the variance has {df:.0f} degrees of freedom."
+    return [Message("f_distribution", text)]
 
 
 def _few_clusters_note(
     test: str, tested: Floats, weights: Floats, survey_design: SurveyDesign
-) -> list[str]:
+) -> list[Message]:
     """The note on a test whose variance rests on one or two clusters."""
     if not survey_design.rests_on_few(tested, weights).any():
         return []
     return [
-        f"This {TESTS[test]} test is not reliable: what it tests rests on one or two "
-        "clusters, which cannot give its variance. The score test holds better."
+        Message(
+            "test_on_few_clusters",
+            f"This {TESTS[test]} test is not reliable: what it tests rests on one or "
+            "two clusters, which cannot give its variance.",
+            "The score test holds better.",
+        )
     ]
 
 
@@ -274,7 +280,8 @@ def _quadratic_test(
     if df > design_df:
         note = too_many_restrictions(label, df, design_df)
     elif np.isnan(statistic):
-        note = f"The {label} test has no value: its variance matrix is singular."
+        text = f"The {label} test has no value: its variance matrix is singular."
+        note = Message("singular_test", text)
     else:
         pvalue = hotelling_pvalue(statistic / factor, df, design_df)
         return make_test(name, statistic, pvalue, df, f_note(design_df))
@@ -336,7 +343,7 @@ def wald_test(
 
 def small_sample_notes(
     test: str, adjusted: bool, weights: Floats, df: int, in_errors: int
-) -> list[str]:
+) -> list[Message]:
     """The note on a test that is known to reject too often on so few units.
 
     `in_errors` of its `df` restrictions are on the variances and correlations of the
@@ -345,13 +352,17 @@ def small_sample_notes(
     size = float(effective_number(weights))
     if test != "lr" and size < _UNITS_PER_VARIANCE * in_errors:
         cause = f"{in_errors} of its restrictions are on the errors' covariance"
-        remedy = " The LR test holds better."
+        better = "The LR test holds better."
     elif test == "lr" and adjusted and size < _UNITS_PER_RESTRICTION * df:
         cause = f"it has {df} restrictions"
-        remedy = ""
+        better = ""
     else:
         return []
     return [
-        f"This {TESTS[test]} test is not reliable, and rejects too often: {cause}, too "
-        f"many for an effective sample of {size:,.0f}.{remedy}"
+        Message(
+            "test_on_few_units",
+            f"This {TESTS[test]} test is not reliable, and rejects too often: {cause}, "
+            f"too many for an effective sample of {size:,.0f}.",
+            better,
+        )
     ]

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import stats
 
 from tumodels._arrays import Floats
+from tumodels._messages import Message
 
 #: With this many degrees of freedom for each restriction, a 5% test by the chi-square
 #: rejects at most 5.4%, and is left as it is.
@@ -66,10 +67,12 @@ def true_size(restrictions: int, df: float, assumed: float = np.inf) -> float:
 
 def too_many_restrictions(
     test: str, restrictions: int, df: float, has_lr: bool = True
-) -> str:
+) -> Message:
     """Why a test that inverts a variance has no value."""
-    return (
-        f"The {test} test has no value: there are too few clusters for it. A design "
-        f"with {df:.0f} degrees of freedom cannot test {restrictions} restrictions at "
-        f"once. Test fewer{', or use the LR test' if has_lr else ''}."
+    return Message(
+        "too_many_restrictions",
+        f"The {test} test has no value: there are too few clusters for it.",
+        f"A design with {df:.0f} degrees of freedom cannot test {restrictions} "
+        "restrictions at once.",
+        f"Test fewer{', or use the LR test' if has_lr else ''}.",
     )

@@ -296,12 +296,26 @@ class SurveyDesign:
             return "nonrobust (inverse Hessian)"
         if not self.counts:
             return f"{self.cov_type} (sandwich over {units})"
+        return f"{self.cov_type} (sandwich, {self._cluster_label()})"
+
+    def in_words(self, units: str) -> str:
+        """The covariance for a paper, in words that follow "Standard errors are"."""
+        if self.replicates is not None:
+            return f"from {len(self.replicates):,} sets of replicate weights"
+        if self.cov_type == "nonrobust":
+            return "from the inverse Hessian"
+        if not self.counts:
+            return f"robust ({self.cov_type}, over {units})"
+        return f"clustered ({self._cluster_label()})"
+
+    def _cluster_label(self) -> str:
+        """The numbers of clusters and of strata."""
         design = " by ".join(f"{n:,}" for n in self.counts) + " clusters"
         if self.strata is not None:
             design += f" in {self.strata.max() + 1:,} strata"
             if single := int((np.bincount(self.strata) == 1).sum()):
                 design += f", {single:,} with a single cluster: {self.single_cluster}"
-        return f"{self.cov_type} (sandwich, {design})"
+        return design
 
 
 @np.errstate(all="ignore")

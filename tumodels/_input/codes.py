@@ -124,5 +124,11 @@ def screen_codes(
             "unit."
         )
         screening.add(
-            rows, name, "value far from all others", remedy, "warn", moot=True
+            rows,
+            name,
+            "value far from all others",
+            remedy,
+            "warn",
+            moot=True,
+            code="outlier",
         )

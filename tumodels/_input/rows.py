@@ -21,7 +21,7 @@ from tumodels._input.frames import (
     stored_type,
 )
 from tumodels._input.matching import by_label, match, shared_codes
-from tumodels._messages import listed, user_frame, warn
+from tumodels._messages import Message, listed, user_frame, warn
 from tumodels.exceptions import DataError, DataWarning, SpecificationError
 
 # In `attrs` of a simulated table: the lowest value drawn for each outcome. Normal
@@ -133,10 +133,16 @@ class Rows:
         ours, theirs = shared_codes(own, values)
         if np.isin(theirs, ours).all() and (ours != theirs).any():
             warn(
-                f"The Series {values.name!r} is longer than the model's data, and "
-                f"disagrees with its column of that name (index "
-                f"{listed(self.labels[ours != theirs])}). It seems to come from "
-                "another table, whose index means other rows. Give the column's name.",
+                Message(
+                    "series_from_another_table",
+                    f"The Series {values.name!r} is longer than the model's data, and "
+                    "disagrees with its column of that name.",
+                    "It seems to come from another table, whose index means other "
+                    "rows.",
+                    "Give the column's name.",
+                    rows=f"(index {listed(self.labels[ours != theirs])})",
+                    subject=str(values.name),
+                ),
                 DataWarning,
             )
 
@@ -281,8 +287,12 @@ class Source:
                 )
             twice = frame.index[np.bincount(chosen.used, minlength=len(frame)) > 1]
             warn(
-                f"subset names the rows {listed(twice)} more than once, and they count "
-                "once. To repeat trips, give them weights or ids of their own.",
+                Message(
+                    "repeated_in_subset",
+                    f"subset names the rows {listed(twice)} more than once, and they "
+                    "count once.",
+                    advice="To repeat trips, give them weights or ids of their own.",
+                ),
                 DataWarning,
             )
         return cls(frame, mask, user_scope(), bool((np.diff(chosen.used) < 0).any()))

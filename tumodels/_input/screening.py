@@ -11,13 +11,11 @@ import pandas as pd
 
 from tumodels._arrays import Bools, Floats
 from tumodels._input.frames import categories, column, in_unit, plain, uncategorised
-from tumodels._messages import counted, listed, warn
+from tumodels._messages import Message, counted, listed, warn
 from tumodels.exceptions import DataError, DataWarning
 
 Action = Literal["error", "drop", "warn", "note"]
 
-CATEGORISED = "numbers stored as categories"
-LABELLED = "label among numbers that are stored as categories"
 NUMERAL = re.compile(r"\s*[-+]?[\d.,' ]*\d[\d.,]*([eE][-+]?\d+)?\s*")
 # The column that numbers the imputations, as mice, Stata, SPSS and SAS name it.
 _NUMBERS = (".imp", "_mi_m", "_mj", "Imputation_", "_Imputation_")
@@ -33,7 +31,11 @@ def _labels_remedy(name: Hashable) -> str:
 
 @dataclass(frozen=True)
 class Finding:
-    """One problem, and the rows that have it. It is `moot` where a row goes anyway."""
+    """One problem, and the rows that have it. It is `moot` where a row goes anyway.
+
+    `code` is that of its `Message`. A finding that is never a warning, and that no code
+    looks for, needs none.
+    """
 
     reason: str
     column: Hashable
@@ -41,6 +43,7 @@ class Finding:
     remedy: str
     action: Action
     moot: bool = False
+    code: str = ""
 
 
 @dataclass
@@ -63,7 +66,7 @@ class Screening:
         gone = [
             f.rows
             for f in self.recorded
-            if (f.action == "drop" and not f.moot) or f.reason == "missing value"
+            if (f.action == "drop" and not f.moot) or f.code == "missing_value"
         ]
         if not gone:
             return self.recorded
@@ -86,8 +89,10 @@ class Screening:
         remedy: str,
         action: Action = "error",
         moot: bool = False,
+        *,
+        code: str = "",
     ) -> None:
-        """Record a problem, if any active row has it."""
+        """Record a problem, if any active row has it. A warning needs a `code`."""
         rows = rows & self.active
         if not rows.any():
             return
@@ -95,7 +100,7 @@ class Screening:
             if (old.reason, old.column, old.action) == (reason, name, action):
                 self.recorded[place] = replace(old, rows=old.rows | rows)
                 return
-        self.recorded.append(Finding(reason, name, rows, remedy, action, moot))
+        self.recorded.append(Finding(reason, name, rows, remedy, action, moot, code))
 
     def present(self, name: Hashable) -> pd.Series:
         """A column of any type, with its missing values recorded."""
@@ -106,7 +111,9 @@ class Screening:
     def add_missing(self, rows: Bools, name: Hashable) -> None:
         """Record missing values."""
         remedy = "Fill them in, or leave these rows out."
-        self.add(rows, name, "missing value", remedy, self.missing)
+        self.add(
+            rows, name, "missing value", remedy, self.missing, code="missing_value"
+        )
 
     def numbers(self, name: Hashable, per_hour: float | None = None) -> Floats:
         """A column as floats, with NaN wherever it has a problem.
@@ -172,7 +179,9 @@ class Screening:
         coded = (numbers < 0) & (numbers == np.round(numbers))
         reason = "negative whole amount, used as it is"
         remedy = f"If this is a code for no answer, {self.FOR_A_CODE}."
-        self.add(coded, name, reason, remedy, "warn", moot=True)
+        self.add(
+            coded, name, reason, remedy, "warn", moot=True, code="negative_whole_amount"
+        )
 
     def flags(self, name: Hashable) -> Bools:
         """A column of booleans or of 0 and 1; False wherever it has a problem."""
@@ -237,13 +246,22 @@ class Screening:
         if numeric.sum() <= 2:
             return
         if alone:
-            reason = f"{CATEGORISED}, which give {len(levels)} levels"
+            reason = f"numbers stored as categories, which give {len(levels)} levels"
             remedy = f"{_labels_remedy(name)} If these are categories, write C(...)."
-            self.add(values.notna().to_numpy(), name, reason, remedy, "warn")
+            self.add(
+                values.notna().to_numpy(),
+                name,
+                reason,
+                remedy,
+                "warn",
+                code="numbers_as_categories",
+            )
         else:
             labelled = np.zeros(len(values), dtype=bool)
             labelled[self.active] = np.append(~numeric, False)[codes]
-            self.add(labelled, name, LABELLED, _labels_remedy(name), "warn")
+            reason = "label among numbers that are stored as categories"
+            remedy = _labels_remedy(name)
+            self.add(labelled, name, reason, remedy, "warn", code="label_among_numbers")
 
     def flagged(self, *actions: Action) -> Bools:
         """The rows with a finding that leads to one of these actions."""
@@ -253,7 +271,7 @@ class Screening:
                 rows |= finding.rows
         return rows
 
-    def describe(self, finding: Finding) -> str:
+    def describe(self, finding: Finding) -> Message:
         """Cause, column, rows and remedy, in a sentence or two."""
         positions = np.flatnonzero(finding.rows)
         labels = self.frame.index[positions].tolist()
@@ -263,26 +281,29 @@ class Screening:
             values = column(self.frame, finding.column).iloc[positions[:3]].tolist()
             subject = f"Column {finding.column!r}"
             shown = f", such as {listed(list(dict.fromkeys(map(repr, values))))}"
-        return (
-            f"{subject}: {finding.reason}, in {counted(len(positions), 'row')} "
-            f"(index {listed(labels)}){shown}. {finding.remedy}"
+        return Message(
+            finding.code,
+            f"{subject}: {finding.reason}, in {counted(len(positions), 'row')}.",
+            advice=finding.remedy,
+            rows=f"(index {listed(labels)}){shown}",
+            subject=str(finding.column),
         )
 
-    def texts(self, action: Action) -> list[str]:
+    def texts(self, action: Action) -> list[Message]:
         """Descriptions of the findings that lead to an action."""
         return [self.describe(item) for item in self.findings if item.action == action]
 
-    def announce(self, *reasons: str) -> None:
-        """Warn now of the findings whose reason begins with one of these."""
+    def announce(self, *codes: str) -> None:
+        """Warn now of the findings that have one of these codes."""
         for finding in self.findings:
-            if finding.reason.startswith(reasons):
+            if finding.code in codes:
                 warn(self.describe(finding), DataWarning)
 
-    def news(self, before: "Screening") -> list[str]:
+    def news(self, before: "Screening") -> list[Message]:
         """The warnings that an earlier table did not get."""
-        known = [(item.reason, item.column) for item in before.findings]
+        known = [(item.code, item.column) for item in before.findings]
         warnings = [item for item in self.findings if item.action == "warn"]
-        return [self.describe(f) for f in warnings if (f.reason, f.column) not in known]
+        return [self.describe(f) for f in warnings if (f.code, f.column) not in known]
 
     def settle(self) -> Bools:
         """Raise for the errors, if any; else give the rows that remain."""
@@ -311,7 +332,7 @@ class Screening:
         first = ~lines["position"].duplicated().to_numpy()
         return lines.loc[first, ["position", "reason", "column"]]
 
-    def warnings(self, table: str) -> list[str]:
+    def warnings(self, table: str) -> list[Message]:
         """What a fit must tell about these rows."""
         if not any(item.action == "drop" for item in self.findings):
             return self.texts("warn")
@@ -321,22 +342,28 @@ class Screening:
             f"{count:,} for column {name!r} ({reason})"
             for (reason, name), count in counts.items()
         )
-        text = (
-            f"Dropped {counted(len(dropped), 'row')} of {table}. They are listed in "
-            f"model.dropped: {reasons}."
+        warning = Message(
+            "dropped_rows",
+            f"Dropped {counted(len(dropped), 'row')} of {table}.",
+            advice=f"They are listed in model.dropped: {reasons}.",
+            subject=table,
         )
-        return [text, *self.texts("warn")]
+        return [warning, *self.texts("warn")]
 
 
-def stacked_imputations(frame: pd.DataFrame, in_use: Bools) -> list[str]:
+def stacked_imputations(frame: pd.DataFrame, in_use: Bools) -> list[Message]:
     """A warning if the rows in use come from several imputations."""
     for name in _NUMBERS:
         numbers = frame.get(name)
         if isinstance(numbers, pd.Series) and (count := numbers[in_use].nunique()) > 1:
             return [
-                f"Column {name!r} shows that {count} imputations are stacked in this "
-                "table, so each person counts several times and the standard errors "
-                f"are too small. Fit each part of data.groupby({name!r}), and combine "
-                "the fits with pool."
+                Message(
+                    "stacked_imputations",
+                    f"Column {name!r} shows that {count} imputations are stacked in "
+                    "this table, so each person counts several times and the standard "
+                    "errors are too small.",
+                    advice=f"Fit each part of data.groupby({name!r}), and combine the "
+                    "fits with pool.",
+                )
             ]
     return []

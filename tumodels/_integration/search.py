@@ -56,13 +56,16 @@ _WORSE = 2  # times the error at their centre, from which draws are placed anew
 _ROUGH_ROUNDS, _MIDDLE_ROUNDS, _FINE_ROUNDS, _FINE_STEPS = 60, 2, 10, 30
 # Between a maximum and a boundary: half the integration error, within these limits.
 _NEGLIGIBLE = 1e-4, 0.02
+# The text and the advice of each kind of `Boundary`.
 _NO_DEVIATION = (
     "the standard deviation is 0, so the data show no differences between people in "
-    "this coefficient. Take it out of random=."
+    "this coefficient.",
+    "Take it out of random=.",
 )
 _SINGULAR = (
     "the correlation matrix is singular, as at a correlation of 1, so one random "
-    "coefficient follows from the rest. Free fewer correlations."
+    "coefficient follows from the rest.",
+    "Free fewer correlations.",
 )
 
 
@@ -255,12 +258,12 @@ class _Search:
         limits, pairs = {}, self.cholesky.pairs
         for row, position in enumerate(self.cholesky.deviations, self.cholesky.n_known):
             if not any(row in pair and pairs[pair] in self.angles for pair in pairs):
-                limits[int(position)] = 0.0, Boundary([int(position)], _NO_DEVIATION)
+                limits[int(position)] = 0.0, Boundary([int(position)], *_NO_DEVIATION)
         for (row, column), position in pairs.items():
             if position in self.angles:
                 later = [p for (i, j), p in pairs.items() if i == row and j >= column]
                 side = np.copysign(np.pi / 2 - LEAST, np.sin(in_angles[position]))
-                limits[position] = side, Boundary(later, _SINGULAR)
+                limits[position] = side, Boundary(later, *_SINGULAR)
         return limits
 
     def _fix_at_boundary(
@@ -349,7 +352,7 @@ class _Search:
         if barrier:  # with its curvature, the errors take the boundary as given
             term = replace(stage, barrier=barrier).barrier_term(optimum.params)
             optimum.evaluation.hessian += term.hessian
-            self.boundaries.append(Boundary(self._in_singularity(), _SINGULAR))
+            self.boundaries.append(Boundary(self._in_singularity(), *_SINGULAR))
         return replace(self._concluded(optimum), integration=rule)
 
     def _in_singularity(self) -> list[int]:
@@ -401,7 +404,7 @@ class _Search:
         )
         if singular and optimum.status in ("stalled", "maxiter", "runaway"):
             boundary = Boundary(
-                [p for p in self.cholesky.pairs.values() if p in free], _SINGULAR
+                [p for p in self.cholesky.pairs.values() if p in free], *_SINGULAR
             )
             optimum = replace(optimum, status="edge", boundaries=[boundary])
         jacobian = self.cholesky.from_angles(optimum.params, self.angles)[1]

@@ -11,7 +11,7 @@ from tumodels._base.results import Results
 from tumodels._fit.estimation import announce, estimate
 from tumodels._fit.family import Fit
 from tumodels._joint.family import JointFamily, Pairs
-from tumodels._messages import listed
+from tumodels._messages import Message, listed
 from tumodels._optimisation.progress import progress
 from tumodels._pickling import PickledByPublicName
 from tumodels._postestimation.summary import caveats
@@ -95,8 +95,11 @@ def select(full: Results, alpha: float) -> CorrelationSelection:
         lines[label] = (test.statistic, test.df, test.pvalue)
         notes += test.notes
     notes.append(
-        "The same data chose the correlations, so the test against none and the "
-        "standard errors overstate the evidence."
+        Message(
+            "selected_correlations",
+            "The same data chose the correlations, so the test against none and the "
+            "standard errors overstate the evidence.",
+        )
     )
     notes += caveats(fit_of(current))
     tests = pd.DataFrame.from_dict(
@@ -106,7 +109,10 @@ def select(full: Results, alpha: float) -> CorrelationSelection:
     step_notes = []
     if steps["pvalue"].isna().any():
         step_notes.append(
-            "No p-value: the fit was degenerate, and its largest correlation went."
+            Message(
+                "degenerate_step",
+                "No p-value: the fit was degenerate, and its largest correlation went.",
+            )
         )
     if current is not full:
         announce(fit_of(current))

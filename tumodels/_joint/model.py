@@ -12,14 +12,14 @@ from tumodels._base.bridge import family_of, fit_of, model_of
 from tumodels._base.model import Model
 from tumodels._base.results import Results
 from tumodels._fit.estimation import estimate
-from tumodels._fit.family import Fit, label_of
+from tumodels._fit.family import Fit
 from tumodels._input.arguments import python_arguments
 from tumodels._joint.correlation_selection import CorrelationSelection, refitted, select
 from tumodels._joint.family import JointFamily, Pairs
 from tumodels._joint.likelihood.base import JointLikelihood
 from tumodels._joint.likelihood.lee_transformation import normal_quantile
 from tumodels._joint.shuffle_test import CorrelationTest, shuffle_test
-from tumodels._messages import require_count, warn
+from tumodels._messages import Message, require_count, warn
 from tumodels._mode_choice.model import ModeChoiceModel, ModeChoiceResults
 from tumodels._mode_choice.outputs import (
     ChoiceOutputs,
@@ -29,9 +29,11 @@ from tumodels._mode_choice.postestimation.conditional_means import individual_vt
 from tumodels._parameters import require_enough
 from tumodels._postestimation.summary import caveats
 from tumodels._report.frame import ResultFrame, result_frame
+from tumodels._report.notes import flagged
 from tumodels._time_use.model import TimeAssignmentModel, TimeAssignmentResults
 from tumodels._time_use.outputs import TimeOutputs, time_submodel
 from tumodels._time_use.postestimation.tables import individual_values
+from tumodels._value_keys import label_of
 from tumodels.exceptions import EstimateWarning, SpecificationError
 
 
@@ -91,7 +93,7 @@ class JointTimeModeResults(TimeOutputs, ChoiceOutputs, Results):
             **{label_of("VTAT", *key): vol - vtts for key, vtts in savings.items()},
         )
 
-    def _restricted_side(self, restricted: object) -> tuple[Fit, list[str]]:
+    def _restricted_side(self, restricted: object) -> tuple[Fit, list[Message]]:
         """The fit to test against; a pair of separate fits is joined and refitted."""
         if not isinstance(restricted, tuple | list):
             return super()._restricted_side(restricted)
@@ -113,10 +115,11 @@ class JointTimeModeResults(TimeOutputs, ChoiceOutputs, Results):
         joined = estimate(
             parts, self._fit.survey_design.take(order), self._fit.estimates.integration
         )
-        note = (
+        note = Message(
+            "refitted_parts",
             "The parts were refitted as a joint model with no correlations, which "
             "weights the trips as the full model does; so its log-likelihood is not "
-            "the sum of theirs."
+            "the sum of theirs.",
         )
         gap = abs(joined.estimates.llf - time.estimates.llf - mode.estimates.llf)
         tolerance = 1e-6 + 6 * (self.llf_error + modes[0].llf_error)
@@ -180,7 +183,8 @@ class JointTimeModeResults(TimeOutputs, ChoiceOutputs, Results):
             "converged",
             "boundary",
         }:
-            warn("The test is doubtful: a fit reached no maximum.", EstimateWarning)
+            text = "The test is doubtful: a fit reached no maximum."
+            warn(Message("test_without_maximum", text), EstimateWarning)
         test = shuffle_test(
             cast(JointLikelihood, self._fit.observations.likelihood),
             2 * (self.llf - independent.estimates.llf),
@@ -191,7 +195,7 @@ class JointTimeModeResults(TimeOutputs, ChoiceOutputs, Results):
             seed,
             n_jobs,
         )
-        fit_warnings = (t for t in caveats(self._fit) if t.startswith("Warning"))
+        fit_warnings = flagged(warning.brief() for warning in self._fit.warnings)
         return replace(test, notes=tuple(fit_warnings))
 
     def _require_correlations(self) -> None:
@@ -279,7 +283,8 @@ class JointTimeModeResults(TimeOutputs, ChoiceOutputs, Results):
         frame = pd.DataFrame(columns, time.spec.outcomes)
         notes = []
         if frame.isna().any(axis=None):
-            notes.append("NaN: the mode's probability does not vary.")
+            text = "NaN: the mode's probability does not vary."
+            notes.append(Message("constant_probability", text))
         return result_frame(frame, notes + caveats(self._fit, errors=False))
 
 

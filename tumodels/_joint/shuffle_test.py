@@ -15,6 +15,7 @@ import numpy as np
 from tumodels._arrays import Floats, Ints, Seed
 from tumodels._inference.survey_design import SurveyDesign
 from tumodels._joint.likelihood.base import JointLikelihood
+from tumodels._messages import Message
 from tumodels._optimisation.newton import ROUGH, maximise
 from tumodels._optimisation.parallel import replicate
 from tumodels._pickling import PickledByPublicName
@@ -49,7 +50,7 @@ class CorrelationTest(metaclass=PickledByPublicName):
     df: int
     shuffled: Floats
     n_failed: int
-    notes: tuple[str, ...] = ()
+    notes: tuple[Message, ...] = ()
 
     def __repr__(self) -> str:
         median, upper = np.quantile(self.shuffled, [0.5, 0.95])

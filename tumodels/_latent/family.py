@@ -36,7 +36,7 @@ from tumodels._latent.postestimation import (
     Inner,
 )
 from tumodels._latent.restrictions import LatentRestrictions
-from tumodels._messages import listed, warn
+from tumodels._messages import Message, listed, warn
 from tumodels._mode_choice.data.design_matrix import draw_modes
 from tumodels._mode_choice.family import ChoiceFamily
 from tumodels._optimisation.linalg import require_full_rank
@@ -282,7 +282,8 @@ class LatentFamily(Family):
         design, reasons = self.membership.new_design(Rows.all_of(data), fitted, "drop")
         design = self.base.aligned_design(design, data, by_trip)
         if reasons and np.isnan(design).any():
-            warn(f"Some rows have no class, so no prediction. {reasons}", DataWarning)
+            text = "Some rows have no class, so no prediction."
+            warn(Message("no_prediction", text, advice=reasons), DataWarning)
         return design
 
     def predictor(self, data: pd.DataFrame | None, which: str | None) -> Predictor:

@@ -12,9 +12,9 @@ from tumodels._fit.scenario_outcomes import ClassShare, Mixture
 from tumodels._formulas.columns import Perturbation, Reading
 from tumodels._formulas.encoder import Encoder
 from tumodels._formulas.parsing import parse
-from tumodels._formulas.variables import HIDDEN, Variables
+from tumodels._formulas.variables import Variables
 from tumodels._input.rows import Rows
-from tumodels._input.screening import CATEGORISED, LABELLED, Action, Screening
+from tumodels._input.screening import Action, Screening
 from tumodels._latent.likelihood.mixture import ClassPositions
 from tumodels._storage import schema
 from tumodels._storage.schema import Record
@@ -51,7 +51,9 @@ class Membership:
         variables.screen_columns(screening)
         variables.screen_computed(screening)
         screening.settle()
-        screening.announce(HIDDEN, CATEGORISED, LABELLED)
+        screening.announce(
+            "hidden_missing_value", "numbers_as_categories", "label_among_numbers"
+        )
         data = variables.read(people, people)
         encoder = Encoder.learn(terms_of(formula), variables.learn(data), data)
         return cls(formula, variables, encoder)
@@ -71,7 +73,7 @@ class Membership:
         self.variables.screen_columns(screening)
         self.variables.screen_computed(screening, self.encoder.factors, fitted)
         known = screening.settle()[rows.used]
-        screening.announce(HIDDEN)
+        screening.announce("hidden_missing_value")
         design = np.full((1 + len(self.encoder.columns), len(known)), np.nan)
         design[:, known] = self.design(rows.take(known), fitted)
         return design, " ".join(screening.texts("drop"))

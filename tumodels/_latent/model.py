@@ -18,7 +18,7 @@ from tumodels._input.frames import plain
 from tumodels._input.rows import user_scope
 from tumodels._latent.family import LatentFamily
 from tumodels._latent.postestimation import Classes, ClassSubmodel
-from tumodels._messages import require_count
+from tumodels._messages import Message, require_count
 from tumodels._mode_choice.model import ModeChoiceModel
 from tumodels._mode_choice.outputs import ChoiceOutputs
 from tumodels._postestimation.summary import caveats
@@ -48,8 +48,9 @@ def _by_class(
     notes = dict.fromkeys(
         note for class_table in by_class for note in class_table.attrs["notes"]
     )
-    note = (
-        "In each class, people count by their chance of being in it, given their data."
+    note = Message(
+        "weighted_by_posterior",
+        "In each class, people count by their chance of being in it, given their data.",
     )
     return result_frame(frame, [note, *notes, *caveats(classes.fit)])
 
@@ -182,7 +183,10 @@ class LatentClassResults(TimeOutputs, ChoiceOutputs, Results):
                 with np.errstate(all="ignore"):
                     rows[name] = weights[:, known] @ numbers[known] / (weights @ known)
         frame = pd.DataFrame.from_dict(rows, "index", columns=[*classes.labels, "all"])
-        note = "Means and shares by class; people count by their posterior probability."
+        note = Message(
+            "weighted_by_posterior",
+            "Means and shares by class; people count by their posterior probability.",
+        )
         return result_frame(frame, [note, *caveats(classes.fit, errors=False)])
 
     @property

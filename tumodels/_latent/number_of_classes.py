@@ -11,7 +11,7 @@ from tumodels._arrays import Floats, Seed
 from tumodels._base.bridge import family_of, fit_of, model_of
 from tumodels._input.arguments import python_arguments
 from tumodels._latent.model import LatentClassModel
-from tumodels._messages import counted, listed, require_count, warn, withheld
+from tumodels._messages import Message, counted, listed, require_count, warn, withheld
 from tumodels._mode_choice.model import ModeChoiceModel
 from tumodels._optimisation.optimisers import Search, best
 from tumodels._optimisation.parallel import replicate
@@ -161,11 +161,14 @@ def compare_classes(
     frame = pd.DataFrame(columns, pd.Index(numbers, name="classes"))
     frame.loc[~frame["converged"], ["aic", "bic"]] = np.nan
     identity = fits[0].family.identity
-    notes = [f"The BIC counts {identity.nobs:,} {next(iter(identity.counts)).lower()}."]
+    text = f"The BIC counts {identity.nobs:,} {next(iter(identity.counts)).lower()}."
+    notes = [Message("bic_count", text)]
     if any(family_of(candidate).fixed for candidate in models):
-        notes.append("A value is fixed only in the models that have its class.")
+        text = "A value is fixed only in the models that have its class."
+        notes.append(Message("fixed_by_class", text))
     if pseudo := fits[0].observations.pseudo:
-        notes.append(f"With {pseudo}, AIC and BIC are only indicative.")
+        text = f"With {pseudo}, AIC and BIC are only indicative."
+        notes.append(Message("indicative_criteria", text))
     if nrep:
         rng = np.random.default_rng(seed)
         tests = [(np.nan, np.nan)]
@@ -180,12 +183,16 @@ def compare_classes(
                 tests[-1] = statistic, (1 + (simulated >= statistic).sum()) / (1 + nrep)
         frame[["statistic", "pvalue"]] = tests
         notes.append(
-            f"Each p-value ranks the LR statistic among {nrep:,} samples that were "
-            "simulated from the row above."
+            Message(
+                "simulated_pvalue",
+                f"Each p-value ranks the LR statistic among {nrep:,} samples that were "
+                "simulated from the row above.",
+            )
         )
     if not frame["converged"].all():
         failed = listed(frame.index[~frame["converged"]])
-        warn(f"No proper maximum was found with {failed} classes.", EstimateWarning)
+        text = f"No proper maximum was found with {failed} classes."
+        warn(Message("failed_classes", text), EstimateWarning)
     names = [counted(count, "class", "classes") for count in numbers]
     notes += grouped(names, [caveats(fit, errors=False) for fit in fits])
     return result_frame(frame, notes)

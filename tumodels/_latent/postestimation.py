@@ -19,6 +19,7 @@ from tumodels._input.rows import Rows
 from tumodels._latent.likelihood.latent import LatentLikelihood
 from tumodels._latent.likelihood.mixture import ClassPositions
 from tumodels._latent.membership import Membership
+from tumodels._messages import Message
 from tumodels._mode_choice.family import ChoiceFamily
 from tumodels._mode_choice.postestimation.submodel import ChoiceSubmodel
 from tumodels._mode_choice.postestimation.willingness_to_pay import WillingnessToPay
@@ -93,7 +94,7 @@ class Classes:
         moving = np.flatnonzero(np.isin(at, fit.estimates.moving)).tolist()
         estimates = replace(fit.estimates, params=fit.params[at], moving=moving)
         # The fit of the mixture reports these, so the class's own stay empty.
-        kept: dict[str, list[str]] = {"asides": [], "sandwich_gap": []}
+        kept: dict[str, list[Message]] = {"asides": [], "sandwich_gap": []}
         return Fit(family, estimates, covariance[np.ix_(free, free)], kept=kept)
 
     @cached_property
@@ -103,17 +104,15 @@ class Classes:
         fits = self.memo.get("fits", None, lambda: [self._alone(*p) for p in pairs])
         return [fit.submodels[0] for fit in fits]
 
-    def texts(self, of: Callable[[Any], list[str]]) -> list[str]:
+    def messages(self, of: Callable[[Any], list[Message]]) -> list[Message]:
         """Each class's messages, under its number unless all classes have them."""
         by_class = [of(submodel) for submodel in self.submodels]
-        common = [
-            text for text in by_class[0] if all(text in texts for texts in by_class)
-        ]
+        common = [item for item in by_class[0] if all(item in own for own in by_class)]
         return common + [
-            f"Class {number}: {text}"
-            for number, texts in zip(self.labels, by_class, strict=True)
-            for text in texts
-            if text not in common
+            message.about(f"Class {number}")
+            for number, messages in zip(self.labels, by_class, strict=True)
+            for message in messages
+            if message not in common
         ]
 
     def stacked(
@@ -188,11 +187,12 @@ class ClassSubmodel(Submodel):
         """The entropy."""
         return [("Entropy", self.classes.fit.statistic("entropy"))]
 
-    def diagnostic_notes(self) -> list[str]:
+    def diagnostic_notes(self) -> list[Message]:
         """A note if only one start reached the maximum, perhaps by luck."""
-        note = (
-            "Only one start reached this maximum, so a higher one may exist. Try more "
-            "with n_starts."
+        note = Message(
+            "single_start",
+            "Only one start reached this maximum, so a higher one may exist.",
+            advice="Try more with n_starts.",
         )
         several = len(self.classes.labels) > 1 and self.classes.fit.converged
         return [note] if several and self.classes.fit.estimates.reached == 1 else []
@@ -232,17 +232,17 @@ class LatentTime(TimeSubmodel):
             self.classes.stacked(q, at == "observed") for q in super().quantities(at)
         ]
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Message]:
         """The notes of each class's time equations."""
-        return self.classes.texts(TimeSubmodel.notes)
+        return self.classes.messages(TimeSubmodel.notes)
 
-    def diagnostic_notes(self) -> list[str]:
+    def diagnostic_notes(self) -> list[Message]:
         """The notes on each class's residuals."""
-        return self.classes.texts(TimeSubmodel.diagnostic_notes)
+        return self.classes.messages(TimeSubmodel.diagnostic_notes)
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Message]:
         """The warnings of each class's time equations."""
-        return self.classes.texts(TimeSubmodel.warnings)
+        return self.classes.messages(TimeSubmodel.warnings)
 
 
 @dataclass(frozen=True)
@@ -275,10 +275,12 @@ class LatentChoice(ChoiceSubmodel):
         """The log-likelihood of the mixture."""
         return self.fit.estimates.llf
 
-    def diagnostic_notes(self) -> list[str]:
+    def diagnostic_notes(self) -> list[Message]:
         """The diagnostic notes of each class's mode model."""
-        return self.classes.texts(ChoiceSubmodel.diagnostic_notes)
+        return self.classes.messages(ChoiceSubmodel.diagnostic_notes)
 
-    def warnings(self, in_class: bool = True) -> list[str]:
+    def warnings(self, in_class: bool = True) -> list[Message]:
         """The warnings of each class's mode model."""
-        return self.classes.texts(partial(ChoiceSubmodel.warnings, in_class=in_class))
+        return self.classes.messages(
+            partial(ChoiceSubmodel.warnings, in_class=in_class)
+        )

@@ -24,12 +24,11 @@ from tumodels._fit.family import (
 from tumodels._fit.observed import TRIPS, Observed, numeric_columns
 from tumodels._fit.segments import Segment, split
 from tumodels._fit.table_family import TableFamily
-from tumodels._formulas.variables import HIDDEN
 from tumodels._input.frames import categories, positions_in
 from tumodels._input.rows import Rows
 from tumodels._input.screening import Screening
 from tumodels._integration.integral import Integral
-from tumodels._messages import counted, listed, require_option, warn
+from tumodels._messages import Message, counted, listed, require_option, warn
 from tumodels._mode_choice.data.design_matrix import draw_modes
 from tumodels._mode_choice.data.sample import (
     ChoiceSample,
@@ -64,6 +63,7 @@ from tumodels._parameters import require_enough
 from tumodels._postestimation.prediction import survey_weights
 from tumodels._storage import schema
 from tumodels._storage.schema import Record
+from tumodels._value_keys import ValueKey
 from tumodels.exceptions import DataError, DataWarning
 
 
@@ -73,11 +73,12 @@ class _Independence(Submodel):
 
     fit: Fit
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Message]:
         """A note that the standard errors ignore who made each trip, if they do."""
-        note = (
-            "The errors treat trips as independent. If people make several, name their "
-            "column with person=."
+        note = Message(
+            "independent_trips",
+            "The errors treat trips as independent.",
+            advice="If people make several, name their column with person=.",
         )
         return [note] if self.fit.survey_design.df is None else []
 
@@ -321,13 +322,14 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
         else:
             fitted = None if self.data is None else self.sample.rows
             table = read_new(self.structure, Rows.all_of(data), fitted, "drop")
-            table.screening.announce("new mode", HIDDEN)
+            table.screening.announce("new_mode", "hidden_missing_value")
             index = data.index
             rows = table.rows.used
             blank = np.where(table.screening.flagged("drop"), np.nan, 0.0)
             if np.isnan(blank).any():
                 reasons = " ".join(table.screening.texts("drop"))
-                warn(f"Some trips get no prediction (NaN). {reasons}", DataWarning)
+                text = "Some trips get no prediction (NaN)."
+                warn(Message("no_prediction", text, advice=reasons), DataWarning)
 
         kernel = kernel_for(self.structure.utility, len(table.modes))
         means = MeanProbabilities(table.trips, kernel, self.structure.utility)
@@ -456,7 +458,7 @@ def trip_variables(
     def by_mode(name: str, by_row: Floats, absent: float) -> dict[str, Floats]:
         table = np.full((len(modes), len(weights)), absent)
         table[mode, trip] = by_row
-        return {f"{name}[{label}]": table[code] for code, label in modes}
+        return {ValueKey(name, label): table[code] for code, label in modes}
 
     columns = by_mode("share", sample.endog, 0.0)
     columns |= by_mode("available", np.ones(len(trip)), 0.0)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from tumodels._base.bridge import attribute, fit_of, method, submodel_of
+from tumodels._messages import Message
 from tumodels._mode_choice.postestimation.conditional_means import (
     individual_coefficients,
 )
@@ -64,11 +65,13 @@ def mode_shares(choice: ChoiceSubmodel) -> ResultFrame:
         "hit_rate": hits / np.where(observed > 0, observed, np.nan),
     }
     frame = pd.DataFrame(columns, pd.Index(choice.structure.modes, name="mode"))
-    note = (
-        f"Each {'trip' if choice.weighted_trips.by_person is None else 'person'} "
-        f"counts once. Hit rate {choice.fit.statistic('hit_rate'):.3f}; rho-squared "
-        f"{choice.fit.statistic('rho_squared'):.3f}, "
-        "against equal shares of the available modes."
+    unit = "trip" if choice.weighted_trips.by_person is None else "person"
+    note = Message(
+        "mode_shares",
+        f"Each {unit} counts once.",
+        f"Hit rate {choice.fit.statistic('hit_rate'):.3f}; rho-squared "
+        f"{choice.fit.statistic('rho_squared'):.3f}, against equal shares of the "
+        "available modes.",
     )
     return result_frame(
         frame, [note, *choice.prediction_notes(), *caveats(choice.fit, errors=False)]

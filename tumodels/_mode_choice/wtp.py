@@ -9,7 +9,7 @@ import pandas as pd
 from tumodels._arrays import Seed
 from tumodels._fit.family import Quantity
 from tumodels._formulas.parsing import mentions
-from tumodels._messages import listed, require_option
+from tumodels._messages import Message, listed, require_option
 from tumodels._mode_choice.postestimation.submodel import ChoiceSubmodel
 from tumodels._mode_choice.postestimation.willingness_to_pay import DesignDerivative
 from tumodels._mode_choice.specification.omitted_columns import reference_levels
@@ -83,7 +83,7 @@ def _priced(
 
 def _of_levels(
     choice: ChoiceSubmodel, category: _Category
-) -> tuple[list[Quantity], str, list[str]]:
+) -> tuple[list[Quantity], str, list[Message]]:
     """The values of a category's levels, what they are for, and notes on the others.
 
     They are against the reference level. If that cannot be compared with them, as an
@@ -96,9 +96,10 @@ def _of_levels(
     notes = []
     if unvalued:
         why = "it is an opt-out" if of_constants else "only an opt-out has it"
-        notes.append(f"No WTP for {listed(unvalued)}: {why}.")
+        text = f"No WTP for {listed(unvalued)}: {why}."
+        notes.append(Message("opt_out_without_value", text))
     if unvalued == category.levels:
-        raise SpecificationError(notes[0])
+        raise SpecificationError(str(notes[0]))
     unknown: list[Hashable] = []
     for reference in category.references:
         if reference in own and not of_constants:
@@ -116,14 +117,18 @@ def _of_levels(
         if valued:
             if hidden:
                 notes.append(
-                    f"No WTP for {listed(hidden)}: the difference from {reference} is "
-                    "not identified. The summary says which columns were left out."
+                    Message(
+                        "unidentified_level",
+                        f"No WTP for {listed(hidden)}: the difference from {reference} "
+                        "is not identified.",
+                        advice="The summary says which columns were left out.",
+                    )
                 )
             quantities = [quantity for x in valued for quantity in by_level[x]]
             return quantities, f"for {listed(valued)} in place of {reference}", notes
         unknown += hidden
     if unknown:
-        raise SpecificationError(marginal_utilities.why_unidentified(column))
+        raise SpecificationError(str(marginal_utilities.why_unidentified(column)))
     return [], "", notes
 
 
@@ -198,7 +203,7 @@ def wtp(
             "you build the model."
         )
     category = _category(choice.structure, attribute)
-    omissions: list[str] = []
+    omissions: list[Message] = []
     if category is None:
         change = marginal_utilities.attribute(attribute)
         quantities = _priced(choice, change, None, False)
@@ -208,7 +213,7 @@ def wtp(
     of_constants = category is not None and category.column == spec.mode
     if not quantities:
         raise SpecificationError(
-            marginal_utilities.refusals.get(spec.cost)
+            str(marginal_utilities.refusals.get(spec.cost, ""))
             or f"No mode's utility is known to depend on both {attribute!r} and the "
             "cost on these trips, so there is no willingness to pay."
         )
@@ -223,11 +228,12 @@ def wtp(
     )
     frame = within_range(frame, *table.limits(fit.params))
     notes = [
-        " ".join([f"{STATISTICS[statistic]} money {what}.", *notes]),
-        f"It is over {quantities[0].over}.",
+        Message("unit", f"{STATISTICS[statistic]} money {what}.").followed_by(*notes),
+        Message("averaged_over", f"It is over {quantities[0].over}."),
         *omissions,
     ]
     medians = dict.fromkeys(str(q.mode) for q in quantities if not q.has_mean)
     if medians and statistic == "mean":
-        notes.append(f"The median stands for {listed(medians, 20)}: there is no mean.")
+        text = f"The median stands for {listed(medians, 20)}: there is no mean."
+        notes.append(Message("no_mean", text))
     return result_frame(frame, notes + caveats(fit), **counts)

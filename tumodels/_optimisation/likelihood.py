@@ -20,7 +20,7 @@ from typing import Any, Self
 import numpy as np
 
 from tumodels._arrays import Floats, Ints, Seed
-from tumodels._messages import warn
+from tumodels._messages import Message, warn
 from tumodels._optimisation.reparameterisation import Reparameterisation
 from tumodels.exceptions import DataWarning, SpecificationError
 
@@ -50,22 +50,26 @@ class Evaluation:
 
 @dataclass(frozen=True)
 class Boundary:
-    """A boundary of the parameter space that some parameters have reached."""
+    """A boundary of the parameter space that some parameters have reached.
+
+    `text` says what is so there, as the end of a sentence, and `advice` what to do.
+    """
 
     parameters: list[int]
     text: str
+    advice: str = ""
 
 
 @dataclass(frozen=True)
 class SignProblem:
     """A parameter whose distribution keeps it from what the data want.
 
-    `text` follows its name. `runs_away` says that the search found no maximum,
-    as the log of a coefficient left for minus infinity.
+    The finding of `message` follows its name. `runs_away` says that the search found no
+    maximum, as the log of a coefficient left for minus infinity.
     """
 
     position: int
-    text: str
+    message: Message
     runs_away: bool
 
 
@@ -215,7 +219,8 @@ class Likelihood(ABC):
         integral returns itself, and warns if `draws` is given.
         """
         if draws is not None:
-            warn("draws does nothing in a model with no random=.", DataWarning)
+            text = "draws does nothing in a model with no random=."
+            warn(Message("idle_argument", text, subject="draws"), DataWarning)
         return self
 
     def rule_at(self, params: Floats) -> IntegrationRule | None:

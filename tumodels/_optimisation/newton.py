@@ -102,6 +102,17 @@ class Optimum:
         return self.status == "converged"
 
 
+def boundaries_reached(
+    likelihood: Objective, params: Floats, free: Ints
+) -> list[Boundary]:
+    """The boundaries that a point lies on, and that concern a free parameter."""
+    return [
+        boundary
+        for boundary in likelihood.boundaries(params)
+        if np.isin(boundary.parameters, free).any()
+    ]
+
+
 def try_evaluate(likelihood: Objective, params: Floats) -> Evaluation | None:
     """The evaluation, or None where it is not defined or not finite."""
     try:
@@ -265,11 +276,7 @@ def newton_search(
         if diverging.any():
             status = "runaway"
             moving = diverging
-    boundaries = [
-        boundary
-        for boundary in likelihood.boundaries(params)
-        if np.isin(boundary.parameters, free).any()
-    ]
+    boundaries = boundaries_reached(likelihood, params, free)
     if boundaries:
         status = "edge"
     return Optimum(

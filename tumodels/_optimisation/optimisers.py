@@ -21,8 +21,13 @@ import numpy as np
 from statsmodels.base.model import LikelihoodModel
 
 from tumodels._arrays import Floats, Ints, Seed
-from tumodels._messages import listed, warn
-from tumodels._optimisation.likelihood import Likelihood, OutsideDomain, within_domain
+from tumodels._messages import Message, listed, warn
+from tumodels._optimisation.likelihood import (
+    Boundary,
+    Likelihood,
+    OutsideDomain,
+    within_domain,
+)
 from tumodels._optimisation.linalg import inverse
 from tumodels._optimisation.newton import (
     EXACT,
@@ -80,7 +85,7 @@ def checked_options(method: str, options: dict[str, Any]) -> dict[str, Any]:
                 f"{name}={not usual} does nothing: the Hessian and the report are "
                 "what verify a maximum."
             )
-            warn(text, UserWarning)
+            warn(Message("idle_argument", text, subject=name), UserWarning)
     for name in _NOT_IN_PARAMETERS:
         value = options.pop(name, ())
         if not isinstance(value, tuple) or value:
@@ -360,36 +365,60 @@ def distinct(optima: Sequence[Optimum], free: Ints) -> list[list[Any]]:
 
 def convergence_warnings(
     optimum: Optimum, names: Sequence[str], n_starts: int
-) -> list[str]:
+) -> list[Message]:
     """Why the best of `n_starts` searches is no interior maximum, and what to try."""
     more_starts = f"Try n_starts={max(10, 3 * n_starts)}"
     moving = listed([names[i] for i in optimum.moving], 8)
-    unsettled = f" Still moving: {moving}." if moving else ""
-    if optimum.status == "edge":
-        return [
-            "The search ended on an edge, not at an interior maximum. "
-            f"For {listed([names[i] for i in boundary.parameters], 8)}: {boundary.text}"
-            for boundary in optimum.boundaries
-        ]
-    if optimum.status == "boundary":
-        return [
-            "The maximum lies on a boundary of "
-            f"{listed([names[i] for i in boundary.parameters], 8)}. There "
-            f"{boundary.text} Its z test does not hold, and the other errors take it "
-            "as given."
-            for boundary in optimum.boundaries
-        ]
-    texts = {
-        "runaway": f"The likelihood has no maximum: it keeps rising as {moving} run "
-        "away. Their values, their standard errors and what derives from them mean "
-        "nothing. Fix one with fixed=, or simplify the model.",
-        "flat": "The data do not identify every parameter. The search ended where the "
-        "likelihood is flat in some direction. Simplify the model.",
-        "stalled": f"The search stalled short of a maximum.{unsettled} {more_starts} "
-        "or other start_params.",
-        "maxiter": "The search ran out of iterations short of a maximum."
-        f"{unsettled} "
-        f"{'Raise maxiter' if optimum.iterations < MAXITER else more_starts}, "
-        "or other start_params.",
+    unsettled = f"Still moving: {moving}." if moving else ""
+
+    def on_boundary(boundary: Boundary) -> Message:
+        reached = listed([names[i] for i in boundary.parameters], 8)
+        if optimum.status == "edge":
+            return Message(
+                "edge",
+                "The search ended on an edge, not at an interior maximum.",
+                f"For {reached}: {boundary.text}",
+                boundary.advice,
+                subject=reached,
+            )
+        return Message(
+            "boundary",
+            f"The maximum lies on a boundary of {reached}.",
+            f"There {boundary.text} Its z test does not hold, and the other errors "
+            "take it as given.",
+            boundary.advice,
+            subject=reached,
+        )
+
+    if optimum.status in ("edge", "boundary"):
+        return list(map(on_boundary, optimum.boundaries))
+    more = "Raise maxiter" if optimum.iterations < MAXITER else more_starts
+    by_status = {
+        "runaway": Message(
+            "runaway",
+            f"The likelihood has no maximum: it keeps rising as {moving} run away.",
+            "Their values, their standard errors and what derives from them mean "
+            "nothing.",
+            "Fix one with fixed=, or simplify the model.",
+            subject=moving,
+        ),
+        "flat": Message(
+            "flat",
+            "The data do not identify every parameter.",
+            "The search ended where the likelihood is flat in some direction.",
+            "Simplify the model.",
+        ),
+        "stalled": Message(
+            "stalled",
+            "The search stalled short of a maximum.",
+            unsettled,
+            f"{more_starts} or other start_params.",
+        ),
+        "maxiter": Message(
+            "maxiter",
+            "The search ran out of iterations short of a maximum.",
+            unsettled,
+            f"{more}, or other start_params.",
+        ),
     }
-    return [texts[optimum.status]] if optimum.status in texts else []
+    return [by_status[optimum.status]] if optimum.status in by_status else []

@@ -8,7 +8,6 @@ Renumbering is a linear map ``L`` of the parameters. It also changes the referen
 of the membership logit. The covariance becomes ``L @ covariance @ L'``.
 """
 
-import re
 from dataclasses import replace
 from typing import cast
 
@@ -16,10 +15,11 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from tumodels._arrays import Floats, Ints
+from tumodels._fit.estimation import warnings_anew
 from tumodels._fit.family import Fit
 from tumodels._latent.family import LatentFamily
 from tumodels._latent.likelihood.mixture import ClassPositions
-from tumodels._messages import listed
+from tumodels._messages import Message, listed
 from tumodels.exceptions import SpecificationError
 
 _LEAST_CORRELATION = 0.5  # between the posteriors of classes that count as the same
@@ -71,20 +71,19 @@ def _kinds_of_class(fit: Fit) -> Ints:
     return np.array([kinds.index(kind) for kind in kinds])
 
 
-def _renumbered_text(text: str, fit: Fit, order: Ints) -> str:
-    """A message of a fit, with the new numbers of its classes and their parameters."""
-    number = {old + 1: new + 1 for new, old in enumerate(order.tolist())}
-    new_text = {
-        f"{word} {old}": f"{word} {new}"
-        for word in ("Class", "class")
-        for old, new in number.items()
-    }
-    for parameter in fit.layout.parameters:
-        if parameter.of_class:
-            old, stem = parameter.of_class[0], parameter.of_class[1].name
-            new_text[f"{stem}[{old}]"] = f"{stem}[{number[old]}]"
-    pattern = "|".join(map(re.escape, sorted(new_text, key=len, reverse=True)))
-    return re.sub(rf"(?:{pattern})(?!\d)", lambda match: new_text[match[0]], text)
+def _renumbered_warnings(renumbered: Fit, before: list[Message]) -> list[Message]:
+    """The warnings of a fit whose classes have new numbers, given those `before`.
+
+    They are found again, since they name classes and their parameters. Two codes tell
+    of the search itself and name neither. A string from an older file may be either.
+    """
+    warnings = warnings_anew(renumbered)
+    for warning in before:
+        if warning.code in ("higher_point", "failed_replicates"):
+            warnings.append(warning)
+        elif warning.code == "legacy" and warning not in warnings:
+            warnings.append(warning.about("With the classes numbered as saved"))
+    return warnings
 
 
 def _renumbering(places: ClassPositions, order: Ints) -> Floats:
@@ -116,11 +115,12 @@ def _renumbered(fit: Fit, order: Ints) -> Fit:
         moving=np.flatnonzero(whole[:, estimates.moving].any(axis=1)).tolist(),
         deviations=None if deviations is None else deviations @ forward.T,
     )
-    warnings = [_renumbered_text(text, fit, order) for text in fit.warnings]
-    return Fit(fit.family, estimates, forward @ fit.covariance @ forward.T, warnings)
+    renumbered = Fit(fit.family, estimates, forward @ fit.covariance @ forward.T)
+    renumbered.warnings = _renumbered_warnings(renumbered, fit.warnings)
+    return renumbered
 
 
-def aligned(fits: list[Fit]) -> tuple[list[Fit], list[str]]:
+def aligned(fits: list[Fit]) -> tuple[list[Fit], list[Message]]:
     """The fits with their classes numbered as the first one's, and any warning.
 
     A fit that needs no change is returned as it is.
@@ -147,9 +147,11 @@ def aligned(fits: list[Fit]) -> tuple[list[Fit], list[str]]:
             correlations = np.corrcoef(reference, posterior[order]).diagonal(count)
         if not correlations.min() >= _LEAST_CORRELATION:
             doubtful.append(number)
-    text = (
+    warning = Message(
+        "unlike_classes",
         f"The classes of imputation {listed(doubtful)} hold other people than those of "
-        "the first, so the pooled estimates by class mix unlike classes. Start each "
-        "fit from the first one's params, or report only the values over all classes."
+        "the first, so the pooled estimates by class mix unlike classes.",
+        advice="Start each fit from the first one's params, or report only the values "
+        "over all classes.",
     )
-    return alike, [text] if doubtful else []
+    return alike, [warning] if doubtful else []

@@ -1,6 +1,6 @@
 """The fits that are pooled: how their tables combine, and what they warned of."""
 
-import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,34 +10,57 @@ import pandas as pd
 
 from tumodels._arrays import Floats
 from tumodels._fit.family import Fit
-from tumodels._messages import headline, listed
+from tumodels._messages import Message, listed
 from tumodels._pooling.rubin import combine
-from tumodels._postestimation.summary import caveats
+from tumodels._postestimation.summary import diagnostic_notes
 from tumodels._report.frame import interval_frame, within_range
+from tumodels._report.notes import flagged
 from tumodels.exceptions import SpecificationError
 
 _MOST_LISTED = 5
-# A figure in a message, but not the number of a class or a digit in a name.
-_FIGURE = re.compile(r"(?<![\w\[.])(?<!lass )-?\d[\d,]*(\.\d+)?(e[-+]?\d+)?")
+_DRAWS = "that the imputed expenses are draws, and not fitted values"
+# By code, what replaces advice to impute, or to call what pooled results do not have.
+_POOLED_ADVICE = {
+    "collapsed_vol": "Check that the committed expenses are complete and for the whole "
+    f"period, that the wage is per hour for everyone, and {_DRAWS}.",
+    "higher_point": "See the optima of that fit in pooled.results.",
+    "imputed_expenses": f"Check {_DRAWS} or fixed shares of income.",
+    "legacy": "",  # the advice of an earlier release, which may be any of these
+    "misleading_residuals": "Use correlation_test() on each fit of pooled.results.",
+    "off_centre_residuals": "Compare fits with intercepts=True.",
+    "runaway_phi": f"Check {_DRAWS}.",
+    "sandwich_gap": 'Fit each table with cov_type="HC0", or with clusters by person.',
+    "spending_unlike_income": "Check that the expenses cover the period of the hours, "
+    "that the wage is per hour, and that all are in one currency unit.",
+    "worse_than_mean": "Look for a wrong unit, and compare fits without that equation.",
+}
 
 
-def attributed(by_fit: Sequence[Sequence[str]], condense: bool = True) -> list[str]:
+def _groups(by_fit: Sequence[Sequence[Message]]) -> list[dict[int, Message]]:
+    """The messages of each code and subject, by imputation, with advice that fits."""
+    groups: dict[tuple[str, str, int], dict[int, Message]] = {}
+    for number, messages in enumerate(by_fit, 1):
+        seen = Counter[tuple[str, str]]()  # two of one fit are both shown
+        for message in dict.fromkeys(messages):
+            key = message.code, message.subject
+            seen[key] += 1
+            advice = message.advice and _POOLED_ADVICE.get(message.code, message.advice)
+            group = groups.setdefault((*key, seen[key]), {})
+            group[number] = message.changed(advice=advice)
+    return list(groups.values())
+
+
+def attributed(
+    by_fit: Sequence[Sequence[Message]], condense: bool = True
+) -> list[Message]:
     """Each message of some fits once, after the numbers of the imputations with it.
 
-    If `condense`, the first of some messages that differ only in their figures stands
-    for them all, and many imputations are only counted. A message's leading
-    "Warning: " or "Note: " stays in front.
+    Of the messages with one code and subject, the first stands for them all. If
+    `condense`, many imputations are only counted.
     """
-    groups: dict[str, dict[int, str]] = {}
-    for number, texts in enumerate(by_fit, 1):
-        for text in texts:
-            key = _FIGURE.sub("#", text) if condense else text
-            if number in groups.get(key, {}):  # two of one fit are both shown
-                key = text
-            groups.setdefault(key, {})[number] = text
     lines = []
-    for group in groups.values():
-        first, text = next(iter(group.items()))
+    for group in _groups(by_fit):
+        first, message = next(iter(group.items()))
         if len(group) == len(by_fit):
             who = "Every imputation"
         elif condense and len(group) > _MOST_LISTED:
@@ -47,8 +70,17 @@ def attributed(by_fit: Sequence[Sequence[str]], condense: bool = True) -> list[s
             who = f"Imputation{'s' if len(group) > 1 else ''} {numbers}"
         if len(set(group.values())) > 1:
             who += f" (figures of imputation {first})"
-        lines.append(re.sub(r"^(Warning: |Note: )?", rf"\g<0>{who}: ", text, count=1))
+        lines.append(message.about(who))
     return lines
+
+
+def shared(by_fit: Sequence[Sequence[Message]]) -> list[Message]:
+    """The messages that all fits have, with the same figures."""
+    return [
+        group[1]
+        for group in _groups(by_fit)
+        if len(group) == len(by_fit) and len(set(group.values())) == 1
+    ]
 
 
 @dataclass(frozen=True)
@@ -59,7 +91,7 @@ class Imputations:
     """
 
     fits: list[Fit]
-    own_warnings: list[str]
+    own_warnings: list[Message]
 
     @property
     def complete_df(self) -> float:
@@ -90,15 +122,22 @@ class Imputations:
             "Rubin's degrees of freedom"
         )
 
-    def warnings(self, condense: bool) -> list[str]:
+    @property
+    def note(self) -> Message:
+        """The note on how the fits are pooled."""
+        return Message("pooled", f"Pooled {self.rule}.")
+
+    def warnings(self, condense: bool) -> list[Message]:
         """The warnings about all fits together, and then those of each."""
         by_fit = [fit.warnings for fit in self.fits]
         return self.own_warnings + attributed(by_fit, condense)
 
-    def caveats(self) -> list[str]:
+    def caveats(self) -> list[Message]:
         """A line for each warning and diagnostic note, to stand under a table."""
-        own = [f"Warning: {headline(text)}" for text in self.own_warnings]
-        return own + attributed([caveats(fit) for fit in self.fits])
+        own = [warning.brief() for warning in self.own_warnings]
+        warnings = [[item.brief() for item in fit.warnings] for fit in self.fits]
+        notes = [[item.brief() for item in diagnostic_notes(fit)] for fit in self.fits]
+        return flagged(own + attributed(warnings), attributed(notes))
 
     def pooled(
         self,

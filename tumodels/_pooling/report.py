@@ -9,11 +9,11 @@ import pandas as pd
 from tumodels._base.bridge import results_of
 from tumodels._base.results import Results
 from tumodels._inference.p_values import two_sided_pvalue
-from tumodels._messages import headline, listed
+from tumodels._messages import Message, listed
 from tumodels._parameters import parameter_ranges
-from tumodels._pooling.imputations import Imputations, attributed
+from tumodels._pooling.imputations import Imputations, attributed, shared
 from tumodels._pooling.values import summary_limits, with_tests
-from tumodels._postestimation.summary import caveats
+from tumodels._postestimation.summary import diagnostic_notes
 from tumodels._report.summary import Report
 
 _NOISY = 0.25  # a Monte Carlo error of this many standard errors gets a note
@@ -35,7 +35,7 @@ def coefficients(imputations: Imputations, alpha: float = 0.05) -> pd.DataFrame:
     return frame
 
 
-def _too_few(imputations: Imputations, values: pd.DataFrame) -> list[str]:
+def _too_few(imputations: Imputations, values: pd.DataFrame) -> list[Message]:
     """A note on the values that other draws of the imputations would move much.
 
     The Monte Carlo error of a pooled estimate is ``sqrt(between / m)``, which is
@@ -45,26 +45,28 @@ def _too_few(imputations: Imputations, values: pd.DataFrame) -> list[str]:
     if not (names := list(values.index[noise > _NOISY])):
         return []
     return [
-        f"With so few imputations, chance alone moves {listed(names)} by up to "
-        f"{noise.max():.0%} of the standard error. Use more of them."
+        Message(
+            "few_imputations",
+            f"With so few imputations, chance alone moves {listed(names)} by up to "
+            f"{noise.max():.0%} of the standard error.",
+            advice="Use more of them.",
+        )
     ]
 
 
-def _notes(imputations: Imputations, reports: Sequence[Report]) -> list[str]:
+def _notes(imputations: Imputations, reports: Sequence[Report]) -> list[Message]:
     """The fits' signs of misfit, and the notes that hold for all of them.
 
     The other notes give further estimates of one fit, which are not pooled.
     """
-    misfit = [
-        [text for text in report.notes if f"Note: {headline(text)}" in caveats(fit)]
-        for fit, report in zip(imputations.fits, reports, strict=True)
-    ]
-    common = [
-        text
-        for text in reports[0].notes
-        if text not in misfit[0] and all(text in item.notes for item in reports)
-    ]
-    return attributed(misfit) + common
+    misfit, others = [], []
+    for fit, report in zip(imputations.fits, reports, strict=True):
+        diagnostic = {(note.code, note.subject) for note in diagnostic_notes(fit)}
+        misfit.append([n for n in report.notes if (n.code, n.subject) in diagnostic])
+        others.append(
+            [n for n in report.notes if (n.code, n.subject) not in diagnostic]
+        )
+    return attributed(misfit) + shared(others)
 
 
 def pooled_report(
@@ -94,15 +96,16 @@ def pooled_report(
         else f"{text} (in imputation 1)"
         for name, text in first.facts.items()
     }
-    own_notes = [text for text in first.table_notes if text not in caveats(fits[0])]
     sizes = [fit.family.identity.nobs for fit in fits]
     if min(sizes) < max(sizes):
         facts["Subgroup"] = (
             f"{min(sizes):,} to {max(sizes):,} observations, by imputation"
         )
-    fmi_note = (
+    fmi_note = Message(
+        "fmi",
         "FMI is the fraction of missing information: the share of the variance that is "
-        "due to imputation. Values of time are pooled as values."
+        "due to imputation.",
+        "Values of time are pooled as values.",
     )
     return replace(
         first,
@@ -114,7 +117,8 @@ def pooled_report(
         values=values,
         warnings=imputations.warnings(condense=True),
         notes=[*_too_few(imputations, values), *_notes(imputations, reports), fmi_note],
-        table_notes=[f"Pooled {imputations.rule}.", *own_notes, *imputations.caveats()],
+        table_notes=[imputations.note, *first.table_notes],
+        caveats=imputations.caveats(),
         normalised=pooled(normalised) if normalised else None,
         classes=[
             pooled(of_class)

@@ -14,7 +14,7 @@ from tumodels._base.bridge import fit_of, method, name_methods, results_of
 from tumodels._base.parameter_inference import Selection
 from tumodels._base.results import Results, report
 from tumodels._input.arguments import python_arguments
-from tumodels._messages import listed, warn
+from tumodels._messages import Message, listed, warn
 from tumodels._pickling import PickledByPublicName
 from tumodels._pooling import values
 from tumodels._pooling.class_labels import aligned
@@ -47,16 +47,17 @@ def imputations_of(pooled: PooledResults) -> Imputations:
     return vars(pooled)["_imputations"]
 
 
-def _not_converged(results: list[Results]) -> list[str]:
+def _not_converged(results: list[Results]) -> list[Message]:
     """A warning if some fits are at no interior maximum."""
     failed = [number for number, item in enumerate(results, 1) if not item.converged]
-    text = (
+    warning = Message(
+        "pooled_without_maximum",
         f"Of {len(results)} fits, {len(failed)} did not converge, and their estimates "
-        f"are pooled with the rest (imputation {listed(failed, 10)}). To leave them "
-        "out would understate the uncertainty. Read their warnings, and simplify the "
-        "model."
+        f"are pooled with the rest (imputation {listed(failed, 10)}).",
+        "To leave them out would understate the uncertainty.",
+        "Read their warnings, and simplify the model.",
     )
-    return [text] if failed else []
+    return [warning] if failed else []
 
 
 class PooledResults(metaclass=PickledByPublicName):
@@ -81,7 +82,8 @@ class PooledResults(metaclass=PickledByPublicName):
     converged : bool
         Whether every fit ended at an interior maximum.
     warnings : list of str
-        The warnings of every fit, each after the numbers of its imputations.
+        Each warning of the fits once, after the numbers of its imputations. Each of
+        `results` has it with its own figures.
     """
 
     def __init__(self, results: list[Results]) -> None:
@@ -324,6 +326,6 @@ def pool(results: Iterable[Results]) -> PooledResults:
             f"measures the error of imputation. It got {len(fits)}."
         )
     pooled = PooledResults(fits)
-    for text in imputations_of(pooled).own_warnings:
-        warn(text, EstimateWarning)
+    for warning in imputations_of(pooled).own_warnings:
+        warn(warning, EstimateWarning)
     return pooled

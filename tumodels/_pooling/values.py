@@ -18,13 +18,16 @@ from tumodels._arrays import Floats
 from tumodels._fit.argument_types import ColumnsLike
 from tumodels._fit.family import Fit
 from tumodels._inference.p_values import two_sided_pvalue
-from tumodels._messages import listed, require_option, warn, withheld
+from tumodels._messages import Message, require_option, warn, withheld
 from tumodels._pooling.compatibility import require_aligned
 from tumodels._pooling.imputations import Imputations, attributed
 from tumodels._postestimation import segments as segments_of_one_fit
 from tumodels._postestimation import values_of_time as of_one_fit
 from tumodels._postestimation.contrasts.inversion import contrast_tests
-from tumodels._postestimation.contrasts.value_test import ValueExpressions
+from tumodels._postestimation.contrasts.value_test import (
+    ValueExpressions,
+    warn_of_weak_ratios,
+)
 from tumodels._postestimation.intervals import METHODS
 from tumodels._postestimation.mean_values import at_level, value_table
 from tumodels._postestimation.segments import build_segment_table
@@ -52,19 +55,20 @@ def _in_each(imputations: Imputations, compute: Callable[[Fit], T]) -> list[T]:
     for fit in imputations.fits:
         with withheld(DataWarning) as data, withheld(EstimateWarning) as estimates:
             results.append(compute(fit))
-        of_data.append(list(dict.fromkeys(data)))
-        of_estimates.append(list(dict.fromkeys(estimates)))
-    for texts, category in ((of_data, DataWarning), (of_estimates, EstimateWarning)):
-        for text in attributed(texts):
-            warn(text, category)
+        of_data.append(data)
+        of_estimates.append(estimates)
+    for by_fit, category in ((of_data, DataWarning), (of_estimates, EstimateWarning)):
+        for message in attributed(by_fit):
+            warn(message, category)
     return results
 
 
-def _method_note(imputations: Imputations, alpha: float) -> str:
-    return (
+def _method_note(imputations: Imputations, alpha: float) -> Message:
+    text = (
         f"{100 * (1 - alpha):g}% intervals by the delta method; covariance: "
-        f"{imputations.fits[0].covariance_label}. Pooled {imputations.rule}."
+        f"{imputations.fits[0].covariance_label}."
     )
+    return Message("delta_method", text).followed_by(imputations.note)
 
 
 def summary_limits(fit: Fit, values: pd.DataFrame) -> Floats:
@@ -122,7 +126,7 @@ def values_of_time(
     population, relative = bool(population), bool(relative)
     shared: dict[str, Any] = {"statistic": statistic, "relative": relative}
 
-    def of_fit(fit: Fit) -> tuple[pd.DataFrame, Floats, list[str]]:
+    def of_fit(fit: Fit) -> tuple[pd.DataFrame, Floats, list[Message]]:
         frame = of_one_fit.values_of_time(
             fit, by, population=population, **shared, **options
         )
@@ -137,10 +141,11 @@ def values_of_time(
     return result_frame(
         imputations.pooled(frames, alpha, limits),
         [
-            f"{unit} {_method_note(imputations, alpha)}",
+            unit.followed_by(_method_note(imputations, alpha)),
             *notes[0],
             *imputations.caveats(),
         ],
+        keys=frames[0].attrs["keys"],
     )
 
 
@@ -214,21 +219,11 @@ def value_test(
     frame.loc[
         is_inside & ((first.nulls < lowest) | (first.nulls > highest)), "pvalue"
     ] = 0
-    unit = of_one_fit.unit_note(statistic, population, relative, currency)
-    notes = [
-        f"The values are {unit[0].lower()}{unit[1:]} "
-        + _method_note(imputations, alpha),
-        "The p-values are two-sided, and test against 0 unless a row says otherwise.",
-        *first.notes(),
-    ]
+    unit = of_one_fit.unit_note(statistic, population, relative, currency, in_test=True)
+    notes = [unit.followed_by(_method_note(imputations, alpha)), *first.notes()]
     divisors = imputations.pooled([item.denominators() for item in values], alpha)
     may_be_zero = (divisors["ci_lower"] <= 0) & (divisors["ci_upper"] >= 0)
-    if weak := list(divisors.index[may_be_zero].unique()):
-        notes.append(
-            f"The denominator of {listed(weak)} may be 0, so the interval and the "
-            "p-value of the ratio are unreliable."
-        )
-        warn(f"{notes[-1]} Test a difference instead.", EstimateWarning)
+    notes += warn_of_weak_ratios(list(divisors.index[may_be_zero].unique()))
     return result_frame(frame.drop(columns="statistic"), notes + imputations.caveats())
 
 
@@ -266,10 +261,7 @@ def segment_test(
     widest = pd.concat(critical, axis=1).max(axis=1).reindex(frames[0].index)
     complete_df = stdtridf(0.975, widest.to_numpy())
     frame = imputations.pooled(frames, alpha, complete_df=complete_df)
-    note = (
-        "Differences in money per hour. The errors cover the estimates and the "
-        "sampling of each segment. p-values are not corrected for multiple tests."
-    )
+    note = segments_of_one_fit.differences_note()
     notes = [note, _method_note(imputations, alpha), *imputations.caveats()]
     return result_frame(with_tests(frame), notes)
 

@@ -19,9 +19,11 @@ from tumodels._fit.argument_types import ColumnsLike
 from tumodels._fit.family import Family
 from tumodels._fit.observed import TRIPS, Observed
 from tumodels._fit.segments import Segment, segment_sources
+from tumodels._messages import Message
 from tumodels._postestimation.mean_values import ordered_index
 from tumodels._report.frame import ResultFrame, result_frame
 from tumodels._report.segments import WHOLE_SAMPLE, Description, segment_label
+from tumodels._value_keys import keys_among, plain_label
 from tumodels.exceptions import SpecificationError
 
 _COLUMNS = ["nobs", "mean", "std", "min", "max"]
@@ -60,14 +62,18 @@ def _weights_in(segment: Segment, variable: Observed) -> Floats:
     return variable.weights if mask is None else variable.weights * mask
 
 
-def _notes(variables: list[Observed]) -> list[str]:
+def _notes(variables: list[Observed]) -> list[Message]:
     notes = []
     if any(np.ptp(variable.weights) for variable in variables):
-        notes.append("Means and standard deviations are weighted, and counts are not.")
+        text = "Means and standard deviations are weighted, and counts are not."
+        notes.append(Message("weighted_means", text))
     if any(variable.of == TRIPS for variable in variables):
         notes.append(
-            "A mode's share and availability are over all trips, and its attributes "
-            "over the trips on which it is available."
+            Message(
+                "variables_by_mode",
+                "A mode's share and availability are over all trips, and its "
+                "attributes over the trips on which it is available.",
+            )
         )
     return notes
 
@@ -87,7 +93,7 @@ def describe(family: Family, by: ColumnsLike | None) -> ResultFrame:
     for label, segment in segments_in_turn(family, by).items():
         for variable in variables:
             weights = _weights_in(segment, variable)
-            keys.append((label, variable.name))
+            keys.append((label, plain_label(variable.name)))
             lines.append(_statistics(variable.values, weights))
             counts.setdefault(variable.of, {})[label] = int((weights > 0).sum())
     notes = _notes(variables)
@@ -95,5 +101,7 @@ def describe(family: Family, by: ColumnsLike | None) -> ResultFrame:
         frame = pd.DataFrame(lines, [name for _, name in keys], _COLUMNS)
         return result_frame(frame, notes)
     table = Description(lines, ordered_index(keys, [None, None]), _COLUMNS)
-    table.attrs.update(notes=notes, counts=counts)
+    table.attrs.update(
+        notes=notes, counts=counts, keys=keys_among(item.name for item in variables)
+    )
     return table

@@ -15,7 +15,7 @@ from tumodels._arrays import Floats, Seed
 from tumodels._fit.family import Fit
 from tumodels._inference.delta_method import delta_errors
 from tumodels._inference.resampling import bootstrap_draws, normal_draws
-from tumodels._messages import require_count, require_option, warn
+from tumodels._messages import Message, require_count, require_option, warn
 from tumodels._optimisation.progress import tracked
 from tumodels._report.frame import critical_value, interval_frame
 from tumodels.exceptions import DataWarning, EstimateWarning
@@ -77,17 +77,18 @@ def level_label(alpha: float, df: float) -> str:
     return label if np.isinf(df) else f"{label} (t with {df:,.0f} degrees of freedom)"
 
 
-def delta_note(fit: Fit, alpha: float) -> str:
+def delta_note(fit: Fit, alpha: float) -> Message:
     """The note on intervals by the delta method."""
     level = level_label(alpha, fit.wald_df)
-    return f"{level} by the delta method; covariance: {fit.covariance_label}."
+    text = f"{level} by the delta method; covariance: {fit.covariance_label}."
+    return Message("delta_method", text)
 
 
 def warn_of_idle_nrep(method: str, nrep: int | None) -> None:
     """Warn if a number of draws is given to a method that makes none."""
     if nrep is not None and method not in _DEFAULT_NREP:
         text = f'nrep does nothing under method="{method}", which draws nothing.'
-        warn(text, DataWarning)
+        warn(Message("idle_argument", text, subject="nrep"), DataWarning)
 
 
 def drawn_values(
@@ -98,7 +99,7 @@ def drawn_values(
     nrep: int | None,
     seed: Seed,
     n_jobs: int,
-) -> tuple[Floats, list[str], dict[str, int]]:
+) -> tuple[Floats, list[Message], dict[str, int]]:
     """A function at draws of the parameters, a row for each, with notes and counts."""
     nrep = _DEFAULT_NREP[method] if nrep is None else nrep
     require_count("nrep", nrep, 2)
@@ -121,12 +122,13 @@ def drawn_values(
         )
     failed = nrep - int(np.isfinite(values[:, np.isfinite(estimate)]).all(axis=1).sum())
     level = level_label(alpha, fit.wald_df)
-    notes = [f"Percentile {level} from {nrep:,} {_METHODS[method]}{source}."]
-    notes.append(failures(failed, nrep, method))
+    text = f"Percentile {level} from {nrep:,} {_METHODS[method]}{source}."
+    notes = [Message("percentile_intervals", text), failures(failed, nrep, method)]
     if method == "bootstrap" and (fit.survey_design.df or np.inf) < _BOOTSTRAP_DF:
-        notes.append(
+        text = (
             "On so few clusters the bootstrap is not reliable, and covers too seldom."
         )
+        notes.append(Message("bootstrap_on_few_clusters", text))
     return values, notes, {"nrep": nrep, "n_failed": failed}
 
 
@@ -139,7 +141,7 @@ def intervals(
     nrep: int | None,
     seed: Seed,
     n_jobs: int,
-) -> tuple[pd.DataFrame, list[str], dict[str, int]]:
+) -> tuple[pd.DataFrame, list[Message], dict[str, int]]:
     """A function's estimates and intervals, with notes and counts of the draws.
 
     The estimate is always the function at the fit's parameters. The two methods that
@@ -167,14 +169,15 @@ def intervals(
     return frame, notes, counts
 
 
-def failures(failed: int, nrep: int, method: str) -> str:
+def failures(failed: int, nrep: int, method: str) -> Message:
     """Warn of failed draws, if there are any, and give the count in words."""
     if not failed:
-        return "None failed."
+        return Message("no_failed_draws", "None failed.")
     cause = "reached no maximum" if method == "bootstrap" else "gave no defined value"
-    text = (
-        f"{failed:,} of {nrep:,} {_METHODS[method]} failed: they {cause}. They are "
-        "left out, so the standard deviation may be understated."
+    warning = Message(
+        "failed_draws",
+        f"{failed:,} of {nrep:,} {_METHODS[method]} failed: they {cause}.",
+        "They are left out, so the standard deviation may be understated.",
     )
-    warn(text, EstimateWarning)
-    return text
+    warn(warning, EstimateWarning)
+    return warning

@@ -24,7 +24,7 @@ from tumodels._arrays import Floats
 from tumodels._fit.argument_types import ColumnsLike
 from tumodels._fit.family import Fit, Quantity
 from tumodels._fit.segments import segment_sources
-from tumodels._messages import listed, require_option, warn
+from tumodels._messages import Message, listed, require_option, warn
 from tumodels._postestimation.intervals import delta_intervals
 from tumodels._postestimation.value_table import (
     STATISTICS,
@@ -34,6 +34,7 @@ from tumodels._postestimation.value_table import (
     ValueTable,
 )
 from tumodels._report.frame import critical_value, interval_frame, within_range
+from tumodels._value_keys import ValueKey
 from tumodels.exceptions import DataWarning, EstimateWarning, SpecificationError
 
 
@@ -77,10 +78,8 @@ def value_table(
             else fit.statistic("no_value")
         )
     if at == "observed" and not any(item.kind == "VoL" for item in quantities):
-        warn(
-            'at="observed" concerns hours of work, so it does nothing here.',
-            DataWarning,
-        )
+        text = 'at="observed" concerns hours of work, so it does nothing here.'
+        warn(Message("idle_argument", text, subject="at"), DataWarning)
     if by is None:
         table = build()
         index = pd.Index([key[0] for key in table.keys])
@@ -90,10 +89,13 @@ def value_table(
         index = ordered_index(table.keys, [*names, None])
         shown = {key[: len(names)] for key in table.keys}
         if absent := [item.key for item in segments if item.key not in shown]:
+            empty = listed([", ".join(map(str, key)) for key in absent])
+            text = (
+                f"{empty} has no row, since the model gives that segment no value of "
+                "time."
+            )
             warn(
-                f"{listed([', '.join(map(str, key)) for key in absent])} has no row, "
-                "since the model gives that segment no value of time.",
-                EstimateWarning,
+                Message("segment_without_values", text, subject=empty), EstimateWarning
             )
     table.means = [mean.anchored(fit.params) for mean in table.means]
     return table, index
@@ -112,8 +114,13 @@ def lone_rows(fit: Fit, table: ValueTable, rows: list[int]) -> list[int]:
     if lone:
         names = [", ".join(map(str, table.keys[i])) for i in lone]
         warn(
-            f"The sampling error of {listed(names)} is unknown, since it rests on one "
-            "person, trip or cluster. Merge the segment with another.",
+            Message(
+                "unknown_sampling_error",
+                f"The sampling error of {listed(names)} is unknown, since it rests on "
+                "one person, trip or cluster.",
+                advice="Merge the segment with another.",
+                subject=listed(names),
+            ),
             EstimateWarning,
         )
     return lone
@@ -148,7 +155,7 @@ def sampling_variance(
     design = fit.survey_design
     params = fit.params
     deviations = fit.estimates.deviations
-    only_wages = all(table.keys[i][-1] == "wage" for i in rows)
+    only_wages = all(map(table.is_wage, rows))
     if design.cov_type == "nonrobust" or only_wages:
         gradient = np.zeros((len(rows), len(fit.free)))
     elif gradient is None:
@@ -196,7 +203,7 @@ def add_sampling_error(
         for i, error in enumerate(table.outside_errors)
     ]
     extra = np.array(outside_errors) ** 2
-    rows = [i for i, key in enumerate(table.keys) if population or key[-1] == "wage"]
+    rows = [i for i in range(len(table.keys)) if population or table.is_wage(i)]
     if rows:
         extra[rows] += sampling_variance(
             fit, table, rows, population, gradient
@@ -229,13 +236,19 @@ def mean_values(fit: Fit) -> pd.DataFrame:
     return fit.keep("values", compute)
 
 
-def _distribution_tables(fit: Fit) -> dict[str, ValueTable]:
+def _distribution_tables(fit: Fit) -> list[ValueTable]:
     """The median and the standard deviation of each value that has a distribution."""
     if fit.estimates.integration is None:
-        return {}
+        return []
     random = [q for q in _quantities(fit, "predicted") if q.distribution and q.has_mean]
     statistics = ("median", "sd") if random else ()
-    return {name: ValueTable.build(random, statistic=name) for name in statistics}
+    return [ValueTable.build(random, statistic=name) for name in statistics]
+
+
+def _summary_keys(table: ValueTable) -> list[ValueKey]:
+    """The keys of a table's rows in the summary, which names all but the means."""
+    statistic = "" if table.statistic == "mean" else table.statistic
+    return [ValueKey(k.kind, k.mode, k.component, statistic) for k in table.value_keys]
 
 
 def distribution_values(fit: Fit) -> pd.DataFrame:
@@ -245,26 +258,39 @@ def distribution_values(fit: Fit) -> pd.DataFrame:
     def compute() -> pd.DataFrame:
         frames = [
             delta_intervals(
-                fit, table.estimates, [f"{name} {key[0]}" for key in table.keys]
+                fit, table.estimates, [key.label for key in _summary_keys(table)]
             )
-            for name, table in _distribution_tables(fit).items()
+            for table in _distribution_tables(fit)
         ]
         return pd.concat(frames) if frames else empty
 
     return empty if fit.estimates.integration is None else fit.keep("spreads", compute)
 
 
+def value_keys(fit: Fit) -> list[ValueKey]:
+    """The key of each row of `mean_values` and of `distribution_values`."""
+
+    def compute() -> list[ValueKey]:
+        means = ValueTable.build(_quantities(fit, "predicted"))
+        tables = [means, *_distribution_tables(fit)]
+        return [key for table in tables for key in _summary_keys(table)]
+
+    return fit.keep("keys", compute)
+
+
 def _value_limits(fit: Fit) -> dict[str, list[float]]:
     """The range of each row of `mean_values` and of `distribution_values`."""
     if fit.family.observations is None:  # a file of format 3 or earlier
         return {}
-    tables = {f"{name} ": table for name, table in _distribution_tables(fit).items()}
+    tables = _distribution_tables(fit)
     if _quantities(fit, "predicted"):
-        tables[""] = value_table(fit, None)[0]
+        tables.append(value_table(fit, None)[0])
     return {
-        f"{prefix}{key[0]}": ends.tolist()
-        for prefix, table in tables.items()
-        for key, ends in zip(table.keys, table.limits(fit.params).T, strict=True)
+        key.label: ends.tolist()
+        for table in tables
+        for key, ends in zip(
+            _summary_keys(table), table.limits(fit.params).T, strict=True
+        )
     }
 
 

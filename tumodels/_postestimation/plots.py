@@ -12,7 +12,7 @@ import pandas as pd
 
 from tumodels._arrays import Floats
 from tumodels._fit.argument_types import Changes, ColumnsLike
-from tumodels._fit.family import Fit, label_of
+from tumodels._fit.family import Fit
 from tumodels._postestimation.mean_values import mean_values, value_table
 from tumodels._postestimation.scenarios import scenario
 from tumodels._postestimation.segments import axis_label, values_in_turn
@@ -20,6 +20,7 @@ from tumodels._postestimation.value_table import quantile
 from tumodels._postestimation.values_of_time import values_of_time
 from tumodels._report import plots
 from tumodels._report.segments import WHOLE_SAMPLE, chosen_values, plot_panels
+from tumodels._value_keys import ValueKey, keyed
 from tumodels.exceptions import SpecificationError
 
 _DRAWS = 50_000
@@ -66,13 +67,15 @@ def plot_values(
     """
     if by is None:
         table = values_of_time(fit, **options)
-        rows = chosen_values(values, list(table.index))
+        rows = [key.label for key in chosen_values(values, table.attrs["keys"])]
         label = axis_label("Value of time", currency, options)
         return plots.intervals({"": table.loc[rows]}, label, None, ax)
     table = values_in_turn(partial(values_of_time, fit), by, **options)
     overall, stacked = table.loc[WHOLE_SAMPLE], table.drop(WHOLE_SAMPLE, level=0)
-    rows = chosen_values(values, list(overall.index))
-    rows = ["VoL"] if values is None and "VoL" in rows else rows
+    keys = chosen_values(values, keyed(overall.index, table.attrs["keys"]))
+    if values is None:
+        keys = [key for key in keys if key.kind == "VoL"] or keys
+    rows = [key.label for key in keys]
     series = {row: stacked.xs(row, level=1) for row in rows}
     single = len(rows) == 1
     label = axis_label(rows[0] if single else "Value of time", currency, options)
@@ -103,35 +106,36 @@ def plot_vtts(
     -------
     Figure
     """
-    table = values_of_time(fit, options.pop("by", None), **options).to_frame()
-    keys = [key if isinstance(key, tuple) else (key,) for key in table.index]
-    modes = [
-        (key[:-1], key[-1].removeprefix("VTAT[")[:-1])
-        for key in keys
-        if key[-1].startswith("VTAT[")
+    values = values_of_time(fit, options.pop("by", None), **options)
+    table = values.to_frame()
+    rows = [row if isinstance(row, tuple) else (row,) for row in table.index]
+    keys = keyed(table.index.get_level_values(-1), values.attrs["keys"])
+    splits = [
+        (row[:-1], key)
+        for row, key in zip(rows, keys, strict=True)
+        if key.kind == "VTAT"
     ]
-    if not modes:
+    if not splits:
         raise SpecificationError(
             "The split needs a VoL and a VTTS. Use a joint model, or a time "
             'assignment model with vtts={"car": 12.4}.'
         )
-    names = ["\n".join(map(str, (mode, *segment))) for segment, mode in modes]
+    names = ["\n".join([key.detail, *map(str, segment)]) for segment, key in splits]
     if not plots.bars_fit(names):
-        rows = pd.MultiIndex.from_tuples(
-            [(", ".join(map(str, key[:-1])) or WHOLE_SAMPLE, key[-1]) for key in keys]
+        index = pd.MultiIndex.from_tuples(
+            [(", ".join(map(str, row[:-1])) or WHOLE_SAMPLE, row[-1]) for row in rows]
         )
-        shown = chosen_values(["VoL", "VTTS", "VTAT"], list(rows.unique(1)))
+        shown = chosen_values(["VoL", "VTTS", "VTAT"], values.attrs["keys"])
         label = axis_label("Value of time", currency, options)
-        return plot_panels(table.set_axis(rows), shown, label, ax)
+        return plot_panels(table.set_axis(index), shown, label, ax)
+    bars = {
+        "VTTS = VoL − VTAT": [(*at, key.of_kind("VTTS")) for at, key in splits],
+        "VoL": [(*at, ValueKey("VoL")) for at, _ in splits],
+        "VTAT": [(*at, key) for at, key in splits],
+    }
     series = {
-        name: table.take(
-            [keys.index((*at, row.format(mode))) for at, mode in modes]
-        ).set_axis(names)
-        for name, row in (
-            ("VTTS = VoL − VTAT", "VTTS[{}]"),
-            ("VoL", "VoL"),
-            ("VTAT", "VTAT[{}]"),
-        )
+        name: table.take(list(map(rows.index, wanted))).set_axis(names)
+        for name, wanted in bars.items()
     }
     unit = (
         "share of the mean wage" if options.get("relative") else f"{currency} per hour"
@@ -140,8 +144,8 @@ def plot_vtts(
     return plots.grouped_bars(series, f"Value ({unit}), with {level}", ax)
 
 
-def _drawn_values(fit: Fit) -> dict[str, tuple[Floats, Floats]]:
-    """Simulate each value's distribution over people: its draws and weights, by label.
+def _drawn_values(fit: Fit) -> dict[ValueKey, tuple[Floats, Floats]]:
+    """Simulate each value's distribution over people: its draws and weights, by key.
 
     Random coefficients are drawn for every trip, until there are about `_DRAWS` values.
     """
@@ -159,10 +163,12 @@ def _drawn_values(fit: Fit) -> dict[str, tuple[Floats, Floats]]:
             values = np.array([item.distribution.draw(fit.params, rng) for _ in rounds])
         class_shares = 1 if item.class_shares is None else item.class_shares(fit.params)
         weights = np.tile(item.weights * class_shares, len(values))
-        drawn[item.label] = values.ravel(), weights
+        drawn[item.key] = values.ravel(), weights
         if item.kind == "VTTS" and vol is not None:
-            name = label_of("VTAT", item.mode, item.component)
-            drawn_vtat[name] = (vol[item.units] - values).ravel(), weights
+            drawn_vtat[item.key.of_kind("VTAT")] = (
+                (vol[item.units] - values).ravel(),
+                weights,
+            )
     return drawn | drawn_vtat
 
 
@@ -195,14 +201,15 @@ def plot_distribution(
     """
     drawn = _drawn_values(fit)
     means = mean_values(fit)["estimate"]
-    rows = chosen_values(values, list(drawn))
+    keys = chosen_values(values, list(drawn))
+    rows = [key.label for key in keys]
     table = pd.DataFrame(
         [
             [
-                quantile(drawn[row][0], drawn[row][1] / drawn[row][1].sum(), level)
+                quantile(drawn[key][0], drawn[key][1] / drawn[key][1].sum(), level)
                 for level in plots.LEVELS
             ]
-            for row in rows
+            for key in keys
         ],
         rows,
     )
@@ -238,14 +245,16 @@ def plot_scenario(
     -------
     Figure
     """
-    table = scenario(fit, persons, trips, **options).to_frame()
+    outcomes = scenario(fit, persons, trips, **options)
+    table = outcomes.to_frame()
     if table.index.nlevels > 1:
         raise SpecificationError(
             "plot_scenario() draws the whole sample, so it takes no by=. For segments, "
             'plot scenario(by=...)["change_pct"].unstack().'
         )
     if rows is None:
-        signed = table.index.astype(str).str.match(r"VTAW$|VTAT\[")
+        keys = keyed(table.index, outcomes.attrs["keys"])
+        signed = np.array([key.kind in ("VTAW", "VTAT") for key in keys])
         table = table[(table["base"] > 0) & ~signed]
         moved = table["change_pct"].abs() > 1e-9
         table = table[moved] if moved.any() else table

@@ -18,7 +18,7 @@ from tumodels._input.frames import as_frame
 from tumodels._input.rows import Rows
 from tumodels._input.screening import Screening
 from tumodels._integration.quadrature import integration_error
-from tumodels._messages import warn
+from tumodels._messages import Message, warn
 from tumodels._pickling import PickledByPublicName
 from tumodels._postestimation.summary import caveats
 from tumodels._report.frame import interval_frame, result_frame, within_range
@@ -36,7 +36,7 @@ class Prediction(metaclass=PickledByPublicName):
     """
 
     # Pickles of earlier releases lack these.
-    _notes: Sequence[str] = ()
+    _notes: Sequence[Message] = ()
     _df: float = np.inf
     _range: tuple[float, float] = (-np.inf, np.inf)
 
@@ -44,7 +44,7 @@ class Prediction(metaclass=PickledByPublicName):
         self,
         predicted: pd.Series | pd.DataFrame,
         errors: Floats,
-        notes: Sequence[str] = (),
+        notes: Sequence[Message] = (),
         *,
         df: float = np.inf,
         limits: tuple[float, float] = (-np.inf, np.inf),
@@ -108,11 +108,12 @@ class Prediction(metaclass=PickledByPublicName):
 def survey_weights(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     """The weights of new rows, for a mean over them."""
     if name is not None and name not in frame.columns:
-        text = (
-            f"The data lacks the weights {name!r}, so this mean is not weighted. Add "
-            "them, or give agg_weights."
+        warning = Message(
+            "unweighted_mean",
+            f"The data lacks the weights {name!r}, so this mean is not weighted.",
+            advice="Add them, or give agg_weights.",
         )
-        warn(text, DataWarning)
+        warn(warning, DataWarning)
     weights = Screening.of(frame).weights(name if name in frame.columns else None)
     return pd.Series(weights, frame.index)
 
@@ -277,7 +278,8 @@ def get_prediction(
     predicted = _predicted(fit, predictor)
     notes = caveats(fit)
     if error := predicted.attrs.get("integration_error"):
-        notes.append(f"The integration error of a prediction is up to {error:.1g}.")
+        text = f"The integration error of a prediction is up to {error:.1g}."
+        notes.append(Message("inexact_prediction", text))
     gradient = fit.gradient(predictor.compute)
     if average:
         if agg_weights is None:
@@ -293,7 +295,8 @@ def get_prediction(
         mean = np.average(predicted[known], 0, weights)
         predicted = predicted[known].iloc[:1].set_axis(["mean"]) * 0 + mean
     elif agg_weights is not None:
-        warn("agg_weights does nothing without average=True.", DataWarning)
+        text = "agg_weights does nothing without average=True."
+        warn(Message("idle_argument", text, subject="agg_weights"), DataWarning)
     if row_labels is not None:
         predicted = predicted.set_axis(row_labels)
     return Prediction(

@@ -24,12 +24,14 @@ from tumodels._formulas.expression import NoDerivative
 from tumodels._input.arguments import as_dict
 from tumodels._input.frames import as_names
 from tumodels._integration.quadrature import NEGLIGIBLE_ERROR, integration_error
-from tumodels._messages import listed, warn
+from tumodels._messages import Message, listed, warn
 from tumodels._optimisation.progress import tracked
 from tumodels._postestimation.intervals import intervals
 from tumodels._postestimation.mean_values import ordered_index
 from tumodels._postestimation.summary import caveats
 from tumodels._report.frame import ResultFrame, result_frame
+from tumodels._report.notes import flagged
+from tumodels._value_keys import keys_among, plain_label
 from tumodels.exceptions import DataWarning, SpecificationError
 
 _INPUTS = ("wage", "committed_time", "committed_expenses", "nonlabor_income")
@@ -38,7 +40,7 @@ _SMALL_CHANGE = 1e-5
 
 def _inexact_changes(
     labels: pd.Index, errors: Floats, changes: Floats, levels: Floats
-) -> list[str]:
+) -> list[Message]:
     """A note on the change with the largest integration error, if that is over 0.1%."""
     with np.errstate(all="ignore"):
         relative = np.where(errors > 1e-9 * np.abs(levels), errors / np.abs(changes), 0)
@@ -47,8 +49,11 @@ def _inexact_changes(
         return []
     label = ", ".join(map(str, np.atleast_1d(np.array(labels[worst], object))))
     return [
-        "Averaging over the random coefficients leaves an integration error of up to "
-        f"{relative[worst]:.1%} of a change; that is for {label}."
+        Message(
+            "inexact_change",
+            "Averaging over the random coefficients leaves an integration error of up "
+            f"to {relative[worst]:.1%} of a change; that is for {label}.",
+        )
     ]
 
 
@@ -151,10 +156,11 @@ def scenario(
         return after - np.where(welfare, 0.0, before)
 
     outcomes = by_row(fit.params)
-    labels = pd.Index([key[-1] for key in outcomes])
+    rows = [(*row[:-1], plain_label(row[-1])) for row in outcomes]
+    labels = pd.Index([row[-1] for row in rows])
     welfare = labels.isin(WELFARE)
     if by is not None:
-        labels = ordered_index(list(outcomes), [*names, None])
+        labels = ordered_index(rows, [*names, None])
     reference, changed = np.transpose(list(outcomes.values()))
     # A welfare row starts from 0; its `reference` is what its percentage refers to.
     base = np.where(welfare, 0.0, reference)
@@ -166,10 +172,13 @@ def scenario(
     )
     notes = list(comparison.notes)
     if (base < 0).any():
-        notes.append("On a negative base, a positive percentage is a fall.")
+        text = "On a negative base, a positive percentage is a fall."
+        notes.append(Message("negative_base", text))
     if np.isnan(percent[~np.isnan(changed)]).any():
-        notes.append("A change from a base of zero has no percentage.")
+        text = "A change from a base of zero has no percentage."
+        notes.append(Message("zero_base", text))
     attrs: dict[str, object] = dict(comparison.left_out)
+    attrs["keys"] = keys_among(row[-1] for row in outcomes)
     if fit.estimates.integration is not None:
         errors = integration_error(partial(changes, fit.params), changed - base)
         attrs["integration_error"] = dict(zip(labels, errors.tolist(), strict=True))
@@ -181,10 +190,11 @@ def scenario(
         frame = pd.concat(
             [frame, uncertainty.rename(columns={"estimate": "change"})], axis=1
         )
-        notes.append(" ".join(["For the change:", *method_notes]))
-    for text in comparison.warnings:
-        warn(text, DataWarning)
-    notes += [f"Warning: {text}" for text in comparison.warnings]
+        first, *rest = method_notes
+        notes.append(first.followed_by(*rest).about("For the change"))
+    for warning in comparison.warnings:
+        warn(warning, DataWarning)
+    notes += flagged(comparison.warnings)
     return result_frame(
         frame,
         notes + caveats(fit, errors=method is not None),
@@ -241,7 +251,9 @@ def compare_scenarios(
             table.index.isin(WELFARE), table["scenario"]
         )
         notes += [
-            f"{name}: {t}" for t in table.attrs["notes"] if t not in base.attrs["notes"]
+            note.about(str(name))
+            for note in table.attrs["notes"]
+            if note not in base.attrs["notes"]
         ]
         if not np.allclose(
             table["base"],
@@ -251,10 +263,15 @@ def compare_scenarios(
             equal_nan=True,
         ):
             notes.append(
-                f"{name}: The percentages are of the means of those who remain, not of "
-                "the column base. scenario() shows those means."
+                Message(
+                    "other_base",
+                    "The percentages are of the means of those who remain, not of the "
+                    "column base.",
+                    advice="scenario() shows those means.",
+                ).about(str(name))
             )
-    note = "Each scenario's column is its change in per cent, but welfare is in money."
+    text = "Each scenario's column is its change in per cent, but welfare is in money."
+    note = Message("scenario_columns", text)
     return result_frame(
         pd.concat(columns, axis=1), [note, *base.attrs["notes"], *notes]
     )
@@ -320,8 +337,8 @@ def elasticities(
             "For elasticities, name the columns time= or cost= in the model, or name "
             "the drivers with attributes=."
         )
-    refused: dict[str, list[str]] = {}
-    warnings: list[str] = []
+    refused: dict[Message, list[str]] = {}
+    warnings: list[Message] = []
     for driver, scaled in tracked(drivers.items(), "Elasticities"):
         sides = []
         try:
@@ -335,26 +352,30 @@ def elasticities(
                 )
                 sides.append(comparison.overall(fit.params))
         except NoDerivative as error:
-            refused.setdefault(str(error), []).append(driver)
+            refused.setdefault(error.reason, []).append(driver)
             continue
         warnings += comparison.warnings
         # Each side has (base, scenario) by outcome. Adding 0.0 turns -0.0 into 0.0.
         lower, upper = sides
-        columns[driver] = {
-            label: (upper[label][1] - low) / (2 * _SMALL_CHANGE * base) + 0.0
+        columns[plain_label(driver)] = {
+            plain_label(label): (upper[label][1] - low) / (2 * _SMALL_CHANGE * base)
+            + 0.0
             for label, (base, low) in lower.items()
             if base != 0 and label not in WELFARE + _INPUTS
         }
     warnings += [
-        f"No elasticity for {listed(names)}: {why}" for why, names in refused.items()
+        why.about(f"No elasticity for {listed(names)}")
+        for why, names in refused.items()
     ]
     if not columns:
         raise SpecificationError(" ".join(warnings))
-    notes = ["Per cent change of the mean, for 1% more of the driver for everyone."]
+    text = "Per cent change of the mean, for 1% more of the driver for everyone."
+    notes = [Message("elasticities", text)]
     notes += [
-        text for submodel in fit.submodels for text in submodel.prediction_notes()
+        note for submodel in fit.submodels for note in submodel.prediction_notes()
     ]
-    for text in dict.fromkeys(warnings):
-        warn(text, DataWarning)
-        notes.append(f"Warning: {text}")
-    return result_frame(pd.DataFrame(columns), notes + caveats(fit, errors=False))
+    warnings = list(dict.fromkeys(warnings))
+    for warning in warnings:
+        warn(warning, DataWarning)
+    notes += flagged(warnings) + caveats(fit, errors=False)
+    return result_frame(pd.DataFrame(columns), notes, keys=keys_among(drivers))

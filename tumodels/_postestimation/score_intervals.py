@@ -14,7 +14,7 @@ from tumodels._fit.family import Fit
 from tumodels._inference.canonical import transport
 from tumodels._inference.score_interval import Profiled, ScorePath
 from tumodels._integration.control_variate import CorrectedLikelihood
-from tumodels._messages import listed, warn
+from tumodels._messages import Message, listed, warn
 from tumodels._optimisation.linalg import inverse
 from tumodels._postestimation.intervals import level_label
 from tumodels.exceptions import EstimateWarning, SpecificationError
@@ -77,21 +77,29 @@ class ScoreTest:
             partial(transport, likelihood, self.fit.free, self.fit.params),
         )
 
-    def notes(self, alpha: float, open_ends: Bools, names: Sequence[str]) -> list[str]:
+    def notes(
+        self, alpha: float, open_ends: Bools, names: Sequence[str]
+    ) -> list[Message]:
         """The note on the method, and a note and a warning on intervals without ends.
 
         `open_ends` says for each of `names` whether its two limits are infinite.
         """
         level = level_label(alpha, self.df)
         label = self.fit.covariance_label
-        notes = [f"{level} by the robust score test; covariance: {label}."]
+        text = f"{level} by the robust score test; covariance: {label}."
+        notes = [Message("score_intervals", text)]
         for pattern, (bound, side) in _OPEN_ENDS.items():
             rows = np.flatnonzero((open_ends == pattern).all(axis=1)).tolist()
             if rows:
+                unbounded = listed([names[i] for i in rows])
                 notes.append(
-                    f"The interval of {listed([names[i] for i in rows])} has no "
-                    f"{bound}. The data set no limit on {side}, so it runs to the end "
-                    "of the range that the value can take."
+                    Message(
+                        "unbounded_interval",
+                        f"The interval of {unbounded} has no {bound}.",
+                        f"The data set no limit on {side}, so it runs to the end of "
+                        "the range that the value can take.",
+                        subject=unbounded,
+                    )
                 )
                 warn(notes[-1], EstimateWarning)
         return notes

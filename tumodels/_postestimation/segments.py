@@ -15,7 +15,7 @@ from tumodels._fit.argument_types import ColumnsLike
 from tumodels._fit.family import Fit
 from tumodels._fit.segments import segment_sources
 from tumodels._inference.p_values import MANY_DF
-from tumodels._messages import require_option, suggestion
+from tumodels._messages import Message, require_option, suggestion
 from tumodels._postestimation.contrasts.inversion import Contrasts, contrast_tests
 from tumodels._postestimation.mean_values import (
     lone_rows,
@@ -35,6 +35,7 @@ from tumodels._report.segments import (
     chosen_values,
     segment_label,
 )
+from tumodels._value_keys import keyed, keys_among
 from tumodels.exceptions import SpecificationError
 
 _ALL = "all"  # the whole sample's key in ``vtts=``
@@ -93,7 +94,7 @@ def values_in_turn(
     """
     labels = labels or {}
     vtts = options.pop("vtts", None)
-    frames, notes = [], []
+    frames, notes, value_keys = [], [], []
     keys: list[tuple[str, str]] = []
     words: list[Hashable] = []
     taken = [labels.get(WHOLE_SAMPLE, WHOLE_SAMPLE)]
@@ -111,6 +112,7 @@ def values_in_turn(
                 words.append(segment_label(variable, level, ()))
         frames.append(table.to_frame())
         notes += table.attrs["notes"]
+        value_keys += table.attrs["keys"]
     words += [WHOLE_SAMPLE, *(name for _, name in keys)]
     for key in labels:
         if key not in words:
@@ -120,7 +122,7 @@ def values_in_turn(
             )
     frame = pd.concat(frames, ignore_index=True)
     frame.index = ordered_index(keys, [None, None])
-    return result_frame(frame, list(dict.fromkeys(notes)))
+    return result_frame(frame, list(dict.fromkeys(notes)), keys=keys_among(value_keys))
 
 
 def build_segment_table(
@@ -143,8 +145,9 @@ def build_segment_table(
     labels = {str(key): str(text) for key, text in (labels or {}).items()}
     table = values_in_turn(values_by, by, labels, **options)
     if brackets != "none":
-        table.attrs["notes"].insert(0, f"{_IN_BRACKETS[brackets]} in brackets.")
-    columns = chosen_values(values, list(table.index.unique(1)))
+        legend = Message("brackets", f"{_IN_BRACKETS[brackets]} in brackets.")
+        table.attrs["notes"].insert(0, legend)
+    columns = chosen_values(values, keyed(table.index.unique(1), table.attrs["keys"]))
     label = axis_label("Value of time", options.get("currency"), options)
     return SegmentTable(table, columns, brackets, labels, label)
 
@@ -239,6 +242,17 @@ def _segment_df(
     return np.where(df >= MANY_DF, np.inf, df)
 
 
+def differences_note(df: float = np.inf) -> Message:
+    """The note under a test of segments, whose fewest degrees of freedom are `df`."""
+    details = (
+        "The errors cover the estimates and the sampling of each segment. p-values "
+        "are not corrected for multiple tests."
+    )
+    if np.isfinite(df):
+        details += f" They are from t, on as few as {df:.0f} degrees of freedom."
+    return Message("segment_differences", "Differences in money per hour.", details)
+
+
 def segment_test(
     fit: Fit,
     by: ColumnsLike,
@@ -311,7 +325,7 @@ def segment_test(
     pairs = [
         (i, j)
         for i, j in itertools.combinations(range(len(values)), 2)
-        if table.keys[i][-1] == table.keys[j][-1]
+        if table.value_keys[i] == table.value_keys[j]
         and abs(values[i] - values[j]) > 1e-12 * np.nanmax(np.abs(values))
     ]
     if not pairs:
@@ -361,12 +375,8 @@ def segment_test(
     )
     df = frame.pop("df")
     frame.loc[frame["std_err"] == 0, ["std_err", "ci_lower", "ci_upper"]] = np.nan
-    note = (
-        "Differences in money per hour. The errors cover the estimates and the "
-        "sampling of each segment. p-values are not corrected for multiple tests."
-    )
-    if np.isfinite(df).any():
-        note += f" They are from t, on as few as {df.min():.0f} degrees of freedom."
-    notes = [note] if method == "delta" else [note, " ".join(notes)]
-    notes += caveats(fit, errors=method != "score", wald=False)
-    return result_frame(frame, notes, **counts)
+    lines = [differences_note(df.min())]
+    if method != "delta":
+        lines.append(notes[0].followed_by(*notes[1:]))
+    lines += caveats(fit, errors=method != "score", wald=False)
+    return result_frame(frame, lines, **counts)

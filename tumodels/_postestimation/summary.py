@@ -7,14 +7,16 @@ from tumodels._fit.family import Fit
 from tumodels._fit.fit_warnings import integration_messages
 from tumodels._inference.delta_method import delta_errors
 from tumodels._inference.p_values import true_size
-from tumodels._messages import counted, headline
+from tumodels._messages import Message, counted
 from tumodels._optimisation.linalg import inverse
 from tumodels._postestimation.mean_values import (
     at_level,
     distribution_values,
     mean_values,
+    value_keys,
     value_table,
 )
+from tumodels._report.notes import flagged
 from tumodels._report.summary import Report
 
 _FEW_DF = 30  # with fewer degrees of freedom in the design, z tests get a note
@@ -23,7 +25,7 @@ _RENAMED = {"Rho-squared, choices": "Rho-squared against equal shares"}
 _SANDWICH_GAP = 1.3  # a sandwich error this many times the Hessian's gets a note
 
 
-def _sandwich_gap(fit: Fit) -> list[str]:
+def _sandwich_gap(fit: Fit) -> list[Message]:
     """The note on a value of time whose sandwich error far exceeds the Hessian's.
 
     The two agree if the model is right, so this is an informal information matrix test.
@@ -42,14 +44,19 @@ def _sandwich_gap(fit: Fit) -> list[str]:
     for label, small, large in zip(index, plain, robust, strict=True):
         if large > _SANDWICH_GAP * small > noise:
             return [
-                f"{label}'s error is {small:.3g} from the Hessian but {large:.3g} "
-                "from the sandwich. The errors do not behave as the model assumes. "
-                + fit.family.units.robust_remedy
+                Message(
+                    "sandwich_gap",
+                    f"{label}'s error is {small:.3g} from the Hessian but {large:.3g} "
+                    "from the sandwich.",
+                    "The errors do not behave as the model assumes.",
+                    fit.family.units.robust_remedy,
+                    subject=label,
+                )
             ]
     return []
 
 
-def _diagnostic_notes(fit: Fit, errors: bool = True) -> list[str]:
+def diagnostic_notes(fit: Fit, errors: bool = True) -> list[Message]:
     """The notes on signs of misfit; those on the standard errors only if `errors`."""
     # "asides" is their key in saved files.
     notes = fit.keep(
@@ -67,47 +74,65 @@ def is_misspecified(fit: Fit) -> bool:
     return bool(fit.keep("sandwich_gap", lambda: _sandwich_gap(fit)))
 
 
-def caveats(fit: Fit, errors: bool = True, wald: bool = True) -> list[str]:
-    """A line for each warning and diagnostic note, to stand under a table.
+def caveat_notes(fit: Fit, errors: bool = True, wald: bool = True) -> list[Message]:
+    """The diagnostic notes of a fit, in the short form that stands under a table.
 
     `errors` says whether the table rests on the fit's standard errors, and `wald`
     whether its tests and intervals are those that follow ``use_t``.
     """
-    notes = _diagnostic_notes(fit, errors)
-    if errors and wald:
-        notes = notes + _few_df(fit)
-    lines = [f"Warning: {headline(text)}" for text in fit.warnings]
-    return lines + [f"Note: {headline(text)}" for text in notes]
+    notes = [note.brief() for note in diagnostic_notes(fit, errors)]
+    if errors and wald:  # this note keeps its advice, which mends the table itself
+        notes += [note.changed(details="") for note in _few_df(fit)]
+    return notes
 
 
-def _notes(fit: Fit) -> list[str]:
+def caveats(fit: Fit, errors: bool = True, wald: bool = True) -> list[Message]:
+    """A line for each warning and each of the `caveat_notes`, for under a table."""
+    warnings = [warning.brief() for warning in fit.warnings]
+    return flagged(warnings, caveat_notes(fit, errors, wald))
+
+
+def _notes(fit: Fit) -> list[Message]:
     notes = [text for submodel in fit.submodels for text in submodel.notes()]
     if fit.estimates.status == "evaluated":
         notes.append(
-            "These values were stated, not estimated. Their standard errors come "
-            "from this sample's likelihood, not from their source."
+            Message(
+                "stated_values",
+                "These values were stated, not estimated.",
+                "Their standard errors come from this sample's likelihood, not from "
+                "their source.",
+            )
         )
     if fit.observations.pseudo:
         notes.append(
-            f"With {fit.observations.pseudo} the objective is not a true likelihood: "
-            "LR tests are adjusted, and AIC and BIC are only indicative."
+            Message(
+                "pseudo_likelihood",
+                f"With {fit.observations.pseudo} the objective is not a true "
+                "likelihood: LR tests are adjusted, and AIC and BIC are only "
+                "indicative.",
+            )
         )
-    return _diagnostic_notes(fit)[::-1] + notes
+    return diagnostic_notes(fit)[::-1] + notes
 
 
-def _few_df(fit: Fit) -> list[str]:
+def _few_df(fit: Fit) -> list[Message]:
     """The note on z tests and normal intervals in a design with few clusters."""
     df = fit.survey_design.df
     if not df or df >= _FEW_DF or fit.survey_design.use_t:
         return []
     return [
-        f"With only {counted(df, 'degree', 'degrees')} of freedom, z tests and normal "
-        "intervals are unreliable: fit with use_t=True. A 5% z test rejects at least "
-        f"{true_size(1, df):.1%} of true hypotheses here."
+        Message(
+            "few_degrees_of_freedom",
+            f"With only {counted(df, 'degree', 'degrees')} of freedom, z tests and "
+            "normal intervals are unreliable.",
+            f"A 5% z test rejects at least {true_size(1, df):.1%} of true hypotheses "
+            "here.",
+            "Fit with use_t=True.",
+        )
     ]
 
 
-def notes_of(fit: Fit) -> list[str]:
+def notes_of(fit: Fit) -> list[Message]:
     """The notes under the summary."""
     return _few_df(fit) + fit.keep("notes", lambda: _notes(fit))
 
@@ -161,7 +186,7 @@ def report_of(fit: Fit, coefficients: pd.DataFrame, alpha: float) -> Report:
             f"log-likelihood has an error of about {rule.error:.2g}"
         )
     if stated:
-        table_notes.append("Stated values, not estimates.")
+        table_notes.append(Message("stated_values", "Stated values, not estimates."))
     values = mean_values(fit)
     distributions = distribution_values(fit)
     if len(distributions):
@@ -171,6 +196,7 @@ def report_of(fit: Fit, coefficients: pd.DataFrame, alpha: float) -> Report:
         facts=facts,
         counts=identity.counts,
         covariance=fit.covariance_label,
+        covariance_in_words=fit.survey_design.in_words(fit.family.units.noun[1]),
         search="none: evaluated at stated values" if stated else search,
         parameters=fit.layout.parameters,
         fixed=fit.layout.fixed,
@@ -181,8 +207,10 @@ def report_of(fit: Fit, coefficients: pd.DataFrame, alpha: float) -> Report:
             for name, value in fit.keep("statistics", lambda: _statistics(fit))
         },
         values=at_level(fit, values, alpha),
+        keys=value_keys(fit),
         warnings=fit.warnings,
         notes=notes_of(fit),
-        table_notes=table_notes + caveats(fit),
+        table_notes=table_notes,
+        caveats=caveats(fit),
         classes=fit.statistic("classes") or (),
     )

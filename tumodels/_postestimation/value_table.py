@@ -29,9 +29,10 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats, Ints
-from tumodels._fit.family import Quantity, label_of
+from tumodels._fit.family import Quantity
 from tumodels._fit.segments import Segment
 from tumodels._messages import suggestion
+from tumodels._value_keys import ValueKey
 from tumodels.exceptions import SpecificationError
 
 #: A row's label: the levels of its segment, then a name such as "VTTS[car]".
@@ -243,7 +244,8 @@ class ValueTable:
 
     These lists have one entry for each row:
 
-    - `keys`: its label.
+    - `keys`: its label in the index.
+    - `value_keys`: which value it is.
     - `terms`: the sign of each of its statistics, by position in `means`.
     - `constants`, `outside_errors`: another study's value and its standard error, or 0.
     - `wages`: the position in `means` of the wage that divides it, if `relative`.
@@ -255,6 +257,7 @@ class ValueTable:
     wages: list[int] = field(default_factory=list)
     means: list[Mean] = field(default_factory=list)
     keys: list[RowKey] = field(default_factory=list)
+    value_keys: list[ValueKey] = field(default_factory=list)
     terms: list[dict[int, float]] = field(default_factory=list)
     constants: list[float] = field(default_factory=list)
     outside_errors: list[float] = field(default_factory=list)
@@ -291,6 +294,10 @@ class ValueTable:
         """Whether the rows are medians."""
         return self.statistic == "median"
 
+    def is_wage(self, row: int) -> bool:
+        """Whether a row is the wage, which is data and depends on no parameter."""
+        return self.value_keys[row].kind == "wage"
+
     def add_segment(self, segment: Segment, outside: OutsideValues) -> None:
         """Append a segment's rows: VoL, VTAW and wage, each VTTS, then each VTAT.
 
@@ -315,28 +322,29 @@ class ValueTable:
                 self.means.append(replace(self.means[-1], statistic="mean"))
             if quantity.kind != "VTTS":
                 vol_terms = terms if quantity.kind == "VoL" else vol_terms
-                self._add_row(segment, quantity.label, terms)
+                self._add_row(segment, quantity.key, terms)
             elif quantity.mode not in outside:
                 vtts_rows[quantity.mode, quantity.component] = terms, 0.0, 0.0
         for mode, given in outside.items():
             vtts_rows[mode, None] = {}, *_outside_value(mode, given, segment.key)
         for key, row in vtts_rows.items():
-            self._add_row(segment, label_of("VTTS", *key), *row)
+            self._add_row(segment, ValueKey("VTTS", *key), *row)
         for key, (terms, constant, error) in vtts_rows.items():
             if vol_terms is not None and self.statistic != "sd":
                 terms = {**vol_terms, **dict.fromkeys(terms, -1.0)}
-                self._add_row(segment, label_of("VTAT", *key), terms, -constant, error)
+                self._add_row(segment, ValueKey("VTAT", *key), terms, -constant, error)
         self.wages += [wage_position] * (len(self.keys) - len(self.wages))
 
     def _add_row(
         self,
         segment: Segment,
-        label: str,
+        key: ValueKey,
         terms: dict[int, float],
         constant: float = 0.0,
         error: float = 0.0,
     ) -> None:
-        self.keys.append((*segment.key, label))
+        self.keys.append((*segment.key, key.label))
+        self.value_keys.append(key)
         self.terms.append(terms)
         self.constants.append(constant)
         self.outside_errors.append(error)
@@ -383,7 +391,7 @@ class ValueTable:
         for row, terms in enumerate(self.terms):
             if self.outside_errors[row]:
                 continue
-            sampled = population or self.keys[row][-1] == "wage"
+            sampled = population or self.is_wage(row)
             ends[:, row] = self.constants[row]
             for i, sign in terms.items():
                 ends[:, row] += np.sort(sign * np.array(self.means[i].limits(sampled)))

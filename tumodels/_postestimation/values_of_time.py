@@ -12,7 +12,7 @@ from tumodels._arrays import Floats, Seed
 from tumodels._fit.argument_types import ColumnsLike
 from tumodels._fit.family import Fit
 from tumodels._inference.delta_method import delta_errors
-from tumodels._messages import require_option
+from tumodels._messages import Message, require_option
 from tumodels._optimisation.progress import progress
 from tumodels._postestimation.intervals import (
     METHODS,
@@ -25,6 +25,7 @@ from tumodels._postestimation.mean_values import (
     at_level,
     is_default_trips,
     mean_values,
+    value_keys,
     value_table,
 )
 from tumodels._postestimation.score_intervals import ScoreTest
@@ -41,6 +42,7 @@ from tumodels._report.frame import (
     interval_frame,
     result_frame,
 )
+from tumodels._value_keys import keyed, keys_among
 
 
 def _row_name(key: RowKey, names: Sequence[Hashable]) -> str:
@@ -54,7 +56,7 @@ def _row_name(key: RowKey, names: Sequence[Hashable]) -> str:
 
 def _score_intervals(
     fit: Fit, table: ValueTable, index: pd.Index, alpha: float, population: bool
-) -> tuple[pd.DataFrame, list[str]]:
+) -> tuple[pd.DataFrame, list[Message]]:
     """Intervals that invert the robust score test, with their notes.
 
     `margins` holds the distances of each row's two ends from its estimate. The standard
@@ -94,26 +96,35 @@ def _score_intervals(
 
 
 def unit_note(
-    statistic: str, population: bool, relative: bool, currency: str | None
-) -> str:
-    """The note on the statistic and the unit of some values."""
+    statistic: str,
+    population: bool,
+    relative: bool,
+    currency: str | None,
+    in_test: bool = False,
+) -> Message:
+    """The note on the statistic and the unit of a table's values, or of a test's."""
     unit = "shares of the mean wage" if relative else f"{currency or 'money'} per hour"
     if population:
         unit += ", for the population"
-    return f"{STATISTICS[statistic]} {unit}."
+    opening = STATISTICS[statistic]
+    if in_test:
+        opening = f"The values are {opening.lower()}"
+    return Message("unit", f"{opening} {unit}.")
 
 
-def row_notes(table: ValueTable, rows: Iterable[int]) -> list[str]:
+def row_notes(table: ValueTable, rows: Iterable[int]) -> list[Message]:
     """The notes on what some rows are means of, and on outside values among them."""
     rows = list(rows)
     quantities = [table.means[i].quantity for row in rows for i in table.terms[row]]
     kinds = {quantity.kind: quantity.over for quantity in quantities}
     notes = []
     if "VTTS" in kinds:
-        note = f"The VTTS is over {kinds['VTTS']}"
-        notes.append(note + (", and the VoL over people." if "VoL" in kinds else "."))
+        text = f"The VTTS is over {kinds['VTTS']}"
+        text += ", and the VoL over people." if "VoL" in kinds else "."
+        notes.append(Message("averaged_over", text))
     if any(not table.terms[row] and not table.outside_errors[row] for row in rows):
-        notes.append("A VTTS given with no standard error is taken as exact.")
+        text = "A VTTS given with no standard error is taken as exact."
+        notes.append(Message("exact_outside_value", text))
     return notes
 
 
@@ -267,7 +278,8 @@ def values_of_time(
     )
     if is_default and fit.family.observations is None and len(mean_values(fit)):
         frame = at_level(fit, mean_values(fit), alpha)
-        return result_frame(frame, [f"{unit} {delta_note(fit, alpha)}", *caveats(fit)])
+        lines = [unit.followed_by(delta_note(fit, alpha)), *caveats(fit)]
+        return result_frame(frame, lines, keys=keyed(frame.index, value_keys(fit)))
     table, index = value_table(fit, by, at, vtts, statistic, relative, trips)
     counts: dict[str, int] = {}
     if method == "score":
@@ -278,6 +290,7 @@ def values_of_time(
             fit, table.estimates, index, method, alpha, nrep, seed, n_jobs
         )
         add_sampling_error(fit, table, frame, alpha, population)
-    lines = [" ".join([unit, *notes]), *row_notes(table, range(len(table.keys)))]
+    lines = [unit.followed_by(*notes), *row_notes(table, range(len(table.keys)))]
     lines += caveats(fit, errors=method != "score")
-    return result_frame(frame, lines, method_notes=notes, **counts)
+    keys = keys_among(table.value_keys)
+    return result_frame(frame, lines, keys=keys, method_notes=notes, **counts)

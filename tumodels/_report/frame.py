@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri, stdtrit
 
 from tumodels._arrays import Floats
+from tumodels._messages import Message
 from tumodels._pickling import PickledByPublicName
 from tumodels._report.export import Exportable
 from tumodels._report.formats import html, text
@@ -24,6 +25,7 @@ from tumodels._report.table import (
     decimals_for,
     p_value,
 )
+from tumodels._value_keys import keyed
 from tumodels.exceptions import SpecificationError
 
 _HEADERS: dict[Hashable, str] = {
@@ -52,7 +54,7 @@ class ResultFrame(Exportable, pd.DataFrame, metaclass=PickledByPublicName):
     """A DataFrame that prints its notes and exports as the other tables do.
 
     The notes are in ``attrs["notes"]``. The exports leave out their advice to the
-    analyst.
+    analyst. Strings of your own may be added to them.
     """
 
     @property
@@ -91,7 +93,10 @@ class ResultFrame(Exportable, pd.DataFrame, metaclass=PickledByPublicName):
             rows.append(Row([name, *(cells[position] for cells in columns)]))
         header = [self.index.names[-1] or "", *map(_header, self.columns)]
         sides = ("r" if pd.api.types.is_numeric_dtype(t) else "l" for t in self.dtypes)
-        table = Table([str(name) for name in header], "l" + "".join(sides), rows)
+        kinds = [key.kind for key in keyed(self.columns, self.attrs.get("keys", ()))]
+        table = Table(
+            [str(name) for name in header], "l" + "".join(sides), rows, groups=kinds
+        )
         return Document([table], notes=without_advice(self.attrs.get("notes", [])))
 
 
@@ -144,7 +149,9 @@ def _cells(name: Hashable, values: pd.Series) -> list[Cell]:
     return [cell_of(item, decimals) for item in items]
 
 
-def result_frame(frame: pd.DataFrame, notes: list[str], **attrs: object) -> ResultFrame:
+def result_frame(
+    frame: pd.DataFrame, notes: list[Message], **attrs: object
+) -> ResultFrame:
     """Attach notes, and other facts, to a table."""
     result = ResultFrame(frame)
     result.attrs.update(notes=notes, **attrs)

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tumodels._messages import headline, require_option, suggestion
+from tumodels._messages import Message, require_option, suggestion
 from tumodels._parameters import Parameter
 from tumodels._report import plots
 from tumodels._report.export import ComparisonTable
 from tumodels._report.frame import ResultFrame, result_frame
-from tumodels._report.notes import without_advice
+from tumodels._report.notes import flagged, without_advice
 from tumodels._report.summary import WIDTH, parameter_label
 from tumodels._report.table import (
     INTERVAL,
@@ -27,6 +27,7 @@ from tumodels._report.table import (
     with_bracket,
     with_interval,
 )
+from tumodels._value_keys import ValueKey, keyed
 from tumodels.exceptions import SpecificationError
 
 WHOLE_SAMPLE = "Whole sample"
@@ -56,13 +57,15 @@ def segment_label(
     return label
 
 
-def chosen_values(wanted: str | Sequence[str] | None, known: list[str]) -> list[str]:
+def chosen_values(
+    wanted: str | Sequence[str] | None, known: list[ValueKey]
+) -> list[ValueKey]:
     """The values that ``values=`` asks for; ``"VTTS"`` stands for every mode's."""
     if wanted is None:
         return known
     chosen = []
     for name in [wanted] if isinstance(wanted, str) else wanted:
-        matches = [value for value in known if name in (value, value.split("[")[0])]
+        matches = [key for key in known if name in (key.label, key.kind)]
         if not matches:
             raise SpecificationError(
                 f"There is no value {name!r}. {suggestion(name, known)}"
@@ -72,13 +75,12 @@ def chosen_values(wanted: str | Sequence[str] | None, known: list[str]) -> list[
 
 
 def plot_panels(
-    values: pd.DataFrame, names: list[str], xlabel: str, ax: plots.Axes
+    values: pd.DataFrame, keys: list[ValueKey], xlabel: str, ax: plots.Axes
 ) -> plots.Figure:
-    """Plot `names` of a frame by segment and value, with a panel for each kind."""
+    """Plot the `keys` of a frame by segment and value, with a panel for each kind."""
     groups: dict[str, dict[str, pd.DataFrame]] = {}
-    for name in names:
-        kind, _, mode = name.partition("[")
-        groups.setdefault(kind, {})[mode[:-1]] = values.xs(name, level=-1)
+    for key in keys:
+        groups.setdefault(key.kind, {})[key.detail] = values.xs(key.label, level=-1)
     segments: list[Hashable] = list(values.index.droplevel(-1).unique())
     return plots.panels(groups, segments, xlabel, ax)
 
@@ -110,12 +112,13 @@ class SegmentTable(ComparisonTable):
     def __init__(
         self,
         values: ResultFrame,
-        columns: list[str],
+        keys: list[ValueKey],
         brackets: str,
         labels: Mapping[str, str],
         axis_label: str,
     ) -> None:
         self.values = values
+        columns = [key.label for key in keys]
         self._columns, self._axis_label = columns, axis_label
         frame = values.to_frame()
         decimals = decimals_for(2, np.abs(frame["estimate"]).max() / 10)
@@ -135,6 +138,7 @@ class SegmentTable(ComparisonTable):
             "l" + "rl"[:span] * len(columns),
             rows,
             [1] + [span] * len(columns),
+            [key.kind for key in keys],
         )
         notes = without_advice(values.attrs["notes"])
         super().__init__(
@@ -158,20 +162,21 @@ class SegmentTable(ComparisonTable):
         -------
         Figure
         """
-        names = chosen_values(values, self._columns)
+        known = keyed(self._columns, self.values.attrs.get("keys", ()))
+        keys = chosen_values(values, known)
         if values is None:
-            names = [name for name in names if name not in ("VTAW", "wage")] or names
-        return plot_panels(self.values.to_frame(), names, self._axis_label, ax)
+            keys = [key for key in keys if key.kind not in ("VTAW", "wage")] or keys
+        return plot_panels(self.values.to_frame(), keys, self._axis_label, ax)
 
 
-def _test_notes(notes: Mapping[str, list[str]]) -> list[str]:
+def _test_notes(notes: Mapping[str, list[Message]]) -> list[Message]:
     """Each note once, after the names of its rows unless all of them have it."""
-    rows: dict[str, list[str]] = {}
+    rows: dict[Message, list[str]] = {}
     for name, of_row in notes.items():
         for note in of_row:
             rows.setdefault(note, []).append(name)
     return [
-        note if len(names) == len(notes) else f"{', '.join(names)}: {note}"
+        note if len(names) == len(notes) else note.about(", ".join(names))
         for note, names in rows.items()
     ]
 
@@ -196,6 +201,8 @@ class SegmentComparison(ComparisonTable):
         Failed fits, and standard deviations of work that differ much.
     """
 
+    _turned_legend = ""  # pickles of earlier releases lack it
+
     def __init__(
         self,
         approaches: list[str],
@@ -203,12 +210,13 @@ class SegmentComparison(ComparisonTable):
         values: Mapping[tuple[str, str], Sequence[float]],
         tests: Mapping[str, tuple[float, Any]],
         results: dict[str, Any],
-        warnings: list[str],
+        warnings: list[Message],
         currency: str,
         time_unit: str,
         test_name: str,
+        statistic_name: str,
         parameters: Sequence[Parameter],
-        diagnostic_notes: list[str],
+        diagnostic_notes: list[Message],
     ) -> None:
         self.segments, self.results, self.warnings = segments, results, warnings
         self._currency = currency
@@ -224,8 +232,7 @@ class SegmentComparison(ComparisonTable):
             index,
             ["estimate", "std_err", "ci_lower", "ci_upper"],
         )
-        caveats = [f"Warning: {headline(text)}" for text in warnings]
-        caveats += diagnostic_notes
+        caveats = flagged([warning.brief() for warning in warnings], diagnostic_notes)
         self.values = result_frame(intervals, caveats)
         lines = {
             name: (
@@ -277,7 +284,7 @@ class SegmentComparison(ComparisonTable):
                 "",
                 *segments.index,
                 "Log-lik.",
-                title.replace("Robust s", "S"),
+                statistic_name,
                 "df",
                 "p",
             ],
@@ -285,13 +292,13 @@ class SegmentComparison(ComparisonTable):
             rows,
             [1, *[2] * len(segments), 1, 1, 1, 1],
         )
-        note = (
-            "Standard errors in brackets. A row named after parameters has an "
+        legend, self._turned_legend = (
+            f"Standard errors in brackets. A {line} named after parameters has an "
             f"interaction on those. {title} tests are against the ex-post model."
+            for line in ("row", "column")
         )
-        super().__init__(
-            Document([table], notes=without_advice([note, *how, *caveats]))
-        )
+        notes = without_advice([legend, *how, *caveats])
+        super().__init__(Document([table], notes=notes))
 
     def _page(self) -> Document:
         """With many segments, a row for each of them and a column per approach."""
@@ -315,7 +322,7 @@ class SegmentComparison(ComparisonTable):
             rows.append(Row([Cell(name), *(cell for pair in pairs for cell in pair)]))
         header = ["", *(row.cells[0].text for row in lines)]
         turned = Table(header, "l" + "rl" * len(lines), rows, [1] + [2] * len(lines))
-        notes = [note.replace("A row named", "A column named") for note in whole.notes]
+        notes = [self._turned_legend or whole.notes[0], *whole.notes[1:]]
         return replace(
             whole, tables=turned.folded(_PAGE_WIDTH), notes=notes, font="scriptsize"
         )
@@ -397,6 +404,7 @@ class Description(ResultFrame):
             "l" + "r" * len(counts) + "rl" * len(names),
             rows,
             [1] * (1 + len(counts)) + [2] * len(names),
+            [*counts, *(key.kind for key in keyed(names, self.attrs.get("keys", ())))],
         )
         notes = ["Means, with standard deviations in brackets."]
         notes += without_advice(self.attrs.get("notes", []))

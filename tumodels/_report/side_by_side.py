@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from tumodels._messages import listed, suggestion
+from tumodels._messages import Message, listed, suggestion
 from tumodels._parameters import BLOCKS, MEMBERSHIP, PREFERENCES, Parameter
 from tumodels._report.export import ComparisonTable, Notes, with_notes
 from tumodels._report.labels import Wording
-from tumodels._report.notes import errors_note, without_advice
+from tumodels._report.notes import without_advice
 from tumodels._report.segments import BRACKETS
 from tumodels._report.summary import SHARE, Report, parameter_label, values_note
 from tumodels._report.table import (
@@ -28,13 +28,13 @@ from tumodels._report.table import (
     with_bracket,
     with_interval,
 )
+from tumodels._value_keys import ValueKey
 from tumodels.exceptions import SpecificationError
 
 _BLANK = [Cell(), Cell()]
 _STAR_LEVELS = (0.1, 0.05, 0.01)
-_UNSTARRED = ("wage", "sd VTTS", SHARE)  # never 0, so not to be tested against it
-_ELSEWHERE = (SHARE, "alpha", "beta")
-_VALUE_ORDER = ("VoL", "VTAW", "wage", "VTTS", "median VTTS", "sd VTTS", "VTAT")
+# The rows of values come in this order, and any other kind follows them.
+_KINDS = ("VoL", "VTAW", "wage", "VTTS", "VTAT")
 _NOISE = 1e-7
 
 _BRACKETS = {"se": "Standard errors", "t": "t-values", "ci": "95% confidence intervals"}
@@ -85,13 +85,14 @@ def _parameter_entry(fit: Report, parameter: Parameter) -> Entry | None:
     return estimate, error, pvalue if match.starred else np.nan, (lower, upper)
 
 
-def _value_entry(values: pd.DataFrame | None, label: str, df: float) -> Entry | None:
+def _value_entry(values: pd.DataFrame | None, key: ValueKey, df: float) -> Entry | None:
+    label = key.label
     if values is None or label not in values.index:
         return None
     estimate, error, lower, upper = values.loc[label].iloc[:4]
     if error < _NOISE * abs(estimate) or error == 0:  # as the VoL when theta_w is 0
         return estimate, 0.0, np.nan, (estimate, estimate)
-    if label.split("[")[0] in _UNSTARRED:
+    if key.kind in ("wage", SHARE) or key.statistic == "sd":  # these are never 0
         pvalue = np.nan
     elif "pvalue" in values and not np.isnan(values.loc[label, "pvalue"]):
         pvalue = values.loc[label, "pvalue"]
@@ -146,11 +147,13 @@ def _parameters(fits: list[Report]) -> list[Parameter]:
     return [every[key] for key in _merged(list(map(list, rows)))]
 
 
-def _value_labels(fits: list[Report]) -> list[str]:
-    labels = _merged(
-        [[row for row in fit.values.index if row not in _ELSEWHERE] for fit in fits]
+def _value_keys(fits: list[Report]) -> list[ValueKey]:
+    """The values of time of all fits, in the order of the table's rows."""
+    keys = _merged(
+        [[key for key in fit.keys if key.label in fit.values.index] for fit in fits]
     )
-    return sorted(labels, key=lambda label: _VALUE_ORDER.index(label.split("[")[0]))
+    kinds = list(dict.fromkeys([*_KINDS, *(key.kind for key in keys)]))
+    return sorted(keys, key=lambda key: (kinds.index(key.kind), key.statistic))
 
 
 def _single(cells: Sequence[Cell | None]) -> list[Cell]:
@@ -177,41 +180,50 @@ def _fit_lines(fits: list[Report]) -> list[Line]:
 
 
 def _test_lines(
-    by_model: list[Test | None], names: list[str], widths: list[int], title: str
-) -> tuple[list[Line], list[str]]:
+    by_model: list[Test | None],
+    names: list[str],
+    widths: list[int],
+    title: str,
+    statistic_name: str,
+) -> tuple[list[Line], list[Message]]:
     if not any(by_model):
         return [], []
     tests: list[Any] = []
     for item, width in zip(by_model, widths, strict=True):
-        test = None if item is None or isinstance(item[1], str) else item[1]
+        test = None if item is None or isinstance(item[1], Message) else item[1]
         tests += [None] * (width - 1) + [test]
     columns = {
-        f"{title.replace('Robust s', 'S')} statistic": [
+        f"{statistic_name} statistic": [
             test and number(test.statistic, 2) for test in tests
         ],
         "Degrees of freedom": [test and cell_of(test.df) for test in tests],
         "p-value": [test and p_value(test.pvalue) for test in tests],
     }
-    notes: list[list[str]] = []
+    notes: list[list[Message]] = []
     for item in by_model:
-        if item is None or isinstance(item[1], str):
+        if item is None or isinstance(item[1], Message):
             notes.append([item[1]] if item else [])
         else:
             against = " + ".join(names[i] for i in item[0])
-            notes.append([f"{title} test against {against}.", *item[1].notes])
+            pair = Message("tested_against", f"{title} test against {against}.")
+            notes.append([pair, *item[1].notes])
     lines = [(Cell(name), _single(cells)) for name, cells in columns.items()]
     return lines, grouped(names, notes)
 
 
-def grouped(names: list[str], texts: list[list[str]]) -> list[str]:
+def grouped(names: list[str], by_model: list[list[Message]]) -> list[Message]:
     """Each note once, after the names of the models that it is about."""
     if len(names) == 1:
-        return list(dict.fromkeys(texts[0]))
-    owners: dict[str, list[str]] = {}
-    for name, model_texts in zip(names, texts, strict=True):
-        for text in model_texts:
-            owners.setdefault(text, []).append(name)
-    return [f"{listed(who, 99)}: {text}" for text, who in owners.items()]
+        return list(dict.fromkeys(by_model[0]))
+    owners: dict[Message, list[str]] = {}
+    for name, notes in zip(names, by_model, strict=True):
+        for note in notes:
+            owners.setdefault(note, []).append(name)
+    return [note.about(listed(who, 99)) for note, who in owners.items()]
+
+
+def _errors_note(fit: Report) -> Message:
+    return Message("covariance", f"Standard errors are {fit.covariance_in_words}.")
 
 
 def _arranged(
@@ -255,7 +267,8 @@ def side_by_side(
     headers: list[str],
     tests: list[Test | None],
     *,
-    test_name: str = "LR",
+    test_name: str,
+    statistic_name: str,
     notes: Notes = True,
     brackets: str,
     stars: bool,
@@ -279,7 +292,7 @@ def side_by_side(
         ]
     ]
     blocks: dict[str, list[Line]] = {block: [] for block in BLOCKS}
-    shares = [_value_entry(fit.values, SHARE, fit.df) for fit in fits]
+    shares = [_value_entry(fit.values, ValueKey(SHARE), fit.df) for fit in fits]
     if any(shares):
         cells = _estimate_cells(shares, 3, brackets, stars)
         blocks[MEMBERSHIP].append((Cell(SHARE), cells))
@@ -288,31 +301,33 @@ def side_by_side(
         cells = _estimate_cells(entries, digits, brackets, stars)
         blocks[parameter.block].append((parameter_label(parameter), cells))
     for name in ("alpha", "beta"):
-        entries = [_value_entry(fit.normalised, name, fit.df) for fit in fits]
+        entries = [_value_entry(fit.normalised, ValueKey(name), fit.df) for fit in fits]
         if any(entries):
             cells = _estimate_cells(entries, digits, brackets, stars)
             blocks[PREFERENCES].append((Cell(name, symbol=Symbol(name)), cells))
     blocks["Fit"] = _fit_lines(fits)
     title = test_name[0].upper() + test_name[1:]
-    blocks[f"{title} test"], test_notes = _test_lines(tests, headers, widths, title)
+    blocks[f"{title} test"], test_notes = _test_lines(
+        tests, headers, widths, title, statistic_name
+    )
     blocks[heading] = [
         (
-            Cell(label),
+            Cell(key.label),
             _estimate_cells(
-                [_value_entry(fit.values, label, fit.df) for fit in fits],
+                [_value_entry(fit.values, key, fit.df) for fit in fits],
                 2,
                 brackets,
                 stars,
             ),
         )
-        for label in _value_labels(fits)
+        for key in _value_keys(fits)
     ]
-    legend = " * p < 0.1, ** p < 0.05, *** p < 0.01." if stars else ""
-    lines = [f"{_BRACKETS[brackets]} in brackets.{legend}"]
-    lines += grouped(headers, [[errors_note(fit.covariance)] for fit in models])
-    methods = [[values_note(fit)] if fit.value_notes else [] for fit in models]
-    lines += grouped(headers, methods)
-    lines += test_notes + grouped(headers, [fit.table_notes for fit in models])
+    legend = "* p < 0.1, ** p < 0.05, *** p < 0.01." if stars else ""
+    lines = [Message("brackets", f"{_BRACKETS[brackets]} in brackets.", legend)]
+    lines += grouped(headers, [[_errors_note(fit)] for fit in models])
+    lines += grouped(headers, list(map(values_note, models)))
+    lines += test_notes
+    lines += grouped(headers, [fit.table_notes + fit.caveats for fit in models])
     labels = {} if labels is None else dict(labels)
     wording = Wording(labels)
     to_word = _parameters(fits) if readable else []
@@ -325,7 +340,10 @@ def side_by_side(
     labels = {names.get(key, key): text for key, text in labels.items()}
     order = [names.get(key, key) for key in ([] if order is None else order)]
     rows = _arranged(blocks, labels, order, worded, wording.used)
-    table = Table(["", *titles], "l" + "rl" * len(fits), rows, [1] + [2] * len(fits))
+    owners = [model for model, width in enumerate(widths) for _ in range(width)]
+    table = Table(
+        ["", *titles], "l" + "rl" * len(fits), rows, [1] + [2] * len(fits), owners
+    )
     document = Document(
         [table], notes=without_advice(lines), bracket=BRACKETS[brackets]
     )

@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from tumodels._messages import Message
 from tumodels._parameters import BLOCKS, Parameter
+from tumodels._report.notes import flagged
 from tumodels._report.table import (
     Cell,
     Document,
@@ -20,6 +22,7 @@ from tumodels._report.table import (
     p_value,
     with_bracket,
 )
+from tumodels._value_keys import ValueKey
 
 WIDTH = 88
 SHARE = "Share"
@@ -34,12 +37,15 @@ class Report:
     p-value and two limits. `values` has an estimate, its error and two limits by value
     of time. `df` are the degrees of freedom of both, infinite for the normal. Those
     of pooled fits also have the columns ``fmi`` and ``df``, which then holds instead.
+    `keys` are those of the values of time. `table_notes` and `caveats` stand under a
+    table of several fits, and `warnings` and `notes` under the summary.
     """
 
     title: str
     facts: dict[str, str]
     counts: dict[str, int]
     covariance: str
+    covariance_in_words: str
     search: str
     parameters: Sequence[Parameter]
     fixed: dict[str, float]
@@ -47,14 +53,14 @@ class Report:
     df: float
     statistics: dict[str, float]
     values: pd.DataFrame
-    warnings: list[str]
-    notes: list[str]
-    table_notes: list[str]
+    keys: Sequence[ValueKey]
+    warnings: list[Message]
+    notes: list[Message]
+    table_notes: list[Message]
+    caveats: list[Message]
     normalised: pd.DataFrame | None = None  # alpha and beta, in the form of `values`
     classes: Sequence[pd.DataFrame] = ()  # each latent class's share and `values`
-    value_notes: Sequence[
-        str
-    ] = ()  # how `values` were found, if not by the delta method
+    value_notes: Sequence[Message] = ()  # on a method other than the delta method
 
 
 def parameter_label(parameter: Parameter) -> Cell:
@@ -63,9 +69,12 @@ def parameter_label(parameter: Parameter) -> Cell:
     return Cell(parameter.name, symbol=symbol if parameter.greek else None)
 
 
-def values_note(report: Report) -> str:
-    """The note on values of time that are not by the delta method."""
-    return f"Values of time: {' '.join(report.value_notes)}"
+def values_note(report: Report) -> list[Message]:
+    """The note on values of time that are not by the delta method, if they are not."""
+    if not report.value_notes:
+        return []
+    first, *rest = report.value_notes
+    return [first.followed_by(*rest).about("Values of time")]
 
 
 def _facts(report: Report, yname: str | None, currency: str) -> Table:
@@ -189,8 +198,5 @@ def summary_document(
         tables.append(_values(report, alpha, currency))
     if len(report.classes) > 1:
         tables.append(_classes(report, currency))
-    notes = [f"Warning: {text}" for text in report.warnings]
-    if report.value_notes:
-        notes.append(f"Note: {values_note(report)}")
-    notes += [f"Note: {text}" for text in report.notes]
-    return Document(tables, title or report.title, notes, WIDTH)
+    notes = flagged(report.warnings, values_note(report) + report.notes)
+    return Document(tables, title or report.title, list(map(str, notes)), WIDTH)

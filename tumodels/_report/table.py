@@ -2,8 +2,7 @@
 
 import itertools
 import math
-import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral, Real
 
@@ -51,13 +50,15 @@ class Table:
     """Rows under a header.
 
     `align` has an ``l``, ``c`` or ``r`` per column. A header with a span of two stands
-    over an estimate and its bracket.
+    over an estimate and its bracket. `groups` may have an entry for each header but the
+    first; neighbours with the same entry belong together, as the modes' VTTS do.
     """
 
     header: list[str]
     align: str
     rows: list[Row]
     spans: list[int] = field(default_factory=list)
+    groups: Sequence[Hashable] = ()
 
     @property
     def spanned(self) -> list[tuple[str, int]]:
@@ -91,12 +92,13 @@ class Table:
     ) -> list["Table"]:
         """Tables within a width, each with the labels and some of the columns.
 
-        Columns whose headers begin alike, as those of the VTTS do, stay together if
-        they fit on one table. `measure` gives a width, by default in characters.
+        The columns of a group stay together if they fit on one table. `measure` gives a
+        width, by default in characters.
         """
         panels = [[0]]
         columns = range(1, len(self.header))
-        for _, alike in itertools.groupby(columns, lambda i: _stem(self.header[i])):
+        group_of = dict(zip(columns, self.groups or columns, strict=True))
+        for _, alike in itertools.groupby(columns, group_of.get):
             group = list(alike)
             together = measure(self.only([0, *group])) <= width
             for added in [group] if together else [[i] for i in group]:
@@ -138,11 +140,6 @@ class Table:
             " ".join(next(texts, "") for _ in range(span)).strip()
             for _, span in self.spanned
         ]
-
-
-def _stem(header: str) -> str:
-    """What a header shares with those of its kind: the VTTS, or a model's classes."""
-    return re.sub(r"\[.*|(?i:(^| )(class \d+|all))$", "", header)
 
 
 @dataclass(frozen=True)

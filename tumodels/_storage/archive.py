@@ -18,11 +18,11 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from tumodels._messages import warn, withheld
+from tumodels._messages import Message, warn, withheld
 from tumodels.exceptions import DataError, DataWarning
 
 FORMAT = "tumodels-results"
-VERSION = 4
+VERSION = 5
 File = str | os.PathLike[str] | IO[bytes]
 
 # Subclasses come before their bases: a datetime is also a date.
@@ -116,7 +116,8 @@ def _column(values: pd.Series, arrays: list[np.ndarray]) -> Any:
         codes, distinct = pd.factorize(values)
         return {"coded": encode([codes, distinct.tolist(), str(values.dtype)], arrays)}
     except (TypeError, NotImplementedError):
-        warn(f"Column {values.name!r} holds objects; saved as text.", DataWarning)
+        text = f"Column {values.name!r} holds objects; saved as text."
+        warn(Message("saved_as_text", text, subject=str(values.name)), DataWarning)
         return _column(values.astype(object).map(str).astype(object), arrays)
 
 

@@ -1,4 +1,4 @@
-"""The saved form of what all models share: data, learnt formulas and estimates."""
+"""The saved form of what all models share: data, formulas, estimates and messages."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import asdict, replace
@@ -15,13 +15,17 @@ from tumodels._inference.estimates import Estimates
 from tumodels._inference.survey_design import SurveyDesign
 from tumodels._input.rows import SIMULATED_MINIMA, Rows, Source
 from tumodels._input.screening import Finding, Screening
+from tumodels._messages import Message
 from tumodels._optimisation.likelihood import IntegrationRule
-from tumodels._storage import namespace
+from tumodels._storage import format_4, namespace
+from tumodels._value_keys import ValueKey
 
 Record = dict[str, Any]
 
 # A formula's lookup table with more entries than this may well hold survey rows.
 LARGEST_LOOKUP = 50
+# The cached statistics that are lists of messages.
+_KEPT_NOTES = {"notes", "asides", "sandwich_gap"}
 
 
 def write_data(source: Source, rows: Rows, screening: Screening) -> Record:
@@ -39,6 +43,7 @@ def write_data(source: Source, rows: Rows, screening: Screening) -> Record:
                 np.flatnonzero(item.rows),
                 item.remedy,
                 item.action,
+                item.code,
             ]
             for item in screening.findings
         ],
@@ -54,8 +59,10 @@ def read_data(
         frame.attrs[SIMULATED_MINIMA] = record["minima"]
     source = Source(frame, record["subset"], scope, record["shuffled"])
     findings = [
-        Finding(reason, name, Rows(frame, rows).mask, remedy, action)
-        for reason, name, rows, remedy, action in record["findings"]
+        Finding(reason, name, Rows(frame, rows).mask, remedy, action, code=code)
+        for reason, name, rows, remedy, action, code in map(
+            format_4.current_finding, record["findings"]
+        )
     ]
     screening = Screening(frame, source.subset, recorded=findings)
     return source, source.rows(record["used"]), screening
@@ -205,3 +212,40 @@ def read_estimates(record: Record) -> Estimates:
     if rule := parts.pop("quadrature", None):
         parts["integration"] = IntegrationRule(**{"outdated": True, **rule})
     return Estimates(**parts)
+
+
+def write_messages(messages: Iterable[Message]) -> list[Record]:
+    """Warnings or notes, each as a record of its fields."""
+    return [dict(vars(message)) for message in messages]
+
+
+def read_messages(records: Iterable[Record | str]) -> list[Message]:
+    """Read what `write_messages` wrote, or the plain strings of an earlier format."""
+    return [
+        format_4.message_of(item) if isinstance(item, str) else Message(**item)
+        for item in records
+    ]
+
+
+def write_kept(kept: Record) -> Record:
+    """The cached statistics of a fit, with its notes and its keys as records."""
+    record = {name: value for name, value in kept.items() if name != "steps"}
+    for name in kept.keys() & _KEPT_NOTES:
+        record[name] = write_messages(kept[name])
+    # A mode may be of a type that prints otherwise once it is read back.
+    record["keys"] = [
+        {name: part if part is None else str(part) for name, part in vars(key).items()}
+        for key in kept["keys"]
+    ]
+    return record
+
+
+def read_kept(record: Record) -> Record:
+    """Read what `write_kept` wrote. Results that have their data keep nothing."""
+    if not record:
+        return {}
+    kept = dict(format_4.current_kept(record))
+    for name in kept.keys() & _KEPT_NOTES:
+        kept[name] = read_messages(kept[name])
+    kept["keys"] = [ValueKey(**fields) for fields in kept["keys"]]
+    return kept

@@ -41,6 +41,7 @@ def screen_time(
         "Check that the categories do not overlap, and that total_time is right.",
         "warn",
         moot=True,
+        code="more_time_than_period",
     )
     median_share = np.median(known)
     short = shares < min(median_share / 2, median_share - 6 * robust_std)
@@ -51,6 +52,7 @@ def screen_time(
         "If the diary is shorter, give its length, or a column of them, as total_time.",
         "warn",
         moot=True,
+        code="far_less_time",
     )
 
 
@@ -78,10 +80,12 @@ def screen_money(
     wage: Floats,
     spent: Floats,
     income: Floats,
+    what: str = "wage",
 ) -> None:
     """Record the rows whose spending is not of the order of their income.
 
-    `spent` has a row for the committed expenses, and one for each free expense.
+    `spent` has a row for the committed expenses, and one for each free expense. `what`
+    is the word for what the column of the `wage` holds.
     """
     with np.errstate(all="ignore"):
         shares = spent.sum(axis=0) / income
@@ -103,17 +107,20 @@ def screen_money(
             f"{_likely_unit(spec, median_share)} If the units are right, were the "
             f"expenses imputed? {no_cure(spec)}"
         )
-        screening.add(known & rows, name, reason, remedy, "warn")
+        screening.add(
+            known & rows, name, reason, remedy, "warn", code="spending_unlike_income"
+        )
         return
     robust_std = _MAD_TO_STD * np.median(np.abs(np.log(shares[known] / median_share)))
     rich = wage > _ODD_WAGE * np.median(wage[known])
     screening.add(
         known & rich & (shares < median_share / max(_ODD_WAGE, np.exp(6 * robust_std))),
         spec.wage,
-        "wage far above both the others and the person's spending",
+        f"{what} far above both the others and the person's spending",
         "Is it in cents, for a longer period than an hour, or a code for no answer?",
         "warn",
         moot=True,
+        code="wage_above_spending",
     )
 
 

@@ -18,10 +18,9 @@ from tumodels._fit.family import (
 )
 from tumodels._fit.observed import Observed, numeric_columns
 from tumodels._fit.table_family import TableFamily
-from tumodels._formulas.variables import HIDDEN
 from tumodels._input.rows import SIMULATED_MINIMA, Rows, Source
 from tumodels._input.screening import stacked_imputations
-from tumodels._messages import counted, listed, require_option, warn
+from tumodels._messages import Message, counted, listed, require_option, warn
 from tumodels._postestimation.prediction import survey_weights
 from tumodels._storage import schema
 from tumodels._storage.schema import Record
@@ -182,7 +181,7 @@ class TimeFamily(TableFamily[TimeStructure, TimeSample]):
             rows = np.flatnonzero(screening.settle())
             index = new.labels
             reasons = screening.texts("drop")
-            screening.announce(HIDDEN)
+            screening.announce("hidden_missing_value")
             columns = self.structure.variables.read(new.take(rows), fitted)
             persons = constraints.persons(
                 self.structure, columns, np.empty((0, len(rows)))
@@ -199,10 +198,13 @@ class TimeFamily(TableFamily[TimeStructure, TimeSample]):
         def label(predicted: Floats) -> pd.DataFrame:
             unpredicted = np.isnan(predicted[:, 0])
             if unpredicted.any():
-                cause = " ".join(reasons) or "They have no optimum at these parameters."
-                labels = listed(index[unpredicted])
-                text = f"No prediction (NaN) for the rows {labels}. {cause}"
-                warn(text, DataWarning)
+                warning = Message(
+                    "no_prediction",
+                    f"No prediction (NaN) for the rows {listed(index[unpredicted])}.",
+                    "" if reasons else "They have no optimum at these parameters.",
+                    " ".join(reasons),
+                )
+                warn(warning, DataWarning)
             return pd.DataFrame(predicted, index=index, columns=self.spec.outcomes)
 
         def weights() -> pd.Series:

@@ -20,9 +20,10 @@ import pandas as pd
 from tumodels._arrays import Floats
 from tumodels._fit.estimation import estimate
 from tumodels._fit.family import Family, Fit
+from tumodels._fit.fit_warnings import cannot_be_fitted
 from tumodels._inference.delta_method import delta_errors
 from tumodels._inference.p_values import two_sided_pvalue
-from tumodels._messages import headline, listed, warn
+from tumodels._messages import Message, listed, warn
 from tumodels._optimisation.progress import tracked
 from tumodels._postestimation.mean_values import value_table
 from tumodels._postestimation.summary import caveats
@@ -33,6 +34,7 @@ from tumodels._report.frame import (
     result_frame,
     within_range,
 )
+from tumodels._report.notes import flagged
 from tumodels._time_use.family import TimeFamily
 from tumodels._time_use.postestimation.submodel import TimeSubmodel
 from tumodels._time_use.sample import build_sample
@@ -62,25 +64,19 @@ def compare_variants(
     lines: dict[str, tuple[float, float, float, float, bool]] = {
         "as fitted": (fitted, error, 0.0, 0.0, True)
     }
-    notes = []
+    warnings = []
     for name, build in tracked(variants.items(), "Variants"):
         lines[name] = (np.nan, np.nan, np.nan, np.nan, False)
         try:
             variant = estimate(build(), fit.survey_design, fit.estimates.integration)
         except (DataError, SpecificationError) as problem:
-            notes.append(f"Warning: {name} cannot be fitted: {headline(str(problem))}")
+            warnings.append(cannot_be_fitted(name, problem))
             continue
-        known = [
-            headline(text) for text in fit.warnings + variant.observations.warnings
-        ]
-        new_warnings = [
-            text for text in map(headline, variant.warnings) if text not in known
-        ]
-        if not variant.converged:
-            new_warnings = new_warnings[
-                :1
-            ]  # the first says why, and the rest follow from that
-        notes += [f"Warning: {name}: {text}" for text in new_warnings]
+        known = [item.finding for item in fit.warnings + variant.observations.warnings]
+        new_warnings = [item for item in variant.warnings if item.finding not in known]
+        if not variant.converged:  # the first says why, and the rest follow from that
+            new_warnings = new_warnings[:1]
+        warnings += [item.brief().about(name) for item in new_warnings]
         if variant.converged:
             value, variant_error, variant_influence = _vol(variant)
             difference = value - fitted
@@ -96,13 +92,15 @@ def compare_variants(
     frame.insert(4, "pvalue", two_sided_pvalue(z.to_numpy(), df))
     if not frame["converged"].all():
         failed = listed(frame.index[~frame["converged"]], 20)
-        warn(f"No maximum was found for the variants {failed}.", EstimateWarning)
-    note = (
-        f"The VoL in money per hour; covariance: {fit.covariance_label}. If the model "
-        "is right, every variant estimates the same VoL. The errors of the differences "
-        "are robust, and allow for the fits sharing their data."
+        text = f"No maximum was found for the variants {failed}."
+        warn(Message("failed_variants", text), EstimateWarning)
+    note = Message(
+        "robustness",
+        f"The VoL in money per hour; covariance: {fit.covariance_label}.",
+        "If the model is right, every variant estimates the same VoL. The errors of "
+        "the differences are robust, and allow for the fits sharing their data.",
     )
-    return result_frame(frame, [note, *notes, *caveats(fit, wald=False)])
+    return result_frame(frame, [note, *flagged(warnings), *caveats(fit, wald=False)])
 
 
 def _variants(time: TimeSubmodel) -> dict[str, TimeOptions]:

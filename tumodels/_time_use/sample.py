@@ -87,7 +87,13 @@ class Constraints:
         def add(rows: Bools, name: Hashable, reason: str, more: str = "") -> None:
             remedy = f"{advice}{more}."
             screening.add(
-                rows, name, f"infeasible, as {reason}", remedy, action, moot=True
+                rows,
+                name,
+                f"infeasible, as {reason}",
+                remedy,
+                action,
+                moot=True,
+                code="infeasible",
             )
 
         add(self.wage <= 0, spec.wage, "the wage is not positive")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tumodels._fit.estimation import estimate
-from tumodels._messages import listed, warn
+from tumodels._messages import Message, listed, warn
 from tumodels._postestimation.summary import caveats
 from tumodels._postestimation.values_of_time import values_of_time
 from tumodels._report import plots
@@ -75,12 +75,16 @@ def sensitivity(
     lines = [_stretched(time, float(factor), alpha) for factor in factors]
     frame = pd.DataFrame(lines, pd.Index(factors, dtype=float, name="factor"))
     notes = [
-        "Simulated data: work is stretched about its mean, and committed time "
-        "takes up the difference."
+        Message(
+            "stretched_work",
+            "Simulated data: work is stretched about its mean, and committed time "
+            "takes up the difference.",
+        )
     ]
     if not frame["converged"].all():
         failed = listed(frame.index[~frame["converged"]])
-        notes.append(f"No maximum was found at the factors {failed}.")
+        text = f"No maximum was found at the factors {failed}."
+        notes.append(Message("failed_factors", text))
         warn(notes[-1], EstimateWarning)
     return result_frame(frame, notes + caveats(time.fit))
 

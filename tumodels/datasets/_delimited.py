@@ -9,7 +9,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from tumodels._messages import listed, warn
+from tumodels._messages import Message, listed, warn
 from tumodels.exceptions import DataError, DataWarning
 
 _MISSING = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"]
@@ -27,11 +27,13 @@ def _decode(content: bytes, source: str) -> str:
     try:
         return content.decode("utf-8-sig")
     except UnicodeDecodeError:  # Excel's plain CSV, in western Europe
-        text = (
+        warning = Message(
+            "not_utf8",
             f"{source} is not UTF-8, so its labels were read as Windows-1252; numbers "
-            "are not affected. If the labels look wrong, save it as CSV UTF-8."
+            "are not affected.",
+            advice="If the labels look wrong, save it as CSV UTF-8.",
         )
-        warn(text, DataWarning)
+        warn(warning, DataWarning)
         return content.decode("cp1252", errors="replace")
 
 

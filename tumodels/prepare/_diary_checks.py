@@ -149,7 +149,7 @@ class Diaries:
             remedy = "If these are seconds, divide them by 60."
             if self.per_hour == 1:
                 remedy = 'If these are minutes, pass time_unit="minutes".'
-        self._warn(~off & (days % 60 == 0), name, reason, remedy)
+        self._warn(~off & (days % 60 == 0), name, reason, remedy, code="diary_unit")
 
     def check_datetimes(self, start: Hashable, end: Hashable) -> None:
         """Check for gaps and for whole days. Overlaps have been refused."""
@@ -203,6 +203,7 @@ class Diaries:
             start,
             "diary whose times all lie between 00:00 and 02:00",
             "Check their unit: a spreadsheet keeps 12:00 as 0.5 days.",
+            code="diary_unit",
         )
 
         two_days = np.round(total / DAY) == 2
@@ -215,6 +216,7 @@ class Diaries:
             end,
             "episode that ends just before it starts, and so counts as nearly a day",
             "Correct its times; if it did last that long, split it at midnight.",
+            code="backward_episode",
         )
 
         (before, after), (until, beyond) = dial.around(begins), dial.around(ends)
@@ -228,7 +230,13 @@ class Diaries:
 
         reason = "episode that overlaps another"
         remedy = "Correct the times, and keep one main activity at a time."
-        self._warn(overlap & ~explained & ~repeated, start, reason, remedy)
+        self._warn(
+            overlap & ~explained & ~repeated,
+            start,
+            reason,
+            remedy,
+            code="overlapping_episode",
+        )
         self._gaps(end, off & ~explained & (beyond < until) & (beyond < days))
         explained |= _each(self.diary, repeated, "any")
         self._lengths(end, off & ~explained, total, days)
@@ -302,7 +310,8 @@ class Diaries:
         unit = "hours" if per_hour == 1 else "minutes"
         reason = f"clock time that seems typed as {example} for 7:30"
         remedy = f'Numbers are read as {unit} since midnight: write it as "07:30".'
-        return self._warn(rows, end if text[0, rows].all() else start, reason, remedy)
+        name = end if text[0, rows].all() else start
+        return self._warn(rows, name, reason, remedy, code="clock_time_as_number")
 
     def _copies(self, *times: Floats | Ints) -> Ints:
         """How often each episode stands in its diary."""
@@ -310,20 +319,24 @@ class Diaries:
         same = pd.Series(kinds).groupby([self.diary, kinds, *times])
         return same.transform("size").to_numpy()
 
-    def _warn(self, rows: Bools, name: Hashable, reason: str, remedy: str) -> Bools:
+    def _warn(
+        self, rows: Bools, name: Hashable, reason: str, remedy: str, *, code: str
+    ) -> Bools:
         """Record a finding, and give all rows of the diaries that have it."""
-        self.screening.add(rows, name, reason, remedy, "warn")
+        self.screening.add(rows, name, reason, remedy, "warn", code=code)
         return _each(self.diary, rows, "any")
 
     def _repeated(self, name: Hashable, rows: Bools) -> Bools:
         remedy = "Every copy is counted: keep one, or correct its person or period."
-        return self._warn(rows, name, "repeated episode", remedy)
+        return self._warn(
+            rows, name, "repeated episode", remedy, code="repeated_episode"
+        )
 
     def _gaps(self, name: Hashable, rows: Bools) -> None:
         remedy = (
             "No total has that time: correct the times, or add the missing episode."
         )
-        self._warn(rows, name, "gap after the episode", remedy)
+        self._warn(rows, name, "gap after the episode", remedy, code="diary_gap")
 
     def _lengths(self, name: Hashable, off: Bools, total: Floats, days: Floats) -> None:
         """Warn of the diaries marked `off` that are too long or too short."""
@@ -346,4 +359,6 @@ class Diaries:
                     if self.per_hour == 1
                     else ' If numbers are hours, pass time_unit="hours".'
                 )
-            self._warn(rows, name, f"diary that is too {word}", remedy)
+            self._warn(
+                rows, name, f"diary that is too {word}", remedy, code="diary_length"
+            )

@@ -9,7 +9,7 @@ import pandas as pd
 from tumodels._arrays import Floats
 from tumodels._input.arguments import as_dict, python_arguments
 from tumodels._input.frames import PER_HOUR, as_frame, as_names
-from tumodels._messages import listed, require_option, warn
+from tumodels._messages import Message, listed, require_option, warn
 from tumodels._time_use.sample import Constraints
 from tumodels.exceptions import DataWarning, SpecificationError
 from tumodels.prepare._inputs import assigned, require_one_role
@@ -68,9 +68,12 @@ def _warn_of_unit(hours: Floats, time_unit: str) -> None:
     usual = float(np.median(hours)) if len(hours) else _FEWEST_HOURS
     if not _FEWEST_HOURS <= usual <= HOURS_PER_MONTH:
         warn(
-            f"With time_unit={time_unit!r}, work and committed time come to "
-            f"{usual:,.1f} hours for the median person. Check that unit, since it sets "
-            "what domestic work is worth.",
+            Message(
+                "odd_time_unit",
+                f"With time_unit={time_unit!r}, work and committed time come to "
+                f"{usual:,.1f} hours for the median person.",
+                advice="Check that unit, since it sets what domestic work is worth.",
+            ),
             DataWarning,
         )
 
@@ -83,8 +86,12 @@ def _warn_of_price(prices: Floats, pay: Floats, wage: str) -> None:
     usual = np.median(pay[pay > 0])
     if price > _DEAREST * usual:
         warn(
-            f"domestic_wage is typically {price:,.4g}, and the wage {wage!r} is "
-            f"{usual:,.4g}. Check that both are per hour, and in one currency unit.",
+            Message(
+                "dear_domestic_work",
+                f"domestic_wage is typically {price:,.4g}, and the wage {wage!r} is "
+                f"{usual:,.4g}.",
+                advice="Check that both are per hour, and in one currency unit.",
+            ),
             DataWarning,
         )
 

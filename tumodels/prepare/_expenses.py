@@ -76,7 +76,7 @@ def predict_savings(
             f"Check that it has the period and the currency unit of {income!r}, and "
             "holds no code for no answer."
         )
-        screening.add(cut, savings, reason, remedy, "warn")
+        screening.add(cut, savings, reason, remedy, "warn", code="savings_cut_off")
     screening.finish()
     return assigned(frame, [savings], np.clip(predicted, 0, earned)[:, None])
 

@@ -94,7 +94,7 @@ def impute_wages(
         observed = known.wages(wage)
         known.settle()
         predictors = Predictors.learn(formula, known)
-        known.finish("Among the people of reference: ")
+        known.finish("the people of reference")
     coefficients = least_squares(predictors.design, np.log(observed))
     screening = StepScreening.of(frame)
     log_wage = coefficients @ predictors.design_of(screening)

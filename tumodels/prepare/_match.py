@@ -13,7 +13,7 @@ from tumodels._input.arguments import python_arguments
 from tumodels._input.codes import nines
 from tumodels._input.frames import HOURS_PER_WEEK, PER_HOUR, as_frame, as_names, column
 from tumodels._input.screening import Screening
-from tumodels._messages import counted, require_count, require_option, warn
+from tumodels._messages import Message, counted, require_count, require_option, warn
 from tumodels._time_use.sample import Constraints, add_too_long
 from tumodels._time_use.specification import TimeOptions
 from tumodels.exceptions import DataError, DataWarning, SpecificationError
@@ -129,7 +129,7 @@ def _screen_donors(
         among=nines(donors.wage),  # a large survey has some thrifty rich
     )
     screening.check_hours_of_work(spec.work)
-    screening.finish("Among the donors: ")
+    screening.finish("the donors")
 
 
 def _warn_of_overlap(
@@ -139,10 +139,10 @@ def _warn_of_overlap(
 
     The first two `shared` columns are work and the wage. `labels` are the persons'.
     """
-    texts = [text for item in shared[:2] for text in unlike(item, weights)]
-    texts += [text for item in shared for text in outside_range(item, labels)]
-    for text in texts:
-        warn(text, DataWarning)
+    warnings = [w for item in shared[:2] for w in unlike(item, weights)]
+    warnings += [w for item in shared for w in outside_range(item, labels)]
+    for warning in warnings:
+        warn(warning, DataWarning)
 
 
 @python_arguments
@@ -297,7 +297,7 @@ def match_expenses(
         for name in frame.columns.intersection(names):
             column(frame, name)  # raises if two have that name
         design = taking.design(predictors.design_of(screening))
-        screening.finish("Among the persons: ")
+        screening.finish("the persons")
 
     with errors_about("donors"):
         _screen_donors(spec, giving, period, busy)
@@ -345,11 +345,14 @@ def match_expenses(
         tables.append(assigned(frame.copy(), names, values, like=budgets))
     if redrawn > _MANY_REDRAWS * nrep * len(frame):
         warn(
-            f"Of {counted(nrep * len(frame), 'draw')}, "
-            f"{redrawn / (nrep * len(frame)):.0%} were infeasible and were drawn "
-            f"again, so the imputed {names[0]!r} is unlike the donors'. Check that "
-            f"their expenses cover the same period as {work!r}, and that {wage!r} is "
-            f"per hour.{guess}",
+            Message(
+                "many_redraws",
+                f"Of {counted(nrep * len(frame), 'draw')}, "
+                f"{redrawn / (nrep * len(frame)):.0%} were infeasible and were drawn "
+                f"again, so the imputed {names[0]!r} is unlike the donors'.",
+                advice=f"Check that their expenses cover the same period as {work!r}, "
+                f"and that {wage!r} is per hour.{guess}",
+            ),
             DataWarning,
         )
     return tables

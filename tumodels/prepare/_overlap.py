@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from tumodels._arrays import Floats
-from tumodels._messages import counted, listed
+from tumodels._messages import Message, counted, listed
 
 # In standard deviations: between two means, and beyond the end of the donors' range.
 _MEANS_APART, _FAR_OUTSIDE = 0.25, 0.5
@@ -38,7 +38,7 @@ def _moments(values: Floats, weights: Floats | None = None) -> tuple[float, floa
     return mean, np.sqrt(np.average((values - mean) ** 2, weights=weights))
 
 
-def unlike(column: SharedColumn, weights: Floats) -> list[str]:
+def unlike(column: SharedColumn, weights: Floats) -> list[Message]:
     """A warning if the surveys' means or standard deviations are far apart.
 
     The means must differ by a quarter of a standard deviation, and by more than chance
@@ -58,14 +58,19 @@ def unlike(column: SharedColumn, weights: Floats) -> list[str]:
     mean, std = _moments(column.of_persons)
     donor_mean, donor_std = _moments(column.of_donors, weights)
     return [
-        f"Column {column.name!r} does not look alike in the two surveys. Its mean is "
-        f"{mean:.4g} among the persons and {donor_mean:.4g} among the donors, with "
-        f"standard deviations of {std:.3g} and {donor_std:.3g}. Check that both have "
-        "the same units, period and prices, and the same kind of people."
+        Message(
+            "unlike_surveys",
+            f"Column {column.name!r} does not look alike in the two surveys.",
+            f"Its mean is {mean:.4g} among the persons and {donor_mean:.4g} among the "
+            f"donors, with standard deviations of {std:.3g} and {donor_std:.3g}.",
+            "Check that both have the same units, period and prices, and the same kind "
+            "of people.",
+            subject=str(column.name),
+        )
     ]
 
 
-def outside_range(column: SharedColumn, labels: pd.Index) -> list[str]:
+def outside_range(column: SharedColumn, labels: pd.Index) -> list[Message]:
     """A warning that names the persons who lie outside the donors' range.
 
     Of two samples from one population, a few always lie just outside each other's
@@ -83,9 +88,14 @@ def outside_range(column: SharedColumn, labels: pd.Index) -> list[str]:
         return []
     farthest_first = np.argsort(-excess, kind="stable")[:count]
     return [
-        f"Column {column.name!r} lies outside the donors' range, "
-        f"{column.of_donors.min():.4g} to {column.of_donors.max():.4g}, for "
-        f"{counted(count, 'person', 'people')} (index "
-        f"{listed(labels[farthest_first].tolist())}). They get the expenses of donors "
-        "who are unlike them. Find such donors, or compare a fit without these people."
+        Message(
+            "outside_donors_range",
+            f"Column {column.name!r} lies outside the donors' range, "
+            f"{column.of_donors.min():.4g} to {column.of_donors.max():.4g}, for "
+            f"{counted(count, 'person', 'people')}.",
+            "They get the expenses of donors who are unlike them.",
+            "Find such donors, or compare a fit without these people.",
+            rows=f"(index {listed(labels[farthest_first].tolist())})",
+            subject=str(column.name),
+        )
     ]

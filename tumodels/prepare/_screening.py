@@ -14,7 +14,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from tumodels._arrays import Bools, Floats, Ints
-from tumodels._formulas.variables import HIDDEN
 from tumodels._input.codes import (
     heaped_nines,
     highest_nines,
@@ -110,7 +109,14 @@ class StepScreening(Screening):
     def warn_of_code(self, rows: Bools, name: Hashable, reason: str) -> None:
         """Warn of values that have the form of a code, and are odd for a `reason`."""
         remedy = f"If it is a code for no answer, {self.FOR_A_CODE}."
-        self.add(self._unreported(rows, name), name, reason, remedy, "warn")
+        self.add(
+            self._unreported(rows, name),
+            name,
+            reason,
+            remedy,
+            "warn",
+            code="run_of_nines",
+        )
 
     def check_hours_of_work(self, name: Hashable) -> None:
         """Warn of 99 hours, which the model finds by their sum with the other time."""
@@ -160,7 +166,9 @@ class StepScreening(Screening):
 
     def _warn_like(self, finding: Finding, rows: Bools, remedy: str) -> None:
         rows = self._unreported(finding.rows & rows, finding.column)
-        self.add(rows, finding.column, finding.reason, remedy, "warn")
+        self.add(
+            rows, finding.column, finding.reason, remedy, "warn", code=finding.code
+        )
 
     def check_time(self, names: Sequence[Hashable], period: Floats | float) -> None:
         """Warn as the model does of durations that together overrun the period."""
@@ -198,7 +206,7 @@ class StepScreening(Screening):
         )
         spent = np.array([self.watched[name] for name in names])
         scratch = self._scratch()
-        screen_money(spec, scratch, self.watched[earner], spent, income)
+        screen_money(spec, scratch, self.watched[earner], spent, income, what)
         unit = "is per hour" if what == "wage" else "covers that period too"
         remedy = (
             "Check that the expenses cover the period of the hours of work, that the "
@@ -206,9 +214,8 @@ class StepScreening(Screening):
             "none is a code for no answer."
         )
         for finding in scratch.findings:
-            reworded = replace(finding, reason=finding.reason.replace("wage", what))
             rows = self.active & among if finding.moot else self.active
-            self._warn_like(reworded, rows, remedy)
+            self._warn_like(finding, rows, remedy)
 
     def check_feasible(
         self, spec: TimeOptions, constraints: Constraints, among: Bools
@@ -228,11 +235,14 @@ class StepScreening(Screening):
             name = finding.column
             if name in self.watched:
                 coded = finding.rows & among & highest_nines(self.watched[name])
-                self.add(coded, name, finding.reason, remedy)
+                self.add(coded, name, finding.reason, remedy, code=finding.code)
                 self._warn_like(finding, among, remedy)
 
-    def finish(self, prefix: str = "") -> None:
-        """Look for codes, raise for the errors, and give every warning."""
+    def finish(self, among: str = "") -> None:
+        """Look for codes, raise for the errors, and give every warning.
+
+        `among` names the people of the table, if a step has two tables.
+        """
         screen_codes(self, self.watched)
         # The model finds an ordinary-sized 999 by the budget, which most steps lack.
         for name, values in self.watched.items():
@@ -241,10 +251,10 @@ class StepScreening(Screening):
         self.recorded = [
             # The model's remedy is subset=, which no step has.
             replace(item, remedy="Fill them in, or leave these rows out.")
-            if item.reason.startswith(HIDDEN)
+            if item.code == "hidden_missing_value"
             else item
             for item in self.recorded
         ]
         self.settle()
-        for text in self.texts("warn"):
-            warn(prefix + text, DataWarning)
+        for warning in self.texts("warn"):
+            warn(warning.about(f"Among {among}") if among else warning, DataWarning)

@@ -11,7 +11,7 @@ from tumodels._arrays import Bools, Seed
 from tumodels._input.arguments import python_arguments
 from tumodels._input.frames import as_frame, as_names, categories
 from tumodels._input.screening import Screening
-from tumodels._messages import listed, warn
+from tumodels._messages import Message, listed, warn
 from tumodels.exceptions import DataWarning, SpecificationError
 from tumodels.prepare._inputs import groups
 
@@ -67,10 +67,13 @@ def _preferred(days: pd.Series, preferred: Sequence[Hashable] | None) -> Bools:
     unmatched = [repr(x) for x in given if possible.isdisjoint({x, _meaning(x)})]
     if unmatched and preferred is not None:
         warn(
-            f"preferred_days has {listed(unmatched)}, which no row of column "
-            f"{days.name!r} matches; it holds {listed(distinct)}. Give values of that "
-            "column or, "
-            'for dates, English names of days or dates such as "2015-03-06".',
+            Message(
+                "unmatched_days",
+                f"preferred_days has {listed(unmatched)}, which no row of column "
+                f"{days.name!r} matches; it holds {listed(distinct)}.",
+                advice="Give values of that column or, for dates, English names of "
+                'days or dates such as "2015-03-06".',
+            ),
             DataWarning,
         )
     return favoured[codes]

@@ -46,7 +46,14 @@ def _read(
         if not 1 / _OTHER_UNIT < ratio < _OTHER_UNIT:
             reason = f"usual work is typically {ratio:.2g} times reported work"
             remedy = f"Check that it has the unit and the period of {reported!r}."
-            screening.add(working, usual, reason, remedy, "warn")
+            screening.add(
+                working,
+                usual,
+                reason,
+                remedy,
+                "warn",
+                code="usual_unlike_reported_work",
+            )
     screening.finish()
     return table[:, 1], added, others
 

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -87,7 +88,7 @@ class JointLikelihood(Likelihood):
         """The boundaries that either part has reached."""
         first = self.in_choice.start
         return self.time.boundaries(params[self.in_time]) + [
-            Boundary([first + i for i in boundary.parameters], boundary.text)
+            replace(boundary, parameters=[first + i for i in boundary.parameters])
             for boundary in self.choice.boundaries(params[self.in_choice])
         ]
 

@@ -265,13 +265,16 @@ class LeeLikelihood(JointLikelihood):
         boundaries = super().boundaries(params)
         text = (
             "these correlations are at their limit, where the residuals would decide "
-            "the mode. Free fewer of them with correlations=, or raise n_starts."
+            "the mode."
         )
+        advice = "Free fewer of them with correlations=, or raise n_starts."
         inverses = self.correlations.inverses(params[self.in_rho])
         for inverse, basis in zip(inverses, self.correlations.basis, strict=True):
             if inverse[0, 0] > 1 / NEARLY_SINGULAR:
                 boundaries.append(
-                    Boundary(self.in_rho[basis[:, 0].any(axis=1)].tolist(), text)
+                    Boundary(
+                        self.in_rho[basis[:, 0].any(axis=1)].tolist(), text, advice
+                    )
                 )
         return boundaries
 

@@ -9,6 +9,7 @@ from tumodels._arrays import Bools, Ints
 from tumodels._input.frames import as_frame, plain, positions_in, uncategorised
 from tumodels._input.matching import shared_codes
 from tumodels._input.rows import Rows
+from tumodels._messages import Message
 from tumodels._mode_choice.postestimation.demand import Demand
 
 # A copy may have been rounded, or stored with fewer digits.
@@ -72,9 +73,9 @@ class PersonColumns:
 
     def warnings(
         self, changed: list[Hashable], after: pd.DataFrame | None, remedy: str
-    ) -> list[str]:
+    ) -> list[Message]:
         """Warnings for columns of the utility that might have been meant to follow."""
-        texts = []
+        warnings = []
         frame = self.base.sample.rows.frame
         for name in self.base.structure.variables.columns:
             if after is not None and not frame[name].equals(after.get(name)):
@@ -86,11 +87,16 @@ class PersonColumns:
                         if name == of
                         else "has another name"
                     )
-                    texts.append(
-                        f"Column {name!r} of the trips {why}, so it does not follow "
-                        f"the change in {of!r}. If it should, {remedy}."
+                    warnings.append(
+                        Message(
+                            "column_does_not_follow",
+                            f"Column {name!r} of the trips {why}, so it does not "
+                            f"follow the change in {of!r}.",
+                            advice=f"If it should, {remedy}.",
+                            subject=str(name),
+                        )
                     )
-        return texts
+        return warnings
 
     def carried(
         self, trips: pd.DataFrame, new: Rows, changed: list[Hashable]

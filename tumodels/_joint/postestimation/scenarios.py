@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from tumodels._arrays import Floats
-from tumodels._fit.family import Scenarios, label_of
+from tumodels._fit.family import Scenarios
 from tumodels._fit.scenario_outcomes import (
     UNSTATED,
     ClassShare,
@@ -36,6 +36,7 @@ from tumodels._input.screening import Screening
 from tumodels._joint.linkage import Linkage
 from tumodels._joint.postestimation.marginal import Marginal
 from tumodels._joint.postestimation.person_columns import PersonColumns
+from tumodels._messages import Message
 from tumodels._mode_choice.postestimation.scenarios import (
     mean_changes,
     report_trips,
@@ -48,6 +49,7 @@ from tumodels._time_use.postestimation.scenarios import (
     PersonChange,
     require_someone,
 )
+from tumodels._value_keys import ValueKey
 from tumodels.exceptions import SpecificationError
 
 _MANY_TRIPS = 1.5
@@ -174,10 +176,10 @@ def _compare(
             savings = vtts_changes(
                 before, after, one_class, (first, second), marginal(estimates)
             )
-            pairs |= {label_of("VTTS", *key): pair for key, pair in savings.items()}
+            pairs |= {ValueKey("VTTS", *key): pair for key, pair in savings.items()}
             vol = pairs["VoL"]
             for key, vtts in savings.items():
-                pairs[label_of("VTAT", *key)] = vol[0] - vtts[0], vol[1] - vtts[1]
+                pairs[ValueKey("VTAT", *key)] = vol[0] - vtts[0], vol[1] - vtts[1]
             means = {name: people.mean(gain, valued) for name, gain in gains.items()}
             means["welfare"] = sum(means.values())
             income = pairs["labor_income"][0]
@@ -189,11 +191,16 @@ def _compare(
     if isinstance(per_period, Real):
         trips_a_period = f"{float(per_period):g} trip{'s' * (per_period != 1)} a person"
     notes = [
-        "Each person counts once, but in the VTTS each trip does. Travel is per trip, "
-        f"in {choice.spec.time_unit}; the rest is per period, in "
-        f"{time.spec.time_unit}. A period has {trips_a_period}.",
-        f"{WELFARE_NOTE} For travel it is the consumer surplus, which "
-        "already values the time and money saved.",
+        Message(
+            "scenario_units",
+            "Each person counts once, but in the VTTS each trip does.",
+            f"Travel is per trip, in {choice.spec.time_unit}; the rest is per period, "
+            f"in {time.spec.time_unit}. A period has {trips_a_period}.",
+        ),
+        WELFARE_NOTE.changed(
+            details="For travel it is the consumer surplus, which already values the "
+            "time and money saved."
+        ),
     ]
     trips_per_person = len(person) / len(np.unique(person))
     if per_period is UNSTATED and trips_per_person >= _MANY_TRIPS and travel_changes:
@@ -205,14 +212,22 @@ def _compare(
         )
         if not np.allclose(old, new, rtol=1e-14, atol=1e-14):
             warnings.append(
-                "trips_per_period is left at 1, but people make "
-                f"{trips_per_person:.3g} trips each in the data, so what travel does "
-                "to time use and welfare is too small. Give their number in the "
-                "period, or a column with it."
+                Message(
+                    "one_trip_per_period",
+                    "The number of trips in a period is left at 1, but people make "
+                    f"{trips_per_person:.3g} trips each in the data, so what travel "
+                    "does to time use and welfare is too small.",
+                    advice="Give trips_per_period their number in the period, or a "
+                    "column with it.",
+                )
             )
     if not np.allclose(after.weights[after.possible], before.weights[after.possible]):
         warnings.append(
-            "The joint model weights people, so new weights belong in persons=."
+            Message(
+                "weights_of_trips",
+                "The joint model weights people, not trips.",
+                advice="So new weights belong in persons=.",
+            )
         )
     used = time.scenarios.columns() + base.structure.variables.columns
     comparison = Comparison(outcomes, notes, warnings + unused_columns(persons, used))

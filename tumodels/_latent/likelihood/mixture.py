@@ -23,7 +23,7 @@ which is the same for every class.
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -242,19 +242,20 @@ class MixtureLikelihood(Likelihood):
             state = "is empty" if size < 1 else f"has shrunk onto {size:.0f} people"
             text = (
                 f"class {k + 1} {state}, where {self._fewest:.0f} people are the least "
-                "that make a class. Fit fewer classes, or fewer specific parameters."
+                "that make a class."
             )
+            advice = "Fit fewer classes, or fewer specific parameters."
             if size < self._fewest:
-                boundaries.append(Boundary(specific[k], text))
+                boundaries.append(Boundary(specific[k], text, advice))
         for j, k in itertools.combinations(range(self.count), 2):
             gap = np.sqrt(
                 np.average((by_class[j] - by_class[k]) ** 2, weights=self.weights)
             )
-            text = f"class {k + 1} is a copy of class {j + 1}. Fit fewer classes."
+            text = f"class {k + 1} is a copy of class {j + 1}."
             if gap < _ALIKE:
-                boundaries.append(Boundary(specific[k], text))
+                boundaries.append(Boundary(specific[k], text, "Fit fewer classes."))
         return boundaries or [
-            Boundary(at[boundary.parameters].tolist(), boundary.text)
+            replace(boundary, parameters=at[boundary.parameters].tolist())
             for at in places.classes
             for boundary in self.inner.boundaries(params[at])
         ]

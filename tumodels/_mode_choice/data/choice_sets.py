@@ -189,6 +189,7 @@ class ChoiceSets:
                     remedy,
                     "warn",
                     moot=True,
+                    code="trips_under_a_minute",
                 )
 
     def drop_whole_trips(self) -> None:

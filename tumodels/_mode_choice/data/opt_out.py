@@ -13,7 +13,7 @@ from tumodels._input.frames import categories, plain, uncategorised
 from tumodels._input.screening import Finding, Screening
 from tumodels._mode_choice.specification.options import ChoiceOptions
 
-_REASONS = ("missing value", "infinite or undefined")
+_GAPS = ("missing_value", "hidden_missing_value", "undefined_term")  # findings' codes
 
 
 def _filling(
@@ -89,7 +89,7 @@ def advise_on_blanks(
     mode, labels = modes
     attributes = [*variables.columns, *variables.factors, spec.weights, spec.person]
     for place, finding in enumerate(list(screening.recorded)):
-        if not finding.reason.startswith(_REASONS) or finding.column not in attributes:
+        if finding.code not in _GAPS or finding.column not in attributes:
             continue
         # Terms are not computed on the rows that go for another reason.
         rows = available & (mode >= 0)
@@ -105,4 +105,11 @@ def advise_on_blanks(
         if finding.action == "drop":
             offered = np.isin(mode, whole.index[whole]) & finding.rows
             reason = "no value for a mode, so every trip that offers it is dropped"
-            screening.add(offered, finding.column, reason, remedy, "warn")
+            screening.add(
+                offered,
+                finding.column,
+                reason,
+                remedy,
+                "warn",
+                code="mode_without_value",
+            )

@@ -323,7 +323,7 @@ def read_new(
             f"them. If that is not meant, use one of {listed(structure.modes, 20)}."
         )
         strange = rows.take(mode >= len(structure.modes)).mask
-        screening.add(strange, spec.mode, "new mode", remedy, "warn")
+        screening.add(strange, spec.mode, "new mode", remedy, "warn", code="new_mode")
     data = structure.variables.read(rows, fitted)
     design = structure.encoder.encode(data)
     structure.omitted.require_idle(data, design, trip)

@@ -174,9 +174,12 @@ class ChoiceLikelihood(Likelihood):
 
     def boundaries(self, params: Floats) -> list[Boundary]:
         """The lambdas that have fallen to 0, where modes are perfect substitutes."""
-        text = "lambda has fallen to 0. Remove the nest, or merge its modes."
+        text = "lambda has fallen to 0."
+        advice = "Remove the nest, or merge its modes."
         nests = range(len(self._column_scale), self.size)
-        return [Boundary([i], text) for i in nests if params[i] < _SMALLEST_LAMBDA]
+        return [
+            Boundary([i], text, advice) for i in nests if params[i] < _SMALLEST_LAMBDA
+        ]
 
     def starting_values(self, known: Mapping[int, float]) -> Floats:
         """Starting values that keep the `known` ones.

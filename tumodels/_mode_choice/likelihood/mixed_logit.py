@@ -18,6 +18,7 @@ from tumodels._arrays import Floats, Ints
 from tumodels._integration.integral import Integral
 from tumodels._integration.likelihood import IntegratedLikelihood
 from tumodels._integration.search import search
+from tumodels._messages import Message
 from tumodels._mode_choice.likelihood.fixed_coefficients import ChoiceLikelihood
 from tumodels._mode_choice.likelihood.integrand import ChoiceIntegrand
 from tumodels._mode_choice.specification.distributions import MixingDistribution
@@ -37,24 +38,29 @@ _SIGNIFICANT = 1.96
 _ROUGH_DRAWS, _ROUGH_STEPS = 32, 30
 
 
-def _sign_text(distribution: MixingDistribution, estimate: float, z: float) -> str:
+def _sign_message(
+    distribution: MixingDistribution, estimate: float, z: float
+) -> Message:
     """What to tell of a lognormal, given its estimate as a coefficient that is not."""
     name, unsigned = distribution.name, distribution.without_sign.name
     evidence = f"Without its distribution it is about {estimate:.2g} (z = {z:.1f})."
     ending = "Until then the estimates mean nothing, and are not checked further."
     if distribution.sign * estimate > 0:
-        return (
-            f"has run to 0, where a {name} leaves the search no way back. "
-            f'{evidence} Try other start_params, or "{unsigned}". {ending}'
+        return Message(
+            "vanished_coefficient",
+            f"has run to 0, where a {name} leaves the search no way back.",
+            evidence,
+            f'Try other start_params, or "{unsigned}". {ending}',
         )
     side, other = ("above", f"-{name}") if distribution.sign > 0 else ("below", name)
     remedy = f'"{other}"'
     if abs(z) < _SIGNIFICANT:
         remedy += f', or "{unsigned}" since the sign is not clear'
-    return (
-        f"is held {side} 0 by its distribution, and the data want the other sign. "
-        f'{evidence} "{name}" is positive and "-{name}" negative, so give it '
-        f"{remedy}. {ending}"
+    return Message(
+        "wrong_sign",
+        f"is held {side} 0 by its distribution, and the data want the other sign.",
+        evidence,
+        f'"{name}" is positive and "-{name}" negative, so give it {remedy}. {ending}',
     )
 
 
@@ -220,7 +226,9 @@ class MixedLikelihood(IntegratedLikelihood):
         gone = relative < _GONE
         return [
             SignProblem(
-                int(lognormal[i]), _sign_text(signed[i], estimates[i], z[i]), gone.any()
+                int(lognormal[i]),
+                _sign_message(signed[i], estimates[i], z[i]),
+                gone.any(),
             )
             # One wrong sign can drive other coefficients to 0.
             for i in np.flatnonzero(wrong if wrong.any() else gone)

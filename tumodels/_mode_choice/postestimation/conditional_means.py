@@ -10,7 +10,7 @@ from tumodels._arrays import Floats, Ints
 from tumodels._fit.family import NOTHING_TO_LEARN
 from tumodels._input.frames import positions_in
 from tumodels._integration.quadrature import integration_error
-from tumodels._messages import listed, warn
+from tumodels._messages import Message, listed, warn
 from tumodels._mode_choice.data.sample import EncodedTable
 from tumodels._mode_choice.likelihood.logit import Logit
 from tumodels._mode_choice.postestimation.submodel import ChoiceSubmodel
@@ -104,8 +104,12 @@ def individual_vtts(choice: ChoiceSubmodel) -> dict[tuple[Hashable, Hashable], F
     if not all(known := [ratio.has_mean(choice.params) for ratio in ratios]):
         means[~np.array(known)] = np.nan
         warn(
-            "A person's VTTS and VTAT are NaN where the cost coefficient can be 0, "
-            "since the ratio then has no mean. See individual_coefficients.",
+            Message(
+                "no_individual_mean",
+                "A person's VTTS and VTAT are NaN where the cost coefficient can be 0, "
+                "since the ratio then has no mean.",
+                advice="See individual_coefficients.",
+            ),
             EstimateWarning,
         )
     keys = [

@@ -22,6 +22,7 @@ import numpy as np
 
 from tumodels._arrays import Bools, Floats
 from tumodels._formulas.derivatives import VERTICAL
+from tumodels._messages import Message
 from tumodels._mode_choice.data.sample import with_design
 from tumodels._mode_choice.postestimation.demand import Demand
 from tumodels.exceptions import DataError, SpecificationError
@@ -30,11 +31,15 @@ from tumodels.exceptions import DataError, SpecificationError
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
 _NODES = np.append(_NODES + 1, _NODES + 3) / 4
 _WEIGHTS = np.tile(_WEIGHTS, 2) / 4
-_NO_PRICE = "The cost has no effect on utility, so nothing has a value in money."
-_UNBOUNDED = (
+_NO_PRICE = Message(
+    "no_welfare", "The cost has no effect on utility, so nothing has a value in money."
+)
+_UNBOUNDED = Message(
+    "no_welfare",
     "Demand for a mode that is added or withdrawn does not vanish as its cost rises, "
-    "so the area under it has no end. That needs a utility that keeps falling with the "
-    "cost, as with a negative coefficient of cost or of np.sqrt(cost) alone."
+    "so the area under it has no end.",
+    advice="That needs a utility that keeps falling with the cost, as with a negative "
+    "coefficient of cost or of np.sqrt(cost) alone.",
 )
 
 
@@ -128,7 +133,7 @@ class ConsumerSurplus:
         # Rows in another order are summed in another order, to the last bit.
         self.idle = np.allclose(old, new, rtol=1e-14, atol=1e-14)
         refusals = {} if self.idle else before.marginal_utilities.refusals
-        self.refusal = refusals.get(before.structure.spec.cost, "")
+        self.refusal = refusals.get(before.structure.spec.cost)
         is_repriced = (had & has & (self.old_cost != self.new_cost)).any()
         needs_price = not self.refusal and (is_repriced or not self.idle)
         if needs_price and not self._has_price(before, estimates).any():
@@ -143,8 +148,10 @@ class ConsumerSurplus:
             if not np.isfinite(self(estimates)).all():
                 self.refusal = _UNBOUNDED
         except (DataError, SpecificationError) as error:
-            self.refusal = (
-                f"The utility is needed at costs where it is not defined: {error}"
+            self.refusal = Message(
+                "no_welfare",
+                "The utility is needed at costs where it is not defined.",
+                advice=str(error),
             )
 
     @staticmethod

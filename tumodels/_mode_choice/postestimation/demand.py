@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Bools, Floats
-from tumodels._fit.family import label_of
 from tumodels._formulas.columns import Perturbation
 from tumodels._input.frames import column, positions_in
 from tumodels._input.matching import combined, moved_columns, shared_codes
@@ -25,6 +24,7 @@ from tumodels._mode_choice.likelihood.nested_logit import kernel_for
 from tumodels._mode_choice.postestimation.marginal_utilities import MarginalUtilities
 from tumodels._mode_choice.postestimation.probabilities import MeanProbabilities
 from tumodels._mode_choice.specification.structure import ChoiceStructure
+from tumodels._value_keys import label_of
 from tumodels.exceptions import DataError, SpecificationError
 
 _WHAT = "The scenario's table of trips"

@@ -18,7 +18,7 @@ from tumodels._formulas.columns import Columns
 from tumodels._formulas.encoder import Encoder
 from tumodels._formulas.expression import NoDerivative
 from tumodels._formulas.parsing import mentions
-from tumodels._messages import suggestion
+from tumodels._messages import Message, suggestion
 from tumodels._mode_choice.data.column_kinds import ColumnKinds
 from tumodels._mode_choice.data.sample import EncodedTable
 from tumodels._mode_choice.postestimation.willingness_to_pay import (
@@ -32,10 +32,6 @@ RELATIVE = (
     "The effect of {!r} on utility is known only relative to a reference: the column "
     "does not differ between the modes of a trip, and only differences of utility are "
     "identified."
-)
-_NO_COEFFICIENT = (
-    "The effect of {!r} is not identified, since it needs a coefficient that was left "
-    "out of the fit. The summary says which."
 )
 
 
@@ -61,7 +57,7 @@ class MarginalUtilities:
 
     def __init__(self, structure: ChoiceStructure, alternatives: EncodedTable) -> None:
         self.structure, self.alternatives = structure, alternatives
-        self.refusals: dict[Hashable, str] = {}
+        self.refusals: dict[Hashable, Message] = {}
         self.columns = alternatives.columns(structure)
         self.kinds = ColumnKinds(structure, alternatives.fitted or alternatives.rows)
         spec = structure.spec
@@ -173,10 +169,16 @@ class MarginalUtilities:
         structure = self.structure
         return structure.omitted.hides_derivative(structure.encoder, self.columns, name)
 
-    def why_unidentified(self, name: Hashable) -> str:
+    def why_unidentified(self, name: Hashable) -> Message:
         """The reason that a column's effect on utility is not known."""
-        reason = RELATIVE if self.kinds.is_trait(name) else _NO_COEFFICIENT
-        return reason.format(name)
+        if self.kinds.is_trait(name):
+            return Message("unidentified_effect", RELATIVE.format(name))
+        return Message(
+            "unidentified_effect",
+            f"The effect of {name!r} is not identified, since it needs a coefficient "
+            "that was left out of the fit.",
+            advice="The summary says which.",
+        )
 
     def _derivative(self, name: Hashable) -> DesignDerivative:
         """The `derivative` in a column; raises if no row has one."""
@@ -197,7 +199,7 @@ class MarginalUtilities:
         try:
             return self._derivative(name)
         except NoDerivative as error:
-            self.refusals[name] = str(error)
+            self.refusals[name] = error.reason
         size = len(self.columns)
         return self._with_multipliers(
             [], np.zeros((0, size)), None, np.zeros(size, bool)

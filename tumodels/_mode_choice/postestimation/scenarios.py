@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tumodels._arrays import Bools, Floats
-from tumodels._fit.family import Scenarios, label_of
+from tumodels._fit.family import Scenarios
 from tumodels._fit.scenario_outcomes import (
     ONE_CLASS,
     ClassShare,
@@ -22,9 +22,10 @@ from tumodels._fit.scenario_outcomes import (
 from tumodels._fit.segments import Segment
 from tumodels._formulas.columns import Perturbation
 from tumodels._formulas.expression import NoDerivative
-from tumodels._messages import counted, listed
+from tumodels._messages import Message, counted, listed
 from tumodels._mode_choice.postestimation.demand import Demand
 from tumodels._mode_choice.postestimation.welfare import Welfare
+from tumodels._value_keys import ValueKey
 from tumodels.exceptions import DataError, SpecificationError
 
 _EXTRAPOLATED = 0.25
@@ -70,33 +71,45 @@ def report_trips(
     comparison.left_out["infeasible_trips"] = stranded.tolist()
     if len(stranded):
         comparison.warnings.append(
-            f"The scenario makes {counted(len(stranded), 'trip')} ({listed(stranded)}) "
-            "infeasible, with no mode left; they are left out of base and scenario, "
-            "and so is their loss of welfare."
+            Message(
+                "infeasible_trips",
+                f"The scenario makes {counted(len(stranded), 'trip')} "
+                f"({listed(stranded)}) infeasible, with no mode left; they are left "
+                "out of base and scenario, and so is their loss of welfare.",
+            )
         )
     comparison.warnings += after.table.screening.news(after.sample.screening)
     roles = [spec.trip, spec.mode, spec.available, spec.weights, *further]
     comparison.warnings += unused_columns(changes, structure.variables.columns + roles)
     if surplus is not None and not surplus.refusal and surplus.beyond > _EXTRAPOLATED:
         comparison.warnings.append(
-            f"{surplus.beyond:.0%} of the welfare of travel lies at costs above all "
-            "those in the data, where demand is only extrapolated. Compare a linear "
-            "cost."
+            Message(
+                "extrapolated_welfare",
+                f"{surplus.beyond:.0%} of the welfare of travel lies at costs above "
+                "all those in the data, where demand is only extrapolated.",
+                advice="Compare a linear cost.",
+            )
         )
     if opt_outs := after.marginal_utilities.kinds.opt_outs:
         comparison.notes.append(
-            "The means of travel time and cost include the trips on which people opt "
-            f"out ({listed(opt_outs)})."
+            Message(
+                "means_with_opt_outs",
+                "The means of travel time and cost include the trips on which people "
+                f"opt out ({listed(opt_outs)}).",
+            )
         )
     if surplus is not None and not surplus.refusal and surplus.traits:
         comparison.notes.append(
-            f"The welfare of travel counts {listed(surplus.traits)} only through the "
-            "terms of the utility. An effect on all modes alike is not identified."
+            Message(
+                "welfare_of_traits",
+                f"The welfare of travel counts {listed(surplus.traits)} only through "
+                "the terms of the utility.",
+                "An effect on all modes alike is not identified.",
+            )
         )
     if surplus is not None and surplus.refusal:
-        comparison.warnings.append(
-            f"The welfare of travel cannot be had. {surplus.refusal}"
-        )
+        warning = Message("no_welfare", "The welfare of travel cannot be had.")
+        comparison.warnings.append(warning.followed_by(surplus.refusal))
 
 
 def require_some_trip(after: Demand) -> None:
@@ -105,22 +118,22 @@ def require_some_trip(after: Demand) -> None:
         raise DataError("The scenario leaves no trip with an available mode.")
 
 
-def _obstacle(demand: Demand, name: Hashable, rows: Bools) -> str:
+def _obstacle(demand: Demand, name: Hashable, rows: Bools) -> Message | None:
     """Why the shares have no derivative as a column grows on some rows, if not."""
     structure, marginal_utilities = demand.structure, demand.marginal_utilities
     data, multipliers = marginal_utilities.columns, structure.multipliers
     if _within_trips(demand, name):
-        return ""
+        return None
     try:
         for encoder in (structure.encoder, multipliers.of_terms, multipliers.scale):
             with np.errstate(invalid="ignore"):
                 encoder.only(encoder.varying_with(name)).derivatives(data, name)
         unknown = marginal_utilities.unidentified(name) & (data.numbers(name) != 0)
     except NoDerivative as error:
-        return str(error)
+        return error.reason
     # What is unknown cancels if it moves all modes of a trip alike.
     if rows.all() or not unknown[rows].any():
-        return ""
+        return None
     return marginal_utilities.why_unidentified(name)
 
 
@@ -182,7 +195,7 @@ class ChoiceScenarios(Scenarios):
             def of_class(k: int, share: ClassShare, weights: Pair) -> Outcomes:
                 means = mean_changes(old[k], new[k], weights, share)
                 vtts = vtts_changes(before, after, share, weights, fitted[k])
-                means |= {label_of("VTTS", *key): pair for key, pair in vtts.items()}
+                means |= {ValueKey("VTTS", *key): pair for key, pair in vtts.items()}
                 if valued:
                     gain = gains[k] * share.before @ weights[1] / weights[1].sum()
                     means["welfare"] = means["travel_cost"][0], gain
@@ -195,9 +208,11 @@ class ChoiceScenarios(Scenarios):
 
             return list(map(of_segment, segments))
 
-        note = (
-            "Means per trip. Welfare is the change in consumer surplus, in money; its "
-            "percentage is of the expected cost."
+        note = Message(
+            "scenario_units",
+            "Means per trip.",
+            "Welfare is the change in consumer surplus, in money; its percentage is of "
+            "the expected cost.",
         )
         comparison = Comparison(outcomes, [note])
         worst = max(surpluses, key=lambda s: (bool(s.refusal), s.beyond), default=None)
@@ -236,5 +251,5 @@ class ChoiceScenarios(Scenarios):
             for mode, label in enumerate(base.table.modes):
                 if values[marginal_utilities.rows[mode]].any():
                     rows = trips.mode == mode
-                    drivers[label_of(str(name), label)] = driver(name, rows)
+                    drivers[ValueKey(str(name), label)] = driver(name, rows)
         return drivers

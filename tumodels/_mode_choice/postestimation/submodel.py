@@ -12,7 +12,7 @@ from tumodels._fit.family import Distribution, Fit, Quantity, Submodel, require_
 from tumodels._inference.delta_method import delta_errors
 from tumodels._integration.likelihood import IntegratedLikelihood
 from tumodels._integration.quadrature import NEGLIGIBLE_ERROR, integration_error
-from tumodels._messages import counted, listed
+from tumodels._messages import Message, counted, listed
 from tumodels._mode_choice.likelihood.fixed_coefficients import ChoiceLikelihood
 from tumodels._mode_choice.postestimation.demand import Demand
 from tumodels._mode_choice.postestimation.fit_warnings import (
@@ -238,7 +238,7 @@ class ChoiceSubmodel(Submodel):
             ("Hit rate", self.fit.statistic("hit_rate")),
         ]
 
-    def diagnostic_notes(self) -> list[str]:
+    def diagnostic_notes(self) -> list[Message]:
         """Notes on the lambdas that lie outside (0, 1]."""
         structure = self.structure
         notes = []
@@ -247,12 +247,17 @@ class ChoiceSubmodel(Submodel):
             value = self.params[position]
             if not 0 < value <= 1:
                 notes.append(
-                    f"{name} = {value:.3f} lies outside (0, 1]. So the nest does not "
-                    "agree with utility maximisation for all attribute values."
+                    Message(
+                        "lambda_out_of_range",
+                        f"{name} = {value:.3f} lies outside (0, 1].",
+                        "So the nest does not agree with utility maximisation for all "
+                        "attribute values.",
+                        subject=name,
+                    )
                 )
         return notes
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Message]:
         """Columns and trips that were left out."""
         structure = self.structure
         notes = structure.omitted.notes(structure.encoder, structure.spec.mode)
@@ -265,8 +270,12 @@ class ChoiceSubmodel(Submodel):
         for (mode, _), ratio in marginal_utilities.vtts.items():
             if count := len(marginal_utilities.rows[mode]) - len(ratio.top.rows):
                 notes.append(
-                    f"The VTTS of {structure.modes[mode]} leaves out "
-                    f"{counted(count, 'trip')} on which {reason}."
+                    Message(
+                        "trips_without_vtts",
+                        f"The VTTS of {structure.modes[mode]} leaves out "
+                        f"{counted(count, 'trip')} on which {reason}.",
+                        subject=str(structure.modes[mode]),
+                    )
                 )
         notes = list(dict.fromkeys(notes))
         valued = {structure.modes[mode] for mode, _ in marginal_utilities.vtts}
@@ -274,21 +283,27 @@ class ChoiceSubmodel(Submodel):
         unvalued = [m for m in structure.modes if m not in valued and m not in opt_outs]
         if valued and opt_outs:
             notes.append(
-                f"No VTTS for {listed(opt_outs, 20)}: an alternative whose time and "
-                "cost are 0 on every row is an opt-out."
+                Message(
+                    "opt_out_without_value",
+                    f"No VTTS for {listed(opt_outs, 20)}: an alternative whose time "
+                    "and cost are 0 on every row is an opt-out.",
+                )
             )
         if valued and unvalued and not marginal_utilities.refusals:
             notes.append(
-                f"No VTTS for {listed(unvalued, 20)}: the utility does not depend on "
-                "both time and cost there, as far as the data can tell."
+                Message(
+                    "mode_without_vtts",
+                    f"No VTTS for {listed(unvalued, 20)}: the utility does not depend "
+                    "on both time and cost there, as far as the data can tell.",
+                )
             )
         notes += [
-            f"No VTTS from {name!r}: {why}"
+            why.about(f"No VTTS from {name!r}")
             for name, why in marginal_utilities.refusals.items()
         ]
         return notes + self.table_notes()
 
-    def prediction_notes(self) -> list[str]:
+    def prediction_notes(self) -> list[Message]:
         """A note on the integration error of the mode shares, if it is over 0.1%."""
         if not self.structure.spec.random:
             return []
@@ -297,20 +312,22 @@ class ChoiceSubmodel(Submodel):
             return np.log(self.probabilities() @ self.share_weights)
 
         error = integration_error(log_shares, log_shares()).max()
-        note = (
+        note = Message(
+            "inexact_shares",
             "Averaging over the random coefficients leaves an integration error of up "
-            f"to {error:.1%} of a mode's predicted share."
+            f"to {error:.1%} of a mode's predicted share.",
         )
         return [note] if error > NEGLIGIBLE_ERROR else []
 
-    def table_notes(self) -> list[str]:
+    def table_notes(self) -> list[Message]:
         """How to read the random coefficients, and which trips a VTTS describes."""
         notes = self._distribution_notes()
         if self.fit.statistic("vtts"):
-            notes.append(f"The VTTS is over {description('available')}.")
+            text = f"The VTTS is over {description('available')}."
+            notes.append(Message("averaged_over", text))
         return notes
 
-    def _distribution_notes(self) -> list[str]:
+    def _distribution_notes(self) -> list[Message]:
         """Which parameters are those of a log, and the bounds of a coefficient."""
         utility, names = self.structure.utility, self.structure.layout.names
         params = self.fit.params[self.span]
@@ -323,12 +340,20 @@ class ChoiceSubmodel(Submodel):
                 sd = params[utility.cholesky.deviations[k]]
                 low, high = distribution.support(params[position], sd)
                 bounds.append(
-                    f"The coefficient of {names[position]} is {distribution.name} "
-                    f"between {low:.4g} and {high:.4g}."
+                    Message(
+                        "coefficient_bounds",
+                        f"The coefficient of {names[position]} is {distribution.name} "
+                        f"between {low:.4g} and {high:.4g}.",
+                        subject=names[position],
+                    )
                 )
         return [
-            f"{listed(members, 20)}: {name}, so the estimate and its sd are those of "
-            "the log of the coefficient's size."
+            Message(
+                "logarithmic_coefficient",
+                f"{listed(members, 20)}: {name}, so the estimate and its sd are those "
+                "of the log of the coefficient's size.",
+                subject=name,
+            )
             for name, members in by_name.items()
         ] + bounds
 
@@ -356,18 +381,24 @@ class ChoiceSubmodel(Submodel):
         jacobian = self.fit.gradient(on_the_mean_trip)
         return float(delta_errors(jacobian, self.fit.covariance))
 
-    def _no_mean(self) -> list[str]:
-        names = [q.label for q in self.quantities("predicted") if not q.has_mean]
-        text = (
-            f"The median stands for {listed(names, 20)}, since the cost coefficient is "
-            "0 for some people, so that the ratio has no mean. That is so with a "
-            "normal cost, with bounds that include 0, or with a lognormal and a "
-            "shift of the other sign. For a mean, every coefficient of the cost must "
-            'keep one sign, as a single "-lognormal" one does.'
+    def _no_mean(self) -> list[Message]:
+        names = [q.key for q in self.quantities("predicted") if not q.has_mean]
+        advice = (
+            "For a mean, every coefficient of the cost must keep one sign, as a "
+            'single "-lognormal" one does.'
         )
         if self.structure.utility.cost is None:
-            text += ' With space="wtp", the ratio is itself a coefficient.'
-        return [text] if names else []
+            advice += ' With space="wtp", the ratio is itself a coefficient.'
+        warning = Message(
+            "no_mean",
+            f"The median stands for {listed(names, 20)}, since the cost coefficient is "
+            "0 for some people, so that the ratio has no mean.",
+            "That is so with a normal cost, with bounds that include 0, or with a "
+            "lognormal and a shift of the other sign.",
+            advice,
+            subject=listed(names, 20),
+        )
+        return [warning] if names else []
 
     def _scale_vanishes(self) -> bool:
         """Whether the model is in WTP space, and no cost moves a utility by 1%."""
@@ -378,7 +409,7 @@ class ChoiceSubmodel(Submodel):
         scale = utility.coefficients(underlying)[utility.n_columns - 1, 0]
         return bool(abs(scale) * np.ptp(design[utility.cost]) < 0.01)
 
-    def warnings(self, in_class: bool = False) -> list[str]:
+    def warnings(self, in_class: bool = False) -> list[Message]:
         """Separation, and times or costs with the wrong effect.
 
         `in_class` says that the fit is one class of a latent class model.
@@ -391,13 +422,13 @@ class ChoiceSubmodel(Submodel):
             first <= i < first + len(demand.trips.design)
             for i in self.fit.estimates.moving
         )
-        texts = []
+        warnings = []
         if running and self.fit.estimates.status == "runaway":
             moving = self.fit.estimates.moving
             fading = [i - first for i in moving if self.fit.params[i] < 0]
             shares = np.average(self.probabilities(), axis=1, weights=weights)
             vanishes = self._scale_vanishes()
-            texts = runaway_causes(demand, shares, fading, vanishes, in_class)
-        texts += wrong_times(demand, params, weights)
-        texts += wrong_costs(demand, params, weights, self._error_of)
-        return texts + (self._no_mean() if self.structure.spec.random else [])
+            warnings = runaway_causes(demand, shares, fading, vanishes, in_class)
+        warnings += wrong_times(demand, params, weights)
+        warnings += wrong_costs(demand, params, weights, self._error_of)
+        return warnings + (self._no_mean() if self.structure.spec.random else [])

@@ -75,7 +75,7 @@ def read_valued(
     if not len(frame):
         raise DataError("The table of reference trips is empty.")
     table = read_new(structure, Rows.all_of(frame), fitted, "error")
-    table.screening.announce("new mode")
+    table.screening.announce("new_mode")
     with withheld(DataWarning):
         weights = weights_of(frame).to_numpy(float)
     return ReferenceTrips(structure, table, weights[table.rows.used])

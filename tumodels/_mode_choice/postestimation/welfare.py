@@ -12,26 +12,30 @@ import numpy as np
 
 from tumodels._arrays import Floats, Ints
 from tumodels._input.matching import shared_codes
-from tumodels._messages import listed
+from tumodels._messages import Message, listed
 from tumodels._mode_choice.data.column_kinds import is_constant_within
 from tumodels._mode_choice.postestimation.consumer_surplus import ConsumerSurplus
 from tumodels._mode_choice.postestimation.demand import Demand
 from tumodels._mode_choice.postestimation.marginal_utilities import RELATIVE
 from tumodels._mode_choice.postestimation.willingness_to_pay import WillingnessToPay
 
-NO_MEAN = (
+NO_MEAN = Message(
+    "no_welfare",
     "The marginal utility of money is 0 for some people, so a value in money has no "
-    "mean. For a mean, every coefficient of the cost must keep one sign, as a single "
-    '"-lognormal" one does.'
+    "mean.",
+    advice="For a mean, every coefficient of the cost must keep one sign, as a single "
+    '"-lognormal" one does.',
 )
-_NO_SCALE = (
-    "The scale is 0 for some people, so a value in money has no mean. Make it "
-    '"lognormal".'
+_NO_SCALE = Message(
+    "no_welfare",
+    "The scale is 0 for some people, so a value in money has no mean.",
+    advice='Make it "lognormal".',
 )
 _DRAWS = 512  # fewer than for predictions, since each takes a path of its own
-_RESCALED = (
+_RESCALED = Message(
+    "no_welfare",
     "The scenario changes the scale of utility, which has no price: the scale "
-    "multiplies the level of utility too, and only differences are identified."
+    "multiplies the level of utility too, and only differences are identified.",
 )
 
 
@@ -55,16 +59,20 @@ def _changed_traits(before: Demand, after: Demand) -> list[Hashable]:
     return names
 
 
-def _unidentified(before: Demand, after: Demand, traits: list[Hashable]) -> str:
-    """Why the change in the level of utility is not known; empty if it is."""
+def _unidentified(
+    before: Demand, after: Demand, traits: list[Hashable]
+) -> Message | None:
+    """Why the change in the level of utility is not known; None if it is."""
     omitted = before.structure.omitted
     kinds = before.marginal_utilities.kinds
     names = list(filter(kinds.shifts_constants, traits))
     if names:
-        return (
-            f"{RELATIVE.format(names[0])} The shares are not affected. If the column "
-            "describes one mode, and not the traveller or the trip, make it 0 on the "
-            "rows of the others."
+        return Message(
+            "no_welfare",
+            RELATIVE.format(names[0]),
+            "The shares are not affected.",
+            "If the column describes one mode, and not the traveller or the trip, make "
+            "it 0 on the rows of the others.",
         )
     # What the omitted columns add is the same for all modes, so one row of a trip does.
     rows = [s.trips.row_of.max(axis=0)[after.possible] for s in (before, after)]
@@ -75,11 +83,12 @@ def _unidentified(before: Demand, after: Demand, traits: list[Hashable]) -> str:
     )
     columns = [omitted.encoder.names[i] for i in np.flatnonzero(hidden.any(axis=1))]
     if not columns:
-        return ""
-    return (
+        return None
+    return Message(
+        "no_welfare",
         f"The scenario changes {listed(columns)}, which moves the utility of all modes "
-        "alike by an unknown amount: only differences of utility are identified. The "
-        "shares are not affected."
+        "alike by an unknown amount: only differences of utility are identified.",
+        "The shares are not affected.",
     )
 
 

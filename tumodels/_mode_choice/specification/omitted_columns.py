@@ -22,7 +22,7 @@ from tumodels._arrays import Bools, Floats, Ints
 from tumodels._formulas.columns import Columns
 from tumodels._formulas.encoder import DesignColumn, Encoder
 from tumodels._formulas.parsing import mentions
-from tumodels._messages import listed
+from tumodels._messages import Message, listed
 from tumodels.exceptions import DataError, SpecificationError
 
 _FIRST_ROWS = 2048
@@ -52,7 +52,7 @@ class OmittedColumns:
         largest = sizes.max(axis=1, keepdims=True, initial=0)
         return np.where(sizes > _ROUNDING * largest, self.relations, 0.0)
 
-    def notes(self, used: Encoder, mode: Hashable) -> list[str]:
+    def notes(self, used: Encoder, mode: Hashable) -> list[Message]:
         """Notes for the summary on which columns were left out, and why."""
         columns = list(zip(self.encoder.columns, self.empty, strict=True))
         zero = [item.name for item, empty in columns if empty]
@@ -72,20 +72,29 @@ class OmittedColumns:
         ]
         notes = []
         if zero:
-            notes.append(f"Left out, as 0 in every row: {listed(zero, 20)}.")
+            text = f"Left out, as 0 in every row: {listed(zero, 20)}."
+            notes.append(Message("zero_columns", text))
         if repeated:
             notes.append(
-                f"Left out: {listed(repeated, 20)}, which other terms repeat. A level "
-                "that belongs to one mode, such as an opt-out, cannot be told from "
-                "that mode's constant, and a mode that lacks an attribute cannot be "
-                "the reference for it. Each level that is left out counts as the "
-                "reference."
+                Message(
+                    "repeated_columns",
+                    f"Left out: {listed(repeated, 20)}, which other terms repeat.",
+                    "A level that belongs to one mode, such as an opt-out, cannot be "
+                    "told from that mode's constant, and a mode that lacks an "
+                    "attribute cannot be the reference for it. Each level that is left "
+                    "out counts as the reference.",
+                )
             )
         if rest:
-            hint = f" A term such as C({mode}):{whole[0]} can." if whole else ""
+            hint = f"A term such as C({mode}):{whole[0]} can." if whole else ""
             notes.append(
-                f"Left out: {listed(rest, 20)}. Only what differs between the modes of "
-                f"a trip can affect the choice.{hint}"
+                Message(
+                    "columns_alike_for_all_modes",
+                    f"Left out: {listed(rest, 20)}.",
+                    "Only what differs between the modes of a trip can affect the "
+                    "choice.",
+                    hint,
+                )
             )
         return notes
 

@@ -172,9 +172,12 @@ class _Pair:
         tails = np.nan_to_num(upper_tail(statistic, self.df - binding, design_df))
         pvalue = tails @ stats.binom.pmf(binding, n_zero, 0.5) if statistic else 1.0
         notes.append(
-            "A standard deviation of 0 lies on a boundary, so the p-value is from a "
-            f"mixture of chi-squares with {self.df - n_zero} to {self.df} degrees of "
-            "freedom."
+            Message(
+                "chi_bar_square",
+                "A standard deviation of 0 lies on a boundary, so the p-value is from "
+                f"a mixture of chi-squares with {self.df - n_zero} to {self.df} "
+                "degrees of freedom.",
+            )
         )
         return make_test(
             "LRTest",
@@ -222,19 +225,20 @@ class _Pair:
         both = self.full.estimates.integration, self.restricted.estimates.integration
         return float(np.linalg.norm([item.error + 1e-4 for item in both if item]))
 
-    def unreliable(self, test: str, on_boundary: bool) -> str:
-        """Why the test cannot be trusted; empty if it can."""
+    def unreliable(self, test: str, on_boundary: bool) -> Message | None:
+        """The warning on why the test cannot be trusted; None if it can."""
+        opening = f"This {TESTS[test]} test is not reliable"
         full = self.full
         at_maximum = full.converged or (
             full.estimates.status == "boundary" and on_boundary
         )
         if not (self.restricted.converged and (at_maximum or test == "score")):
-            return "a model did not reach an interior maximum"
+            text = f"{opening}: a model did not reach an interior maximum."
+            return Message("test_without_maximum", text)
         if self.raw < -1e-6 - 8 * self.integration_error and test != "score":
-            return (
-                "the full model fits worse, so it is at a local maximum; raise n_starts"
-            )
-        return ""
+            text = f"{opening}: the full model fits worse, so it is at a local maximum."
+            return Message("test_at_local_maximum", text, advice="Raise n_starts.")
+        return None
 
 
 def _conditioned_alike(full: Fit, restricted: Fit) -> tuple[Fit, list[Message]]:
@@ -255,6 +259,16 @@ def _conditioned_alike(full: Fit, restricted: Fit) -> tuple[Fit, list[Message]]:
     return estimate(family, restricted.survey_design, rule), [note]
 
 
+def no_test_on_boundary(test: str) -> Message:
+    """Why there is no score or Wald test of a standard deviation of 0."""
+    return Message(
+        "no_test_on_boundary",
+        f"The {TESTS[test]} test does not hold for a standard deviation of 0, which "
+        "lies on a boundary.",
+        "The LR test allows for that.",
+    )
+
+
 def restriction_test(full: Fit, restricted: Fit, test: str = "lr") -> LRTest:
     """Test `restricted` against `full`, after checking that it is a restriction of it.
 
@@ -265,10 +279,7 @@ def restriction_test(full: Fit, restricted: Fit, test: str = "lr") -> LRTest:
     pair = _Pair(full, restricted, require_restriction(full, restricted))
     n_zero = full.observations.likelihood.count_zero_deviations(pair.params, full.free)
     if n_zero and test != "lr":
-        raise SpecificationError(
-            f"The {TESTS[test]} test does not hold for a standard deviation of 0, "
-            "which lies on a boundary. The LR test allows for that."
-        )
+        raise SpecificationError(str(no_test_on_boundary(test)))
     result = pair.boundary_test(n_zero) if n_zero else pair.interior_test(test)
     # Where a submodel questions the hypothesis, the score test is no remedy.
     misfit = [
@@ -283,12 +294,17 @@ def restriction_test(full: Fit, restricted: Fit, test: str = "lr") -> LRTest:
         )
     ):
         result.notes.append(
-            "The LR test assumes that the model is right, and may reject too often. "
-            'The robust score test does not. Use compare_score_test(), or test="score".'
+            Message(
+                "lr_assumes_model",
+                "The LR test assumes that the model is right, and may reject too "
+                "often.",
+                "The robust score test does not.",
+                'Use compare_score_test(), or test="score".',
+            )
         )
-    if cause := pair.unreliable(test, bool(n_zero)):
-        result.notes.append(f"This {TESTS[test]} test is not reliable: {cause}.")
-        warn(result.notes[-1], EstimateWarning)
+    if warning := pair.unreliable(test, bool(n_zero)):
+        result.notes.append(warning)
+        warn(warning, EstimateWarning)
     result.notes += small_sample_notes(
         test,
         result.adjusted,
@@ -298,8 +314,11 @@ def restriction_test(full: Fit, restricted: Fit, test: str = "lr") -> LRTest:
     )
     if pair.integration_error > 0.005 and test == "lr":
         result.notes.append(
-            "Integration gives the statistic a standard error of up to "
-            f"{2 * pair.integration_error:.2g}."
+            Message(
+                "inexact_statistic",
+                "Integration gives the statistic a standard error of up to "
+                f"{2 * pair.integration_error:.2g}.",
+            )
         )
     result.notes += refit_notes + misfit
     return result

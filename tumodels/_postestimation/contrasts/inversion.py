@@ -19,7 +19,7 @@ from tumodels._arrays import Floats, Seed
 from tumodels._fit.family import Fit
 from tumodels._inference.delta_method import delta_errors
 from tumodels._inference.p_values import two_sided_pvalue
-from tumodels._messages import require_option
+from tumodels._messages import Message, require_option
 from tumodels._optimisation.progress import tracked
 from tumodels._postestimation.intervals import (
     METHODS,
@@ -131,7 +131,7 @@ def contrast_tests(
     seed: Seed,
     n_jobs: int,
     df: Callable[[Floats], Floats] | None = None,
-) -> tuple[pd.DataFrame, list[str], dict[str, int]]:
+) -> tuple[pd.DataFrame, list[Message], dict[str, int]]:
     """Estimates, intervals and tests, with notes and counts of the draws.
 
     For the score test, `extra` must be that of the `robust_fit`. `df` gives each
@@ -223,13 +223,14 @@ def contrast_tests(
 
 def _resolution(
     pvalues: Floats, rows: list[int], counts: dict[str, int], alpha: float
-) -> list[str]:
+) -> list[Message]:
     """Raise the `pvalues` of `rows`, in place, to the least that the draws can show."""
     count = counts["nrep"] - counts["n_failed"]
     least = 2 / (count + 1)
     is_raised = (pvalues[rows] < least).any()
     pvalues[rows] = np.maximum(pvalues[rows], least)
     if least >= alpha:
-        return [f"{count:,} draws are too few for intervals and tests at this level."]
-    note = f"With {count:,} draws, no p-value is given as less than {least:.2g}."
-    return [note] if is_raised else []
+        text = f"{count:,} draws are too few for intervals and tests at this level."
+        return [Message("too_few_draws", text)]
+    text = f"With {count:,} draws, no p-value is given as less than {least:.2g}."
+    return [Message("least_pvalue", text)] if is_raised else []

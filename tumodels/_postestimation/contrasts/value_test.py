@@ -24,7 +24,7 @@ from tumodels._arrays import Bools, Floats, Seed
 from tumodels._fit.argument_types import ColumnsLike
 from tumodels._fit.family import Fit
 from tumodels._inference.delta_method import delta_errors
-from tumodels._messages import listed, warn
+from tumodels._messages import Message, listed, warn
 from tumodels._postestimation.contrasts.expressions import Hypothesis, Term, parse
 from tumodels._postestimation.contrasts.inversion import Contrasts, contrast_tests
 from tumodels._postestimation.mean_values import (
@@ -38,6 +38,7 @@ from tumodels._postestimation.summary import caveats
 from tumodels._postestimation.value_table import OutsideValues, ValueTable
 from tumodels._postestimation.values_of_time import row_notes, unit_note
 from tumodels._report.frame import ResultFrame, critical_value, result_frame
+from tumodels._value_keys import ValueKey
 from tumodels.exceptions import EstimateWarning, SpecificationError
 
 
@@ -105,11 +106,12 @@ class ValueExpressions:
         values = line.named(term, self._values.__getitem__)
         weights, sizes = np.zeros((2, len(self._values)))
         for name in values:
-            parts = {name: 1}
-            if name.startswith("VTAT["):
-                parts = {"VoL": 1, "VTTS" + name.removeprefix("VTAT"): -1}
-            elif name == "VTAW" and self.table.statistic == "mean":
-                parts = {"VoL": 1, "wage": -1}
+            key = self.table.value_keys[line.rows[name]]
+            parts = {key: 1}
+            if key.kind == "VTAT":
+                parts = {ValueKey("VoL"): 1, key.of_kind("VTTS"): -1}
+            elif key.kind == "VTAW" and self.table.statistic == "mean":
+                parts = {ValueKey("VoL"): 1, ValueKey("wage"): -1}
             derivative = term.derivative(name, values)
             for part, sign in parts.items():
                 weights[line.rows[part]] += sign * derivative
@@ -127,7 +129,7 @@ class ValueExpressions:
         As in ``values_of_time``, that is all of them for the population, and otherwise
         those in which the wage is the only value that comes from these data.
         """
-        is_wage = np.array([key[-1] == "wage" for key in self.table.keys])
+        is_wage = np.array([key.kind == "wage" for key in self.table.value_keys])
         is_outside = np.array([not terms for terms in self.table.terms])
         others = self._weights[:, ~is_wage & ~is_outside].any(axis=1)
         wage_alone = self._weights[:, is_wage].any(axis=1) & ~others
@@ -142,11 +144,14 @@ class ValueExpressions:
         table, params = self.table, self.fit.params
         errors = [e / table.unit(i, params) for i, e in enumerate(table.outside_errors)]
         by_segment = {
-            f"VTTS[{mode}]"
+            ValueKey("VTTS", mode)
             for mode, given in ({} if self.vtts is None else self.vtts).items()
             if isinstance(given, Mapping | pd.Series)
         }
-        sources = [key if key[-1] in by_segment else key[-1] for key in table.keys]
+        sources = [
+            row if key in by_segment else key
+            for row, key in zip(table.keys, table.value_keys, strict=True)
+        ]
         is_same = np.array([[a == b for a in sources] for b in sources])
         return np.outer(errors, errors) * is_same
 
@@ -224,19 +229,27 @@ class ValueExpressions:
         margin = critical_value(alpha, self.fit.wald_df) * table["std_err"]
         return list(table.index[table["estimate"].abs() <= margin].unique())
 
-    def notes(self) -> list[str]:
-        """The notes on the values that the expressions use."""
+    def notes(self) -> list[Message]:
+        """The notes on the p-values, and on the values that the expressions use."""
         used = [
             line.rows[name]
             for line in self._lines
             for name in line.hypothesis.term.names
         ]
-        notes = row_notes(self.table, np.flatnonzero(self._weights.any(axis=0)))
-        has_wage = any(self.table.keys[row][-1] == "wage" for row in used)
+        text = (
+            "The p-values are two-sided, and test against 0 unless a row says "
+            "otherwise."
+        )
+        notes = [Message("two_sided", text)]
+        notes += row_notes(self.table, np.flatnonzero(self._weights.any(axis=0)))
+        has_wage = any(map(self.table.is_wage, used))
         if has_wage and not self._is_sampled.all():
             notes.append(
-                "Beside an estimated value, the wage is that of the people at hand, "
-                "and has no sampling error."
+                Message(
+                    "wage_at_hand",
+                    "Beside an estimated value, the wage is that of the people at "
+                    "hand, and has no sampling error.",
+                )
             )
         return notes
 
@@ -258,8 +271,25 @@ def _lines(table: ValueTable, expressions: str | Sequence[str]) -> list[_Line]:
     if not lines:
         raise SpecificationError(text)
     if absent:
-        warn(text, EstimateWarning)
+        warn(
+            Message("segment_lacks_value", text, subject=listed(absent)),
+            EstimateWarning,
+        )
     return lines
+
+
+def warn_of_weak_ratios(names: list[str]) -> list[Message]:
+    """Warn of any ratios whose denominator may be 0, and give that as a note."""
+    if not names:
+        return []
+    warning = Message(
+        "weak_denominator",
+        f"The denominator of {listed(names)} may be 0, so the interval and the p-value "
+        "of the ratio are unreliable.",
+        advice="Test a difference instead.",
+    )
+    warn(warning, EstimateWarning)
+    return [warning.brief()]
 
 
 def value_test(
@@ -373,18 +403,9 @@ def value_test(
         seed=seed,
         n_jobs=n_jobs,
     )
-    unit = unit_note(statistic, population, relative, currency)
-    notes = [
-        f"The values are {unit[0].lower()}{unit[1:]} {' '.join(method_notes)}",
-        "The p-values are two-sided, and test against 0 unless a row says otherwise.",
-        *values.notes(),
-    ]
-    if weak := values.weak_ratios(alpha):
-        notes.append(
-            f"The denominator of {listed(weak)} may be 0, so the interval and the "
-            "p-value of the ratio are unreliable."
-        )
-        warn(f"{notes[-1]} Test a difference instead.", EstimateWarning)
+    unit = unit_note(statistic, population, relative, currency, in_test=True)
+    notes = [unit.followed_by(*method_notes), *values.notes()]
+    notes += warn_of_weak_ratios(values.weak_ratios(alpha))
     notes += caveats(fit, errors=method != "score")
     return result_frame(
         frame.drop(columns=["statistic", "df"]),

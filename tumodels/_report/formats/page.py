@@ -152,7 +152,7 @@ def _stacked(table: Table) -> Table:
         if any(cell.text for cell in below):
             rows.append(Row(below))
     align = "".join("c" if b > a + 1 else table.align[a] for a, b in places)
-    return Table(table.header, align, rows)
+    return Table(table.header, align, rows, groups=table.groups)
 
 
 def _layouts(table: Table, fonts: list[str]) -> Iterator[PageFit]:

@@ -324,27 +324,31 @@ class TimeLikelihood(Likelihood):
         boundaries = []
         inverse, _ = precision(self.correlations(params))
         if inverse.diagonal().max() > 1 / NEARLY_SINGULAR:
-            text = (
-                "the errors of the equations are almost perfectly correlated. Leave "
-                "out an outcome that the others determine."
-            )
+            text = "the errors of the equations are almost perfectly correlated."
+            advice = "Leave out an outcome that the others determine."
             boundaries.append(
-                Boundary(list(range(equations.n_mean, equations.size)), text)
+                Boundary(list(range(equations.n_mean, equations.size)), text, advice)
             )
         Phi, z = equations.coefficients[1], self.persons.covariates[1]
         if z is not None and not Phi.log:
             values = Phi.value(params, z)
             if np.min(values) < 1e-6 * np.median(values):
-                text = 'Phi has reached 0 for some people. Try link="log".'
-                boundaries.append(Boundary(list(range(Phi.start, Phi.stop)), text))
+                text = "Phi has reached 0 for some people."
+                advice = 'Try link="log".'
+                boundaries.append(
+                    Boundary(list(range(Phi.start, Phi.stop)), text, advice)
+                )
         if self._may_lose_root:
             optimum = equations.allocate(params, self.persons)
             margin = np.minimum(optimum.root, optimum.work) / self.persons.available
             if margin[self.persons.required <= 0].min() < 1e-4:
                 text = (
                     "beyond it, some people whose committed expenses are not positive "
-                    'would have no optimum. Leave them out with infeasible="drop" and '
+                    "would have no optimum."
+                )
+                advice = (
+                    'Leave them out with infeasible="drop" and '
                     "allow_nonpositive_expenses=False."
                 )
-                boundaries.append(Boundary(list(range(Phi.stop)), text))
+                boundaries.append(Boundary(list(range(Phi.stop)), text, advice))
         return boundaries

@@ -5,7 +5,7 @@ from itertools import compress
 import numpy as np
 
 from tumodels._arrays import Floats
-from tumodels._messages import counted, listed
+from tumodels._messages import Message, counted, listed
 from tumodels._optimisation.linalg import least_squares
 from tumodels._report.frame import critical_value
 from tumodels._time_use.budget_checks import MATCH_INSTEAD, no_cure
@@ -19,49 +19,57 @@ _RUNAWAY_PHI = 100
 _COLLAPSED, _NEARLY_ZERO = 0.25, 0.05  # the VoL over the wage
 
 
-def off_centre_residuals(spec: TimeOptions, mean_z: Floats, df: float) -> list[str]:
+def off_centre_residuals(spec: TimeOptions, mean_z: Floats, df: float) -> list[Message]:
     """A note on the equations whose mean residual, over its error, is clearly not 0."""
     is_off = np.abs(mean_z) > critical_value(_OFF_CENTRE_LEVEL, df)
     names = list(compress(spec.outcomes, is_off))
     text = f"The residuals of {listed(names)} are off-centre, which can bias the VoL."
+    advice = ""
     if not set(names) <= set(spec.intercepts):
-        text += " Compare a fit with intercepts=True, as robustness() does."
-    return [text] if names else []
+        advice = "Compare a fit with intercepts=True, as robustness() does."
+    note = Message("off_centre_residuals", text, advice=advice, subject=listed(names))
+    return [note] if names else []
 
 
-def loose_Phi(Phi: float, error: float) -> list[str]:
+def loose_Phi(Phi: float, error: float) -> list[Message]:
     """A warning if Phi is smaller than its standard error, as next to a runaway."""
     side = "much larger values" if Phi > 1 else "values near 0"
-    text = (
-        f"Phi has no clear maximum, so the VoL cannot be relied on. It is {Phi:.3g} "
-        f"with a standard error of {error:.3g}: {side} fit nearly as well, and the VoL "
-        "is a ratio to Phi."
+    warning = Message(
+        "loose_phi",
+        "Phi has no clear maximum, so the VoL cannot be relied on.",
+        f"It is {Phi:.3g} with a standard error of {error:.3g}: {side} fit nearly as "
+        "well, and the VoL is a ratio to Phi.",
     )
-    return [text] if error > Phi else []
+    return [warning] if error > Phi else []
 
 
-def runaway_Phi(structure: TimeStructure, optimum: Allocation) -> list[str]:
+def runaway_Phi(structure: TimeStructure, optimum: Allocation) -> list[Message]:
     """A warning that names the usual cause of a Phi that grows without end."""
     if np.median(optimum.Phi) < _RUNAWAY_PHI:
         return []
     return [
-        "Phi runs to infinity, as it often does where expenses were imputed from "
-        f"income. {no_cure(structure.spec)}"
+        Message(
+            "runaway_phi",
+            "Phi runs to infinity, as it often does where expenses were imputed from "
+            "income.",
+            advice=no_cure(structure.spec),
+        )
     ]
 
 
-def outcomes_as_causes(structure: TimeStructure) -> list[str]:
+def outcomes_as_causes(structure: TimeStructure) -> list[Message]:
     """A warning for outcomes that stand on the right of a formula."""
     names = [y for y in structure.spec.outcomes if y in structure.variables.columns]
-    text = (
-        f"The formula uses {listed(names)}, which the model explains. The estimates "
-        "are then biased, and the log-likelihood compares with no other. Use traits "
-        "that do not follow from the week's choices."
+    warning = Message(
+        "outcome_in_formula",
+        f"The formula uses {listed(names)}, which the model explains.",
+        "The estimates are then biased, and the log-likelihood compares with no other.",
+        "Use traits that do not follow from the week's choices.",
     )
-    return [text] if names else []
+    return [warning] if names else []
 
 
-def tied_shares(structure: TimeStructure) -> list[str]:
+def tied_shares(structure: TimeStructure) -> list[Message]:
     """A note if Phi varies with a term that an expense's exponent does not have.
 
     An expense's share of free spending is ``phi / Phi``. With a common ``phi`` the
@@ -74,19 +82,22 @@ def tied_shares(structure: TimeStructure) -> list[str]:
 
     names = (f"phi_{expense}" for expense in structure.spec.expenses)
     common = [name for name in names if terms("Phi") - terms(name)]
-    text = (
+    note = Message(
+        "tied_shares",
         f"Phi varies where {listed(common)} cannot, which may distort differences in "
-        "the VoL. An expense's share is phi / Phi, so groups with the same shares are "
-        "forced to have the same Phi. Give both the same terms."
+        "the VoL.",
+        "An expense's share is phi / Phi, so groups with the same shares are forced to "
+        "have the same Phi.",
+        "Give both the same terms.",
     )
-    return [text] if common else []
+    return [note] if common else []
 
 
-def impossible_shares(structure: TimeStructure, optimum: Allocation) -> list[str]:
+def impossible_shares(structure: TimeStructure, optimum: Allocation) -> list[Message]:
     """Warnings for exponents that predict negative amounts."""
     equations = optimum.equations
     names = structure.coefficient_names
-    texts = []
+    warnings = []
     for members, total in ((equations.activities, "1"), (equations.expenses, "Phi")):
         shares = np.broadcast_arrays(*map(optimum.share, members), optimum.work)[:-1]
         labels = [names[e + 1] for e in members]
@@ -95,27 +106,35 @@ def impossible_shares(structure: TimeStructure, optimum: Allocation) -> list[str
             for label, share in zip(labels, shares, strict=True)
         ]
         excess = f"the shares sum past their total ({' + '.join(labels)} > {total})"
-        texts += [
-            f"For {counted(int(rows.sum()), 'person', 'people')}, {problem}. So some "
-            "predicted amounts are negative. Check that the categories do not overlap "
-            "and that the budgets add up."
+        warnings += [
+            Message(
+                "impossible_shares",
+                f"For {counted(int(rows.sum()), 'person', 'people')}, {problem}.",
+                "So some predicted amounts are negative.",
+                "Check that the categories do not overlap and that the budgets add up.",
+                subject=problem,
+            )
             for problem, rows in [*problems, (excess, np.sum(shares, axis=0) > 1)]
             if rows.any()
         ]
-    return texts
+    return warnings
 
 
 def worse_than_the_mean(
     structure: TimeStructure, rsquared: Floats, weights: Floats
-) -> list[str]:
+) -> list[Message]:
     """Warnings for equations that explain clearly less than a constant would."""
     limit = -_BY_CHANCE * (weights @ weights) / weights.sum() ** 2
     return [
-        f"The equation of {name!r} fits worse than its own mean (R-squared "
-        f"{value:.2f}). "
-        "It does not describe that outcome, and may distort the rest. Look for a wrong "
-        "unit or an imputed expense, and compare a fit without it. "
-        f"{no_cure(structure.spec)}"
+        Message(
+            "worse_than_mean",
+            f"The equation of {name!r} fits worse than its own mean (R-squared "
+            f"{value:.2f}).",
+            "It does not describe that outcome, and may distort the rest.",
+            "Look for a wrong unit or an imputed expense, and compare a fit without "
+            f"it. {no_cure(structure.spec)}",
+            subject=str(name),
+        )
         for name, value in zip(structure.spec.outcomes, rsquared, strict=True)
         if value < limit
     ]
@@ -157,7 +176,7 @@ def collapse(
     rsquared: Floats,
     weights: Floats,
     explained: bool,
-) -> list[str]:
+) -> list[Message]:
     """A warning for expenses that look imputed from income, or for a collapsed VoL.
 
     An expense is suspect if a regression on earnings leaves almost none of its
@@ -204,14 +223,15 @@ def collapse(
         # explains that as well as a straight line does.
         line = _unexplained(work, [ones, persons.required, persons.available], weights)
         few_bills = bills @ weights < _COLLAPSED * (wage * work) @ weights
-        text = (
-            f"The VoL has collapsed to {vol_over_wage:.0%} of the wage. Check that "
-            f"{spec.committed_expenses!r} is complete and for the whole period, and "
-            f"that {spec.wage!r} is per hour for everyone. Expenses that were imputed "
-            f"as fitted values do this too. {no_cure(spec)}"
+        warning = Message(
+            "collapsed_vol",
+            f"The VoL has collapsed to {vol_over_wage:.0%} of the wage.",
+            advice=f"Check that {spec.committed_expenses!r} is complete and for the "
+            f"whole period, and that {spec.wage!r} is per hour for everyone. Expenses "
+            f"that were imputed as fitted values do this too. {no_cure(spec)}",
         )
         odd = few_bills or 1 - rsquared[0] > 1.1 * line
-        return [text] if collapsed and odd and not explained else []
+        return [warning] if collapsed and odd and not explained else []
     remedy = no_cure(spec)
     if spec.committed_expenses not in suspects:
         remedy = (
@@ -219,11 +239,14 @@ def collapse(
             "expenses=. If it was imputed too, dropping the expense equations does not "
             f"cure the fit. {MATCH_INSTEAD}"
         )
-    text = (
-        f"{listed(list(map(repr, suspects)))} "
-        f"{'looks' if len(suspects) == 1 else 'look'} imputed from income, which ruins "
-        "the VoL. Income is the wage times hours, so work is then on both sides; here "
-        f"the VoL is {vol_over_wage:.0%} of the wage. Use expenses that were reported. "
-        f"{remedy}"
+    names = listed(list(map(repr, suspects)))
+    verb = "looks" if len(suspects) == 1 else "look"
+    warning = Message(
+        "imputed_expenses",
+        f"{names} {verb} imputed from income, which ruins the VoL.",
+        "Income is the wage times hours, so work is then on both sides; here the VoL "
+        f"is {vol_over_wage:.0%} of the wage.",
+        f"Use expenses that were reported. {remedy}",
+        subject=names,
     )
-    return [text]
+    return [warning]

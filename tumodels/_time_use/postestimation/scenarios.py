@@ -30,16 +30,18 @@ from tumodels._fit.segments import Segment
 from tumodels._formulas.columns import Perturbation
 from tumodels._input.rows import Rows
 from tumodels._input.screening import Screening
-from tumodels._messages import counted, listed
+from tumodels._messages import Message, counted, listed
 from tumodels._time_use.likelihood.equations import PerPerson, Persons
 from tumodels._time_use.sample import Constraints, TimeSample, read_new
 from tumodels._time_use.specification import TimeStructure
+from tumodels._value_keys import ValueKey
 from tumodels.exceptions import DataError, SpecificationError
 
 _DRIVERS = ("wage", "committed_time", "committed_expenses")
-WELFARE_NOTE = (
+WELFARE_NOTE = Message(
+    "welfare",
     "Welfare is the compensating variation, in money per person and period; its "
-    "percentage is of labour income."
+    "percentage is of labour income.",
 )
 
 
@@ -52,7 +54,7 @@ class PersonChange:
     before: Persons
     after: Persons
     weights: Floats
-    warnings: Sequence[str] = ()
+    warnings: Sequence[Message] = ()
 
     @classmethod
     def read(
@@ -137,9 +139,9 @@ class PersonChange:
             "committed_expenses": persons.wage * persons.required + persons.income,
             "labor_income": persons.wage * means[0],
             **income,
-            "wage": spec.per_hour * persons.wage,
-            "VoL": spec.per_hour * optimum.value_of_leisure(),
-            "VTAW": spec.per_hour * optimum.value_of_work(),
+            ValueKey("wage"): spec.per_hour * persons.wage,
+            ValueKey("VoL"): spec.per_hour * optimum.value_of_leisure(),
+            ValueKey("VTAW"): spec.per_hour * optimum.value_of_work(),
         }
 
     def outcomes(
@@ -185,21 +187,20 @@ class PersonChange:
         labels = self.sample.rows.labels
         comparison.warnings += self.warnings
         comparison.left_out["infeasible_persons"] = labels[~kept].tolist()
-        for rows, text in (
-            (
-                ~kept,
-                "infeasible; they are left out of base and scenario",
-            ),
-            (
-                kept & ~valued,
-                "impossible to compensate within the model; welfare leaves them out",
-            ),
-        ):
-            if rows.any():
-                who = counted(int(rows.sum()), "person", "people")
-                comparison.warnings.append(
-                    f"The scenario makes {who} (index {listed(labels[rows])}) {text}."
-                )
+
+        def makes(rows: Bools) -> str:
+            who = counted(int(rows.sum()), "person", "people")
+            return f"The scenario makes {who} (index {listed(labels[rows])})"
+
+        if not kept.all():
+            text = f"{makes(~kept)} infeasible; they are left out of base and scenario."
+            comparison.warnings.append(Message("infeasible_persons", text))
+        if (unvalued := kept & ~valued).any():
+            text = (
+                f"{makes(unvalued)} impossible to compensate within the model; welfare "
+                "leaves them out."
+            )
+            comparison.warnings.append(Message("uncompensated_persons", text))
 
 
 def require_someone(kept: Bools) -> None:
@@ -284,8 +285,10 @@ class TimeScenarios(Scenarios):
         def outcomes(params: Floats, segments: Sequence[Segment]) -> list[Outcomes]:
             return [of_segment(params, segment) for segment in segments]
 
-        note = f"Means per person and period; time in {self.structure.spec.time_unit}."
-        comparison = Comparison(outcomes, [note, WELFARE_NOTE])
+        text = f"Means per person and period; time in {self.structure.spec.time_unit}."
+        comparison = Comparison(
+            outcomes, [Message("scenario_units", text), WELFARE_NOTE]
+        )
         change.report(comparison, kept, valued)
         comparison.warnings += unused_columns(persons, self.columns())
         return comparison

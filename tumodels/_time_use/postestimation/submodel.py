@@ -9,7 +9,7 @@ import pandas as pd
 
 from tumodels._arrays import Floats
 from tumodels._fit.family import Fit, Quantity, Submodel, require_data
-from tumodels._messages import listed
+from tumodels._messages import Message, listed
 from tumodels._postestimation.intervals import delta_intervals
 from tumodels._postestimation.value_table import ValueTable
 from tumodels._time_use.likelihood.equations import Allocation
@@ -181,7 +181,7 @@ class TimeSubmodel(Submodel):
             self.fit, exponents, ["theta_remainder", "phi_remainder"]
         )
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Message]:
         """A line for the summary, with the exponents that were left out."""
         spec = self.spec
         table = self.remainders()
@@ -194,9 +194,10 @@ class TimeSubmodel(Submodel):
         ]
         if not parts:
             return []
-        return [f"Exponents left out (std. err.): {', '.join(parts)}."]
+        text = f"Exponents left out (std. err.): {', '.join(parts)}."
+        return [Message("remainder_exponents", text)]
 
-    def diagnostic_notes(self) -> list[str]:
+    def diagnostic_notes(self) -> list[Message]:
         """Notes on mean residuals that are clearly not 0, and on tied shares."""
         if not self.fit.converged:
             return []
@@ -220,26 +221,29 @@ class TimeSubmodel(Submodel):
             )
         return self.fit.error(gradient)
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Message]:
         """Impossible shares, a loose Phi and a fit that has collapsed."""
         structure, sample = self.structure, self.sample
         optimum = self.allocate()
         rsquared = np.array(self.fit.statistic("rsquared"))
-        texts = impossible_shares(structure, optimum)
-        texts += outcomes_as_causes(structure)
+        warnings = impossible_shares(structure, optimum)
+        warnings += outcomes_as_causes(structure)
         if self.fit.estimates.status == "runaway":
-            texts += runaway_Phi(structure, optimum)
+            warnings += runaway_Phi(structure, optimum)
         if self.fit.converged:
             error = self._mean_Phi_error()
-            texts += loose_Phi(float(np.mean(optimum.Phi * sample.weights)), error)
+            warnings += loose_Phi(float(np.mean(optimum.Phi * sample.weights)), error)
         if self.fit.estimates.status not in ("evaluated", "maxiter"):
-            texts += worse_than_the_mean(structure, rsquared, sample.weights)
+            warnings += worse_than_the_mean(structure, rsquared, sample.weights)
             wrong_units = any(
-                "times income" in t for t in self.fit.observations.warnings
+                item.code == "spending_unlike_income"
+                for item in self.fit.observations.warnings
             )
             fixed_Phi = "Phi" in self.spec.fixed
             explained = (
-                bool(texts) or wrong_units or fixed_Phi or not self.fit.converged
+                bool(warnings) or wrong_units or fixed_Phi or not self.fit.converged
             )
-            texts += collapse(structure, optimum, rsquared, sample.weights, explained)
-        return texts
+            warnings += collapse(
+                structure, optimum, rsquared, sample.weights, explained
+            )
+        return warnings

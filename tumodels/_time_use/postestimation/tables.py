@@ -6,7 +6,7 @@ import pandas as pd
 from tumodels import theory
 from tumodels._arrays import Floats
 from tumodels._inference.p_values import two_sided_pvalue
-from tumodels._messages import listed, require_count
+from tumodels._messages import Message, listed, require_count
 from tumodels._postestimation.intervals import delta_intervals
 from tumodels._postestimation.mean_values import mean_values
 from tumodels._postestimation.summary import caveats
@@ -35,7 +35,7 @@ def individual_values(time: TimeSubmodel) -> pd.DataFrame:
 def _exponent_table(time: TimeSubmodel, frame: pd.DataFrame) -> ResultFrame:
     notes = []
     if time.structure.encoders:
-        notes.append("At the sample means of the exponents.")
+        notes.append(Message("mean_exponents", "At the sample means of the exponents."))
     return result_frame(frame, notes + caveats(time.fit))
 
 
@@ -71,17 +71,18 @@ def alpha_beta(time: TimeSubmodel) -> ResultFrame:
         time, delta_intervals(time.fit, convert, ["alpha", "beta", *others])
     )
     if others:
-        table.attrs["notes"].insert(
-            0,
-            (
-                f"Here {listed(others, 20)} are divided by S = 1 + Phi + theta_w, "
-                "unlike those in params."
-            ),
+        text = (
+            f"Here {listed(others, 20)} are divided by S = 1 + Phi + theta_w, unlike "
+            "those in params."
         )
+        table.attrs["notes"].insert(0, Message("normalised_exponents", text))
     if 1 + time.mean_exponents(time.fit.params)[:2].sum() <= 0:
         table.attrs["notes"].append(
-            "S is negative: with these alpha and beta, the optimum is the other "
-            "root than the one printed in the papers."
+            Message(
+                "other_root",
+                "S is negative: with these alpha and beta, the optimum is the other "
+                "root than the one printed in the papers.",
+            )
         )
     return table
 
@@ -175,12 +176,16 @@ def diagnostics(time: TimeSubmodel) -> ResultFrame:
         "het_pvalue": two_sided_pvalue(np.sqrt(statistic / factor), df),
         "mean_z": time.mean_z(),
     }
-    remedy = 'then use cov_type="HC0"'
+    meaning = "A small het_pvalue means that the spread moves with the prediction"
+    advice = 'Then use cov_type="HC0".'
     if time.fit.survey_design.cov_type != "nonrobust":
-        remedy = f"the covariance, {time.fit.covariance_label}, allows for that"
-    note = (
-        "Normal errors have skewness 0 and kurtosis 3. A small het_pvalue means "
-        f"that the spread moves with the prediction; {remedy}."
+        meaning += f"; the covariance, {time.fit.covariance_label}, allows for that"
+        advice = ""
+    note = Message(
+        "diagnostics",
+        "Normal errors have skewness 0 and kurtosis 3.",
+        f"{meaning}.",
+        advice,
     )
     return result_frame(
         pd.DataFrame(columns, time.spec.outcomes),
@@ -234,8 +239,9 @@ def influence(time: TimeSubmodel, n: int | None = 10) -> ResultFrame:
     error = mean_values(time.fit).loc["VoL", "std_err"]
     frame["change_se"] = change / error if error > 0 else np.nan
     order = np.argsort(-np.abs(change), kind="stable")[:n]
-    note = "change: what leaving the person out does to the mean VoL, to first order."
-    notes = [note]
+    text = "change: what leaving the person out does to the mean VoL, to first order."
+    notes = [Message("influence", text)]
     if not error > 0:
-        notes.append("The VoL has no standard error to scale by.")
+        text = "The VoL has no standard error to scale by."
+        notes.append(Message("unscaled_influence", text))
     return result_frame(frame.take(order), notes + caveats(time.fit))

@@ -203,8 +203,9 @@ def include_domestic_work(
         committed_expenses=committed_expenses,
         time_unit=time_unit,
     )
+    zeros = np.zeros(len(frame))
     constraints = Constraints(
-        pay, np.full(len(frame), period), committed, bills, np.zeros(len(frame))
+        pay, np.full(len(frame), period), committed, bills, zeros, zeros
     )
     screening.check_feasible(spec, constraints, among=paid > 0)
     screening.check_time([work, committed_time], period)

@@ -118,6 +118,7 @@ def _screen_donors(
         alike * np.median(busy),
         bills,
         0 * alike,
+        0 * alike,
     )
     # An infeasible donor is drawn again, so only a code among them does harm.
     screening.check_feasible(spec, constraints, among=nines(bills))

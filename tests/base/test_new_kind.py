@@ -4,11 +4,13 @@ Its likelihood has a term per person, ``nobs`` counts their rows, and it is resa
 by household.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, special, stats
-from support import reloaded
+from support import mode_model, reloaded
 
 import tumodels as tum
 from tumodels._base.model import Model
@@ -168,3 +170,41 @@ def test_the_base_serves_a_new_family():
     assert list(table.loc["VoL"]) == pytest.approx([expected.mean(), error], 1e-5)
     drawn = fit.values_of_time(method="bootstrap", nrep=100, seed=0)
     assert drawn.loc["VoL", "std_err"] == pytest.approx(error, rel=0.25)
+
+
+def test_a_new_kind_of_value_is_tabulated_and_saved(monkeypatch, time_fit):
+    (vol,) = Mean().quantities("predicted")
+    others = [replace(vol, kind="VoR", mode=mode) for mode in ("sd [a]", "b, c")]
+    monkeypatch.setattr(Mean, "quantities", lambda self, at: [*others, vol])
+    fit = PanelModel(Panel({})).fit()
+    labels = ["VoR[sd [a]]", "VoR[b, c]"]
+    for results in (fit, reloaded(fit, remove_data=True)):
+        table = tum.summary_table([results, time_fit], stars=True, lr_tests=False)
+        assert list(table.to_frame().index[-5:]) == ["VoL", "VTAW", "wage", *labels]
+        assert table.to_frame().loc[labels[0], "(1)"].endswith("***")
+    halves = pd.Series(np.arange(200) // 100, name="half")
+    assert list(fit.segment_table(halves, values="VoR").to_frame()) == labels
+
+
+def test_modes_may_have_brackets_and_commas(trips, time_fit):
+    names = {"walk": "walk]", "bike": "bike, own", "car": "car [own]", "pt": "wage"}
+    renamed = trips.assign(mode=trips["mode"].astype(str).map(names))
+    fit = mode_model(renamed).fit()
+    labels = sorted(f"VTTS[{name}]" for name in names.values())
+    values = fit.values_of_time()
+    assert sorted(values.index) == labels
+    assert {type(label) for label in values.index} == {str}
+    assert {key.mode for key in values.attrs["keys"]} == set(names.values())
+    for results in (fit, reloaded(fit, remove_data=True)):
+        table = tum.summary_table(results, stars=True).to_frame()
+        assert sorted(table.index[-4:]) == labels
+        assert table.iloc[-4:, 0].str.endswith("*").all()
+
+    vtts = {"car [own]": (12.0, 0.8), "{bike}, own": (8.0, 0.6)}
+    test = time_fit.value_test("VTAT[car [own]] - VTAT[{bike}, own]", vtts=vtts)
+    assert list(test.iloc[0, :2]) == pytest.approx([-4, 1])
+    figure = time_fit.segment_table("PeGenF", vtts=vtts, values="VTAT").plot()
+    assert [panel.get_title() for panel in figure.axes] == ["VTAT"]
+    assert [line.get_label() for line in figure.axes[0].lines[:2]] == list(vtts)
+    ticks = time_fit.plot_vtts(vtts=vtts).axes[0].get_xticklabels()
+    assert [" ".join(tick.get_text().split()) for tick in ticks] == list(vtts)

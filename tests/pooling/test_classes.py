@@ -7,7 +7,7 @@ from support import reloaded, time_model
 
 import tumodels as tum
 from tumodels._base.bridge import fit_of, results_of
-from tumodels._pooling.class_labels import _renumbered_text
+from tumodels._messages import Message, withheld
 
 TRUTH = {
     **{"theta_w": -0.4, "sigma_Tw": 1.5, "sigma_Tf1": 3.0, "rho_Tw_Tf1": -0.3},
@@ -80,11 +80,29 @@ def test_classes_are_aligned_with_their_covariance(tables, in_order):
     assert mixed[1].params.equals(before)
 
 
-def test_messages_get_the_new_numbers(in_order):
-    text = "Class 3: Phi[3] and class[2]:female have moved, unlike class 1 (index 3)."
-    assert _renumbered_text(text, fit_of(in_order[0]), np.array([2, 0, 1])) == (
-        "Class 1: Phi[1] and class[3]:female have moved, unlike class 2 (index 3)."
+def test_messages_get_the_new_numbers(tables, in_order):
+    fit = fit_of(relabelled(in_order[1], [3, 1, 2], tables[1]))
+    positions = [fit.layout.names.index(name) for name in ("Phi[1]", "theta_Tf1[1]")]
+    params = fit.params.copy()
+    params[positions[1]] = 1.01
+    estimates = replace(
+        fit.estimates, params=params, status="runaway", moving=positions[:1]
     )
+    higher = Message("higher_point", "Another start went higher.")
+    before = [
+        Message("runaway", "Phi[1] runs away."),
+        higher,
+        Message("legacy", "Old."),
+    ]
+    moved = results_of(replace(fit, estimates=estimates, warnings=before, kept={}))
+    with withheld(tum.EstimateWarning):
+        warnings = tum.pool([in_order[0], moved]).results[1].warnings
+    by_code = {warning.code: warning for warning in warnings}
+    assert "as Phi[3] run away" in by_code["runaway"]
+    assert by_code["impossible_shares"].startswith("Class 3: For 300 people")
+    assert by_code["higher_point"] == higher
+    assert by_code["legacy"] == "With the classes numbered as saved: Old."
+    assert not any("[1]" in warning for warning in warnings)
 
 
 def test_classes_of_other_people_get_a_warning(tables, in_order):

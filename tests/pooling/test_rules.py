@@ -6,11 +6,13 @@ import pandas as pd
 import pytest
 from scipy import stats
 from statsmodels.imputation.bayes_mi import MI
-from support import changed, joint_model, mode_model, reloaded, time_model
+from support import changed, joint_model, mode_model, quietly, reloaded, time_model
 
 import tumodels as tum
+from tumodels._messages import Message, withheld
 from tumodels._pooling.imputations import attributed
 from tumodels._pooling.rubin import combine, wald_d1
+from tumodels._report.notes import flagged
 
 HC0 = {"cov_type": "HC0"}
 
@@ -274,17 +276,44 @@ def test_summary_table(fits, pooled, time_fit, options):
 
 
 def test_messages_that_differ_in_their_figures_are_condensed():
+    def has(name, figure):
+        return Message("has", f"{name} has {figure}.", subject=name)
+
+    first, second = (Message("bad", "bad.").about(f"Class {k}") for k in (1, 2))
     by_fit = [
-        ["Note: Tf1 has 0.5.", "Class 1: bad.", "Class 2: bad."],
-        ["Note: Tf1 has -12.", "Class 2: bad."],
-        ["Note: Tf2 has 3."],
+        [has("Tf1", 0.5), first, second],
+        [has("Tf1", -12), second],
+        [has("Tf2", 3), has("Tf2", 4), has("Tf2", 4)],
     ]
-    assert attributed(by_fit) == [
+    assert flagged(notes=attributed(by_fit)) == [
         "Note: Imputations 1, 2 (figures of imputation 1): Tf1 has 0.5.",
-        "Imputation 1: Class 1: bad.",
-        "Imputations 1, 2: Class 2: bad.",
+        "Note: Imputation 1: Class 1: bad.",
+        "Note: Imputations 1, 2: Class 2: bad.",
         "Note: Imputation 3: Tf2 has 3.",
+        "Note: Imputation 3: Tf2 has 4.",
     ]
+
+
+def test_pooled_advice_fits_pooled_results(persons):
+    earnings = persons["w"] * persons["Tw"]
+    imputed = [persons.assign(Ef1=share * earnings) for share in (0.2, 0.21)]
+    fits = [quietly(time_model(table)) for table in imputed]
+    assert "match_expenses" in fits[0].summary().extra_txt
+    with withheld(tum.EstimateWarning):
+        pooled = tum.pool(fits)
+    assert [w.code for w in pooled.warnings].count("imputed_expenses") == 1
+    assert "match_expenses" not in pooled.summary().extra_txt + str(pooled.warnings)
+
+
+@pytest.mark.maed
+def test_pooled_notes_do_not_advise_what_is_refused(maed):
+    fits = [time_model(maed[0].assign(Ec=maed[0]["Ec"] * f)).fit() for f in (1, 0.99)]
+    notes = tum.pool(fits).summary().extra_txt
+    assert "from the sandwich" in notes
+    assert "off-centre" in notes
+    for advice in ('method="score"', "robustness()"):
+        assert advice in fits[0].summary().extra_txt
+        assert advice not in notes
 
 
 def test_fixed_parameters_and_a_value_that_only_imputation_moves(persons):

@@ -15,7 +15,7 @@ from statsmodels.iolib.summary2 import summary_col
 from support import time_model
 
 import tumodels as tum
-from tumodels._report.notes import without_advice
+from tumodels._messages import Message
 
 close = np.testing.assert_allclose
 FORMATS = ["as_text", "as_latex", "as_html", "as_markdown", "as_csv"]
@@ -164,14 +164,21 @@ def test_notes_have_no_python(pair, persons):
         assert not re.search(r"\(\)|\w=", notes)
 
 
-def test_only_advice_is_dropped():
+def test_only_advice_is_dropped(time_fit):
     notes = {
-        "Use of the car: no trips.": "Use of the car: no trips.",
-        "It misleads; use this(). It is 1.5. Try n_starts.": "It misleads. It is 1.5.",
-        "It is skewed. scenario() shows it.": "It is skewed.",
-        "It is odd. Tests of np.log(w) fail.": "It is odd. Tests of np.log(w) fail.",
+        Message("a", "Use of the car: no trips."): "Use of the car: no trips.",
+        Message(
+            "b", "It misleads.", "It is 1.5.", "More is better."
+        ): "It misleads. It is 1.5.",
+        Message(
+            "c", "It is odd.", "Try np.log(w) failed.", rows="(index 3)"
+        ): "It is odd (index 3). Try np.log(w) failed.",
+        "My own. Use scenario() for it.": "My own. Use scenario() for it.",
     }
-    assert without_advice(notes) == list(notes.values())
+    table = time_fit.values_of_time()
+    table.attrs["notes"] = list(notes)
+    assert table.as_markdown().rstrip().split("\n\n")[-4:] == list(notes.values())
+    assert repr(table).splitlines()[-4:] == list(notes)
 
 
 def test_the_rho_squared_names_its_null(mode_fit, trips):

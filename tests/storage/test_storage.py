@@ -9,10 +9,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support import BY_PERSON, ROLES, mode_model, reloaded, time_model
+from support import BY_PERSON, ROLES, changed, mode_model, quietly, reloaded, time_model
 
 import tumodels as tum
-from tumodels._storage import archive
+from tumodels._storage import archive, schema
 
 SAVED = Path(__file__).parents[1] / "saved"
 REPORT = """
@@ -168,3 +168,42 @@ def test_files_of_every_released_format_open(path):
     np.testing.assert_allclose(values[:rows], expected["values"][:rows], rtol=1e-7)
     np.testing.assert_allclose(fit.predict(new), expected["predicted"], rtol=1e-10)
     assert f"{expected['llf']:.3f}" in str(fit.summary())
+
+
+@pytest.mark.parametrize("remove_data", [False, True])
+def test_messages_come_back_as_records(persons, remove_data):
+    spoilt = changed(changed(persons, "Tf1", [3], None), "Tf1", [4], 150.0)
+    fit = quietly(time_model(spoilt))
+    assert {"dropped_rows", "more_time_than_period"} <= {w.code for w in fit.warnings}
+    again = reloaded(fit, remove_data=remove_data)
+    for results in (again, pickle.loads(pickle.dumps(again))):
+        assert list(map(vars, results.warnings)) == list(map(vars, fit.warnings))
+        assert str(results.summary()) == str(fit.summary())
+    assert b"tumodels._" not in pickle.dumps(again)
+    if not remove_data:
+        assert list(map(vars, quietly(again.model).warnings)) == list(
+            map(vars, fit.warnings)
+        )
+
+
+def test_the_strings_of_earlier_formats_read_as_they_did():
+    paths = [*SAVED.glob("format_[1-4]/*.tum"), *SAVED.parent.glob("release/*/*.tum")]
+    texts = set()
+    for record in map(archive.read, paths):
+        texts.update(record["warnings"], record["kept"].get("notes", []))
+    assert len(texts) > 30
+    assert set(schema.read_messages(texts)) == texts
+    (old,) = schema.read_messages(
+        ["Column 'w': odd, in 1 row (index 3), such as 9. It is 1.5. Use fit()."]
+    )
+    assert (old.code, old.finding) == ("legacy", "Column 'w': odd, in 1 row.")
+    assert (old.details, old.advice) == ("It is 1.5.", "Use fit().")
+
+
+def test_the_values_of_an_earlier_format_get_their_keys():
+    fit = tum.load(SAVED / "format_4" / "effects_without_data.tum")
+    table = tum.summary_table(fit, stars=True).to_frame().iloc[:, 0]
+    rows = ["VTTS[car]", "median VTTS[car]", "sd VTTS[car]", "VTAT[car]"]
+    assert [row for row in table.index if row in rows] == rows
+    assert table[rows[1]].endswith("*")
+    assert not table[rows[2]].endswith("*")

@@ -14,13 +14,14 @@ from tumodels._base.bridge import fit_of, method, name_methods, results_of
 from tumodels._base.parameter_inference import Selection
 from tumodels._base.results import Results, report
 from tumodels._input.arguments import python_arguments
-from tumodels._messages import listed, warn
+from tumodels._messages import Message, listed, warn
 from tumodels._pickling import PickledByPublicName
 from tumodels._pooling import values
 from tumodels._pooling.class_labels import aligned
 from tumodels._pooling.compatibility import require_one_analysis
 from tumodels._pooling.imputations import Imputations
 from tumodels._pooling.report import coefficients, pooled_report
+from tumodels._pooling.robustness import robustness
 from tumodels._pooling.rubin import total_covariance
 from tumodels._pooling.wald import t_test, wald_test
 from tumodels._report.export import ModelSummary
@@ -47,16 +48,17 @@ def imputations_of(pooled: PooledResults) -> Imputations:
     return vars(pooled)["_imputations"]
 
 
-def _not_converged(results: list[Results]) -> list[str]:
+def _not_converged(results: list[Results]) -> list[Message]:
     """A warning if some fits are at no interior maximum."""
     failed = [number for number, item in enumerate(results, 1) if not item.converged]
-    text = (
+    warning = Message(
+        "pooled_without_maximum",
         f"Of {len(results)} fits, {len(failed)} did not converge, and their estimates "
-        f"are pooled with the rest (imputation {listed(failed, 10)}). To leave them "
-        "out would understate the uncertainty. Read their warnings, and simplify the "
-        "model."
+        f"are pooled with the rest (imputation {listed(failed, 10)}).",
+        "To leave them out would understate the uncertainty.",
+        "Read their warnings, and simplify the model.",
     )
-    return [text] if failed else []
+    return [warning] if failed else []
 
 
 class PooledResults(metaclass=PickledByPublicName):
@@ -81,7 +83,8 @@ class PooledResults(metaclass=PickledByPublicName):
     converged : bool
         Whether every fit ended at an interior maximum.
     warnings : list of str
-        The warnings of every fit, each after the numbers of its imputations.
+        Each warning of the fits once, after the numbers of its imputations. Each of
+        `results` has it with its own figures.
     """
 
     def __init__(self, results: list[Results]) -> None:
@@ -116,6 +119,7 @@ class PooledResults(metaclass=PickledByPublicName):
     value_test = method(values.value_test, imputations_of)
     segment_table = method(values.segment_table, imputations_of)
     segment_test = method(values.segment_test, imputations_of)
+    robustness = method(robustness, imputations_of)
     t_test = method(t_test, imputations_of)
     wald_test = method(wald_test, imputations_of)
 
@@ -177,6 +181,7 @@ class PooledResults(metaclass=PickledByPublicName):
         currency: str = "money",
         *,
         method: str = "delta",
+        mixture: bool = False,
     ) -> ModelSummary:
         """Summarise the pooled estimates and values of time.
 
@@ -198,6 +203,10 @@ class PooledResults(metaclass=PickledByPublicName):
         if xname is not None and len(xname) != self.df_model:
             raise SpecificationError(f"xname must hold {self.df_model} names.")
         pooled = pooled_report(self._imputations, partial(report, alpha=alpha), alpha)
+        if mixture:
+            pooled = replace(
+                pooled, parameters=self._imputations.fits[0].layout.parameters
+            )
         return ModelSummary(
             summary_document(pooled, yname, xname, title, alpha, currency)
         )
@@ -324,6 +333,6 @@ def pool(results: Iterable[Results]) -> PooledResults:
             f"measures the error of imputation. It got {len(fits)}."
         )
     pooled = PooledResults(fits)
-    for text in imputations_of(pooled).own_warnings:
-        warn(text, EstimateWarning)
+    for warning in imputations_of(pooled).own_warnings:
+        warn(warning, EstimateWarning)
     return pooled

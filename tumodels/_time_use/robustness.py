@@ -1,28 +1,33 @@
-"""The variants of the equations that a referee asks for.
+"""The VoL under other equations, assumptions and data.
 
-The VoL under other equations and assumptions: a generalised Hausman test.
-
-If the model is right, every variant estimates the same VoL. The fits share their data,
-so the variance of a difference comes from each unit's influence on both::
+If the model is right, every estimator gives the same VoL, which a generalised Hausman
+test checks. The fits share their data, so the variance of a difference comes from each
+unit's influence on both::
 
     difference_error**2 = sum((variant_influence - influence)**2)
 
 The sum follows the survey design. Neither fit needs to be efficient.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Floats
 from tumodels._fit.estimation import estimate
-from tumodels._fit.family import Family, Fit
+from tumodels._fit.family import Fit
+from tumodels._fit.fit_warnings import cannot_be_fitted
 from tumodels._inference.delta_method import delta_errors
 from tumodels._inference.p_values import two_sided_pvalue
-from tumodels._messages import headline, listed, warn
+from tumodels._input.arguments import as_dict
+from tumodels._input.frames import as_frame, as_names
+from tumodels._input.rows import Source
+from tumodels._input.screening import Screening
+from tumodels._messages import Message, counted, listed, suggestion, warn
 from tumodels._optimisation.progress import tracked
 from tumodels._postestimation.mean_values import value_table
 from tumodels._postestimation.summary import caveats
@@ -33,80 +38,53 @@ from tumodels._report.frame import (
     result_frame,
     within_range,
 )
+from tumodels._report.notes import flagged
 from tumodels._time_use.family import TimeFamily
 from tumodels._time_use.postestimation.submodel import TimeSubmodel
 from tumodels._time_use.sample import build_sample
 from tumodels._time_use.specification import TimeOptions
 from tumodels.exceptions import DataError, EstimateWarning, SpecificationError
 
-
-def _vol(fit: Fit) -> tuple[float, float, Floats]:
-    """The mean VoL, its standard error, and each unit's influence on it."""
-    table, index = value_table(fit, None)
-    row = index.get_loc("VoL")
-    value = partial(table.estimate, row)
-    gradient = fit.gradient(lambda params: np.array(value(params)))
-    influence = gradient @ fit.influence()
-    return value(fit.params), float(delta_errors(gradient, fit.covariance)), influence
-
-
-def compare_variants(
-    fit: Fit, variants: Mapping[str, Callable[[], Family]]
-) -> ResultFrame:
-    """Fit each variant to the same units, and test its difference from the fit."""
-    if not fit.converged:
-        raise SpecificationError(
-            "Robustness is measured from a maximum, and these results are at none."
-        )
-    fitted, error, influence = _vol(fit)
-    lines: dict[str, tuple[float, float, float, float, bool]] = {
-        "as fitted": (fitted, error, 0.0, 0.0, True)
-    }
-    notes = []
-    for name, build in tracked(variants.items(), "Variants"):
-        lines[name] = (np.nan, np.nan, np.nan, np.nan, False)
-        try:
-            variant = estimate(build(), fit.survey_design, fit.estimates.integration)
-        except (DataError, SpecificationError) as problem:
-            notes.append(f"Warning: {name} cannot be fitted: {headline(str(problem))}")
-            continue
-        known = [
-            headline(text) for text in fit.warnings + variant.observations.warnings
-        ]
-        new_warnings = [
-            text for text in map(headline, variant.warnings) if text not in known
-        ]
-        if not variant.converged:
-            new_warnings = new_warnings[
-                :1
-            ]  # the first says why, and the rest follow from that
-        notes += [f"Warning: {name}: {text}" for text in new_warnings]
-        if variant.converged:
-            value, variant_error, variant_influence = _vol(variant)
-            difference = value - fitted
-            variance = fit.survey_design.outer((variant_influence - influence)[None])
-            difference_error = np.sqrt(variance.item())
-            if difference_error < 1e-6 * error or abs(difference) < 1e-12 * abs(value):
-                difference = difference_error = 0.0  # the same model in another form
-            lines[name] = (value, variant_error, difference, difference_error, True)
-    columns = ["estimate", "std_err", "difference", "difference_std_err", "converged"]
-    frame = pd.DataFrame.from_dict(lines, orient="index", columns=columns)
-    z = frame["difference"] / frame["difference_std_err"]
-    df = min(fit.survey_design.test_df(), fit.wald_df)
-    frame.insert(4, "pvalue", two_sided_pvalue(z.to_numpy(), df))
-    if not frame["converged"].all():
-        failed = listed(frame.index[~frame["converged"]], 20)
-        warn(f"No maximum was found for the variants {failed}.", EstimateWarning)
-    note = (
-        f"The VoL in money per hour; covariance: {fit.covariance_label}. If the model "
-        "is right, every variant estimates the same VoL. The errors of the differences "
-        "are robust, and allow for the fits sharing their data."
-    )
-    return result_frame(frame, [note, *notes, *caveats(fit, wald=False)])
+#: The user's own variants: arguments of ``from_formula``, by the name of their row.
+OwnVariants = Mapping[str, Mapping[str, Any]]
+AS_FITTED, WITH_ERROR = "as fitted", "error in expenses"
+LEVELS = {"expenses 20% lower": 0.8, "expenses 20% higher": 1.2}
+# A variant that names other columns for these is of other data.
+_DATA = (
+    "work",
+    "wage",
+    "committed_time",
+    "committed_expenses",
+    "nonlabor_income",
+    "total_time",
+)
+_LOOSE = 0.25  # a standard error or a difference that is large, as a share of the VoL
+# The codes of the warnings that leave a VoL in doubt, however little it moves.
+_SPOILING = {
+    *(
+        "no_work",
+        "work_from_diary",
+        "heaped_hours",
+        "shared_by_earnings",
+        "bills_above_pay",
+    ),
+    *("unused_time_error", "imputed_expenses", "collapsed_vol", "high_value"),
+    *("worse_than_mean", "deciding_people", "several_maxima"),
+    *("expenses_nearly_all_error", "time_nearly_all_error"),
+}
+_CLEAR = 0.01  # the p-value of a difference that is no chance
 
 
-def _variants(time: TimeSubmodel) -> dict[str, TimeOptions]:
-    """The options of each variant that `robustness` fits, by its name."""
+@dataclass(frozen=True)
+class _Variant:
+    """How to build a variant's options and rows, and whether those are other data."""
+
+    build: Callable[[], tuple[TimeOptions, Source]]
+    is_other_data: bool = False
+
+
+def _other_equations(time: TimeSubmodel) -> dict[str, TimeOptions]:
+    """The options of the variants with other equations, by their names."""
     spec, encoders = time.spec, time.structure.encoders
     constant_sigmas = [
         f'Q("sigma_{name}")'
@@ -142,23 +120,250 @@ def _variants(time: TimeSubmodel) -> dict[str, TimeOptions]:
     return distinct
 
 
-def robustness(time: TimeSubmodel) -> ResultFrame:
-    r"""Estimate the VoL under other equations and assumptions, on the same rows.
+def _with_error(spec: TimeOptions, source: Source) -> tuple[TimeOptions, Source]:
+    errors = spec.measurement_error | {spec.committed_expenses: "estimate"}
+    return replace(spec, measurement_error=errors), source
+
+
+def _at_level(
+    spec: TimeOptions, source: Source, factor: float
+) -> tuple[TimeOptions, Source]:
+    """The model with all committed expenses multiplied, less who cannot then pay."""
+    frame, name = as_frame(source.frame), spec.committed_expenses
+    frame[name] = factor * Screening.of(frame).numbers(name)
+    return replace(spec, infeasible="drop"), replace(source, frame=frame)
+
+
+def _own_variant(name: str, given: Any, spec: TimeOptions, source: Source) -> _Variant:
+    """A variant from the user's arguments of ``from_formula``."""
+    given = as_dict(given, f"variants[{name!r}]")
+    if name == AS_FITTED or not isinstance(given, Mapping):
+        raise SpecificationError(
+            'Write each variant as {"name": {"argument": value}}, with arguments of '
+            f"from_formula, and another name than {AS_FITTED!r}. {name!r} is not."
+        )
+    known = [*(item.name for item in fields(spec)), "data", "subset"]
+    for key in given.keys() - set(known):
+        raise SpecificationError(
+            f"The variant {name!r} has {key!r}, which is no argument of from_formula. "
+            f"{suggestion(key, known)}"
+        )
+    options = {key: given[key] for key in given if key not in ("data", "subset")}
+    other = Source.of(given.get("data", source.frame), given.get("subset"), False)
+    if not other.frame.index.equals(source.frame.index):
+        raise SpecificationError(
+            f"The data of the variant {name!r} must be a changed copy of the model's, "
+            "with the same index. To choose rows, use subset."
+        )
+    scope = {**other.scope, **source.scope}
+    source = Source(other.frame, other.subset & source.subset, scope)
+    # What the formula or an error says of a column goes with that column.
+    kept = [options.get("work", spec.work)]
+    for role in ("activities", "expenses"):
+        kept += as_names(options.get(role, getattr(spec, role)))
+    base = spec if set(spec.outcomes[1:]) <= set(kept) else spec.with_equations(kept)
+    renamed = {getattr(spec, role): options[role] for role in _DATA if role in options}
+    errors = {renamed.get(k, k): v for k, v in spec.measurement_error.items()}
+    arguments = vars(base) | {"measurement_error": errors} | options
+    is_other_data = "data" in given or any(k != v for k, v in renamed.items())
+    return _Variant(lambda: (TimeOptions.of(**arguments), source), is_other_data)
+
+
+def _variants(time: TimeSubmodel, own: OwnVariants | None) -> dict[str, _Variant]:
+    """Every variant that `robustness` fits, by its name."""
+    spec = time.spec
+    source = replace(time.sample.source, subset=time.sample.rows.mask)
+    variants = {
+        name: _Variant(partial(tuple, (options, source)))
+        for name, options in _other_equations(time).items()
+    }
+    if spec.expense_error != "estimate":
+        variants[WITH_ERROR] = _Variant(partial(_with_error, spec, source))
+    for name, factor in LEVELS.items():
+        variants[name] = _Variant(partial(_at_level, spec, source, factor), True)
+    own = {} if own is None else as_dict(own, "variants")
+    if not isinstance(own, Mapping):
+        raise SpecificationError(
+            'variants must be a dict such as {"log link": {"link": "log"}}.'
+        )
+    return variants | {str(k): _own_variant(k, v, spec, source) for k, v in own.items()}
+
+
+def _vol(fit: Fit) -> tuple[float, float, Floats]:
+    """The mean VoL, its standard error, and each unit's influence on it."""
+    table, index = value_table(fit, None)
+    value = partial(table.estimate, index.get_loc("VoL"))
+    gradient = fit.gradient(lambda params: np.array(value(params)))
+    influence = gradient @ fit.influence()
+    return value(fit.params), float(delta_errors(gradient, fit.covariance)), influence
+
+
+def _fitted(time: TimeSubmodel, variant: _Variant) -> tuple[Fit, int]:
+    """A variant's fit under the model's survey design, and how many people it lacks."""
+    equations = TimeFamily(*build_sample(*variant.build()))
+    family, design = time.fit.family.with_time(equations), time.fit.survey_design
+    kept = np.isin(time.sample.rows.used, equations.sample.rows.used)
+    if not kept.all():
+        design = design.take(kept)
+    is_pseudo = equations.observations and equations.observations.pseudo
+    if design.cov_type == "nonrobust" and is_pseudo:
+        design = replace(design, cov_type="HC0")
+    return estimate(family, design, time.fit.estimates.integration), int((~kept).sum())
+
+
+@dataclass(frozen=True)
+class VariantFits:
+    """The VoL of each variant, with its difference from the fit's.
+
+    `other_data` names the rows that estimate something else, and `failed` those that
+    should have had a maximum. `warnings` are the variants' own.
+    """
+
+    frame: pd.DataFrame
+    other_data: list[str]
+    failed: list[str]
+    notes: list[Message]
+    warnings: list[Message]
+
+
+def fit_variants(time: TimeSubmodel, own: OwnVariants | None) -> VariantFits:
+    """Fit each variant, and find the error of its difference from the fit."""
+    fit, variants = time.fit, _variants(time, own)
+    if not fit.converged:
+        raise SpecificationError(
+            "Robustness is measured from a maximum, and these results are at none."
+        )
+    fitted, error, influence = _vol(fit)
+    lines = {AS_FITTED: (fitted, error, 0.0, 0.0, True)}
+    other_data, failed, notes, warnings = [], [], [], []
+    for name, variant in tracked(variants.items(), "Variants"):
+        lines[name] = (np.nan, np.nan, np.nan, np.nan, False)
+        try:
+            other, lacking = _fitted(time, variant)
+        except (DataError, SpecificationError) as problem:
+            if name == WITH_ERROR:  # which many models rule out
+                notes.append(cannot_be_fitted(name, problem))
+            else:
+                warnings.append(cannot_be_fitted(name, problem))
+                failed.append(name)
+            continue
+        if lacking:
+            why = "whom the change makes infeasible" if name in LEVELS else "of the fit"
+            finding = f"{name} leaves out {counted(lacking, 'person', 'people')} {why}."
+            notes.append(Message("variant_lacks_people", finding, subject=name))
+        known = {text.code for text in fit.warnings + other.observations.warnings}
+        new = [
+            text.brief().about(name)
+            for text in other.warnings
+            if text.code not in known
+        ]
+        # Without a maximum, the first warning says why, and the rest follow from that.
+        warnings += new if other.converged else new[:1]
+        if not other.converged:
+            failed.append(name)
+            continue
+        value, own_error, own_influence = _vol(other)
+        difference, difference_error = value - fitted, np.nan
+        if variant.is_other_data or lacking:
+            other_data.append(name)
+        else:
+            variance = fit.survey_design.outer((own_influence - influence)[None])
+            difference_error = np.sqrt(variance.item())
+            if difference_error < 1e-6 * error or abs(difference) < 1e-9 * abs(value):
+                difference = difference_error = 0.0  # the same model in another form
+        lines[name] = (value, own_error, difference, difference_error, True)
+    columns = ["estimate", "std_err", "difference", "difference_std_err", "converged"]
+    frame = pd.DataFrame.from_dict(lines, orient="index", columns=columns)
+    z = frame["difference"] / frame["difference_std_err"]
+    df = min(fit.survey_design.test_df(), fit.wald_df)
+    frame.insert(4, "pvalue", two_sided_pvalue(z.to_numpy(), df))
+    return VariantFits(frame, other_data, failed, notes, warnings)
+
+
+def _verdict(fits: VariantFits, warnings: Sequence[Message]) -> Message:
+    """Over what range the VoL moves, and whether the data pin it down.
+
+    They do not if it is imprecise, if an estimator clearly gives another value or none,
+    or if the fit has `warnings` on its VoL.
+    """
+    frame = fits.frame
+    value, error = frame.loc[AS_FITTED, ["estimate", "std_err"]]
+    is_apart = (frame["difference"].abs() > _LOOSE * value) & (frame["pvalue"] < _CLEAR)
+    without = [name for name in fits.failed if name not in LEVELS]
+    reasons = {
+        "its standard error is over a quarter of it": not error < _LOOSE * value,
+        f"it clearly differs under {listed(frame.index[is_apart])}": is_apart.any(),
+        f"there is no estimate under {listed(without)}": bool(without),
+        "the warnings below put it in doubt": any(
+            text.code in _SPOILING for text in warnings
+        ),
+    }
+    causes = [text for text, holds in reasons.items() if holds]
+    low, high = frame["estimate"].min(), frame["estimate"].max()
+    span = f"Over these rows the VoL moves from {low:.3g} to {high:.3g}"
+    if causes:
+        finding = f"{span}, and the data do not pin it down: {'; '.join(causes)}."
+        return Message("not_pinned_down", finding)
+    same = frame["estimate"].drop(fits.other_data)
+    return Message(
+        "pinned_down",
+        f"{span}, but only from {same.min():.3g} to {same.max():.3g} with the data as "
+        "they are, which pin it down.",
+    )
+
+
+def robustness_table(
+    fits: VariantFits,
+    covariance: str,
+    currency: str,
+    warnings: Sequence[Message],
+    more_notes: Sequence[Message],
+) -> ResultFrame:
+    """The table with its verdict and notes; `warnings` are those of the fit itself."""
+    if fits.failed:
+        finding = f"No maximum was found for the variants {listed(fits.failed, 20)}."
+        warn(Message("failed_variants", finding), EstimateWarning)
+    method = Message(
+        "robustness",
+        f"The VoL in {currency} per hour; covariance: {covariance}.",
+        "If the model is right, every estimator gives the same VoL. The errors of the "
+        "differences are robust, and allow for the fits sharing their data. Rows of "
+        "other data have no test.",
+    )
+    notes = [_verdict(fits, warnings), method, *fits.notes, *flagged(fits.warnings)]
+    return result_frame(fits.frame, [*notes, *more_notes])
+
+
+def robustness(
+    time: TimeSubmodel, variants: OwnVariants | None = None, *, currency: str = "money"
+) -> ResultFrame:
+    r"""Estimate the VoL under other equations, assumptions and levels of expenses.
 
     The variants are work alone, no expenses, each equation left out, intercepts in
-    all equations, and errors that grow as a power of the wage. A variant that is this
-    model, or an earlier variant, is left out.
+    all equations, errors that grow as a power of the wage, and an estimated error in
+    expenses. A variant that is this model, or an earlier variant, is left out. Two more
+    rows have all committed expenses 20% lower and higher.
+
+    Parameters
+    ----------
+    variants : dict, optional
+        Further rows. Each name maps to the arguments of ``from_formula`` that differ,
+        as in ``{"narrow": {"committed_expenses": "Ec_narrow"}}``. Their ``data`` must
+        be a changed copy of the model's, and ``subset`` chooses among the fit's rows.
+    currency : str
+        The unit of money, for the notes.
 
     Returns
     -------
     ResultFrame
         By variant: the VoL's ``estimate`` and ``std_err``, its ``difference`` from
         this fit with a robust ``difference_std_err`` and ``pvalue``, and whether it
-        ``converged``. A variant that did not has no numbers.
+        ``converged``. A variant that did not, or cannot be fitted, has no numbers. One
+        on other data or other people has no test. The first note is the verdict.
 
     Notes
     -----
-    If the model is right, every variant estimates the same VoL, so a clear difference
+    If the model is right, every estimator gives the same VoL, so a clear difference
     is evidence against it. Both fits use the same people. With :math:`\psi_n` the
     influence of person :math:`n` on a fit's VoL, and independent people,
 
@@ -179,17 +384,14 @@ def robustness(time: TimeSubmodel) -> ResultFrame:
     >>> print(round(table.loc["work alone", "difference"], 1))
     0.1
     """
-    source = replace(time.sample.source, subset=time.sample.rows.mask)
-
-    def build(spec: TimeOptions) -> Family:
-        return time.fit.family.with_time(TimeFamily(*build_sample(spec, source)))
-
-    variants = {name: partial(build, spec) for name, spec in _variants(time).items()}
-    return compare_variants(time.fit, variants)
+    fit, fits = time.fit, fit_variants(time, variants)
+    notes = caveats(fit, wald=False)
+    return robustness_table(fits, fit.covariance_label, currency, fit.warnings, notes)
 
 
 def plot_robustness(
     time: TimeSubmodel,
+    variants: OwnVariants | None = None,
     *,
     alpha: float = 0.05,
     currency: str = "money",
@@ -199,6 +401,8 @@ def plot_robustness(
 
     Parameters
     ----------
+    variants : dict, optional
+        As in `robustness`.
     alpha : float
         One minus the confidence level.
     currency : str
@@ -210,9 +414,9 @@ def plot_robustness(
     -------
     Figure
     """
-    table = robustness(time)
+    table = robustness(time, variants)
     names = [
-        name if converged else f"{name} (no maximum)"
+        name if converged else f"{name} (no estimate)"
         for name, converged in table["converged"].items()
     ]
     shown = interval_frame(

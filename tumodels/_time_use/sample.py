@@ -27,6 +27,7 @@ from tumodels._time_use.likelihood.true_values import (
     independent_rows,
 )
 from tumodels._time_use.specification import Measurement, TimeOptions, TimeStructure
+from tumodels._time_use.survey_checks import screen_bills, screen_hours
 from tumodels.exceptions import DataError, SpecificationError
 
 _NO_REMAINDER = 0.01
@@ -74,7 +75,9 @@ class Constraints:
         """
         available = self.total_time - self.committed_time
         if spec.time_error:
-            self._screen_noisy_time(spec, screening)
+            screen_noisy_time(
+                spec, screening, self.committed_time, self.time_error, self.total_time
+            )
             available = np.where(self.time_error > 0, np.nan, available)
         bills = self.committed_expenses - self.income
         paid = self.wage > 0
@@ -87,7 +90,13 @@ class Constraints:
         def add(rows: Bools, name: Hashable, reason: str, more: str = "") -> None:
             remedy = f"{advice}{more}."
             screening.add(
-                rows, name, f"infeasible, as {reason}", remedy, action, moot=True
+                rows,
+                name,
+                f"infeasible, as {reason}",
+                remedy,
+                action,
+                moot=True,
+                code="infeasible",
             )
 
         add(self.wage <= 0, spec.wage, "the wage is not positive")
@@ -117,14 +126,6 @@ class Constraints:
                 ),
                 keep,
             )
-
-    def _screen_noisy_time(self, spec: TimeOptions, screening: Screening) -> None:
-        """Record committed time that lies too far outside the period for its error."""
-        margin = _MOST_ERRORS * self.time_error
-        name, time = spec.committed_time, self.committed_time
-        screening.add_negative(time < -margin, name, "duration")
-        too_long = (margin > 0) & (time > self.total_time + margin)
-        add_too_long(spec, screening, too_long, name)
 
     def money(self, spec: TimeOptions) -> dict[Hashable, Floats]:
         """The amounts of money, by their column."""
@@ -194,6 +195,15 @@ def add_too_long(
     screening.add(rows, name, "duration longer than the period", remedy)
 
 
+def screen_noisy_time(
+    spec: TimeOptions, screening: Screening, time: Floats, error: Floats, period: Floats
+) -> None:
+    """Record committed time that lies too far outside the period for its error."""
+    margin, name = _MOST_ERRORS * error, spec.committed_time
+    screening.add_negative(time < -margin, name, "duration")
+    add_too_long(spec, screening, (margin > 0) & (time > period + margin), name)
+
+
 def _screen_outcomes(
     spec: TimeOptions, screening: Screening, constraints: Constraints
 ) -> Floats:
@@ -202,7 +212,13 @@ def _screen_outcomes(
     columns = []
     for name in [spec.work, *spec.activities]:
         values = screening.numbers(name, spec.per_hour)
-        screening.add_negative(values < min(minima.get(name, 0), 0), name, "duration")
+        is_negative = values < min(minima.get(name, 0), 0)
+        if f"{name}_error" in screening.frame.columns:  # as estimate_week makes it
+            remedy = "Give the usual hours as work=, and leave activities= out."
+            reason = "negative duration, as a short diary can give"
+            screening.add(is_negative, name, reason, remedy)
+        else:
+            screening.add_negative(is_negative, name, "duration")
         columns.append(values)
     names = [spec.work, *spec.activities, spec.committed_time]
     for name, values in zip(names, [*columns, constraints.committed_time], strict=True):
@@ -243,15 +259,22 @@ def _screen_implausible(
         np.vstack([constraints.committed_expenses, spent]),
         income,
     )
+    screening.active = everyone & ~screening.flagged("error")
+    work, bills = durations[0], constraints.committed_expenses
+    screen_hours(spec, screening, work, constraints.total_time)
+    earnings = constraints.wage * work / spec.per_hour
+    screen_bills(spec, screening, bills, constraints.income, work, earnings)
+    screening.active = everyone
     more = dict(zip(spec.expenses, spent, strict=True)) | {spec.weights: weights}
     screen_codes(
         screening, variables.numeric(screening) | constraints.money(spec) | more
     )
 
 
-def screen_people(
-    spec: TimeOptions, source: Source
-) -> tuple[Screening, Variables, Constraints, Floats, Floats]:
+Screened = tuple[Screening, Variables, Constraints, Floats, Floats]
+
+
+def screen_people(spec: TimeOptions, source: Source) -> Screened:
     """Find every row with a problem. The last two items are outcomes and weights."""
     if not source.subset.any():
         raise DataError("There are no rows to fit. Check the data, and subset.")
@@ -287,11 +310,8 @@ class TimeSample:
 def build_sample(spec: TimeOptions, source: Source) -> tuple[TimeStructure, TimeSample]:
     """Check the data, learn the formulas and make the arrays."""
     screened = screen_people(spec, source)
-    screening, _, constraints, *_ = screened
-    while True:
-        structure, sample = _assemble(spec, source, *screened)
-        if not _screen_calibrated(spec, constraints, sample):
-            break
+    structure, sample = feasible_sample(spec, source, screened)
+    screening = sample.screening
     require_enough(
         structure.layout,
         len(sample.weights),
@@ -300,6 +320,16 @@ def build_sample(spec: TimeOptions, source: Source) -> tuple[TimeStructure, Time
     )
     _require_estimable(structure, sample)
     return structure, sample
+
+
+def feasible_sample(
+    spec: TimeOptions, source: Source, screened: Screened
+) -> tuple[TimeStructure, TimeSample]:
+    """Assemble the sample, and again without those whom calibration rules out."""
+    while True:
+        structure, sample = _assemble(spec, source, *screened)
+        if not _screen_calibrated(spec, screened[2], sample):
+            return structure, sample
 
 
 def _screen_calibrated(

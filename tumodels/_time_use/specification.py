@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from tumodels._arrays import Floats
 from tumodels._formulas.columns import Reading
 from tumodels._formulas.encoder import Encoder
 from tumodels._formulas.factors import Factor
@@ -29,7 +30,7 @@ from tumodels._parameters import (
     Layout,
     Parameter,
 )
-from tumodels._time_use.likelihood.equations import Coefficient, Equations
+from tumodels._time_use.likelihood.equations import Coefficient, Equations, Persons
 from tumodels._time_use.likelihood.true_values import Calibration, TrueExpenses
 from tumodels.exceptions import SpecificationError
 
@@ -367,3 +368,8 @@ class TimeStructure:
             tuple(map(spec.outcomes.index, spec.intercepts)),
             true_expenses,
         )
+
+    def mean_value(self, params: Floats, persons: Persons, weights: Floats) -> float:
+        """The mean VoL of some people, in money per hour."""
+        values = self.equations.allocate(params, persons).value_of_leisure()
+        return float(self.spec.per_hour * np.average(values, weights=weights))

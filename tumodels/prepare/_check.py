@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -9,14 +10,19 @@ import pandas as pd
 from tumodels._input.arguments import python_arguments
 from tumodels._input.frames import as_frame
 from tumodels._input.rows import Source
+from tumodels._input.screening import Action, Screening, stacked_imputations
 from tumodels._joint.linkage import screen_person_keys, screen_trip_keys
 from tumodels._mode_choice.data.sample import screen_trips
 from tumodels._mode_choice.model import ModeChoiceModel
 from tumodels._mode_choice.specification.options import ChoiceOptions
+from tumodels._time_use.budget_checks import MATCH_INSTEAD
 from tumodels._time_use.model import TimeAssignmentModel
-from tumodels._time_use.sample import screen_people
+from tumodels._time_use.postestimation.fit_warnings import imputed_columns
+from tumodels._time_use.sample import Screened, feasible_sample, screen_people
 from tumodels._time_use.specification import TimeOptions
-from tumodels.exceptions import SpecificationError
+from tumodels.exceptions import DataError, SpecificationError
+
+_FEW = 30
 
 
 def _arguments(
@@ -29,6 +35,44 @@ def _arguments(
     return arguments, Source.of(arguments.pop("data"), arguments.pop("subset"))
 
 
+def _screen_sample(spec: TimeOptions, source: Source, screened: Screened) -> None:
+    """Record what shows only in the whole sample of the rows that can be used."""
+    screening = screened[0]
+    usable = Screening(
+        screening.frame, screening.active & ~screening.flagged("error", "drop")
+    )
+    if usable.active.sum() < _FEW:
+        return
+    for message in stacked_imputations(screening.frame, usable.active):
+        reason = "imputations that are stacked in one table"
+        screening.add(
+            usable.active,
+            None,
+            reason,
+            message.advice,
+            "warn",
+            code="stacked_imputations",
+        )
+    try:
+        _, sample = feasible_sample(
+            replace(spec, infeasible="drop"), source, (usable, *screened[1:])
+        )
+    except DataError as error:
+        screening.add(usable.active, None, "sample that cannot be fitted", str(error))
+        return
+    action: Action = "drop" if spec.infeasible == "drop" else "error"
+    for finding in usable.findings:
+        screening.add(
+            finding.rows, finding.column, finding.reason, finding.remedy, action
+        )
+    for name in imputed_columns(spec, sample.persons, sample.weights):
+        reason = "expenses that look imputed from income, which ruins the VoL"
+        remedy = f"Use expenses that were reported. {MATCH_INSTEAD}"
+        screening.add(
+            sample.rows.mask, name, reason, remedy, "warn", code="imputed_expenses"
+        )
+
+
 @python_arguments
 def check_persons(
     persons: pd.DataFrame,
@@ -38,6 +82,9 @@ def check_persons(
     **arguments: Any,
 ) -> pd.DataFrame:
     """List every row of a table of people that has a problem, before any fit.
+
+    That includes what would spoil the VoL: weeks with no work, hours that are heaped or
+    come from a short diary, and expenses that were made from earnings or exceed them.
 
     Parameters
     ----------
@@ -69,7 +116,10 @@ def check_persons(
     named, source = _arguments(
         TimeAssignmentModel.from_formula, formula, persons, **arguments
     )
-    screening, *_ = screen_people(TimeOptions.of(**named), source)
+    spec = TimeOptions.of(**named)
+    screened = screen_people(spec, source)
+    screening = screened[0]
+    _screen_sample(spec, source, screened)
     if on is not None:
         screen_person_keys(screening, on)
     return screening.report("error", "drop", "warn")

@@ -15,6 +15,9 @@ from tumodels.exceptions import SpecificationError
 from tumodels.prepare._inputs import Predictors, amounts, assigned, errors_about, groups
 from tumodels.prepare._screening import PERIODS_IN_ANY_UNIT, StepScreening
 
+_FEW = 30
+_RATES = 2  # expenses of over this many times the claims show that those are wage rates
+
 
 def _household_totals(
     screening: Screening, household: str | Sequence[str], names: list[Hashable]
@@ -94,7 +97,7 @@ def impute_wages(
         observed = known.wages(wage)
         known.settle()
         predictors = Predictors.learn(formula, known)
-        known.finish("Among the people of reference: ")
+        known.finish("the people of reference")
     coefficients = least_squares(predictors.design, np.log(observed))
     screening = StepScreening.of(frame)
     log_wage = coefficients @ predictors.design_of(screening)
@@ -112,6 +115,34 @@ def impute_wages(
     screening.add(pay == 0, hours, "household with no hours of work", remedy)
     screening.finish()
     return assigned(frame, [wage], earned * (relative / pay)[:, None])
+
+
+def _warn_of_earnings(
+    screening: StepScreening,
+    names: list[Hashable],
+    income: Hashable,
+    totals: Floats,
+    claims: Floats,
+    pooled: Floats,
+) -> None:
+    """Warn if the claims are earnings, which are of the order of the expenses."""
+    if (
+        not len(totals)
+        or np.median(totals.max(axis=1) / np.maximum(pooled, 1e-300)) > _RATES
+    ):
+        return
+    screening.check_against_income(names, pooled)
+    is_shared = (claims > 0) & (claims < pooled)
+    if is_shared.sum() >= _FEW:
+        screening.add(
+            is_shared,
+            income,
+            "expenses shared in proportion to earnings, which puts hours of work on "
+            "both sides and can halve the VoL",
+            "Share by wage rates, by giving the wage per hour as income=.",
+            "warn",
+            code="shared_by_earnings",
+        )
 
 
 @python_arguments
@@ -136,7 +167,9 @@ def share_expenses(
     rule : {"proportional", "equal"}
         In proportion to `income`, or in equal parts.
     income : str, optional
-        Column with the earner's own income; needed for ``"proportional"``.
+        Column with the earner's claim; needed for ``"proportional"``. Give the wage
+        per hour. Earnings contain the hours of work that the model is to explain, and
+        sharing by them can halve the VoL.
 
     Returns
     -------
@@ -145,7 +178,7 @@ def share_expenses(
 
     Notes
     -----
-    Of a household's expense :math:`E`, the earner with the income :math:`Y_i` gets
+    Of a household's expense :math:`E`, the earner with the claim :math:`Y_i` gets
 
     .. math:: E_i = E \, Y_i / \sum_j Y_j.
 
@@ -155,12 +188,12 @@ def share_expenses(
     --------
     >>> import pandas as pd
     >>> import tumodels as tum
-    >>> couple = pd.DataFrame({"home": 1, "Y": [300, 900], "rent": 400})
+    >>> couple = pd.DataFrame({"home": 1, "w": [10, 30], "rent": 400})
     >>> tum.prepare.share_expenses(
-    ...     couple, household="home", expenses="rent", income="Y")
-       home    Y   rent
-    0     1  300  100.0
-    1     1  900  300.0
+    ...     couple, household="home", expenses="rent", income="w")
+       home   w   rent
+    0     1  10  100.0
+    1     1  30  300.0
     """
     require_option("rule", rule, ("proportional", "equal"))
     if rule == "proportional" and income is None:
@@ -174,6 +207,6 @@ def share_expenses(
     pooled = np.bincount(codes, claims).astype(float)[codes]
     screening.add(pooled == 0, income, "household with no income", 'Use rule="equal".')
     if rule == "proportional":
-        screening.check_against_income(names, pooled)
+        _warn_of_earnings(screening, names, income, totals, claims, pooled)
     screening.finish()
     return assigned(frame, names, totals * (claims / pooled)[:, None])

@@ -13,9 +13,10 @@ from tumodels._input.arguments import python_arguments
 from tumodels._input.codes import nines
 from tumodels._input.frames import HOURS_PER_WEEK, PER_HOUR, as_frame, as_names, column
 from tumodels._input.screening import Screening
-from tumodels._messages import counted, require_count, require_option, warn
-from tumodels._time_use.sample import Constraints, add_too_long
+from tumodels._messages import Message, counted, require_count, require_option, warn
+from tumodels._time_use.sample import Constraints, add_too_long, screen_noisy_time
 from tumodels._time_use.specification import TimeOptions
+from tumodels._time_use.survey_checks import ABOVE_PAY, is_clearly_over
 from tumodels.exceptions import DataError, DataWarning, SpecificationError
 from tumodels.prepare._inputs import (
     Predictors,
@@ -98,6 +99,40 @@ def _likely_committed(
     return max(candidates, key=lambda hours: float(np.median(hours)))
 
 
+def _warn_of_unnamed_error(screening: Screening, committed_time: str) -> None:
+    """Warn of weeks from `estimate_week` whose column of errors was not named."""
+    if (name := f"{committed_time}_error") in screening.frame.columns:
+        reason = "estimate from a few days, whose noise then chooses the donors"
+        remedy = f"Pass time_error={name!r}."
+        screening.add(
+            screening.active,
+            committed_time,
+            reason,
+            remedy,
+            "warn",
+            code="unused_time_error",
+        )
+
+
+def _noisy_committed(
+    spec: TimeOptions, screening: StepScreening, time_error: str, period: Floats
+) -> Floats:
+    """The committed hours by which draws are judged: the mean, for a week with error.
+
+    A person's own week would choose their donor by its noise.
+    """
+    if spec.committed_time is None:
+        raise SpecificationError("time_error is that of committed_time=. Name both.")
+    time = screening.numbers(spec.committed_time, spec.per_hour)
+    error = screening.amounts(time_error, "standard deviation", spec.per_hour)
+    screen_noisy_time(spec, screening, time, error, period * spec.per_hour)
+    too_long = (error == 0) & (time > period * spec.per_hour)
+    add_too_long(spec, screening, too_long, spec.committed_time)
+    screening.settle()
+    hours = time / spec.per_hour
+    return np.where(error > 0, period * np.mean(hours / period), hours)
+
+
 def _screen_donors(
     spec: TimeOptions, donors: _Survey, period: Floats, busy: Floats
 ) -> None:
@@ -118,6 +153,7 @@ def _screen_donors(
         alike * np.median(busy),
         bills,
         0 * alike,
+        0 * alike,
     )
     # An infeasible donor is drawn again, so only a code among them does harm.
     screening.check_feasible(spec, constraints, among=nines(bills))
@@ -129,7 +165,19 @@ def _screen_donors(
         among=nines(donors.wage),  # a large survey has some thrifty rich
     )
     screening.check_hours_of_work(spec.work)
-    screening.finish("Among the donors: ")
+    above = bills > donors.wage * donors.hours
+    if is_clearly_over(above, screening.active, ABOVE_PAY):
+        option = {spec.committed_expenses: "its standard deviation in logs"}
+        screening.add(
+            above,
+            spec.committed_expenses,
+            "committed expenses above the pay, so often that the VoL may be too high",
+            "Choose donors who live on their own pay. If the cause is error in their "
+            f"reports, fit with measurement_error={option}.",
+            "warn",
+            code="donors_above_pay",
+        )
+    screening.finish("the donors")
 
 
 def _warn_of_overlap(
@@ -139,10 +187,10 @@ def _warn_of_overlap(
 
     The first two `shared` columns are work and the wage. `labels` are the persons'.
     """
-    texts = [text for item in shared[:2] for text in unlike(item, weights)]
-    texts += [text for item in shared for text in outside_range(item, labels)]
-    for text in texts:
-        warn(text, DataWarning)
+    warnings = [w for item in shared[:2] for w in unlike(item, weights)]
+    warnings += [w for item in shared for w in outside_range(item, labels)]
+    for warning in warnings:
+        warn(warning, DataWarning)
 
 
 @python_arguments
@@ -161,6 +209,7 @@ def match_expenses(
     nonlabor_income: str | None = None,
     total_time: float | str | None = None,
     time_unit: str = "hours",
+    time_error: str | None = None,
 ) -> list[pd.DataFrame]:
     r"""Impute expenses several times from a second survey, by predictive mean matching.
 
@@ -194,6 +243,10 @@ def match_expenses(
         draws are feasible, and only `persons` needs their columns. Without
         `committed_time`, the column with the largest median stands in for it, of those
         that fit into the period beside work.
+    time_error : str, optional
+        Column with the standard deviation of the error in `committed_time`, as
+        `estimate_week` gives it. A week with an error may lie outside the period, by
+        up to six times that. The sample's mean stands in for it when draws are judged.
 
     Returns
     -------
@@ -211,8 +264,9 @@ def match_expenses(
     -----
     DataWarning
         If the surveys' hours or wages do not look alike, if people lie outside the
-        donors' range, or if over 5% of the draws were infeasible. Also for the likely
-        codes and wrong units that the model would warn of.
+        donors' range, if many donors' committed expenses exceed their pay, or if over
+        5% of the draws were infeasible. Also for the likely codes and wrong units that
+        the model would warn of.
 
     Notes
     -----
@@ -285,10 +339,13 @@ def match_expenses(
         screening = taking.screening
         period = _period(screening, total_time, per_hour)
         add_too_long(spec, screening, taking.hours > period, work)
-        if committed_time is None:
+        if time_error is not None:
+            busy = _noisy_committed(spec, screening, time_error, period)
+        elif committed_time is None:
             others = frame.loc[:, ~frame.columns.isin([work, wage, *names])]
             busy = _likely_committed(others, taking.hours, period, per_hour)
         else:
+            _warn_of_unnamed_error(screening, committed_time)
             busy = screening.amounts(committed_time, per_hour=per_hour) / per_hour
             add_too_long(spec, screening, busy > period, committed_time)
             screening.check_time([work, committed_time], period * per_hour)
@@ -297,7 +354,7 @@ def match_expenses(
         for name in frame.columns.intersection(names):
             column(frame, name)  # raises if two have that name
         design = taking.design(predictors.design_of(screening))
-        screening.finish("Among the persons: ")
+        screening.finish("the persons")
 
     with errors_about("donors"):
         _screen_donors(spec, giving, period, busy)
@@ -345,11 +402,14 @@ def match_expenses(
         tables.append(assigned(frame.copy(), names, values, like=budgets))
     if redrawn > _MANY_REDRAWS * nrep * len(frame):
         warn(
-            f"Of {counted(nrep * len(frame), 'draw')}, "
-            f"{redrawn / (nrep * len(frame)):.0%} were infeasible and were drawn "
-            f"again, so the imputed {names[0]!r} is unlike the donors'. Check that "
-            f"their expenses cover the same period as {work!r}, and that {wage!r} is "
-            f"per hour.{guess}",
+            Message(
+                "many_redraws",
+                f"Of {counted(nrep * len(frame), 'draw')}, "
+                f"{redrawn / (nrep * len(frame)):.0%} were infeasible and were drawn "
+                f"again, so the imputed {names[0]!r} is unlike the donors'.",
+                advice=f"Check that their expenses cover the same period as {work!r}, "
+                f"and that {wage!r} is per hour.{guess}",
+            ),
             DataWarning,
         )
     return tables

@@ -93,12 +93,6 @@ def error_measures(
     return measures
 
 
-def _mean_value(structure: TimeStructure, sample: TimeSample, params: Floats) -> float:
-    optimum = structure.equations.allocate(params, sample.persons)
-    mean = np.mean(optimum.value_of_leisure() * sample.weights)
-    return float(structure.spec.per_hour * mean)
-
-
 def _share_of_scatter(
     structure: TimeStructure, sample: TimeSample, params: Floats
 ) -> float:
@@ -112,12 +106,14 @@ def _rival_maxima(
     fit: Fit, structure: TimeStructure, sample: TimeSample
 ) -> list[Message]:
     """The warning on another maximum that is nearly as high, but has another VoL."""
-    value = _mean_value(structure, sample, fit.params)
+    value = structure.mean_value(fit.params, sample.persons, sample.weights)
     for llf, _, status, is_chosen, *estimates in fit.estimates.optima:
         gap = fit.estimates.llf - llf
         if is_chosen or status != "converged" or gap > _RIVAL:
             continue
-        other = _mean_value(structure, sample, fit.layout.expand(estimates))
+        other = structure.mean_value(
+            fit.layout.expand(estimates), sample.persons, sample.weights
+        )
         if abs(other / value - 1) > _NOTICEABLE:
             return [
                 Message(
@@ -148,8 +144,8 @@ def _inexact_integral(
     covariance = inverse(-fit.estimates.hessian[own][:, own])
     params[free] += covariance @ scores[free] @ sample.weights
     change = (
-        _mean_value(structure, sample, params)
-        / _mean_value(structure, sample, fit.params)
+        structure.mean_value(params, sample.persons, sample.weights)
+        / structure.mean_value(fit.params, sample.persons, sample.weights)
         - 1
     )
     if not abs(change) > _NOTICEABLE / 5:

@@ -38,13 +38,15 @@ from tumodels._messages import Message, counted, listed
 from tumodels._time_use.likelihood.equations import Allocation, PerPerson, Persons
 from tumodels._time_use.sample import Constraints, TimeSample, read_new
 from tumodels._time_use.specification import TimeOptions, TimeStructure
+from tumodels._value_keys import ValueKey
 from tumodels.exceptions import DataError, SpecificationError
 from tumodels.theory import _payment
 
 _DRIVERS = ("wage", "committed_time", "committed_expenses")
-WELFARE_NOTE = (
+WELFARE_NOTE = Message(
+    "welfare",
     "Welfare is the compensating variation, in money per person and period; its "
-    "percentage is of labour income."
+    "percentage is of labour income.",
 )
 
 
@@ -113,7 +115,7 @@ class PersonChange:
     before: Persons
     after: Persons
     weights: Floats
-    warnings: Sequence[str] = ()
+    warnings: Sequence[Message] = ()
     chances: Floats | float = 1.0
 
     @classmethod
@@ -227,9 +229,10 @@ class PersonChange:
             "committed_expenses": persons.wage * required + persons.income,
             "labor_income": persons.wage * means[0],
             **income,
-            "wage": spec.per_hour * persons.wage,
-            "VoL": spec.per_hour * optimum.expected(Allocation.value_of_leisure),
-            "VTAW": spec.per_hour * optimum.value_of_work(),
+            ValueKey("wage"): spec.per_hour * persons.wage,
+            ValueKey("VoL"): spec.per_hour
+            * optimum.expected(Allocation.value_of_leisure),
+            ValueKey("VTAW"): spec.per_hour * optimum.value_of_work(),
         }
 
     def budgets(
@@ -309,21 +312,20 @@ class PersonChange:
                 )
             )
         comparison.left_out["infeasible_persons"] = labels[~kept].tolist()
-        for rows, text in (
-            (
-                ~kept,
-                "infeasible; they are left out of base and scenario",
-            ),
-            (
-                kept & ~valued,
-                "impossible to compensate within the model; welfare leaves them out",
-            ),
-        ):
-            if rows.any():
-                who = counted(int(rows.sum()), "person", "people")
-                comparison.warnings.append(
-                    f"The scenario makes {who} (index {listed(labels[rows])}) {text}."
-                )
+
+        def makes(rows: Bools) -> str:
+            who = counted(int(rows.sum()), "person", "people")
+            return f"The scenario makes {who} (index {listed(labels[rows])})"
+
+        if not kept.all():
+            text = f"{makes(~kept)} infeasible; they are left out of base and scenario."
+            comparison.warnings.append(Message("infeasible_persons", text))
+        if (unvalued := kept & ~valued).any():
+            text = (
+                f"{makes(unvalued)} impossible to compensate within the model; welfare "
+                "leaves them out."
+            )
+            comparison.warnings.append(Message("uncompensated_persons", text))
 
 
 def _cap_note(leaves_out: bool) -> Message:
@@ -432,8 +434,10 @@ class TimeScenarios(Scenarios):
 
             return list(map(of_segment, segments))
 
-        note = f"Means per person and period; time in {self.structure.spec.time_unit}."
-        comparison = Comparison(outcomes, [note, WELFARE_NOTE])
+        text = f"Means per person and period; time in {self.structure.spec.time_unit}."
+        comparison = Comparison(
+            outcomes, [Message("scenario_units", text), WELFARE_NOTE]
+        )
         change.report(comparison, kept, valued)
         comparison.warnings += unused_columns(persons, self.columns())
         return comparison

@@ -14,6 +14,8 @@ from tumodels._optimisation.memo import Memo
 from tumodels._postestimation.intervals import delta_intervals
 from tumodels._postestimation.value_table import ValueTable
 from tumodels._time_use.likelihood.equations import Allocation
+from tumodels._time_use.likelihood.measurement_error import time_likelihood
+from tumodels._time_use.postestimation.deciding_people import deciding_people
 from tumodels._time_use.postestimation.error_diagnosis import (
     error_measures,
     error_notes,
@@ -202,11 +204,11 @@ class TimeSubmodel(Submodel):
             self.fit, exponents, ["theta_remainder", "phi_remainder"]
         )
 
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Message]:
         """Notes on measurement error, and on the exponents that were left out."""
         return self.exponent_notes() + error_notes(self.spec)
 
-    def exponent_notes(self) -> list[str]:
+    def exponent_notes(self) -> list[Message]:
         """A line for the summary, with the exponents that were left out."""
         spec = self.spec
         table = self.remainders()
@@ -219,9 +221,10 @@ class TimeSubmodel(Submodel):
         ]
         if not parts:
             return []
-        return [f"Exponents left out (std. err.): {', '.join(parts)}."]
+        text = f"Exponents left out (std. err.): {', '.join(parts)}."
+        return [Message("remainder_exponents", text)]
 
-    def diagnostic_notes(self) -> list[str]:
+    def diagnostic_notes(self) -> list[Message]:
         """Notes on mean residuals that are clearly not 0, and on tied shares."""
         if not self.fit.converged:
             return []
@@ -245,10 +248,21 @@ class TimeSubmodel(Submodel):
             )
         return self.fit.error(gradient)
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Message]:
         """Reasons to distrust the equations, the measurement error and the VoL."""
-        about_error = error_warnings(self.fit, self.structure, self.sample)
-        return self.equation_warnings() + about_error + self.high_value()
+        fit, structure, sample = self.fit, self.structure, self.sample
+        likelihood = time_likelihood(
+            structure.equations,
+            sample.persons,
+            sample.weights,
+            bool(self.spec.time_error),
+        )
+        return [
+            *self.equation_warnings(),
+            *error_warnings(fit, structure, sample),
+            *deciding_people(fit, structure, sample, likelihood),
+            *self.high_value(),
+        ]
 
     def high_value(self) -> list[Message]:
         """The warning on a mean VoL that is far above the wage."""
@@ -259,26 +273,29 @@ class TimeSubmodel(Submodel):
         )
         return implausible_value(self.spec, self.fit.statistic("vol") / wage)
 
-    def equation_warnings(self) -> list[str]:
+    def equation_warnings(self) -> list[Message]:
         """Impossible shares, a loose Phi and a fit that has collapsed."""
         structure, sample = self.structure, self.sample
         optimum = self.allocate()
         rsquared = np.array(self.fit.statistic("rsquared"))
-        texts = impossible_shares(structure, optimum)
-        texts += outcomes_as_causes(structure)
+        warnings = impossible_shares(structure, optimum)
+        warnings += outcomes_as_causes(structure)
         if self.fit.estimates.status == "runaway":
-            texts += runaway_Phi(structure, optimum)
+            warnings += runaway_Phi(structure, optimum)
         if self.fit.converged:
             error = self._mean_Phi_error()
-            texts += loose_Phi(float(np.mean(optimum.Phi * sample.weights)), error)
+            warnings += loose_Phi(float(np.mean(optimum.Phi * sample.weights)), error)
         if self.fit.estimates.status not in ("evaluated", "maxiter"):
-            texts += worse_than_the_mean(structure, rsquared, sample.weights)
+            warnings += worse_than_the_mean(structure, rsquared, sample.weights)
             wrong_units = any(
-                "times income" in t for t in self.fit.observations.warnings
+                item.code == "spending_unlike_income"
+                for item in self.fit.observations.warnings
             )
             fixed_Phi = "Phi" in self.spec.fixed
             explained = (
-                bool(texts) or wrong_units or fixed_Phi or not self.fit.converged
+                bool(warnings) or wrong_units or fixed_Phi or not self.fit.converged
             )
-            texts += collapse(structure, optimum, rsquared, sample.weights, explained)
-        return texts
+            warnings += collapse(
+                structure, optimum, rsquared, sample.weights, explained
+            )
+        return warnings

@@ -196,9 +196,8 @@ def include_domestic_work(
         committed_expenses=committed_expenses,
         time_unit=time_unit,
     )
-    constraints = Constraints(
-        pay, np.full(len(frame), period), committed, bills, np.zeros(len(frame))
-    )
+    zeros = np.zeros(len(frame))
+    constraints = Constraints(pay, zeros + period, committed, bills, zeros, zeros)
     screening.check_feasible(spec, constraints, among=paid > 0)
     screening.check_time([work, committed_time], period)
     screening.check_spending([committed_expenses], pay * paid / per_hour, wage, "wage")

@@ -117,7 +117,8 @@ def _screen_donors(
         alike * np.median(period),
         alike * np.median(busy),
         bills,
-        0 * alike,
+        income=0 * alike,
+        time_error=0 * alike,
     )
     # An infeasible donor is drawn again, so only a code among them does harm.
     screening.check_feasible(spec, constraints, among=nines(bills))

@@ -26,6 +26,19 @@ def test_the_effective_clusters_are_those_that_hold_the_terms():
     assert few.tolist() == [False, False, True]
 
 
+def test_the_clusters_of_a_joint_test_do_not_depend_on_its_basis():
+    design = SurveyDesign("cluster", np.arange(240) % 24)
+    ones = np.ones(240)
+    # One sum rests on 2 clusters, and one on 12 others.
+    rows = np.array([design.clusters < 2, design.clusters >= 12], float)
+    harmonic = 2 / (1 / 2 + 1 / 12)
+    for basis in (np.eye(2), [[1, 1], [1, -1]], [[1e-3, 5], [2, 70]]):
+        found = design.test_df_and_factor(basis @ rows, ones)
+        assert found == pytest.approx((harmonic - 1, harmonic / (harmonic - 1)))
+        principal = design.principal_sums(basis @ rows, ones)
+        assert design.rests_on_few(principal, ones).sum() == 1
+
+
 def test_a_segment_of_one_cluster_is_warned_of_and_not_tested(persons):
     table = with_segment(persons, 8, 1)
     with pytest.warns(tum.EstimateWarning):  # 8 clusters for 10 parameters

@@ -194,7 +194,8 @@ def _few_clusters_note(
     test: str, tested: Floats, weights: Floats, survey_design: SurveyDesign
 ) -> list[str]:
     """The note on a test whose variance rests on one or two clusters."""
-    if not survey_design.rests_on_few(tested, weights).any():
+    principal = survey_design.principal_sums(tested, weights)
+    if not survey_design.rests_on_few(principal, weights).any():
         return []
     return [
         f"This {TESTS[test]} test is not reliable: what it tests rests on one or two "

@@ -18,7 +18,7 @@ import numpy as np
 
 from tumodels._arrays import Bools, Floats, Ints
 from tumodels._inference.p_values import MANY_DF
-from tumodels._optimisation.linalg import inverse
+from tumodels._optimisation.linalg import cholesky, inverse, unit_diagonal
 from tumodels.exceptions import DataError, SpecificationError
 
 SINGLE_CLUSTER_RULES = ("raise", "centered", "certainty")
@@ -255,6 +255,24 @@ class SurveyDesign:
         sums = [np.bincount(self.clusters, row * row / weights) for row in by_unit]
         return effective_number(np.array(sums))
 
+    def principal_sums(self, by_unit: Floats, weights: Floats) -> Floats:
+        """Combinations of some rows that depend only on the space that the rows span.
+
+        A joint test may be written in any basis, but `effective_clusters` goes row by
+        row. With ``A`` each cluster's matrix of information, scaled so that they sum to
+        the identity, the result has the eigenvectors of ``sum(A @ A)``. These set the
+        directions that a few clusters inform apart from those that many do.
+        """
+        information, scale = unit_diagonal(by_unit / weights @ by_unit.T)
+        if self.clusters is None or (root := cholesky(information)) is None:
+            return by_unit
+        whitened = np.linalg.solve(root, by_unit * scale[:, None])
+        squares = np.zeros_like(information)
+        for row in whitened / weights:  # one row of every cluster's matrix at a time
+            totals = np.array([np.bincount(self.clusters, row * z) for z in whitened])
+            squares += totals @ totals.T
+        return np.linalg.eigh(squares)[1].T @ whitened
+
     def rests_on_few(self, by_unit: Floats, weights: Floats) -> Bools:
         """Which rows rest on under 3 effective clusters, out of 6 or more.
 
@@ -273,10 +291,12 @@ class SurveyDesign:
         """The degrees of freedom to test some sums, and the factor on their variance.
 
         Both are the design's, unless the sums rest on few of its clusters and on under
-        half, as those of a small segment do. With ``G`` the harmonic mean of their
-        effective clusters, they are then ``G - 1`` and ``G / (G - 1)``.
+        half, as those of a small segment do. With ``G`` the harmonic mean of the
+        effective clusters of their `principal_sums`, they are then ``G - 1`` and
+        ``G / (G - 1)``.
         """
         df = self.test_df(len(by_unit))
+        by_unit = self.principal_sums(by_unit, weights)
         share = float((1 / self.effective_clusters(by_unit, weights)).mean())
         if self.df and share * min(self.df / 2, _ENOUGH_CLUSTERS) > 1:
             return 1 / share - 1, 1 / max(1 - share, 1e-12)

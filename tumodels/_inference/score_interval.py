@@ -42,6 +42,7 @@ from tumodels._optimisation.newton import Objective, concave_root, try_evaluate
 _EXACT, _LOOSEST, _NEAR, _FARTHEST = 1e-6, 2e-3, 1e-2, 200
 # Distances, in standard errors. Steps are of 1 up to `_NEAR`, and then double.
 _SHORTEST, _NEAR, _FARTHEST = 2e-2, 6, 200
+_LESSER = 2  # a drop in log-likelihood that no short step along one profile makes
 
 
 class Profiled(Objective, Protocol):
@@ -221,6 +222,7 @@ class Profile:
         """
         estimate, tolerance = self.maximum.value, self.tolerance
         inside, outside = 0.0, np.inf
+        rejected_llf = np.inf
         point = self.maximum
         last_reach, last_excess = 0.0, -critical
         for _ in range(60):
@@ -240,6 +242,10 @@ class Profile:
                 inside, point = reach, trial
             else:
                 outside, point = reach, trial if excess < 1 else point
+                rejected_llf = trial.evaluation.value
+            is_higher = excess < 0 and trial.evaluation.value > rejected_llf + _LESSER
+            if is_higher and outside - inside < 1e-2 * error:
+                outside = np.inf  # that test was made at a lesser maximum
             secant = reach - excess * (reach - last_reach) / (excess - last_excess)
             is_within = inside < secant < min(outside, 2 * reach)
             if abs(excess) < 5 * tolerance:

@@ -78,6 +78,31 @@ def test_a_well_determined_vtts_rejects_a_far_value_in_wtp_space():
     assert row["ci_upper"] < row["estimate"] + 5 * row["std_err"]
 
 
+@pytest.mark.parametrize("test", ["lr", "score", "wald"])
+def test_a_joint_test_in_any_basis_where_few_clusters_inform_it(test):
+    trips = survey(70)[1]
+    trips = trips[trips["PeID"] < 45]
+    trips = trips[(trips["mode"] != "bike") | trips["chosen"] | (trips["PeID"] < 9)]
+    spellings = [
+        ("C(mode) + C(mode):time", "preference"),
+        ("C(mode) * time", "preference"),
+        ("C(mode, Treatment('pt')) * time", "preference"),
+        ("C(mode, Sum) * time", "preference"),
+    ]
+    if test != "wald":  # which is about the parameters as they are written
+        spellings.append(("C(mode) + C(mode):time", "wtp"))
+    found = []
+    for terms, space in spellings:
+        fits = (
+            mode_model(trips, f"chosen ~ {x} + cost", person="PeID", space=space).fit()
+            for x in ("C(mode) + time", terms)
+        )
+        table = tum.lr_test(*fits, test=test)
+        found.append(table[["statistic", "pvalue"]].iloc[-1].to_numpy(float))
+    assert np.isfinite(found).all()
+    np.testing.assert_allclose(found, [found[0]] * len(found), rtol=1e-5)
+
+
 def of_people(size, formula, smaller="~ 1", **options):
     persons = survey(size)[0]
     fit, smaller = (
@@ -91,6 +116,67 @@ def of_people(size, formula, smaller="~ 1", **options):
 def test_the_two_links_where_they_are_one_model(size):
     formula = "Phi + phi_Ef1 ~ C(sex)"
     assert_same(of_people(size, formula), of_people(size, formula, link="log"))
+
+
+@cache
+def near_the_wage():
+    """People whose theta_w is so near 0 that its interval has both signs."""
+    persons = survey(120)[0]
+    model = time_model(persons, activities=[], expenses=[])
+    table = model.evaluate({"theta_w": -0.06, "Phi": 0.25, "sigma_Tw": 5}).simulate(1)
+    return table.assign(Tw=table["Tw"].abs())
+
+
+def by_sex(reference, link):
+    formula = f"~ C(sex, Treatment({reference!r}))"
+    return time_model(near_the_wage(), formula, activities=[], expenses=[], link=link)
+
+
+def score_answers(fit):
+    return flat(
+        {
+            "score": fit.values_of_time("sex", method="score"),
+            "value_test": fit.value_test("VTAW", "sex", method="score"),
+            "segment_test": fit.segment_test("sex", method="score"),
+        }
+    )
+
+
+@pytest.mark.filterwarnings("ignore::tumodels.DataWarning")
+def test_a_score_interval_takes_theta_w_through_0_under_the_log_link():
+    plain = by_sex("female", "identity").fit(**BY_HOME)
+    vtaw = plain.values_of_time("sex", method="score").xs("VTAW", level=1)
+    assert (vtaw["estimate"] < 0).all()
+    assert (vtaw["ci_upper"] > 0).all()
+    expected = score_answers(plain)
+    for reference in ("female", "male"):
+        assert_same(score_answers(by_sex(reference, "log").fit(**BY_HOME)), expected)
+
+
+@pytest.mark.filterwarnings("ignore::tumodels.DataWarning")
+@pytest.mark.parametrize("kind", ["lee", "effects", "classes"])
+def test_the_two_links_in_a_larger_model(kind):
+    persons, trips = survey(120)
+    trips = trips[trips.groupby("PeID")["trip"].rank(method="dense") <= 4]
+    if kind == "classes":
+        base = time_model(persons, activities=[], expenses=[])
+        few, many = (
+            base.evaluate({"theta_w": theta_w, "Phi": 0.35, "sigma_Tw": 2}).simulate(0)
+            for theta_w in (-0.5, -0.05)
+        )
+        persons = few.assign(Tw=few["Tw"].mask(few["PeID"] % 3 == 0, many["Tw"]))
+    found = []
+    for link in ("identity", "log"):
+        time = time_model(persons, "Phi ~ sex", activities=[], expenses=[], link=link)
+        if kind == "classes":
+            model = tum.LatentClassModel(time, specific=["theta_w"])
+        else:
+            options = {"random": {"time": "normal"}} if kind == "effects" else {}
+            mode = mode_model(trips, "chosen ~ time + cost", person="PeID", **options)
+            model = tum.JointTimeModeModel(time, mode, on="PeID")
+        table = model.fit().value_test("VoL = 8", method="score")
+        found.append(flat({"score": table}))
+    assert_same(*found, rtol=5e-3 if kind == "effects" else 1e-4)
 
 
 @pytest.mark.parametrize("left", ["Phi + phi_Ef1", "sigma_Tw"])

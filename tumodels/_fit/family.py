@@ -296,6 +296,14 @@ class Family(ABC):
         """The model rebuilt around the family `time`, of other time equations."""
         raise SpecificationError(f"A {self.identity.title} has no time equations.")
 
+    def under_identity_link(self, params: Floats) -> tuple["Family", Floats]:
+        """The family and `params` with the identity link wherever it fits the same.
+
+        That is for a preference with a parameter for each cell of its covariates.
+        Without one, the family is this one.
+        """
+        return self, params
+
     def conditioned_like(self, full: Any) -> "Family":
         """The family that a test must compare with a `full` one of the same kind.
 

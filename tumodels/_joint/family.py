@@ -153,6 +153,11 @@ class JointFamily(Family):
         pairs = [pair for pair in self.correlations if pair[0] in time.spec.outcomes]
         return type(self)(time, self.mode, self.on, pairs)
 
+    def under_identity_link(self, params: Floats) -> tuple[Self, Floats]:
+        """The model and `params` with the identity link wherever it fits the same."""
+        time, params = self.time.under_identity_link(params)
+        return self if time is self.time else self.with_time(time), params
+
     def conditioned_like(self, full: Any) -> Self:
         """The model whose measurement error rests on the covariates of a fuller one."""
         time = self.time.conditioned_like(full.time)

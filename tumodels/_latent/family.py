@@ -192,6 +192,21 @@ class LatentFamily(Family):
         names = specific_names(inner.identity.layout, names)
         return self._rebuilt(inner, self.identity.classes, names)
 
+    def under_identity_link(self, params: Floats) -> tuple[Self, Floats]:
+        """The model and `params` with the identity link wherever it fits the same.
+
+        It does not if a factor that the classes share would become a shift by class.
+        """
+        classes = self.places.classes
+        inners, by_class = zip(
+            *(self.inner.under_identity_link(params[at]) for at in classes), strict=True
+        )
+        relinked = params.copy()
+        relinked[classes] = by_class
+        if inners[0] is self.inner or not np.allclose(relinked[classes], by_class):
+            return self, params
+        return self._rebuilt(inners[0], len(classes), self.specific), relinked
+
     def over(self, trips: str | pd.DataFrame) -> Self:
         """A copy whose values of travel time are averaged over these `trips`."""
         other = copy.copy(self)

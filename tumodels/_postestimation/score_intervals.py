@@ -5,12 +5,13 @@ maximum of the likelihood subject to that value. `Profile` finds the two ends.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from tumodels._arrays import Bools, Floats
-from tumodels._fit.family import Fit
+from tumodels._fit.family import Fit, require_data
 from tumodels._inference.canonical import transport
 from tumodels._inference.score_interval import Profiled, ScorePath
 from tumodels._integration.control_variate import CorrectedLikelihood
@@ -31,6 +32,42 @@ def robust_fit(fit: Fit) -> Fit:
     """The fit with the design that the score test uses, which is always robust."""
     is_robust = fit.survey_design.cov_type != "nonrobust"
     return fit if is_robust else fit.with_survey_design(cov_type="HC0")
+
+
+def fit_for(method: str, fit: Fit) -> Fit:
+    """The fit from which a method's values and intervals are computed.
+
+    Under the log link a preference has one sign for everyone, so a profile comes to a
+    halt where it reaches 0 for some. The score test therefore takes the identity link
+    wherever that gives the same fit.
+    """
+    if method != "score" or not fit.converged or fit.family.observations is None:
+        return fit
+    family, params = fit.family.under_identity_link(fit.params)
+    fixed, free, estimates = list(fit.layout.fixed_at), fit.free, fit.estimates
+    # A fixed factor is no fixed shift, unless it is 1.
+    if family is fit.family or not np.allclose(params[fixed], fit.params[fixed]):
+        return fit
+    old, new = (
+        require_data(side.observations).likelihood.canonical_jacobian(point)
+        for side, point in ((fit.family, fit.params), (family, params))
+    )
+    forth = np.linalg.solve(new, old)[np.ix_(free, free)]
+    back = np.linalg.inv(forth)
+    estimates = replace(
+        estimates, params=params, hessian=back.T @ estimates.hessian @ back
+    )
+    if estimates.deviations is not None:
+        estimates = replace(estimates, deviations=estimates.deviations @ forth.T)
+    if rule := estimates.integration:
+        centre, final_at = (
+            point if point is None else fit.family.under_identity_link(point)[1]
+            for point in (rule.centre, rule.final_at)
+        )
+        assert centre is not None
+        rule = replace(rule, centre=centre, final_at=final_at)
+        estimates = replace(estimates, integration=rule)
+    return Fit(family, estimates, forth @ fit.covariance @ forth.T, fit.warnings)
 
 
 class ScoreTest:
@@ -90,8 +127,9 @@ class ScoreTest:
             if rows:
                 notes.append(
                     f"The interval of {listed([names[i] for i in rows])} has no "
-                    f"{bound}. The data set no limit on {side}, so it runs to the end "
-                    "of the range that the value can take."
+                    f"{bound}. On {side} the test rejects no value that the search "
+                    "reached, so it runs to the end of the range that the value can "
+                    "take."
                 )
                 warn(notes[-1], EstimateWarning)
         return notes

@@ -23,7 +23,7 @@ from tumodels._postestimation.mean_values import (
     sampling_variance,
     value_table,
 )
-from tumodels._postestimation.score_intervals import robust_fit
+from tumodels._postestimation.score_intervals import fit_for, robust_fit
 from tumodels._postestimation.summary import caveats
 from tumodels._postestimation.value_table import OutsideValues, ValueTable
 from tumodels._postestimation.values_of_time import values_of_time
@@ -303,6 +303,7 @@ def segment_test(
                       VTAW      -0.9      0.4
                       wage       1.5      0.8
     """
+    given, fit = fit, fit_for(method, fit)
     table, _ = value_table(fit, by)
     lone = lone_rows(fit, table, list(range(len(table.keys))))
     params = fit.params
@@ -368,5 +369,5 @@ def segment_test(
     if np.isfinite(df).any():
         note += f" They are from t, on as few as {df.min():.0f} degrees of freedom."
     notes = [note] if method == "delta" else [note, " ".join(notes)]
-    notes += caveats(fit, errors=method != "score", wald=False)
+    notes += caveats(given, errors=method != "score", wald=False)
     return result_frame(frame, notes, **counts)

@@ -27,7 +27,7 @@ from tumodels._postestimation.mean_values import (
     mean_values,
     value_table,
 )
-from tumodels._postestimation.score_intervals import ScoreTest
+from tumodels._postestimation.score_intervals import ScoreTest, fit_for
 from tumodels._postestimation.summary import caveats
 from tumodels._postestimation.value_table import (
     STATISTICS,
@@ -268,11 +268,12 @@ def values_of_time(
     if is_default and fit.family.observations is None and len(mean_values(fit)):
         frame = at_level(fit, mean_values(fit), alpha)
         return result_frame(frame, [f"{unit} {delta_note(fit, alpha)}", *caveats(fit)])
-    table, index = value_table(fit, by, at, vtts, statistic, relative, trips)
+    tested = fit_for(method, fit)
+    table, index = value_table(tested, by, at, vtts, statistic, relative, trips)
     counts: dict[str, int] = {}
     if method == "score":
         warn_of_idle_nrep(method, nrep)
-        frame, notes = _score_intervals(fit, table, index, alpha, population)
+        frame, notes = _score_intervals(tested, table, index, alpha, population)
     else:
         frame, notes, counts = intervals(
             fit, table.estimates, index, method, alpha, nrep, seed, n_jobs

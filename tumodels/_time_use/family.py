@@ -1,5 +1,6 @@
 """The time assignment model as a `Family`: its likelihood, predictions and outputs."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Self
@@ -86,6 +87,14 @@ class TimeFamily(TableFamily[TimeStructure, TimeSample]):
     def with_time(self, time: Self) -> Self:
         """The model with other time equations, which are all of it."""
         return time
+
+    def under_identity_link(self, params: Floats) -> tuple[Self, Floats]:
+        """The model and `params` with the identity link wherever it fits the same."""
+        structure = copy.copy(self.structure)
+        structure.equations, params = self.likelihood.under_identity_link(params)
+        if structure.equations.coefficients == self.structure.equations.coefficients:
+            return self, params
+        return type(self)(structure, self.sample), params
 
     def conditioned_like(self, full: Self) -> Self:
         """The model whose measurement error rests on the covariates of a fuller one.

@@ -33,7 +33,7 @@ from tumodels._postestimation.mean_values import (
     sampling_variance,
     value_table,
 )
-from tumodels._postestimation.score_intervals import robust_fit
+from tumodels._postestimation.score_intervals import fit_for, robust_fit
 from tumodels._postestimation.summary import caveats
 from tumodels._postestimation.value_table import OutsideValues, ValueTable
 from tumodels._postestimation.values_of_time import row_notes, unit_note
@@ -352,8 +352,9 @@ def value_test(
     VoL / wage = 1            0.64     0.05
     VTAT[car] - VTAT[pt]     -4.00     1.00
     """
+    tested = fit_for(method, fit)
     values = ValueExpressions(
-        fit,
+        tested,
         expressions,
         by,
         population=population,
@@ -364,9 +365,9 @@ def value_test(
         relative=bool(relative),
     )
     frame, method_notes, counts = contrast_tests(
-        fit,
+        tested,
         values.contrasts,
-        values.extra_variance(robust_fit(fit) if method == "score" else fit),
+        values.extra_variance(robust_fit(tested) if method == "score" else fit),
         method=method,
         alpha=alpha,
         nrep=nrep,

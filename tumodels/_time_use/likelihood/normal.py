@@ -20,6 +20,7 @@ that ``dQ/dp = -Q D[p] Q``. Then ::
 
 import itertools
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -224,6 +225,18 @@ class TimeLikelihood(Likelihood):
                 distinct = np.unique(z, axis=1)
                 cells[k] = distinct if distinct.shape[1] == len(z) + 1 else None
         return cells
+
+    def under_identity_link(self, params: Floats) -> tuple[Equations, Floats]:
+        """The equations and `params` with the identity link for those with cells."""
+        coefficients, params = list(self.equations.coefficients), params.copy()
+        for k, cells in enumerate(self._cells):
+            if cells is not None:
+                item = coefficients[k]
+                design = np.vstack([np.ones(cells.shape[1]), cells])
+                values = np.asarray(item.value(params, cells))
+                params[item.start : item.stop] = least_squares(design, values)
+                coefficients[k] = replace(item, log=False)
+        return replace(self.equations, coefficients=tuple(coefficients)), params
 
     def canonical_jacobian(self, params: Floats) -> Floats:
         """The Jacobian of the identity link's parameters, where that is the same model.

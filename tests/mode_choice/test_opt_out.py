@@ -1,10 +1,12 @@
 """An opt-out with blank attributes: the advice of each error leads to the right fit."""
 
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.integrate import quad, quad_vec
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 from support import mode_model, reloaded
@@ -159,10 +161,14 @@ def test_values_are_those_of_the_real_modes(data, level, constants):
     zeros = filled.head(3).assign(time=0.0, cost=0.0)
     for table in (
         fit.values_of_time(trips=zeros),
-        fit.scenario(trips={"cost": filled["cost"] + 1}),
+        fit.scenario(trips={"cost": filled["cost"] * 1.1}),
         fit.elasticities(),
     ):
         assert [x for x in table.index if "VTTS" in x] == ["VTTS[a]", "VTTS[b]"]
+    with pytest.warns(tum.DataWarning, match=r"gives an opt-out \(none\)"):
+        table = fit.scenario(trips={"cost": filled["cost"] + 1})
+    assert [x for x in table.index if "VTTS" in x] == ["VTTS[a]", "VTTS[b]"]
+    assert table.loc["welfare", "scenario"] == pytest.approx(-1)
 
 
 def test_a_free_mode_is_no_opt_out(data):
@@ -187,3 +193,74 @@ def test_a_mode_with_a_level_of_its_own_blocks_no_other(data):
     assert list(values.index.unique(0)) == ["soft"]
     with pytest.raises(tum.SpecificationError, match="not identified"):
         fit.wtp("mode")
+
+
+LOG_COST = "np.where(mode == 'none', 0, np.log(cost))"
+
+
+@pytest.fixture
+def filled(data):
+    return data.fillna({"time": 0, "cost": 0, "seat": "hard"})
+
+
+def with_cost(table, term):
+    return mode_model(table, f"chosen ~ C(mode) + time + {term}")
+
+
+def welfare(fit, trips):
+    return fit.scenario(trips=trips).loc["welfare", "scenario"]
+
+
+@pytest.mark.parametrize("term", ["np.sqrt(cost)", "np.log(cost + 1)", "I(cost**1.5)"])
+def test_withdrawing_an_opt_out_does_not_depend_on_its_cost_term(filled, term):
+    first, second = (
+        welfare(with_cost(filled, x).fit(), filled[filled["mode"] != "none"])
+        for x in (term, f"np.where(mode == 'none', 0, {term})")
+    )
+    assert first == pytest.approx(second, rel=1e-8)
+
+
+def test_a_cost_that_the_utility_ignores_costs_no_welfare(filled):
+    fit, pays = with_cost(filled, LOG_COST).fit(), filled["mode"] != "none"
+
+    def demand(rise):
+        dearer = filled.assign(cost=filled["cost"] + rise * pays)
+        return fit.predict(dearer)[pays].sum() / N
+
+    with pytest.warns(tum.DataWarning, match="gives an opt-out"):
+        found = welfare(fit, {"cost": filled["cost"] + 1})
+    assert found == pytest.approx(-quad(demand, 0, 1)[0], rel=1e-6)
+
+
+@pytest.mark.parametrize("slope", [-0.9, -1.1, -1.6, -2.5, -4])
+def test_the_area_under_a_log_cost_ends_below_a_slope_of_minus_1(filled, slope):
+    model = with_cost(filled, LOG_COST)
+    fit = mode_model(
+        filled,
+        f"chosen ~ C(mode) + time + {LOG_COST}",
+        fixed={model.fit().params.index[-1]: slope},
+    ).fit()
+    is_b = filled["mode"] == "b"
+    p, cost = fit.predict()[is_b].to_numpy(), filled["cost"][is_b].to_numpy()
+    odds = p / (1 - p)
+
+    def demand(s):  # in the log of the cost
+        return cost * odds * np.exp((slope + 1) * s) / (1 + odds * np.exp(slope * s))
+
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        found = welfare(fit, filled[~is_b])
+    assert any("has no end" in str(item.message) for item in seen) == (slope > -1)
+    area = quad_vec(demand, 0, 400)[0].mean() if slope < -1 else np.nan
+    assert found == pytest.approx(-area, rel=1e-3, nan_ok=True)
+
+
+def test_a_numeric_term_may_name_the_mode_or_a_category(filled):
+    fit = with_cost(filled, f"{LOG_COST} + I(1.0 * (seat == 'soft'))").fit()
+    [slope] = fit.params.filter(like="np.log")
+    costs = filled["cost"][filled["mode"] == "b"]
+    expected = -fit.params["C(mode)[T.b]"] * costs.mean() / slope
+    assert fit.wtp("mode")["estimate"].to_dict() == {"b": pytest.approx(expected)}
+    for call in (fit.wtp, lambda name: fit.elasticities(attributes=[name])):
+        with pytest.raises(tum.SpecificationError, match="as a category"):
+            call("seat")

@@ -13,7 +13,6 @@ from tumodels._messages import listed, require_option
 from tumodels._mode_choice.postestimation.submodel import ChoiceSubmodel
 from tumodels._mode_choice.postestimation.willingness_to_pay import DesignDerivative
 from tumodels._mode_choice.specification.omitted_columns import reference_levels
-from tumodels._mode_choice.specification.structure import ChoiceStructure
 from tumodels._postestimation.intervals import intervals
 from tumodels._postestimation.mean_values import ordered_index
 from tumodels._postestimation.summary import caveats
@@ -35,9 +34,10 @@ class _Category(NamedTuple):
     is_whole: bool
 
 
-def _category(structure: ChoiceStructure, name: Hashable) -> _Category | None:
+def _category(choice: ChoiceSubmodel, name: Hashable) -> _Category | None:
     """The category that a column, a term or a level's coefficient stands for."""
-    if structure.varies_with(name):
+    structure = choice.structure
+    if structure.varies_with(name) and choice.marginal_utilities.kinds.is_number(name):
         return None
     encoder, omitted = structure.encoder, structure.omitted.encoder
     multipliers = structure.multipliers
@@ -197,7 +197,7 @@ def wtp(
             "A willingness to pay needs a cost. Name the cost's column with cost= when "
             "you build the model."
         )
-    category = _category(choice.structure, attribute)
+    category = _category(choice, attribute)
     omissions: list[str] = []
     if category is None:
         change = marginal_utilities.attribute(attribute)

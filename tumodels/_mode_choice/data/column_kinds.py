@@ -7,6 +7,7 @@ the time, differs between them and has a natural zero, which a dummy has not. An
 
 from collections.abc import Hashable
 from functools import cached_property
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -42,6 +43,19 @@ class ColumnKinds:
     @cached_property
     def _modes(self) -> tuple[Ints, pd.Index]:
         return categories(self.data.rows.column(self.structure.spec.mode))
+
+    def is_number(self, name: Hashable) -> bool:
+        """Whether a column of the formulas holds numbers, which no mode's label is.
+
+        A numeric term may also use labels, as ``np.where(mode == "none", 0, x)`` does.
+        """
+        structure = self.structure
+        if name == structure.spec.mode or name not in structure.variables.columns:
+            return False
+        values = self.data[name]
+        return values.dtype.kind in "ifb" or all(
+            isinstance(x, Real) for x in values.dropna().unique().tolist()
+        )
 
     def is_trait(self, name: Hashable) -> bool:
         """Whether a column has one value for all modes of each trip."""

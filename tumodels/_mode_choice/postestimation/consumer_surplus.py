@@ -31,10 +31,11 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
 _NODES = np.append(_NODES + 1, _NODES + 3) / 4
 _WEIGHTS = np.tile(_WEIGHTS, 2) / 4
 _NO_PRICE = "The cost has no effect on utility, so nothing has a value in money."
-_UNBOUNDED = (
-    "Demand for a mode that is added or withdrawn does not vanish as its cost rises, "
-    "so the area under it has no end. That needs a utility that keeps falling with the "
-    "cost, as with a negative coefficient of cost or of np.sqrt(cost) alone."
+UNBOUNDED = (
+    "Demand for a mode that is added or withdrawn falls too slowly as its cost rises, "
+    "so the area under it has no end within reach. For everyone, it must fall faster "
+    "than 1 / cost. It does so with a negative coefficient of cost or of np.sqrt(cost) "
+    "alone, or with one below -1 of np.log(cost)."
 )
 
 
@@ -92,6 +93,25 @@ def _halving(demand: Demand, rows: Bools, params: Floats) -> Floats:
     return rise * rows
 
 
+def _missed_tail(areas: Floats) -> tuple[Floats, Bools]:
+    """What the quadrature misses where demand falls as a power of an unending cost.
+
+    `areas` is by node and row, for the rise in cost ``x = (s / (1 - s))**2``. Under a
+    log cost, demand ends as ``x**-power``, so the integrand ends as a multiple of
+    ``(1 - s)**(2 * power - 3)``, whose integral is known. The mask has the rows whose
+    last three nodes agree on a power between 1 and 3. Below that there is no integral,
+    and above it the quadrature misses nothing.
+    """
+    s = _NODES[-3:, None]
+    x = (s / (1 - s)) ** 2
+    demand = areas[-3:] / (_WEIGHTS[-3:, None] * s / (1 - s) ** 3)
+    earlier, power = np.log(demand[:-1] / demand[1:]) / np.log(x[1:] / x[:-1])
+    is_power = (np.abs(earlier - power) < 0.05 * (power - 1)) & (power < 3)
+    exponent = 2 * power - 3
+    error = 1 / (exponent + 1) - _WEIGHTS @ (1 - _NODES[:, None]) ** exponent
+    return np.where(is_power, demand[-1] * x[-1] ** power * error, 0.0), is_power
+
+
 class ConsumerSurplus:
     """The gain in money by trip, as a function of the design coefficients.
 
@@ -104,6 +124,7 @@ class ConsumerSurplus:
     repriced, leaving, entering
         By mode and trip, the modes on the path of costs: those whose cost changes, and
         those that are withdrawn or added. There are none if utility is linear in cost.
+        A mode whose utility ignores its cost is never among them.
     beyond
         The share of the area that lies at costs above all those in the data.
     """
@@ -122,6 +143,10 @@ class ConsumerSurplus:
         )
         had &= after.possible
         self.repriced = self.leaving = self.entering = np.zeros_like(had)
+        # What a formula makes of an opt-out's cost is arbitrary while that stays 0.
+        opt_outs = before.marginal_utilities.kinds.opt_outs
+        is_opt_out = np.array([mode in opt_outs for mode in after.table.modes])
+        self._free = is_opt_out[:, None] & (self.old_cost == 0) & (self.new_cost == 0)
         old, new = (
             s.trips.utilities(estimates)[:, after.possible] for s in (before, after)
         )
@@ -136,12 +161,16 @@ class ConsumerSurplus:
         if self.idle or self.refusal:
             return
         if not (before.is_linear and after.is_linear):
+            was_priced, is_priced = (
+                self._has_price(s, estimates) & ~self._free for s in (before, after)
+            )
             self.repriced = had & has & (self.old_cost != self.new_cost)
-            self.leaving = had & ~has & self._has_price(before, estimates)
-            self.entering = has & ~had & self._has_price(after, estimates)
+            self.repriced &= was_priced | is_priced
+            self.leaving = had & ~has & was_priced
+            self.entering = has & ~had & is_priced
         try:
             if not np.isfinite(self(estimates)).all():
-                self.refusal = _UNBOUNDED
+                self.refusal = UNBOUNDED
         except (DataError, SpecificationError) as error:
             self.refusal = (
                 f"The utility is needed at costs where it is not defined: {error}"
@@ -175,8 +204,8 @@ class ConsumerSurplus:
         """The marginal utility of money by mode and trip, to use on the first leg.
 
         It is the mean of the values before and after, or the old value for a repriced
-        mode. A mode that has none, such as walking, takes the probability-weighted mean
-        of its trip, or else that of all trips.
+        mode. A mode that has none, such as walking or an opt-out, takes the
+        probability-weighted mean of its trip, or else that of all trips.
         """
         first, second = (
             self._utility_of_money(s, params) for s in (self.before, self.after)
@@ -185,7 +214,7 @@ class ConsumerSurplus:
         money = np.where(
             both, (first + second) / 2, np.where(first != 0, first, second)
         )
-        known = (money != 0) & (np.abs(money) < VERTICAL**0.5)
+        known = (money != 0) & (np.abs(money) < VERTICAL**0.5) & ~self._free
         shares = (np.nan_to_num(self._choice(params, old)[0]) + 1e-300) * known
         mass = shares.sum(axis=0)
         total = (shares * money).sum(axis=0)
@@ -281,24 +310,28 @@ class ConsumerSurplus:
         """The gain ``-integral of sum(P * dcost / ds)`` by trip, on the `_price_path`.
 
         It is NaN if the node at the highest cost still holds over 0.1% of the area of
-        the modes that enter or leave, since the integral then seems to diverge.
+        the modes that enter or leave, since the integral then seems to diverge. Rows
+        whose `_missed_tail` is known do not count toward that.
         """
-        areas = []
-        for weight, (rates, _, moves) in zip(_WEIGHTS, self._price_path, strict=True):
+        areas = np.empty((len(_NODES), self._moving.sum()))
+        for node, (rates, _, moves) in enumerate(self._price_path):
             moved = utilities + sum(move(params) for move in moves)
-            areas.append(-weight * rates * self._choice(params, moved)[0][self._moving])
+            demand = self._choice(params, moved)[0][self._moving]
+            areas[node] = -_WEIGHTS[node] * rates * demand
         unending = (self.leaving | self.entering)[self._moving]
-        tails = np.abs(
-            areas[0] * self.entering[self._moving]
-            + areas[-1] * self.leaving[self._moving]
-        )
+        tails = 0.0
+        for modes, outward in ((self.leaving, areas), (self.entering, areas[::-1])):
+            rows = modes[self._moving]
+            missed, is_known = _missed_tail(outward[:, rows])
+            outward[-1, rows] += missed
+            tails += np.abs(outward[-1, rows][~is_known]).sum()
         area = np.sum(areas, axis=0)
         if params is self.estimates and unending.any():
             far = [part[1] for part in self._price_path]
             self.beyond = float(
                 np.abs(np.multiply(areas, far)).sum() / np.abs(areas).sum()
             )
-        if tails.sum() > 1e-3 * np.abs(area[unending]).sum():
+        if tails > 1e-3 * np.abs(area[unending]).sum():
             area[:] = np.nan
         return np.bincount(
             np.nonzero(self._moving)[1], area, utilities.shape[1]

@@ -243,6 +243,7 @@ class MarginalUtilities:
             for column in structure.variables.columns
             if structure.varies_with(column)
             or any(encoder.varying_with(column) for encoder in others)
+            if self.kinds.is_number(column)
         ]
         if name not in known:
             advice = suggestion(name, known)
@@ -289,14 +290,17 @@ class MarginalUtilities:
             self.columns.with_values(name, np.repeat(pd.Index([x]), len(self.columns)))
             for x in (old, new)
         )
-        change = encoder.encode(after) - encoder.encode(before)
-        hidden = omitted.hides_change(before, after, change)
         positions = encoder.using(name)
         if name == structure.spec.mode:
-            is_constant = _of_dummies(encoder, name, [before, after])
+            # The other terms may be undefined, as a log is at a free mode's cost of 0.
+            sides = [self.columns, before, after]
+            is_constant = _of_dummies(encoder, name, sides)
             positions = [i for i in positions if is_constant[i]]
-            hidden = hidden[_of_dummies(omitted.encoder, name, [before, after])]
-        unknown = np.asarray(hidden.any(axis=0))
+            omitted = omitted.only(_of_dummies(omitted.encoder, name, sides))
+        moved = encoder.only(positions)
+        change = np.zeros((len(encoder.columns), len(self.columns)))
+        change[positions] = moved.encode(after) - moved.encode(before)
+        unknown = np.asarray(omitted.hides_change(before, after, change).any(axis=0))
         return self._with_multipliers(positions, change[positions], None, unknown)
 
     def component(self, name: Hashable) -> Hashable:

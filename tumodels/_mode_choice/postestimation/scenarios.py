@@ -88,6 +88,15 @@ def report_trips(
             "The means of travel time and cost include the trips on which people opt "
             f"out ({listed(opt_outs)})."
         )
+        is_opt_out = [mode in opt_outs for mode in after.table.modes]
+        given = [name for name, x in after.attributes.items() if x[is_opt_out].any()]
+        if given:
+            comparison.warnings.append(
+                f"The scenario gives an opt-out ({listed(opt_outs)}) a time or a cost, "
+                f"which is 0 throughout the fit. That counts in {listed(given)}, but "
+                "in the shares and the welfare only as far as the formula applies it "
+                "to the opt-out. To change only the other modes, keep it at 0."
+            )
     if surplus is not None and not surplus.refusal and surplus.traits:
         comparison.notes.append(
             f"The welfare of travel counts {listed(surplus.traits)} only through the "

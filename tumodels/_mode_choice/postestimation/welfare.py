@@ -14,7 +14,10 @@ from tumodels._arrays import Floats, Ints
 from tumodels._input.matching import shared_codes
 from tumodels._messages import listed
 from tumodels._mode_choice.data.column_kinds import is_constant_within
-from tumodels._mode_choice.postestimation.consumer_surplus import ConsumerSurplus
+from tumodels._mode_choice.postestimation.consumer_surplus import (
+    UNBOUNDED,
+    ConsumerSurplus,
+)
 from tumodels._mode_choice.postestimation.demand import Demand
 from tumodels._mode_choice.postestimation.marginal_utilities import RELATIVE
 from tumodels._mode_choice.postestimation.willingness_to_pay import WillingnessToPay
@@ -120,6 +123,10 @@ class Welfare:
             self.refusal = _RESCALED
         elif len(utility.random):
             self._mixed(estimates, np.nonzero(utility.applies[changed])[1])
+            # The area may end for the median person, and not for the least sensitive.
+            is_unending = (self.surplus.leaving | self.surplus.entering).any()
+            if is_unending and not self.refusal and np.isnan(self(estimates)).any():
+                self.refusal = UNBOUNDED
 
     def _mixed(self, estimates: Floats, remultiplied: Ints) -> None:
         """Check that the surplus has a mean over people, and set `by_logsum`.

@@ -52,6 +52,12 @@ class OmittedColumns:
         largest = sizes.max(axis=1, keepdims=True, initial=0)
         return np.where(sizes > _ROUNDING * largest, self.relations, 0.0)
 
+    def only(self, is_kept: Bools) -> "OmittedColumns":
+        """Some of the omitted columns."""
+        kept = np.flatnonzero(is_kept).tolist()
+        empty = [self.empty[i] for i in kept]
+        return OmittedColumns(self.encoder.only(kept), self.relations[kept], empty)
+
     def notes(self, used: Encoder, mode: Hashable) -> list[str]:
         """Notes for the summary on which columns were left out, and why."""
         columns = list(zip(self.encoder.columns, self.empty, strict=True))

@@ -94,16 +94,16 @@ def said(step, table, other):
 # What a step does with -9, -1, 999 and 9999: error, warn, or . if it cannot know.
 EXPECTED = {
     "domestic": "Td eeee, nanny eeww, Tw eeee, w eeww, Tc eeee, Ec eewe",
-    "savings": "S wwww, Y ee.w, PeAge ..ww",
-    "shares": "Ec ee.w, Ef1 eeww, PeAge ..ww",
+    "savings": "S wwww, Y ee.w, PeAge wwww",
+    "shares": "Ec ee.w, Ef1 eeww, PeAge wwww",
     "balance": "Ec eeww, Ef1 eeww, Y ee.w, S wwee",
     "share": "rent eeww, Y ee.w",
-    "workers": "pooled ee.w, Tw eeee, PeAge ..ww",
-    "reference": "w eeww, PeAge ..ww",
+    "workers": "pooled ee.w, Tw eeee, PeAge wwww",
+    "reference": "w eeww, PeAge wwww",
     "adjustment": "Tw eeee, usual eeee, Tf1 eeee, Tc eeee",
     "replace": "Tw eeee, usual eeee, Tf1 eeee, Tc eeee",
-    "persons": "Tw eeee, w eeww, Tc eeee, I ww.., ta eeww, PeAge ..ww",
-    "donors": "Tw eeee, w eeww, Ec eewe, Ef1 wwww, v eeww, PeAge ..ww",
+    "persons": "Tw eeee, w eeww, Tc eeee, I ww.., ta eeww, PeAge wwww",
+    "donors": "Tw eeee, w eeww, Ec eewe, Ef1 wwww, v eeww, PeAge wwww",
     "week": "work eeee, rest eeee",
     "diary": "hours eeee",
 }
@@ -151,6 +151,11 @@ def test_99_hours_of_work_get_a_warning(sound, step, name):
         ("balance", "Y", 52),
         ("savings", "S", 52),
         ("replace", "usual", 1 / 5),
+        ("replace", "Tf2", 60),
+        ("adjustment", "Tc", 60),
+        ("week", "work", 60),
+        ("workers", "pooled", 4.35),
+        ("workers", "pooled", 1 / 5),
         ("donors", "Ec", 4.35),
     ],
 )
@@ -158,6 +163,42 @@ def test_a_wrong_unit_is_pointed_out(sound, step, name, factor):
     action, named = said(step, sound.assign(**{name: sound[name] * factor}), sound)
     assert action == "warn"
     assert named.keys() & {name, "Ec", "w"}
+
+
+def test_only_the_columns_in_another_unit_are_named(sound):
+    table = sound.assign(**{x: sound[x] * 60 for x in ("Tw", "usual", "Tf1")})
+    assert said("replace", table, sound)[1].keys() == {"Tw", "Tf1"}
+    table = sound.assign(**{x: sound[x] * 60 for x in [*TIMES, "usual"]})
+    assert said("replace", table, sound) == (None, {})
+    assert said("replace", table.assign(Tf2=sound["Tf2"]), sound)[1].keys() == {"Tf2"}
+
+
+def test_days_that_overrun_are_not_expanded_in_silence(sound):
+    with pytest.warns(tum.DataWarning, match=r"more time .*\(index 4, 5\)"):
+        STEPS["week"](changed(sound, "work", ROWS, 20), sound)
+    summer_time = changed(sound, "rest", ROWS, 25 - sound["work"][ROWS])
+    assert said("week", summer_time, sound) == (None, {})
+    money = sound.assign(work=sound["Ef1"] / 7, rest=sound["Ec"] / 7)
+    assert said("week", money, sound) == (None, {})
+
+
+@pytest.mark.parametrize(
+    ("values", "is_code"),
+    [
+        ([-9, *range(18, 65)], True),
+        ([-9, -8, *range(90)], True),
+        ([-1, 0, *range(200, 900, 9)], True),
+        ([-1, 0, 1], False),
+        (range(-3, 30), False),
+        (range(-5, 90, 5), False),
+        ([-12, -9, *range(18, 65)], False),
+    ],
+)
+def test_a_lone_negative_code_in_a_predictor(sound, values, is_code):
+    table = sound.assign(PeAge=np.resize(values, len(sound)))
+    assert ("PeAge" in said("shares", table, sound)[1]) == is_code
+    found = prepare.check_persons(table, formula="Phi ~ PeAge", **ROLES)
+    assert ("PeAge" in found["column"].tolist()) == is_code
 
 
 def test_a_domestic_wage_in_cents_is_pointed_out(sound):

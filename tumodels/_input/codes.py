@@ -15,6 +15,7 @@ _GAP, _GAP_OF_NINES = 20, 1.5
 _FEW = 0.01
 _HEAP = 4  # how many times as frequent as any ordinary value a code must be
 _SMALLEST_SAMPLE = 30
+_MOST_CODES, _MANY_VALUES = 3, 10  # distinct values in a column
 
 
 def _is_code(value: float) -> bool:
@@ -85,6 +86,23 @@ def _lowest_outlier(sizes: Floats, gap: float) -> float:
     return np.inf
 
 
+def _lone_negatives(values: Floats) -> Bools:
+    """Whether each value is a code such as -9, in a column with no other negatives.
+
+    The column needs many values, since contrasts have few. And steps such as -5, 0, 5
+    show a scale that goes on below 0.
+    """
+    negative = values < 0
+    codes = np.unique(values[negative])
+    if not 0 < len(codes) <= _MOST_CODES or not all(
+        _NEGATIVE_CODE.fullmatch(f"{x:.12g}") for x in codes
+    ):
+        return np.zeros(len(values), dtype=bool)
+    others = np.unique(values[values >= 0])
+    is_scale = others[:2].tolist() == [0, -codes[-1]]
+    return negative & (len(others) >= _MANY_VALUES and not is_scale)
+
+
 def _odd(values: Floats, gap: float) -> Bools:
     """Whether each value is an outlier in size, or a negative code such as -99."""
     sizes = np.abs(values)
@@ -115,6 +133,7 @@ def screen_codes(
     for name, values in columns.items():
         rows = np.zeros(len(values), dtype=bool)
         rows[everyone] = _odd(values.take(everyone), np.inf if groups else _GAP)
+        rows[everyone] |= _lone_negatives(values.take(everyone))
         for group in groups:
             rows[group[_odd(values.take(group), _GAP)]] = True
         for finding in screening.recorded:  # one word on a value is enough

@@ -24,7 +24,12 @@ from tumodels._messages import listed, require_option
 from tumodels.exceptions import SpecificationError
 from tumodels.prepare._diary_checks import Diaries, clock_remedy, refuse_other_units
 from tumodels.prepare._inputs import amounts, assigned, groups, lookup
-from tumodels.prepare._screening import PERIODS, PERIODS_IN_ANY_UNIT, StepScreening
+from tumodels.prepare._screening import (
+    PERIODS,
+    PERIODS_IN_ANY_UNIT,
+    StepScreening,
+    filled_period,
+)
 
 _CLOCK = re.compile(r"\s*(\d{1,2}):([0-5]\d)(?::([0-5]\d))?\s*")
 _HOUR = pd.Timedelta(hours=1)
@@ -301,9 +306,12 @@ def expand_to_week(
             seen[codes] == 0, as_names(person)[0], f"person with no {name}", remedy
         )
     # The columns may be money, unless they are known to be time by filling the day.
-    period = screening.find_period(screening.watched, PERIODS_IN_ANY_UNIT[::2])
-    if len(values) and np.isclose(np.median(values.sum(axis=1)), period, rtol=0.02):
+    a_day = PERIODS_IN_ANY_UNIT[::2]
+    screening.check_one_unit(columns, a_day)
+    if period := filled_period(values.sum(axis=1), a_day):
         screening.refuse_long_codes(columns, period)
+        if len(columns) > 1:
+            screening.check_time(columns, period)
     screening.finish()
     sums = np.zeros((len(weeks), len(columns)))
     np.add.at(sums, codes, values * (factors[kind] / counts[codes, kind])[:, None])

@@ -110,8 +110,18 @@ def impute_wages(
     pay = np.bincount(codes, relative * worked)[codes]
     remedy = "No wage follows from no hours: correct them, or remove the household."
     screening.add(pay == 0, hours, "household with no hours of work", remedy)
+    screening.settle()
+    wages = earned[:, 0] * relative / pay
+    screening.check_ratio(
+        income,
+        wages,
+        np.exp(log_wage),
+        "the wages that follow are typically {} times those of the reference",
+        f"Check that it covers the period of {hours!r}, that those are hours, and that "
+        f"the reference's {wage!r} is per hour and in the same currency unit.",
+    )
     screening.finish()
-    return assigned(frame, [wage], earned * (relative / pay)[:, None])
+    return assigned(frame, [wage], wages[:, None])
 
 
 @python_arguments

@@ -9,6 +9,7 @@ such a row if the value is a code, and otherwise warns of it.
 import inspect
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any, ClassVar
 
 import numpy as np
@@ -24,7 +25,8 @@ from tumodels._input.codes import (
 )
 from tumodels._input.frames import HOURS_PER_DAY, HOURS_PER_WEEK, PER_HOUR
 from tumodels._input.screening import Finding, Screening
-from tumodels._messages import warn
+from tumodels._messages import listed, warn
+from tumodels._optimisation.linalg import least_squares
 from tumodels._time_use.budget_checks import screen_money, screen_time
 from tumodels._time_use.model import TimeAssignmentModel
 from tumodels._time_use.sample import Constraints
@@ -37,6 +39,21 @@ PERIODS = np.array([HOURS_PER_DAY, HOURS_PER_WEEK, HOURS_PER_MONTH])
 PERIODS_IN_ANY_UNIT = np.outer(list(PER_HOUR.values()), PERIODS[:2]).ravel()
 _MOST_ROWS = 0.9
 _SUMMER_TIME = 25 / 24
+_OTHER_UNIT = 3  # how many times one measure of a thing may typically be another
+_FEW = 30
+
+
+def _fills(totals: Floats, period: float) -> Bools:
+    """Whether each total comes to the period, within about 4%."""
+    return np.abs(totals / period - 1) <= _SUMMER_TIME - 1
+
+
+def filled_period(totals: Floats, periods: Floats) -> float | None:
+    """The one of `periods` that most of the `totals` come to, if any."""
+    for period in periods:
+        if _fills(totals, period).sum() > len(totals) / 2:
+            return float(period)
+    return None
 
 
 def model_options(**given: Any) -> TimeOptions:
@@ -124,6 +141,45 @@ class StepScreening(Screening):
             rows = nines(values) & (values > income)
             self.warn_of_code(rows, name, "run of nines above the income")
 
+    def check_ratio(
+        self, name: Hashable, values: Floats, usual: Floats, reason: str, remedy: str
+    ) -> None:
+        """Warn if `values` typically differ threefold from what they should be near.
+
+        `reason` has a field for the ratio.
+        """
+        rows = (values > 0) & (usual > 0)
+        if rows.sum() >= _FEW:
+            ratio = np.median(values[rows] / usual[rows])
+            if not 1 / _OTHER_UNIT < ratio < _OTHER_UNIT:
+                self.add(rows, name, reason.format(f"{ratio:.2g}"), remedy, "warn")
+
+    def check_one_unit(self, names: Sequence[Hashable], periods: Floats) -> None:
+        """Warn of durations that fill a period only if some are minutes, some hours.
+
+        A regression of a constant on the columns gives the worth of each one's unit.
+        """
+        table = np.array([self.watched[name] for name in names])
+        table = table[:, (table >= 0).all(axis=0)]
+        if table.shape[1] < _FEW:
+            return
+        worth = least_squares(table, np.ones(table.shape[1]))
+        in_minutes = (30 * worth < worth.max()) & (worth.max() < 120 * worth)
+        given, hours = table.sum(axis=0), np.where(in_minutes, 1 / 60, 1) @ table
+        period = filled_period(hours, periods)
+        if not (period and in_minutes.any()) or _fills(hours, period).sum() <= max(
+            _fills(given, length).sum() for length in periods
+        ):
+            return
+        # The fewer columns are taken to be the odd ones.
+        is_odd, reason = in_minutes, "minutes among columns of hours"
+        if in_minutes.mean() > 0.5:
+            is_odd, reason = ~in_minutes, "hours among columns of minutes"
+        others = listed([repr(name) for name in compress(names, ~is_odd)])
+        remedy = f"The rows fill their period only if it gets the unit of {others}."
+        for name in compress(names, is_odd):
+            self.add(self.watched[name] > 0, name, reason, remedy, "warn")
+
     def find_period(
         self,
         parts: Mapping[Any, Floats],
@@ -166,6 +222,10 @@ class StepScreening(Screening):
         """Warn as the model does of durations that together overrun the period."""
         accounted = np.sum([self.watched[name] for name in names], axis=0)
         periods = np.broadcast_to(period, accounted.shape)
+        # The day on which summer time ends has 25 hours.
+        is_day = np.isin(periods, PERIODS_IN_ANY_UNIT[::2])
+        is_longer = is_day & np.isclose(accounted, periods * _SUMMER_TIME)
+        periods = np.where(is_longer, accounted, periods)
         spec = model_options(
             work=names[0], committed_time=names[1], activities=names[2:], wage=None
         )

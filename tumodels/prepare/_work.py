@@ -14,8 +14,6 @@ from tumodels.prepare._inputs import amounts, assigned, lookup
 from tumodels.prepare._screening import PERIODS_IN_ANY_UNIT, StepScreening
 
 _DIRECTIONS = ["increase", "reduction"]
-_OTHER_UNIT = 3  # how many times one median of work may be the other
-_FEW = 30
 
 
 def _read(
@@ -37,16 +35,17 @@ def _read(
         "that is left out.",
     )
     if activities:
+        screening.check_one_unit(list(week), PERIODS_IN_ANY_UNIT)
         screening.check_time(list(week), period)
     screening.check_hours_of_work(usual)
     screening.check_hours_of_work(reported)
-    working = (table[:, 0] > 0) & (table[:, 1] > 0)
-    if working.sum() >= _FEW:
-        ratio = np.median(table[working, 1] / table[working, 0])
-        if not 1 / _OTHER_UNIT < ratio < _OTHER_UNIT:
-            reason = f"usual work is typically {ratio:.2g} times reported work"
-            remedy = f"Check that it has the unit and the period of {reported!r}."
-            screening.add(working, usual, reason, remedy, "warn")
+    screening.check_ratio(
+        usual,
+        table[:, 1],
+        table[:, 0],
+        "usual work is typically {} times reported work",
+        f"Check that it has the unit and the period of {reported!r}.",
+    )
     screening.finish()
     return table[:, 1], added, others
 

@@ -51,13 +51,14 @@ def _between_bars(formula: str) -> list[str]:
 def _as_mlogit_means(parts: list[str], mode: str) -> str:
     """The patsy formula for mlogit's ``generic | of the person | specific``.
 
-    mlogit has a constant for each mode, unless a part removes the intercept.
+    mlogit has a constant for each mode, unless the second part removes the intercept. A
+    0 in another part only says that it is empty.
     """
     left, _, generic = parts[0].rpartition("~")
     code = mode if mode.isidentifier() else f"Q({mode!r})"
     by_mode = f"C({code})"
     descriptions = [parse(part or "1") for part in (generic.strip(), *parts[1:])]
-    has_constants = all(patsy.INTERCEPT in d.rhs_termlist for d in descriptions[:2])
+    has_constants = patsy.INTERCEPT in descriptions[1].rhs_termlist
     terms = [by_mode] if has_constants else []
     for number, description in enumerate(descriptions):
         names = [term.name() for term in description.rhs_termlist if term.factors]

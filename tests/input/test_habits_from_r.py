@@ -22,6 +22,9 @@ def rich_trips(example):
     [
         ("cost + time | PeAge", "C(mode) + cost + time + C(mode):PeAge"),
         ("cost + time | 0 + PeAge", "cost + time + C(mode):PeAge"),
+        ("0 | PeAge | time", "C(mode) + C(mode):PeAge + C(mode):time"),
+        ("cost - 1 | PeAge | 0", "C(mode) + cost + C(mode):PeAge"),
+        ("0 | 0 | time", "C(mode):time"),
         ("cost | 1 | time", "C(mode) + cost + C(mode):time"),
         ("cost + np.log(time)|PeAge - 1", "cost + np.log(time) + C(mode):PeAge"),
         ("cost + time + car | pt", "C(mode) + cost + time + car + C(mode):pt"),
@@ -98,6 +101,41 @@ def test_a_subgroup_by_an_imputed_variable_is_pooled_under_clusters(imputed):
     fits = [time_model(t, subset=t["score"] > 0).fit(**design) for t in imputed]
     assert len({fit.nobs for fit in fits}) > 1
     assert_rubin(fits)
+
+
+@pytest.mark.parametrize("statistic", ["median", "mean"])
+def test_a_subgroup_by_a_statistic_of_each_table_is_pooled(imputed, statistic):
+    assert_rubin(
+        [
+            time_model(t, subset=t["score"] > t["score"].agg(statistic)).fit()
+            for t in imputed
+        ]
+    )
+
+
+def test_other_cuts_of_an_imputed_column_are_refused(imputed):
+    first, second = imputed[:2]
+    upper = time_model(first, subset=first["score"] > first["score"].median()).fit()
+    for subset in (second["score"] < second["score"].median(), second["score"] > -1):
+        with pytest.raises(tum.SpecificationError, match="the same ranks"):
+            tum.pool([upper, time_model(second, subset=subset).fit()])
+
+
+def test_the_data_before_imputation_is_named(imputed):
+    blank = imputed[0]["score"].mask(imputed[0].index < 60)
+    stacked = pd.concat(
+        [imputed[0].assign(score=blank, **{".imp": 0}), *imputed[:2]], ignore_index=True
+    )
+    parts = [table for _, table in stacked.groupby(".imp")]
+    advice = r"Fit 1 .* \.imp == 0.* leave it out"
+    with pytest.warns(tum.EstimateWarning, match=advice):
+        tum.pool([time_model(t, subset=t["score"] > 0).fit() for t in parts])
+    with pytest.warns(tum.DataWarning, match="Dropped 60"):
+        fits = [time_model(t, "Phi ~ score").fit() for t in parts]
+    with pytest.raises(tum.SpecificationError, match=advice):
+        tum.pool(fits)
+    from_zero = [t.assign(**{".imp": i}) for i, t in enumerate(imputed[:2])]
+    assert_rubin([time_model(table).fit() for table in from_zero])
 
 
 def test_other_people_are_not_taken_for_imputations(persons):

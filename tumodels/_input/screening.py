@@ -328,11 +328,16 @@ class Screening:
         return [text, *self.texts("warn")]
 
 
+def imputation_numbers(frame: pd.DataFrame) -> list[pd.Series]:
+    """The columns of a table that number its imputations."""
+    return [x for x in map(frame.get, _NUMBERS) if isinstance(x, pd.Series)]
+
+
 def stacked_imputations(frame: pd.DataFrame, in_use: Bools) -> list[str]:
     """A warning if the rows in use come from several imputations."""
-    for name in _NUMBERS:
-        numbers = frame.get(name)
-        if isinstance(numbers, pd.Series) and (count := numbers[in_use].nunique()) > 1:
+    for numbers in imputation_numbers(frame):
+        name = numbers.name
+        if (count := numbers[in_use].nunique()) > 1:
             return [
                 f"Column {name!r} shows that {count} imputations are stacked in this "
                 "table, so each person counts several times and the standard errors "

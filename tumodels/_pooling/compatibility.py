@@ -13,6 +13,7 @@ from tumodels._fit.segments import segment_sources
 from tumodels._fit.table_family import TableFamily, TableSample
 from tumodels._input.matching import shared_codes
 from tumodels._input.rows import Rows
+from tumodels._input.screening import imputation_numbers
 from tumodels._joint.family import JointFamily
 from tumodels._latent.family import LatentFamily
 from tumodels._messages import listed
@@ -21,6 +22,7 @@ from tumodels.exceptions import SpecificationError
 # These only decide which rows are used, and the rows are compared themselves.
 _ABOUT_ROWS = ("missing", "infeasible")
 _FEW_VALUES = 20
+_SAME_SHARE = 0.05  # how far the share of people below a mean may differ by table
 
 
 def _tables(family: Family) -> list[TableFamily]:
@@ -109,11 +111,28 @@ def _separates(values: pd.Series, is_in: Bools, is_out: Bools) -> bool:
     return not outside.isin(inside).any()
 
 
+def _ranks_in_use(values: pd.Series, sample: TableSample) -> list[float] | None:
+    """The shares of a column below and above the subset; None if it is no range."""
+    subset = sample.source.subset
+    if not pd.api.types.is_numeric_dtype(values) or values.nunique() <= _FEW_VALUES:
+        return None
+    if subset.all() or not _separates(values, subset, ~subset):
+        return None
+    low, high = values[subset].min(), values[subset].max()
+    return [(values < low).mean(), (values > high).mean()]
+
+
+def _has_own_threshold(first: TableSample, other: TableSample, name: Hashable) -> bool:
+    """Whether two subsets cut a column at the same ranks, as its medians do."""
+    ours, theirs = (_ranks_in_use(s.rows.frame[name], s) for s in (first, other))
+    return bool(ours and theirs and np.allclose(ours, theirs, 0, _SAME_SHARE))
+
+
 def _is_imputed_subgroup(first: TableSample, other: TableSample) -> bool:
     """Whether the rows differ only as a ``subset`` on an imputed column makes them.
 
     Where someone is left out of one fit alone, that column then has a value that nobody
-    has in either fit.
+    has in either fit. Or the threshold is a statistic of that column in each table.
     """
     places = _counterparts(first.rows, other.rows)
     if places is None:
@@ -125,6 +144,10 @@ def _is_imputed_subgroup(first: TableSample, other: TableSample) -> bool:
     is_in, is_out = np.r_[ours, theirs], np.r_[moved & ~ours, moved & ~theirs]
     return any(
         _separates(pd.concat([values.iloc[places], twin]), is_in, is_out)
+        or (
+            not np.array_equal(*shared_codes(values.iloc[places], twin))
+            and _has_own_threshold(first, other, name)
+        )
         for name, values in first.rows.frame.items()
         if isinstance(twin := other.rows.frame.get(name), pd.Series)
     )
@@ -181,7 +204,8 @@ def require_aligned(fits: list[Fit], by: ColumnsLike | None) -> None:
 
 def _remedy(first: TableSample, other: TableSample) -> str:
     """What to do about two fits' different rows, by what set them apart."""
-    if not first.rows.frame.index.isin(other.rows.frame.index).any():
+    shares_labels = first.rows.frame.index.isin(other.rows.frame.index).any()
+    if not shares_labels and _counterparts(first.rows, other.rows) is None:
         return (
             "The tables share no index label, and do not hold the same people in one "
             "order. If they were split off one stacked table, set_index to the id of "
@@ -195,15 +219,17 @@ def _remedy(first: TableSample, other: TableSample) -> str:
         )
     return (
         "Give each fit its whole table, under one index. A subset= may then differ "
-        "only where it rests on one column that was imputed. If it rests on several, "
-        "make it a column of each table."
+        "only where it rests on one column that was imputed, and cuts it at the same "
+        "values or the same ranks. For any other rule, make its result a column of "
+        "each table."
     )
 
 
-def _require_same_people(first: Fit, other: Fit, pair: str) -> None:
+def _require_same_people(first: Fit, other: Fit, pair: str, cause: str) -> None:
     """Raise unless two fits have the same rows and design, or one imputed subgroup.
 
-    Without their data, the fits are compared by their counts alone.
+    Without their data, the fits are compared by their counts alone. A known `cause`
+    takes the place of other advice.
     """
     texts = [
         f"{ours:,} and {theirs:,} {name.lower()}"
@@ -226,7 +252,7 @@ def _require_same_people(first: Fit, other: Fit, pair: str) -> None:
             texts.append(f"they have the same values of {name!r} under other labels")
         else:
             continue
-        remedy = f" {_remedy(ours.data, theirs.data)}"
+        remedy = f" {cause or _remedy(ours.data, theirs.data)}"
         break
     if texts:
         raise SpecificationError(
@@ -240,8 +266,35 @@ def _require_same_people(first: Fit, other: Fit, pair: str) -> None:
         )
 
 
-def require_one_analysis(fits: list[Fit]) -> None:
-    """Raise unless all fits have the first one's specification, rows and design."""
+def incomplete_data(fits: list[Fit]) -> list[str]:
+    """The message on a fit to the data before imputation, which programs number 0.
+
+    A first imputation may have that number too, but has no more blanks than the rest.
+    """
+    for tables in zip(*(_tables(fit.family) for fit in fits), strict=False):
+        rows = [table.data.rows for table in tables if table.data is not None]
+        blanks, originals = [], []
+        for place, item in enumerate(rows if len(rows) == len(fits) else []):
+            for numbers in imputation_numbers(item.frame)[:1]:
+                own = numbers.iloc[item.used].unique()
+                blanks.append(item.frame[numbers.isin(own)].isna().to_numpy().sum())
+                if own.tolist() in ([0], ["0"]):
+                    originals.append((place, numbers.name, blanks[-1]))
+        for place, name, count in originals:
+            if count > min(blanks):
+                return [
+                    f"Fit {place + 1} is on the data before imputation: {name} == 0, "
+                    "and values are still missing. It is no imputation, so leave it "
+                    "out of pool."
+                ]
+    return []
+
+
+def require_one_analysis(fits: list[Fit], incomplete: list[str]) -> None:
+    """Raise unless all fits have the first one's specification, rows and design.
+
+    `incomplete` is what `incomplete_data` has found, which explains different rows.
+    """
     first = fits[0]
     for number, fit in enumerate(fits, 1):
         if fit.estimates.status == "evaluated":
@@ -254,4 +307,4 @@ def require_one_analysis(fits: list[Fit]) -> None:
                 f"{pair} have different specifications: {difference}. Fit the same "
                 "model on every table; to compare models, use summary_table."
             )
-        _require_same_people(first, fit, pair)
+        _require_same_people(first, fit, pair, "".join(incomplete))

@@ -18,7 +18,7 @@ from tumodels._messages import listed, warn
 from tumodels._pickling import PickledByPublicName
 from tumodels._pooling import values
 from tumodels._pooling.class_labels import aligned
-from tumodels._pooling.compatibility import require_one_analysis
+from tumodels._pooling.compatibility import incomplete_data, require_one_analysis
 from tumodels._pooling.imputations import Imputations
 from tumodels._pooling.report import coefficients, pooled_report
 from tumodels._pooling.rubin import total_covariance
@@ -86,7 +86,8 @@ class PooledResults(metaclass=PickledByPublicName):
 
     def __init__(self, results: list[Results]) -> None:
         given = [fit_of(item) for item in results]
-        require_one_analysis(given)
+        incomplete = incomplete_data(given)
+        require_one_analysis(given, incomplete)
         fits, unlike_classes = aligned(given)
         self.results = [
             item if fit is before else results_of(fit, item.model)
@@ -98,7 +99,7 @@ class PooledResults(metaclass=PickledByPublicName):
                 replace(fit.with_survey_design(use_t=True), kept=dict(fit.kept))
                 for fit in fits
             ],
-            _not_converged(results) + unlike_classes,
+            incomplete + _not_converged(results) + unlike_classes,
         )
         table = coefficients(self._imputations)
         self.params = table["estimate"].rename(None)
@@ -268,7 +269,8 @@ def pool(results: Iterable[Results]) -> PooledResults:
     Warns
     -----
     EstimateWarning
-        If a fit did not converge, or if the fits' latent classes hold other people.
+        If a fit did not converge, if one is on the data before imputation, or if the
+        fits' latent classes hold other people.
 
     Notes
     -----

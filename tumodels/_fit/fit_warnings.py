@@ -159,16 +159,22 @@ def integration_messages(fit: Fit, loud: bool) -> list[str]:
 
 def _deciding_clusters(fit: Fit) -> list[str]:
     """The warning on parameters that one or two clusters alone inform, if any."""
-    if fit.survey_design.clusters is None or not fit.converged:
+    clusters = fit.survey_design.clusters
+    if clusters is None or not fit.converged:
         return []
-    weights = fit.observations.likelihood.weights
-    few = fit.free[fit.survey_design.rests_on_few(fit.influence(), weights)]
+    weights, influence = fit.observations.likelihood.weights, fit.influence()
+    is_few = fit.survey_design.rests_on_few(influence, weights)
+    few = fit.free[is_few]
     if not len(few):
         return []
+    heaviest = np.bincount(clusters, influence[is_few][0] ** 2 / weights).argmax()
+    units = fit.family.units.name(np.flatnonzero(clusters == heaviest))
     return [
         "Some standard errors rest on one or two clusters, and may be far too small. "
         f"They are those of {listed([fit.layout.names[i] for i in few])}, and of any "
-        "VoL or VTTS that depends on them. Merge a small segment with another."
+        "VoL or VTTS that depends on them. Check the rows of the cluster that weighs "
+        f"most ({units}) for codes and slips. If it is in a small group that has "
+        "parameters of its own, merge that group with another."
     ]
 
 

@@ -1,11 +1,16 @@
 """Advice fits the call: it never repeats, undoes or reverses what the user did."""
 
+from dataclasses import replace
+
+import numpy as np
 import pandas as pd
 import pytest
 from support import BY_PERSON, mode_model, quietly, time_model
 
 import tumodels as tum
+from tumodels._base.bridge import family_of
 from tumodels._messages import suggestion
+from tumodels._optimisation.newton import maximise, restated
 
 
 @pytest.mark.parametrize(
@@ -56,6 +61,35 @@ def test_more_starts_are_advised_than_were_made(persons, monkeypatch):
     monkeypatch.setattr("tumodels._optimisation.optimisers.MAXITER", 0)
     fit = quietly(time_model(persons), maxiter=0, n_starts=10, seed=0)
     assert "n_starts=30" in fit.warnings[0]
+
+
+def test_the_cluster_that_decides_an_error_is_named(persons):
+    score = np.random.default_rng(0).normal(size=len(persons))
+    psu = np.arange(len(persons)) // 15
+    table = persons.assign(psu=psu, x=np.where(psu == 3, 100, 1) * score)
+    model = time_model(table, "Phi ~ x")
+    fit = quietly(model, cov_type="cluster", cov_kwds={"groups": "psu"})
+    [text] = [text for text in fit.warnings if "one or two clusters" in text]
+    assert "index 45, 46, 47" in text
+    assert "segment" not in text
+
+
+@pytest.mark.parametrize(
+    ("moving", "expected"), [([1], [3]), ([0, 3], [1, 2]), ([4], [4])]
+)
+def test_what_runs_away_keeps_its_name_when_classes_swap(persons, moving, expected):
+    base = time_model(persons, activities=[], expenses=[], fixed={"sigma_Tw": 5})
+    model = tum.LatentClassModel(base, specific=["theta_w", "Phi"])
+    family = family_of(model)
+    likelihood, layout = family.likelihood, family.identity.layout
+    names = ["theta_w[1]", "Phi[1]", "theta_w[2]", "Phi[2]", layout.names[-1]]
+    places = np.array([layout.names.index(name) for name in names])
+    params = np.full(len(layout.names), 5.0)
+    params[places] = -0.3, 0.3, -0.5, 0.4, 0.7
+    optimum = maximise(likelihood, params, layout.free, maxiter=0)
+    optimum = replace(optimum, status="runaway", moving=places[moving])
+    swapped = restated(likelihood, optimum, likelihood.relabelled(params), layout.free)
+    assert sorted(swapped.moving) == sorted(places[expected])
 
 
 def test_a_list_of_segments_is_told_how_to_test_them(time_fit):

@@ -282,12 +282,22 @@ def restated(
 ) -> Optimum:
     """An optimum at equivalent `params`, such as with its latent classes reordered.
 
-    The derivatives are evaluated again there. The status and the iterations are kept.
+    The derivatives are evaluated again there. The status and the iterations are kept,
+    and the `moving` parameters are followed to their new places by their values.
     """
     if params is optimum.params:
         return optimum
     relabelled = maximise(likelihood, params, free, maxiter=0)
-    return replace(relabelled, status=optimum.status, iterations=optimum.iterations)
+    values = optimum.params[optimum.moving]
+    moving = np.isin(params, values)
+    if not np.isin(values, params).all():  # as a logit against a new reference class
+        moving |= ~np.isin(params, optimum.params)
+    return replace(
+        relabelled,
+        status=optimum.status,
+        iterations=optimum.iterations,
+        moving=free[moving[free]],
+    )
 
 
 def improved(likelihood: Likelihood, start: Floats, free: Ints) -> Floats:

@@ -141,6 +141,8 @@ def warnings_of(fit: Fit) -> list[FitWarning]:
         + integration_messages(fit, loud=True)
         + [t for submodel in fit.submodels[::-1] for t in submodel.warnings()]
     )
+    if any(message.code == "influential_units" for message in messages):
+        messages = [item for item in messages if item.code != "deciding_people"]
     return fit_warnings + [(EstimateWarning, message) for message in messages]
 
 
@@ -172,12 +174,16 @@ def integration_messages(fit: Fit, loud: bool) -> list[Message]:
 
 def _deciding_clusters(fit: Fit) -> list[Message]:
     """The warning on parameters that one or two clusters alone inform, if any."""
-    if fit.survey_design.clusters is None or not fit.converged:
+    clusters = fit.survey_design.clusters
+    if clusters is None or not fit.converged:
         return []
-    weights = fit.observations.likelihood.weights
-    few = fit.free[fit.survey_design.rests_on_few(fit.influence(), weights)]
+    weights, influence = fit.observations.likelihood.weights, fit.influence()
+    is_few = fit.survey_design.rests_on_few(influence, weights)
+    few = fit.free[is_few]
     if not len(few):
         return []
+    heaviest = np.bincount(clusters, influence[is_few][0] ** 2 / weights).argmax()
+    units = fit.family.units.name(np.flatnonzero(clusters == heaviest))
     names = listed([fit.layout.names[i] for i in few])
     return [
         Message(
@@ -185,7 +191,9 @@ def _deciding_clusters(fit: Fit) -> list[Message]:
             "Some standard errors rest on one or two clusters, and may be far too "
             "small.",
             f"They are those of {names}, and of any VoL or VTTS that depends on them.",
-            "Merge a small segment with another.",
+            f"Check the rows of the cluster that weighs most ({units}) for codes and "
+            "slips. If it is in a small group that has parameters of its own, merge "
+            "that group with another.",
             subject=names,
         )
     ]

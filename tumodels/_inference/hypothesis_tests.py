@@ -196,7 +196,8 @@ def _few_clusters_note(
     test: str, tested: Floats, weights: Floats, survey_design: SurveyDesign
 ) -> list[Message]:
     """The note on a test whose variance rests on one or two clusters."""
-    if not survey_design.rests_on_few(tested, weights).any():
+    principal = survey_design.principal_sums(tested, weights)
+    if not survey_design.rests_on_few(principal, weights).any():
         return []
     return [
         Message(

@@ -81,7 +81,8 @@ def robustness(
     if failed := [n for n, fit in enumerate(imputations.fits, 1) if not fit.converged]:
         raise SpecificationError(
             "Robustness is measured from a maximum, and there is none for imputation "
-            f"{listed(failed)}. So these data do not pin the VoL down; read the warnings."
+            f"{listed(failed)}. So these data do not pin the VoL down; read the "
+            "warnings."
         )
     by_fit = [
         fit_variants(time_submodel(results_of(fit)), variants)

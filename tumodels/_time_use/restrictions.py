@@ -67,7 +67,11 @@ class TimeRestrictions(Restrictions):
             0.0 if reports is None else reports.time_variance[rows]
             for reports, rows in ((ours, slice(None)), (theirs, order))
         ]
-        if ours is None or theirs is None or not np.allclose(*variances):
+        if (
+            ours is None
+            or theirs is None
+            or not np.allclose(variances[0], variances[1])
+        ):
             return (
                 "the models calibrate the committed time with different errors, so "
                 "their likelihoods are of different data."

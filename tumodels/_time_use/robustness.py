@@ -69,7 +69,7 @@ _SPOILING = {
         "bills_above_pay",
     ),
     *("unused_time_error", "imputed_expenses", "collapsed_vol", "high_value"),
-    *("worse_than_mean", "deciding_people", "several_maxima"),
+    *("worse_than_mean", "deciding_people", "influential_units", "several_maxima"),
     *("expenses_nearly_all_error", "time_nearly_all_error"),
 }
 _CLEAR = 0.01  # the p-value of a difference that is no chance
@@ -118,6 +118,10 @@ def _other_equations(time: TimeSubmodel) -> dict[str, TimeOptions]:
         if variant != spec and variant not in distinct.values():
             distinct[name] = variant
     return distinct
+
+
+def _as_given(spec: TimeOptions, source: Source) -> tuple[TimeOptions, Source]:
+    return spec, source
 
 
 def _with_error(spec: TimeOptions, source: Source) -> tuple[TimeOptions, Source]:
@@ -174,7 +178,7 @@ def _variants(time: TimeSubmodel, own: OwnVariants | None) -> dict[str, _Variant
     spec = time.spec
     source = replace(time.sample.source, subset=time.sample.rows.mask)
     variants = {
-        name: _Variant(partial(tuple, (options, source)))
+        name: _Variant(partial(_as_given, options, source))
         for name, options in _other_equations(time).items()
     }
     if spec.expense_error != "estimate":

@@ -21,7 +21,7 @@ def is_clearly_over(rows: Bools, among: Bools, share: float) -> bool:
     """Whether these rows exceed a `share` of some others, by three standard errors."""
     count = np.count_nonzero(among)
     limit = share * count + 3 * np.sqrt(count * share * (1 - share))
-    return count >= _FEW and np.count_nonzero(rows & among) > limit
+    return bool(count >= _FEW and np.count_nonzero(rows & among) > limit)
 
 
 def _has_error_column(screening: Screening, name: Hashable) -> bool:
@@ -91,7 +91,7 @@ def _paired(bills: Floats, work: Floats, earnings: Floats, among: Bools) -> Bool
     """The rows whose expenses are the very same share of their earnings as another's.
 
     That is what dividing a household's expenses by earnings leaves. Round amounts and
-    equal hours tie without that, and near ties count only beyond their number by chance.
+    equal hours tie without that, and chance gives some near ties.
     """
     rows = np.flatnonzero(among & (bills > 0) & (earnings > 0))
     paired = np.zeros(len(bills), bool)

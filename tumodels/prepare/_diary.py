@@ -23,13 +23,14 @@ from tumodels._input.screening import Screening
 from tumodels._messages import listed, require_option
 from tumodels.exceptions import SpecificationError
 from tumodels.prepare._diary_checks import Diaries, clock_remedy, refuse_other_units
-from tumodels.prepare._inputs import amounts, assigned, groups, lookup
-from tumodels.prepare._screening import PERIODS, PERIODS_IN_ANY_UNIT, StepScreening
+from tumodels.prepare._inputs import assigned, groups, lookup
+from tumodels.prepare._screening import (
+    PERIODS,
+    StepScreening,
+)
 
 _CLOCK = re.compile(r"\s*(\d{1,2}):([0-5]\d)(?::([0-5]\d))?\s*")
 _HOUR = pd.Timedelta(hours=1)
-_WEEK = {"weekday": 5.0, "saturday": 1.0, "sunday": 1.0}
-_WEEK_WITH_WEEKEND = {"weekday": 5.0, "weekend": 2.0}
 
 
 def _clock_hours(value: object, per_hour: float) -> float:
@@ -210,101 +211,3 @@ def diary_totals(
     sums = np.zeros((len(totals), len(variables)))
     np.add.at(sums, (codes, target), lengths)
     return assigned(totals, variables, sums)
-
-
-@python_arguments
-def expand_to_week(
-    days: pd.DataFrame,
-    *,
-    person: str | Sequence[str],
-    day: str,
-    columns: Sequence[str],
-    weights: Mapping[Any, float] | pd.Series | None = None,
-) -> pd.DataFrame:
-    r"""Expand a weekday, a Saturday and a Sunday to a week (Munizaga et al., 3.1).
-
-    Parameters
-    ----------
-    days : DataFrame
-        A row per person and diary day. Several days of one kind are averaged.
-    person : str or list of str
-        Columns that identify the person.
-    day : str
-        Column of the kind of day.
-    columns : list of str
-        The amounts to expand.
-    weights : dict or Series, optional
-        How often each kind occurs in the week. The default is
-        ``{"weekday": 5, "saturday": 1, "sunday": 1}``, in any case of letters. If the
-        days are "weekday" and "weekend", it is ``{"weekday": 5, "weekend": 2}``.
-
-    Returns
-    -------
-    DataFrame
-        A row per person.
-
-    Raises
-    ------
-    DataError
-        If a person lacks a kind of day, or a kind has no weight.
-
-    Notes
-    -----
-    With the weight :math:`n_k` of each kind of day, and a person's mean
-    :math:`\bar x_k` on the days of that kind, the weekly amount is
-
-    .. math:: x = \sum_k n_k \bar x_k.
-
-    Examples
-    --------
-    >>> import pandas as pd
-    >>> import tumodels as tum
-    >>> days = pd.DataFrame(
-    ...     {"id": 1, "day": ["weekday", "saturday", "sunday"], "Tw": [8, 2, 0]})
-    >>> tum.prepare.expand_to_week(days, person="id", day="day", columns=["Tw"])
-       id    Tw
-    0   1  42.0
-    """
-    screening = StepScreening.of(as_frame(days))
-    columns = as_names(columns)
-    values = amounts(screening, columns, "amount")
-    kinds = screening.present(day)
-    named = kinds.notna().to_numpy()
-    if weights is None:
-        kinds = kinds.astype(str).str.strip().str.lower()
-        apart = kinds.isin(["saturday", "sunday"]).any()
-        together = kinds.isin(["weekend"]).any() and not apart
-        weights = _WEEK_WITH_WEEKEND if together else _WEEK
-        remedy = (
-            "The days must be weekday, saturday and sunday, or else weekday and "
-            "weekend. For other kinds, pass the days per week of each, as in "
-            'weights={"workday": 5, "day off": 2}.'
-        )
-    else:
-        weights = lookup(weights, "weights")
-        remedy = (
-            f"weights has only {listed([repr(x) for x in weights], 20)}. Correct these "
-            "rows, or add their kind to it."
-        )
-    given = pd.Series(list(weights.values()), dtype=object)
-    factors = pd.to_numeric(given, errors="coerce").to_numpy(float)
-    if not (np.isfinite(factors) & (factors >= 0)).all():
-        raise SpecificationError("weights must be numbers of days, none negative.")
-    kind = positions_in(weights, kinds)
-    screening.add((kind < 0) & named, day, "unknown kind of day", remedy)
-    codes, weeks = groups(screening, as_names(person))
-    counts = np.zeros((len(weeks), len(weights)))
-    np.add.at(counts, (codes, kind), 1)
-    for name, seen in zip(weights, counts.T, strict=True):
-        remedy = "Add that day, or remove the person."
-        screening.add(
-            seen[codes] == 0, as_names(person)[0], f"person with no {name}", remedy
-        )
-    # The columns may be money, unless they are known to be time by filling the day.
-    period = screening.find_period(screening.watched, PERIODS_IN_ANY_UNIT[::2])
-    if len(values) and np.isclose(np.median(values.sum(axis=1)), period, rtol=0.02):
-        screening.refuse_long_codes(columns, period)
-    screening.finish()
-    sums = np.zeros((len(weeks), len(columns)))
-    np.add.at(sums, codes, values * (factors[kind] / counts[codes, kind])[:, None])
-    return assigned(weeks, columns, sums, screening.frame)

@@ -204,9 +204,7 @@ def include_domestic_work(
         time_unit=time_unit,
     )
     zeros = np.zeros(len(frame))
-    constraints = Constraints(
-        pay, np.full(len(frame), period), committed, bills, zeros, zeros
-    )
+    constraints = Constraints(pay, zeros + period, committed, bills, zeros, zeros)
     screening.check_feasible(spec, constraints, among=paid > 0)
     screening.check_time([work, committed_time], period)
     screening.check_spending([committed_expenses], pay * paid / per_hour, wage, "wage")

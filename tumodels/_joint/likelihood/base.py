@@ -151,7 +151,8 @@ class UnlinkedLikelihood(JointLikelihood):
         return self.choice.reweighted(self.weights[self.person] * self.share)
 
     def _by_person(self, by_trip: Floats) -> Floats:
-        return np.bincount(self.person, by_trip * self.share, self.n_persons) * 1.0
+        sums = np.bincount(self.person, by_trip * self.share, self.n_persons)
+        return np.asarray(sums, float)
 
     def contributions(self, params: Floats) -> Floats:
         """Each person's log-likelihood."""

@@ -98,6 +98,19 @@ def report_trips(
                 f"opt out ({listed(opt_outs)}).",
             )
         )
+        is_opt_out = [mode in opt_outs for mode in after.table.modes]
+        given = [name for name, x in after.attributes.items() if x[is_opt_out].any()]
+        if given:
+            comparison.warnings.append(
+                Message(
+                    "charged_opt_out",
+                    f"The scenario gives an opt-out ({listed(opt_outs)}) a time or a "
+                    "cost, which is 0 throughout the fit.",
+                    f"That counts in {listed(given)}, but in the shares and the "
+                    "welfare only as far as the formula applies it to the opt-out.",
+                    "To change only the other modes, keep it at 0.",
+                )
+            )
     if surplus is not None and not surplus.refusal and surplus.traits:
         comparison.notes.append(
             Message(

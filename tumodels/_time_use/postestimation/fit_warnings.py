@@ -233,7 +233,7 @@ def collapse(
     vol_over_wage = (optimum.value_of_leisure() @ weights) / (wage @ weights)
     collapsed = not vol_over_wage >= _COLLAPSED and len(persons) >= _FEW
     bills = wage * persons.required + persons.income
-    signs = (vol_over_wage, rsquared) if collapsed else None
+    signs = (float(vol_over_wage), rsquared) if collapsed else None
     suspects = imputed_columns(spec, persons, weights, signs)
     if not suspects:
         # With so low a VoL, sound people work little beyond their bills, and the model

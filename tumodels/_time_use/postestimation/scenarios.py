@@ -51,7 +51,7 @@ WELFARE_NOTE = Message(
 
 
 #: Each outcome's name, and its values by outcome and person, before and after.
-Budgets = tuple[list[Hashable], Floats, Floats]
+Budgets = tuple[list[Any], Floats, Floats]
 
 
 def _factors(old: Floats, new: Floats) -> Floats:
@@ -299,9 +299,7 @@ class PersonChange:
         labels = self.sample.rows.labels
         comparison.warnings += self.warnings
         if self.after.cap is not None:
-            comparison.notes.append(
-                _cap_note(not kept.all() or np.min(self.chances) < 1)
-            )
+            comparison.notes.append(_cap_note(not np.all(kept & (self.chances == 1))))
         if (expected := np.sum((1 - self.chances) * kept)) >= 0.5:
             comparison.warnings.append(
                 Message(

@@ -337,6 +337,8 @@ def test_lr_tests_of_spreads_allow_for_the_boundary(fit):
         assert test.pvalue == pytest.approx(expected, rel=1e-9, abs=0)
     with pytest.raises(tum.SpecificationError, match="boundary"):
         one.compare_score_test(plain)
+    table = tum.summary_table([plain, one], test="score").as_markdown()
+    assert "does not hold for a standard deviation of 0, which lies on a" in table
     with pytest.raises(tum.SpecificationError, match="not nested"):
         fit.compare_lr_test(mixed_model(DATA, {"cost": "normal"}, cost=None).fit())
     with pytest.raises(tum.SpecificationError, match="order is wrong"):

@@ -427,7 +427,7 @@ def test_matrix_products_give_what_the_general_sums_do(spread):
     for piece in integral.integrands:
         inputs = np.tile([[0.4], [0], [0], [-0.06], [-0.5]], (len(piece.units), 1, 8))
         inputs[:, :3] += spread * rng.normal(size=inputs[:, :3].shape)
-        ours, theirs = (p.terms(slice(None), inputs, 2) for p in (piece, piece.panel))
+        ours, theirs = (p.terms(slice(None), inputs, 2) for p in (piece, piece.general))
         np.testing.assert_allclose(ours.value, theirs.value, 1e-11)
         np.testing.assert_allclose(ours.gradient, theirs.gradient, 1e-9, 1e-9)
         np.testing.assert_allclose(ours.second(), theirs.second(), 1e-9, 1e-9)

@@ -19,6 +19,7 @@ WAGES = {"formula": "PeAge", "household": "home", "income": "pooled", "hours": "
 MATCH = {"expenses": SPENT, "work": "Tw", "wage": "w", "committed_time": "Tc"}
 MATCH |= {"on": "PeAge", "weights": "v", "nonlabor_income": "I", "total_time": "ta"}
 ROWS = [4, 5]  # one household
+NOISY = "The weeks of .* rest on so few days"  # as those of two days do
 LINE = re.compile(r"Column '(\w+)': .*? \(index ([\d, ]*\d)")
 
 
@@ -50,7 +51,7 @@ STEPS = {
         t, expenses=SPENT, income="Y", savings="S"
     ),
     "share": lambda t, _: prepare.share_expenses(
-        t, household="home", expenses="rent", income="Y"
+        t, household="home", expenses="rent", income="w"
     ),
     "workers": lambda t, other: prepare.impute_wages(t, other, **WAGES, wage="w"),
     "reference": lambda t, other: prepare.impute_wages(other, t, **WAGES, wage="w"),
@@ -76,6 +77,7 @@ def said(step, table, other):
     before = table.copy()
     with warnings.catch_warnings(record=True) as seen:
         warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", NOISY)
         try:
             STEPS[step](table, other)
         except tum.DataError as error:
@@ -97,7 +99,7 @@ EXPECTED = {
     "savings": "S wwww, Y ee.w, PeAge wwww",
     "shares": "Ec ee.w, Ef1 eeww, PeAge wwww",
     "balance": "Ec eeww, Ef1 eeww, Y ee.w, S wwee",
-    "share": "rent eeww, Y ee.w",
+    "share": "rent eeww, w eeww",
     "workers": "pooled ee.w, Tw eeee, PeAge wwww",
     "reference": "w eeww, PeAge wwww",
     "adjustment": "Tw eeee, usual eeee, Tf1 eeee, Tc eeee",
@@ -173,6 +175,7 @@ def test_only_the_columns_in_another_unit_are_named(sound):
     assert said("replace", table.assign(Tf2=sound["Tf2"]), sound)[1].keys() == {"Tf2"}
 
 
+@pytest.mark.filterwarnings(f"ignore:{NOISY}")
 def test_days_that_overrun_are_not_expanded_in_silence(sound):
     with pytest.warns(tum.DataWarning, match=r"more time .*\(index 4, 5\)"):
         STEPS["week"](changed(sound, "work", ROWS, 20), sound)
@@ -272,6 +275,7 @@ TAKE_A_DICT = [
 ]
 
 
+@pytest.mark.filterwarnings(f"ignore:{NOISY}")
 @pytest.mark.parametrize(("given", "step"), TAKE_A_DICT)
 def test_a_series_counts_as_a_dict(sound, given, step):
     series = pd.Series(given)

@@ -192,7 +192,9 @@ def test_people_whom_no_donor_fits_are_named(diaries, budgets):
 
 
 @pytest.mark.filterwarnings(
-    "ignore:.*outside the donors' range", "ignore:.*spending is typically"
+    "ignore:.*outside the donors' range",
+    "ignore:.*spending is typically",
+    "ignore:.*above the pay",
 )
 @pytest.mark.parametrize(
     ("factors", "message"),

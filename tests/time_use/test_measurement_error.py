@@ -47,11 +47,11 @@ def codes(messages):
 
 @pytest.fixture(scope="module")
 def noisy(example):
-    """Error in the expenses; and in `Tc_seen` one in time, of the size `Tc_error`."""
+    """Error in the expenses; and in `Tc_seen` one in time, of the size `Tc_seen_error`."""
     persons, rng = example[0], np.random.default_rng(1)
     error = rng.choice([8.0, 14.0], len(persons))
     seen = persons["Tc"] + error * rng.standard_normal(len(persons))
-    return blurred(persons, 0.25).assign(Tc_seen=seen, Tc_error=error)
+    return blurred(persons, 0.25).assign(Tc_seen=seen, Tc_seen_error=error)
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +60,7 @@ def fit(noisy):
 
 
 def calibrated(table, error=None, **options):
-    errors = {"Tc_seen": "Tc_error"} | (error or {})
+    errors = {"Tc_seen": "Tc_seen_error"} | (error or {})
     return work_model(table, errors, committed_time="Tc_seen", **options)
 
 
@@ -211,7 +211,7 @@ def by_hand(table, weights):
     """Regression calibration with statsmodels, and the usual fit on its result."""
     design = sm.add_constant(np.log(table[["w", "Ec"]]))
     residuals = sm.WLS(table["Tc_seen"], design, weights).fit().resid
-    variance, count = table["Tc_error"] ** 2, len(table)
+    variance, count = table["Tc_seen_error"] ** 2, len(table)
     true = np.average(residuals**2 * count / (count - 3) - variance, weights=weights)
     time = table["Tc_seen"] - residuals * variance / (true + variance)
     model = time_model(table.assign(Tc=time, k=weights), weights="k", **WORK)
@@ -222,7 +222,7 @@ def test_calibration_and_its_sandwich(persons, noisy):
     """The sandwich is the sum of squared derivatives of both steps in the weights."""
     table = noisy.assign(Ec=persons["Ec"], k=1.0 + persons["PeID"] % 3)[:60]
     table["Tc_seen"] = (table["Tc"] + table["Tc_seen"]) / 2
-    table["Tc_error"] /= 2
+    table["Tc_seen_error"] /= 2
     ours = quietly(calibrated(table, weights="k"))
     np.testing.assert_allclose(ours.params, by_hand(table, table["k"]), rtol=1e-7)
     moved = [
@@ -245,7 +245,7 @@ def test_replicate_weights_repeat_the_calibration(persons, noisy):
 
 def test_a_week_of_impossible_length_is_ordinary_data(noisy):
     table = changed(
-        changed(noisy, "Tc_seen", [0, 1], [-10.0, 190.0]), "Tc_error", [0, 1], 40.0
+        changed(noisy, "Tc_seen", [0, 1], [-10.0, 190.0]), "Tc_seen_error", [0, 1], 40.0
     )
     assert calibrated(table, ESTIMATE).nobs == len(table)
     with pytest.raises(
@@ -341,7 +341,7 @@ def test_errors_that_take_nearly_all_the_variance(persons, noisy):
     with pytest.raises(tum.DataError, match="'Ec': the error leaves no true variance"):
         work_model(noisy, {"Ec": 1.01 * residuals.std()})
     assert "time_nearly_all_error" in codes(
-        quietly(work_model(persons, {"Tc": 12.7})).warnings
+        quietly(work_model(persons, {"Tc": 12})).warnings
     )
     with pytest.raises(
         tum.DataError, match="'Tc': an error of 20 hours leaves no true"
@@ -355,7 +355,7 @@ def test_errors_that_take_nearly_all_the_variance(persons, noisy):
         ({"error": {"w": 0.1}}, "takes up its error too"),
         ({"error": {"ec": 0.1}}, "Did you mean 'Ec'"),
         ({"error": {"Ec": -0.1}}, "standard deviation of the error in logs"),
-        ({"error": {"Ec": "Tc_error"}}, 'Give "estimate"'),
+        ({"error": {"Ec": "Tc_seen_error"}}, 'Give "estimate"'),
         ({"error": {"Tc": "estimate"}}, "cannot be estimated here"),
         ({"error": 0.2}, "must be a dict"),
         ({"error": {"Ec": 0.2}, "fixed": {"error_Ec": 0.3}}, "two values"),

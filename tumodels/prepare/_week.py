@@ -134,7 +134,7 @@ class _Days:
         """The variance of `deviations` within groups, and its degrees of freedom."""
         deviations, sizes = self.deviations, np.bincount(group)
         means = _sums(group, deviations, len(sizes)) / np.maximum(sizes, 1)[:, None]
-        df = len(group) - np.count_nonzero(sizes)
+        df = len(group) - int(np.count_nonzero(sizes))
         return ((deviations - means[group]) ** 2).sum(axis=0) / max(df, 1), df
 
 
@@ -259,7 +259,7 @@ def _given_shares(within: Any, columns: list[Hashable]) -> Floats:
 
 def _day_variance(days: _Days, within: Any) -> Floats:
     """The variance of a day within people, for each column."""
-    kinds = np.count_nonzero(days.counts.sum(axis=0))
+    kinds = int(np.count_nonzero(days.counts.sum(axis=0)))
     if within is not None:
         total = (days.deviations**2).sum(axis=0) / max(len(days.values) - kinds, 1)
         return _given_shares(within, days.columns) * total
@@ -272,8 +272,8 @@ def _day_variance(days: _Days, within: Any) -> Floats:
         )
     if df < _FEW <= len(days.people):
         finding = (
-            f"The weeks' errors rest on only {counted(df, 'repeated day')}, so they are "
-            "uncertain."
+            f"The weeks' errors rest on only {counted(df, 'repeated day')}, so they "
+            "are uncertain."
         )
         advice = "Give within=, from a longer diary."
         warn(Message("few_repeated_days", finding, advice=advice), DataWarning)

@@ -99,7 +99,7 @@ EXPECTED = {
     "savings": "S wwww, Y ee.w, PeAge wwww",
     "shares": "Ec ee.w, Ef1 eeww, PeAge wwww",
     "balance": "Ec eeww, Ef1 eeww, Y ee.w, S wwee",
-    "share": "rent eeww, w eeww",
+    "share": "rent ee.w, w eeww",
     "workers": "pooled ee.w, Tw eeee, PeAge wwww",
     "reference": "w eeww, PeAge wwww",
     "adjustment": "Tw eeee, usual eeee, Tf1 eeee, Tc eeee",

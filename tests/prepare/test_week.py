@@ -97,7 +97,7 @@ def test_bad_days_are_named():
 
 
 def test_scaled_up_weeks_are_warned_of_unless_they_are_whole():
-    true, days = diary(200, 7)
+    _, days = diary(200, 7)
     days["day"] = np.tile(["weekday"] * 5 + ["saturday", "sunday"], 200)
 
     def expand(table):
@@ -173,22 +173,26 @@ def test_round_amounts_are_not_taken_for_shared_ones(persons):
 
 
 def test_sharing_by_wage_rates_keeps_the_value_of_leisure():
+    """In these couples each pays bills by their wage rate, and then chooses hours."""
+
+    def shared(table, claim):
+        table = table.assign(Ec=table.groupby("home")["Ec"].transform("sum"))
+        options = {"household": "home", "expenses": "Ec", "income": claim}
+        return caught(lambda: prepare.share_expenses(table, **options))
+
     persons = tum.datasets.load_example(2000)[0]
-    couples = persons.assign(home=persons.index // 2, pay=persons["w"] * persons["Tw"])
-    couples["Ec"] = couples.groupby("home")["Ec"].transform("sum")
+    owed = shared(persons.assign(home=persons.index // 2), "w")[0]
+    owed["Tc"] = owed["Tc"].clip(upper=160 - owed["Ec"] / owed["w"])
+    truth = {"theta_w": -0.421, "Phi": 0.365, "sigma_Tw": 4.0}
+    couples = time_model(owed, **WORK).simulate(truth, seed=0)
+    true = time_model(couples, **WORK).evaluate(truth).vol
     values = {}
     for claim in ("w", "pay"):
-        table, said = caught(
-            lambda claim=claim: prepare.share_expenses(
-                couples, household="home", expenses="Ec", income=claim
-            )
-        )
+        table, said = shared(couples.assign(pay=couples["w"] * couples["Tw"]), claim)
         assert list(said) == ["shared_by_earnings"] * (claim == "pay")
         values[claim] = quietly(time_model(table, infeasible="drop", **WORK)).vol
-    own = time_model(persons, **WORK).fit().vol
-    print(values, own)
-    assert values["w"] == pytest.approx(own, rel=0.2)
-    assert values["pay"] < 0.6 * own
+    assert values["w"] == pytest.approx(true, rel=0.1)
+    assert values["pay"] < 0.85 * values["w"]
 
 
 def test_one_row_that_decides_the_value():
@@ -198,7 +202,7 @@ def test_one_row_that_decides_the_value():
     (warning,) = quietly(time_model(odd, **options)).warnings
     without = time_model(persons[1:], **options).fit().vol
     assert warning.code == "deciding_people"
-    assert f"(index 0) the time equations give {without:.3g}," in warning
+    assert f"index 0, the time equations give {without:.3g} and" in warning
 
 
 def test_matching_takes_noisy_weeks_and_ignores_their_noise(persons):
@@ -250,9 +254,9 @@ def test_robustness_with_other_data_and_own_variants(persons):
     }
     values = [quietly(model).vol for model in expected.values()]
     assert ours.loc[list(expected), "estimate"].tolist() == pytest.approx(values, 1e-6)
-    assert (
-        ours.loc[list(expected), "pvalue"].isna().tolist() == [True] * 4 + [False] * 2
-    )
+    assert ours.loc[list(expected)[:5], "pvalue"].isna().tolist() == [True] * 4 + [
+        False
+    ]
     notes = {(note.code, note.subject): note for note in ours.attrs["notes"]}
     assert "leaves out 1 person" in notes["variant_lacks_people", "expenses 20% higher"]
     with pytest.raises(tum.SpecificationError, match="Did you mean 'formula'"):

@@ -47,7 +47,7 @@ def codes(messages):
 
 @pytest.fixture(scope="module")
 def noisy(example):
-    """Error in the expenses; and in `Tc_seen` one in time, of the size `Tc_seen_error`."""
+    """Error in the expenses, and in the time `Tc_seen`."""
     persons, rng = example[0], np.random.default_rng(1)
     error = rng.choice([8.0, 14.0], len(persons))
     seen = persons["Tc"] + error * rng.standard_normal(len(persons))

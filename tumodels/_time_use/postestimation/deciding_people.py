@@ -90,10 +90,10 @@ def deciding_people(
     return [
         Message(
             "deciding_people",
-            f"The VoL rests on {counted(len(suspects), 'person', 'people')}, who make "
-            f"it {'higher' if old > new else 'lower'}.",
-            f"Without them (index {listed(sample.rows.labels[suspects])}) the time "
-            f"equations give {new:.3g}, not {old:.3g}.",
+            f"The VoL rests on {counted(len(suspects), 'person', 'people')}, and is "
+            f"{'lower' if old > new else 'higher'} without them.",
+            f"Without the index {listed(sample.rows.labels[suspects])}, the time "
+            f"equations give {new:.3g} and not {old:.3g}.",
             advice,
         )
     ]

@@ -28,6 +28,7 @@ import sys as _sys
 
 from tumodels import datasets, prepare, theory
 from tumodels._analysis.model_comparison import lr_test, summary_table
+from tumodels._analysis.other_tests import vuong_test
 from tumodels._analysis.segmentation import compare_segmentations
 from tumodels._analysis.simulation import simulate
 from tumodels._base.results import load
@@ -87,6 +88,7 @@ __all__ = [
     "simulate",
     "summary_table",
     "theory",
+    "vuong_test",
 ]
 
 # Pickles of earlier releases name these private modules.

@@ -22,6 +22,7 @@ CORRELATIONS = "Correlations between equations"
 MODE_CORRELATIONS = "Correlations with mode choice"
 MEMBERSHIP = "Class membership"
 MEASUREMENT = "Measurement error"
+EXTRA = "Further parameters"
 TRUE_EXPENSES = "Distribution of true expenses"
 BLOCKS = (
     PREFERENCES,
@@ -33,6 +34,7 @@ BLOCKS = (
     MODE_CORRELATIONS,
     MEMBERSHIP,
     MEASUREMENT,
+    EXTRA,
     TRUE_EXPENSES,
 )
 _BY_SYMBOL = {

@@ -3,11 +3,12 @@
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+from tumodels._analysis.other_tests import segments_test
 from tumodels._arrays import Seed
 from tumodels._base.bridge import fit_of, restricted_side, tested_against
 from tumodels._base.results import Results, method_options, report, with_values
@@ -37,6 +38,39 @@ def _model_names(names: Sequence[str] | None, count: int) -> list[str]:
     if isinstance(names, str) or len(names) != count or len(set(names)) != count:
         raise SpecificationError(f"names must be a list of {count} different names.")
     return [str(name) for name in names]
+
+
+def _segments_table(
+    pooled: Any, segments: Sequence[Any], names: Sequence[str] | None, test: str
+) -> ResultFrame:
+    """The table of `lr_test` for a pooled fit and the fits of its market segments."""
+    if len(segments) < 2 or not all(
+        isinstance(x, Results) for x in [pooled, *segments]
+    ):
+        raise SpecificationError(
+            "A test of market segments needs the pooled results, and then a list of "
+            "the results of two segments or more."
+        )
+    fit = fit_of(pooled)
+    llf, result = segments_test(fit, [fit_of(item) for item in segments], test)
+    llfs, counts = (
+        np.array([fit.estimates.llf, llf]),
+        fit.n_params + np.array([0, result.df]),
+    )
+    columns = {
+        "llf": llfs,
+        "n_params": counts,
+        "aic": 2 * counts - 2 * llfs,
+        "bic": np.log(pooled.nobs) * counts - 2 * llfs,
+        "statistic": [np.nan, result.statistic],
+        "df": pd.array([None, result.df], dtype="Int64"),
+        "pvalue": [np.nan, result.pvalue],
+        "adjusted": pd.array([None, result.adjusted], dtype="boolean"),
+    }
+    index = ["pooled", "by segment"] if names is None else _model_names(names, 2)
+    text = f"The {TESTS[test]} test is of equal parameters in {len(segments)} segments."
+    notes = [Message("tested_against", text), *result.notes, *caveats(fit, wald=False)]
+    return result_frame(pd.DataFrame(columns, index=index), notes)
 
 
 @python_arguments
@@ -105,15 +139,12 @@ def lr_test(
     """
     if any(isinstance(item, PooledResults) for item in results):
         raise SpecificationError(NO_LIKELIHOOD)
-    if any(isinstance(item, list | tuple) for item in results[1:]):
-        raise SpecificationError(
-            "lr_test takes one fit for each model after the first. To test market "
-            "segments, fit one model in which the parameters interact with the "
-            "segment, or give a time model to compare_segmentations."
-        )
+    if len(results) == 2 and isinstance(results[1], list | tuple):
+        return _segments_table(results[0], results[1], names, test)
     if len(results) < 2 or not all(isinstance(item, Results) for item in results[1:]):
         raise SpecificationError(
-            "lr_test needs two or more results of fit(), the most restricted first."
+            "lr_test needs two or more results of fit(), the most restricted first; or "
+            "the pooled fit and a list of the fits of its segments."
         )
     first, notes = restricted_side(results[1], results[0])
     fits = [first, *map(fit_of, results[1:])]
@@ -122,7 +153,7 @@ def lr_test(
     ]
     columns = {
         "llf": [fit.estimates.llf for fit in fits],
-        "n_params": [len(fit.free) for fit in fits],
+        "n_params": [fit.n_params for fit in fits],
         "aic": [criteria(fit)[0] for fit in fits],
         "bic": [criteria(fit)[1] for fit in fits],
         "statistic": [np.nan, *(test.statistic for test in tests)],

@@ -5,13 +5,11 @@ from __future__ import annotations
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
-from scipy.linalg import block_diag
 
 from tumodels._arrays import Bools
 from tumodels._base.bridge import family_of, fit_of, results_of
@@ -21,29 +19,19 @@ from tumodels._fit.estimation import estimate
 from tumodels._fit.family import Fit
 from tumodels._fit.fit_warnings import cannot_be_fitted
 from tumodels._fit.segments import segment_sources, split
-from tumodels._inference.canonical import canonical_hessian, transport
 from tumodels._inference.hypothesis_tests import (
     STATISTIC_NAMES,
     TESTS,
     LRTest,
     bartlett_ratio,
-    design_effects,
-    plain_lr_test,
-    rao_scott_test,
-    score_test,
-    small_sample_notes,
-    tested_influence,
-    wald_test,
 )
 from tumodels._inference.survey_design import SurveyDesign
 from tumodels._input.arguments import python_arguments
 from tumodels._input.frames import as_frame
 from tumodels._messages import Message, listed, require_option, warn
-from tumodels._optimisation.linalg import inverse
-from tumodels._optimisation.newton import maximise
 from tumodels._optimisation.progress import tracked
 from tumodels._postestimation.comparisons.model_tests import (
-    adjustment_reason,
+    chow_test,
     count_in_errors,
     restriction_test,
 )
@@ -155,87 +143,20 @@ class _Study:
             self._test_separate(approach)
 
     def _test_separate(self, approach: str) -> None:
-        """Test the pooled model against a copy of it for each segment: a Chow test.
-
-        The full model stacks the segments' parameters, so its Hessian is block
-        diagonal. The restriction makes them equal, so `tangent` is a stack of
-        identities. Each copy is the pooled likelihood with the other segments' weights
-        set to 0, which keeps the weights and the design columns on one scale.
-        """
-        pooled = self.pooled
+        """Test the pooled model against a copy of it for each segment."""
         if self.family.spec.has_error:
             # Segments differ in their true commitments, whatever their preferences.
             fits = self.results[approach].values()
             self.tests[approach] = sum(fit.llf for fit in fits), None
             return
-        likelihood = self.family.likelihood
-        free = pooled.free
-        parts = []
-        scores = []
-        for mask in self.segments.values():
-            segment = likelihood.reweighted(likelihood.weights * mask)
-            parts.append(maximise(segment, pooled.params, free))
-            scores.append(segment.scores(parts[-1].params)[free] * segment.weights)
-        if not all(part.converged for part in parts):
+        masks = list(self.segments.values())
+        factor = self._bartlett_factor(len(self.pooled.free) * (len(masks) - 1))
+        optima, test = chow_test(self.pooled, masks, self.test, factor)
+        if test is None:
             text = f"{approach} has no test: a segment lacks a parameter."
             self.problems.append(Message("segment_lacks_parameter", text))
-            return
-        llf = sum(part.evaluation.value for part in parts)
-        reason = adjustment_reason(pooled)
-        df = len(free) * (len(parts) - 1)
-        tangent = np.vstack([np.eye(len(free))] * len(parts))
-        hessian = block_diag(*(p.evaluation.hessian[free][:, free] for p in parts))
-        if self.test == "score":
-            masks = self.segments.values()
-            copies = [
-                likelihood.reweighted(likelihood.weights * mask) for mask in masks
-            ]
-            hessian = block_diag(
-                *(canonical_hessian(copy, free, pooled.params) for copy in copies)
-            )
-            stacked = np.vstack([pooled.scores() * mask for mask in masks])
-            test = score_test(stacked, hessian, tangent, self.survey_design)
-        elif self.test == "wald":
-            covariance = inverse(-hessian)
-            influence = covariance @ np.vstack(scores)
-            if self.survey_design.cov_type != "nonrobust":
-                covariance = self.survey_design.sandwich(influence)
-            gap = np.concatenate([(p.params - pooled.params)[free] for p in parts])
-            test = wald_test(
-                gap,
-                covariance,
-                influence,
-                likelihood.weights,
-                tangent,
-                self.survey_design,
-            )
         else:
-            raw = 2 * (llf - pooled.estimates.llf)
-            factor = self._bartlett_factor(df)
-            if reason:
-                carried = partial(transport, likelihood, free, pooled.params)
-                tangent = np.vstack([carried(part.params) for part in parts])
-                outer = self.survey_design.outer(np.vstack(scores))
-                effects = design_effects(hessian, outer, tangent) * (factor or 1)
-                tested = tested_influence(hessian, np.vstack(scores), tangent)
-                test = rao_scott_test(
-                    raw, effects, tested, likelihood.weights, self.survey_design, reason
-                )
-            else:
-                test = plain_lr_test(raw, df, factor)
-            if factor:
-                test.notes.append(
-                    Message(
-                        "bartlett",
-                        "The LR statistic is corrected for small segments, by a "
-                        f"Bartlett factor of {factor:.3f}.",
-                    )
-                )
-        in_errors = count_in_errors(pooled) * (len(parts) - 1)
-        test.notes += small_sample_notes(
-            self.test, bool(reason), likelihood.weights, df, in_errors
-        )
-        self.tests[approach] = llf, test
+            self.tests[approach] = sum(item.evaluation.value for item in optima), test
 
     def _bartlett_factor(self, df: int) -> float | None:
         """Bartlett's factor for the a-priori LR test; None if it hardly matters.
@@ -361,6 +282,7 @@ def compare_segmentations(
     require_option("test", test, TESTS)
     survey_design = None
     if isinstance(model, TimeAssignmentResults):
+        fit_of(model).require_refittable("compare_segmentations")
         use_t = model.use_t if use_t is None else use_t
         if not (cov_type or cov_kwds):
             survey_design = fit_of(model).survey_design
@@ -371,6 +293,7 @@ def compare_segmentations(
             "pass its time_model."
         )
     family = family_of(model)
+    family.require_built_in("compare_segmentations")
     combinations = split(
         [family.units.lookup(source) for source in segment_sources(by)]
     )

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar, cast
 
@@ -63,14 +64,27 @@ def tested_against(full: Any, restricted: object, test: str) -> Any:
 
 def model_of(family: Family, like: Any = None) -> Any:
     """A public model for a family; of the same class as the model `like`, if given."""
+    if family.subclass is not None:
+        return family.subclass.model
     model = object.__new__(KINDS[family.identity.kind] if like is None else type(like))
+    vars(model).update({} if like is None else vars(like))
     model._adopt(family)
     return model
+
+
+def revived(kind: type, attributes: Mapping[str, object], family: Family) -> Family:
+    """The family of a model of a user's class, without running its constructor."""
+    model: Any = object.__new__(kind)
+    vars(model).update(attributes)
+    model._adopt(family)
+    return model._family
 
 
 def results_of(fit: Fit, like: Any = None) -> Any:
     """Public results for a fit; `like` is as in `model_of`."""
     model = model_of(fit.family, like)
+    if like is not None and model._family is not fit.family:  # of a user's class
+        fit = replace(fit, family=model._family)
     return model.results_class(model, fit)
 
 

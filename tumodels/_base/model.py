@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,21 +11,30 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModel
 
 from tumodels._arrays import Floats, Seed
-from tumodels._base.bridge import KINDS, restored
+from tumodels._base.bridge import KINDS, family_of, fit_of, restored
+from tumodels._base.parameter_inference import Hypothesis, linear_constraints
 from tumodels._base.results import Results
+from tumodels._base.serialization import OWN_MODEL, own_attributes
+from tumodels._base.subclass import bound, overridden, snapshot
 from tumodels._fit.argument_types import ColumnsLike, ParamsLike, Predicted, Simulated
 from tumodels._fit.cov_type import survey_design_of
 from tumodels._fit.estimation import (
     announce,
     completed,
     conclude,
+    constrained,
     evaluated,
     signs_first,
 )
 from tumodels._fit.family import Family, require_data
 from tumodels._input.arguments import python_arguments
-from tumodels._messages import require_count, require_option
-from tumodels._optimisation.likelihood import IntegrationRule, Likelihood, within_domain
+from tumodels._messages import require_count, require_option, withheld
+from tumodels._optimisation.likelihood import (
+    IntegrationRule,
+    Likelihood,
+    LinearConstraints,
+    within_domain,
+)
 from tumodels._optimisation.optimisers import METHODS, Search, checked_options
 from tumodels._optimisation.progress import progress
 from tumodels._pickling import PickledByPublicName
@@ -33,6 +42,7 @@ from tumodels._postestimation.description import describe
 from tumodels._postestimation.prediction import predictor_for
 from tumodels._report.frame import ResultFrame
 from tumodels._storage.schema import Record
+from tumodels.exceptions import SpecificationError
 
 R = TypeVar("R", bound=Results)
 
@@ -64,6 +74,11 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
     results_class: type[R]
     endog: Floats | None
     exog: Floats | None
+    #: The names and starting values of the parameters that a subclass adds.
+    extra_params: ClassVar[Mapping[str, float]] = {}
+    _hooks: ClassVar[tuple[str, ...]] = ()  # the methods that give its equations
+    _fixed_extras: Mapping[str, float] = {}
+    _is_unweighted = _is_sum_only = False  # see ``subclass.py``
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -85,6 +100,7 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
 
     def _adopt(self, family: Any) -> None:
         """Set up what statsmodels expects of a model."""
+        family, self._inherited = bound(self, family)
         self._family = family
         self._layout = family.identity.layout
         self._rule: IntegrationRule | None = None  # set on the copy that results hold
@@ -109,9 +125,35 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
         self.df_model = len(self._layout.free)
         self.df_resid = self.nobs - self.df_model
 
+    @classmethod
+    def _split(cls, fixed: Any) -> tuple[Any, dict[str, float]]:
+        """``fixed=`` for the built-in parameters, and for the subclass's extra ones."""
+        if not cls.extra_params or fixed is None:
+            return fixed, {}
+        extras = {k: v for k, v in dict(fixed).items() if k in cls.extra_params}
+        return {k: v for k, v in dict(fixed).items() if k not in extras}, extras
+
+    def _fixing(self, extras: Mapping[str, float]) -> Self:
+        if extras:
+            self._fixed_extras = extras
+            self._adopt(self._family.subclass.plain)
+        return self
+
     @property
     def _likelihood(self) -> Likelihood:
-        return require_data(self._family.observations).likelihood.with_rule(self._rule)
+        return self._prepared(require_data(self._family.observations).likelihood)
+
+    def _prepared(self, likelihood: Likelihood) -> Likelihood:
+        likelihood = likelihood.with_rule(self._rule)
+        if self._is_unweighted and np.ptp(likelihood.weights):
+            return likelihood.reweighted(np.ones(len(likelihood.weights)))
+        return likelihood
+
+    def _behind(self, *names: str) -> Likelihood:
+        """The likelihood behind a method: the inherited one, if super() called it."""
+        if self._family.subclass is not None and overridden(self, names):
+            return self._prepared(require_data(self._inherited))
+        return self._likelihood
 
     @property
     def dropped(self) -> pd.DataFrame:
@@ -235,7 +277,11 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
         coefficients or classes, where it is a trip. The model's class gives
         :math:`L_n`.
         """
-        return self._likelihood.value(self.expandparams(params))
+        has_own_terms = overridden(self, ("loglikeobs", "nloglikeobs"))
+        if has_own_terms and self._is_sum_only:
+            return float(np.sum(self.loglikeobs(params)))
+        likelihood = self._likelihood if has_own_terms else self._behind("loglike")
+        return likelihood.value(self.expandparams(params))
 
     def nloglike(self, params: ParamsLike) -> float:
         """The negative log-likelihood, for a minimiser.
@@ -265,7 +311,10 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
         ndarray
             The terms :math:`a_n \log L_n(\theta)`, which add up to `loglike`.
         """
-        return self._likelihood.terms(self.expandparams(params))
+        if overridden(self, ("loglikeobs", "nloglikeobs")) == ("nloglikeobs",):
+            return -self.nloglikeobs(params)
+        likelihood = self._behind("loglikeobs", "loglike")
+        return likelihood.terms(self.expandparams(params))
 
     def nloglikeobs(self, params: ParamsLike) -> Floats:
         """The negative log-likelihood of each observation, times its weight.
@@ -280,6 +329,8 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
         ndarray
             The negative of `loglikeobs`.
         """
+        if overridden(self, ("nloglikeobs",)):
+            return -self._behind("nloglikeobs").terms(self.expandparams(params))
         return -self.loglikeobs(params)
 
     def score(self, params: ParamsLike) -> Floats:
@@ -304,8 +355,8 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
             s(\theta) = \sum_n a_n \frac{\partial \log L_n}{\partial \theta}
         """
         with within_domain("these parameters"):
-            evaluation = self._likelihood.evaluate(self.expandparams(params))
-        return evaluation.gradient[self._layout.free]
+            gradient = self._behind("score").gradient(self.expandparams(params))
+        return gradient[self._layout.free]
 
     def score_obs(self, params: ParamsLike) -> Floats:
         r"""The score of each observation: the gradient of `loglikeobs`.
@@ -322,9 +373,11 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
             :math:`n` is :math:`a_n \, \partial \log L_n / \partial \theta`, and the
             rows add up to `score`.
         """
-        return self._likelihood.weighted_scores(
-            self.expandparams(params), self._layout.free
-        ).T
+        return (
+            self._behind("score_obs")
+            .weighted_scores(self.expandparams(params), self._layout.free)
+            .T
+        )
 
     def hessian(self, params: ParamsLike) -> Floats:
         r"""The Hessian: the second derivatives of the log-likelihood.
@@ -348,7 +401,7 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
         At the estimates, :math:`(-H)^{-1}` is the nonrobust covariance.
         """
         with within_domain("these parameters"):
-            evaluation = self._likelihood.evaluate(self.expandparams(params))
+            evaluation = self._behind("hessian").evaluate(self.expandparams(params))
         return evaluation.hessian[self._layout.free][:, self._layout.free]
 
     def information(self, params: ParamsLike) -> Floats:
@@ -493,10 +546,12 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
         retall = options.pop("retall", False)
         warn_convergence = options.pop("warn_convergence", True)
         options = checked_options(method, options)
-        survey_design = survey_design_of(self._family, cov_type, cov_kwds)
+        model = snapshot(self)
+        family = family_of(model)
+        survey_design = survey_design_of(family, cov_type, cov_kwds)
         stated = self._layout.stated(start_params, "start_params")
         free = self._layout.free
-        likelihood = require_data(self._family.observations).likelihood
+        likelihood = require_data(family.observations).likelihood
         likelihood = likelihood.with_draws(draws and int(draws), seed)
         search = Search(likelihood, free, method, maxiter, options)
         path: list[Floats] = []
@@ -507,15 +562,15 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
             if callback is not None:
                 callback(params)
 
-        with signs_first(self._family):
+        with signs_first(family):
             with within_domain("the starting and fixed values"), progress("Fit") as bar:
                 start = likelihood.starting_values(stated)
                 optima = search.run_with_further_starts(
                     start, record, further_starts=start_params is None
                 )
             optima = search.run_further(optima, start, n_starts, seed, n_jobs)
-            fit = conclude(self._family, optima, method, survey_design)
-        results = self.results_class(self, fit)
+            fit = conclude(family, optima, method, survey_design)
+        results = self.results_class(model, fit)
         results.use_t = use_t
         if retall:
             results.mle_retvals["allvecs"] = [start[free], *path]
@@ -574,10 +629,50 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
         >>> print(round(abs(stated.llf - fitted.llf), 6), stated.converged)
         0.0 False
         """
-        fit = evaluated(
-            self._family, params, survey_design_of(self._family, cov_type, cov_kwds)
-        )
-        return self.results_class(self, announce(fit))
+        model = snapshot(self)
+        family = family_of(model)
+        fit = evaluated(family, params, survey_design_of(family, cov_type, cov_kwds))
+        return self.results_class(model, announce(fit))
+
+    @python_arguments
+    def fit_constrained(
+        self,
+        constraints: Hypothesis,
+        start_params: ParamsLike | None = None,
+        **fit_kwds: Any,
+    ) -> R:
+        """Estimate the model under linear restrictions on its parameters.
+
+        Parameters
+        ----------
+        constraints : str or tuple
+            As for ``t_test``: text such as ``"theta_w = -Phi"``, or the pair ``(R, q)``
+            of ``R @ params = q``.
+        start_params, **fit_kwds
+            As in `fit`. That is run first, and the search starts where it ends.
+
+        Returns
+        -------
+        results
+            With all parameters, whose covariance is singular. ``df_model`` leaves out
+            one for each constraint, and ``score_test()`` tests them.
+        """
+        matrix, values = linear_constraints(self._layout.free_names, constraints)
+        scaled = matrix / np.linalg.norm(matrix, axis=0).clip(1e-300)
+        if (
+            np.linalg.matrix_rank(scaled) < len(matrix)
+            or len(matrix) >= matrix.shape[1]
+        ):
+            raise SpecificationError(
+                "The constraints must be independent, and leave something to estimate. "
+                "Remove one that repeats or contradicts the others."
+            )
+        with withheld(Warning):  # they are about a fit that is not reported
+            options: dict[str, Any] = {"n_starts": None} | fit_kwds
+            first = Model.fit(self, start_params, **options)
+        fit = constrained(fit_of(first), LinearConstraints(matrix, np.ravel(values)))
+        announce(fit, fit_kwds.get("warn_convergence", True))
+        return self.results_class(first.model, fit)
 
     @python_arguments
     def predict(
@@ -622,6 +717,7 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
             The rows in use with simulated outcomes; ``(persons, trips)`` for a joint
             model.
         """
+        self._family.require_parent_likelihood("Simulation")
         with within_domain("these parameters"):
             full = completed(self._family, params)
             self._likelihood.require_defined(full)
@@ -629,9 +725,12 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
 
     def __getstate__(self) -> tuple[Record, Record]:
         outside: Record = {}
-        return self._family.record(
-            self._family.observations is not None, outside
-        ), outside
+        record = self._family.record(self._family.observations is not None, outside)
+        if self._family.subclass is not None:
+            outside[OWN_MODEL] = type(self), own_attributes(self)
+        return record, outside
 
     def __setstate__(self, state: tuple[Record, Record]) -> None:
-        self._adopt(restored(self._kind, *state))
+        record, outside = state
+        self.__dict__.update(outside.get(OWN_MODEL, (None, {}))[1])
+        self._adopt(restored(self._kind, record, outside))

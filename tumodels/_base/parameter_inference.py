@@ -74,8 +74,14 @@ class ParameterInference(GenericLikelihoodModelResults):
         self.model = model_for(model, fit)
         self.params = self._series(estimates.params[fit.free])
         self.nobs = model.nobs
-        self.df_model = model.df_model
-        self.df_resid = model.df_resid
+        self.df_model = fit.n_params
+        self.df_resid = self.nobs - self.df_model
+        if estimates.constraints is not None:
+            self.constraints = (
+                estimates.constraints.matrix,
+                estimates.constraints.values,
+            )
+            self.k_constr = len(estimates.constraints.values)
         self.k_constant = 0
         self.scale = 1.0
         self.cov_type = estimates.survey_design.cov_type
@@ -142,7 +148,7 @@ class ParameterInference(GenericLikelihoodModelResults):
     @property
     def normalized_cov_params(self) -> pd.DataFrame:
         """The inverse of the negative Hessian, whatever ``cov_type`` is."""
-        return self._matrix(inverse(-self._fit.estimates.hessian))
+        return self._matrix(self._fit.estimates.inverse_information)
 
     @property
     def hessv(self) -> Floats:
@@ -189,7 +195,7 @@ class ParameterInference(GenericLikelihoodModelResults):
     @property
     def tvalues(self) -> pd.Series:
         """The parameters over their standard errors."""
-        return self.params / self.bse
+        return self.params / self.bse.mask(self.bse == 0)
 
     @property
     def use_t(self) -> bool:

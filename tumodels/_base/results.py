@@ -8,26 +8,35 @@ from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
+from statsmodels.iolib.summary2 import Summary, summary_params
 
 from tumodels._arrays import Floats, Seed
-from tumodels._base.bridge import KINDS, attribute, fit_of, method, model_of
+from tumodels._base.bridge import KINDS, attribute, family_of, fit_of, method, model_of
 from tumodels._base.parameter_inference import ParameterInference
-from tumodels._base.serialization import read_fit, write_fit
+from tumodels._base.serialization import OWN_MODEL, own_attributes, read_fit, write_fit
 from tumodels._fit.argument_types import Simulated
-from tumodels._fit.family import Fit
+from tumodels._fit.cov_type import survey_design_of
+from tumodels._fit.estimation import with_covariance
+from tumodels._fit.family import Fit, require_data
 from tumodels._inference.hypothesis_tests import LRTest
 from tumodels._input.arguments import python_arguments
 from tumodels._messages import Message, listed, require_count, require_option, warn
+from tumodels._optimisation.likelihood import within_domain
 from tumodels._optimisation.optimisers import METHODS as OPTIMISERS
 from tumodels._pickling import PickledByPublicName
-from tumodels._postestimation.comparisons.model_tests import restriction_test
+from tumodels._postestimation.comparisons.model_tests import (
+    restriction_test,
+    score_test_of,
+)
 from tumodels._postestimation.contrasts.value_test import value_test
+from tumodels._postestimation.influence import get_influence
 from tumodels._postestimation.intervals import (
     METHODS,
     failures,
     resampled,
     warn_of_idle_nrep,
 )
+from tumodels._postestimation.marginal_effects import get_margeff
 from tumodels._postestimation.plots import (
     plot_distribution,
     plot_scenario,
@@ -40,6 +49,7 @@ from tumodels._postestimation.segments import segment_table, segment_test
 from tumodels._postestimation.summary import llnull, report_of
 from tumodels._postestimation.values_of_time import values_of_time
 from tumodels._report.export import ModelSummary
+from tumodels._report.notes import flagged
 from tumodels._report.summary import Report, summary_document
 from tumodels._storage import archive
 from tumodels._storage.schema import Record
@@ -59,6 +69,9 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
     scenario = method(scenario, fit_of)
     compare_scenarios = method(compare_scenarios, fit_of)
     elasticities = method(elasticities, fit_of)
+    get_margeff = method(get_margeff, fit_of)
+    get_influence = method(get_influence, fit_of)
+    score_test = method(score_test_of, fit_of)
     plot_values = method(plot_values, fit_of)
     plot_vtts = method(plot_vtts, fit_of)
     plot_distribution = method(plot_distribution, fit_of)
@@ -337,8 +350,8 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
             ``as_latex``, ``as_html``, ``as_markdown`` and ``as_csv``.
         """
         xname = None if xname is None else list(xname)
-        if xname is not None and len(xname) != self.df_model:
-            raise SpecificationError(f"xname must hold {self.df_model} names.")
+        if xname is not None and len(xname) != len(self.params):
+            raise SpecificationError(f"xname must hold {len(self.params)} names.")
         options = method_options(method, nrep, seed)
         content = report(self, alpha)
         if mixture:
@@ -349,14 +362,123 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
             summary_document(content, yname, xname, title, alpha, currency)
         )
 
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: list[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> Summary:
+        """Summarise the fit in statsmodels' second layout, whose tables are DataFrames.
+
+        Parameters
+        ----------
+        yname, xname, title, alpha
+            As in `summary`.
+        float_format : str
+            The format of the numbers.
+
+        Returns
+        -------
+        Summary
+            Its ``tables`` are the facts, the parameters and any values of time.
+        """
+        content, summary = report(self, alpha), Summary()
+        facts = {
+            "Dependent Variable": yname or str(self.model.endog_names),
+            "No. Observations": self.nobs,
+        }
+        facts |= {
+            "Covariance": content.covariance,
+            "Search": content.search,
+            **content.statistics,
+        }
+        summary.add_dict(
+            {f"{k}:": v for k, v in facts.items()}, ncols=1, float_format=float_format
+        )
+        table = summary_params(self, yname, xname, alpha, self.use_t)
+        summary.add_df(table, float_format=float_format)
+        if len(content.values):
+            summary.add_df(content.values, float_format=float_format)
+        summary.add_title(title or content.title)
+        for text in flagged(content.warnings, content.notes):
+            summary.add_text(str(text))
+        return summary
+
+    @python_arguments
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **kwargs: Any
+    ) -> Self:
+        """Give results with the same estimates and another covariance, with no search.
+
+        Parameters
+        ----------
+        cov_type : str
+            As in ``fit``.
+        use_t : bool, optional
+            Whether to use Student's t; by default as these results do.
+        **kwargs
+            The ``cov_kwds`` of ``fit``, such as ``groups``.
+
+        Returns
+        -------
+        results
+        """
+        design = survey_design_of(self._fit.family, cov_type, kwargs)
+        design = replace(design, use_t=self.use_t if use_t is None else bool(use_t))
+        fit = with_covariance(self._fit, design)
+        for category, text in fit.raised:
+            if text not in self.warnings:
+                warn(text, category)
+        return type(self)(self.model, fit)
+
+    def loglike_on(
+        self, data: pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]
+    ) -> pd.Series:
+        """The log-likelihood of a holdout sample of people or trips.
+
+        Parameters
+        ----------
+        data : DataFrame
+            A table like the model's, with its outcomes. A joint model takes the pair
+            ``(persons, trips)``. Formulas keep what they learnt in the fit.
+
+        Returns
+        -------
+        Series
+            An unweighted term for each person, or for each trip if the model takes
+            those as independent. Rows that the model would drop are left out, with its
+            warning.
+        """
+        fit, subclass = self._fit, self._fit.family.subclass
+        family, labels = (subclass.plain if subclass else fit.family).on_new_rows(data)
+        observations = require_data(
+            family_of(model_of(family, self.model)).observations
+        )
+        for text in observations.warnings:
+            if text.code == "dropped_rows":
+                warn(text.changed(advice=""), DataWarning)
+        likelihood = observations.likelihood
+        with within_domain("the estimates, on these data"):
+            rule = fit.estimates.integration and likelihood.default_rule(fit.params)
+            terms = likelihood.with_rule(rule).contributions(fit.params)
+        return pd.Series(terms, labels, name="loglike")
+
     def remove_data(self) -> None:
         """Release the data, and keep the estimates, the summary and the mean values.
 
         Tests of parameters and prediction on new data still work. The model that
         was fitted is not touched: these results get a copy without data.
         """
+        self.__setstate__(self._state(False))
+
+    def _state(self, with_data: bool) -> tuple[Record, Record]:
+        """The saved record, and all that no file can hold."""
         outside: Record = {}
-        self.__setstate__((self._record(False, outside), outside))
+        if (subclass := self._fit.family.subclass) is not None:
+            outside[OWN_MODEL] = type(subclass.model), own_attributes(subclass.model)
+        return self._record(with_data, outside), outside
 
     def _record(self, with_data: bool, outside: Record) -> Record:
         """The results in the saved format. `outside` gets what no file can hold."""
@@ -379,8 +501,7 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
         }
 
     def __getstate__(self) -> tuple[Record, Mapping[str, object]]:
-        outside: Record = {}
-        return self._record(True, outside), outside
+        return self._state(True)
 
     def __setstate__(self, state: tuple[Record, Mapping[str, object]]) -> None:
         record, outside = state
@@ -407,11 +528,13 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
         """
         outside: Record = {}
         archive.write(self._record(not remove_data, outside), fname)
+        if (subclass := self._fit.family.subclass) and subclass.changes_numbers:
+            outside[subclass.name] = type(subclass.model)
         if outside:
             warn(
                 Message(
                     "own_functions_not_saved",
-                    f"The formula uses your own {listed(list(outside))}, which a file "
+                    f"The model uses your own {listed(list(outside))}, which a file "
                     "cannot hold.",
                     advice="To open it, pass them as load(file, namespace={...}).",
                 ),
@@ -431,7 +554,8 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
         fname : path or binary file
             A file that `save` wrote, in this release or an earlier one.
         namespace : dict, optional
-            Functions of your own that the formulas call, by name.
+            Functions of your own that the formulas call, and any subclass of the model,
+            by name.
 
         Returns
         -------
@@ -481,7 +605,10 @@ def load(fname: archive.File, namespace: Mapping[str, object] | None = None) -> 
     True
     """
     record = archive.read(fname)
-    results = object.__new__(KINDS[record["kind"]].results_class)
+    kind = (namespace or {}).get((record.get("subclass") or {}).get("name", ""))
+    results = object.__new__(
+        getattr(kind, "results_class", KINDS[record["kind"]].results_class)
+    )
     results.__setstate__((record, namespace or {}))
     return results
 

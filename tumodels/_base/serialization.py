@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from tumodels._base.bridge import restored
-from tumodels._fit.family import Fit
+from tumodels._base.bridge import KINDS, family_of, model_of, restored, revived
+from tumodels._fit.family import Family, Fit
 from tumodels._inference.estimates import Estimates
 from tumodels._integration.accuracy import TARGET
 from tumodels._messages import Message, warn
@@ -14,19 +15,67 @@ from tumodels._optimisation.likelihood import Likelihood
 from tumodels._storage import schema
 from tumodels._storage.format_1 import current_kept
 from tumodels._storage.schema import Record
-from tumodels.exceptions import EstimateWarning, SpecificationError
+from tumodels.exceptions import DataWarning, EstimateWarning, SpecificationError
 
 _ANOTHER_MODEL = (
     "The saved formula no longer gives the model that was fitted. If it calls "
-    "functions of your own, pass the same ones in namespace=."
+    "functions of your own, or the model is a subclass, pass the same ones in "
+    "namespace=."
 )
+
+
+#: In a pickle's `outside`: the class of a user's model, and its own attributes.
+OWN_MODEL = "<model>"
+
+
+def own_attributes(model: Any) -> dict[str, Any]:
+    """The attributes that a user's class, or the user, has given a model."""
+    built_in = vars(model_of(family_of(model).subclass.plain))
+    return {k: v for k, v in vars(model).items() if k not in built_in}
+
+
+def _is_plain(value: object) -> bool:
+    """Whether a file can hold an attribute: a number, some text, or a dict of those."""
+    if isinstance(value, dict):
+        return all(isinstance(k, str) and _is_plain(v) for k, v in value.items())
+    return isinstance(value, bool | int | float | str | None)
+
+
+def _of_its_class(
+    family: Family, saved: Record | None, outside: Mapping[str, Any]
+) -> Family:
+    """The family with the user's class that it was saved with, if there was one."""
+    if saved is None:
+        return family
+    name = saved["name"]
+    kind, attributes = outside.get(OWN_MODEL, (outside.get(name), saved["attributes"]))
+    if isinstance(kind, type) and issubclass(kind, KINDS[family.identity.kind]):
+        return revived(kind, attributes, family)
+    advice = f'Pass it as load(file, namespace={{"{name}": {name}}}).'
+    if saved["changes_numbers"]:
+        raise SpecificationError(
+            f"These results are of the subclass {name}, whose code a file does not "
+            f"hold. {advice}"
+        )
+    finding = f"These results were of the subclass {name}, and open without it."
+    warn(Message("subclass_not_loaded", finding, advice=advice), DataWarning)
+    return family
 
 
 def write_fit(fit: Fit, with_data: bool, outside: Record) -> Record:
     """A fit in the saved format. Without data, it includes the cached statistics."""
+    subclass = fit.family.subclass
     return {
         "kind": fit.family.identity.kind,
         "model": fit.family.record(with_data, outside),
+        "subclass": subclass
+        and {
+            "name": subclass.name,
+            "changes_numbers": subclass.changes_numbers,
+            "attributes": {
+                k: v for k, v in own_attributes(subclass.model).items() if _is_plain(v)
+            },
+        },
         "names": fit.layout.names,
         "estimates": schema.write_estimates(fit.estimates, with_data),
         "covariance": fit.covariance,
@@ -79,6 +128,7 @@ def read_fit(record: Record, outside: Mapping[str, object]) -> Fit:
     saved. `outside` has the user's own functions that the formulas call.
     """
     family = restored(record["kind"], record["model"], outside)
+    family = _of_its_class(family, record.get("subclass"), outside)
     estimates = schema.read_estimates(record["estimates"])
     data = family.observations
     if family.identity.layout.names != record["names"]:

@@ -21,6 +21,7 @@ _KEYWORDS = {
     "nonrobust": ["use_correction"],
     "HC0": ["use_correction"],
     "HC1": ["use_correction"],
+    "HC3": [],
     "cluster": ["groups", "strata", "single_cluster", "use_correction"],
     "replicates": ["weights", "scale"],
 }
@@ -222,7 +223,7 @@ def survey_design_of(
     if cov_type is None:
         plain = "HC0" if data.pseudo else "nonrobust"
         cov_type = plain if data.people is None else "cluster"
-    cov_type = cov_type.upper() if cov_type in ("hc0", "hc1") else cov_type
+    cov_type = cov_type.upper() if cov_type in ("hc0", "hc1", "hc3") else cov_type
     require_option("cov_type", cov_type, _KEYWORDS)
     implied = data.people is not None or kwds.get("strata") is not None
     if cov_type == "cluster":
@@ -238,6 +239,8 @@ def survey_design_of(
         require_option("cov_kwds", key, _KEYWORDS[cov_type])
     if cov_type == "replicates":
         return _replicated(family, kwds, weights)
+    if cov_type == "HC3":
+        return SurveyDesign(cov_type, data.people)
     corrected = bool(kwds.get("use_correction", cov_type == "HC1"))
     if cov_type == "nonrobust" and corrected:
         warn(

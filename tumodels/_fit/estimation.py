@@ -4,6 +4,7 @@ The covariance of the free parameters follows the survey design::
 
     nonrobust    inverse(-hessian)
     sandwich     the sum of outer products of inverse(-hessian) @ scores, by cluster
+    jackknife    (G - 1) / G times the scatter of the G fits that leave one out
     replicates   (scale * deviations.T) @ deviations
 
 where `deviations` has each replicate's estimates less those of the full sample.
@@ -28,11 +29,12 @@ from tumodels._messages import Message, warn
 from tumodels._optimisation.likelihood import (
     IntegrationRule,
     Likelihood,
+    LinearConstraints,
     SignProblem,
     within_domain,
 )
 from tumodels._optimisation.linalg import inverse
-from tumodels._optimisation.newton import Optimum, Status, boundaries_reached
+from tumodels._optimisation.newton import Optimum, Status, boundaries_reached, maximise
 from tumodels._optimisation.optimisers import (
     Search,
     best,
@@ -55,6 +57,9 @@ def _sign_warnings(family: Family, problems: list[SignProblem]) -> list[Message]
         message.changed(finding=f"{name} {message.finding}", subject=name)
         for name, message in pairs
     ]
+
+
+_MOST_REFITS = 1000
 
 
 @contextmanager
@@ -99,6 +104,28 @@ def _replicate_deviations(
     return deviations, sum(refitted is None for refitted in refits)
 
 
+def _jackknife(likelihood: Likelihood, estimates: Estimates, free: Ints) -> Floats:
+    """The covariance by the jackknife, which leaves out each unit or cluster in turn.
+
+    Only the `_MOST_REFITS` with most influence are refitted. For the others, and where
+    a refit finds no maximum, the change is taken to first order.
+    """
+    params, clusters = estimates.params, estimates.survey_design.clusters
+    group = np.arange(len(likelihood.weights)) if clusters is None else clusters
+    scores = likelihood.weighted_scores(params, free)
+    scores = np.array([np.bincount(group, row) for row in scores])
+    changes = -estimates.inverse_information @ scores
+    for k in tracked(
+        np.argsort((scores * changes).sum(axis=0))[:_MOST_REFITS], "Jackknife"
+    ):
+        refitted = refit(likelihood, params, free, (group != k) * 1.0, 1e-10)
+        if refitted is not None:
+            changes[:, k] = (refitted - params)[free]
+    count = changes.shape[1]
+    changes -= changes.mean(axis=1, keepdims=True)
+    return (count - 1) / count * changes @ changes.T
+
+
 def _restore_vanished(covariance: Floats, estimates: Estimates, layout: Layout) -> None:
     """Give an error's deviation of 0 the variance of the Hessian, in place.
 
@@ -123,9 +150,10 @@ def _fit_at(
 
     Wrong `signs` come first, and in place of the warnings about their symptoms.
     """
-    data = require_data(family.observations).with_rule(estimates.integration)
+    data = require_data(family.observations)
+    data = data.with_rule(estimates.integration, estimates.constraints)
     free = family.identity.layout.free
-    covariance = inverse(-estimates.hessian)
+    covariance = estimates.inverse_information
     survey_design = estimates.survey_design
     if survey_design.replicates is not None and estimates.status == "converged":
         deviations, failed = _replicate_deviations(
@@ -146,6 +174,8 @@ def _fit_at(
             fit_warnings = [*fit_warnings, (EstimateWarning, message)]
         estimates = replace(estimates, deviations=deviations)
         covariance = survey_design.scale * deviations.T @ deviations
+    elif survey_design.cov_type == "HC3" and estimates.status == "converged":
+        covariance = _jackknife(data.likelihood, estimates, free)
     elif survey_design.cov_type != "nonrobust":
         covariance = survey_design.sandwich(
             covariance @ data.likelihood.weighted_scores(estimates.params, free)
@@ -166,7 +196,11 @@ def _fit_at(
 
 
 def conclude(
-    family: Family, optima: list[Optimum], method: str, survey_design: SurveyDesign
+    family: Family,
+    optima: list[Optimum],
+    method: str,
+    survey_design: SurveyDesign,
+    constraints: LinearConstraints | None = None,
 ) -> Fit:
     """The fit at the best of some searches."""
     layout = family.identity.layout
@@ -179,7 +213,7 @@ def conclude(
         # So far out the likelihood is flat to the last digit, and looks like a maximum.
         ended = replace(optimum, status="runaway")
         optima = [ended if item is optimum else item for item in optima]
-        return conclude(family, optima, method, survey_design)
+        return conclude(family, optima, method, survey_design, constraints)
     fit_warnings = [
         (ConvergenceWarning, t)
         for t in convergence_warnings(optimum, layout.names, len(optima))
@@ -206,6 +240,7 @@ def conclude(
         distinct(optima, layout.free),
         optimum.moving.tolist(),
         integration=optimum.integration,
+        constraints=constraints,
     )
     return _fit_at(family, estimates, fit_warnings, _sign_warnings(family, problems))
 
@@ -229,6 +264,32 @@ def estimate(
         return conclude(
             family, search.run_default(layout.fixed_at), "newton", survey_design
         )
+
+
+def constrained(unconstrained: Fit, constraints: LinearConstraints) -> Fit:
+    """The fit under some constraints, from where the fit without them ended."""
+    family, free = unconstrained.family, unconstrained.free
+    likelihood = require_data(family.observations).likelihood
+    params, rule = unconstrained.params, unconstrained.estimates.integration
+    # A simulated likelihood gets draws for where the first search ends, and a second.
+    for _ in range(1 if rule is None else 2):
+        rule = rule and likelihood.with_draws(None, rule.seed).default_rule(params)
+        with within_domain("these constraints"):
+            optimum = maximise(
+                likelihood.with_rule(rule).under(constraints), params, free
+            )
+        params = optimum.params
+    optima = [replace(optimum, integration=rule)]
+    return conclude(family, optima, "newton", unconstrained.survey_design, constraints)
+
+
+def with_covariance(fit: Fit, survey_design: SurveyDesign) -> Fit:
+    """The fit at the same estimates, with the covariance of another design."""
+    estimates = replace(fit.estimates, survey_design=survey_design, deviations=None)
+    of_search = [item for item in fit.raised if item[0] is ConvergenceWarning]
+    if not (fit.raised or fit.converged):  # loaded results keep only the messages
+        of_search = [(ConvergenceWarning, text) for text in fit.warnings[:1]]
+    return _fit_at(fit.family, estimates, list(of_search))
 
 
 def completed(family: Family, params: ParamsLike) -> Floats:

@@ -9,7 +9,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from tumodels._arrays import Floats, Ints
+from tumodels._arrays import Bools, Floats, Ints
 from tumodels._fit.argument_types import Predicted, Simulated
 from tumodels._fit.observed import Observed
 from tumodels._fit.scenario_outcomes import Comparison, Driver
@@ -17,8 +17,11 @@ from tumodels._fit.segments import Segment, split
 from tumodels._inference.delta_method import delta_errors, jacobian
 from tumodels._inference.estimates import Estimates
 from tumodels._messages import Message
-from tumodels._optimisation.likelihood import IntegrationRule, Likelihood
-from tumodels._optimisation.linalg import inverse
+from tumodels._optimisation.likelihood import (
+    IntegrationRule,
+    Likelihood,
+    LinearConstraints,
+)
 from tumodels._parameters import Layout
 from tumodels._storage.schema import Record
 from tumodels._value_keys import ValueKey
@@ -136,6 +139,7 @@ class Units:
     lookup: Callable[[Any], pd.Series]
     name: Callable[[Ints], str]
     whole_table: Callable[[list[Any]], list[pd.Series] | None] = lambda sources: None
+    labels: Callable[[], pd.Index | None] = lambda: None
     #: The advice for errors that the sandwich shows to be too small.
     robust_remedy: str = (
         'Prefer values_of_time(method="score"), and fit(cov_type="HC0").'
@@ -158,22 +162,45 @@ class Observations:
     warnings: list[Message]
     people: Ints | None = None
 
-    def with_rule(self, rule: IntegrationRule | None) -> "Observations":
-        """A copy whose likelihood is integrated on the draws of `rule`."""
-        return replace(self, likelihood=self.likelihood.with_rule(rule))
+    def with_rule(
+        self, rule: IntegrationRule | None, constraints: LinearConstraints | None = None
+    ) -> "Observations":
+        """A copy whose likelihood has the draws of `rule`, and any `constraints`."""
+        likelihood = self.likelihood.with_rule(rule).under(constraints)
+        return replace(self, likelihood=likelihood)
 
 
 @dataclass(frozen=True)
 class Predictor:
     """Predictions as a function of the parameters, their labels and their weights.
 
-    `limits` are the lowest and the highest value that a prediction can take.
+    `limits` are the lowest and the highest value that a prediction can take. It
+    `is_location` if it holds whatever the distribution of the errors.
     """
 
     compute: Callable[[Floats], Floats]
     label: Callable[[Floats], Predicted]
     weights: Callable[[], pd.Series]
     limits: tuple[float, float] = (-np.inf, np.inf)
+    is_location: bool = False
+
+
+@dataclass(frozen=True)
+class Margins:
+    """The rows of a fit, and how its predictions for a changed copy are laid out.
+
+    `variables` has each one's column, and the rows in which it changes. `arranged`
+    turns the predictions of `which` into a row for each of the weighted units, and a column
+    for each of the `outcomes`. `unit` has each row's unit.
+    """
+
+    table: pd.DataFrame
+    variables: dict[str, tuple[Hashable, Bools]]
+    which: str
+    outcomes: list[Any]
+    arranged: Callable[[Floats], Floats]
+    weights: Floats
+    unit: Ints
 
 
 class Restrictions(ABC):
@@ -258,6 +285,42 @@ class Submodel:
         return []
 
 
+@dataclass(frozen=True)
+class Subclass:
+    """What a user's subclass changes.
+
+    `likelihood` names the method that gives its likelihood, if any, and `hooks` those
+    for its equations. `plain` is the family without those changes.
+    """
+
+    name: str
+    model: Any
+    plain: "Family"
+    extra: Mapping[str, float]
+    likelihood: str
+    hooks: tuple[str, ...]
+    derivatives: tuple[str, ...]
+
+    @property
+    def changes_numbers(self) -> bool:
+        """Whether any result differs from the built-in model's."""
+        return bool(self.extra or self.likelihood or self.hooks or self.derivatives)
+
+    @property
+    def note(self) -> Message:
+        """The summary's note on it."""
+        details = ""
+        if self.likelihood and not self.hooks:
+            details = "The values of time are the built-in model's, at these estimates."
+        methods = filter(None, [self.likelihood, *self.hooks, *self.derivatives])
+        return Message(
+            "subclass",
+            f"The model is {self.name}, a variant of the built-in one.",
+            details,
+            f"It overrides {', '.join(methods) or 'nothing'}.",
+        )
+
+
 class Family(ABC):
     """A kind of model on some data. Only `predictor` and `record` need no data.
 
@@ -267,6 +330,44 @@ class Family(ABC):
 
     identity: Identity
     observations: Observations | None
+    subclass: Subclass | None = None  # if the model is of a class of the user's
+
+    @property
+    def has_own_likelihood(self) -> bool:
+        """Whether a user's subclass overrides the likelihood."""
+        return self.subclass is not None and bool(self.subclass.likelihood)
+
+    def require_parent_likelihood(self, what: str) -> None:
+        """Raise if a subclass has another likelihood than the one that `what` needs."""
+        if self.subclass is not None and self.subclass.likelihood:
+            raise SpecificationError(
+                f"{what} is not available, since it follows from the built-in "
+                f"likelihood, and {self.subclass.name} overrides "
+                f"{self.subclass.likelihood}."
+            )
+
+    def require_built_in(self, what: str) -> None:
+        """Raise if `what` would rebuild the model without its subclass's changes."""
+        if self.subclass is not None and self.subclass.changes_numbers:
+            raise SpecificationError(
+                f"{what} is not available for the subclass {self.subclass.name}, since "
+                "it builds another model, for which your methods were not written."
+            )
+
+    def on_new_rows(self, data: Any) -> "tuple[Family, pd.Index]":
+        """The model, with all that it learnt, on other data; and its units' labels."""
+        raise SpecificationError(f"A {self.identity.title} takes no new data.")
+
+    def margins(self, which: str | None) -> "Margins":
+        """What marginal effects need of the model."""
+        raise SpecificationError(f"A {self.identity.title} has no marginal effects.")
+
+    def with_columns(self, columns: pd.DataFrame) -> "Family":
+        """The model with further explanatory columns, which are on its rows in use."""
+        raise SpecificationError(
+            f"A {self.identity.title.lower()} has several formulas that columns could "
+            "enter. Fit the larger model, and use its compare_score_test()."
+        )
 
     @property
     @abstractmethod
@@ -384,9 +485,23 @@ class Fit:
     @cached_property
     def observations(self) -> Observations:
         """The family's data, or an error that says where it went."""
-        return require_data(self.family.observations).with_rule(
-            self.estimates.integration
-        )
+        data = require_data(self.family.observations)
+        return data.with_rule(self.estimates.integration, self.estimates.constraints)
+
+    @property
+    def n_params(self) -> int:
+        """The number of free parameters, less any constraints."""
+        constraints = self.estimates.constraints
+        return len(self.free) - (0 if constraints is None else len(constraints.values))
+
+    def require_refittable(self, what: str) -> None:
+        """Raise unless `what` can fit variants of this model."""
+        self.family.require_built_in(what)
+        if self.estimates.constraints is not None:
+            raise SpecificationError(
+                f"{what} is not available for a fit with constraints. Fix parameters "
+                "with fixed= instead, or write the constraints into the formula."
+            )
 
     @property
     def n_units(self) -> int:
@@ -439,7 +554,7 @@ class Fit:
         the estimates by its column, and the sandwich is the sum of the columns' outer
         products.
         """
-        return inverse(-self.estimates.hessian) @ self.scores()
+        return self.estimates.inverse_information @ self.scores()
 
     @property
     def wald_df(self) -> float:
@@ -448,7 +563,7 @@ class Fit:
             return np.inf
         if self.survey_design.df and self.survey_design.cov_type != "nonrobust":
             return self.survey_design.df
-        return self.family.identity.nobs - len(self.free)
+        return self.family.identity.nobs - self.n_params
 
     def with_survey_design(self, **changes: Any) -> "Fit":
         """A copy with other settings of the design. Its covariance is unchanged."""

@@ -136,8 +136,9 @@ def warnings_of(fit: Fit) -> list[FitWarning]:
             "So the standard errors are unreliable.",
         )
         fit_warnings.append((EstimateWarning, message))
+    has_terms = data.likelihood.has_terms
     messages = (
-        (_deciding_units(fit) or _deciding_clusters(fit))
+        (_deciding_units(fit) or _deciding_clusters(fit) if has_terms else [])
         + integration_messages(fit, loud=True)
         + [t for submodel in fit.submodels[::-1] for t in submodel.warnings()]
     )

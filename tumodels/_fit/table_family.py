@@ -9,6 +9,7 @@ import pandas as pd
 
 from tumodels._fit.family import Family, require_data
 from tumodels._formulas.variables import Variables
+from tumodels._input.frames import as_frame
 from tumodels._input.rows import Rows, Source
 from tumodels._input.screening import Screening
 from tumodels._storage import schema
@@ -77,6 +78,20 @@ class TableFamily(Family, Generic[StructureT, SampleT]):
         """A copy of the family on the same rows, with other weights or outcomes."""
         sample: Any = self.sample
         return type(self)(self.structure, replace(sample, **changes))
+
+    def with_added(self, columns: pd.DataFrame) -> tuple[Source, list[str]]:
+        """The rows in use with further columns, and the names that those get."""
+        source, rows = self.sample.source, self.sample.rows
+        frame, names = as_frame(source.frame), []
+        for name, values in columns.items():
+            while name in frame.columns:
+                name += "_"
+            is_labelled = not isinstance(values.index, pd.RangeIndex)
+            frame[name] = rows.on_all_rows(
+                values if is_labelled else values.to_numpy()
+            ).array
+            names.append(name)
+        return replace(source, frame=frame, subset=rows.mask), names
 
     def dropped(self) -> pd.DataFrame:
         """The rows that were left out."""

@@ -3,9 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from tumodels._arrays import Floats
 from tumodels._inference.survey_design import SurveyDesign
-from tumodels._optimisation.likelihood import IntegrationRule
+from tumodels._optimisation.likelihood import IntegrationRule, LinearConstraints
+from tumodels._optimisation.linalg import inverse, unit_diagonal
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,22 @@ class Estimates:
     # Under replicate weights: how far each set moves the estimates.
     deviations: Floats | None = None
     integration: IntegrationRule | None = None
+    constraints: LinearConstraints | None = None
+
+    @property
+    def directions(self) -> Floats:
+        """Columns that span the ways in which the free parameters can move."""
+        if self.constraints is None:
+            return np.eye(len(self.hessian))
+        return self.constraints.directions(unit_diagonal(self.hessian)[1])
+
+    @property
+    def inverse_information(self) -> Floats:
+        """The inverse of the negative Hessian, within any constraints."""
+        if self.constraints is None:
+            return inverse(-self.hessian)
+        D = self.directions
+        return D @ inverse(-D.T @ self.hessian @ D) @ D.T
 
     @property
     def reached(self) -> int:

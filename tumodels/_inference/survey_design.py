@@ -314,6 +314,8 @@ class SurveyDesign:
             return f"replicates ({len(self.replicates):,} sets of weights)"
         if self.cov_type == "nonrobust":
             return "nonrobust (inverse Hessian)"
+        if self.cov_type == "HC3":
+            return f"HC3 (jackknife over {self._deleted(units)})"
         if not self.counts:
             return f"{self.cov_type} (sandwich over {units})"
         return f"{self.cov_type} (sandwich, {self._cluster_label()})"
@@ -324,9 +326,14 @@ class SurveyDesign:
             return f"from {len(self.replicates):,} sets of replicate weights"
         if self.cov_type == "nonrobust":
             return "from the inverse Hessian"
+        if self.cov_type == "HC3":
+            return f"by the jackknife (over {self._deleted(units)})"
         if not self.counts:
             return f"robust ({self.cov_type}, over {units})"
         return f"clustered ({self._cluster_label()})"
+
+    def _deleted(self, units: str) -> str:
+        return self._cluster_label() if self.counts else units
 
     def _cluster_label(self) -> str:
         """The numbers of clusters and of strata."""

@@ -236,3 +236,22 @@ def positions_in(levels: Iterable[Hashable], values: pd.Series) -> Ints:
             for position, value in zip(positions, distinct.tolist(), strict=True)
         ]
     return np.array([*positions, -1], dtype=np.intp).take(codes)
+
+
+def named_columns(values: Any, stem: str) -> pd.DataFrame:
+    """An array, a Series or a table as a frame; unnamed columns are numbered from 1."""
+    if hasattr(values, "columns"):
+        frame = as_frame(values)
+    elif np.ndim(values) in (1, 2):
+        frame = (
+            as_series(values).to_frame()
+            if np.ndim(values) == 1
+            else pd.DataFrame(np.asarray(values))
+        )
+    else:
+        raise SpecificationError(f"{stem} must have one or two dimensions.")
+    names = [
+        name if isinstance(name, str) and name else f"{stem}{number}"
+        for number, name in enumerate(frame.columns, 1)
+    ]
+    return frame.set_axis(names, axis=1)

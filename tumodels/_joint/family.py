@@ -11,10 +11,18 @@ import pandas as pd
 
 from tumodels._arrays import Floats
 from tumodels._fit.cov_type import whole_column
-from tumodels._fit.family import Family, Fit, Identity, Predictor, Units, require_data
+from tumodels._fit.family import (
+    Family,
+    Fit,
+    Identity,
+    Margins,
+    Predictor,
+    Units,
+    require_data,
+)
 from tumodels._fit.observed import Observed
 from tumodels._fit.segments import Segment, split
-from tumodels._input.frames import positions_in
+from tumodels._input.frames import as_frame, positions_in
 from tumodels._joint.dependence import Dependence, Positions, dependence_for
 from tumodels._joint.linkage import Linkage
 from tumodels._joint.postestimation.marginal import Marginal, ResidualMoments
@@ -71,6 +79,8 @@ class JointFamily(Family):
     def __init__(
         self, time: TimeFamily, mode: ChoiceFamily, on: Hashable, correlations: Pairs
     ) -> None:
+        for submodel in (time, mode):
+            submodel.require_built_in("A joint model")
         self.time, self.mode, self.on = time, mode, on
         with_data = time.data is not None or mode.data is not None
         self.data = link = Linkage.of(time, mode, on) if with_data else None
@@ -148,6 +158,27 @@ class JointFamily(Family):
         """A joint model of these two parts, with other correlations."""
         return type(self)(self.time, self.mode, self.on, correlations)
 
+    def on_new_rows(self, data: Any) -> tuple["JointFamily", pd.Index]:
+        """The model on other people and their trips; and the people's labels."""
+        if not isinstance(data, tuple | list) or len(data) != 2:
+            raise SpecificationError("A joint model takes the pair (persons, trips).")
+        time, labels = self.time.on_new_rows(data[0])
+        trips = as_frame(data[1])
+        left_out = time.sample.rows.frame[self.on][~time.sample.rows.mask]
+        mode = self.choice.on_new_rows(trips[~trips[self.on].isin(left_out)])[0]
+        return JointFamily(time, mode, self.on, self.correlations), labels
+
+    def margins(self, which: str | None) -> Margins:
+        """Those of the time equations, or of the choices if `which` asks for them."""
+        if which != "probabilities":
+            return self.time.margins(which)
+        person = self.link.person
+        weights = (
+            self.time.sample.weights
+            / np.maximum(np.bincount(person, minlength=self.identity.nobs), 1)
+        )[person]
+        return replace(self.choice.margins(which), weights=weights)
+
     def with_time(self, time: TimeFamily) -> Self:
         """The model with other time equations, and the correlations that remain."""
         pairs = [pair for pair in self.correlations if pair[0] in time.spec.outcomes]
@@ -198,6 +229,7 @@ class JointFamily(Family):
     @property
     def scenarios(self) -> JointScenarios:
         """The model's response to changes in people and in trips."""
+        self.require_parent_likelihood("A prediction of choices")
         return JointScenarios(self.link, self.marginal)
 
     def submodels(self, fit: Fit) -> tuple[LinkSubmodel, TimeSubmodel, ChoiceSubmodel]:

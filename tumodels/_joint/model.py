@@ -104,6 +104,8 @@ class JointTimeModeResults(TimeOutputs, ChoiceOutputs, Results):
         time, mode = fit_of(times[0]), fit_of(modes[0])
         if "evaluated" in (time.estimates.status, mode.estimates.status):
             raise SpecificationError("The parts must come from fit(), not evaluate().")
+        for fit in (time, mode):
+            fit.require_refittable("A test against this pair")
         family = family_of(self.model)
         parts = JointFamily(
             family_of(times[0].model), family_of(modes[0].model), family.on, None
@@ -199,6 +201,7 @@ class JointTimeModeResults(TimeOutputs, ChoiceOutputs, Results):
         return replace(test, notes=tuple(fit_warnings))
 
     def _require_correlations(self) -> None:
+        self._fit.require_refittable("A test or a selection of the correlations")
         if not self.model.correlations or self._fit.estimates.status == "evaluated":
             raise SpecificationError(
                 'These results estimate no correlations. Fit with correlations="all".'

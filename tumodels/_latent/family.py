@@ -13,6 +13,7 @@ from tumodels._fit.family import (
     Family,
     Fit,
     Identity,
+    Margins,
     Predictor,
     Scenarios,
     Submodel,
@@ -81,6 +82,7 @@ class LatentFamily(Family):
                 "A model with measurement_error= cannot have latent classes, since "
                 "the classes and the error would explain the same scatter."
             )
+        inner.require_built_in("A latent class model")
         self.base = base_model_for(inner)
         self.memo = Memo()
         identity = inner.identity
@@ -177,6 +179,23 @@ class LatentFamily(Family):
         fixed = {n: value for n, value in self.fixed.items() if n in layout.free_names}
         return type(self)(inner, count, self.membership, specific, fixed)
 
+    def on_new_rows(self, data: Any) -> tuple[Self, pd.Index]:
+        """The model on other people; and their labels."""
+        inner = self.inner.on_new_rows(data)[0]
+        family = self._rebuilt(inner, self.identity.classes, self.specific)
+        return family, family.people.labels
+
+    def margins(self, which: str | None) -> Margins:
+        """The base model's variables, and the columns of the membership."""
+        margins = self.inner.margins(which)
+        known = {name for name, _ in margins.variables.values()}
+        traits = {
+            str(name): (name, margins.unit >= 0)
+            for name in self.membership.variables.columns
+            if name not in known
+        }
+        return replace(margins, variables=margins.variables | traits)
+
     def with_classes(self, count: int) -> Self:
         """A copy of the model with another number of classes."""
         return self._rebuilt(self.inner, count, self.specific)
@@ -245,6 +264,7 @@ class LatentFamily(Family):
     @property
     def scenarios(self) -> Scenarios:
         """The base model's response to changes, averaged over the classes."""
+        self.require_parent_likelihood("A prediction")
         rows, person = self.people.rows, self.people.person
         mixture = Regrouping(self.membership, self.places, rows, person)
         return replace(self.inner.scenarios, mixture=mixture)

@@ -32,7 +32,9 @@ from tumodels.exceptions import SpecificationError
 
 
 def _classes(results: Results) -> Classes:
-    return submodel_of(results, ClassSubmodel, "latent classes").classes
+    classes = submodel_of(results, ClassSubmodel, "latent classes").classes
+    classes.fit.family.require_parent_likelihood("What a person's own data show")
+    return classes
 
 
 def _by_class(
@@ -215,6 +217,14 @@ class LatentClassResults(TimeOutputs, ChoiceOutputs, Results):
         """The outcomes less the `fittedvalues`."""
         gaps = -(self.fittedvalues - self.model.endog)
         return gaps.rename("resid") if gaps.ndim == 1 else gaps
+
+    @property
+    def resid_pearson(self) -> NoReturn:  # type: ignore[override]
+        """Not available: each class has its own standard deviations."""
+        raise SpecificationError(
+            "Each class has standard deviations of its own, so residuals cannot be "
+            "standardised. Use resid, or diagnostics()."
+        )
 
     @property
     def alpha_beta(self) -> ResultFrame:  # type: ignore[override]

@@ -15,6 +15,7 @@ from tumodels._fit.cov_type import whole_column
 from tumodels._fit.family import (
     Fit,
     Identity,
+    Margins,
     Observations,
     Predictor,
     Submodel,
@@ -24,17 +25,21 @@ from tumodels._fit.family import (
 from tumodels._fit.observed import TRIPS, Observed, numeric_columns
 from tumodels._fit.segments import Segment, split
 from tumodels._fit.table_family import TableFamily
+from tumodels._input.arrays import terms_of
 from tumodels._input.frames import categories, positions_in
-from tumodels._input.rows import Rows
+from tumodels._input.rows import Rows, Source
 from tumodels._input.screening import Screening
 from tumodels._integration.integral import Integral
 from tumodels._messages import Message, counted, listed, require_option, warn
+from tumodels._mode_choice.data.column_kinds import is_constant_within
 from tumodels._mode_choice.data.design_matrix import draw_modes
 from tumodels._mode_choice.data.sample import (
     ChoiceSample,
     EncodedTable,
+    build_sample,
     read_new,
     reassemble,
+    screen_trips,
 )
 from tumodels._mode_choice.identification import (
     require_distinct_columns,
@@ -153,6 +158,61 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
             utility.nonlinear,
         )
 
+    def on_new_rows(self, data: Any) -> tuple["ChoiceFamily", pd.Index]:
+        """The model, with all that it learnt, on other trips; and its units' labels."""
+        structure = copy.copy(self.structure)
+        structure.spec = spec = replace(self.spec, weights=None)
+        source = replace(
+            Source.of(data, None, False), scope=structure.variables.namespace
+        )
+        sets = screen_trips(spec, source)[0]
+        rows = source.rows(sets.settle())
+        table = read_new(structure, rows, None, "error")
+        if table.modes != structure.modes:
+            raise DataError(
+                f"Column {spec.mode!r} has "
+                f"{listed(table.modes[len(structure.modes) :])}, "
+                "which the fit did not have. Leave the trips that offer it out."
+            )
+        sample = reassemble(structure, source, rows, sets.screening)
+        family = ChoiceFamily(structure, replace(sample, trips=table.trips))
+        return family, family.unit_labels
+
+    def with_columns(self, columns: pd.DataFrame) -> "ChoiceFamily":
+        """The model with further columns in its utility."""
+        source, names = self.with_added(columns)
+        spec = replace(self.spec, formula=f"{self.spec.formula} + {terms_of(names)}")
+        return ChoiceFamily(*build_sample(spec, source)).checked()
+
+    def margins(self, which: str | None) -> Margins:
+        """Each mode's attributes, and the traits of the trips, for marginal effects."""
+        require_option("which", which or "probabilities", ["probabilities"])
+        sample, modes = self.sample, self.structure.modes
+        table, trips = sample.rows.table(), sample.trips
+        variables = {}
+        for name in self.structure.variables.columns:
+            if is_constant_within(table[name], trips.mode):
+                continue  # the mode, or a dummy for it
+            if is_constant_within(table[name], trips.trip):
+                variables[str(name)] = name, trips.mode >= 0
+                continue
+            for code, mode in enumerate(modes):
+                if table[name][trips.mode == code].nunique() > 1:
+                    variables[str(ValueKey(str(name), mode))] = name, trips.mode == code
+
+        def arranged(probabilities: Floats) -> Floats:
+            return trips.by_mode(probabilities, 0.0).T
+
+        return Margins(
+            table,
+            variables,
+            "probabilities",
+            modes,
+            arranged,
+            sample.weights,
+            trips.trip,
+        )
+
     def with_outcomes(self, table: pd.DataFrame) -> Self:
         """A copy of the model, with the choices of a table that `simulate` gave."""
         picks = np.flatnonzero(Screening.of(table).flags(self.structure.chosen))
@@ -210,6 +270,7 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
             lookup,
             lambda units: f"{self.unit_labels.name}: {listed(self.unit_labels[units])}",
             self._whole_table,
+            lambda: self.unit_labels,
         )
         if self.by_person:
             return people
@@ -232,6 +293,7 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
     def scenarios(self) -> ChoiceScenarios:
         """The model's predictions under changes to the trips."""
         require_data(self.data)
+        self.require_parent_likelihood("A prediction of choices")
         return ChoiceScenarios(self.demand)
 
     def over(
@@ -257,7 +319,10 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
                 valued=self.valued,
             )
         choice = ChoiceSubmodel(
-            fit, self.structure, slice(0, len(fit.params)), weighted_trips
+            fit,
+            self.structure,
+            slice(0, len(self.structure.layout.names)),
+            weighted_trips,
         )
         return choice, Submodel() if self.by_person else _Independence(fit)
 

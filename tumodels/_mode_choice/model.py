@@ -1,14 +1,18 @@
 """The mode choice model."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Self
+from typing import Any, Self
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from tumodels._base.bridge import family_of
 from tumodels._base.model import Model
 from tumodels._base.results import Results
+from tumodels._fit.argument_types import ColumnLike
+from tumodels._fit.family import Family
 from tumodels._input.arguments import python_arguments
+from tumodels._input.arrays import Gathered, terms_of, with_weights
 from tumodels._input.rows import Source
 from tumodels._mode_choice.data.sample import build_sample
 from tumodels._mode_choice.family import ChoiceFamily
@@ -53,6 +57,15 @@ class ModeChoiceResults(ChoiceOutputs, Results):
     """
 
     model: "ModeChoiceModel"
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """Each row's choice less its probability ``p``, over ``sqrt(p * (1 - p))``."""
+        p = self.predict()
+        spread = (p * (1 - p)) ** 0.5
+        return ((self.model.endog - p) / spread.mask(spread == 0)).rename(
+            "resid_pearson"
+        )
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -163,6 +176,24 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
     _restore = ChoiceFamily.restore
     results_class = ModeChoiceResults
 
+    def __init__(
+        self, endog: ArrayLike | Family, exog: ArrayLike | None = None, **options: Any
+    ) -> None:
+        extras: Mapping[str, float] = {}
+        if not isinstance(endog, Family):
+            table = Gathered()
+            (chosen,) = table.add(endog, "endog", "chosen")
+            formula = f"{terms_of([chosen])} ~ {terms_of(table.add(exog, 'exog', 'x'))}"
+            options = table.roles(
+                options, ["trip", "mode", "available", "weights", "person"]
+            )
+            options["fixed"], extras = self._split(options.get("fixed"))
+            endog = family_of(
+                ModeChoiceModel.from_formula(formula, table.frame, **options)
+            )
+        super().__init__(endog)
+        self._fixing(extras)
+
     def _adopt(self, family: ChoiceFamily) -> None:
         super()._adopt(family)
         self.formula = family.spec.formula
@@ -183,7 +214,7 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
         available: str | None = None,
         nests: Mapping[str, Sequence[Hashable]] | None = None,
         fixed: Mapping[str, float] | None = None,
-        weights: str | None = None,
+        weights: ColumnLike | None = None,
         missing: str = "drop",
         person: str | None = None,
         random: Mapping[str, str] | None = None,
@@ -277,6 +308,8 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
         >>> model.fit().params.index.tolist()
         ['time', 'scale', 'lambda_motor']
         """
+        data, weights = with_weights(data, weights)
+        fixed, extras = cls._split(fixed)
         spec = ChoiceOptions.of(
             formula=formula,
             trip=trip,
@@ -298,7 +331,8 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
             multipliers=multipliers,
         )
         source = Source.of(data, subset, repeatable=False, spec=spec)
-        return cls(ChoiceFamily(*build_sample(spec, source)).checked())
+        family = ChoiceFamily(*build_sample(spec, source)).checked()
+        return cls(family)._fixing(extras)  # noqa: SLF001
 
     @property
     def modes(self) -> list[Hashable]:

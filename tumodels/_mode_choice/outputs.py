@@ -52,6 +52,7 @@ def mode_shares(choice: ChoiceSubmodel) -> ResultFrame:
     >>> results.mode_shares()["predicted"].round(2).to_dict()
     {'walk': 0.12, 'bike': 0.07, 'car': 0.72, 'pt': 0.09}
     """
+    choice.fit.family.require_parent_likelihood("A prediction of choices")
     sample = choice.demand.sample
     count = len(choice.structure.modes)
     weights = choice.share_weights / choice.share_weights.sum()
@@ -76,6 +77,12 @@ def mode_shares(choice: ChoiceSubmodel) -> ResultFrame:
     return result_frame(
         frame, [note, *choice.prediction_notes(), *caveats(choice.fit, errors=False)]
     )
+
+
+def _measure_of_fit(results: object, name: str) -> float:
+    fit = choice_submodel(results).fit
+    fit.family.require_parent_likelihood("A prediction of choices")
+    return fit.statistic(name)
 
 
 class ChoiceOutputs:
@@ -130,7 +137,7 @@ class ChoiceOutputs:
     @property
     def hit_rate(self) -> float:
         """The share of trips on which the chosen mode is the most probable one."""
-        return choice_submodel(self).fit.statistic("hit_rate")
+        return _measure_of_fit(self, "hit_rate")
 
     @property
     def rho_squared(self) -> float:
@@ -154,4 +161,4 @@ class ChoiceOutputs:
         >>> round(results.rho_squared, 2)
         0.57
         """
-        return choice_submodel(self).fit.statistic("rho_squared")
+        return _measure_of_fit(self, "rho_squared")

@@ -1,13 +1,15 @@
 """The willingness to pay for any attribute, or for a level of a category."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from tumodels._arrays import Seed
+from tumodels._fit.argument_types import ColumnsLike
 from tumodels._fit.family import Quantity
+from tumodels._fit.segments import Segment, segment_sources
 from tumodels._formulas.parsing import mentions
 from tumodels._messages import Message, listed, require_option
 from tumodels._mode_choice.postestimation.submodel import ChoiceSubmodel
@@ -136,6 +138,7 @@ def wtp(
     choice: ChoiceSubmodel,
     attribute: Hashable,
     *,
+    by: ColumnsLike | None = None,
     trips: str | pd.DataFrame = "available",
     statistic: str = "mean",
     method: str = "delta",
@@ -157,6 +160,8 @@ def wtp(
         reference level, or against the first other one if only an opt-out has that. For
         the mode itself, only its constants are valued, at each trip's levels of any
         categories that they depend on.
+    by : column or list of columns, optional
+        Segments of the trips, as in `values_of_time`.
     trips, statistic, method, alpha, nrep, seed, n_jobs
         As in ``values_of_time``, but with no ``"score"``.
 
@@ -192,7 +197,8 @@ def wtp(
     """
     require_option("statistic", statistic, STATISTICS)
     fit, spec = choice.fit, choice.structure.spec
-    submodels = fit.family.over(trips).submodels(fit)
+    family = fit.family.over(trips)
+    submodels = family.submodels(fit)
     choice = next(
         submodel for submodel in submodels if isinstance(submodel, ChoiceSubmodel)
     )
@@ -217,12 +223,25 @@ def wtp(
             or f"No mode's utility is known to depend on both {attribute!r} and the "
             "cost on these trips, so there is no willingness to pay."
         )
-    table = ValueTable.build(quantities, statistic=statistic)
+    names: Sequence[Hashable] = []
+    segments = [Segment()]
+    if by is not None:
+        names, segments = family.segments(segment_sources(by))
+    table = ValueTable.build(quantities, segments, statistic=statistic)
     table.means = [mean.anchored(fit.params) for mean in table.means]
-    index = pd.Index([quantity.mode for quantity in quantities], name="mode")
-    if category is not None and category.is_whole and not of_constants:
-        keys = [(quantity.component, quantity.mode) for quantity in quantities]
-        index = ordered_index(keys, [category.column, "mode"])
+    has_levels = category is not None and category.is_whole and not of_constants
+    keys = [
+        (
+            *key[:-1],
+            *([mean.quantity.component] if has_levels else []),
+            mean.quantity.mode,
+        )
+        for key, mean in zip(table.keys, table.means, strict=True)
+    ]
+    levels = [*names, *([category.column] if category and has_levels else []), "mode"]
+    index = pd.Index([key[0] for key in keys], name="mode")
+    if len(levels) > 1:
+        index = ordered_index(keys, levels)
     frame, notes, counts = intervals(
         fit, table.estimates, index, method, alpha, nrep, seed, n_jobs
     )

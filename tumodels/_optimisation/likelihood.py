@@ -18,6 +18,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from scipy.linalg import null_space
 
 from tumodels._arrays import Floats, Ints, Seed
 from tumodels._messages import Message, warn
@@ -106,6 +107,20 @@ class IntegrationRule:
         return None if self.final_draws else self.draws
 
 
+@dataclass(frozen=True)
+class LinearConstraints:
+    """Linear restrictions on the free parameters: ``matrix @ free_params = values``."""
+
+    matrix: Floats
+    values: Floats
+
+    def directions(self, scale: Floats) -> Floats:
+        """Columns that span the steps which keep to them, in units of `scale`."""
+        rows = self.matrix * scale
+        basis = null_space(rows / np.linalg.norm(rows, axis=1, keepdims=True))
+        return scale[:, None] * np.where(np.abs(basis) < 1e-13, 0, basis)
+
+
 class Likelihood(ABC):
     """A weighted sum over independent units, in numpy alone so that it can travel.
 
@@ -117,6 +132,8 @@ class Likelihood(ABC):
 
     weights: Floats
     n_starts = 1  # the searches of a default fit
+    has_terms = True  # False if only the sum over the units is known
+    constraints: "LinearConstraints | None" = None  # which every search then keeps to
     keeps_lower_maxima = False  # whether a fit reports those of its `further_starts`
 
     @abstractmethod
@@ -142,6 +159,18 @@ class Likelihood(ABC):
     @abstractmethod
     def null_value(self) -> float:
         """The maximum of the model that has constants alone."""
+
+    def gradient(self, params: Floats) -> Floats:
+        """The gradient of the weighted sum."""
+        return self.evaluate(params).gradient
+
+    def under(self, constraints: "LinearConstraints | None") -> Self:
+        """A copy whose searches keep to some constraints."""
+        if constraints is None:
+            return self
+        other = copy.copy(self)
+        other.constraints = constraints
+        return other
 
     def detailed(self, params: Floats) -> UnitDerivatives:
         """Each unit's log-likelihood and score, and the Hessian under any weights.

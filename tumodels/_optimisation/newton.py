@@ -57,6 +57,7 @@ _LEVELLED = 1e-5  # with a smaller decrement, the likelihood has levelled off
 _ROUNDING = 1e-9  # below this, a decrement that stops shrinking is rounding noise
 _MAX_MOVE = 1.5  # the most that one step may change a logarithm or an arctanh
 _RIDGE_STEPS = 25  # level steps in a row that show a ridge; a maximum takes about three
+_MOST_PARTS = 30  # in which a search may go from its start to its constraints
 _FAR = 3  # a total move of this many scales: a factor of 20 in a positive parameter
 
 
@@ -161,7 +162,88 @@ def maximise(
 ) -> Optimum:
     """Maximise a likelihood by its own search if it has one, or by `newton_search`."""
     search = likelihood.searcher() or newton_search
+    if likelihood.constraints is not None:
+        search = _constrained_search
     return search(likelihood, start, free, maxiter, tolerance, callback)
+
+
+@dataclass(frozen=True)
+class _Along:
+    """A likelihood on the plane ``origin + directions @ coordinates``."""
+
+    likelihood: Likelihood
+    origin: Floats
+    directions: Floats
+
+    def point(self, coordinates: Floats) -> Floats:
+        return self.origin + self.directions @ coordinates
+
+    def evaluate(self, params: Floats) -> Evaluation:
+        full, D = self.likelihood.evaluate(self.point(params)), self.directions
+        return Evaluation(full.value, full.gradient @ D, D.T @ full.hessian @ D)
+
+    def reparameterise(self, params: Floats) -> Reparameterisation:
+        size = len(params)
+        return Reparameterisation(
+            params, np.zeros((size, size)), np.zeros(size, bool), np.ones(size)
+        )
+
+    def boundaries(self, params: Floats) -> list[Boundary]:
+        return []
+
+
+def _constrained_search(
+    likelihood: Likelihood,
+    start: Floats,
+    free: Ints,
+    maxiter: int,
+    tolerance: float,
+    callback: Callable[[Floats], object] | None,
+) -> Optimum:
+    """Maximise under the likelihood's linear constraints, which `start` need not meet.
+
+    The search runs in their null space. It gets there by the step that loses least
+    under the quadratic model, or by parts of that step if it would leave the domain.
+    """
+    constraints, params = likelihood.constraints, start.copy()
+    assert constraints is not None
+    R, iterations = constraints.matrix, 0
+    for _ in range(_MOST_PARTS):
+        root = concave_root(likelihood.evaluate(params).hessian[free][:, free])
+        towards = root @ np.linalg.pinv(R @ root)
+        step, share = towards @ (constraints.values - R @ params[free]), 1.0
+        origin = params.copy()
+        origin[free] += step
+        while try_evaluate(likelihood, origin) is None and share > 1e-6:
+            share /= 2
+            origin[free] = params[free] + share * step
+        directions = np.zeros((len(params), len(free) - len(R)))
+        scale = likelihood.reparameterise(origin).scale[free]
+        directions[free] = constraints.directions(scale)
+        plane = _Along(likelihood, origin, directions)
+        size = directions.shape[1]
+        optimum = newton_search(
+            plane, np.zeros(size), np.arange(size), maxiter, tolerance
+        )
+        params, iterations = (
+            plane.point(optimum.params),
+            iterations + optimum.iterations,
+        )
+        if share == 1:
+            moving = np.flatnonzero(directions[:, optimum.moving].any(axis=1))
+            boundaries = likelihood.boundaries(params)
+            status = "edge" if boundaries else optimum.status
+            evaluation = likelihood.evaluate(params)
+            return Optimum(
+                params,
+                evaluation,
+                status,
+                iterations,
+                optimum.decrement,
+                moving,
+                boundaries,
+            )
+    raise OutsideDomain("no valid parameters meet the constraints")
 
 
 def _line_search(

@@ -37,8 +37,14 @@ def _tables(family: Family) -> list[TableFamily]:
 def _settings(fit: Fit) -> list[tuple[str, object]]:
     """All that the user chose for a fit, by name. The kind of model comes first."""
     family, design = fit.family, fit.survey_design
+    constraints = fit.estimates.constraints
     settings: list[tuple[str, object]] = [
         ("the kind of model", family.identity.title),
+        ("the subclass", family.subclass and family.subclass.name),
+        (
+            "the constraints",
+            constraints and [constraints.matrix.tolist(), constraints.values.tolist()],
+        ),
         ("the number of classes", family.identity.classes),
     ]
     for part in _tables(family):

@@ -113,7 +113,7 @@ def pooled_report(
         facts=facts | {"Pooled": imputations.rule},
         search=search,
         coefficients=coefficients(imputations, alpha),
-        statistics={"Imputations": len(fits), "Parameters": len(fits[0].free)},
+        statistics={"Imputations": len(fits), "Parameters": fits[0].n_params},
         values=values,
         warnings=imputations.warnings(condense=True),
         notes=[*_too_few(imputations, values), *_notes(imputations, reports), fmi_note],

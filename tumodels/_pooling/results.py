@@ -201,8 +201,8 @@ class PooledResults(metaclass=PickledByPublicName):
         """
         values.require_delta(method)
         xname = None if xname is None else list(xname)
-        if xname is not None and len(xname) != self.df_model:
-            raise SpecificationError(f"xname must hold {self.df_model} names.")
+        if xname is not None and len(xname) != len(self.params):
+            raise SpecificationError(f"xname must hold {len(self.params)} names.")
         pooled = pooled_report(self._imputations, partial(report, alpha=alpha), alpha)
         if mixture:
             pooled = replace(

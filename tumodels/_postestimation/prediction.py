@@ -143,7 +143,11 @@ def _predictor(
 ) -> Predictor:
     """A fit's predictor, which may be conditional on each person's data."""
     if not options.pop("conditional", False):
-        return predictor_for(fit.family, data, options)
+        predictor = predictor_for(fit.family, data, options)
+        if not predictor.is_location:
+            fit.family.require_parent_likelihood("A prediction")
+        return predictor
+    fit.family.require_parent_likelihood("A conditional prediction")
     data, which = _arguments(data, options)
     if which not in (None, "probabilities"):
         raise SpecificationError(

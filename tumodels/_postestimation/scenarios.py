@@ -18,7 +18,7 @@ import pandas as pd
 from tumodels._arrays import Floats, Seed
 from tumodels._fit.argument_types import Changes, ColumnLike, ColumnsLike
 from tumodels._fit.family import Fit
-from tumodels._fit.scenario_outcomes import UNSTATED, WELFARE
+from tumodels._fit.scenario_outcomes import UNSTATED, WELFARE, Comparison
 from tumodels._fit.segments import Segment, segment_sources
 from tumodels._formulas.expression import NoDerivative
 from tumodels._input.arguments import as_dict
@@ -282,11 +282,42 @@ def compare_scenarios(
     )
 
 
+@np.errstate(all="ignore")
+def _elasticities(
+    pairs: Mapping[Hashable, list[Comparison]],
+    segments: Sequence[Segment],
+    params: Floats,
+) -> dict[tuple[Hashable, ...], float]:
+    """By segment, outcome and driver, from the scenarios on either side of the base."""
+    values = {}
+    sides = {
+        driver: [side.outcomes(params, segments) for side in pair]
+        for driver, pair in pairs.items()
+    }
+    for k, segment in enumerate(segments):
+        for label in dict.fromkeys(
+            name for lower, _ in sides.values() for name in lower[k]
+        ):
+            for driver, (lower, upper) in sides.items():
+                base, low = lower[k].get(label, (0, 0))
+                if base != 0 and label not in WELFARE + _INPUTS:
+                    change = (upper[k][label][1] - low) / (2 * _SMALL_CHANGE * base)
+                    # Adding 0.0 turns -0.0 into 0.0.
+                    values[*segment.key, plain_label(label), driver] = change + 0.0
+    return values
+
+
 def elasticities(
     fit: Fit,
     *,
     trips_per_period: float | Hashable = UNSTATED,
     attributes: Hashable | Sequence[Hashable] | None = None,
+    by: ColumnsLike | None = None,
+    method: str | None = None,
+    alpha: float = 0.05,
+    nrep: int | None = None,
+    seed: Seed = None,
+    n_jobs: int = 1,
 ) -> ResultFrame:
     r"""Elasticities of the mean predictions.
 
@@ -300,12 +331,19 @@ def elasticities(
     attributes : str or list of str, optional
         Numeric columns of the utility to take as the drivers instead, mode by mode. A
         trait with one value per trip, such as income, is one driver for all modes.
+    by : column or list of columns, optional
+        Segments, as in `scenario`.
+    method : {"delta", "krinsky-robb", "bootstrap"}, optional
+        Gives standard errors and intervals, in a table with a row for each elasticity.
+    alpha, nrep, seed, n_jobs
+        As in `values_of_time`.
 
     Returns
     -------
     ResultFrame
         Outcomes by drivers: ``wage``, ``committed_time``, ``committed_expenses``
-        and each mode's time and cost, as in ``cost[car]``.
+        and each mode's time and cost, as in ``cost[car]``. With `method`, the driver is
+        the last level of the index.
 
     Notes
     -----
@@ -330,7 +368,6 @@ def elasticities(
     >>> print(round(model.fit().elasticities().loc["Tw", "wage"], 2))
     -0.69
     """
-    columns = {}
     drivers = fit.family.scenarios.drivers(as_names(attributes) or None)
     if not drivers and as_names(attributes):
         raise SpecificationError(
@@ -342,6 +379,11 @@ def elasticities(
             "For elasticities, name the columns time= or cost= in the model, or name "
             "the drivers with attributes=."
         )
+    names: Sequence[Hashable] = []
+    segments = [Segment()]
+    if by is not None:
+        names, segments = fit.family.segments(segment_sources(by))
+    pairs: dict[Hashable, list[Comparison]] = {}
     refused: dict[Message, list[str]] = {}
     warnings: list[Message] = []
     for driver, scaled in tracked(drivers.items(), "Elasticities"):
@@ -355,25 +397,20 @@ def elasticities(
                     changes.get("trips"),
                     trips_per_period,
                 )
-                sides.append(comparison.overall(fit.params))
+                sides.append(comparison)
         except NoDerivative as error:
             refused.setdefault(error.reason, []).append(driver)
             continue
         warnings += comparison.warnings
-        # Each side has (base, scenario) by outcome. Adding 0.0 turns -0.0 into 0.0.
-        lower, upper = sides
-        columns[plain_label(driver)] = {
-            plain_label(label): (upper[label][1] - low) / (2 * _SMALL_CHANGE * base)
-            + 0.0
-            for label, (base, low) in lower.items()
-            if base != 0 and label not in WELFARE + _INPUTS
-        }
+        pairs[plain_label(driver)] = sides
     warnings += [
-        why.about(f"No elasticity for {listed(names)}")
-        for why, names in refused.items()
+        why.about(f"No elasticity for {listed(labels)}")
+        for why, labels in refused.items()
     ]
-    if not columns:
+    if not pairs:
         raise SpecificationError(" ".join(warnings))
+    compute = partial(_elasticities, pairs, segments)
+    values = compute(fit.params)
     text = "Per cent change of the mean, for 1% more of the driver for everyone."
     notes = [Message("elasticities", text)]
     notes += [
@@ -382,5 +419,26 @@ def elasticities(
     warnings = list(dict.fromkeys(warnings))
     for warning in warnings:
         warn(warning, DataWarning)
-    notes += flagged(warnings) + caveats(fit, errors=False)
-    return result_frame(pd.DataFrame(columns), notes, keys=keys_among(drivers))
+    notes += flagged(warnings) + caveats(fit, errors=method is not None)
+    if method is None:
+        rows = list(dict.fromkeys(key[:-1] for key in values))
+        index = (
+            ordered_index(rows, [*names, None]) if names else [row[0] for row in rows]
+        )
+        table = [
+            [values.get((*row, driver), np.nan) for driver in pairs] for row in rows
+        ]
+        frame = pd.DataFrame(table, index, list(pairs))
+    else:
+        frame, method_notes, _ = intervals(
+            fit,
+            lambda params: np.array([*map(compute(params).get, values)], float),
+            ordered_index(list(values), [*names, None, "driver"]),
+            method,
+            alpha,
+            nrep,
+            seed,
+            n_jobs,
+        )
+        notes[0] = notes[0].followed_by(*method_notes)
+    return result_frame(frame, notes, keys=keys_among(drivers))

@@ -43,6 +43,10 @@ def fit_for(method: str, fit: Fit) -> Fit:
     """
     if method != "score" or not fit.converged or fit.family.observations is None:
         return fit
+    if fit.estimates.constraints or (
+        fit.family.subclass and fit.family.subclass.changes_numbers
+    ):
+        return fit
     family, params = fit.family.under_identity_link(fit.params)
     fixed, free, estimates = list(fit.layout.fixed_at), fit.free, fit.estimates
     # A fixed factor is no fixed shift, unless it is 1.
@@ -78,6 +82,8 @@ class ScoreTest:
     """
 
     def __init__(self, fit: Fit) -> None:
+        if fit.estimates.constraints is not None:
+            fit.require_refittable('method="score"')
         if not fit.converged:
             raise SpecificationError(
                 'method="score" starts from a maximum, and these results are at none.'

@@ -8,7 +8,6 @@ from tumodels._fit.fit_warnings import integration_messages
 from tumodels._inference.delta_method import delta_errors
 from tumodels._inference.p_values import true_size
 from tumodels._messages import Message, counted
-from tumodels._optimisation.linalg import inverse
 from tumodels._parameters import TRUE_EXPENSES
 from tumodels._postestimation.mean_values import (
     at_level,
@@ -33,13 +32,13 @@ def _sandwich_gap(fit: Fit) -> list[Message]:
     """
     if (
         fit.survey_design.cov_type != "nonrobust"
-        or not fit.converged
+        or not (fit.converged and fit.observations.likelihood.has_terms)
         or not len(mean_values(fit))
     ):
         return []
     table, index = value_table(fit, None)
     gradient = fit.gradient(table.estimates)
-    plain = delta_errors(gradient, inverse(-fit.estimates.hessian))
+    plain = delta_errors(gradient, fit.estimates.inverse_information)
     robust = np.sqrt(fit.survey_design.outer(gradient @ fit.influence()).diagonal())
     noise = 1e-7 * mean_values(fit)["estimate"].abs().max()
     for label, small, large in zip(index, plain, robust, strict=True):
@@ -95,6 +94,11 @@ def caveats(fit: Fit, errors: bool = True, wald: bool = True) -> list[Message]:
 
 def _notes(fit: Fit) -> list[Message]:
     notes = [text for submodel in fit.submodels for text in submodel.notes()]
+    if (subclass := fit.family.subclass) and subclass.changes_numbers:
+        notes.append(subclass.note)
+    if fit.estimates.constraints is not None:
+        count = counted(len(fit.estimates.constraints.values), "linear constraint")
+        notes.append(Message("constrained", f"The estimates are subject to {count}."))
     if fit.estimates.status == "evaluated":
         notes.append(
             Message(
@@ -140,6 +144,7 @@ def notes_of(fit: Fit) -> list[Message]:
 
 def llnull(fit: Fit) -> float:
     """The log-likelihood with constants alone: mean outcomes and mode constants."""
+    fit.family.require_parent_likelihood("The log-likelihood with constants alone")
     return fit.keep("llnull", lambda: fit.observations.likelihood.null_value())
 
 
@@ -148,16 +153,17 @@ def criteria(fit: Fit) -> tuple[float, float]:
 
     With ``k`` free parameters, they are ``-2 llf + 2 k`` and ``-2 llf + k log(nobs)``.
     """
-    count = len(fit.free)
+    count = fit.n_params
     deviance = -2 * fit.estimates.llf
     return deviance + 2 * count, deviance + np.log(fit.family.identity.nobs) * count
 
 
 def _statistics(fit: Fit) -> list[tuple[str, float]]:
+    null = [] if fit.family.has_own_likelihood else [llnull(fit)]
     return [
         ("Log-likelihood", fit.estimates.llf),
-        ("Log-likelihood, constants only", llnull(fit)),
-        ("Parameters", len(fit.free)),
+        *(("Log-likelihood, constants only", value) for value in null),
+        ("Parameters", fit.n_params),
         *zip(("AIC", "BIC"), criteria(fit), strict=True),
         *(line for submodel in fit.submodels for line in submodel.fit_measures()),
     ]

@@ -16,7 +16,7 @@ from tumodels._inference.survey_design import SurveyDesign
 from tumodels._input.rows import SIMULATED_MINIMA, Rows, Source
 from tumodels._input.screening import Finding, Screening
 from tumodels._messages import Message
-from tumodels._optimisation.likelihood import IntegrationRule
+from tumodels._optimisation.likelihood import IntegrationRule, LinearConstraints
 from tumodels._storage import format_4, namespace
 from tumodels._value_keys import ValueKey
 
@@ -190,6 +190,7 @@ def write_estimates(estimates: Estimates, with_data: bool) -> Record:
         "optima": estimates.optima,
         "moving": estimates.moving,
         "deviations": estimates.deviations,
+        "constraints": estimates.constraints and vars(estimates.constraints),
         "quadrature": rule and asdict(rule),
         "sampling": {
             "cov_type": survey_design.cov_type,
@@ -211,6 +212,8 @@ def read_estimates(record: Record) -> Estimates:
     parts["survey_design"] = SurveyDesign(**parts.pop("sampling"))
     if rule := parts.pop("quadrature", None):
         parts["integration"] = IntegrationRule(**{"outdated": True, **rule})
+    if constraints := parts.get("constraints"):
+        parts["constraints"] = LinearConstraints(**constraints)
     return Estimates(**parts)
 
 

@@ -13,14 +13,16 @@ from tumodels._fit.cov_type import whole_column
 from tumodels._fit.family import (
     Fit,
     Identity,
+    Margins,
     Observations,
     Predictor,
     Units,
 )
 from tumodels._fit.observed import Observed, numeric_columns
 from tumodels._fit.table_family import TableFamily
+from tumodels._input.arrays import terms_of
 from tumodels._input.rows import SIMULATED_MINIMA, Rows, Source
-from tumodels._input.screening import stacked_imputations
+from tumodels._input.screening import Screening, stacked_imputations
 from tumodels._messages import Message, counted, listed, require_option, warn
 from tumodels._postestimation.prediction import survey_weights
 from tumodels._storage import schema
@@ -31,9 +33,16 @@ from tumodels._time_use.likelihood.true_values import Calibration
 from tumodels._time_use.postestimation.scenarios import TimeScenarios
 from tumodels._time_use.postestimation.submodel import TimeSubmodel
 from tumodels._time_use.restrictions import TimeRestrictions
-from tumodels._time_use.sample import TimeSample, build_sample, read_new, reassemble
+from tumodels._time_use.sample import (
+    Constraints,
+    TimeSample,
+    build_sample,
+    read_new,
+    reassemble,
+    screen_people,
+)
 from tumodels._time_use.specification import Measurement, TimeOptions, TimeStructure
-from tumodels.exceptions import DataWarning
+from tumodels.exceptions import DataWarning, SpecificationError
 
 
 class TimeFamily(TableFamily[TimeStructure, TimeSample]):
@@ -77,6 +86,56 @@ class TimeFamily(TableFamily[TimeStructure, TimeSample]):
     def variant(self, source: Source, **changes: Any) -> Self:
         """A copy of the model on other rows, or with other arguments."""
         return type(self)(*build_sample(replace(self.spec, **changes), source))
+
+    def unchecked(self, data: pd.DataFrame) -> Persons:
+        """The people of any table, as they stand."""
+        fitted = None if self.data is None else self.data.rows
+        columns = self.structure.variables.read(Rows.all_of(data), fitted)
+        constraints = Constraints.read(self.spec, Screening.of(data))
+        return constraints.persons(self.structure, columns, np.empty((0, len(data))))
+
+    def on_new_rows(self, data: Any) -> tuple["TimeFamily", pd.Index]:
+        """The model, with all that it learnt, on other people; and their labels."""
+        spec = replace(self.spec, weights=None)
+        source = replace(
+            Source.of(data, None), scope=self.structure.variables.namespace
+        )
+        screening = screen_people(spec, source)[0]
+        rows = source.rows(np.flatnonzero(screening.settle()))
+        structure = copy.copy(self.structure)
+        structure.spec = spec
+        return TimeFamily(
+            structure, reassemble(structure, source, rows, screening)
+        ), rows.labels
+
+    def with_columns(self, columns: pd.DataFrame) -> Self:
+        """The model in which further columns shift all preferences."""
+        source, names = self.with_added(columns)
+        return self.variant(
+            source, formula=[*self.spec.formula, f"~ {terms_of(names)}"]
+        )
+
+    def margins(self, which: str | None) -> Margins:
+        """The wage, the commitments and the formulas' columns, for marginal effects."""
+        require_option("which", which or "allocations", ["allocations"])
+        if self.spec.has_error:
+            raise SpecificationError(
+                "Under measurement_error=, a change in a report is no change in the "
+                "truth, so there are no marginal effects. Use elasticities() or "
+                "scenario(), which change the truth."
+            )
+        table, everyone = self.sample.rows.table(), np.arange(self.identity.nobs)
+        names = dict.fromkeys([*self.spec.drivers, *self.structure.variables.columns])
+        variables = {str(name): (name, everyone >= 0) for name in names}
+        return Margins(
+            table,
+            variables,
+            "allocations",
+            self.spec.outcomes,
+            np.asarray,
+            self.sample.weights,
+            everyone,
+        )
 
     def with_outcomes(self, table: pd.DataFrame) -> Self:
         """A copy of the model with the outcomes of a table that `simulate` gave."""
@@ -130,6 +189,7 @@ class TimeFamily(TableFamily[TimeStructure, TimeSample]):
             lambda source: self.sample.rows.lookup(source),
             lambda units: f"index {listed(self.sample.rows.labels[units])}",
             self.whole_table,
+            lambda: self.sample.rows.labels,
         )
 
     def whole_table(self, sources: list[Any]) -> list[pd.Series]:
@@ -221,7 +281,7 @@ class TimeFamily(TableFamily[TimeStructure, TimeSample]):
                 return pd.Series(self.sample.weights, index)
             return survey_weights(data, self.spec.weights)
 
-        return Predictor(predict, label, weights, (0.0, np.inf))
+        return Predictor(predict, label, weights, (0.0, np.inf), is_location=True)
 
     def with_errors(
         self, params: Floats, errors: Floats, persons: Persons | None = None
@@ -232,7 +292,10 @@ class TimeFamily(TableFamily[TimeStructure, TimeSample]):
         """
         persons = self.sample.persons if persons is None else persons
         optimum = self.structure.equations.allocate(params, persons)
-        drawn = optimum.means() + optimum.sigmas() * errors
+        return self.with_drawn(optimum.means() + optimum.sigmas() * errors)
+
+    def with_drawn(self, drawn: Floats) -> pd.DataFrame:
+        """The rows in use, with these outcomes by equation and person."""
         frame = self.sample.rows.table()
         for name, values in zip(self.spec.outcomes, drawn, strict=True):
             frame[name] = values

@@ -1,21 +1,30 @@
 """The time assignment model."""
 
 from collections.abc import Mapping, Sequence
-from typing import Self
+from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from tumodels._base.bridge import method
+from tumodels._base.bridge import family_of, method
 from tumodels._base.model import Model
 from tumodels._base.results import Results
+from tumodels._fit.argument_types import ColumnLike, ParamsLike
+from tumodels._fit.family import Family
 from tumodels._input.arguments import python_arguments
+from tumodels._input.arrays import Gathered, is_column, terms_of, with_weights
+from tumodels._input.frames import as_names
 from tumodels._input.rows import Source
+from tumodels._messages import listed
 from tumodels._time_use.family import TimeFamily
+from tumodels._time_use.likelihood.equations import Allocation
 from tumodels._time_use.outputs import TimeOutputs, time_submodel
+from tumodels._time_use.own_equations import OwnTimeFamily
 from tumodels._time_use.sample import build_sample
 from tumodels._time_use.sensitivity import plot_sensitivity, sensitivity
 from tumodels._time_use.specification import TimeOptions
+from tumodels.exceptions import SpecificationError
 
 
 class TimeAssignmentResults(TimeOutputs, Results):
@@ -146,6 +155,19 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
     _restore = TimeFamily.restore
     results_class = TimeAssignmentResults
 
+    _hooks = ("demands", "value_of_leisure")
+    _with_hooks = staticmethod(OwnTimeFamily.of)
+
+    def __init__(
+        self, endog: ArrayLike | Family, exog: ArrayLike | None = None, **options: Any
+    ) -> None:
+        extras: Mapping[str, float] = {}
+        if not isinstance(endog, Family):
+            options["fixed"], extras = self._split(options.get("fixed"))
+            endog = family_of(_from_arrays(endog, exog, options))
+        super().__init__(endog)
+        self._fixing(extras)
+
     def _adopt(self, family: TimeFamily) -> None:
         super()._adopt(family)
         formulas = family.spec.formula
@@ -159,7 +181,7 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
         data: pd.DataFrame,
         subset: ArrayLike | None = None,
         *,
-        work: str,
+        work: str | None = None,
         wage: str,
         committed_time: str,
         committed_expenses: str,
@@ -171,7 +193,7 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
         correlated: bool = True,
         fixed: Mapping[str, float] | None = None,
         link: str = "identity",
-        weights: str | None = None,
+        weights: ColumnLike | None = None,
         missing: str = "drop",
         infeasible: str = "raise",
         allow_nonpositive_expenses: bool = False,
@@ -186,7 +208,8 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
             Parameters on the left, patsy terms on the right. ``"~ 1"`` has no
             interactions, ``"Phi ~ C(gender)"`` has one, and ``"~ C(gender)"`` puts it
             on every preference parameter that is not fixed. ``"sigma_Tw ~ x"``
-            multiplies that standard deviation by ``exp(x * g)``.
+            multiplies that standard deviation by ``exp(x * g)``. ``"Tw ~ x"`` is
+            ``"~ x"`` with ``work="Tw"``.
         data : DataFrame
             From pandas or polars. It is never changed.
         subset : array_like, optional
@@ -212,8 +235,8 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
             Values at which to fix parameters, by name.
         link : {"identity", "log"}
             Whether interactions add to a preference, or multiply it by ``exp(z'g)``.
-        weights : str, optional
-            Column of survey weights; they are scaled to a mean of 1.
+        weights : str or array_like, optional
+            Survey weights, or their column; they are scaled to a mean of 1.
         missing : {"drop", "raise"}
             What to do with rows that lack a value the model uses.
         infeasible : {"raise", "drop"}
@@ -263,6 +286,8 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
         >>> model.exog_names
         ['theta_w', 'Phi', 'Phi:C(PeGenF)[T.male]', 'sigma_Tw']
         """
+        data, weights = with_weights(data, weights)
+        fixed, extras = cls._split(fixed)
         spec = TimeOptions.of(
             formula=formula,
             work=work,
@@ -284,4 +309,85 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
             intercepts=intercepts,
             measurement_error=measurement_error,
         )
-        return cls(TimeFamily(*build_sample(spec, Source.of(data, subset, spec=spec))))
+        source = Source.of(data, subset, spec=spec)
+        return cls(TimeFamily(*build_sample(spec, source)))._fixing(extras)  # noqa: SLF001
+
+    def _optimum(self, params: ParamsLike, data: pd.DataFrame) -> Allocation:
+        """The built-in optimum of some people, who are not checked, for speed."""
+        family, layout = self._family, self._layout
+        if isinstance(params, Mapping | pd.Series):
+            named = layout.fixed | dict(params.items())
+            names = family.structure.layout.names
+            if absent := [name for name in names if name not in named]:
+                raise SpecificationError(f"params gives no value for {listed(absent)}.")
+            values = np.array([named[name] for name in names])
+        else:
+            values = self.expandparams(params)
+        with np.errstate(all="ignore"):
+            return family.structure.equations.allocate(values, family.unchecked(data))
+
+    def demands(self, params: ParamsLike, data: pd.DataFrame) -> pd.DataFrame:
+        """The predicted outcomes. Override this to estimate equations of your own.
+
+        Parameters
+        ----------
+        params : Series
+            The parameters by name, with any fixed and extra ones.
+        data : DataFrame
+            Some people, with the columns of your table.
+
+        Returns
+        -------
+        DataFrame
+            A row for each person and a column for each equation; NaN where there is no
+            optimum. See :doc:`/how_to/own_model`.
+        """
+        means = self._optimum(params, data).means()
+        return pd.DataFrame(means.T, data.index, self._family.spec.outcomes)
+
+    def value_of_leisure(self, params: ParamsLike, data: pd.DataFrame) -> pd.Series:
+        """Each person's VoL in money per hour. Override this beside `demands`.
+
+        Parameters
+        ----------
+        params, data
+            As in `demands`, which this method never calls.
+
+        Returns
+        -------
+        Series
+        """
+        values = self._optimum(params, data).value_of_leisure()
+        return pd.Series(self._family.spec.per_hour * values, data.index, name="VoL")
+
+
+def _from_arrays(endog: Any, exog: Any, options: dict[str, Any]) -> TimeAssignmentModel:
+    """The built-in model that the constructor's arguments describe."""
+    table = Gathered()
+    work, *others = table.add(endog, "endog", "Tw" if np.ndim(endog) == 1 else "y")
+    named = [*as_names(options.get("activities")), *as_names(options.get("expenses"))]
+    if set(others) != set(named):
+        raise SpecificationError(
+            f"endog has work and then {listed(others) or 'nothing'}, but activities= "
+            f"and expenses= name {listed(named) or 'nothing'}. Name each further "
+            "column."
+        )
+    traits = [] if exog is None else table.add(exog, "exog", "x")
+    if constant := [name for name in traits if table.columns[name].nunique() == 1]:
+        raise SpecificationError(
+            f"exog has the constant {listed(constant)}, but each preference is its own "
+            "constant. Leave it out."
+        )
+    roles = ["wage", "committed_time", "committed_expenses", "nonlabor_income"]
+    options = table.roles(options, [*roles, "total_time", "weights"])
+    if isinstance(errors := options.get("measurement_error"), Mapping):
+        options["measurement_error"] = {
+            options.get(key, key) if key in roles else key: (
+                table.add(value, "measurement_error", "time_error")[0]
+                if is_column(value)
+                else value
+            )
+            for key, value in errors.items()
+        }
+    formula = f"~ {terms_of(traits)}"
+    return TimeAssignmentModel.from_formula(formula, table.frame, work=work, **options)

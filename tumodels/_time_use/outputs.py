@@ -13,6 +13,7 @@ from tumodels._time_use.postestimation.plots import (
 )
 from tumodels._time_use.postestimation.submodel import TimeSubmodel
 from tumodels._time_use.robustness import plot_robustness, robustness
+from tumodels.exceptions import SpecificationError
 
 
 class _ByEquation(pd.Series):
@@ -30,6 +31,13 @@ def time_submodel(results: object) -> TimeSubmodel:
     return submodel_of(results, TimeSubmodel, "time equations")
 
 
+def _mean_value(results: object, name: str) -> float:
+    fit = time_submodel(results).fit
+    if (value := fit.statistic(name)) is None:
+        raise SpecificationError(fit.statistic("no_value"))
+    return value
+
+
 class TimeOutputs:
     """Values of leisure and work, exponents, residuals and their plots."""
 
@@ -38,6 +46,7 @@ class TimeOutputs:
     remainder_shares = attribute(tables.remainder_shares, time_submodel)
     fittedvalues = attribute(tables.fittedvalues, time_submodel)
     resid = attribute(tables.resid, time_submodel)
+    resid_pearson = attribute(tables.resid_pearson, time_submodel)
     diagnostics = method(tables.diagnostics, time_submodel)
     robustness = method(robustness, time_submodel)
     plot_robustness = method(plot_robustness, time_submodel)
@@ -65,7 +74,7 @@ class TimeOutputs:
 
         `values_of_time` adds a standard error and an interval.
         """
-        return time_submodel(self).fit.statistic("vol")
+        return _mean_value(self, "vol")
 
     @property
     def vtaw(self) -> float:
@@ -81,7 +90,7 @@ class TimeOutputs:
             \mathrm{VTAW} = \mathrm{VoL} - w
             = \frac{\theta_w}{\Phi} \frac{w T_w^* - E_c}{T_w^*}.
         """
-        return time_submodel(self).fit.statistic("vtaw")
+        return _mean_value(self, "vtaw")
 
     @property
     def rsquared(self) -> pd.Series:

@@ -232,6 +232,7 @@ class VariantFits:
 
 def fit_variants(time: TimeSubmodel, own: OwnVariants | None) -> VariantFits:
     """Fit each variant, and find the error of its difference from the fit."""
+    time.fit.require_refittable("robustness()")
     fit, variants = time.fit, _variants(time, own)
     if not fit.converged:
         raise SpecificationError(

@@ -70,6 +70,7 @@ def sensitivity(
     >>> print(model.fit().sensitivity([0.8, 1.0, 1.2])["VoL"].round(1).tolist())
     [11.0, 7.2, 4.4]
     """
+    time.fit.require_refittable("sensitivity()")
     if time.spec.has_error:
         raise SpecificationError(
             "sensitivity() moves committed time against work, which a model with "

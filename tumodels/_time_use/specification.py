@@ -42,6 +42,30 @@ def _split(text: str, sign: str, most: int | None = None) -> list[str]:
     return [text[a + 1 : b] for a, b in itertools.pairwise([-1, *cuts, len(text)])]
 
 
+def _named_work(formulas: list[Any], work: Hashable) -> tuple[list[Any], Hashable]:
+    """The formulas and the column of work, which may stand on the left of one."""
+    cleaned = []
+    for formula in formulas:
+        sides = _split(formula, "~", 1) if isinstance(formula, str) else []
+        left = _unquoted(sides[0]) if len(sides) == 2 else ""
+        is_parameter = re.match(
+            r"""(Q\(["'])?(Phi|theta|phi|sigma|intercept)(\b|_)""", left
+        )
+        if left and (left == work or (work is None and not is_parameter)):
+            formula, work = f"~{sides[1]}", left
+        cleaned.append(formula)
+    if work is None:
+        raise SpecificationError(
+            'Name the column of work, with work= or on the left of a formula: "Tw ~ 1".'
+        )
+    return cleaned, work
+
+
+def _unquoted(name: str) -> str:
+    """A name without any ``Q("...")`` around it."""
+    return re.sub(r"""^Q\((["'])(.*)\1\)$""", r"\2", name.strip())
+
+
 @dataclass(frozen=True)
 class TimeOptions:
     """The arguments of ``TimeAssignmentModel.from_formula``."""
@@ -71,6 +95,7 @@ class TimeOptions:
         """Build the options from the arguments as users write them."""
         for name in ("formula", "activities", "expenses"):
             given[name] = as_names(given[name])
+        given["formula"], given["work"] = _named_work(given["formula"], given["work"])
         given["correlated"] = bool(given["correlated"])
         given["fixed"] = {} if given["fixed"] is None else dict(given["fixed"])
         if isinstance(given["total_time"], datetime.timedelta | np.timedelta64):
@@ -279,7 +304,7 @@ class TimeOptions:
                     "itself. Leave it in; to hold it at a value, use fixed=."
                 )
             targets = [
-                re.sub(r"""^Q\((["'])(.*)\1\)$""", r"\2", part.strip())
+                _unquoted(part)
                 for part in ([left] if left.strip() in names else _split(left, "+"))
             ]
             for name in targets if left.strip() else self.estimated_preferences():

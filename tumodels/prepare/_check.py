@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from tumodels._input.arguments import python_arguments
+from tumodels._input.arrays import with_weights
 from tumodels._input.frames import as_frame
 from tumodels._input.rows import Source
 from tumodels._input.screening import Action, Screening, stacked_imputations
@@ -32,7 +33,10 @@ def _arguments(
     bound = inspect.signature(from_formula).bind(*given, **named)
     bound.apply_defaults()
     arguments = dict(bound.arguments)
-    return arguments, Source.of(arguments.pop("data"), arguments.pop("subset"))
+    data, arguments["weights"] = with_weights(
+        arguments.pop("data"), arguments["weights"]
+    )
+    return arguments, Source.of(data, arguments.pop("subset"))
 
 
 def _screen_sample(spec: TimeOptions, source: Source, screened: Screened) -> None:

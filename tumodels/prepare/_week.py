@@ -162,7 +162,7 @@ def _warn_of_noise(days: _Days, weeks: Floats) -> None:
         "days off, make it too high."
     )
     finding = (
-        f"The weeks of {counted(np.count_nonzero(unseen), 'person', 'people')} rest on "
+        f"The weeks of {counted(int((unseen > 0).sum()), 'person', 'people')} rest on "
         f"so few days that much of their variance is error: about {listed(sizes)}."
     )
     advice = (

@@ -125,6 +125,7 @@ class ChoiceSubmodel(Submodel):
     @property
     def mixture(self) -> IntegratedLikelihood:
         """The likelihood of a model with random coefficients."""
+        self.fit.family.require_parent_likelihood("What a person's own choices show")
         if not self.structure.spec.random:
             raise SpecificationError(
                 "This model has no random coefficients. Name some with random=."
@@ -222,9 +223,13 @@ class ChoiceSubmodel(Submodel):
 
     def statistics(self) -> dict[str, Callable[[], Any]]:
         """The mean VTTS, or why there is none, and the measures of fit."""
-        return {
+        values: dict[str, Callable[[], Any]] = {
             "vtts": self._vtts,
             "no_value": self._no_value,
+        }
+        if self.fit.family.has_own_likelihood:
+            return values
+        return values | {
             "hit_rate": lambda: float(
                 np.average(self.hits(), weights=self.share_weights)
             ),
@@ -232,7 +237,9 @@ class ChoiceSubmodel(Submodel):
         }
 
     def fit_measures(self) -> list[tuple[str, float]]:
-        """Rho-squared and the hit rate."""
+        """Rho-squared and the hit rate, if the probabilities are the built-in ones."""
+        if self.fit.family.has_own_likelihood:
+            return []
         return [
             ("Rho-squared against equal shares", self.fit.statistic("rho_squared")),
             ("Hit rate", self.fit.statistic("hit_rate")),

@@ -4,14 +4,21 @@ This module finds how the restricted model lies in the full one, and which form 
 LR, score or Wald test applies. `_inference.hypothesis_tests` has the tests' formulas.
 """
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
+from scipy.linalg import block_diag
 
 from tumodels._arrays import Bools, Floats
-from tumodels._fit.estimation import estimate
+from tumodels._fit.argument_types import ParamsLike
+from tumodels._fit.cov_type import survey_design_of
+from tumodels._fit.estimation import estimate, evaluated
 from tumodels._fit.family import Fit
 from tumodels._inference.canonical import canonical_hessian, transport
 from tumodels._inference.hypothesis_tests import (
@@ -29,9 +36,12 @@ from tumodels._inference.hypothesis_tests import (
     upper_tail,
     wald_test,
 )
+from tumodels._inference.p_values import two_sided_pvalue
 from tumodels._inference.survey_design import SurveyDesign
+from tumodels._input.frames import named_columns
 from tumodels._messages import Message, require_option, warn
-from tumodels._optimisation.linalg import least_squares
+from tumodels._optimisation.linalg import inverse, least_squares
+from tumodels._optimisation.newton import Optimum, maximise
 from tumodels._parameters import CORRELATIONS, DEVIATIONS, is_standard_deviation
 from tumodels._postestimation.comparisons.restrictions import (
     require_restriction,
@@ -70,7 +80,7 @@ class _Pair:
     @property
     def df(self) -> int:
         """The number of restrictions."""
-        return len(self.full.free) - len(self.restricted.free)
+        return self.full.n_params - self.restricted.n_params
 
     @property
     def raw(self) -> float:
@@ -110,9 +120,8 @@ class _Pair:
         So a regression of the one on the other recovers it, for any kind of
         restriction.
         """
-        restricted_scores = summed_to_units(
-            self.full, self.restricted, self.restricted.scores()
-        )
+        own = self.restricted.estimates.directions.T @ self.restricted.scores()
+        restricted_scores = summed_to_units(self.full, self.restricted, own)
         return least_squares(scores, restricted_scores).T
 
     def _zero_deviations(self) -> tuple[Bools, Bools]:
@@ -255,6 +264,7 @@ def _conditioned_alike(full: Fit, restricted: Fit) -> tuple[Fit, list[Message]]:
         "So the test is of the equations alone, and its statistic does not follow from "
         "the two log-likelihoods.",
     )
+    restricted.require_refittable("A test between fits with other covariates")
     rule = restricted.estimates.integration
     return estimate(family, restricted.survey_design, rule), [note]
 
@@ -322,3 +332,155 @@ def restriction_test(full: Fit, restricted: Fit, test: str = "lr") -> LRTest:
         )
     result.notes += refit_notes + misfit
     return result
+
+
+def _added_columns(fit: Fit, exog_extra: Any) -> tuple[Fit, Floats]:
+    """The model with more columns at the point that is this fit, and its directions."""
+    fit.require_refittable("exog_extra")
+    family = fit.family.with_columns(named_columns(exog_extra, "extra"))
+    params = family.restrictions.embed(fit.family.restrictions, fit.params)
+    free = family.identity.layout.free
+    larger = evaluated(family, params[free], SurveyDesign("nonrobust"))
+    return larger, _Pair(larger, fit, larger.params).tangent(larger.scores())
+
+
+def score_test_of(
+    fit: Fit,
+    exog_extra: ArrayLike | None = None,
+    params_constrained: ParamsLike | None = None,
+    hypothesis: str = "joint",
+    cov_type: str | None = None,
+    cov_kwds: Mapping[str, Any] | None = None,
+    k_constraints: int | None = None,
+    observed: bool = True,
+) -> LRTest | tuple[Floats, Floats]:
+    """The score test of further columns, or of the constraints of this fit.
+
+    Parameters
+    ----------
+    exog_extra : array_like, optional
+        Columns with a row for each row in use. They are added to all preferences of a
+        time model, or to the utility of a mode model.
+    params_constrained, k_constraints : optional
+        Restricted estimates to test in this model, and their number of restrictions.
+    hypothesis : {"joint", "separate"}
+        ``"separate"`` gives each parameter's score over its standard deviation.
+    cov_type, cov_kwds : optional
+        As in ``fit``; by default those of these results. Any but ``"nonrobust"`` gives
+        the robust test of `compare_score_test`.
+    observed : bool
+        It has no effect, since the Hessian is always the observed one.
+
+    Returns
+    -------
+    LRTest or tuple
+        ``(statistic, pvalue, df)``, or for ``"separate"`` the statistics and p-values.
+    """
+    require_option("hypothesis", hypothesis, ("joint", "separate"))
+    design = fit.survey_design
+    if cov_type is not None or cov_kwds:
+        design = survey_design_of(fit.family, cov_type, cov_kwds)
+    params, tangent = fit.params, fit.estimates.directions
+    if exog_extra is not None:
+        fit, tangent = _added_columns(fit, exog_extra)
+        params = fit.params
+    count = k_constraints or len(tangent) - tangent.shape[1]
+    if params_constrained is not None and exog_extra is None:
+        params = fit.layout.expand(params_constrained)
+    is_robust = design.cov_type != "nonrobust"
+    if not count or (is_robust and count != len(tangent) - tangent.shape[1]):
+        raise SpecificationError(
+            "score_test needs exog_extra, or results of fit_constrained(). With "
+            'cov_type="nonrobust", params_constrained and k_constraints do too. To '
+            "test against a larger fit, use its compare_score_test()."
+        )
+    likelihood, free = fit.observations.likelihood, fit.free
+    hessian = canonical_hessian(likelihood, free, params)
+    if is_robust and hypothesis == "joint":
+        return score_test(
+            likelihood.weighted_scores(params, free), hessian, tangent, design
+        )
+    score, variance = likelihood.gradient(params)[free], -hessian
+    if is_robust:
+        variance = design.outer(likelihood.weighted_scores(params, free), centred=True)
+    if hypothesis == "separate":
+        z = score / np.sqrt(variance.diagonal())
+        return z, two_sided_pvalue(z, design.test_df())
+    statistic = float(score @ inverse(variance) @ score)
+    if np.isnan(statistic):
+        text = (
+            "The score test has no value, since the likelihood is not concave at the "
+            "restricted estimates."
+        )
+        warn(
+            Message("singular_test", text, advice='Use cov_type="HC0".'),
+            EstimateWarning,
+        )
+    return make_test("ScoreTest", statistic, stats.chi2.sf(statistic, count), count, [])
+
+
+def chow_test(
+    pooled: Fit, masks: Sequence[Bools], test: str, bartlett: float | None = None
+) -> tuple[list[Optimum], LRTest | None]:
+    """Test a fit against a copy of it for each segment; no test if one has no maximum.
+
+    The full model stacks the segments' parameters, so its Hessian is block diagonal.
+    The restriction makes them equal, so `tangent` is a stack of identities. Each copy
+    is the pooled likelihood with the other segments' weights set to 0, which keeps the
+    weights and the design columns on one scale.
+    """
+    likelihood, free, design = (
+        pooled.observations.likelihood,
+        pooled.free,
+        pooled.survey_design,
+    )
+    copies = [likelihood.reweighted(likelihood.weights * mask) for mask in masks]
+    optima = [maximise(copy, pooled.params, free) for copy in copies]
+    if not all(optimum.converged for optimum in optima):
+        return optima, None
+    reason, df = adjustment_reason(pooled), len(free) * (len(masks) - 1)
+    tangent = np.vstack([np.eye(len(free))] * len(masks))
+    hessian = block_diag(*(item.evaluation.hessian[free][:, free] for item in optima))
+    pairs = zip(copies, optima, strict=True)
+    scores = np.vstack(
+        [copy.weighted_scores(item.params, free) for copy, item in pairs]
+    )
+    raw = 2 * (sum(item.evaluation.value for item in optima) - pooled.estimates.llf)
+    if test == "score":
+        hessian = block_diag(
+            *(canonical_hessian(copy, free, pooled.params) for copy in copies)
+        )
+        stacked = np.vstack([pooled.scores() * mask for mask in masks])
+        result = score_test(stacked, hessian, tangent, design)
+    elif test == "wald":
+        covariance = inverse(-hessian)
+        influence = covariance @ scores
+        if design.cov_type != "nonrobust":
+            covariance = design.sandwich(influence)
+        gap = np.concatenate([(item.params - pooled.params)[free] for item in optima])
+        result = wald_test(
+            gap, covariance, influence, likelihood.weights, tangent, design
+        )
+    elif reason:
+        carried = partial(transport, likelihood, free, pooled.params)
+        tangent = np.vstack([carried(item.params) for item in optima])
+        effects = design_effects(hessian, design.outer(scores), tangent) * (
+            bartlett or 1
+        )
+        tested = tested_influence(hessian, scores, tangent)
+        result = rao_scott_test(
+            raw, effects, tested, likelihood.weights, design, reason
+        )
+    else:
+        result = plain_lr_test(raw, df, bartlett)
+    if bartlett and test == "lr":
+        text = (
+            "The LR statistic is corrected for small segments, by a Bartlett factor of "
+            f"{bartlett:.3f}."
+        )
+        result.notes.append(Message("bartlett", text))
+    in_errors = count_in_errors(pooled) * (len(masks) - 1)
+    result.notes += small_sample_notes(
+        test, bool(reason), likelihood.weights, df, in_errors
+    )
+    return optima, result

@@ -6,11 +6,12 @@ value. Neither check rests on an integral, whose error could hide a difference.
 """
 
 import numpy as np
+from scipy import optimize
 
 from tumodels._arrays import Floats
 from tumodels._fit.family import Fit
 from tumodels._messages import listed
-from tumodels._parameters import is_standard_deviation
+from tumodels._parameters import EXTRA, is_standard_deviation
 from tumodels.exceptions import SpecificationError
 
 _PERTURBATION = 0.01  # as a share of each parameter's `scale`
@@ -33,18 +34,37 @@ def summed_to_units(full: Fit, restricted: Fit, values: Floats) -> Floats:
 @np.errstate(all="ignore")
 def _embedded_at(full: Fit, restricted: Fit, params: Floats) -> Floats | None:
     """The full parameters that give the restricted model at `params`, if any."""
-    embedded = full.family.restrictions.embed(restricted.family.restrictions, params)
+    built_in = np.array([item.block != EXTRA for item in restricted.layout.parameters])
+    embedded = full.family.restrictions.embed(
+        restricted.family.restrictions, params[built_in]
+    )
+    extra = full.family.subclass.extra if full.family.subclass else {}
+    shared = dict(zip(restricted.layout.names, params, strict=True))
+    embedded = np.append(
+        embedded, [shared.get(name, start) for name, start in extra.items()]
+    )
     embedded[list(full.layout.fixed_at)] = list(full.layout.fixed_at.values())
     if not np.isfinite(embedded).all():
         return None
     if full.estimates.integration or restricted.estimates.integration:
         return embedded  # the family has compared the integrands
-    full_terms = full.observations.likelihood.terms(embedded)
-    restricted_terms = restricted.observations.likelihood.terms(params)
-    same = np.allclose(
-        full_terms, summed_to_units(full, restricted, restricted_terms), 0, _TOLERANCE
-    )
-    return embedded if same else None
+    ours, theirs = full.observations.likelihood, restricted.observations.likelihood
+    has_terms = ours.has_terms and theirs.has_terms
+    target: Floats | float = theirs.value(params)
+    if has_terms:
+        target = summed_to_units(full, restricted, theirs.terms(params))
+    # A subclass's own parameters need not start at the values that nest the other.
+    unknown = [i for i in full.free if full.layout.names[i] in extra.keys() - shared]
+
+    def gaps(values: Floats) -> Floats:
+        embedded[unknown] = values
+        terms = ours.terms(embedded) if has_terms else ours.value(embedded)
+        return np.atleast_1d(terms - target)
+
+    values = embedded[unknown]
+    if has_terms and unknown and _TOLERANCE < np.abs(gaps(values)).max() < np.inf:
+        values = optimize.least_squares(gaps, values, xtol=1e-14, max_nfev=30).x
+    return embedded if np.abs(gaps(values)).max() <= _TOLERANCE else None
 
 
 @np.errstate(all="ignore")
@@ -98,6 +118,18 @@ def require_restriction(full: Fit, restricted: Fit) -> Floats:
             "a joint model against its parts, pass the pair (time_results, "
             "mode_results)."
         )
+    if full.estimates.constraints is not None:
+        raise refusal(
+            "the larger model has constraints. Test each fit against the one without."
+        )
+    has_own = [fit.family.has_own_likelihood for fit in (full, restricted)]
+    if any(has_own) and (
+        full.estimates.integration or restricted.estimates.integration
+    ):
+        raise refusal(
+            "a simulated likelihood is too inexact to show that a subclass's model is "
+            "nested. Use wald_test."
+        )
     if "evaluated" in (full.estimates.status, restricted.estimates.status):
         raise refusal(
             "results from evaluate() are not a maximum. To test stated values, fit a "
@@ -106,13 +138,10 @@ def require_restriction(full: Fit, restricted: Fit) -> Floats:
     difference = full.family.restrictions.difference(restricted.family.restrictions)
     if difference:
         raise refusal(difference)
-    if (
-        len(restricted.free) > len(full.free)
-        and _embedded(restricted, full) is not None
-    ):
+    if restricted.n_params > full.n_params and _embedded(restricted, full) is not None:
         raise refusal(
             f"the order is wrong, since the restricted model has more parameters "
-            f"({len(restricted.free)} against {len(full.free)}). Write "
+            f"({restricted.n_params} against {full.n_params}). Write "
             "full.compare_lr_test(restricted), or lr_test(restricted, full)."
         )
     params = _embedded(full, restricted)
@@ -127,6 +156,6 @@ def require_restriction(full: Fit, restricted: Fit) -> Floats:
             "the models are not nested, since the full one cannot reproduce the "
             f"restricted one: {cause}. Compare them by AIC or BIC."
         )
-    if len(full.free) <= len(restricted.free):
+    if full.n_params <= restricted.n_params:
         raise refusal("they are the same model, with no restriction to test.")
     return params

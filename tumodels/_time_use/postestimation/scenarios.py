@@ -372,6 +372,12 @@ class TimeScenarios(Scenarios):
             for role in _DRIVERS
         }
 
+    @property
+    def units_note(self) -> Message:
+        """The note on the units of a scenario."""
+        text = f"Means per person and period; time in {self.structure.spec.time_unit}."
+        return Message("scenario_units", text)
+
     def columns(self) -> list[Hashable]:
         """The columns through which a scenario can act."""
         spec = self.structure.spec
@@ -432,10 +438,7 @@ class TimeScenarios(Scenarios):
 
             return list(map(of_segment, segments))
 
-        text = f"Means per person and period; time in {self.structure.spec.time_unit}."
-        comparison = Comparison(
-            outcomes, [Message("scenario_units", text), WELFARE_NOTE]
-        )
+        comparison = Comparison(outcomes, [self.units_note, WELFARE_NOTE])
         change.report(comparison, kept, valued)
         comparison.warnings += unused_columns(persons, self.columns())
         return comparison

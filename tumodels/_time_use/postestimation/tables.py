@@ -113,6 +113,14 @@ def resid(time: TimeSubmodel) -> pd.DataFrame:
     return -(fittedvalues(time) - time.sample.persons.outcomes.T)
 
 
+def resid_pearson(time: TimeSubmodel) -> pd.DataFrame:
+    """The residuals over their standard deviations, a column per equation."""
+    time.fit.family.require_parent_likelihood("A standardised residual")
+    return pd.DataFrame(
+        time.standardised().T, time.sample.rows.labels, time.spec.outcomes
+    )
+
+
 def diagnostics(time: TimeSubmodel) -> ResultFrame:
     r"""Describe the residuals of each equation.
 
@@ -150,9 +158,8 @@ def diagnostics(time: TimeSubmodel) -> ResultFrame:
     >>> print(model.fit().diagnostics()["rsquared"].round(2).to_dict())
     {'Tw': 0.73, 'Tf1': 0.65}
     """
-    optimum = time.allocate()
     weights = time.sample.weights / time.sample.weights.sum()
-    means = optimum.means()
+    means = time.predicted()
     z = time.standardised()
 
     def centred(values: Floats) -> Floats:
@@ -169,7 +176,7 @@ def diagnostics(time: TimeSubmodel) -> ResultFrame:
     factor = 1.0 if np.isinf(df) else time.fit.survey_design.missing_factor
     columns = {
         "rsquared": time.fit.statistic("rsquared"),
-        "rmse": np.sqrt((optimum.persons.outcomes - means) ** 2 @ weights),
+        "rmse": np.sqrt((time.sample.persons.outcomes - means) ** 2 @ weights),
         "skewness": third / second**1.5,
         "kurtosis": fourth / second**2,
         "het_statistic": statistic,
@@ -230,6 +237,7 @@ def influence(time: TimeSubmodel, n: int | None = 10) -> ResultFrame:
     >>> print(model.fit().influence(3)["change"].round(2).tolist())
     [-0.44, 0.27, 0.23]
     """
+    time.individual()  # which refuses if there is no VoL
     require_count("n", 1 if n is None else n, 1)
     table = ValueTable.build(time.quantities("predicted")[:1])
     gradient = time.fit.gradient(table.estimates)[0]

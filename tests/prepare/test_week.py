@@ -282,3 +282,12 @@ def test_the_verdict_and_pooled_robustness():
     assert pooled.attrs["notes"][0].code == "pinned_down"
     heaped = quietly(time_model(spoilt(persons[:400], "heaped_hours"), **WORK))
     assert caught(heaped.robustness)[0].attrs["notes"][0].code == "not_pinned_down"
+
+
+def test_a_date_that_a_person_has_twice_is_refused():
+    days = pd.DataFrame(
+        {"id": range(14), "day": pd.date_range("2020-01-06", periods=14)}
+    )
+    twice = pd.concat([days.assign(Tc=12.0)] * 2, ignore_index=True)
+    with pytest.raises(tum.DataError, match="has twice, in 14 rows"):
+        tum.prepare.estimate_week(twice, person="id", day="day", columns=["Tc"])

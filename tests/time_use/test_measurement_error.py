@@ -440,3 +440,25 @@ def test_a_cap_by_segment_with_intervals(time_fit, persons, mode_fit):
     ):
         with pytest.raises(tum.SpecificationError, match="max_work"):
             refused()
+
+
+def test_one_far_report_that_moves_the_value_is_named(noisy):
+    far = changed(noisy, "Ec", [0], 5.0)
+    usual, moved = (quietly(work_model(rows, {"Ec": 0.25})) for rows in (noisy, far))
+    assert moved.vol > 1.15 * usual.vol
+    assert (codes(usual.warnings), codes(moved.warnings)) == ([], ["deciding_people"])
+
+
+def test_a_code_does_not_pass_for_a_noisy_week(noisy):
+    with pytest.raises(tum.DataError, match="'Tc': negative duration, in 2 rows"):
+        work_model(changed(noisy, "Tc", [3, 4], -9.0), {"Tc": 15})
+
+
+def test_a_variant_that_loses_a_person_counts_in_the_verdict(noisy):
+    fit = work_model(changed(noisy, "Ec", [0], 500.0), {"Ec": 0.25}).fit()
+    exact = {"exact": {"measurement_error": None, "infeasible": "drop"}}
+    table = fit.robustness(exact)
+    assert table.loc["exact", "pvalue"] < 0.5
+    assert "variant_lacks_people" in codes(table.attrs["notes"])
+    with pytest.raises(tum.SpecificationError, match="The variant 'slip'"):
+        fit.robustness({"slip": {"wage": "ww"}})

@@ -86,7 +86,8 @@ def lr_test(
     *results
         Two or more nested fits on the same rows, from the most restricted to the
         most general. Before a joint model, the first may be the pair
-        ``(time_results, mode_results)``.
+        ``(time_results, mode_results)``. To test market segments, give the pooled fit
+        and then a list of the segments' fits, as in ``lr_test(pooled, [women, men])``.
     names : list of str, optional
         A name for each.
     test : {"lr", "score", "wald"}

@@ -468,10 +468,11 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
             Most iterations; 200 for ``"newton"``.
         disp : bool
             Print how the search ended.
-        cov_type : {"nonrobust", "HC0", "HC1", "cluster", "replicates"}, optional
+        cov_type : {"nonrobust", "HC0", "HC1", "HC3", "cluster", "replicates"}, optional
             The default is ``"nonrobust"``, or ``"HC0"`` under survey weights or
             under Lee's term with several trips per person. A mode choice model with
-            ``person`` and no ``random`` has ``"cluster"``, by person.
+            ``person`` and no ``random`` has ``"cluster"``, by person. ``"HC3"`` is
+            the jackknife over people, trips or any ``groups``.
         cov_kwds : dict, optional
             For clusters: ``groups``, a column name or a value per row, or two of
             them for two-way clusters; and ``use_correction`` for the small-sample

@@ -70,6 +70,11 @@ class OwnLikelihood(Likelihood):
         self.rule: IntegrationRule | None = None
         self.has_terms = name != "loglike"
 
+    @property
+    def built_in(self) -> Likelihood:
+        """The parent, on the same draws."""
+        return self.parent.with_rule(self.rule)
+
     def _require_terms(self) -> None:
         if not self.has_terms:
             raise SpecificationError(

@@ -190,8 +190,8 @@ class Margins:
     """The rows of a fit, and how its predictions for a changed copy are laid out.
 
     `variables` has each one's column, and the rows in which it changes. `arranged`
-    turns the predictions of `which` into a row for each of the weighted units, and a column
-    for each of the `outcomes`. `unit` has each row's unit.
+    turns the predictions of `which` into a row for each of the weighted units, and a
+    column for each of the `outcomes`. `unit` has each row's unit.
     """
 
     table: pd.DataFrame

@@ -59,7 +59,7 @@ class Classes:
     @property
     def likelihood(self) -> LatentLikelihood:
         """The mixture, or an error that says where the data went."""
-        return cast(LatentLikelihood, self.fit.observations.likelihood)
+        return cast(LatentLikelihood, self.fit.observations.likelihood.built_in)
 
     @property
     def labels(self) -> pd.Index:

@@ -84,6 +84,14 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
     Use it to explain which mode people choose, to value travel time savings and other
     attributes in money, and to forecast mode shares. Build it with `from_formula`.
 
+    Parameters
+    ----------
+    endog, exog : array_like
+        The flags of the chosen rows and the attributes, in long format.
+    **options
+        The keywords of `from_formula`, with values in place of the names of columns.
+        ``time`` and ``cost`` name columns of `exog`.
+
     Attributes
     ----------
     formula : str
@@ -250,8 +258,8 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
             Modes by the name of their nest, for a nested logit.
         fixed : dict, optional
             Values at which to fix parameters, by parameter name.
-        weights : str, optional
-            Column of survey weights, one per trip; they are scaled to a mean of 1.
+        weights : str or array_like, optional
+            Survey weights, one per trip, or their column. They get a mean of 1.
         missing : {"drop", "raise"}
             What to do with a trip that lacks a value on an available mode.
         person : str, optional

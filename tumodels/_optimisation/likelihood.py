@@ -156,6 +156,11 @@ class Likelihood(ABC):
     def starting_values(self, known: Mapping[int, float]) -> Floats:
         """A full vector with the known values, and the rest from the data."""
 
+    @property
+    def built_in(self) -> "Likelihood":
+        """The package's own likelihood, of which a subclass's may take the place."""
+        return self
+
     @abstractmethod
     def null_value(self) -> float:
         """The maximum of the model that has constants alone."""

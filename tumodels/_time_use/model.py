@@ -75,7 +75,19 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
     The model explains hours of work, free activities and free expenses by the wage and
     by the time and money that a person has committed. Its purpose is the value of
     leisure (VoL) and the value of time assigned to work (VTAW). It is estimated by
-    full-information maximum likelihood. Build it with `from_formula`.
+    full-information maximum likelihood. Build it with `from_formula`, or from arrays.
+    To change its equations, see :doc:`/how_to/own_model`.
+
+    Parameters
+    ----------
+    endog : array_like
+        Hours of work; or a frame that starts with them, whose other columns
+        ``activities=`` and ``expenses=`` name.
+    exog : array_like, optional
+        Traits that shift all preferences, with no constant.
+    **options
+        The keywords of `from_formula`, with values in place of the names of columns.
+        ``wage``, ``committed_time`` and ``committed_expenses`` are required.
 
     Attributes
     ----------

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tumodels._arrays import Floats
+from tumodels._arrays import Bools, Floats
 from tumodels._fit.estimation import estimate
 from tumodels._fit.family import Fit
 from tumodels._fit.fit_warnings import cannot_be_fitted
@@ -61,16 +61,10 @@ _DATA = (
 _LOOSE = 0.25  # a standard error or a difference that is large, as a share of the VoL
 # The codes of the warnings that leave a VoL in doubt, however little it moves.
 _SPOILING = {
-    *(
-        "no_work",
-        "work_from_diary",
-        "heaped_hours",
-        "shared_by_earnings",
-        "bills_above_pay",
-    ),
-    *("unused_time_error", "imputed_expenses", "collapsed_vol", "high_value"),
-    *("worse_than_mean", "deciding_people", "influential_units", "several_maxima"),
-    *("expenses_nearly_all_error", "time_nearly_all_error"),
+    *("no_work", "work_from_diary", "heaped_hours", "shared_by_earnings"),
+    *("bills_above_pay", "unused_time_error", "imputed_expenses", "collapsed_vol"),
+    *("high_value", "worse_than_mean", "deciding_people", "influential_units"),
+    *("several_maxima", "expenses_nearly_all_error", "time_nearly_all_error"),
 }
 _CLEAR = 0.01  # the p-value of a difference that is no chance
 
@@ -81,6 +75,7 @@ class _Variant:
 
     build: Callable[[], tuple[TimeOptions, Source]]
     is_other_data: bool = False
+    is_users: bool = False
 
 
 def _other_equations(time: TimeSubmodel) -> dict[str, TimeOptions]:
@@ -169,8 +164,9 @@ def _own_variant(name: str, given: Any, spec: TimeOptions, source: Source) -> _V
     renamed = {getattr(spec, role): options[role] for role in _DATA if role in options}
     errors = {renamed.get(k, k): v for k, v in spec.measurement_error.items()}
     arguments = vars(base) | {"measurement_error": errors} | options
-    is_other_data = "data" in given or any(k != v for k, v in renamed.items())
-    return _Variant(lambda: (TimeOptions.of(**arguments), source), is_other_data)
+    is_renamed = any(old != new for old, new in renamed.items())
+    is_other_data = is_renamed or bool(given.keys() & {"data", "subset"})
+    return _Variant(lambda: (TimeOptions.of(**arguments), source), is_other_data, True)
 
 
 def _variants(time: TimeSubmodel, own: OwnVariants | None) -> dict[str, _Variant]:
@@ -190,6 +186,10 @@ def _variants(time: TimeSubmodel, own: OwnVariants | None) -> dict[str, _Variant
         raise SpecificationError(
             'variants must be a dict such as {"log link": {"link": "log"}}.'
         )
+    if taken := [name for name in own if name in variants]:
+        raise SpecificationError(
+            f"The table has a row {listed(taken)} already. Name your variant otherwise."
+        )
     return variants | {str(k): _own_variant(k, v, spec, source) for k, v in own.items()}
 
 
@@ -202,8 +202,8 @@ def _vol(fit: Fit) -> tuple[float, float, Floats]:
     return value(fit.params), float(delta_errors(gradient, fit.covariance)), influence
 
 
-def _fitted(time: TimeSubmodel, variant: _Variant) -> tuple[Fit, int]:
-    """A variant's fit under the model's survey design, and how many people it lacks."""
+def _fitted(time: TimeSubmodel, variant: _Variant) -> tuple[Fit, Bools]:
+    """A variant's fit under the model's survey design, and which people it keeps."""
     equations = TimeFamily(*build_sample(*variant.build()))
     family, design = time.fit.family.with_time(equations), time.fit.survey_design
     kept = np.isin(time.sample.rows.used, equations.sample.rows.used)
@@ -212,7 +212,7 @@ def _fitted(time: TimeSubmodel, variant: _Variant) -> tuple[Fit, int]:
     is_pseudo = equations.observations and equations.observations.pseudo
     if design.cov_type == "nonrobust" and is_pseudo:
         design = replace(design, cov_type="HC0")
-    return estimate(family, design, time.fit.estimates.integration), int((~kept).sum())
+    return estimate(family, design, time.fit.estimates.integration), kept
 
 
 @dataclass(frozen=True)
@@ -244,15 +244,17 @@ def fit_variants(time: TimeSubmodel, own: OwnVariants | None) -> VariantFits:
     for name, variant in tracked(variants.items(), "Variants"):
         lines[name] = (np.nan, np.nan, np.nan, np.nan, False)
         try:
-            other, lacking = _fitted(time, variant)
+            other, kept = _fitted(time, variant)
         except (DataError, SpecificationError) as problem:
+            if variant.is_users:  # a slip says nothing about the data
+                raise type(problem)(f"The variant {name!r}: {problem}") from None
             if name == WITH_ERROR:  # which many models rule out
                 notes.append(cannot_be_fitted(name, problem))
             else:
                 warnings.append(cannot_be_fitted(name, problem))
                 failed.append(name)
             continue
-        if lacking:
+        if lacking := int((~kept).sum()):
             why = "whom the change makes infeasible" if name in LEVELS else "of the fit"
             finding = f"{name} leaves out {counted(lacking, 'person', 'people')} {why}."
             notes.append(Message("variant_lacks_people", finding, subject=name))
@@ -269,10 +271,12 @@ def fit_variants(time: TimeSubmodel, own: OwnVariants | None) -> VariantFits:
             continue
         value, own_error, own_influence = _vol(other)
         difference, difference_error = value - fitted, np.nan
-        if variant.is_other_data or lacking:
+        if variant.is_other_data:
             other_data.append(name)
         else:
-            variance = fit.survey_design.outer((own_influence - influence)[None])
+            gaps = -influence
+            gaps[kept] += own_influence
+            variance = fit.survey_design.outer(gaps[None])
             difference_error = np.sqrt(variance.item())
             if difference_error < 1e-6 * error or abs(difference) < 1e-9 * abs(value):
                 difference = difference_error = 0.0  # the same model in another form
@@ -364,7 +368,7 @@ def robustness(
         By variant: the VoL's ``estimate`` and ``std_err``, its ``difference`` from
         this fit with a robust ``difference_std_err`` and ``pvalue``, and whether it
         ``converged``. A variant that did not, or cannot be fitted, has no numbers. One
-        on other data or other people has no test. The first note is the verdict.
+        on other data or on a subset has no test. The first note is the verdict.
 
     Notes
     -----

@@ -200,7 +200,8 @@ def screen_noisy_time(
 ) -> None:
     """Record committed time that lies too far outside the period for its error."""
     margin, name = _MOST_ERRORS * error, spec.committed_time
-    screening.add_negative(time < -margin, name, "duration")
+    is_code = (time < 0) & (time == np.round(time))  # an estimate is no whole number
+    screening.add_negative((time < -margin) | is_code, name, "duration")
     add_too_long(spec, screening, (margin > 0) & (time > period + margin), name)
 
 

@@ -149,7 +149,8 @@ def _warn_of_earnings(
             income,
             "expenses shared in proportion to earnings, which puts hours of work on "
             "both sides and can halve the VoL",
-            "Share by wage rates, by giving the wage per hour as income=.",
+            "Share by wage rates, by giving the wage per hour as income=. If you did, "
+            "these expenses are only small, and all is well.",
             "warn",
             code="shared_by_earnings",
         )

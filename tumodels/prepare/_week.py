@@ -73,6 +73,10 @@ def _kinds(
     return kind, dict(zip(weights, factors, strict=True))
 
 
+def _has_dates(days: pd.Series) -> bool:
+    return all(isinstance(day, datetime.date) for day in days.dropna()[:1])
+
+
 def _sums(codes: Ints, values: Floats, size: int) -> Floats:
     """The sums of the rows of `values` that have each code."""
     return np.column_stack([np.bincount(codes, column, size) for column in values.T])
@@ -102,6 +106,12 @@ class _Days:
         values = amounts(screening, columns, "amount")
         kind, per_week = _kinds(screening, day, weights)
         codes, people = groups(screening, as_names(person))
+        if _has_dates(screening.frame[day]):
+            repeated = pd.MultiIndex.from_arrays([codes, screening.frame[day]])
+            remedy = "Keep one row for each day. A merge may have repeated them."
+            screening.add(
+                repeated.duplicated(), day, "date that a person has twice", remedy
+            )
         size = len(people) * len(per_week)
         counts = np.bincount(codes * len(per_week) + kind, minlength=size)
         # The columns may be money, unless they are known to be time by filling the day.
@@ -146,7 +156,9 @@ def _warn_of_noise(days: _Days, weeks: Floats) -> None:
     """
     factors, counts = days.factors, days.counts
     variance, df = days.variance_within(days.person * len(factors) + days.kind)
-    if df < _FEW:  # no kind is repeated, so different kinds must tell
+    about = "about"
+    if df < _FEW:  # no kind is repeated, so habits by kind of day pass for chance
+        about = "up to"
         variance, df = days.variance_within(days.person)
     if df < _FEW or len(weeks) < _FEW:
         return
@@ -163,7 +175,7 @@ def _warn_of_noise(days: _Days, weeks: Floats) -> None:
     )
     finding = (
         f"The weeks of {counted(int((unseen > 0).sum()), 'person', 'people')} rest on "
-        f"so few days that much of their variance is error: about {listed(sizes)}."
+        f"so few days that much of their variance is error: {about} {listed(sizes)}."
     )
     advice = (
         "Take work from the usual hours. Build committed time with estimate_week, and "
@@ -308,7 +320,7 @@ def estimate_week(
     Returns
     -------
     DataFrame
-        A row per person. Each of `columns` has an unbiased weekly amount, and
+        A row per person. Each of `columns` has a weekly amount, and
         ``<column>_error`` the standard deviation of its error. A week can be negative
         or longer than 168 hours; do not cut it, since the model allows for that.
 
@@ -326,6 +338,10 @@ def estimate_week(
     average, and :math:`v` is the variance of a day within people, then
 
     .. math:: x = \sum_k n_k \bar x_k + 7 \bar d, \qquad \text{error} = 7 \sqrt{v / n}.
+
+    Each day counts alike, which is unbiased if whoever is above the mean on weekdays is
+    as far above it at weekends. Where groups have different weeks, as part-time and
+    full-time workers do, estimate each group apart, or their gap is understated.
 
     Examples
     --------

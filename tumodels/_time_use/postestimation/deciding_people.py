@@ -2,8 +2,10 @@
 
 One Newton step misses someone who bends the likelihood so much that the maximum passes
 close to their own data. So suspects are also found by their leverage, and by expenses
-that are not positive, which limit where the likelihood is defined. Only a fit without
-the suspects counts as evidence, and most samples have none.
+that are not positive, which limit where the likelihood is defined. Under an error in
+expenses, a report far from the others is suspect too: it widens the distribution of the
+true expenses for everyone. Only a fit without the suspects counts as evidence, and most
+samples have none.
 """
 
 import numpy as np
@@ -21,6 +23,19 @@ from tumodels._time_use.specification import TimeStructure
 _FEW, _AMONG = 5, 100
 _SUSPECT = 0.2  # one person's share of the variance of the estimates, or their leverage
 _CHANGE, _ERRORS = 0.15, 2  # the VoL must move by this share, and so many errors
+_FAR = 5  # robust standard deviations of the log reports
+_ERRORS_BY_REPORTS = 0.5  # a far report moves every estimate one way, and is no chance
+
+
+def _far_reports(likelihood: TimeLikelihood) -> Ints:
+    """The few people whose log expenses are furthest from their prediction."""
+    true, reports = likelihood.equations.true_expenses, likelihood.persons.reports
+    if true is None or reports is None:
+        return np.empty(0, np.intp)
+    residuals = true.regression(reports, likelihood.weights)[1]
+    gaps = np.abs(residuals - np.median(residuals))
+    far = np.flatnonzero(gaps > _FAR * 1.4826 * np.median(gaps))
+    return far[np.argsort(-gaps[far])[:_FEW]]
 
 
 def _suspects(
@@ -61,16 +76,21 @@ def deciding_people(
     if not (fit.converged and is_free and is_built_in) or len(sample.persons) < _AMONG:
         return []
     covariance = inverse(-fit.estimates.hessian[own][:, own])
-    suspects = _suspects(likelihood, params, free, covariance)
+    far = _far_reports(likelihood)
+    suspects = np.union1d(far, _suspects(likelihood, params, free, covariance))
     if not len(suspects):
         return []
     kept = np.delete(np.arange(len(sample.persons)), suspects)
     persons, weights = sample.persons.take(kept), sample.weights[kept]
     without = type(likelihood)(equations, persons, weights)
     # In a joint model, the time equations alone have a maximum of their own.
-    before, after = (
-        maximise(item, params, free, 60, ROUGH) for item in (likelihood, without)
-    )
+    before = maximise(likelihood, params, free, 60, ROUGH)
+    start, errors = params, _ERRORS
+    if len(far):  # a component of the mixture may have been theirs alone
+        fixed = np.setdiff1d(np.arange(size), free)
+        start = without.starting_values(dict(zip(fixed, params[fixed], strict=True)))
+        errors = _ERRORS_BY_REPORTS
+    after = maximise(without, start, free, 60, ROUGH)
     if not (before.converged and after.converged):
         return []
 
@@ -80,7 +100,7 @@ def deciding_people(
     old, new = value(before.params), value(after.params)
     gradient = jacobian(value, after.params, free, without.reparameterise(params).scale)
     error = delta_errors(gradient, inverse(-after.evaluation.hessian[free][:, free]))
-    if not abs(old - new) > max(_CHANGE * new, _ERRORS * error):
+    if not abs(old - new) > max(_CHANGE * new, errors * error):
         return []
     advice = "Check their rows for codes and slips."
     if (sample.persons.required[suspects] <= 0).any():

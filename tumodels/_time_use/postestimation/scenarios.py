@@ -48,6 +48,12 @@ WELFARE_NOTE = Message(
     "Welfare is the compensating variation, in money per person and period; its "
     "percentage is of labour income.",
 )
+_TRUE_CHANGE_NOTE = Message(
+    "change_in_true_values",
+    "A change in reported commitments is applied to the true ones: as a factor if all "
+    "share one, and else as an amount.",
+    "So setting or capping a report does not set or cap the truth.",
+)
 
 
 #: Each outcome's name, and its values by outcome and person, before and after.
@@ -298,6 +304,8 @@ class PersonChange:
         """Tell who was left out of the comparison, and who of its welfare."""
         labels = self.sample.rows.labels
         comparison.warnings += self.warnings
+        if self.structure.spec.has_error:
+            comparison.notes.append(_TRUE_CHANGE_NOTE)
         if self.after.cap is not None:
             comparison.notes.append(_cap_note(not np.all(kept & (self.chances == 1))))
         if (expected := np.sum((1 - self.chances) * kept)) >= 0.5:

@@ -53,7 +53,7 @@ from tumodels.exceptions import (
     SpecificationError,
 )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ComparisonTable",

@@ -46,7 +46,7 @@ def _report(maed: str | None, full: bool) -> str:
     lines = [
         f"{source}: {time_model.nobs:,} people, {mixed.nobs:,} trips",
         "Values of time, from a joint model of time use and mode choice",
-        str(joint.values_of_time(currency="EUR").round(2)),
+        str(joint.values_of_time(method="score", currency="EUR").round(2)),
     ]
     if not full:
         return "\n".join([*lines, "", _MEANINGS])

@@ -18,7 +18,6 @@ import pandas as pd
 import tumodels as tum
 
 ROLES = {"work": "Tw", "wage": "w", "committed_time": "Tc", "committed_expenses": "Ec"}
-ALL_THREE = {"activities": ["Tf1"], "expenses": ["Ef1"]}
 ESTIMATE = {"Ec": "estimate"}
 SIZE = 737
 DOUBTS = {"several_maxima", "expenses_nearly_all_error", "time_nearly_all_error"}
@@ -49,9 +48,9 @@ def fitted(people, error=None, design=None, **options):
 
 
 @cache
-def target(name, allows_for_error, three):
+def target(name, allows_for_error):
     error = ESTIMATE if allows_for_error and name == "MAED" else None
-    return fitted(population(name), error, **ALL_THREE if three else {}).vol
+    return fitted(population(name), error).vol
 
 
 def lognormal(size, rng, count=SIZE):
@@ -127,12 +126,6 @@ DESIGNS = {
         for name in ("MAED", "example")
         for size in (0, 0.1, 0.25, 0.4)
     },
-    "MAED, 0.25, three equations": (
-        "MAED",
-        partial(expenses, 0.25),
-        ESTIMATE,
-        ALL_THREE,
-    ),
     "MAED, heavy tails": ("MAED", heavy_tails, ESTIMATE, {}),
     "MAED, lumps": ("MAED", lumps, ESTIMATE, {}),
     "MAED, growing": ("MAED", growing, ESTIMATE, {}),
@@ -140,12 +133,6 @@ DESIGNS = {
     "MAED, time": ("MAED", partial(time, 0), {"Tc": 17}, {}),
     "MAED, both": ("MAED", partial(time, 0.25), ESTIMATE | {"Tc": 17}, {}),
     "example, both": ("example", partial(time, 0.25), ESTIMATE | {"Tc": 17}, {}),
-    "example, both, known": (
-        "example",
-        partial(time, 0.25),
-        {"Ec": 0.25, "Tc": 17},
-        {},
-    ),
     "example, clusters": ("example", clustered, ESTIMATE, SURVEY),
     "example, matched": ("example", matched, {"Ec": 0.25}, {}),
     "three groups": ("three groups", partial(expenses, 0.25), ESTIMATE, {}),
@@ -180,7 +167,7 @@ def study(design, samples):
         lines.append([outcome(usual, None, options), outcome(tables, error, options)])
     figures = {}
     for label, rows in zip(("usual", "ours"), np.swapaxes(lines, 0, 1), strict=True):
-        truth = target(name, label == "ours" and "Ec" in error, options is ALL_THREE)
+        truth = target(name, label == "ours" and "Ec" in error)
         value, lower, upper, doubts = rows.T
         figures |= {
             f"{label} bias": np.nanmean(value) / truth - 1,

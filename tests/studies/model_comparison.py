@@ -1,7 +1,7 @@
 """The size of the tests of market segments, of Vuong's test, and of tests under error.
 
 Run it as ``python tests/studies/model_comparison.py [samples]``. The data are
-simulated, and every null hypothesis is true. Each figure is a percentage rejected at 5%.
+simulated, and every null hypothesis is true. It prints the per cent rejected at 5%.
 """
 
 import sys

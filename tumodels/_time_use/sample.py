@@ -277,6 +277,10 @@ Screened = tuple[Screening, Variables, Constraints, Floats, Floats]
 
 def screen_people(spec: TimeOptions, source: Source) -> Screened:
     """Find every row with a problem. The last two items are outcomes and weights."""
+    if spec.work is None:
+        raise SpecificationError(
+            'Name the column of work, with work= or on the left of a formula: "Tw ~ 1".'
+        )
     if not source.subset.any():
         raise DataError("There are no rows to fit. Check the data, and subset.")
     missing: Action = "drop" if spec.missing == "drop" else "error"

@@ -54,10 +54,6 @@ def _named_work(formulas: list[Any], work: Hashable) -> tuple[list[Any], Hashabl
         if left and (left == work or (work is None and not is_parameter)):
             formula, work = f"~{sides[1]}", left
         cleaned.append(formula)
-    if work is None:
-        raise SpecificationError(
-            'Name the column of work, with work= or on the left of a formula: "Tw ~ 1".'
-        )
     return cleaned, work
 
 

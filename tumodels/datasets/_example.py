@@ -201,7 +201,7 @@ def load_example(
     Returns
     -------
     persons, trips : DataFrame
-        As `load_maed` gives them.
+        With MAED's columns, which :doc:`/reference/example_data` explains.
 
     Notes
     -----

@@ -40,6 +40,13 @@ def _is_off(excess: Floats, slack: Floats) -> Bools:
 
 def _numbers(values: pd.Series) -> Floats:
     """The entries that are numbers; NaN for the others."""
+    if values.dtype == np.float64:  # millions of distinct values, of which few change
+        floats = values.to_numpy(copy=True)
+        with np.errstate(over="ignore"):
+            is_narrow = floats == floats.astype(np.float32)
+        narrow, codes = np.unique(floats[is_narrow], return_inverse=True)
+        floats[is_narrow] = np.array([as_typed(x) for x in narrow], float)[codes]
+        return floats
     codes, distinct = pd.factorize(values)
     numbers = [as_typed(float(x)) if isinstance(x, Real) else np.nan for x in distinct]
     return np.array([*numbers, np.nan])[codes]

@@ -58,6 +58,8 @@ class Parameter:
     scaling: bool = False  # whether it is a term of a multiplier or a scale formula
     # In a latent class model: its class, and what it is in that class's column.
     of_class: tuple[int, "Parameter"] | None = None
+    multiplies: tuple[str, ...] = ()  # a multiplier's key, and its own column
+    remark: str = ""  # what a table adds to its label, in brackets
 
     @classmethod
     def symbol(cls, block: str, greek: str, *subscripts: object) -> "Parameter":

@@ -194,8 +194,11 @@ def test_readable_labels(persons, trips):
     rows = list(rows.to_frame().index)
     assert rows[0] == "one" and len(set(rows)) == len(rows)
     assert {"F", "F × k: 0", "Phi:C(k)[T.2]"} <= set(rows)
-    with pytest.raises(tum.SpecificationError, match="labels names 'PeGenF'"):
-        tum.summary_table(fits, labels={"PeGenF": "sex"})
+    # Without readable=True, only the rows that a label reaches are spelt out.
+    rows = tum.summary_table(fits, labels={"PeGenF": "sex"}).to_frame().index
+    assert {"Phi × sex: female × log(age: years)", "C(mode)[T.car]"} <= set(rows)
+    with pytest.raises(tum.SpecificationError, match="labels names 'PeGenf'"):
+        tum.summary_table(fits, labels={"cost": "Cost", "PeGenf": "sex"})
 
 
 def test_what_cannot_be_zero_has_no_stars(persons, trips):

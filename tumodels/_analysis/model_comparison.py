@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,8 @@ from tumodels._base.bridge import fit_of, restricted_side, tested_against
 from tumodels._base.results import Results, method_options, report, with_values
 from tumodels._inference.hypothesis_tests import STATISTIC_NAMES, TESTS, LRTest
 from tumodels._input.arguments import python_arguments
-from tumodels._messages import Message, require_count, require_option, withheld
+from tumodels._messages import Message, require_option, withheld
+from tumodels._mode_choice.postestimation.submodel import ChoiceSubmodel
 from tumodels._optimisation.progress import tracked
 from tumodels._pooling.report import pooled_report
 from tumodels._pooling.results import NO_LIKELIHOOD, PooledResults, imputations_of
@@ -23,8 +24,12 @@ from tumodels._postestimation.comparisons.model_tests import (
     restriction_test,
 )
 from tumodels._postestimation.summary import caveats, criteria
-from tumodels._report.export import ComparisonTable, Notes
-from tumodels._report.frame import ResultFrame, result_frame
+from tumodels._report.export import ComparisonTable
+from tumodels._report.frame import ResultFrame, result_frame, units_note, with_options
+from tumodels._report.labels import Labels, Wording
+from tumodels._report.notes import for_the_analyst
+from tumodels._report.options import OWN_DIGITS, Notes
+from tumodels._report.rows import Patterns
 from tumodels._report.side_by_side import grouped, side_by_side
 from tumodels._report.summary import Report
 from tumodels.exceptions import DataError, EstimateWarning, SpecificationError
@@ -44,6 +49,10 @@ def lr_test(
     *results: Results | Sequence[Results],
     names: Sequence[str] | None = None,
     test: str = "lr",
+    labels: Labels = None,
+    currency: str | None = None,
+    digits: int | None = None,
+    notes: Notes = True,
 ) -> ResultFrame:
     r"""Test each model against the one before it.
 
@@ -58,6 +67,8 @@ def lr_test(
     test : {"lr", "score", "wald"}
         The likelihood ratio test, the robust score test, or Wald's with the larger
         model's covariance.
+    labels, currency, digits, notes
+        How the table prints and exports, as in `summary_table`.
 
     Returns
     -------
@@ -115,7 +126,7 @@ def lr_test(
         raise SpecificationError(
             "lr_test needs two or more results of fit(), the most restricted first."
         )
-    first, notes = restricted_side(results[1], results[0])
+    first, lines = restricted_side(results[1], results[0])
     fits = [first, *map(fit_of, results[1:])]
     tests = [
         restriction_test(full, inner, test) for inner, full in itertools.pairwise(fits)
@@ -134,14 +145,30 @@ def lr_test(
     }
     how = "" if test == "lr" else f", by the {TESTS[test]} test"
     text = f"Each model is tested against the one above it{how}."
-    notes = [Message("tested_against", text), *notes]
-    notes += [note for test in tests for note in test.notes]
+    lines = [Message("tested_against", text), *lines]
+    lines += [note for test in tests for note in test.notes]
     if any(test.adjusted for test in tests):
         text = "AIC and BIC are not adjusted, and are only indicative here."
-        notes.append(Message("indicative_criteria", text))
+        lines.append(Message("indicative_criteria", text))
     frame = pd.DataFrame(columns, index=_model_names(names, len(fits)))
-    notes += grouped(list(frame.index), [caveats(fit, wald=False) for fit in fits])
-    return result_frame(frame, list(dict.fromkeys(notes)))
+    shown = list(map(Wording(labels).text, frame.index))
+    for note in grouped(shown, [caveats(fit, wald=False) for fit in fits]):
+        # This note is about the VoL alone, which the table does not show.
+        lines.append(for_the_analyst(note) if note.code == "tied_shares" else note)
+    lines = list(dict.fromkeys(lines + units_note("", currency)))
+    headers = {"statistic": f"{STATISTIC_NAMES[test]} statistic"}
+    return with_options(
+        result_frame(frame, lines, headers=headers), labels, digits, notes
+    )
+
+
+def _with_modes(content: Report, fit: Results) -> Report:
+    """A report that knows its modes, for a table with a column for each."""
+    for submodel in fit_of(fit).submodels:
+        if isinstance(submodel, ChoiceSubmodel):
+            structure = submodel.structure
+            return replace(content, modes=(structure.spec.mode, structure.modes))
+    return content
 
 
 def _test_against_earlier(
@@ -181,7 +208,7 @@ def summary_table(
     stars: bool = False,
     labels: Mapping[str, str] | None = None,
     order: Sequence[str] | None = None,
-    digits: int = 3,
+    digits: int | None = OWN_DIGITS,
     lr_tests: bool = True,
     currency: str = "money",
     statistic: str = "mean",
@@ -193,6 +220,10 @@ def summary_table(
     seed: Seed = None,
     test: str = "lr",
     notes: Notes = True,
+    keep: Patterns = None,
+    drop: Patterns = None,
+    add_rows: Mapping[str, Any] | None = None,
+    by_mode: bool = False,
 ) -> ComparisonTable:
     r"""Set fitted models side by side, as in Table 1 of Munizaga et al.
 
@@ -209,11 +240,15 @@ def summary_table(
         Mark p-values below 0.1, 0.05 and 0.01. What cannot be 0 gets no stars: wages,
         shares, standard deviations, lambdas and the logs of lognormal coefficients.
     labels : dict, optional
-        New text for rows or headings, by their present text.
+        New text for columns of the data and their levels, in every row that names them,
+        and for whole rows, headers or headings. One dict can serve all tables: a key
+        that a table lacks is refused only if it looks misspelt, or if no key applies.
     order : list of str, optional
         Rows or headings to put first, in this order. A row stays under its heading.
-    digits : int
-        Decimals of the parameters; very small or large rows get more or fewer.
+    digits : int, optional
+        Decimals of every number but counts, p-values and t-values in brackets. A number
+        that would then read as 0 gets more. Unless it is given, parameters have 3 and
+        values of time 2, and very small or large rows get more or fewer.
     lr_tests : bool
         Test each model against the nearest one on its left that is nested in it,
         or a joint model against its two parts.
@@ -224,8 +259,8 @@ def summary_table(
     alpha_beta : bool
         Add ``alpha`` and ``beta``, the normalisation of the older papers.
     readable : bool
-        Print ``C(sex)[T.women]:np.log(age)`` as ``sex: women × log(age)``. `labels` may
-        then also name a column or a level, for all rows that have it.
+        Print ``C(sex)[T.women]:np.log(age)`` as ``sex: women × log(age)`` on the screen
+        and in text, CSV and ``to_frame``. The formats for a paper always do.
     method : {"delta", "score", "krinsky-robb", "bootstrap"}
         How the errors, intervals and stars of the values of time are found, as in
         ``values_of_time``. Those of the parameters are always Wald's.
@@ -235,12 +270,23 @@ def summary_table(
         The test that `lr_tests` asks for, as in `lr_test`.
     notes : bool or list of str
         False leaves the notes out, and a list replaces them.
+    keep, drop : str or list of str, optional
+        The only rows to show, and rows to leave out. Give the exact names of rows or of
+        headings, in which ``*`` stands for any text. Some rows are shown only if `keep`
+        names them, as in ``["*", "BIC", "R-squared*"]``: the measures of fit that
+        ``summary`` adds, and the distribution of true expenses.
+    add_rows : dict, optional
+        Rows of your own for the foot of the table. Each label maps to a list with a
+        number or text for each model, or to a dict of those by the models' names.
+    by_mode : bool
+        Give a model with mode choices a column for each mode, and one for what the
+        modes share.
 
     Returns
     -------
     ComparisonTable
-        With ``as_text``, ``as_latex``, ``as_html``, ``as_markdown``, ``as_csv`` and
-        ``to_frame``.
+        With ``as_text``, ``as_latex``, ``as_html``, ``as_markdown``, ``as_csv``,
+        ``to_docx``, ``to_xlsx`` and ``to_frame``.
 
     Notes
     -----
@@ -280,11 +326,12 @@ def summary_table(
     require_option("brackets", brackets, ("se", "t", "ci"))
     require_option("test", test, TESTS)
     how = method_options(method, nrep, seed)
-    require_count("digits", digits, 0)
     require_option("statistic", statistic, ("mean", "median"))
 
     def report_of(fit: Results) -> Report:
-        content = report(fit)
+        content = replace(report(fit), parameters=fit_of(fit).layout.parameters)
+        if by_mode:
+            content = _with_modes(content, fit)
         options = dict(how)
         if relative or statistic != "mean":
             options |= {"statistic": statistic, "relative": relative}
@@ -311,13 +358,15 @@ def summary_table(
         else report_of(fit)
         for fit in fits
     ]
-    unit = "share of the mean wage" if relative else f"{currency} per hour"
+    unit = "share of the mean wage" if relative else f"{currency or 'money'} per hour"
     tested = range(len(fits) if lr_tests else 0)
     tests = [_test_against_earlier(fits, i, test) for i in tracked(tested, "Tests")]
-    lone_classes = len(reports) == 1 and len(reports[0].classes) > 1
+    is_split = len(reports[0].classes) > 1 or reports[0].modes
     return side_by_side(
         reports,
-        [""] if names is None and lone_classes else _model_names(names, len(fits)),
+        [""]
+        if names is None and len(reports) == 1 and is_split
+        else _model_names(names, len(fits)),
         tests,
         test_name=TESTS[test],
         statistic_name=STATISTIC_NAMES[test],
@@ -326,6 +375,9 @@ def summary_table(
         stars=stars,
         labels=labels,
         order=order,
+        keep=keep,
+        drop=drop,
+        add_rows=add_rows,
         digits=digits,
         readable=readable,
         heading=(

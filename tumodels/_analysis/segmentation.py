@@ -50,6 +50,8 @@ from tumodels._postestimation.comparisons.model_tests import (
 from tumodels._postestimation.mean_values import at_level, mean_values
 from tumodels._postestimation.summary import caveat_notes
 from tumodels._postestimation.values_of_time import values_of_time
+from tumodels._report.labels import Labels
+from tumodels._report.options import Notes
 from tumodels._report.segments import SegmentComparison
 from tumodels._time_use.family import TimeFamily
 from tumodels._time_use.model import TimeAssignmentModel, TimeAssignmentResults
@@ -296,6 +298,9 @@ def compare_segmentations(
     currency: str = "money",
     test: str = "lr",
     use_t: bool | None = None,
+    labels: Labels = None,
+    digits: int | None = None,
+    notes: Notes = True,
 ) -> SegmentComparison:
     r"""Estimate each segment's VoL in every way that Hössinger et al. compare.
 
@@ -308,7 +313,8 @@ def compare_segmentations(
     model : TimeAssignmentModel or its results
         The model without segments. Results lend their covariance type.
     by : column name, Series, or a list of them
-        The segments.
+        The segments. The variables of a list are crossed, whereas the results'
+        ``segment_table`` takes them in turn.
     interactions : {"single", "all"}
         ``"all"`` adds every subset of the parameters: 15 for four.
     cov_type, cov_kwds : optional
@@ -319,6 +325,8 @@ def compare_segmentations(
         As in `lr_test`.
     use_t : bool, optional
         As in ``fit``. The default is that of the results, and otherwise False.
+    labels, digits, notes
+        How the table prints and exports, as in `tumodels.summary_table`.
 
     Returns
     -------
@@ -410,10 +418,15 @@ def compare_segmentations(
         study.tests,
         study.results,
         problems,
-        currency,
+        currency or "money",
         family.spec.time_unit,
         TESTS[test],
         STATISTIC_NAMES[test],
         family.spec.coefficients(),
         caveat_notes(study.pooled),
+        pooled.survey_design.in_words(family.units.noun[1]),
+        [level for key, _ in combinations for level in key],
+        labels,
+        digits,
+        notes,
     )

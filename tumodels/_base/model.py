@@ -32,6 +32,8 @@ from tumodels._pickling import PickledByPublicName
 from tumodels._postestimation.description import describe
 from tumodels._postestimation.prediction import predictor_for
 from tumodels._report.frame import ResultFrame
+from tumodels._report.labels import Labels
+from tumodels._report.options import Notes
 from tumodels._storage.schema import Record
 
 R = TypeVar("R", bound=Results)
@@ -134,7 +136,15 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
         return pd.Series(start[self._layout.free], index=self._layout.free_names)
 
     @python_arguments
-    def describe(self, by: ColumnsLike | None = None) -> ResultFrame:
+    def describe(
+        self,
+        by: ColumnsLike | None = None,
+        *,
+        labels: Labels = None,
+        currency: str | None = None,
+        digits: int | None = None,
+        notes: Notes = True,
+    ) -> ResultFrame:
         r"""Describe the model's variables (Hössinger et al., Table 10).
 
         These are the columns that have a role or stand in a formula, on the rows in
@@ -146,12 +156,14 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
         ----------
         by : column name, Series, or a list of them, optional
             Segments, below the whole sample. A list shows each variable's in turn.
+        labels, currency, digits, notes
+            How the table prints and exports, as in `tumodels.summary_table`.
 
         Returns
         -------
         ResultFrame
             ``nobs``, ``mean``, ``std``, ``min`` and ``max``, by segment and variable.
-            With `by`, ``as_text`` and ``as_latex`` give a row to each segment and a
+            With `by`, text, LaTeX, Word and Excel give a row to each segment and a
             column to each variable, as the paper does.
 
         Notes
@@ -176,7 +188,7 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
         >>> print(round(model.describe().loc["w", "mean"], 2))
         12.85
         """
-        return describe(self._family, by)
+        return describe(self._family, by, labels, currency, digits, notes)
 
     def expandparams(self, params: ParamsLike) -> Floats:
         """Insert the fixed values into a vector of the free parameters.

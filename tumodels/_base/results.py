@@ -40,6 +40,8 @@ from tumodels._postestimation.segments import segment_table, segment_test
 from tumodels._postestimation.summary import llnull, report_of
 from tumodels._postestimation.values_of_time import values_of_time
 from tumodels._report.export import ModelSummary
+from tumodels._report.labels import Labels
+from tumodels._report.options import Notes
 from tumodels._report.summary import Report, summary_document
 from tumodels._storage import archive
 from tumodels._storage.schema import Record
@@ -307,6 +309,9 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
         nrep: int | None = None,
         seed: Seed = None,
         mixture: bool = False,
+        labels: Labels = None,
+        digits: int | None = None,
+        notes: Notes = True,
     ) -> ModelSummary:
         """Summarise the estimates, the fit and the values of time.
 
@@ -329,12 +334,15 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
             The draws of the last two methods.
         mixture : bool
             Under an error in expenses, also show the distribution of the true ones.
+        labels, digits, notes
+            How the table prints and exports, as in `tumodels.summary_table`.
 
         Returns
         -------
         Summary
             Prints in 88 columns, shows in notebooks, and has ``as_text``,
-            ``as_latex``, ``as_html``, ``as_markdown`` and ``as_csv``.
+            ``as_latex``, ``as_html``, ``as_markdown``, ``as_csv``, ``to_docx`` and
+            ``to_xlsx``.
         """
         xname = None if xname is None else list(xname)
         if xname is not None and len(xname) != self.df_model:
@@ -346,7 +354,9 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
         if options and len(content.values):
             content = with_values(self, content, tested=False, alpha=alpha, **options)
         return ModelSummary(
-            summary_document(content, yname, xname, title, alpha, currency)
+            summary_document(
+                content, yname, xname, title, alpha, currency, labels, digits, notes
+            )
         )
 
     def remove_data(self) -> None:

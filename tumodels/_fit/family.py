@@ -320,6 +320,10 @@ class Family(ABC):
     def facts(self) -> dict[str, str]:
         """The lines at the top of the summary."""
 
+    def units_in(self, currency: str) -> str:
+        """The units of time and money in words; empty if the family states none."""
+        return ""
+
     @abstractmethod
     def dropped(self) -> pd.DataFrame:
         """The rows that were left out."""

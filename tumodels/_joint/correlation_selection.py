@@ -120,5 +120,7 @@ def select(full: Results, alpha: float) -> CorrelationSelection:
         current,
         list(kept),
         result_frame(steps, step_notes + caveats(fit_of(full))),
-        result_frame(tests, list(dict.fromkeys(notes))),
+        result_frame(
+            tests, list(dict.fromkeys(notes)), headers={"statistic": "LR statistic"}
+        ),
     )

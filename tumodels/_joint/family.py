@@ -309,6 +309,10 @@ class JointFamily(Family):
         parts += [part.assign(table="trips") for part in trips]
         return pd.concat([part for part in parts if len(part)] or parts[:1])
 
+    def units_in(self, currency: str) -> str:
+        """The units of time and money, in words."""
+        return f"{self.time.units_in(currency)}; {self.choice.units_in(currency)}"
+
     def facts(self) -> dict[str, str]:
         """The lines at the top of the summary."""
         time, choice = self.time.facts(), self.choice.facts()
@@ -317,9 +321,9 @@ class JointFamily(Family):
         choice["Trips"] = (
             f"{self.choice.identity.nobs:,}, by {travellers} ({dropped} dropped)"
         )
-        units = f"{time.pop('Units')}; {choice.pop('Units')}"
+        del time["Units"], choice["Units"]
         choice.pop("Weights", None)
-        return {**time, **choice, "Units": units}
+        return {**time, **choice, "Units": self.units_in("money")}
 
     def predictor(self, data: pd.DataFrame | None, which: str | None) -> Predictor:
         """Allocations or probabilities; by default, what the table has rows for."""

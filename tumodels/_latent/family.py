@@ -275,6 +275,10 @@ class LatentFamily(Family):
         by_class.sort(key=lambda segment: order.index(segment.key[:at]))
         return [*names[:at], "class", *names[at:]], by_class
 
+    def units_in(self, currency: str) -> str:
+        """The units of time and money, in words."""
+        return self.inner.units_in(currency)
+
     def facts(self) -> dict[str, str]:
         """The lines at the top of the summary."""
         count = self.identity.classes

@@ -195,4 +195,4 @@ def compare_classes(
         warn(Message("failed_classes", text), EstimateWarning)
     names = [counted(count, "class", "classes") for count in numbers]
     notes += grouped(names, [caveats(fit, errors=False) for fit in fits])
-    return result_frame(frame, notes)
+    return result_frame(frame, notes, headers={"statistic": "LR statistic"})

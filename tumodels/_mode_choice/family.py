@@ -273,6 +273,14 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
         segments = [Segment(key, trips=mask) for key, mask in split(columns)]
         return [values.name for values in columns], segments
 
+    def units_in(self, currency: str) -> str:
+        """The units of time and money, in words."""
+        if self.spec.time:
+            return f"{self.spec.time_unit} and {currency} per trip"
+        return "as in the data" + (
+            "" if currency == "money" else f", money in {currency}"
+        )
+
     def facts(self) -> dict[str, str]:
         """The lines at the top of the summary."""
         spec = self.spec
@@ -289,9 +297,7 @@ class ChoiceFamily(TableFamily[ChoiceStructure, ChoiceSample]):
             "Scale": spec.scale or "",
             "Random": "; ".join(f"{key}: {how}" for key, how in spec.random.items()),
             "Trips": f"{self.identity.nobs:,} ({dropped} dropped)",
-            "Units": f"{spec.time_unit} and money per trip"
-            if spec.time
-            else "as in the data",
+            "Units": self.units_in("money"),
             "Person": "" if self.spec.person is None else str(self.spec.person),
             "Weights": "" if spec.weights is None else str(spec.weights),
         }

@@ -25,6 +25,8 @@ from tumodels._pooling.robustness import robustness
 from tumodels._pooling.rubin import total_covariance
 from tumodels._pooling.wald import t_test, wald_test
 from tumodels._report.export import ModelSummary
+from tumodels._report.labels import Labels
+from tumodels._report.options import Notes
 from tumodels._report.summary import summary_document
 from tumodels.exceptions import EstimateWarning, SpecificationError
 
@@ -183,12 +185,15 @@ class PooledResults(metaclass=PickledByPublicName):
         *,
         method: str = "delta",
         mixture: bool = False,
+        labels: Labels = None,
+        digits: int | None = None,
+        notes: Notes = True,
     ) -> ModelSummary:
         """Summarise the pooled estimates and values of time.
 
         Parameters
         ----------
-        yname, xname, title, alpha, currency
+        yname, xname, title, alpha, currency, mixture, labels, digits, notes
             As in the ``summary`` of one fit.
         method : {"delta"}
             The other methods of one fit give intervals, which cannot be pooled.
@@ -209,7 +214,9 @@ class PooledResults(metaclass=PickledByPublicName):
                 pooled, parameters=self._imputations.fits[0].layout.parameters
             )
         return ModelSummary(
-            summary_document(pooled, yname, xname, title, alpha, currency)
+            summary_document(
+                pooled, yname, xname, title, alpha, currency, labels, digits, notes
+            )
         )
 
     def save(self, *args: object, **kwargs: object) -> NoReturn:

@@ -10,7 +10,9 @@ from tumodels._base.bridge import results_of
 from tumodels._inference.p_values import two_sided_pvalue
 from tumodels._messages import listed
 from tumodels._pooling.imputations import Imputations, attributed
-from tumodels._report.frame import ResultFrame
+from tumodels._report.frame import ResultFrame, with_options
+from tumodels._report.labels import Labels
+from tumodels._report.options import Notes
 from tumodels._time_use.outputs import time_submodel
 from tumodels._time_use.robustness import (
     OwnVariants,
@@ -55,6 +57,9 @@ def robustness(
     variants: OwnVariants | None = None,
     *,
     currency: str = "money",
+    labels: Labels = None,
+    digits: int | None = None,
+    notes: Notes = True,
 ) -> ResultFrame:
     """Estimate the VoL under other equations, assumptions and levels of expenses.
 
@@ -65,6 +70,8 @@ def robustness(
     ----------
     variants, currency
         As in `TimeAssignmentResults.robustness`, but a variant cannot have ``data``.
+    labels, digits, notes
+        How the table prints and exports, as in `tumodels.summary_table`.
 
     Returns
     -------
@@ -88,10 +95,11 @@ def robustness(
         fit_variants(time_submodel(results_of(fit)), variants)
         for fit in imputations.fits
     ]
-    return robustness_table(
+    table = robustness_table(
         _pooled(imputations, by_fit),
         imputations.fits[0].covariance_label,
         currency,
         imputations.warnings(condense=True),
         [imputations.note, *imputations.caveats()],
     )
+    return with_options(table, labels, digits, notes)

@@ -31,8 +31,11 @@ from tumodels._postestimation.contrasts.value_test import (
 from tumodels._postestimation.intervals import METHODS
 from tumodels._postestimation.mean_values import at_level, value_table
 from tumodels._postestimation.segments import build_segment_table
-from tumodels._report.frame import ResultFrame, result_frame
+from tumodels._report.frame import ResultFrame, result_frame, with_options
+from tumodels._report.labels import Labels
+from tumodels._report.options import Notes
 from tumodels._report.segments import SegmentTable
+from tumodels._value_keys import keys_among
 from tumodels.exceptions import DataWarning, EstimateWarning, SpecificationError
 
 T = TypeVar("T")
@@ -63,12 +66,10 @@ def _in_each(imputations: Imputations, compute: Callable[[Fit], T]) -> list[T]:
     return results
 
 
-def _method_note(imputations: Imputations, alpha: float) -> Message:
-    text = (
-        f"{100 * (1 - alpha):g}% intervals by the delta method; covariance: "
-        f"{imputations.fits[0].covariance_label}."
-    )
-    return Message("delta_method", text).followed_by(imputations.note)
+def _method_notes(imputations: Imputations, alpha: float) -> list[Message]:
+    label = imputations.fits[0].covariance_label
+    text = f"{100 * (1 - alpha):g}% intervals by the delta method; covariance: {label}."
+    return [Message("delta_method", text, subject=label), imputations.note]
 
 
 def summary_limits(fit: Fit, values: pd.DataFrame) -> Floats:
@@ -97,6 +98,9 @@ def values_of_time(
     population: bool = False,
     relative: bool = False,
     currency: str | None = None,
+    labels: Labels = None,
+    digits: int | None = None,
+    notes: Notes = True,
     **options: Any,
 ) -> ResultFrame:
     """Pool the values of time of the fits, by Rubin's rules.
@@ -110,7 +114,7 @@ def values_of_time(
         Segments, to average within. Every table must have the same ones.
     method : {"delta"}
         The other methods of one fit give intervals, which cannot be pooled.
-    alpha, statistic, population, relative, currency
+    alpha, statistic, population, relative, currency, labels, digits, notes
         As in the ``values_of_time`` of one fit.
     **options
         Its other options for what is averaged, such as ``at`` and ``vtts``.
@@ -133,20 +137,19 @@ def values_of_time(
         if fit.family.observations is None:
             return frame, summary_limits(fit, frame), []
         table, _ = value_table(fit, by, **shared, **_about_rows(options))
-        notes = of_one_fit.row_notes(table, range(len(table.keys)))
-        return frame, table.limits(fit.params, population), notes
+        lines = of_one_fit.row_notes(table, range(len(table.keys)))
+        return frame, table.limits(fit.params, population), lines
 
-    frames, limits, notes = zip(*_in_each(imputations, of_fit), strict=True)
+    frames, limits, about_rows = zip(*_in_each(imputations, of_fit), strict=True)
     unit = of_one_fit.unit_note(statistic, population, relative, currency)
-    return result_frame(
+    how = _method_notes(imputations, alpha)
+    result = result_frame(
         imputations.pooled(frames, alpha, limits),
-        [
-            unit.followed_by(_method_note(imputations, alpha)),
-            *notes[0],
-            *imputations.caveats(),
-        ],
+        [unit.followed_by(*how), *about_rows[0], *imputations.caveats()],
         keys=frames[0].attrs["keys"],
+        method_notes=how,
     )
+    return with_options(result, labels, digits, notes)
 
 
 def _about_rows(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -165,6 +168,9 @@ def value_test(
     population: bool = False,
     relative: bool = False,
     currency: str | None = None,
+    labels: Labels = None,
+    digits: int | None = None,
+    notes: Notes = True,
     **options: Any,
 ) -> ResultFrame:
     """Estimate and test sums, differences and ratios of the values of time.
@@ -178,6 +184,8 @@ def value_test(
         ``"VoL / wage = 1"``.
     by, method, alpha, statistic, population, relative, currency, **options
         As in `values_of_time`.
+    labels, digits, notes
+        How the table prints and exports, as in `tumodels.summary_table`.
 
     Returns
     -------
@@ -220,19 +228,31 @@ def value_test(
         is_inside & ((first.nulls < lowest) | (first.nulls > highest)), "pvalue"
     ] = 0
     unit = of_one_fit.unit_note(statistic, population, relative, currency, in_test=True)
-    notes = [unit.followed_by(_method_note(imputations, alpha)), *first.notes()]
+    lines = [unit.followed_by(*_method_notes(imputations, alpha)), *first.notes()]
     divisors = imputations.pooled([item.denominators() for item in values], alpha)
     may_be_zero = (divisors["ci_lower"] <= 0) & (divisors["ci_upper"] >= 0)
-    notes += warn_of_weak_ratios(list(divisors.index[may_be_zero].unique()))
-    return result_frame(frame.drop(columns="statistic"), notes + imputations.caveats())
+    lines += warn_of_weak_ratios(list(divisors.index[may_be_zero].unique()))
+    result = result_frame(
+        frame.drop(columns="statistic"),
+        lines + imputations.caveats(),
+        keys=keys_among(first.table.value_keys),
+        headers={"pvalue": "Wald p-value"},
+    )
+    return with_options(result, labels, digits, notes)
 
 
 def segment_test(
     imputations: Imputations,
     by: ColumnsLike,
     *,
+    contrast: Mapping[Any, float] | None = None,
+    relative: bool = False,
     alpha: float = 0.05,
     method: str = "delta",
+    labels: Labels = None,
+    currency: str | None = None,
+    digits: int | None = None,
+    notes: Notes = True,
 ) -> ResultFrame:
     """Test whether the pooled values of time differ between segments.
 
@@ -242,9 +262,13 @@ def segment_test(
     Parameters
     ----------
     by : column name, Series, or a list of them
-        The segments.
+        The segments. The variables of a list are crossed.
+    contrast, relative
+        As in the ``segment_test`` of one fit.
     alpha, method
         As in `values_of_time`.
+    labels, currency, digits, notes
+        How the table prints and exports, as in `tumodels.summary_table`.
 
     Returns
     -------
@@ -253,35 +277,62 @@ def segment_test(
     """
     require_delta(method)
     require_aligned(imputations.fits, by)
-    frames = _in_each(
-        imputations, lambda fit: segments_of_one_fit.segment_test(fit, by)
+    test = partial(
+        segments_of_one_fit.segment_test, contrast=contrast, relative=relative
     )
+    frames = _in_each(imputations, lambda fit: test(fit, by))
     # A small segment has few degrees of freedom, which its 95% interval shows.
     critical = [(f["ci_upper"] - f["estimate"]) / f["std_err"] for f in frames]
     widest = pd.concat(critical, axis=1).max(axis=1).reindex(frames[0].index)
     complete_df = stdtridf(0.975, widest.to_numpy())
     frame = imputations.pooled(frames, alpha, complete_df=complete_df)
-    note = segments_of_one_fit.differences_note()
-    notes = [note, _method_note(imputations, alpha), *imputations.caveats()]
-    return result_frame(with_tests(frame), notes)
+    first, how = frames[0].attrs, _method_notes(imputations, alpha)
+    lines = [segments_of_one_fit.differences_note(bool(relative), currency)]
+    lines += [note for note in first["notes"] if note.code == "contrast"]
+    lines += [how[0].followed_by(*how[1:]), *imputations.caveats()]
+    result = result_frame(
+        with_tests(frame),
+        lines,
+        keys=first["keys"],
+        names=first["names"],
+        headers={"statistic": "Wald t"},
+    )
+    return with_options(result, labels, digits, notes)
 
 
 def segment_table(
-    imputations: Imputations, by: ColumnsLike, **options: Any
+    imputations: Imputations,
+    by: ColumnsLike,
+    *,
+    labels: Labels = None,
+    currency: str | None = None,
+    digits: int | None = None,
+    notes: Notes = True,
+    **options: Any,
 ) -> SegmentTable:
     """Tabulate the pooled values of time, for the whole sample and by segment.
 
     Parameters
     ----------
     by : column name, Series, or a list of them
-        The variables whose segments to show. They are not crossed.
+        The variables whose segments to show. A list is taken in turn, and not crossed.
+    labels, currency, digits, notes
+        How the table prints and exports, as in `tumodels.summary_table`.
     **options
-        ``values``, ``brackets`` and ``labels``, as in the ``segment_table`` of one fit,
-        and the options of `values_of_time`.
+        ``values`` and ``brackets``, as in the ``segment_table`` of one fit, and the
+        options of `values_of_time`.
 
     Returns
     -------
     SegmentTable
         It exports and plots as that of one fit does.
     """
-    return build_segment_table(partial(values_of_time, imputations), by, **options)
+    return build_segment_table(
+        partial(values_of_time, imputations),
+        by,
+        labels=labels,
+        currency=currency,
+        digits=digits,
+        notes=notes,
+        **options,
+    )

@@ -21,12 +21,15 @@ from tumodels._fit.observed import TRIPS, Observed
 from tumodels._fit.segments import Segment, segment_sources
 from tumodels._messages import Message
 from tumodels._postestimation.mean_values import ordered_index
-from tumodels._report.frame import ResultFrame, result_frame
+from tumodels._report.frame import ResultFrame, result_frame, units_note, with_options
+from tumodels._report.labels import Labels
+from tumodels._report.options import Notes
 from tumodels._report.segments import WHOLE_SAMPLE, Description, segment_label
 from tumodels._value_keys import keys_among, plain_label
 from tumodels.exceptions import SpecificationError
 
 _COLUMNS = ["nobs", "mean", "std", "min", "max"]
+_BY_TRIP = ", by trip"
 
 
 def segments_in_turn(family: Family, by: ColumnsLike | None) -> dict[str, Segment]:
@@ -78,12 +81,19 @@ def _notes(variables: list[Observed]) -> list[Message]:
     return notes
 
 
-def describe(family: Family, by: ColumnsLike | None) -> ResultFrame:
+def describe(
+    family: Family,
+    by: ColumnsLike | None,
+    labels: Labels = None,
+    currency: str | None = None,
+    digits: int | None = None,
+    notes: Notes = True,
+) -> ResultFrame:
     """The statistics of each variable, for the whole sample and any segments."""
     variables = family.observed()
     of_people = {variable.name for variable in variables if variable.of != TRIPS}
     variables = [
-        replace(item, name=f"{item.name}, by trip")
+        replace(item, name=f"{item.name}{_BY_TRIP}")
         if item.of == TRIPS and item.name in of_people
         else item
         for item in variables
@@ -96,12 +106,18 @@ def describe(family: Family, by: ColumnsLike | None) -> ResultFrame:
             keys.append((label, plain_label(variable.name)))
             lines.append(_statistics(variable.values, weights))
             counts.setdefault(variable.of, {})[label] = int((weights > 0).sum())
-    notes = _notes(variables)
+    table: ResultFrame = Description(lines, ordered_index(keys, [None, None]), _COLUMNS)
     if by is None:
         frame = pd.DataFrame(lines, [name for _, name in keys], _COLUMNS)
-        return result_frame(frame, notes)
-    table = Description(lines, ordered_index(keys, [None, None]), _COLUMNS)
+        table = result_frame(frame, [])
+    # A segment or a dummy is called "variable: level".
+    texts = (str(text).removesuffix(_BY_TRIP) for key in keys for text in key)
     table.attrs.update(
-        notes=notes, counts=counts, keys=keys_among(item.name for item in variables)
+        notes=_notes(variables)
+        + units_note(family.units_in(currency or "money"), currency),
+        counts=counts,
+        keys=keys_among(item.name for item in variables),
+        names=list(dict.fromkeys(name for t in texts for name in t.split(": ", 1))),
+        has_own_notes=notes is not True,
     )
-    return table
+    return with_options(table, labels, digits, notes)

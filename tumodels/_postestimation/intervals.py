@@ -81,7 +81,7 @@ def delta_note(fit: Fit, alpha: float) -> Message:
     """The note on intervals by the delta method."""
     level = level_label(alpha, fit.wald_df)
     text = f"{level} by the delta method; covariance: {fit.covariance_label}."
-    return Message("delta_method", text)
+    return Message("delta_method", text, subject=fit.covariance_label)
 
 
 def warn_of_idle_nrep(method: str, nrep: int | None) -> None:
@@ -122,8 +122,10 @@ def drawn_values(
         )
     failed = nrep - int(np.isfinite(values[:, np.isfinite(estimate)]).all(axis=1).sum())
     level = level_label(alpha, fit.wald_df)
-    text = f"Percentile {level} from {nrep:,} {_METHODS[method]}{source}."
-    notes = [Message("percentile_intervals", text), failures(failed, nrep, method)]
+    source = f"{nrep:,} {_METHODS[method]}{source}"
+    text = f"Percentile {level} from {source}."
+    notes = [Message("percentile_intervals", text, subject=source)]
+    notes.append(failures(failed, nrep, method))
     if method == "bootstrap" and (fit.survey_design.df or np.inf) < _BOOTSTRAP_DF:
         text = (
             "On so few clusters the bootstrap is not reliable, and covers too seldom."

@@ -29,8 +29,10 @@ from tumodels._optimisation.progress import tracked
 from tumodels._postestimation.intervals import intervals
 from tumodels._postestimation.mean_values import ordered_index
 from tumodels._postestimation.summary import caveats
-from tumodels._report.frame import ResultFrame, result_frame
+from tumodels._report.frame import ResultFrame, result_frame, units_note, with_options
+from tumodels._report.labels import Labels
 from tumodels._report.notes import flagged
+from tumodels._report.options import Notes
 from tumodels._value_keys import keys_among, plain_label
 from tumodels.exceptions import DataWarning, SpecificationError
 
@@ -70,6 +72,10 @@ def scenario(
     nrep: int | None = None,
     seed: Seed = None,
     n_jobs: int = 1,
+    labels: Labels = None,
+    currency: str | None = None,
+    digits: int | None = None,
+    notes: Notes = True,
 ) -> ResultFrame:
     r"""Predict what changed wages, commitments or trips would do.
 
@@ -93,6 +99,8 @@ def scenario(
         Adds ``change`` with its ``std_err``, ``ci_lower`` and ``ci_upper``.
     alpha, nrep, seed, n_jobs
         As in `values_of_time`.
+    labels, currency, digits, notes
+        How the table prints and exports, as in `tumodels.summary_table`.
 
     Returns
     -------
@@ -161,10 +169,10 @@ def scenario(
 
     outcomes = by_row(fit.params)
     rows = [(*row[:-1], plain_label(row[-1])) for row in outcomes]
-    labels = pd.Index([row[-1] for row in rows])
-    welfare = labels.isin(WELFARE)
+    index = pd.Index([row[-1] for row in rows])
+    welfare = index.isin(WELFARE)
     if by is not None:
-        labels = ordered_index(rows, [*names, None])
+        index = ordered_index(rows, [*names, None])
     reference, changed = np.transpose(list(outcomes.values()))
     # A welfare row starts from 0; its `reference` is what its percentage refers to.
     base = np.where(welfare, 0.0, reference)
@@ -172,38 +180,35 @@ def scenario(
         percent = np.where(changed == base, 0, 100 * (changed - base) / reference)
     percent[np.isinf(percent)] = np.nan
     frame = pd.DataFrame(
-        {"base": base, "scenario": changed, "change_pct": percent}, index=labels
+        {"base": base, "scenario": changed, "change_pct": percent}, index=index
     )
-    notes = list(comparison.notes)
+    lines = list(comparison.notes)
+    lines += units_note(fit.family.units_in(currency or "money"), currency)
     if (base < 0).any():
         text = "On a negative base, a positive percentage is a fall."
-        notes.append(Message("negative_base", text))
+        lines.append(Message("negative_base", text))
     if np.isnan(percent[~np.isnan(changed)]).any():
         text = "A change from a base of zero has no percentage."
-        notes.append(Message("zero_base", text))
+        lines.append(Message("zero_base", text))
     attrs: dict[str, object] = dict(comparison.left_out)
     attrs["keys"] = keys_among(row[-1] for row in outcomes)
     if fit.estimates.integration is not None:
         errors = integration_error(partial(changes, fit.params), changed - base)
-        attrs["integration_error"] = dict(zip(labels, errors.tolist(), strict=True))
-        notes += _inexact_changes(labels, errors, changed - base, reference)
+        attrs["integration_error"] = dict(zip(index, errors.tolist(), strict=True))
+        lines += _inexact_changes(index, errors, changed - base, reference)
     if method is not None:
         uncertainty, method_notes, _ = intervals(
-            fit, changes, labels, method, alpha, nrep, seed, n_jobs
+            fit, changes, index, method, alpha, nrep, seed, n_jobs
         )
         frame = pd.concat(
             [frame, uncertainty.rename(columns={"estimate": "change"})], axis=1
         )
         first, *rest = method_notes
-        notes.append(first.followed_by(*rest).about("For the change"))
+        lines.append(first.followed_by(*rest).about("For the change"))
     for warning in comparison.warnings:
         warn(warning, DataWarning)
-    notes += flagged(comparison.warnings)
-    return result_frame(
-        frame,
-        notes + caveats(fit, errors=method is not None),
-        **attrs,
-    )
+    lines += flagged(comparison.warnings) + caveats(fit, errors=method is not None)
+    return with_options(result_frame(frame, lines, **attrs), labels, digits, notes)
 
 
 def compare_scenarios(
@@ -211,6 +216,10 @@ def compare_scenarios(
     scenarios: Mapping[str, Mapping[str, Changes]],
     *,
     trips_per_period: float | Hashable = UNSTATED,
+    labels: Labels = None,
+    currency: str | None = None,
+    digits: int | None = None,
+    notes: Notes = True,
 ) -> ResultFrame:
     """Set several scenarios side by side, as in Table 2 of Munizaga et al.
 
@@ -221,6 +230,8 @@ def compare_scenarios(
         takes them.
     trips_per_period : float or column name
         As in `scenario`.
+    labels, currency, digits, notes
+        How the table prints and exports, as in `tumodels.summary_table`.
 
     Returns
     -------
@@ -241,9 +252,9 @@ def compare_scenarios(
                 'Write each scenario as {"name": {"persons": ..., "trips": ...}}, with '
                 f'another name than "base". {name!r} is not.'
             )
-    base = scenario(fit, trips_per_period=trips_per_period)
+    base = scenario(fit, trips_per_period=trips_per_period, currency=currency)
     columns = {"base": base["base"]}
-    notes = []
+    lines = []
     for name, changes in tracked(scenarios.items(), "Scenarios"):
         table = scenario(
             fit,
@@ -251,11 +262,12 @@ def compare_scenarios(
             changes.get("trips"),
             max_work=changes.get("max_work"),
             trips_per_period=trips_per_period,
+            currency=currency,
         )
         columns[name] = table["change_pct"].mask(
             table.index.isin(WELFARE), table["scenario"]
         )
-        notes += [
+        lines += [
             note.about(str(name))
             for note in table.attrs["notes"]
             if note not in base.attrs["notes"]
@@ -267,7 +279,7 @@ def compare_scenarios(
             atol=0,
             equal_nan=True,
         ):
-            notes.append(
+            lines.append(
                 Message(
                     "other_base",
                     "The percentages are of the means of those who remain, not of the "
@@ -277,9 +289,9 @@ def compare_scenarios(
             )
     text = "Each scenario's column is its change in per cent, but welfare is in money."
     note = Message("scenario_columns", text)
-    return result_frame(
-        pd.concat(columns, axis=1), [note, *base.attrs["notes"], *notes]
-    )
+    lines = [note, *base.attrs["notes"], *lines]
+    result = result_frame(pd.concat(columns, axis=1), lines, keys=base.attrs["keys"])
+    return with_options(result, labels, digits, notes)
 
 
 def elasticities(
@@ -287,6 +299,10 @@ def elasticities(
     *,
     trips_per_period: float | Hashable = UNSTATED,
     attributes: Hashable | Sequence[Hashable] | None = None,
+    labels: Labels = None,
+    currency: str | None = None,
+    digits: int | None = None,
+    notes: Notes = True,
 ) -> ResultFrame:
     r"""Elasticities of the mean predictions.
 
@@ -300,6 +316,8 @@ def elasticities(
     attributes : str or list of str, optional
         Numeric columns of the utility to take as the drivers instead, mode by mode. A
         trait with one value per trip, such as income, is one driver for all modes.
+    labels, currency, digits, notes
+        How the table prints and exports, as in `tumodels.summary_table`.
 
     Returns
     -------
@@ -375,12 +393,14 @@ def elasticities(
     if not columns:
         raise SpecificationError(" ".join(warnings))
     text = "Per cent change of the mean, for 1% more of the driver for everyone."
-    notes = [Message("elasticities", text)]
-    notes += [
+    lines = [Message("elasticities", text), *units_note("", currency)]
+    lines += [
         note for submodel in fit.submodels for note in submodel.prediction_notes()
     ]
     warnings = list(dict.fromkeys(warnings))
     for warning in warnings:
         warn(warning, DataWarning)
-    notes += flagged(warnings) + caveats(fit, errors=False)
-    return result_frame(pd.DataFrame(columns), notes, keys=keys_among(drivers))
+    lines += flagged(warnings) + caveats(fit, errors=False)
+    keys = keys_among([*drivers, *lower])
+    table = result_frame(pd.DataFrame(columns), lines, keys=keys)
+    return with_options(table, labels, digits, notes)

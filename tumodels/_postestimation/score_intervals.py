@@ -124,7 +124,7 @@ class ScoreTest:
         level = level_label(alpha, self.df)
         label = self.fit.covariance_label
         text = f"{level} by the robust score test; covariance: {label}."
-        notes = [Message("score_intervals", text)]
+        notes = [Message("score_intervals", text, subject=label)]
         for pattern, (bound, side) in _OPEN_ENDS.items():
             rows = np.flatnonzero((open_ends == pattern).all(axis=1)).tolist()
             if rows:

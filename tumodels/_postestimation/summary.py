@@ -214,4 +214,5 @@ def report_of(fit: Fit, coefficients: pd.DataFrame, alpha: float) -> Report:
         table_notes=table_notes,
         caveats=caveats(fit),
         classes=fit.statistic("classes") or (),
+        units=fit.family.units_in,
     )

@@ -41,7 +41,10 @@ from tumodels._report.frame import (
     critical_value,
     interval_frame,
     result_frame,
+    with_options,
 )
+from tumodels._report.labels import Labels
+from tumodels._report.options import Notes
 from tumodels._value_keys import keyed, keys_among
 
 
@@ -144,6 +147,9 @@ def values_of_time(
     population: bool = False,
     relative: bool = False,
     currency: str | None = None,
+    labels: Labels = None,
+    digits: int | None = None,
+    notes: Notes = True,
 ) -> ResultFrame:
     r"""Mean values of time, in money per hour, with standard errors.
 
@@ -204,6 +210,8 @@ def values_of_time(
         Divide each value by the mean wage, of its segment if there is one.
     currency : str, optional
         The unit of money, for the note under the table.
+    labels, digits, notes
+        How the table prints and exports, as in `tumodels.summary_table`.
 
     Returns
     -------
@@ -279,19 +287,21 @@ def values_of_time(
     if is_default and fit.family.observations is None and len(mean_values(fit)):
         frame = at_level(fit, mean_values(fit), alpha)
         lines = [unit.followed_by(delta_note(fit, alpha)), *caveats(fit)]
-        return result_frame(frame, lines, keys=keyed(frame.index, value_keys(fit)))
+        result = result_frame(frame, lines, keys=keyed(frame.index, value_keys(fit)))
+        return with_options(result, labels, digits, notes)
     tested = fit_for(method, fit)
     table, index = value_table(tested, by, at, vtts, statistic, relative, trips)
     counts: dict[str, int] = {}
     if method == "score":
         warn_of_idle_nrep(method, nrep)
-        frame, notes = _score_intervals(tested, table, index, alpha, population)
+        frame, how = _score_intervals(tested, table, index, alpha, population)
     else:
-        frame, notes, counts = intervals(
+        frame, how, counts = intervals(
             fit, table.estimates, index, method, alpha, nrep, seed, n_jobs
         )
         add_sampling_error(fit, table, frame, alpha, population)
-    lines = [unit.followed_by(*notes), *row_notes(table, range(len(table.keys)))]
+    lines = [unit.followed_by(*how), *row_notes(table, range(len(table.keys)))]
     lines += caveats(fit, errors=method != "score")
     keys = keys_among(table.value_keys)
-    return result_frame(frame, lines, keys=keys, method_notes=notes, **counts)
+    result = result_frame(frame, lines, keys=keys, method_notes=how, **counts)
+    return with_options(result, labels, digits, notes)

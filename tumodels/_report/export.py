@@ -1,34 +1,40 @@
 """The objects that users print and export."""
 
-from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from tumodels._messages import Message
 from tumodels._pickling import PickledByPublicName
-from tumodels._report.formats import html, latex, text
+from tumodels._report.formats import excel, html, latex, text, word
+from tumodels._report.formats.office import File
+from tumodels._report.notes import with_letters, without_advice
+from tumodels._report.options import Notes, chosen_notes
 from tumodels._report.table import Document
-from tumodels.exceptions import SpecificationError
-
-#: True for a table's own notes, False for none, or the notes to print instead.
-Notes: TypeAlias = bool | str | Sequence[str]
 
 
-def with_notes(document: Document, notes: Notes) -> Document:
-    """A document with the notes that ``notes=`` asks for."""
-    if isinstance(notes, bool | np.bool_):
-        return document if notes else replace(document, notes=[])
-    texts = [notes] if isinstance(notes, str) else notes
-    if isinstance(texts, Iterable):
-        texts = list(texts)
-        if all(isinstance(item, str) for item in texts):
-            return replace(document, notes=texts)
-    raise SpecificationError(
-        f"notes must be True, False or a list of strings, not {notes!r}."
+def _exported(document: Document, notes: Notes) -> Document:
+    """A document without what addresses the analyst, under the notes asked for."""
+    tables = [
+        replace(table, rows=[row for row in table.rows if not row.is_for_analyst])
+        for table in document.tables
+    ]
+    lines = chosen_notes(without_advice(document.notes), notes)
+    return replace(document, tables=tables, notes=lines)
+
+
+def _typeset(document: Document, notes: Notes) -> Document:
+    """An exported document, with a paper's words for the names from Python."""
+    document = _exported(document, notes)
+    return replace(
+        document,
+        tables=[table.for_paper() for table in document.tables],
+        notes=[
+            with_letters(n) if isinstance(n, Message) else n for n in document.notes
+        ],
     )
 
 
@@ -39,18 +45,24 @@ class Exportable:
         raise NotImplementedError
 
     def _page(self) -> Document:
-        """The form for text and LaTeX, which cannot scroll."""
+        """The form for the formats that cannot scroll."""
+        return self._document()
+
+    def _data(self) -> Document:
+        """The form for CSV, which programs read."""
         return self._document()
 
     def as_text(self, *, notes: Notes = True) -> str:
-        """Render as aligned plain text.
+        """Render as aligned plain text, without the advice that the screen shows.
 
         Parameters
         ----------
         notes : bool or list of str
             False leaves the notes out, and a list replaces them.
         """
-        return text.as_text(with_notes(self._page(), notes))
+        document = _exported(self._page(), notes)
+        tables = [table.for_paper(keep_code=True) for table in document.tables]
+        return text.as_text(replace(document, tables=tables))
 
     def as_latex(
         self,
@@ -62,9 +74,9 @@ class Exportable:
     ) -> str:
         """Render as LaTeX, for the ``booktabs`` package.
 
-        A wide table is made to fit the page: it gets smaller type, then its brackets
-        under the estimates, and then several parts. A tall one is continued on further
-        pages.
+        A wide table is made to fit the page: it gets smaller type, its brackets under
+        the estimates and its labels on several lines, and a table of segments is
+        turned. A tall one is continued on further pages, under its header.
 
         Parameters
         ----------
@@ -82,9 +94,7 @@ class Exportable:
         str
             A fragment to put in a document.
         """
-        return latex.as_latex(
-            with_notes(self._page(), notes), caption, label, longtable
-        )
+        return latex.as_latex(_typeset(self._page(), notes), caption, label, longtable)
 
     def as_html(self, *, notes: Notes = True) -> str:
         """Render as an HTML fragment.
@@ -94,7 +104,7 @@ class Exportable:
         notes : bool or list of str
             False leaves the notes out, and a list replaces them.
         """
-        return html.as_html(with_notes(self._document(), notes))
+        return html.as_html(_typeset(self._document(), notes), is_exported=True)
 
     def as_markdown(self, *, notes: Notes = True) -> str:
         """Render as Markdown.
@@ -104,7 +114,7 @@ class Exportable:
         notes : bool or list of str
             False leaves the notes out, and a list replaces them.
         """
-        return text.as_markdown(with_notes(self._document(), notes))
+        return text.as_markdown(_typeset(self._document(), notes))
 
     def as_csv(self, *, notes: Notes = True) -> str:
         """Render as CSV, with numbers at full precision.
@@ -114,7 +124,52 @@ class Exportable:
         notes : bool or list of str
             False leaves the notes out, and a list replaces them.
         """
-        return text.as_csv(with_notes(self._document(), notes))
+        return text.as_csv(_exported(self._data(), notes))
+
+    def to_docx(
+        self, path: File, *, caption: str | None = None, notes: Notes = True
+    ) -> None:
+        """Write a Word document with the table, laid out for a portrait page.
+
+        Parameters
+        ----------
+        path : path or binary file
+            Where to write.
+        caption : str, optional
+            Plain text to stand above the table.
+        notes : bool or list of str
+            False leaves the notes out, and a list replaces them.
+
+        Raises
+        ------
+        ImportError
+            Without python-docx, which the extra ``office`` installs.
+        """
+        word.write(_typeset(self._page(), notes), path, caption)
+
+    def to_xlsx(
+        self, path: File, *, caption: str | None = None, notes: Notes = True
+    ) -> None:
+        """Write an Excel workbook with the table, formatted as for a paper.
+
+        Each number is stored in full, in a cell of its own. Its decimals, brackets and
+        stars are that cell's format. No text is ever a formula.
+
+        Parameters
+        ----------
+        path : path or binary file
+            Where to write.
+        caption : str, optional
+            Plain text to stand above the table.
+        notes : bool or list of str
+            False leaves the notes out, and a list replaces them.
+
+        Raises
+        ------
+        ImportError
+            Without openpyxl, which the extra ``office`` installs.
+        """
+        excel.write(_typeset(self._page(), notes), path, caption)
 
 
 class Printable(Exportable):
@@ -127,12 +182,12 @@ class Printable(Exportable):
         return self._content
 
     def __str__(self) -> str:
-        return self.as_text()
+        return text.as_text(self._page())
 
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        return self.as_html()
+        return html.as_html(self._document())
 
     def _repr_latex_(self) -> str:
         return self.as_latex()

@@ -11,9 +11,11 @@ from tumodels._messages import Message, require_option, suggestion
 from tumodels._parameters import Parameter
 from tumodels._report import plots
 from tumodels._report.export import ComparisonTable
-from tumodels._report.frame import ResultFrame, result_frame
-from tumodels._report.notes import flagged, without_advice
-from tumodels._report.summary import WIDTH, parameter_label
+from tumodels._report.frame import ResultFrame, phrases, result_frame
+from tumodels._report.labels import Labels, Phrase, Wording, parameter_label
+from tumodels._report.notes import flagged, with_letters
+from tumodels._report.options import Notes, styled
+from tumodels._report.summary import WIDTH
 from tumodels._report.table import (
     INTERVAL,
     Cell,
@@ -26,6 +28,7 @@ from tumodels._report.table import (
     p_value,
     with_bracket,
     with_interval,
+    with_t_value,
 )
 from tumodels._value_keys import ValueKey, keyed
 from tumodels.exceptions import SpecificationError
@@ -36,19 +39,11 @@ _MOST_ACROSS = 4
 _PAGE_WIDTH = 80
 
 
-def segment_label(
-    variable: Hashable,
-    level: Hashable,
-    taken: Collection[str],
-    labels: Mapping[str, str] | None = None,
-) -> str:
-    """A row's label, such as ``sex: women``, which must not be `taken` already.
-
-    `labels` may have other text for the variable, for the level or for the whole.
-    """
-    labels = labels or {}
-    parts = [str(part).strip() for part in (variable, level)[variable is None :]]
-    label = labels.get(": ".join(parts)) or ": ".join(labels.get(p, p) for p in parts)
+def segment_label(variable: Hashable, level: Hashable, taken: Collection[str]) -> str:
+    """A row's label, such as ``sex: women``, which must not be `taken` already."""
+    label = ": ".join(
+        str(part).strip() for part in (variable, level)[variable is None :]
+    )
     if label in taken:
         raise SpecificationError(
             f"Two segments would be called {label!r}. Give each variable of by= once, "
@@ -94,14 +89,21 @@ def _cells(line: pd.Series, brackets: str, decimals: int) -> list[Cell]:
     if brackets == "ci":
         return with_interval(estimate, (lower, upper), decimals)
     if brackets == "t":
-        return with_bracket(estimate, estimate / error, (decimals, 1))
+        return with_t_value(estimate, error, decimals)
     return with_bracket(estimate, error, (decimals, decimals))
+
+
+def _key_of_old_label(label: str) -> ValueKey:
+    """The key of a value in a table that was pickled before values had keys."""
+    kind, _, detail = label.partition("[")
+    return ValueKey(kind, detail.removesuffix("]") or None)
 
 
 class SegmentTable(ComparisonTable):
     """What ``segment_table`` returns: a row per segment, a column per value of time.
 
-    Where the columns do not fit a page, text and LaTeX set them in several parts.
+    Where the columns do not fit a page, text, LaTeX and Word turn the table, so that
+    the values are rows.
 
     Attributes
     ----------
@@ -114,10 +116,12 @@ class SegmentTable(ComparisonTable):
         values: ResultFrame,
         keys: list[ValueKey],
         brackets: str,
-        labels: Mapping[str, str],
         axis_label: str,
+        own_notes: list[Message],
+        labels: Labels,
+        digits: int | None,
+        notes: Notes,
     ) -> None:
-        self.values = values
         columns = [key.label for key in keys]
         self._columns, self._axis_label = columns, axis_label
         frame = values.to_frame()
@@ -125,8 +129,9 @@ class SegmentTable(ComparisonTable):
         span = 1 if brackets == "none" else 2
         lines = dict(frame.iterrows())
         rows = []
-        for segment in frame.index.unique(0):
-            cells = [Cell(segment)]
+        segments = frame.index.unique(0)
+        for segment, phrase in zip(segments, phrases(values, segments), strict=True):
+            cells = [Cell(phrase)]
             for name in columns:
                 if (segment, name) in lines:
                     cells += _cells(lines[segment, name], brackets, decimals)
@@ -134,16 +139,35 @@ class SegmentTable(ComparisonTable):
                     cells += [Cell()] * span
             rows.append(Row(cells))
         table = Table(
-            ["", *(labels.get(name, name) for name in columns)],
+            ["", *keys],
             "l" + "rl"[:span] * len(columns),
             rows,
             [1] + [span] * len(columns),
             [key.kind for key in keys],
         )
-        notes = without_advice(values.attrs["notes"])
-        super().__init__(
-            Document([table], notes=notes, bracket=BRACKETS[brackets], fold=WIDTH)
+        document = Document(
+            [table],
+            "",
+            list(own_notes),
+            bracket=BRACKETS[brackets],
+            turns=True,
+            fold=WIDTH,
         )
+        wording = Wording(labels)
+        super().__init__(styled(document, wording, digits, notes))
+        for key in values.attrs["keys"]:  # a label may be for a value that is left out
+            wording.text(key)
+        wording.require_used()
+        names: dict[str, str] = {}
+        for segment, row in zip(segments, self._content.tables[0].rows, strict=True):
+            names[segment] = segment_label(None, row.cells[0].text, names.values())
+        self.values = values.rename(names, level=0)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "keys" not in self.values.attrs:
+            labels = self.values.index.unique(-1)
+            self.values.attrs["keys"] = list(map(_key_of_old_label, labels))
 
     def plot(
         self, values: str | Sequence[str] | None = None, *, ax: plots.Axes = None
@@ -184,7 +208,7 @@ def _test_notes(notes: Mapping[str, list[Message]]) -> list[Message]:
 class SegmentComparison(ComparisonTable):
     """What `compare_segmentations` returns: a row per approach, a column per segment.
 
-    With more than four segments, text and LaTeX turn the table to fit a page.
+    With more than four segments, text, LaTeX and Word turn the table to fit a page.
 
     Attributes
     ----------
@@ -217,6 +241,11 @@ class SegmentComparison(ComparisonTable):
         statistic_name: str,
         parameters: Sequence[Parameter],
         diagnostic_notes: list[Message],
+        covariance: str,
+        names: Sequence[Hashable],
+        labels: Labels,
+        digits: int | None,
+        notes: Notes,
     ) -> None:
         self.segments, self.results, self.warnings = segments, results, warnings
         self._currency = currency
@@ -251,17 +280,21 @@ class SegmentComparison(ComparisonTable):
             {name: test.notes for name, (_, test) in tests.items() if test}
         )
         self.tests = result_frame(
-            frame.reindex(approaches).astype({"df": "Int64"}), how + caveats
+            frame.reindex(approaches).astype({"df": "Int64"}),
+            how + caveats,
+            headers={"statistic": f"{statistic_name} statistic"},
         )
 
-        digits = (decimals_for(2, intervals["estimate"].abs().max() / 10),) * 2
+        decimals = (decimals_for(2, intervals["estimate"].abs().max() / 10),) * 2
         rows = [Row.titled(f"VoL ({self._currency} per hour)")]
         for name in approaches:
-            cells = [symbols.get(name, Cell(name))]
+            cells = [
+                symbols.get(name, Cell(name, paper=with_letters(name), is_code=True))
+            ]
             for segment in segments.index:
                 interval = values.get((name, segment))
                 cells += (
-                    with_bracket(interval[0], interval[1], digits)
+                    with_bracket(interval[0], interval[1], decimals)
                     if interval
                     else [Cell("failed"), Cell()]
                 )
@@ -282,7 +315,7 @@ class SegmentComparison(ComparisonTable):
         table = Table(
             [
                 "",
-                *segments.index,
+                *(Phrase(segment, names) for segment in segments.index),
                 "Log-lik.",
                 statistic_name,
                 "df",
@@ -297,8 +330,13 @@ class SegmentComparison(ComparisonTable):
             f"interaction on those. {title} tests are against the ex-post model."
             for line in ("row", "column")
         )
-        notes = without_advice([legend, *how, *caveats])
-        super().__init__(Document([table], notes=notes))
+        errors = Message("covariance", f"Standard errors are {covariance}.")
+        document = Document([table], notes=[legend, errors, *how, *caveats])
+        wording = Wording(labels)
+        super().__init__(styled(document, wording, digits, notes))
+        wording.require_used()
+        if legend not in self._content.notes:
+            self._turned_legend = ""
 
     def _page(self) -> Document:
         """With many segments, a row for each of them and a column per approach."""
@@ -307,10 +345,10 @@ class SegmentComparison(ComparisonTable):
         count = len(self.segments)
         if count <= _MOST_ACROSS:
             return whole
-        title, *lines = (row for row in table.rows if row.cells[0].text != "Sample")
-        lines = lines[-2:] + lines[:-2]
-        rows = [title]
-        for k, name in enumerate(table.header[1:]):
+        lines = [row for row in table.rows if not row.heading]
+        lines = lines[-2:] + lines[:-2]  # the sample's two come first
+        rows = [table.rows[0]]
+        for k, name in enumerate(table.title_cells[1:]):
             first = 1 + k + min(k, count)
             inside = k < count
             if k == count:
@@ -319,13 +357,19 @@ class SegmentComparison(ComparisonTable):
                 (r.cells[first], r.cells[first + 1] if inside else Cell())
                 for r in lines
             ]
-            rows.append(Row([Cell(name), *(cell for pair in pairs for cell in pair)]))
-        header = ["", *(row.cells[0].text for row in lines)]
-        turned = Table(header, "l" + "rl" * len(lines), rows, [1] + [2] * len(lines))
-        notes = [self._turned_legend or whole.notes[0], *whole.notes[1:]]
-        return replace(
-            whole, tables=turned.folded(_PAGE_WIDTH), notes=notes, font="scriptsize"
+            rows.append(Row([name, *(cell for pair in pairs for cell in pair)]))
+        titles = [Cell(), *(row.cells[0] for row in lines)]
+        turned = Table(
+            [title.text for title in titles],
+            "l" + "rl" * len(lines),
+            rows,
+            [1] + [2] * len(lines),
+            titles=titles,
         )
+        notes = whole.notes
+        if self._turned_legend:
+            notes = [self._turned_legend, *notes[1:]]
+        return replace(whole, tables=[turned], notes=notes, fold=_PAGE_WIDTH)
 
     def plot(
         self,
@@ -364,7 +408,7 @@ class SegmentComparison(ComparisonTable):
 
 
 class Description(ResultFrame):
-    """Statistics by segment and variable, which text and LaTeX set as a paper does.
+    """Statistics by segment and variable, which a page has as a paper does.
 
     That is with a row for each segment, and a mean and its standard deviation for each
     variable. Whatever is derived from this frame is a plain `ResultFrame`.
@@ -383,8 +427,9 @@ class Description(ResultFrame):
         }
         counts: dict[str, dict[Hashable, int]] = self.attrs.get("counts", {})
         rows = []
-        for segment in frame.index.unique(0):
-            cells = [Cell(segment), *(cell_of(n.get(segment)) for n in counts.values())]
+        segments = frame.index.unique(0)
+        for segment, phrase in zip(segments, phrases(self, segments), strict=True):
+            cells = [Cell(phrase), *(cell_of(n.get(segment)) for n in counts.values())]
             for name in names:
                 line = lines.get((segment, name))
                 if line is None or pd.isna(line["mean"]):
@@ -400,12 +445,14 @@ class Description(ResultFrame):
                 pairs = [cell for end in ends for cell in (end, Cell())]
                 rows.append(Row([Cell(title), *[Cell()] * len(counts), *pairs]))
         table = Table(
-            ["", *counts, *names],
+            ["", *counts, *phrases(self, names)],
             "l" + "r" * len(counts) + "rl" * len(names),
             rows,
             [1] * (1 + len(counts)) + [2] * len(names),
             [*counts, *(key.kind for key in keyed(names, self.attrs.get("keys", ())))],
         )
         notes = ["Means, with standard deviations in brackets."]
-        notes += without_advice(self.attrs.get("notes", []))
-        return Document([table], notes=notes, fold=WIDTH)
+        if self.attrs.get("has_own_notes"):
+            notes = []
+        notes += self.attrs.get("notes", [])
+        return self._styled(Document([table], notes=notes, turns=True, fold=WIDTH))

@@ -1,24 +1,31 @@
 """Several fitted models side by side."""
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from tumodels._messages import Message, listed, suggestion
-from tumodels._parameters import BLOCKS, MEMBERSHIP, PREFERENCES, Parameter
-from tumodels._report.export import ComparisonTable, Notes, with_notes
-from tumodels._report.labels import Wording
-from tumodels._report.notes import without_advice
+from tumodels._messages import Message, listed
+from tumodels._parameters import (
+    BLOCKS,
+    MEMBERSHIP,
+    PREFERENCES,
+    TRUE_EXPENSES,
+    Parameter,
+)
+from tumodels._report.columns import model_columns
+from tumodels._report.export import ComparisonTable
+from tumodels._report.labels import Labels, Phrase, Wording, parameter_label
+from tumodels._report.notes import without_intervals
+from tumodels._report.options import Notes, styled
+from tumodels._report.rows import Line, Patterns, added_lines, chosen_lines, in_order
 from tumodels._report.segments import BRACKETS
-from tumodels._report.summary import SHARE, Report, parameter_label, values_note
+from tumodels._report.summary import SHARE, Report, values_note
 from tumodels._report.table import (
     Cell,
     Document,
-    Row,
     Symbol,
     Table,
     cell_of,
@@ -27,21 +34,22 @@ from tumodels._report.table import (
     p_value,
     with_bracket,
     with_interval,
+    with_t_value,
 )
 from tumodels._value_keys import ValueKey
-from tumodels.exceptions import SpecificationError
 
 _BLANK = [Cell(), Cell()]
 _STAR_LEVELS = (0.1, 0.05, 0.01)
 # The rows of values come in this order, and any other kind follows them.
 _KINDS = ("VoL", "VTAW", "wage", "VTTS", "VTAT")
 _NOISE = 1e-7
+# The measures of fit in their order. The others follow, and only ``keep`` shows them.
+_MEASURES = ("Imputations", "Parameters", "Log-likelihood", "AIC")
 
 _BRACKETS = {"se": "Standard errors", "t": "t-values", "ci": "95% confidence intervals"}
 
 # An estimate, its standard error (None if it is fixed), its p-value and its interval.
 Entry = tuple[float, float | None, float, tuple[float, float]]
-Line = tuple[Cell, list[Cell]]
 # The positions of the models that one was tested against, and the test or its refusal.
 Test = tuple[list[int], Any]
 
@@ -66,9 +74,7 @@ def _estimate_cells(
         elif brackets == "se":
             cells += with_bracket(estimate, error, (decimals, decimals), marks)
         else:
-            cells += with_bracket(
-                estimate, estimate / error if error else None, (decimals, 1), marks
-            )
+            cells += with_t_value(estimate, error, decimals, marks)
     return cells
 
 
@@ -113,34 +119,6 @@ def _merged(orders: list[list[Any]]) -> list[Any]:
     return merged
 
 
-def _by_class(fit: Report) -> list[Report]:
-    """A latent class model as a column for each class, and then one for them all."""
-    if len(fit.classes) < 2:
-        return [fit]
-
-    def column(number: int | None, **changes: Any) -> Report:
-        members = {
-            p.name: p.of_class[1] if p.of_class else p
-            for p in fit.parameters
-            if (p.of_class and p.of_class[0]) == number
-        }
-        table = fit.coefficients[fit.coefficients.index.isin(members)]
-        names = {name: parameter.name for name, parameter in members.items()}
-        return replace(
-            fit,
-            parameters=list(members.values()),
-            coefficients=table.rename(names),
-            fixed={names[n]: value for n, value in fit.fixed.items() if n in names},
-            **changes,
-        )
-
-    blank: dict[str, Any] = {"counts": {}, "statistics": {}}
-    by_class = [
-        column(k, values=v, normalised=v, **blank) for k, v in enumerate(fit.classes, 1)
-    ]
-    return [*by_class, column(None)]
-
-
 def _parameters(fits: list[Report]) -> list[Parameter]:
     rows = [{(p.name, p.block): p for p in fit.parameters} for fit in fits]
     every = {key: p for by_key in rows for key, p in by_key.items()}
@@ -161,21 +139,19 @@ def _single(cells: Sequence[Cell | None]) -> list[Cell]:
 
 
 def _fit_lines(fits: list[Report]) -> list[Line]:
-    statistics = [fit.statistics for fit in fits]
-    counts: dict[str, list[float | None]] = {
-        name: [fit.counts.get(name) for fit in fits] for name in ("People", "Trips")
-    }
-    for name in ("Imputations", "Parameters"):
-        counts[name] = [s.get(name) for s in statistics]
-    lines = [
-        (Cell(name), _single([cell_of(count) for count in values]))
-        for name, values in counts.items()
-        if any(values)
-    ]
-    for name in ("Log-likelihood", "AIC"):
-        cells = [number(s[name], 2) if name in s else None for s in statistics]
-        if any(cells):
-            lines.append((Cell(name), _single(cells)))
+    measures = [{**fit.counts, **fit.statistics} for fit in fits]
+    usual = ["People", "Trips", *_MEASURES]
+    others = _merged([[n for n in fit.statistics if n not in usual] for fit in fits])
+    names = [name for fit in fits for name in fit.names]
+    lines = []
+    for name in usual + sorted(others, key=lambda name: name != "BIC"):
+        values = [of_fit.get(name) for of_fit in measures]
+        is_large = any(abs(value or 0) >= 100 for value in values)
+        cells = _single(
+            [cell_of(v, 2 if is_large or name in usual else 3) for v in values]
+        )
+        if any(cell.text for cell in cells):
+            lines.append(Line("Fit", Cell(Phrase(name, names)), cells, name in others))
     return lines
 
 
@@ -207,7 +183,7 @@ def _test_lines(
             against = " + ".join(names[i] for i in item[0])
             pair = Message("tested_against", f"{title} test against {against}.")
             notes.append([pair, *item[1].notes])
-    lines = [(Cell(name), _single(cells)) for name, cells in columns.items()]
+    lines = [Line(f"{title} test", Cell(n), _single(c)) for n, c in columns.items()]
     return lines, grouped(names, notes)
 
 
@@ -226,125 +202,97 @@ def _errors_note(fit: Report) -> Message:
     return Message("covariance", f"Standard errors are {fit.covariance_in_words}.")
 
 
-def _arranged(
-    blocks: dict[str, list[Line]],
-    labels: Mapping[str, str],
-    order: Sequence[str],
-    worded: Mapping[tuple[str, str], Cell],
-    words: Collection[str],
-) -> list[Row]:
-    """The rows of the blocks, in the user's `order` and under their `labels`."""
-    known = [*blocks, *(label.text for lines in blocks.values() for label, _ in lines)]
-    for argument, keys in (("labels", labels), ("order", order)):
-        for key in keys:
-            if key not in known and not (keys is labels and key in words):
-                raise SpecificationError(
-                    f"{argument} names {key!r}, which is no row of the table. "
-                    f"{suggestion(key, known)}"
-                )
-    rank = {key: position for position, key in enumerate(order)}
+def _method_notes(fit: Report, brackets: str, stars: bool) -> list[Message]:
+    """The note on the method of the values of time, as far as the table shows it."""
+    notes = list(fit.value_notes)
+    if brackets != "ci":
+        notes = without_intervals(notes)
+    if stars and any(note.code == "score_intervals" for note in notes):
+        text = "Their stars are those of the robust score test."
+        notes.append(Message("test_statistic", text))
+    elif stars and any(note.code == "percentile_intervals" for note in notes):
+        text = "Their stars are from the percentiles of those draws."
+        notes.append(Message("test_statistic", text))
+    return values_note(notes)
 
-    def rank_of(*keys: str) -> int:
-        return min(rank.get(key, len(rank)) for key in keys)
 
-    rows = []
-    for title in sorted(
-        blocks, key=lambda t: rank_of(t, *(c.text for c, _ in blocks[t]))
-    ):
-        if blocks[title]:
-            rows.append(Row.titled(labels.get(title, title)))
-        for label, cells in sorted(
-            blocks[title], key=lambda line: rank_of(line[0].text)
-        ):
-            shown = worded.get((title, label.text), label)
-            shown = Cell(str(labels[label.text])) if label.text in labels else shown
-            rows.append(Row([shown, *cells]))
-    return rows
+def _estimate_lines(fits: list[Report], brackets: str, stars: bool) -> list[Line]:
+    """The lines of the parameters, block by block."""
+    lines = []
+
+    def add(block: str, label: Cell, entries: list[Entry | None]) -> None:
+        if any(entries):
+            cells = _estimate_cells(entries, 3, brackets, stars)
+            lines.append(Line(block, label, cells, block == TRUE_EXPENSES))
+
+    shares = [_value_entry(fit.values, ValueKey(SHARE), fit.df) for fit in fits]
+    add(MEMBERSHIP, Cell(SHARE), shares)
+    for parameter in _parameters(fits):
+        entries = [_parameter_entry(fit, parameter) for fit in fits]
+        add(parameter.block, parameter_label(parameter), entries)
+    for name in ("alpha", "beta"):
+        entries = [_value_entry(fit.normalised, ValueKey(name), fit.df) for fit in fits]
+        add(PREFERENCES, Cell(name, symbol=Symbol(name)), entries)
+    return sorted(lines, key=lambda line: BLOCKS.index(line.heading))
 
 
 def side_by_side(
-    fits: list[Report],
+    models: list[Report],
     headers: list[str],
     tests: list[Test | None],
     *,
     test_name: str,
     statistic_name: str,
-    notes: Notes = True,
+    heading: str,
     brackets: str,
     stars: bool,
-    labels: Mapping[str, str] | None,
-    order: Sequence[str] | None,
-    digits: int,
-    heading: str,
+    keep: Patterns,
+    drop: Patterns,
+    order: Patterns,
+    add_rows: Mapping[Any, Any] | None,
     readable: bool,
+    labels: Labels,
+    digits: int | None,
+    notes: Notes,
 ) -> ComparisonTable:
     """The table that `tumodels.summary_table` returns."""
-    models = fits
-    columns = [_by_class(fit) for fit in fits]
-    fits = [fit for model_columns in columns for fit in model_columns]
+    columns = list(map(model_columns, models))
+    fits = [fit for of_model in columns for _, fit in of_model]
     widths = list(map(len, columns))
     titles = [
-        f"{name} {part}".strip()
-        for name, width in zip(headers, widths, strict=True)
-        for part in [
-            *(f"class {k}" for k in range(1, width)),
-            "all" if width > 1 else "",
-        ]
+        Phrase(f"{name} {part}".strip(), [name, part], parts=(name, part))
+        if part
+        else name
+        for name, of_model in zip(headers, columns, strict=True)
+        for part, _ in of_model
     ]
-    blocks: dict[str, list[Line]] = {block: [] for block in BLOCKS}
-    shares = [_value_entry(fit.values, ValueKey(SHARE), fit.df) for fit in fits]
-    if any(shares):
-        cells = _estimate_cells(shares, 3, brackets, stars)
-        blocks[MEMBERSHIP].append((Cell(SHARE), cells))
-    for parameter in _parameters(fits):
-        entries = [_parameter_entry(fit, parameter) for fit in fits]
-        cells = _estimate_cells(entries, digits, brackets, stars)
-        blocks[parameter.block].append((parameter_label(parameter), cells))
-    for name in ("alpha", "beta"):
-        entries = [_value_entry(fit.normalised, ValueKey(name), fit.df) for fit in fits]
-        if any(entries):
-            cells = _estimate_cells(entries, digits, brackets, stars)
-            blocks[PREFERENCES].append((Cell(name, symbol=Symbol(name)), cells))
-    blocks["Fit"] = _fit_lines(fits)
     title = test_name[0].upper() + test_name[1:]
-    blocks[f"{title} test"], test_notes = _test_lines(
-        tests, headers, widths, title, statistic_name
-    )
-    blocks[heading] = [
-        (
-            Cell(key.label),
-            _estimate_cells(
-                [_value_entry(fit.values, key, fit.df) for fit in fits],
-                2,
-                brackets,
-                stars,
-            ),
-        )
-        for key in _value_keys(fits)
-    ]
+    wording = Wording(labels, readable)
+    names = list(map(wording.text, headers))
+    test_lines, test_notes = _test_lines(tests, names, widths, title, statistic_name)
+    value_lines = []
+    for key in _value_keys(fits):
+        entries = [_value_entry(fit.values, key, fit.df) for fit in fits]
+        cells = _estimate_cells(entries, 2, brackets, stars)
+        value_lines.append(Line(heading, Cell(key), cells))
+    lines = _estimate_lines(fits, brackets, stars) + _fit_lines(fits)
+    lines = chosen_lines(lines + test_lines + value_lines, wording, keep, drop)
+    shown = {line.heading for line in lines}
+    rows = in_order(lines + added_lines(add_rows, headers, widths), wording, order)
+
     legend = "* p < 0.1, ** p < 0.05, *** p < 0.01." if stars else ""
-    lines = [Message("brackets", f"{_BRACKETS[brackets]} in brackets.", legend)]
-    lines += grouped(headers, [[_errors_note(fit)] for fit in models])
-    lines += grouped(headers, list(map(values_note, models)))
-    lines += test_notes
-    lines += grouped(headers, [fit.table_notes + fit.caveats for fit in models])
-    labels = {} if labels is None else dict(labels)
-    wording = Wording(labels)
-    to_word = _parameters(fits) if readable else []
-    worded = wording.rows(to_word)
-    # A row answers to its name, and to its readable text with or without the labels.
-    texts = [*Wording({}).rows(to_word).items(), *worded.items()]
-    names = {
-        cell.text: name for (_, name), cell in texts if cell.text not in wording.used
-    }
-    labels = {names.get(key, key): text for key, text in labels.items()}
-    order = [names.get(key, key) for key in ([] if order is None else order)]
-    rows = _arranged(blocks, labels, order, worded, wording.used)
+    texts = [Message("brackets", f"{_BRACKETS[brackets]} in brackets.", legend)]
+    texts += grouped(names, [[_errors_note(fit)] for fit in models])
+    if heading in shown:
+        texts += grouped(names, [_method_notes(fit, brackets, stars) for fit in models])
+    if any(line.heading in shown for line in test_lines):
+        texts += test_notes
+    texts += grouped(names, [fit.table_notes + fit.caveats for fit in models])
     owners = [model for model, width in enumerate(widths) for _ in range(width)]
     table = Table(
         ["", *titles], "l" + "rl" * len(fits), rows, [1] + [2] * len(fits), owners
     )
-    document = Document(
-        [table], notes=without_advice(lines), bracket=BRACKETS[brackets]
-    )
-    return ComparisonTable(with_notes(document, notes))
+    document = Document([table], notes=list(texts), bracket=BRACKETS[brackets])
+    document = styled(document, wording, digits, notes)
+    wording.require_used()
+    return ComparisonTable(document)

@@ -1,20 +1,20 @@
 """Laying out the summary of one fitted model."""
 
-import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from tumodels._messages import Message
-from tumodels._parameters import BLOCKS, Parameter
+from tumodels._parameters import BLOCKS, DEVIATIONS, Parameter
+from tumodels._report.labels import Labels, Phrase, Wording, parameter_label
 from tumodels._report.notes import flagged
+from tumodels._report.options import Notes, styled
 from tumodels._report.table import (
     Cell,
     Document,
     Row,
-    Symbol,
     Table,
     cell_of,
     decimals_for,
@@ -22,11 +22,11 @@ from tumodels._report.table import (
     p_value,
     with_bracket,
 )
-from tumodels._value_keys import ValueKey
+from tumodels._value_keys import ValueKey, keyed
 
 WIDTH = 88
 SHARE = "Share"
-_FACT_WIDTH = 72
+_FORMULAS = ("Interactions", "Utility", "Multipliers", "Scale", "Random", "Classes")
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,8 @@ class Report:
     of time. `df` are the degrees of freedom of both, infinite for the normal. Those
     of pooled fits also have the columns ``fmi`` and ``df``, which then holds instead.
     `keys` are those of the values of time. `table_notes` and `caveats` stand under a
-    table of several fits, and `warnings` and `notes` under the summary.
+    table of several fits, and `warnings` and `notes` under the summary. `units` gives
+    the fact on the units, for a currency.
     """
 
     title: str
@@ -61,19 +62,23 @@ class Report:
     normalised: pd.DataFrame | None = None  # alpha and beta, in the form of `values`
     classes: Sequence[pd.DataFrame] = ()  # each latent class's share and `values`
     value_notes: Sequence[Message] = ()  # on a method other than the delta method
+    units: Callable[[str], str] | None = None
+    modes: tuple[Hashable, Sequence[Hashable]] | None = None  # the column, its levels
+
+    @property
+    def names(self) -> list[str]:
+        """The outcomes and the modes, which facts and statistics may name."""
+        inner = (p.of_class[1] if p.of_class else p for p in self.parameters)
+        outcomes = [p.subscript for p in inner if p.block == DEVIATIONS]
+        modes = [str(key.mode) for key in self.keys if key.mode is not None]
+        return list(dict.fromkeys(outcomes + modes))
 
 
-def parameter_label(parameter: Parameter) -> Cell:
-    """A parameter's name, with its Greek form for the formats that have one."""
-    symbol = Symbol(parameter.greek, parameter.subscript, parameter.interaction)
-    return Cell(parameter.name, symbol=symbol if parameter.greek else None)
-
-
-def values_note(report: Report) -> list[Message]:
+def values_note(notes: Sequence[Message]) -> list[Message]:
     """The note on values of time that are not by the delta method, if they are not."""
-    if not report.value_notes:
+    if not notes:
         return []
-    first, *rest = report.value_notes
+    first, *rest = notes
     return [first.followed_by(*rest).about("Values of time")]
 
 
@@ -81,18 +86,19 @@ def _facts(report: Report, yname: str | None, currency: str) -> Table:
     facts = dict(report.facts)
     if yname:
         facts["Outcomes"] = yname
-    facts["Units"] = facts["Units"].replace("money", currency)
+    if report.units and (units := report.units(currency)):
+        facts["Units"] = units
     facts["Covariance"] = report.covariance
     if np.isfinite(report.df) and "df" not in report.coefficients:
         facts["Covariance"] += f"; t with {report.df:,.0f} degrees of freedom"
     facts["Search"] = report.search
     if report.warnings:
         facts["Warnings"] = f"{len(report.warnings)}; read them below the tables"
-    rows = [
-        Row([Cell("" if i else name), Cell(line)])
-        for name, text in facts.items()
-        for i, line in enumerate(textwrap.wrap(text, _FACT_WIDTH))
-    ]
+    rows = []
+    for name, text in facts.items():
+        names = report.names if name in ("Outcomes", "Modes", "Nests") else []
+        cells = [Cell(name), Cell(Phrase(text, names, is_formula=name in _FORMULAS))]
+        rows.append(Row(cells, is_for_analyst=name == "Warnings"))
     return Table(["", ""], "ll", rows)
 
 
@@ -144,7 +150,8 @@ def _parameters(report: Report, xname: list[str] | None, alpha: float) -> Table:
 
 def _statistics(report: Report) -> Table:
     rows = [
-        Row([Cell(name), cell_of(value)]) for name, value in report.statistics.items()
+        Row([Cell(Phrase(name, report.names)), cell_of(value)])
+        for name, value in report.statistics.items()
     ]
     return Table(["Fit", ""], "lr", rows)
 
@@ -154,7 +161,8 @@ def _values(report: Report, alpha: float, currency: str) -> Table:
     wage = values["estimate"].get("wage")
     digits = decimals_for(2, values["estimate"].abs().max() / 10)
     rows = []
-    for label, line in zip(values.index, values.to_numpy()[:, :4], strict=True):
+    keys = keyed(values.index, report.keys)
+    for label, line in zip(keys, values.to_numpy()[:, :4], strict=True):
         share = [] if wage is None else [number(100 * line[0] / wage, 1)]
         rows.append(Row([Cell(label), *(number(v, digits) for v in line), *share]))
     header = [f"Values of time ({currency}/hour)", "Estimate", "Std. err."]
@@ -167,13 +175,14 @@ def _values(report: Report, alpha: float, currency: str) -> Table:
 
 def _classes(report: Report, currency: str) -> Table:
     rows = []
-    for label in report.classes[0].index:
+    for key in keyed(report.classes[0].index, report.keys):
+        label = key.label
         pairs = [
             class_values.loc[label].iloc[:2].tolist() for class_values in report.classes
         ]
         digits = decimals_for(2 + (label == SHARE), np.abs(pairs).max() / 10)
         cells = [c for a, b in pairs for c in with_bracket(a, b, (digits, digits))]
-        rows.append(Row([Cell(label), *cells]))
+        rows.append(Row([Cell(key), *cells]))
     count = len(report.classes)
     header = [f"By class ({currency}/hour; std. err.)"]
     header += [f"Class {number + 1}" for number in range(count)]
@@ -186,9 +195,13 @@ def summary_document(
     xname: list[str] | None,
     title: str | None,
     alpha: float,
-    currency: str,
+    currency: str | None,
+    labels: Labels,
+    digits: int | None,
+    notes: Notes,
 ) -> Document:
     """Facts, parameters, fit statistics and values of time; then warnings and notes."""
+    currency = currency or "money"
     tables = [
         _facts(report, yname, currency),
         _parameters(report, xname, alpha),
@@ -198,5 +211,9 @@ def summary_document(
         tables.append(_values(report, alpha, currency))
     if len(report.classes) > 1:
         tables.append(_classes(report, currency))
-    notes = flagged(report.warnings, values_note(report) + report.notes)
-    return Document(tables, title or report.title, list(map(str, notes)), WIDTH)
+    lines = flagged(report.warnings, values_note(report.value_notes) + report.notes)
+    document = Document(tables, title or report.title, list(lines), WIDTH)
+    wording = Wording(labels)
+    document = styled(document, wording, digits, notes)
+    wording.require_used()
+    return document

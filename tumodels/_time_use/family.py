@@ -160,6 +160,11 @@ class TimeFamily(TableFamily[TimeStructure, TimeSample]):
         columns = numeric_columns(variables, self.sample.rows, names)
         return [Observed(*column, self.sample.weights) for column in columns.items()]
 
+    def units_in(self, currency: str) -> str:
+        """The units of time and money, in words."""
+        spec = self.spec
+        return f"{spec.time_unit} and {currency} per period; period = {spec.period}"
+
     def facts(self) -> dict[str, str]:
         """The lines at the top of the summary."""
         spec = self.spec
@@ -167,7 +172,7 @@ class TimeFamily(TableFamily[TimeStructure, TimeSample]):
         facts = {
             "Outcomes": ", ".join(map(str, spec.outcomes)),
             "People": f"{self.identity.nobs:,} ({counted(dropped, 'row')} dropped)",
-            "Units": f"{spec.time_unit} and money per period; period = {spec.period}",
+            "Units": self.units_in("money"),
         }
         if self.structure.encoders:
             facts["Interactions"] = f"{'; '.join(spec.formula)} ({spec.link} link)"

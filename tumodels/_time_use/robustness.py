@@ -36,9 +36,12 @@ from tumodels._report.frame import (
     ResultFrame,
     interval_frame,
     result_frame,
+    with_options,
     within_range,
 )
+from tumodels._report.labels import Labels
 from tumodels._report.notes import flagged
+from tumodels._report.options import Notes
 from tumodels._time_use.family import TimeFamily
 from tumodels._time_use.postestimation.submodel import TimeSubmodel
 from tumodels._time_use.sample import build_sample
@@ -220,7 +223,8 @@ class VariantFits:
     """The VoL of each variant, with its difference from the fit's.
 
     `other_data` names the rows that estimate something else, and `failed` those that
-    should have had a maximum. `warnings` are the variants' own.
+    should have had a maximum. `warnings` are the variants' own. The rows may name
+    the `outcomes`.
     """
 
     frame: pd.DataFrame
@@ -228,6 +232,7 @@ class VariantFits:
     failed: list[str]
     notes: list[Message]
     warnings: list[Message]
+    outcomes: Sequence[str] = ()
 
 
 def fit_variants(time: TimeSubmodel, own: OwnVariants | None) -> VariantFits:
@@ -281,7 +286,7 @@ def fit_variants(time: TimeSubmodel, own: OwnVariants | None) -> VariantFits:
     z = frame["difference"] / frame["difference_std_err"]
     df = min(fit.survey_design.test_df(), fit.wald_df)
     frame.insert(4, "pvalue", two_sided_pvalue(z.to_numpy(), df))
-    return VariantFits(frame, other_data, failed, notes, warnings)
+    return VariantFits(frame, other_data, failed, notes, warnings, time.spec.outcomes)
 
 
 def _verdict(fits: VariantFits, warnings: Sequence[Message]) -> Message:
@@ -329,17 +334,25 @@ def robustness_table(
         warn(Message("failed_variants", finding), EstimateWarning)
     method = Message(
         "robustness",
-        f"The VoL in {currency} per hour; covariance: {covariance}.",
+        f"The VoL in {currency or 'money'} per hour; covariance: {covariance}.",
         "If the model is right, every estimator gives the same VoL. The errors of the "
         "differences are robust, and allow for the fits sharing their data. Rows of "
         "other data have no test.",
     )
     notes = [_verdict(fits, warnings), method, *fits.notes, *flagged(fits.warnings)]
-    return result_frame(fits.frame, [*notes, *more_notes])
+    headers = {"estimate": "VoL", "pvalue": "Hausman p-value", "converged": "Estimated"}
+    names = list(map(str, fits.outcomes))
+    return result_frame(fits.frame, [*notes, *more_notes], headers=headers, names=names)
 
 
 def robustness(
-    time: TimeSubmodel, variants: OwnVariants | None = None, *, currency: str = "money"
+    time: TimeSubmodel,
+    variants: OwnVariants | None = None,
+    *,
+    currency: str = "money",
+    labels: Labels = None,
+    digits: int | None = None,
+    notes: Notes = True,
 ) -> ResultFrame:
     r"""Estimate the VoL under other equations, assumptions and levels of expenses.
 
@@ -356,6 +369,8 @@ def robustness(
         be a changed copy of the model's, and ``subset`` chooses among the fit's rows.
     currency : str
         The unit of money, for the notes.
+    labels, digits, notes
+        How the table prints and exports, as in `tumodels.summary_table`.
 
     Returns
     -------
@@ -389,8 +404,9 @@ def robustness(
     0.1
     """
     fit, fits = time.fit, fit_variants(time, variants)
-    notes = caveats(fit, wald=False)
-    return robustness_table(fits, fit.covariance_label, currency, fit.warnings, notes)
+    lines = caveats(fit, wald=False)
+    table = robustness_table(fits, fit.covariance_label, currency, fit.warnings, lines)
+    return with_options(table, labels, digits, notes)
 
 
 def plot_robustness(

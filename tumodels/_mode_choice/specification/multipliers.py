@@ -49,10 +49,16 @@ class Multipliers:
 
     def parameters(self) -> list[Parameter]:
         """The parameters ``mult_<key>:<column>``, and then ``scale:<column>``."""
-        prefixed = {f"mult_{key}": encoder for key, encoder in self.by_key.items()}
+        named = [(f"mult_{key}", key, encoder) for key, encoder in self.by_key.items()]
         return [
-            Parameter(f"{key}:{c.name}", MODE_CHOICE, f"{key}:{c.term}", scaling=True)
-            for key, encoder in (prefixed | {"scale": self.scale}).items()
+            Parameter(
+                f"{prefix}:{c.name}",
+                MODE_CHOICE,
+                f"{prefix}:{c.term}",
+                scaling=True,
+                multiplies=(key, c.name) if key else (),
+            )
+            for prefix, key, encoder in [*named, ("scale", "", self.scale)]
             for c in encoder.columns
         ]
 

@@ -30,6 +30,13 @@ from tumodels._postestimation.intervals import (
 from tumodels._postestimation.score_intervals import ScoreTest
 from tumodels._report.frame import critical_value, within_range
 
+#: The name of each method's test, for a table's header.
+TEST_NAMES = {
+    "delta": "Wald",
+    "score": "Score",
+    "krinsky-robb": "Krinsky-Robb",
+    "bootstrap": "Bootstrap",
+}
 _NOISE = 1e-7  # a smaller relative error comes from numerical derivatives
 _LARGEST_Z = 8.0  # beyond it, a percentile is the most extreme draw
 

@@ -26,7 +26,11 @@ from tumodels._fit.family import Fit
 from tumodels._inference.delta_method import delta_errors
 from tumodels._messages import Message, listed, warn
 from tumodels._postestimation.contrasts.expressions import Hypothesis, Term, parse
-from tumodels._postestimation.contrasts.inversion import Contrasts, contrast_tests
+from tumodels._postestimation.contrasts.inversion import (
+    TEST_NAMES,
+    Contrasts,
+    contrast_tests,
+)
 from tumodels._postestimation.mean_values import (
     lone_rows,
     ordered_index,
@@ -37,8 +41,15 @@ from tumodels._postestimation.score_intervals import fit_for, robust_fit
 from tumodels._postestimation.summary import caveats
 from tumodels._postestimation.value_table import OutsideValues, ValueTable
 from tumodels._postestimation.values_of_time import row_notes, unit_note
-from tumodels._report.frame import ResultFrame, critical_value, result_frame
-from tumodels._value_keys import ValueKey
+from tumodels._report.frame import (
+    ResultFrame,
+    critical_value,
+    result_frame,
+    with_options,
+)
+from tumodels._report.labels import Labels
+from tumodels._report.options import Notes
+from tumodels._value_keys import ValueKey, keys_among
 from tumodels.exceptions import EstimateWarning, SpecificationError
 
 
@@ -309,6 +320,9 @@ def value_test(
     population: bool = False,
     relative: bool = False,
     currency: str | None = None,
+    labels: Labels = None,
+    digits: int | None = None,
+    notes: Notes = True,
 ) -> ResultFrame:
     r"""Estimate and test sums, differences and ratios of the values of time.
 
@@ -336,6 +350,8 @@ def value_test(
         the VTAW. An expression of the wage alone always has its sampling error.
     currency : str, optional
         The unit of money, for the note under the table.
+    labels, digits, notes
+        How the table prints and exports, as in `tumodels.summary_table`.
 
     Returns
     -------
@@ -405,12 +421,15 @@ def value_test(
         n_jobs=n_jobs,
     )
     unit = unit_note(statistic, population, relative, currency, in_test=True)
-    notes = [unit.followed_by(*method_notes), *values.notes()]
-    notes += warn_of_weak_ratios(values.weak_ratios(alpha))
-    notes += caveats(fit, errors=method != "score")
-    return result_frame(
+    lines = [unit.followed_by(*method_notes), *values.notes()]
+    lines += warn_of_weak_ratios(values.weak_ratios(alpha))
+    lines += caveats(fit, errors=method != "score")
+    table = result_frame(
         frame.drop(columns=["statistic", "df"]),
-        notes,
+        lines,
         method_notes=method_notes,
+        keys=keys_among(values.table.value_keys),
+        headers={"pvalue": f"{TEST_NAMES[method]} p-value"},
         **counts,
     )
+    return with_options(table, labels, digits, notes)

@@ -1,1 +1,1 @@
-"""The output formats of a table: text, Markdown, CSV, HTML and LaTeX."""
+"""The output formats of a table: text, Markdown, CSV, HTML, LaTeX, Word and Excel."""

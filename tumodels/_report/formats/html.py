@@ -22,11 +22,16 @@ def _content(cell: Cell) -> str:
         text = _escape(cell.text)
         return text if cell.value is None else text.replace("-", "&minus;")
     symbol = cell.symbol
-    subscript = f"<sub>{_escape(symbol.subscript)}</sub>" if symbol.subscript else ""
-    times = f" &times; {_escape(symbol.interaction)}" if symbol.interaction else ""
-    return (
-        f'<span title="{_escape(cell.text)}">&{symbol.greek};{subscript}{times}</span>'
-    )
+    subscript, rest = symbol.after_letter
+    subscript = f"<sub>{_escape(subscript)}</sub>" if subscript else ""
+    return f"&{symbol.greek};{subscript}{_escape(rest)}"
+
+
+def _with_name(cell: Cell, is_exported: bool) -> str:
+    """A symbol's name, for the analyst who points at it."""
+    if cell.symbol is None or is_exported:
+        return _content(cell)
+    return f'<span title="{_escape(cell.text)}">{_content(cell)}</span>'
 
 
 def _tag(name: str, content: str, style: str, span: int = 1) -> str:
@@ -34,7 +39,7 @@ def _tag(name: str, content: str, style: str, span: int = 1) -> str:
     return f'<{name}{columns} style="{style}">{content}</{name}>'
 
 
-def _table(table: Table) -> str:
+def _table(table: Table, is_exported: bool) -> str:
     styles: list[str] = []
     header = []
     for title, span in table.spanned:
@@ -55,7 +60,10 @@ def _table(table: Table) -> str:
             cells = [_tag("td", _escape(row.cells[0].text), style, len(styles))]
         else:
             pairs = zip(row.cells, styles, strict=True)
-            cells = [_tag("td", _content(cell), style) for cell, style in pairs]
+            cells = [
+                _tag("td", _with_name(cell, is_exported), style)
+                for cell, style in pairs
+            ]
         lines.append(f"<tr>{''.join(cells)}</tr>")
     return _tag("table", "\n".join([*lines, "</tbody>"]), _TABLE)
 
@@ -66,10 +74,13 @@ def notes(texts: list[str]) -> str:
     return "\n".join(_tag("p", _escape(text), style) for text in texts)
 
 
-def as_html(document: Document) -> str:
+def as_html(document: Document, is_exported: bool = False) -> str:
     """One ``div`` with the title, the tables and the notes."""
     title = _tag("p", _escape(document.title), "font-weight:bold;margin:.4em .6em")
     parts = [title] if document.title else []
-    parts += [*map(_table, document.tables), notes(document.notes)]
+    parts += [
+        *(_table(table, is_exported) for table in document.tables),
+        notes(document.notes),
+    ]
     opening = f'<div class="{_NO_MATH}" style="display:inline-block">'
     return "\n".join([opening, *parts, "</div>"]) + "\n"

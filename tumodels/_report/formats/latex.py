@@ -1,18 +1,20 @@
 """LaTeX that needs booktabs and nothing else."""
 
+import itertools
 import re
 import unicodedata
 
 from tumodels._report.formats.page import (
+    ARTICLE,
     HEADING_WIDTH,
-    LONG_TEXT,
-    PARAGRAPH,
+    NOTES_WIDTH,
+    STAR_ROOM,
     USUAL_GAP,
     PageFit,
     fitted,
-    is_wide_heading,
+    pages,
 )
-from tumodels._report.table import Cell, Document, Symbol, Table
+from tumodels._report.table import Cell, Document, Row, Symbol
 
 _ESCAPES = {
     **{char: "\\" + char for char in "&%$#_{}"},
@@ -27,14 +29,16 @@ _ESCAPES = {
     "≤": r"$\leq$",
     "≥": r"$\geq$",
     "−": "$-$",
+    "×": r"$\times$",
     "\n": " ",
     "\r": " ",
 }
-Submodel = tuple[str, Table]  # the commands that set a table's size, and the table
 _GREEK_CAPITALS = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
 
 
 def _character(char: str) -> str:
+    if char in _ESCAPES:
+        return _ESCAPES[char]
     letter = re.fullmatch(
         r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(char, "")
     )
@@ -44,7 +48,7 @@ def _character(char: str) -> str:
             return f"$\\{name}$"
         if name.title() in _GREEK_CAPITALS.split():
             return f"$\\{name.title()}$"
-    return _ESCAPES.get(char, char)
+    return char
 
 
 def escape(text: str) -> str:
@@ -53,16 +57,15 @@ def escape(text: str) -> str:
 
 
 def _symbol(symbol: Symbol) -> str:
-    subscript = symbol.subscript
+    subscript, rest = symbol.after_letter
     if re.fullmatch("[A-Za-z0-9,]+", subscript):
         subscript = rf"_{{\mathrm{{{subscript}}}}}"
     elif subscript:
-        subscript = rf"_{{\mbox{{\scriptsize {escape(subscript)}}}}}"
-    times = rf" $\times$ {escape(symbol.interaction)}" if symbol.interaction else ""
-    return f"$\\{symbol.greek}{subscript}${times}"
+        subscript = rf"_{{\mbox{{\tiny {escape(subscript)}}}}}"
+    return f"$\\{symbol.greek}{subscript}${escape(rest)}"
 
 
-def _cell(cell: Cell) -> str:
+def _cell(cell: Cell, hang_stars: bool = False) -> str:
     if cell.symbol:
         return _symbol(cell.symbol)
     if cell.value is None:
@@ -70,60 +73,85 @@ def _cell(cell: Cell) -> str:
     text = re.sub(r"e\+?(-?)0*(\d+)", r"$\\times10^{\1\2}$", cell.text)
     text = re.sub(r"(?<!\{)-", "$-$", text).replace("<", "$<$")
     text = text.replace("inf", r"$\infty$").replace("[", "{[}")
-    return re.sub(r"(\*+)", r"$^{\1}$", text).replace("%", r"\%")
+    stars = r"\\rlap{$^{\1}$}" if hang_stars else r"$^{\1}$"
+    return re.sub(r"(\*+)", stars, text).replace("%", r"\%")
 
 
-def _columns(table: Table) -> str:
-    sides = [
-        rf"p{{{PARAGRAPH}\linewidth}}"
-        if any(len(r.cells[i].text) > LONG_TEXT for r in table.rows if not r.heading)
-        else side
-        for i, side in enumerate(table.align)
-    ]
-    remaining = iter(sides)
-    groups = (
-        r"@{\ }".join(next(remaining) for _ in range(n)) for _, n in table.spanned
-    )
-    return "".join(groups)
+def _paragraph(text: str, width: float, place: str, setting: str) -> str:
+    # A share of the line, so that a wider page gives the text more room.
+    return rf"\parbox[{place}]{{{width / ARTICLE:.3f}\linewidth}}{{{setting} {text}}}"
 
 
-def _head(table: Table) -> list[str]:
-    if not any(table.header):
-        return [r"\toprule"]
-    titles = [
-        escape(title)
-        if span == 1
-        else rf"\multicolumn{{{span}}}{{c}}{{{escape(title)}}}"
-        for title, span in table.spanned
-    ]
-    return [r"\toprule", " & ".join(titles) + r" \\", r"\midrule"]
+def _columns(layout: PageFit) -> str:
+    table = layout.table
+    groups, first = [], 0
+    for _, span in table.spanned:
+        groups.append(r"@{\ }".join(table.align[first : first + span]))
+        if layout.starred[first]:
+            room = 2 * layout.gap + STAR_ROOM * layout.em
+            groups.append(rf"@{{\hspace{{{room:.1f}pt}}}}")
+        first += span
+    return "{" + "".join(groups) + "}"
 
 
-def _body(table: Table) -> list[str]:
-    lines = []
-    for position, row in enumerate(table.rows):
-        if row.heading:
-            title = rf"\textit{{{escape(row.cells[0].text)}}}"
-            if position > 0:
-                lines.append(r"\addlinespace")
-            side = "l"
-            if is_wide_heading(row.cells[0].text):
-                side = rf"p{{{HEADING_WIDTH}\linewidth}}"
-            count = len(table.align)
-            lines.append(rf"\multicolumn{{{count}}}{{{side}}}{{{title}}} \\*")
-        else:
-            lines.append(" & ".join(map(_cell, row.cells)) + r" \\")
-    return [*lines, r"\bottomrule"]
+def _head(layout: PageFit) -> list[str]:
+    lines, header = [r"\toprule"], layout.table.header_lines
+    for line in header:
+        titles, rules, first = [], [], 0
+        for title, span in line:
+            text, width = _cell(title), sum(layout.widths[first : first + span])
+            if layout.points(title) > width + 0.01:
+                side = r"\centering" if first else r"\raggedright"
+                text = _paragraph(text, width, "b", side)
+            titles.append(
+                rf"\multicolumn{{{span}}}{{c}}{{{text}}}" if span > 1 else text
+            )
+            if title.text:
+                rules.append(rf"\cmidrule(lr){{{first + 1}-{first + span}}}")
+            first += span
+        lines.append(" & ".join(titles) + r" \\")
+        lines.append(r"\midrule" if line is header[-1] else "".join(rules))
+    return lines
+
+
+def _line(layout: PageFit, row: Row, is_continued: bool) -> str:
+    texts = []
+    for cell, width, hangs in zip(
+        row.cells, layout.widths, layout.starred, strict=True
+    ):
+        text = _cell(cell, hangs)
+        if cell.value is None and layout.points(cell) > width + 0.01:
+            # A label's last line stands beside the brackets, so they follow at once.
+            text += r"\strut" + (r"\vspace{-\baselineskip}" if is_continued else "")
+            text = _paragraph(text, width, "t", r"\raggedright")
+        texts.append(text)
+    return " & ".join(texts) + (r" \\*" if is_continued else r" \\")
+
+
+def _body(layout: PageFit, rows: list[Row]) -> list[str]:
+    """The lines of some rows. After a starred line end, a longtable has no break."""
+    lines: list[str] = []
+    for row, below in itertools.zip_longest(rows, rows[1:]):
+        if not row.heading:
+            lines.append(_line(layout, row, bool(below and below.continues)))
+            continue
+        if lines:
+            lines.append(r"\addlinespace")
+        if title := row.cells[0].text:
+            is_wide = layout.points(row.cells[0]) > HEADING_WIDTH * ARTICLE
+            side = rf"p{{{HEADING_WIDTH}\linewidth}}" if is_wide else "l"
+            count, text = len(layout.widths), rf"\textit{{{escape(title)}}}"
+            lines.append(rf"\multicolumn{{{count}}}{{{side}}}{{{text}}} \\*")
+    return lines
 
 
 def _environment(name: str, lines: list[str], argument: str = "") -> list[str]:
     return [rf"\begin{{{name}}}{argument}", *lines, rf"\end{{{name}}}"]
 
 
-def _tabular(table: Table) -> list[str]:
-    return _environment(
-        "tabular", _head(table) + _body(table), f"{{{_columns(table)}}}"
-    )
+def _tabular(layout: PageFit, rows: list[Row]) -> list[str]:
+    lines = [*_head(layout), *_body(layout, rows), r"\bottomrule"]
+    return _environment("tabular", lines, _columns(layout))
 
 
 def _setting(layout: PageFit) -> str:
@@ -132,31 +160,45 @@ def _setting(layout: PageFit) -> str:
     return f"\\{layout.font}" + ("" if layout.gap == USUAL_GAP else gap)
 
 
-def _longtables(parts: list[Submodel], title: list[str]) -> list[str]:
+def _longtables(
+    layouts: list[PageFit], title: list[str], again: list[str]
+) -> list[str]:
     lines = []
-    for setting, table in parts:
-        head = _head(table)
-        first = [*title, r"\\", *head, r"\endfirsthead"] if title else []
-        body = [*first, *head, r"\endhead", *_body(table)]
-        columns = f"{{{_columns(table)}}}"
-        lines += ["{" + setting, *_environment("longtable", body, columns), "}"]
+    for layout in layouts:
+        head, first = _head(layout), []
+        if title:
+            first = [*title, r"\\", *head, r"\endfirsthead"]
+            head = [*again, r"\\", *head] if again else head
+        rows = _body(layout, layout.table.rows)
+        body = [*first, *head, r"\endhead", r"\bottomrule", r"\endfoot", *rows]
+        table = _environment("longtable", body, _columns(layout))
+        if layout is not layouts[0]:  # every longtable counts as a table
+            lines.append(r"\addtocounter{table}{-1}")
+        lines += ["{" + _setting(layout), *table, "}"]
         title = []
     return lines
 
 
-def _page(parts: list[Submodel], notes: list[str], title: list[str]) -> list[str]:
+def _page(
+    parts: list[tuple[PageFit, list[Row]]], notes: list[str], title: list[str]
+) -> list[str]:
     """Tables with notes: a float if there is a title."""
     lines = []
     if len(parts) > 1:
-        for setting, table in parts:
-            lines += _environment("center", [setting, *_tabular(table)])
+        for layout, rows in parts:
+            lines += _environment("center", [_setting(layout), *_tabular(layout, rows)])
         lines += notes
     else:
         # The box measures the table, so that the notes take the same width.
-        ((setting, table),) = parts
-        boxed = ["{" + setting + r"\sbox2{%", *_tabular(table)]
+        ((layout, rows),) = parts
+        boxed = ["{" + _setting(layout) + r"\sbox2{%", *_tabular(layout, rows)]
         boxed[-1] += "}%"
-        page = _environment("minipage", [r"\usebox2\par\smallskip", *notes], r"{\wd2}")
+        least = rf"{NOTES_WIDTH}\linewidth"
+        page = _environment(
+            "minipage",
+            [r"\centerline{\usebox2}\smallskip", *notes],
+            rf"{{\ifdim\wd2<{least} {least}\else\wd2\fi}}",
+        )
         lines = [*boxed, *page[:-1], page[-1] + "}"]
     if title:
         content = [r"\centering", *title, r"\smallskip", *lines]
@@ -170,23 +212,23 @@ def as_latex(
     """Floats if there is a caption; else tables that stand where they are put."""
     notes = [rf"\noindent {escape(note)}\par" for note in document.notes]
     notes = [r"{\scriptsize\raggedright", *notes, "}"] if notes else []
-    title = [] if caption is None else [rf"\caption{{{escape(caption)}}}"]
+    title, again = [], []
+    if caption is not None:
+        title = [rf"\caption{{{escape(caption)}}}"]
+        again = [rf"\caption[]{{{escape(caption)} (continued)}}"]
     title += [rf"\label{{{label}}}"] if label else []
-    if longtable or len(document.tables) > 1:
-        layouts = [fitted(table, document.font, None) for table in document.tables]
-        parts = [(_setting(item), table) for item in layouts for table in item.tables]
-        if longtable:
-            return "\n".join(_longtables(parts, title) + notes) + "\n"
-        return "\n".join(_page(parts, notes, title)) + "\n"
-    layout = fitted(document.tables[0], document.font, document.notes)
-    pages = layout.pages(document.notes)
+    share_page = len(document.tables) == 1 and not longtable
+    layouts = [
+        layout
+        for table in document.tables
+        for layout in fitted(table, document, ARTICLE, share_page)
+    ]
+    if longtable:
+        return "\n".join(_longtables(layouts, title, again) + notes) + "\n"
+    by_page = pages(layouts, document.notes)
     lines = []
-    for number, tables in enumerate(pages, 1):
-        parts = [(_setting(layout), table) for table in tables]
-        lines += _page(parts, notes if number == len(pages) else [], title)
-        if caption is not None:  # later pages keep the table's number
-            again = rf"\caption[]{{{escape(caption)} (continued)}}"
-            title = [r"\addtocounter{table}{-1}", again]
-        else:
-            title = []
+    for parts in by_page:
+        lines += _page(parts, notes if parts is by_page[-1] else [], title)
+        # Later pages keep the table's number.
+        title = [r"\addtocounter{table}{-1}", *again] if again else []
     return "\n".join(lines) + "\n"

@@ -1,30 +1,42 @@
-"""How to set a table so that it fits a page of LaTeX's standard article.
+"""How to set a table so that it fits a portrait page, in LaTeX or in Word.
 
-Sizes are estimated from the widths of Computer Modern's characters. The first layout
-that fits is taken: smaller type, then brackets under their estimates, then the columns
-in several parts. What is still too tall goes on further pages.
+Sizes are estimated from the widths of Computer Modern's characters, which Times does
+not exceed. Every departure from the plainest layout has a cost: smaller type, brackets
+under their estimates, labels on several lines, turning, further pages. The cheapest
+layout that fits the width is taken. Only if none does are the columns set in parts.
 """
 
 import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache
 
-from tumodels._report.table import Cell, Row, Table
+from tumodels._report.table import Cell, Document, Row, Table
 
-#: A column with a longer text becomes a paragraph, of this share of the line.
-LONG_TEXT, PARAGRAPH = 48, 0.4
-#: A heading that is wider than this share of the line becomes such a paragraph.
-HEADING_WIDTH = 0.9
-#: The points of space on each side of a column: LaTeX's own, and in a tight table.
-USUAL_GAP, TIGHT_GAP = 6, 3
+#: The points of a line in LaTeX's standard article, and between margins of an inch.
+ARTICLE, WORD = 345, 450
+#: The points of space on each side of a column in LaTeX.
+USUAL_GAP = 6
+#: The ems beside a column for its stars, which hang out of it.
+STAR_ROOM = 0.7
+#: The share of the line that a heading may take, and that the notes take at least.
+HEADING_WIDTH, NOTES_WIDTH = 0.9, 0.7
 
-_WIDTH, _HEIGHT = 345, 520  # points; the height leaves room for a caption
-# The points that a table's header and rules take, and the space above a heading.
-_RULES, _HEADING = 42, 5
-# The points of an em, and between two lines.
-_FONTS = {"small": (9.25, 11), "footnotesize": (8.5, 9.5), "scriptsize": (8.0, 8)}
+_HEIGHT = 520  # points, which leave room for a caption
+# The points that a table's rules take, and the space above a heading.
+_RULES, _HEADING = 30, 5
+# The points of an em and between two lines, and the cost.
+_FONTS = {
+    "small": (9.25, 11, 0.0),
+    "footnotesize": (8.5, 9.5, 1.0),
+    "scriptsize": (8.0, 8, 2.5),
+    "tiny": (6.8, 6, 9.0),
+}
+_GAP_COSTS = {USUAL_GAP: 0.0, 3: 0.3, 2: 1.5}
+_STACKED, _TURNED, _SPLIT_INTERVALS, _SECOND_PAGE = 1.2, 1.5, 4.0, 3.0
+_TITLE_LINE, _LABEL_LINE = 0.4, 0.9  # the cost of each line after the first
+_MOST_LINES = 6
 _EMS = {
     **dict.fromkeys(".,:;[]il'", 0.28),
     **dict.fromkeys(" fj", 0.33),
@@ -35,146 +47,279 @@ _EMS = {
 }
 
 
-@dataclass(frozen=True)
-class PageFit:
-    """The parts of a table, with their size of type and the gap beside a column."""
-
-    tables: list[Table]
-    font: str
-    gap: int
-
-    @property
-    def height(self) -> float:
-        """About how many points the parts take, one below the other."""
-        return sum(_RULES + self._rows_height(table.rows) for table in self.tables)
-
-    def _rows_height(self, rows: list[Row]) -> float:
-        line = _FONTS[self.font][1]
-        return sum(line * self._lines(row) + _HEADING * row.heading for row in rows)
-
-    def _lines(self, row: Row) -> int:
-        """The lines that a row takes, where a paragraph is about nine tenths full."""
-        text = max((cell.text for cell in row.cells), key=len)
-        if not (is_wide_heading(text) if row.heading else self._has_paragraphs):
-            return 1
-        width = 0.9 * _WIDTH * (HEADING_WIDTH if row.heading else PARAGRAPH)
-        return max(math.ceil(_FONTS[self.font][0] * _ems(text) / width), 1)
-
-    @cached_property
-    def _has_paragraphs(self) -> bool:
-        rows = (row for table in self.tables for row in table.rows if not row.heading)
-        return any(len(cell.text) > LONG_TEXT for row in rows for cell in row.cells)
-
-    def pages(self, notes: list[str]) -> list[list[Table]]:
-        """The parts by page, with room for the notes on each.
-
-        A part that is taller than a page is cut, at a heading where that is possible.
-        """
-        room = _room(notes)
-        pages: list[list[Table]] = []
-        free = 0.0
-        for table in self.tables:
-            pieces: list[list[Row]] = [[]]
-            tallest = _FONTS[self.font][1] * max(
-                map(self._lines, table.rows), default=1
-            )
-            for block in _blocks(table.rows, int((room - _RULES) / tallest) - 2):
-                if pieces[-1] and _RULES + self._rows_height(pieces[-1] + block) > room:
-                    pieces.append([])
-                pieces[-1] += block
-            for rows in pieces:
-                height = _RULES + self._rows_height(rows)
-                if height > free:
-                    pages.append([])
-                    free = room
-                pages[-1].append(replace(table, rows=rows))
-                free -= height
-        return pages
-
-
-def _blocks(rows: list[Row], most: int) -> Iterator[list[Row]]:
-    """The rows from each heading to the next, cut at a label after `most` rows."""
-    block: list[Row] = []
-    for row in rows:
-        if block and (row.heading or (len(block) >= most and row.cells[0].text)):
-            yield block
-            block = []
-        block.append(row)
-    yield block
-
-
-def _room(notes: list[str]) -> float:
-    """The points of a page that the notes leave, and at least half of it."""
-    em, line = _FONTS["scriptsize"]
-    lines = sum(math.ceil(em * _ems(note) / (0.8 * _WIDTH)) for note in notes)
-    return max(_HEIGHT - line * lines, _HEIGHT / 2)
-
-
+@lru_cache(4096)
 def _ems(text: str) -> float:
     return sum(_EMS.get(char, 0.75 if char.isupper() else 0.56) for char in text)
 
 
-def is_wide_heading(text: str) -> bool:
-    """Whether a heading must be wrapped, in the largest type."""
-    return _FONTS["small"][0] * _ems(text) > HEADING_WIDTH * _WIDTH
+def _text(cell: Cell) -> str:
+    """Text that is as wide as a cell, and can be broken where the cell can."""
+    if cell.symbol is None:
+        return cell.text
+    subscript, rest = cell.symbol.after_letter
+    return "O" + subscript.replace(" ", ".") + rest
 
 
-def _width(table: Table, font: str, gap: int) -> float:
-    """About how many points a line of the table takes."""
-    em = _FONTS[font][0]
-    body = [row.cells for row in table.rows if not row.heading]
-    columns = (
-        PARAGRAPH * _WIDTH
-        if any(len(cells[i].text) > LONG_TEXT for cells in body)
-        else em * max((_ems(cells[i].text) for cells in body), default=0)
-        for i in range(len(table.align))
-    )
-    widths = [
-        max(
-            em * _ems(title), sum(itertools.islice(columns, span)) + em / 3 * (span - 1)
+def _count_lines(text: str, ems: float) -> int:
+    """The lines that a text takes in a paragraph of some width."""
+    lines, used = 0, math.inf
+    for word in text.split():
+        used += _ems(" ") + _ems(word)
+        if used > ems + 1e-9:
+            lines, used = lines + 1, _ems(word)
+    return max(lines, 1)
+
+
+@lru_cache(4096)
+def _narrowest(text: str, lines: int) -> float:
+    """The least width in ems at which a text takes no more than some lines."""
+    if lines == 1:
+        return _ems(text)
+    ems = max([0.9 * _ems(text) / lines, *map(_ems, text.split())])
+    while _count_lines(text, ems) > lines:
+        ems += 0.25
+    return min(ems + 0.2, _ems(text))
+
+
+@dataclass(frozen=True)
+class PageFit:
+    """A table with its size of type, the gap beside a column, and the line's points.
+
+    A title may take `title_lines` lines.
+    """
+
+    table: Table
+    font: str
+    gap: int
+    title_lines: int
+    room: float
+
+    @property
+    def em(self) -> float:
+        """The points of an em."""
+        return _FONTS[self.font][0]
+
+    def points(self, cell: Cell) -> float:
+        """About how wide a cell is on one line."""
+        return self.em * _ems(_text(cell))
+
+    @cached_property
+    def starred(self) -> list[bool]:
+        """Which columns have stars that hang out of them."""
+        return [
+            side == "c" and any(c.value is not None and "*" in c.text for c in cells)
+            for side, cells in zip(self.table.align, self.table.columns, strict=True)
+        ]
+
+    def _widths(self, label_lines: int) -> list[float]:
+        """The points of each column, if text may take some lines."""
+        widths = [
+            self.em
+            * max(
+                (
+                    _narrowest(_text(cell), label_lines)
+                    if cell.value is None
+                    else _ems(cell.text.rstrip("*") if hangs else cell.text)
+                    for cell in cells
+                ),
+                default=0,
+            )
+            for cells, hangs in zip(self.table.columns, self.starred, strict=True)
+        ]
+        for line in reversed(self.table.header_lines):
+            first = 0
+            for title, span in line:
+                needed = self.em * _narrowest(_text(title), self.title_lines)
+                lacking = max(needed - sum(widths[first : first + span]), 0)
+                for k in range(first, first + span):
+                    widths[k] += lacking / span
+                first += span
+        return widths
+
+    @cached_property
+    def _between(self) -> float:
+        """The points between and beside the columns."""
+        count, groups = len(self.table.align), len(self.table.header)
+        inside = 2 * self.gap if self.room == WORD else self.em / 3
+        stars = self.em * STAR_ROOM * sum(self.starred)
+        return 2 * self.gap * groups + inside * (count - groups) + stars
+
+    @cached_property
+    def label_lines(self) -> int | None:
+        """The fewest lines for a label with which the table fits; None if it cannot."""
+        free = self.room - self._between
+        if sum(self._widths(_MOST_LINES)) > free:
+            return None
+        return next(n for n in itertools.count(1) if sum(self._widths(n)) <= free)
+
+    @cached_property
+    def widths(self) -> list[float]:
+        """The points of each column. Text that is wrapped gets what room is left."""
+        widths = self._widths(self.label_lines or _MOST_LINES)
+        spare = max(self.room - self._between - sum(widths), 0)
+        for k, whole in enumerate(self._widths(1)):
+            added = min(max(whole - widths[k], 0), spare)
+            widths[k] += added
+            spare -= added
+        return widths
+
+    @property
+    def width(self) -> float:
+        """About how many points a line of the table takes."""
+        return sum(self.widths) + self._between
+
+    def _lines(self, row: Row) -> int:
+        if row.heading:
+            return _count_lines(row.cells[0].text, HEADING_WIDTH * self.room / self.em)
+        if self.label_lines == 1:
+            return 1
+        pairs = zip(row.cells, self.widths, strict=True)
+        return max(_count_lines(_text(cell), width / self.em) for cell, width in pairs)
+
+    def height(self, rows: list[Row]) -> float:
+        """About how many points some rows take. A label runs on beside a bracket."""
+        lines = sum(
+            max(self._lines(row) - bool(below and below.continues), 1)
+            for row, below in itertools.zip_longest(rows, rows[1:])
         )
-        for title, span in table.spanned
-    ]
-    return sum(widths) + 2 * gap * len(widths)
+        return _FONTS[self.font][1] * lines + _HEADING * sum(r.heading for r in rows)
+
+    @property
+    def frame_height(self) -> float:
+        """About how many points the header and the rules take."""
+        lines = len(self.table.header_lines) + self.title_lines - 1
+        return _RULES + (_FONTS[self.font][1] + 2) * lines
 
 
-def _stacked(table: Table) -> Table:
-    """The table with each bracket on a line of its own, under its estimate."""
+def _notes_height(notes: list[str], width: float) -> float:
+    em, line, _ = _FONTS["scriptsize"]
+    ems = max(width, NOTES_WIDTH * ARTICLE) / em
+    return line * sum(_count_lines(note, ems) for note in notes)
+
+
+def _unbroken(rows: list[Row]) -> Iterator[list[Row]]:
+    """The runs of rows that no page may part: a heading, an estimate, its bracket."""
+    run: list[Row] = []
+    for row in rows:
+        if run and not (row.continues or run[-1].heading):
+            yield run
+            run = []
+        run.append(row)
+    yield run
+
+
+def pages(
+    layouts: list[PageFit], notes: list[str]
+) -> list[list[tuple[PageFit, list[Row]]]]:
+    """The rows of some tables by page, with room for the notes on the last.
+
+    A block that fits half a page stays whole. Where another is cut, its heading is
+    repeated.
+    """
+    below = min(_notes_height(notes, max(item.width for item in layouts)), _HEIGHT / 2)
+    filled: list[list[tuple[PageFit, list[Row]]]] = [[]]
+    free = float(_HEIGHT)
+    for layout in layouts:
+        blocks: list[list[Row]] = []
+        for row in layout.table.rows:
+            if row.heading or not blocks:
+                blocks.append([])
+            blocks[-1].append(row)
+        rows: list[Row] | None = None  # those of this table on this page
+        for block in blocks or [[]]:
+            is_short = layout.height(block) < _HEIGHT / 2
+            runs = [block] if is_short else list(_unbroken(block))
+            for run in runs:
+                is_end = layout is layouts[-1] and run is runs[-1]
+                is_end &= not blocks or block is blocks[-1]
+                needed = layout.height(run) + layout.frame_height * (rows is None)
+                if needed + below * is_end > free and filled[-1]:
+                    filled.append([])
+                    free, rows = _HEIGHT, None
+                    if block and block[0].heading and run is not runs[0]:
+                        run = [
+                            Row.titled(f"{block[0].cells[0].text} (continued)"),
+                            *run,
+                        ]
+                if rows is None:
+                    rows = []
+                    filled[-1].append((layout, rows))
+                    free -= layout.frame_height
+                rows += run
+                free -= layout.height(run)
+    return filled
+
+
+def _stacked(table: Table, split_intervals: bool = False) -> Table:
+    """The table with each bracket under its estimate, to which the stars move."""
     starts = [0, *itertools.accumulate(span for _, span in table.spanned)]
     places = list(itertools.pairwise(starts))
+
+    def column(estimate: Cell, bracket: Cell | None = None) -> list[Cell]:
+        if bracket is None or bracket.value is None:
+            return [estimate, bracket or Cell()]
+        text = bracket.text.rstrip("*")
+        estimate = replace(estimate, text=estimate.text + bracket.text[len(text) :])
+        texts = text.split(" ") if split_intervals else [text]
+        return [estimate, *(replace(bracket, text=part) for part in texts)]
+
     rows = []
     for row in table.rows:
         if row.heading:
             rows.append(row)
             continue
-        rows.append(Row([row.cells[start] for start, _ in places]))
-        below = [row.cells[a + 1] if b > a + 1 else Cell() for a, b in places]
-        if any(cell.text for cell in below):
-            rows.append(Row(below))
+        columns = [column(*row.cells[a:b]) for a, b in places]
+        first, *rest = itertools.zip_longest(*columns, fillvalue=Cell())
+        rows.append(Row(list(first)))
+        rows += [Row(list(r), continues=True) for r in rest if any(c.text for c in r)]
     align = "".join("c" if b > a + 1 else table.align[a] for a, b in places)
-    return Table(table.header, align, rows, groups=table.groups)
+    return replace(table, align=align, rows=rows, spans=[])
 
 
-def _layouts(table: Table, fonts: list[str]) -> Iterator[PageFit]:
-    """The ways to set a table, from the plainest on."""
-    forms = [table, _stacked(table)] if any(n > 1 for n in table.spans) else [table]
-    for form, font in itertools.product(forms, fonts):
-        yield from (PageFit([form], font, gap) for gap in (USUAL_GAP, TIGHT_GAP))
-    for form, font in itertools.product(forms, fonts[1:] or fonts):
-        measure = partial(_width, font=font, gap=TIGHT_GAP)
-        yield PageFit(form.folded(_WIDTH, measure), font, TIGHT_GAP)
+def _forms(table: Table, turns: bool) -> Iterator[tuple[float, Table]]:
+    """The ways to arrange a table's cells, each with its cost."""
+    for cost, form in [(0.0, table), *([(_TURNED, table.turned())] if turns else [])]:
+        yield cost, form
+        if any(span > 1 for span in form.spans):
+            yield cost + _STACKED, _stacked(form)
+            if any(cell.upper is not None for r in form.rows for cell in r.cells):
+                yield cost + _SPLIT_INTERVALS, _stacked(form, True)
 
 
-def fitted(table: Table, font: str, notes: list[str] | None) -> PageFit:
-    """The plainest layout that fits, in type no larger than `font`.
+def fitted(
+    table: Table, document: Document, room: float, share_page: bool
+) -> list[PageFit]:
+    """The cheapest layout of one of a document's tables, or of each of its parts.
 
-    It is to share one page with its `notes`, unless they are None. If no layout is low
-    enough for that, it is the lowest of those that fit the width.
+    If it is to `share_page` with the notes, further pages add to the cost.
     """
-    layouts = []
-    for layout in _layouts(table, list(_FONTS)[list(_FONTS).index(font) :]):
-        widest = max(_width(part, layout.font, layout.gap) for part in layout.tables)
-        if widest <= _WIDTH and (notes is None or layout.height <= _room(notes)):
-            return layout
-        layouts.append((max(widest, _WIDTH), layout.height, layout))
-    return min(layouts, key=lambda item: item[:2])[2]
+    options = itertools.product(
+        _forms(table, document.turns), _FONTS, _GAP_COSTS, (1, 2, 4)
+    )
+    candidates = [
+        (
+            cost + _FONTS[font][2] + _GAP_COSTS[gap] + _TITLE_LINE * (lines - 1),
+            PageFit(form, font, gap, lines, room),
+        )
+        for (cost, form), font, gap, lines in options
+    ]
+    best, least = None, math.inf
+    for cost, layout in sorted(candidates, key=lambda pair: pair[0]):
+        if cost >= least:
+            break
+        if layout.label_lines is None:
+            continue
+        cost += _LABEL_LINE * (layout.label_lines - 1)
+        if share_page and cost < least and len(pages([layout], document.notes)) > 1:
+            cost += _SECOND_PAGE
+        if cost < least:
+            best, least = layout, cost
+    if best is not None:
+        return [best]
+
+    def part(columns: Table) -> PageFit:
+        return PageFit(columns, "scriptsize", 3, 4, room)
+
+    whole = _stacked(table)
+    parts = whole.folded(0, lambda columns: (part(columns).label_lines or 3) > 2)
+    return list(map(part, parts))

@@ -5,13 +5,15 @@ import io
 import math
 import re
 import textwrap
+from dataclasses import replace
 from numbers import Integral
 
-from tumodels._report.table import Cell, Document, Table
+from tumodels._report.table import GREEK, Cell, Document, Row, Symbol, Table
 
 _GAP = "  "
 _LONGEST_LABEL = 44
 _NOTE_WIDTH = 88
+_TEXT_WIDTH = 72  # of the text beside a label
 _OPENING = r"^\s*(\d+(?=[.)](?: |$))|(?=[-+]))([-+.)])"
 _NEGATIVE = re.compile(r"-\d+(\.\d+)?(e[-+]\d+)?")
 
@@ -87,11 +89,30 @@ def wrapped_notes(notes: list[str], width: int = _NOTE_WIDTH) -> list[str]:
     return [line for note in notes for line in wrapper.wrap(note)]
 
 
+def _wrapped(table: Table) -> Table:
+    """A table of labelled text, with a row for each line of that text."""
+    rows = []
+    for row in table.rows:
+        if row.heading or len(row.cells[1].text) <= _TEXT_WIDTH:
+            rows.append(row)
+            continue
+        for i, line in enumerate(textwrap.wrap(row.cells[1].text, _TEXT_WIDTH)):
+            rows.append(Row([Cell() if i else row.cells[0], Cell(line)]))
+    return replace(table, rows=rows)
+
+
+def _within(table: Table, width: int, turns: bool) -> list[Table]:
+    """A table as it is if it fits, or else turned, or else in parts."""
+    if turns and table.width > width >= (turned := table.turned()).width:
+        return [turned]
+    return table.folded(width)
+
+
 def as_text(document: Document) -> str:
     """Aligned columns between rules."""
-    tables = document.tables
-    if document.fold:
-        tables = [part for table in tables for part in table.folded(document.fold)]
+    tables = [_wrapped(t) if t.align == "ll" else t for t in document.tables]
+    if fold := document.fold:
+        tables = [part for t in tables for part in _within(t, fold, document.turns)]
     parts = [_table_lines(table, document.width) for table in tables]
     width = max(total for _, total in parts)
     lines = [_one_line(document.title).center(width)] if document.title else []
@@ -107,6 +128,11 @@ def _markdown(text: str) -> str:
     return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
 
 
+def _markdown_symbol(symbol: Symbol) -> str:
+    subscript, rest = map(_markdown, symbol.after_letter)
+    return GREEK[symbol.greek] + (f"<sub>{subscript}</sub>" if subscript else "") + rest
+
+
 def as_markdown(document: Document) -> str:
     """Pipe tables, as GitHub and Jupyter read them."""
     blocks = [f"**{_markdown(document.title)}**"] if document.title else []
@@ -119,7 +145,11 @@ def as_markdown(document: Document) -> str:
         lines = [[_markdown(title) for title in table.header], sides]
         for row in table.rows:
             texts = [_markdown(text) for text in table.merged(row)]
-            lines.append([f"**{texts[0]}**", *texts[1:]] if row.heading else texts)
+            if symbol := row.cells[0].symbol:
+                texts[0] = _markdown_symbol(symbol)
+            if row.heading and texts[0]:
+                texts[0] = f"**{texts[0]}**"
+            lines.append(texts)
         blocks.append("\n".join(f"| {' | '.join(line)} |" for line in lines))
     # A note must not begin a list or a rule.
     notes = (re.sub(_OPENING, r"\1\\\2", _markdown(note)) for note in document.notes)

@@ -81,15 +81,16 @@ def tied_shares(structure: TimeStructure) -> list[Message]:
         encoder = structure.encoders.get(name)
         return {column.term for column in encoder.columns} if encoder else set()
 
-    names = (f"phi_{expense}" for expense in structure.spec.expenses)
-    common = [name for name in names if terms("Phi") - terms(name)]
+    expenses = structure.spec.expenses
+    common = [name for name in expenses if terms("Phi") - terms(f"phi_{name}")]
     note = Message(
         "tied_shares",
-        f"Phi varies where {listed(common)} cannot, which may distort differences in "
-        "the VoL.",
+        f"Phi varies where the exponent of {listed(common)} cannot, which may distort "
+        "differences in the VoL.",
         "An expense's share is phi / Phi, so groups with the same shares are forced to "
         "have the same Phi.",
         "Give both the same terms.",
+        subject=listed(common),
     )
     return [note] if common else []
 

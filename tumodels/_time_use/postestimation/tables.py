@@ -176,7 +176,7 @@ def diagnostics(time: TimeSubmodel) -> ResultFrame:
         "het_pvalue": two_sided_pvalue(np.sqrt(statistic / factor), df),
         "mean_z": time.mean_z(),
     }
-    meaning = "A small het_pvalue means that the spread moves with the prediction"
+    meaning = "A small p-value means that the spread moves with the prediction"
     advice = 'Then use cov_type="HC0".'
     if time.fit.survey_design.cov_type != "nonrobust":
         meaning += f"; the covariance, {time.fit.covariance_label}, allows for that"
@@ -239,7 +239,7 @@ def influence(time: TimeSubmodel, n: int | None = 10) -> ResultFrame:
     error = mean_values(time.fit).loc["VoL", "std_err"]
     frame["change_se"] = change / error if error > 0 else np.nan
     order = np.argsort(-np.abs(change), kind="stable")[:n]
-    text = "change: what leaving the person out does to the mean VoL, to first order."
+    text = "The change is what leaving the person out does to the VoL, to first order."
     notes = [Message("influence", text)]
     if not error > 0:
         text = "The VoL has no standard error to scale by."

@@ -202,7 +202,16 @@ def test_a_note_in_markdown_does_not_begin_a_list(time_fit):
 
 def test_no_variant_is_listed_twice(pair):
     names = ["as fitted", "work alone", "intercepts", "errors by wage"]
+    names += ["error in expenses", "expenses 20% lower", "expenses 20% higher"]
     assert list(pair[0].robustness().index) == names
+
+
+def test_a_model_with_an_interaction_is_not_its_own_variant():
+    persons = tum.datasets.load_example()[0]
+    fit = time_model(persons, "Phi ~ C(PeGenF)", activities=[], expenses=[]).fit()
+    table = fit.robustness()
+    assert list(table.index[np.isclose(table["estimate"], fit.vol)]) == ["as fitted"]
+    assert "no_error_found" in [note.code for note in table.attrs["notes"]]
 
 
 @pytest.mark.slow

@@ -242,7 +242,7 @@ def summary_table(
     labels : dict, optional
         New text for columns of the data and their levels, in every row that names them,
         and for whole rows, headers or headings. One dict can serve all tables: a key
-        that a table lacks is refused only if it looks misspelt, or if no key applies.
+        that a table lacks is refused only if it looks misspelt, or is the only key.
     order : list of str, optional
         Rows or headings to put first, in this order. A row stays under its heading.
     digits : int, optional

@@ -10,7 +10,7 @@ from tumodels._report.summary import Report
 from tumodels._value_keys import ValueKey, keyed
 from tumodels.exceptions import SpecificationError
 
-_SHARED = "all"
+CONSTANT, _SHARED = "Constant", "all"
 
 
 def _with_parameters(
@@ -56,11 +56,11 @@ def _without_mode(
             continue
         rest = ":".join(other for other in factors if other != factor)
         if level in modes:
-            return level, rest or "Constant", ""
+            return level, rest or CONSTANT, ""
         if level.removeprefix("T.") in modes:
             # In the row of the common coefficient, it would read as the mode's own.
             remark = "difference" if rest else ""
-            return level.removeprefix("T."), rest or "Constant", remark
+            return level.removeprefix("T."), rest or CONSTANT, remark
     return None
 
 
@@ -68,10 +68,14 @@ def _of_mode(
     parameter: Parameter, column: Hashable, modes: list[str]
 ) -> tuple[str, Parameter] | None:
     """The mode that a parameter belongs to, and what it is in that mode's column."""
-    if parameter.block == MODE_CORRELATIONS and parameter.about[-1] in modes:
-        return parameter.about[-1], Parameter.symbol(
-            parameter.block, "rho", *parameter.about[:-1]
-        )
+    if parameter.block == MODE_CORRELATIONS:
+        outcome, other = parameter.about
+        if other in modes:
+            return other, Parameter.symbol(parameter.block, "rho", outcome)
+        own = _without_mode(other, column, modes)  # that of a random coefficient
+        if own is None or own[2]:
+            return None
+        return own[0], Parameter.symbol(parameter.block, "rho", outcome, own[1])
     if parameter.greek or parameter.scaling:
         return None
     if parameter.block not in (MODE_CHOICE, RANDOM):

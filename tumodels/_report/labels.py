@@ -333,7 +333,7 @@ class Wording:
         return note.changed(finding=re.sub(names, lambda m: words[m[0]], note.finding))
 
     def require_used(self) -> None:
-        """Raise if no label was used, or if an unused one looks like a slip.
+        """Raise for an unused label that looks like a slip, or is the only one.
 
         Others may go unused, so that one dict can serve all the tables of a paper.
         """
@@ -344,7 +344,7 @@ class Wording:
             is_slip = difflib.get_close_matches(
                 key.casefold(), unlabelled, 1, _MISSPELT
             )
-            if is_slip or len(unused) == len(self.labels):
+            if is_slip or len(self.labels) == 1:
                 raise SpecificationError(
                     f"labels names {key!r}, which is no row, column or level of the "
                     f"table. {suggestion(key, known)}"

@@ -15,7 +15,7 @@ from tumodels._parameters import (
     TRUE_EXPENSES,
     Parameter,
 )
-from tumodels._report.columns import model_columns
+from tumodels._report.columns import CONSTANT, model_columns
 from tumodels._report.export import ComparisonTable
 from tumodels._report.labels import Labels, Phrase, Wording, parameter_label
 from tumodels._report.notes import without_intervals
@@ -176,26 +176,29 @@ def _test_lines(
         "p-value": [test and p_value(test.pvalue) for test in tests],
     }
     notes: list[list[Message]] = []
-    for item in by_model:
+    pairs = []
+    for name, item in zip(names, by_model, strict=True):
         if item is None or isinstance(item[1], Message):
             notes.append([item[1]] if item else [])
         else:
-            against = " + ".join(names[i] for i in item[0])
-            pair = Message("tested_against", f"{title} test against {against}.")
-            notes.append([pair, *item[1].notes])
+            pairs.append(f"{name} against {' + '.join(names[i] for i in item[0])}")
+            notes.append(item[1].notes)
+    text = f"{title} test of {'; '.join(pairs)}."
+    against = [Message("tested_against", text)] if pairs else []
     lines = [Line(f"{title} test", Cell(n), _single(c)) for n, c in columns.items()]
-    return lines, grouped(names, notes)
+    return lines, against + grouped(names, notes)
 
 
 def grouped(names: list[str], by_model: list[list[Message]]) -> list[Message]:
-    """Each note once, after the names of the models that it is about."""
-    if len(names) == 1:
-        return list(dict.fromkeys(by_model[0]))
+    """Each note once, after the names of the models that it is about, unless all."""
     owners: dict[Message, list[str]] = {}
     for name, notes in zip(names, by_model, strict=True):
         for note in notes:
             owners.setdefault(note, []).append(name)
-    return [note.about(listed(who, 99)) for note, who in owners.items()]
+    return [
+        note if set(who) == set(names) else note.about(listed(dict.fromkeys(who), 99))
+        for note, who in owners.items()
+    ]
 
 
 def _errors_note(fit: Report) -> Message:
@@ -227,7 +230,7 @@ def _estimate_lines(fits: list[Report], brackets: str, stars: bool) -> list[Line
 
     shares = [_value_entry(fit.values, ValueKey(SHARE), fit.df) for fit in fits]
     add(MEMBERSHIP, Cell(SHARE), shares)
-    for parameter in _parameters(fits):
+    for parameter in sorted(_parameters(fits), key=lambda p: p.name != CONSTANT):
         entries = [_parameter_entry(fit, parameter) for fit in fits]
         add(parameter.block, parameter_label(parameter), entries)
     for name in ("alpha", "beta"):

@@ -19,7 +19,7 @@ GREEK = {
     "phi": "φ",
     "Phi": "Φ",
 }
-_LONGEST_SUBSCRIPT = 12
+_LONGEST_SUBSCRIPT = 16
 
 
 @dataclass(frozen=True)
@@ -33,9 +33,9 @@ class Symbol:
 
     @property
     def after_letter(self) -> tuple[str, str]:
-        """The subscript, and the text that follows. A long one goes into brackets."""
+        """The subscript, and the text that follows. A pair or a long one is bracketed."""
         rest = (f" × {self.interaction}" if self.interaction else "") + self.remark
-        if len(self.subscript) > _LONGEST_SUBSCRIPT:
+        if len(self.subscript) > _LONGEST_SUBSCRIPT or ", " in self.subscript:
             return "", f"({self.subscript}){rest}"
         return self.subscript, rest
 

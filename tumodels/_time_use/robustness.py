@@ -116,9 +116,11 @@ def _other_equations(time: TimeSubmodel) -> dict[str, TimeOptions]:
         ),
         "errors by wage": replace(spec, formula=spec.formula + by_wage),
     }
+    # `with_equations` writes the formula anew, so the fit's own goes through it too.
+    as_fitted = spec, spec.with_equations(spec.outcomes)
     distinct: dict[str, TimeOptions] = {}
     for name, variant in variants.items():
-        if variant != spec and variant not in distinct.values():
+        if variant not in as_fitted and variant not in distinct.values():
             distinct[name] = variant
     return distinct
 
@@ -321,6 +323,19 @@ def _verdict(fits: VariantFits, warnings: Sequence[Message]) -> Message:
     )
 
 
+def _without_repeat(fits: VariantFits) -> VariantFits:
+    """The fits, with no numbers for an error of 0, under which the model is the fit."""
+    frame = fits.frame.copy()
+    rounding = 1e-5 * abs(frame.loc[AS_FITTED, "std_err"])
+    if not abs(frame["difference"].get(WITH_ERROR, np.nan)) < rounding:
+        return fits
+    frame.loc[WITH_ERROR, frame.columns.drop("converged")] = np.nan
+    text = "The error in expenses is estimated at 0, so its VoL is the one as fitted."
+    return replace(
+        fits, frame=frame, notes=[*fits.notes, Message("no_error_found", text)]
+    )
+
+
 def robustness_table(
     fits: VariantFits,
     covariance: str,
@@ -332,6 +347,7 @@ def robustness_table(
     if fits.failed:
         finding = f"No maximum was found for the variants {listed(fits.failed, 20)}."
         warn(Message("failed_variants", finding), EstimateWarning)
+    fits = _without_repeat(fits)
     method = Message(
         "robustness",
         f"The VoL in {currency or 'money'} per hour; covariance: {covariance}.",
@@ -378,7 +394,9 @@ def robustness(
         By variant: the VoL's ``estimate`` and ``std_err``, its ``difference`` from
         this fit with a robust ``difference_std_err`` and ``pvalue``, and whether it
         ``converged``. A variant that did not, or cannot be fitted, has no numbers. One
-        on other data or other people has no test. The first note is the verdict.
+        on other data or other people has no test. An error in expenses that comes out
+        as 0 repeats the fit, and has a note for its numbers. The first note is the
+        verdict.
 
     Notes
     -----
@@ -439,6 +457,8 @@ def plot_robustness(
         name if converged else f"{name} (no estimate)"
         for name, converged in table["converged"].items()
     ]
+    if any(note.code == "no_error_found" for note in table.attrs["notes"]):
+        names[names.index(WITH_ERROR)] += " (none found)"
     shown = interval_frame(
         table["estimate"].to_numpy(),
         table["std_err"].to_numpy(),

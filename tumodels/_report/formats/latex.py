@@ -8,7 +8,6 @@ from tumodels._report.formats.page import (
     ARTICLE,
     HEADING_WIDTH,
     NOTES_WIDTH,
-    STAR_ROOM,
     USUAL_GAP,
     PageFit,
     fitted,
@@ -82,13 +81,13 @@ def _paragraph(text: str, width: float, place: str, setting: str) -> str:
     return rf"\parbox[{place}]{{{width / ARTICLE:.3f}\linewidth}}{{{setting} {text}}}"
 
 
-def _columns(layout: PageFit) -> str:
+def _columns(layout: PageFit, rows: list[Row]) -> str:
     table = layout.table
     groups, first = [], 0
     for _, span in table.spanned:
         groups.append(r"@{\ }".join(table.align[first : first + span]))
         if layout.starred[first]:
-            room = 2 * layout.gap + STAR_ROOM * layout.em
+            room = layout.space_after(first, rows)
             groups.append(rf"@{{\hspace{{{room:.1f}pt}}}}")
         first += span
     return "{" + "".join(groups) + "}"
@@ -114,26 +113,35 @@ def _head(layout: PageFit) -> list[str]:
     return lines
 
 
-def _line(layout: PageFit, row: Row, is_continued: bool) -> str:
+def _line(layout: PageFit, row: Row, overhang: int) -> str:
+    """A row, whose label may run on for `overhang` lines beside the rows below."""
     texts = []
-    for cell, width, hangs in zip(
-        row.cells, layout.widths, layout.starred, strict=True
-    ):
+    columns = zip(row.cells, layout.widths, layout.starred, strict=True)
+    for cell, width, hangs in columns:
         text = _cell(cell, hangs)
         if cell.value is None and layout.points(cell) > width + 0.01:
-            # A label's last line stands beside the brackets, so they follow at once.
-            text += r"\strut" + (r"\vspace{-\baselineskip}" if is_continued else "")
+            text += r"\strut"
+            if overhang:
+                text += rf"\vspace{{-{overhang}\baselineskip}}"
             text = _paragraph(text, width, "t", r"\raggedright")
         texts.append(text)
-    return " & ".join(texts) + (r" \\*" if is_continued else r" \\")
+    return " & ".join(texts)
 
 
 def _body(layout: PageFit, rows: list[Row]) -> list[str]:
     """The lines of some rows. After a starred line end, a longtable has no break."""
     lines: list[str] = []
+    overhang = 0  # a long label must not push the brackets away from their estimates
     for row, below in itertools.zip_longest(rows, rows[1:]):
         if not row.heading:
-            lines.append(_line(layout, row, bool(below and below.continues)))
+            is_continued = bool(below and below.continues)
+            if row.continues:
+                overhang = max(overhang - 1, 0)
+            else:
+                overhang = (layout.lines(row) - 1) * is_continued
+            end = rf"[{overhang}\normalbaselineskip]" if overhang else ""
+            end = "*" if is_continued else end
+            lines.append(_line(layout, row, overhang) + r" \\" + end)
             continue
         if lines:
             lines.append(r"\addlinespace")
@@ -151,7 +159,7 @@ def _environment(name: str, lines: list[str], argument: str = "") -> list[str]:
 
 def _tabular(layout: PageFit, rows: list[Row]) -> list[str]:
     lines = [*_head(layout), *_body(layout, rows), r"\bottomrule"]
-    return _environment("tabular", lines, _columns(layout))
+    return _environment("tabular", lines, _columns(layout, rows))
 
 
 def _setting(layout: PageFit) -> str:
@@ -171,7 +179,7 @@ def _longtables(
             head = [*again, r"\\", *head] if again else head
         rows = _body(layout, layout.table.rows)
         body = [*first, *head, r"\endhead", r"\bottomrule", r"\endfoot", *rows]
-        table = _environment("longtable", body, _columns(layout))
+        table = _environment("longtable", body, _columns(layout, layout.table.rows))
         if layout is not layouts[0]:  # every longtable counts as a table
             lines.append(r"\addtocounter{table}{-1}")
         lines += ["{" + _setting(layout), *table, "}"]

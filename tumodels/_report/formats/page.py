@@ -18,8 +18,6 @@ from tumodels._report.table import Cell, Document, Row, Table
 ARTICLE, WORD = 345, 450
 #: The points of space on each side of a column in LaTeX.
 USUAL_GAP = 6
-#: The ems beside a column for its stars, which hang out of it.
-STAR_ROOM = 0.7
 #: The share of the line that a heading may take, and that the notes take at least.
 HEADING_WIDTH, NOTES_WIDTH = 0.9, 0.7
 
@@ -34,9 +32,10 @@ _FONTS = {
     "tiny": (6.8, 6, 9.0),
 }
 _GAP_COSTS = {USUAL_GAP: 0.0, 3: 0.3, 2: 1.5}
-_STACKED, _TURNED, _SPLIT_INTERVALS, _SECOND_PAGE = 1.2, 1.5, 4.0, 3.0
-_TITLE_LINE, _LABEL_LINE = 0.4, 0.9  # the cost of each line after the first
+_STACKED, _TURNED, _SPLIT_INTERVALS, _FURTHER_PAGE = 1.2, 1.5, 4.0, 2.6
+_TITLE_LINE, _LABEL_LINE = 0.4, 1.4  # the cost of each line after the first
 _MOST_LINES = 6
+_STAR = 0.45  # ems
 _EMS = {
     **dict.fromkeys(".,:;[]il'", 0.28),
     **dict.fromkeys(" fj", 0.33),
@@ -111,6 +110,15 @@ class PageFit:
             for side, cells in zip(self.table.align, self.table.columns, strict=True)
         ]
 
+    def space_after(self, column: int, rows: list[Row]) -> float:
+        """The points after a centred column, into which the stars of some rows hang."""
+        cells = [row.cells[column] for row in rows if not row.heading]
+        bare = [(cell.text.rstrip("*"), cell.text) for cell in cells]
+        halves = [(_ems(text) / 2, len(whole) - len(text)) for text, whole in bare]
+        ends = [(half, half + _STAR * stars) for half, stars in halves] or [(0, 0)]
+        edge, end = map(max, zip(*ends, strict=True))
+        return max(2 * self.gap, self.em * (end - edge) + 2)
+
     def _widths(self, label_lines: int) -> list[float]:
         """The points of each column, if text may take some lines."""
         widths = [
@@ -141,7 +149,11 @@ class PageFit:
         """The points between and beside the columns."""
         count, groups = len(self.table.align), len(self.table.header)
         inside = 2 * self.gap if self.room == WORD else self.em / 3
-        stars = self.em * STAR_ROOM * sum(self.starred)
+        hanging = [k for k, hangs in enumerate(self.starred) if hangs]
+        stars = sum(
+            self.space_after(k, self.table.rows) - 2 * self.gap for k in hanging
+        )
+        stars += self.gap * self.starred[-1] + 2  # and a margin for our estimates
         return 2 * self.gap * groups + inside * (count - groups) + stars
 
     @cached_property
@@ -168,7 +180,8 @@ class PageFit:
         """About how many points a line of the table takes."""
         return sum(self.widths) + self._between
 
-    def _lines(self, row: Row) -> int:
+    def lines(self, row: Row) -> int:
+        """About how many lines the longest text of a row takes."""
         if row.heading:
             return _count_lines(row.cells[0].text, HEADING_WIDTH * self.room / self.em)
         if self.label_lines == 1:
@@ -179,7 +192,7 @@ class PageFit:
     def height(self, rows: list[Row]) -> float:
         """About how many points some rows take. A label runs on beside a bracket."""
         lines = sum(
-            max(self._lines(row) - bool(below and below.continues), 1)
+            max(self.lines(row) - bool(below and below.continues), 1)
             for row, below in itertools.zip_longest(rows, rows[1:])
         )
         return _FONTS[self.font][1] * lines + _HEADING * sum(r.heading for r in rows)
@@ -310,8 +323,8 @@ def fitted(
         if layout.label_lines is None:
             continue
         cost += _LABEL_LINE * (layout.label_lines - 1)
-        if share_page and cost < least and len(pages([layout], document.notes)) > 1:
-            cost += _SECOND_PAGE
+        if share_page and cost < least:
+            cost += _FURTHER_PAGE * min(len(pages([layout], document.notes)) - 1, 3)
         if cost < least:
             best, least = layout, cost
     if best is not None:

@@ -69,8 +69,11 @@ class _Writer:
         is_header: bool = False,
         is_heading: bool = False,
         keep: bool = True,
-    ) -> None:
-        """Add cells, each with its side, span and rules; `keep` it with the next."""
+    ) -> Any:
+        """Add cells, each with its side, span and rules, and give the first's XML.
+
+        `keep` holds the row on one page with the next.
+        """
         row = table.add_row()
         properties = row._tr.get_or_add_trPr()  # noqa: SLF001
         properties.append(self._xml("cantSplit"))
@@ -96,6 +99,7 @@ class _Writer:
                 4 if is_heading else 1
             )
             self.write(paragraph, cell, _POINTS[layout.font], italic=is_heading)
+        return row._tr.tc_lst[0]  # noqa: SLF001
 
     def add_table(self, layout: PageFit, is_last: bool) -> None:
         """Add a table whose header is repeated on each of its pages."""
@@ -127,7 +131,14 @@ class _Writer:
             pairs = zip(row.cells, content.align, strict=False)
             entries = [(cell, side, span, rules) for cell, side in pairs]
             keep = is_last if below is None else row.heading or below.continues
-            self._add_row(table, layout, entries, is_heading=row.heading, keep=keep)
+            label = self._add_row(
+                table, layout, entries, is_heading=row.heading, keep=keep
+            )
+            # A long label must not push the brackets away from their estimates.
+            if row.continues:
+                label.vMerge = "continue"
+            elif below is not None and below.continues:
+                label.vMerge = "restart"
 
 
 def write(document: Document, path: File, caption: str | None) -> None:

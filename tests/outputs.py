@@ -113,6 +113,16 @@ def _value_test(fit, study):
     return fit.value_test(text, population=True)
 
 
+def _segment_tests(fit, study):
+    by = study.column("gender")
+    found = {"pairs": fit.segment_test(by)}
+    if study.options == set(OPTIONS):
+        found["weighted"] = fit.segment_test(by, contrast={"male": 2, "female": -2})
+        if "persons" in study.tables:
+            found["relative"] = fit.segment_test(by, relative=True)
+    return found
+
+
 def _influence(fit, study):
     how = {"VoL": "mean", "change": "sum", "change_se": "sum"}
     return by_row(fit.influence(None), study, how=how)
@@ -154,7 +164,7 @@ OUTPUTS = {
     "segment_table": lambda fit, study: (
         fit.segment_table(study.column("gender")).values
     ),
-    "segment_test": lambda fit, study: fit.segment_test(study.column("gender")),
+    "segment_test": _segment_tests,
     "scenario": lambda fit, study: fit.scenario(
         by=study.column("gender"), **changes(study), **frequency(study)
     ),

@@ -195,6 +195,8 @@ def unit_of(name):
         return 1
     if re.match("compare_scenarios: (?!welfare).*new$|robustness.*converged$", name):
         return 1
+    if name.startswith("segment_test: relative"):
+        return 1
     if re.match("robustness|individual_coefficients.*Ef1", name):
         return 100
     if name.startswith("wtp"):
@@ -433,14 +435,14 @@ def parsed(table, labels, width):
     """The first numbers of the CSV's lines that have these labels."""
     lines = csv.reader(io.StringIO(table.as_csv()))
     lines = [line[1 : 1 + width] for line in lines if line[0] in set(map(str, labels))]
-    flags = {"True": 1, "False": 0, "": np.nan}
-    return [[float(flags.get(cell, cell)) for cell in line] for line in lines]
+    return [[float(cell or "nan") for cell in line] for line in lines]
 
 
 @drawn()
 def test_exports_hold_the_numbers(study):
     fit, found = study.fit, outputs_of(study)
     tables = [*found.values(), *found["values_of_time"].values()]
+    tables += found["segment_test"].values()
     tables = [table for table in tables if isinstance(table, tum.ResultFrame)]
     for table in [*tables, tum.lr_test(study.smaller, fit)]:
         numbers = parsed(table, table.index.get_level_values(-1), table.shape[1])

@@ -4,12 +4,17 @@ That holds where its formula would now mean something else, and where its data w
 now be doubted or refused. write_record.py has the cases.
 """
 
+import gzip
+import io
 import pickle
+from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import released
+from matplotlib.figure import Figure
 from released import FIRST, RELEASES, unpickled
 
 import tumodels as tum
@@ -148,3 +153,17 @@ def test_pickled_tables_and_tests_open(release, name):
         if kind in tum.__all__:
             assert isinstance(own, getattr(tum, kind))
         assert_rows(released.read(name, own), RETURNED[release][name], name)
+
+
+def test_a_segment_table_from_before_values_had_keys():
+    """The file is of simulated people, and was pickled just before commit 4c8c76c."""
+    file = Path(__file__).with_name("SegmentTable.without_keys.pickle.gz")
+    table = pickle.loads(gzip.decompress(file.read_bytes()))
+    (panel,) = table.plot("VTTS", ax=Figure().subplots()).axes
+    assert [text.get_text() for text in panel.get_legend().texts] == ["car", "pt"]
+    numbers = table.values.to_numpy()[:, :2].ravel().round(2)
+    for export in (table.as_text, table.as_markdown, table.as_latex):
+        printed = released.printed_numbers(export(notes=False).replace("$-$", "-"))
+        assert not Counter(numbers.tolist()) - Counter(printed)
+    table.to_docx(io.BytesIO())
+    table.to_xlsx(io.BytesIO())

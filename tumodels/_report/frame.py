@@ -3,7 +3,6 @@
 import shutil
 import sys
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np

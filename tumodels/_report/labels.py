@@ -50,7 +50,10 @@ _SPELLING = {
     "log_odds_2": "log odds 2",
 }
 # The notes whose subject has the columns or levels that their finding names.
-_NAMING_NOTES = ("off_centre_residuals", "tied_shares", "worse_than_mean", "contrast")
+_NAMING_NOTES = (
+    *("off_centre_residuals", "misleading_residuals", "tied_shares"),
+    *("worse_than_mean", "sandwich_gap", "contrast"),
+)
 _MISSPELT = 0.85  # the likeness from which an unused label is taken for a slip
 
 

@@ -33,7 +33,7 @@ class Symbol:
 
     @property
     def after_letter(self) -> tuple[str, str]:
-        """The subscript, and the text that follows. A pair or a long one is bracketed."""
+        """The subscript and the text after it. A pair or a long one is bracketed."""
         rest = (f" × {self.interaction}" if self.interaction else "") + self.remark
         if len(self.subscript) > _LONGEST_SUBSCRIPT or ", " in self.subscript:
             return "", f"({self.subscript}){rest}"

@@ -99,6 +99,7 @@ class LeeSubmodel(LinkSubmodel):
             "Lee's correlations can fit that too, so their z, LR and score tests may "
             "find dependence where there is none.",
             f"Use correlation_test(){also}.",
+            subject=listed(list(dict.fromkeys([*skewed, *shifted]))),
         )
         return [note] if findings else []
 

@@ -24,7 +24,7 @@ from tumodels._mode_choice.likelihood.nested_logit import kernel_for
 from tumodels._mode_choice.postestimation.marginal_utilities import MarginalUtilities
 from tumodels._mode_choice.postestimation.probabilities import MeanProbabilities
 from tumodels._mode_choice.specification.structure import ChoiceStructure
-from tumodels._value_keys import label_of
+from tumodels._value_keys import ValueKey
 from tumodels.exceptions import DataError, SpecificationError
 
 _WHAT = "The scenario's table of trips"
@@ -222,7 +222,7 @@ class Demand:
         """By trip: each mode's probability, and the expected time and cost."""
         probabilities = self.probabilities(params)
         pairs = zip(self.table.modes, probabilities, strict=True)
-        columns = {label_of("share", mode): row for mode, row in pairs}
+        columns = {ValueKey("share", mode): row for mode, row in pairs}
         for label, table in self.attributes.items():
             columns[label] = (probabilities * table).sum(axis=0)
         return columns

@@ -45,7 +45,7 @@ from tumodels.theory import _payment
 _DRIVERS = ("wage", "committed_time", "committed_expenses")
 WELFARE_NOTE = Message(
     "welfare",
-    "Welfare is the compensating variation, in money per person and period; its "
+    "Welfare is the compensating variation per person and period, in money; its "
     "percentage is of labour income.",
 )
 

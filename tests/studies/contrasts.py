@@ -23,6 +23,7 @@ from support import time_model
 
 FORMULA, BY = "~ female * kids", ["female", "kids"]
 ROLES = {"activities": [], "expenses": []}
+DESIGNS = ["plain", "weights", "clusters", "strata"]
 SIZE, PER_CLUSTER, SIGMA, SHARED = 600, 5, 4.0, 0.3
 
 
@@ -84,11 +85,12 @@ def fitted(persons, design, rng):
     return time_model(sample, FORMULA, **ROLES, **weights).fit(**options)
 
 
-def one_sample(number, persons, contrasts, method):
+def one_sample(number, persons, contrasts, method, designs):
     warnings.simplefilter("ignore")
     rejected = {}
-    for position, design in enumerate(("plain", "weights", "clusters", "strata")):
-        fit = fitted(persons, design, np.random.default_rng([36, position, number]))
+    for design in designs:
+        rng = np.random.default_rng([36, DESIGNS.index(design), number])
+        fit = fitted(persons, design, rng)
         for relative, contrast in contrasts.items():
             table = fit.segment_test(
                 BY, contrast=contrast, relative=relative, method=method
@@ -103,7 +105,8 @@ def one_sample(number, persons, contrasts, method):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=1000)
+    parser.add_argument("--samples", type=int, default=600)
+    parser.add_argument("--designs", nargs="+", default=DESIGNS)
     parser.add_argument("--method", default="delta")
     parser.add_argument("--jobs", type=int, default=1)
     arguments = parser.parse_args()
@@ -112,7 +115,9 @@ def main():
     for contrast in contrasts.values():
         print("Weights:", np.round(list(contrast.values()), 2))
     samples = Parallel(n_jobs=arguments.jobs)(
-        delayed(one_sample)(number, persons, contrasts, arguments.method)
+        delayed(one_sample)(
+            number, persons, contrasts, arguments.method, arguments.designs
+        )
         for number in range(arguments.samples)
     )
     rejected = pd.concat(map(pd.Series, samples), axis=1)

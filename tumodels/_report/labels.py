@@ -208,9 +208,8 @@ class Spelling:
         if name in self.words:
             stem = Cell(self.words[name])
         times = self.column(parameter.interaction) if parameter.interaction else ""
-        remark = ", ".join(
-            filter(None, [parameter.remark, number and f"class {number}"])
-        )
+        remarks = [parameter.remark, f"class {number}" if number else ""]
+        remark = ", ".join(filter(None, remarks))
         remark = f" ({remark})" if remark else ""
         text = stem.text + (f" × {times}" if times else "") + remark
         symbol = stem.symbol and replace(stem.symbol, interaction=times, remark=remark)

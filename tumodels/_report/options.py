@@ -3,6 +3,7 @@
 The fourth, ``currency``, goes into the text that states a table's unit.
 """
 
+import itertools
 import math
 import re
 from collections.abc import Iterable, Sequence
@@ -13,13 +14,14 @@ import numpy as np
 
 from tumodels._messages import require_count
 from tumodels._report.labels import Wording
-from tumodels._report.table import Cell, Document, Table, number
+from tumodels._report.table import Cell, Document, Table
 from tumodels.exceptions import SpecificationError
 
 #: True for a table's own notes, False for none, or the notes to print instead.
 Notes: TypeAlias = bool | str | Sequence[str]
 
-_DECIMAL = re.compile(r"-?\d+(?:\.(\d+))?(e[-+]\d+)?|-?inf|n/a")
+_NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?|-?inf|n/a")
+_FIXED_POINT = re.compile(r"(?<![\d.e+-])-?\d+(?:\.\d+)?(?![\d.e])")
 
 
 class _Unstated(int):
@@ -43,31 +45,43 @@ def chosen_notes(own: Iterable[str], notes: Notes) -> list[str]:
     )
 
 
-def _rounded_cell(cell: Cell, digits: int) -> Cell:
+def _decimals(cell: Cell, digits: int) -> int:
+    """The decimals at which no number of a cell reads as 0, unless it did before.
+
+    That is, an error of 0.004 gets three, and one of 1e-17 from rounding gets no more.
+    """
+    if cell.value is None or cell.keeps_decimals:
+        return digits
+    sizes = [abs(float(text)) for text in _FIXED_POINT.findall(cell.text)]
+    lost = [size for size in sizes if 0 < size < 0.55 * 10.0**-digits]
+    return -math.floor(math.log10(min(lost))) if lost else digits
+
+
+def _rounded_cell(cell: Cell, decimals: int) -> Cell:
     if cell.value is None or cell.keeps_decimals:
         return cell
     values = iter([cell.value, cell.upper])
 
     def rounded(match: re.Match[str]) -> str:
         value = next(values)
-        if value is None or not math.isfinite(value):
+        is_fixed_point = _FIXED_POINT.fullmatch(match[0])
+        if value is None or not is_fixed_point:
             return match[0]
-        decimals = digits
-        # An error of 0.004 must not read as 0.00, unless it is 0 but for rounding.
-        if float(match[0]) and not round(value, digits):
-            if match[2]:
-                return match[0]
-            decimals = -math.floor(math.log10(abs(float(match[0]))))
-        return number(value, max(decimals, digits)).text
+        return f"{value:z.{decimals}f}"
 
-    return replace(cell, text=_DECIMAL.sub(rounded, cell.text))
+    return replace(cell, text=_NUMBER.sub(rounded, cell.text))
 
 
 def _rounded(table: Table, digits: int) -> Table:
-    rows = [
-        replace(row, cells=[_rounded_cell(cell, digits) for cell in row.cells])
-        for row in table.rows
-    ]
+    """A table under ``digits=``. An estimate has the decimals of its bracket."""
+    rows = []
+    for row in table.rows:
+        cells, remaining = [], iter(row.cells)
+        for _, span in table.spanned:
+            group = list(itertools.islice(remaining, span))
+            decimals = max((_decimals(cell, digits) for cell in group), default=digits)
+            cells += [_rounded_cell(cell, decimals) for cell in group]
+        rows.append(replace(row, cells=cells))
     return replace(table, rows=rows)
 
 

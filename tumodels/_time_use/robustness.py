@@ -9,7 +9,7 @@ unit's influence on both::
 The sum follows the survey design. Neither fit needs to be efficient.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
@@ -234,7 +234,7 @@ class VariantFits:
     failed: list[str]
     notes: list[Message]
     warnings: list[Message]
-    outcomes: Sequence[str] = ()
+    outcomes: Sequence[Hashable] = ()
 
 
 def fit_variants(time: TimeSubmodel, own: OwnVariants | None) -> VariantFits:

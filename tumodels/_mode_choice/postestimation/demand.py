@@ -222,7 +222,7 @@ class Demand:
         """By trip: each mode's probability, and the expected time and cost."""
         probabilities = self.probabilities(params)
         pairs = zip(self.table.modes, probabilities, strict=True)
-        columns = {ValueKey("share", mode): row for mode, row in pairs}
+        columns: dict[str, Floats] = {ValueKey("share", m): row for m, row in pairs}
         for label, table in self.attributes.items():
             columns[label] = (probabilities * table).sum(axis=0)
         return columns

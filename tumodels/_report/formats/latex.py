@@ -7,6 +7,7 @@ import unicodedata
 from tumodels._report.formats.page import (
     ARTICLE,
     HEADING_WIDTH,
+    INDENT,
     NOTES_WIDTH,
     USUAL_GAP,
     PageFit,
@@ -123,7 +124,7 @@ def _line(layout: PageFit, row: Row, overhang: int) -> str:
             text += r"\strut"
             if overhang:
                 text += rf"\vspace{{-{overhang}\baselineskip}}"
-            text = _paragraph(text, width, "t", r"\raggedright")
+            text = _paragraph(text, width, "t", rf"\raggedright\hangindent{INDENT}em")
         texts.append(text)
     return " & ".join(texts)
 

@@ -14,12 +14,15 @@ from functools import cached_property, lru_cache
 
 from tumodels._report.table import Cell, Document, Row, Table
 
-#: The points of a line in LaTeX's standard article, and between margins of an inch.
-ARTICLE, WORD = 345, 450
+#: The points of a line in LaTeX's standard article, and those that we fill in Word.
+ARTICLE, WORD = 345, 425
 #: The points of space on each side of a column in LaTeX.
 USUAL_GAP = 6
 #: The share of the line that a heading may take, and that the notes take at least.
 HEADING_WIDTH, NOTES_WIDTH = 0.9, 0.7
+
+#: The ems by which the later lines of a label are indented.
+INDENT = 0.8
 
 _HEIGHT = 520  # points, which leave room for a caption
 # The points that a table's rules take, and the space above a heading.
@@ -59,23 +62,24 @@ def _text(cell: Cell) -> str:
     return "O" + subscript.replace(" ", ".") + rest
 
 
-def _count_lines(text: str, ems: float) -> int:
+def _count_lines(text: str, ems: float, indent: float = 0) -> int:
     """The lines that a text takes in a paragraph of some width."""
     lines, used = 0, math.inf
     for word in text.split():
         used += _ems(" ") + _ems(word)
         if used > ems + 1e-9:
-            lines, used = lines + 1, _ems(word)
+            lines, used = lines + 1, _ems(word) + indent * (lines > 0)
     return max(lines, 1)
 
 
 @lru_cache(4096)
-def _narrowest(text: str, lines: int) -> float:
+def _narrowest(text: str, lines: int, indent: float = 0) -> float:
     """The least width in ems at which a text takes no more than some lines."""
     if lines == 1:
         return _ems(text)
-    ems = max([0.9 * _ems(text) / lines, *map(_ems, text.split())])
-    while _count_lines(text, ems) > lines:
+    words = (_ems(word) + indent * (k > 0) for k, word in enumerate(text.split()))
+    ems = max([0.9 * _ems(text) / lines, *words])
+    while _count_lines(text, ems, indent) > lines:
         ems += 0.25
     return min(ems + 0.2, _ems(text))
 
@@ -104,7 +108,9 @@ class PageFit:
 
     @cached_property
     def starred(self) -> list[bool]:
-        """Which columns have stars that hang out of them."""
+        """Which columns have stars that hang out of them, which only LaTeX can do."""
+        if self.room == WORD:
+            return [False] * len(self.table.align)
         return [
             side == "c" and any(c.value is not None and "*" in c.text for c in cells)
             for side, cells in zip(self.table.align, self.table.columns, strict=True)
@@ -125,7 +131,7 @@ class PageFit:
             self.em
             * max(
                 (
-                    _narrowest(_text(cell), label_lines)
+                    _narrowest(_text(cell), label_lines, INDENT)
                     if cell.value is None
                     else _ems(cell.text.rstrip("*") if hangs else cell.text)
                     for cell in cells
@@ -187,7 +193,9 @@ class PageFit:
         if self.label_lines == 1:
             return 1
         pairs = zip(row.cells, self.widths, strict=True)
-        return max(_count_lines(_text(cell), width / self.em) for cell, width in pairs)
+        return max(
+            _count_lines(_text(cell), width / self.em, INDENT) for cell, width in pairs
+        )
 
     def height(self, rows: list[Row]) -> float:
         """About how many points some rows take. A label runs on beside a bracket."""

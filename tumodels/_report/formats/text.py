@@ -181,7 +181,7 @@ def as_csv(document: Document) -> str:
             rows.append(header)
         rows += [row.cells for row in body]
     rows += [[Cell(note)] for note in document.notes]
-    width = max(map(len, rows))
+    width = max(map(len, rows), default=0)
     stream = io.StringIO()
     csv.writer(stream, lineterminator="\n").writerows(
         [_field(cell) for cell in row] + [""] * (width - len(row)) for row in rows

@@ -10,6 +10,7 @@ from tumodels._report.table import GREEK, Cell, Document
 
 _NAMESPACE = 'xmlns:w="http://schemas.openxmlformats.org/wordprocessingml/2006/main"'
 _POINTS = {"small": 9, "footnotesize": 8.5, "scriptsize": 8, "tiny": 6.5}
+_LINE = 450  # points between margins of an inch, on A4
 _TWIPS = 20  # in a point
 _HEAVY, _LIGHT = 8, 4  # rules, in eighths of a point
 
@@ -28,7 +29,7 @@ class _Writer:
         properties = self.document.core_properties
         properties.author = properties.comments = ""
         style = self.document.styles["Normal"]
-        style.font.name, style.font.size = FONT, self.points(11)
+        style.font.name, style.font.size = FONT, self.points(8)  # of empty cells
         style.paragraph_format.space_after = self.points(0)
         style.paragraph_format.line_spacing = 1
 
@@ -48,7 +49,7 @@ class _Writer:
         elif cell.value is not None:
             text = re.sub("(?<!e)-", "−", cell.text)
             runs = [(text.replace("inf", "∞"), {})]
-        for text, own in runs:
+        for text, own in filter(lambda run: run[0], runs):
             run = paragraph.add_run(xml_safe(text))
             for name, value in {"size": self.points(size), **font, **own}.items():
                 setattr(run.font, name, value)
@@ -106,8 +107,10 @@ class _Writer:
         content = layout.table
         table = self.document.add_table(0, len(content.align))
         table.autofit = False
+        # Word would break a number that is too wide, so the columns get room to spare.
+        stretch = min(_LINE / layout.width, 1.4)
         for column, width in zip(table.columns, layout.widths, strict=True):
-            column.width = self.points(width + 2 * layout.gap)
+            column.width = self.points(stretch * (width + 2 * layout.gap))
         margin = f'w:w="{layout.gap * _TWIPS}" w:type="dxa"'
         margins = self._xml("tblCellMar", f"<w:left {margin}/><w:right {margin}/>")
         table._tbl.tblPr.insert_element_before(margins, "w:tblLook")  # noqa: SLF001

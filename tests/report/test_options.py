@@ -45,6 +45,10 @@ TABLES = {
         ["Tw"],
     ),
     "elasticities": (lambda g: g.modes.elasticities, ["pt", "time"]),
+    "elasticities with errors": (
+        lambda g: partial(g.time.elasticities, by="PeGenF", method="delta"),
+        ["Tw", "female"],
+    ),
     "values_of_time": (
         lambda g: partial(g.joint.values_of_time, "PeGenF"),
         ["pt", "female"],

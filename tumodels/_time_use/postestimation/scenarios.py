@@ -48,6 +48,12 @@ WELFARE_NOTE = Message(
     "Welfare is the compensating variation per person and period, in money; its "
     "percentage is of labour income.",
 )
+_TRUE_CHANGE_NOTE = Message(
+    "change_in_true_values",
+    "A change in reported commitments is applied to the true ones: as a factor if all "
+    "share one, and else as an amount.",
+    "So setting or capping a report does not set or cap the truth.",
+)
 
 
 #: Each outcome's name, and its values by outcome and person, before and after.
@@ -298,6 +304,8 @@ class PersonChange:
         """Tell who was left out of the comparison, and who of its welfare."""
         labels = self.sample.rows.labels
         comparison.warnings += self.warnings
+        if self.structure.spec.has_error:
+            comparison.notes.append(_TRUE_CHANGE_NOTE)
         if self.after.cap is not None:
             comparison.notes.append(_cap_note(not np.all(kept & (self.chances == 1))))
         if (expected := np.sum((1 - self.chances) * kept)) >= 0.5:
@@ -372,6 +380,12 @@ class TimeScenarios(Scenarios):
             for role in _DRIVERS
         }
 
+    @property
+    def units_note(self) -> Message:
+        """The note on the units of a scenario."""
+        text = f"Means per person and period; time in {self.structure.spec.time_unit}."
+        return Message("scenario_units", text)
+
     def columns(self) -> list[Hashable]:
         """The columns through which a scenario can act."""
         spec = self.structure.spec
@@ -432,10 +446,7 @@ class TimeScenarios(Scenarios):
 
             return list(map(of_segment, segments))
 
-        text = f"Means per person and period; time in {self.structure.spec.time_unit}."
-        comparison = Comparison(
-            outcomes, [Message("scenario_units", text), WELFARE_NOTE]
-        )
+        comparison = Comparison(outcomes, [self.units_note, WELFARE_NOTE])
         change.report(comparison, kept, valued)
         comparison.warnings += unused_columns(persons, self.columns())
         return comparison

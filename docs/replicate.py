@@ -189,7 +189,8 @@ def joint_table(persons, mode):
         currency="EUR",
     )
     statistic, df, pvalue = selection.tests.loc["against all"]
-    return f"{table}\nAgainst all 12: LR {statistic:.2f}, {df:.0f} df, p {pvalue:.2f}."
+    test = f"Against all 12: LR {statistic:.2f}, {df:.0f} df, p {pvalue:.2f}."
+    return f"{table.as_text()}\n{test}"
 
 
 def two_links(persons, trips):

@@ -253,7 +253,10 @@ def test_robustness_with_other_data_and_own_variants(persons):
         ),
     }
     values = [quietly(model).vol for model in expected.values()]
-    assert ours.loc[list(expected), "estimate"].tolist() == pytest.approx(values, 1e-6)
+    # These data have no error, so that row would repeat the fit, and a note says so.
+    rows = [*list(expected)[:-1], "as fitted"]
+    assert ours.loc[rows, "estimate"].tolist() == pytest.approx(values, 1e-6)
+    assert "no_error_found" in [note.code for note in ours.attrs["notes"]]
     assert ours.loc[list(expected)[:5], "pvalue"].isna().tolist() == [True] * 4 + [
         False
     ]

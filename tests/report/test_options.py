@@ -1,6 +1,7 @@
 """Every table, through every option and every format."""
 
 import csv
+import html
 import io
 import json
 import pickle
@@ -206,14 +207,17 @@ def test_bad_options_are_refused(given, options, message):
 
 def test_advice_stays_on_the_screen(given):
     fits = given.time, given.larger
-    refused = given.time.robustness({"odd": {"link": "cubic"}})
+    refused = given.time.robustness({"few": {"subset": given.persons.index < 2}})
+    (reason,) = (
+        n.advice for n in refused.attrs["notes"] if n.code == "cannot_be_fitted"
+    )
     for table, advice in (
         (tum.summary_table(fits), "compare_score_test()"),
         (tum.lr_test(*fits, digits=2), "compare_score_test()"),
-        (refused, "link='cubic'"),
+        (refused, reason),
     ):
-        assert advice in repr(table)
-        assert advice.replace("'", "&#x27;") in table._repr_html_()
+        assert advice in " ".join(repr(table).split())
+        assert html.escape(advice) in table._repr_html_()
         assert not any(advice in text for text in in_every_format(table).values())
 
 

@@ -159,7 +159,7 @@ class PageFit:
         stars = sum(
             self.space_after(k, self.table.rows) - 2 * self.gap for k in hanging
         )
-        stars += self.gap * self.starred[-1] + 2  # and a margin for our estimates
+        stars += self.gap * self.starred[-1] + 4  # and a margin for our estimates
         return 2 * self.gap * groups + inside * (count - groups) + stars
 
     @cached_property

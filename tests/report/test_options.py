@@ -207,7 +207,11 @@ def test_bad_options_are_refused(given, options, message):
 
 def test_advice_stays_on_the_screen(given):
     fits = given.time, given.larger
-    refused = given.time.robustness({"few": {"subset": given.persons.index < 2}})
+    # No error in the log of expenses can be fitted if some are negative.
+    data = given.persons.assign(
+        Ec=given.persons["Ec"].mask(given.persons.index < 3, -1)
+    )
+    refused = time_model(data, activities=[], expenses=[]).fit().robustness()
     (reason,) = (
         n.advice for n in refused.attrs["notes"] if n.code == "cannot_be_fitted"
     )

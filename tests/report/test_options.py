@@ -15,7 +15,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from support import first_trips, mode_model, time_model
+from support import first_trips, mode_model, quietly, time_model
 
 import tumodels as tum
 
@@ -207,11 +207,9 @@ def test_bad_options_are_refused(given, options, message):
 
 def test_advice_stays_on_the_screen(given):
     fits = given.time, given.larger
-    # No error in the log of expenses can be fitted if some are negative.
-    data = given.persons.assign(
-        Ec=given.persons["Ec"].mask(given.persons.index < 3, -1)
-    )
-    refused = time_model(data, activities=[], expenses=[]).fit().robustness()
+    # An error in expenses does not go with a formula that uses them.
+    model = time_model(given.persons, "Phi ~ np.log(Ec)", activities=[], expenses=[])
+    refused = quietly(model).robustness()
     (reason,) = (
         n.advice for n in refused.attrs["notes"] if n.code == "cannot_be_fitted"
     )

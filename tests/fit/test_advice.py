@@ -94,7 +94,7 @@ def test_what_runs_away_keeps_its_name_when_classes_swap(persons, moving, expect
 
 def test_a_list_of_segments_is_told_how_to_test_them(time_fit):
     with pytest.raises(tum.SpecificationError, match="market segments"):
-        tum.lr_test(time_fit, [time_fit, time_fit])
+        tum.lr_test(time_fit, [time_fit])
 
 
 def test_a_series_stands_for_a_dict(trips, time_fit):

@@ -462,3 +462,16 @@ def test_a_variant_that_loses_a_person_counts_in_the_verdict(noisy):
     assert "variant_lacks_people" in codes(table.attrs["notes"])
     with pytest.raises(tum.SpecificationError, match="The variant 'slip'"):
         fit.robustness({"slip": {"wage": "ww"}})
+
+
+def test_segments_outside_the_formulas_get_a_note(noisy, fit):
+    inside = work_model(noisy, formula="Phi ~ PeGenF").fit()
+    for results, is_noted in (
+        (fit, True),
+        (inside, False),
+        (tum.pool([fit] * 2), True),
+    ):
+        for table in (results.values_of_time("PeGenF"), results.segment_test("PeGenF")):
+            assert (
+                "segments_drawn_together" in codes(table.attrs["notes"])
+            ) == is_noted

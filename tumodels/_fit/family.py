@@ -272,6 +272,10 @@ class Submodel:
         """Further notes for the summary."""
         return []
 
+    def segment_notes(self, sources: list[Any]) -> list[Message]:
+        """The notes under a table by these segmenting columns."""
+        return []
+
     def table_notes(self) -> list[Message]:
         """The notes that must accompany any table of the parameters."""
         return []
@@ -420,6 +424,10 @@ class Family(ABC):
     @abstractmethod
     def facts(self) -> dict[str, str]:
         """The lines at the top of the summary."""
+
+    def units_in(self, currency: str) -> str:
+        """The units of time and money in words; empty if the family states none."""
+        return ""
 
     @abstractmethod
     def dropped(self) -> pd.DataFrame:

@@ -32,11 +32,6 @@ class Comparison:
     warnings: list[Message] = field(default_factory=list)
     left_out: dict[str, list[Any]] = field(default_factory=dict)
 
-    @np.errstate(all="ignore")
-    def overall(self, params: Floats) -> Outcomes:
-        """The outcomes of the whole sample."""
-        return self.outcomes(params, [Segment()])[0]
-
 
 @dataclass(frozen=True)
 class ClassShare:

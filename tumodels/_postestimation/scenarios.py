@@ -28,9 +28,11 @@ from tumodels._messages import Message, listed, warn
 from tumodels._optimisation.progress import tracked
 from tumodels._postestimation.intervals import intervals
 from tumodels._postestimation.mean_values import ordered_index
-from tumodels._postestimation.summary import caveats
-from tumodels._report.frame import ResultFrame, result_frame
+from tumodels._postestimation.summary import caveats, segment_caveats
+from tumodels._report.frame import ResultFrame, result_frame, units_note, with_options
+from tumodels._report.labels import Labels
 from tumodels._report.notes import flagged
+from tumodels._report.options import Notes
 from tumodels._value_keys import keys_among, plain_label
 from tumodels.exceptions import DataWarning, SpecificationError
 
@@ -70,6 +72,10 @@ def scenario(
     nrep: int | None = None,
     seed: Seed = None,
     n_jobs: int = 1,
+    labels: Labels = None,
+    currency: str | None = None,
+    digits: int | None = None,
+    notes: Notes = True,
 ) -> ResultFrame:
     r"""Predict what changed wages, commitments or trips would do.
 
@@ -93,6 +99,8 @@ def scenario(
         Adds ``change`` with its ``std_err``, ``ci_lower`` and ``ci_upper``.
     alpha, nrep, seed, n_jobs
         As in `values_of_time`.
+    labels, currency, digits, notes
+        How the table prints and exports, as in `tumodels.summary_table`.
 
     Returns
     -------
@@ -161,10 +169,10 @@ def scenario(
 
     outcomes = by_row(fit.params)
     rows = [(*row[:-1], plain_label(row[-1])) for row in outcomes]
-    labels = pd.Index([row[-1] for row in rows])
-    welfare = labels.isin(WELFARE)
+    index = pd.Index([row[-1] for row in rows])
+    welfare = index.isin(WELFARE)
     if by is not None:
-        labels = ordered_index(rows, [*names, None])
+        index = ordered_index(rows, [*names, None])
     reference, changed = np.transpose(list(outcomes.values()))
     # A welfare row starts from 0; its `reference` is what its percentage refers to.
     base = np.where(welfare, 0.0, reference)
@@ -172,38 +180,36 @@ def scenario(
         percent = np.where(changed == base, 0, 100 * (changed - base) / reference)
     percent[np.isinf(percent)] = np.nan
     frame = pd.DataFrame(
-        {"base": base, "scenario": changed, "change_pct": percent}, index=labels
+        {"base": base, "scenario": changed, "change_pct": percent}, index=index
     )
-    notes = list(comparison.notes)
+    lines = list(comparison.notes)
+    lines += units_note(fit.family.units_in(currency or "money"), currency)
     if (base < 0).any():
         text = "On a negative base, a positive percentage is a fall."
-        notes.append(Message("negative_base", text))
+        lines.append(Message("negative_base", text))
     if np.isnan(percent[~np.isnan(changed)]).any():
         text = "A change from a base of zero has no percentage."
-        notes.append(Message("zero_base", text))
+        lines.append(Message("zero_base", text))
     attrs: dict[str, object] = dict(comparison.left_out)
     attrs["keys"] = keys_among(row[-1] for row in outcomes)
     if fit.estimates.integration is not None:
         errors = integration_error(partial(changes, fit.params), changed - base)
-        attrs["integration_error"] = dict(zip(labels, errors.tolist(), strict=True))
-        notes += _inexact_changes(labels, errors, changed - base, reference)
+        attrs["integration_error"] = dict(zip(index, errors.tolist(), strict=True))
+        lines += _inexact_changes(index, errors, changed - base, reference)
     if method is not None:
         uncertainty, method_notes, _ = intervals(
-            fit, changes, labels, method, alpha, nrep, seed, n_jobs
+            fit, changes, index, method, alpha, nrep, seed, n_jobs
         )
         frame = pd.concat(
             [frame, uncertainty.rename(columns={"estimate": "change"})], axis=1
         )
         first, *rest = method_notes
-        notes.append(first.followed_by(*rest).about("For the change"))
+        lines.append(first.followed_by(*rest).about("For the change"))
     for warning in comparison.warnings:
         warn(warning, DataWarning)
-    notes += flagged(comparison.warnings)
-    return result_frame(
-        frame,
-        notes + caveats(fit, errors=method is not None),
-        **attrs,
-    )
+    lines += segment_caveats(fit, by)
+    lines += flagged(comparison.warnings) + caveats(fit, errors=method is not None)
+    return with_options(result_frame(frame, lines, **attrs), labels, digits, notes)
 
 
 def compare_scenarios(
@@ -211,6 +217,10 @@ def compare_scenarios(
     scenarios: Mapping[str, Mapping[str, Changes]],
     *,
     trips_per_period: float | Hashable = UNSTATED,
+    labels: Labels = None,
+    currency: str | None = None,
+    digits: int | None = None,
+    notes: Notes = True,
 ) -> ResultFrame:
     """Set several scenarios side by side, as in Table 2 of Munizaga et al.
 
@@ -221,6 +231,8 @@ def compare_scenarios(
         takes them.
     trips_per_period : float or column name
         As in `scenario`.
+    labels, currency, digits, notes
+        How the table prints and exports, as in `tumodels.summary_table`.
 
     Returns
     -------
@@ -241,9 +253,9 @@ def compare_scenarios(
                 'Write each scenario as {"name": {"persons": ..., "trips": ...}}, with '
                 f'another name than "base". {name!r} is not.'
             )
-    base = scenario(fit, trips_per_period=trips_per_period)
+    base = scenario(fit, trips_per_period=trips_per_period, currency=currency)
     columns = {"base": base["base"]}
-    notes = []
+    lines = []
     for name, changes in tracked(scenarios.items(), "Scenarios"):
         table = scenario(
             fit,
@@ -251,11 +263,12 @@ def compare_scenarios(
             changes.get("trips"),
             max_work=changes.get("max_work"),
             trips_per_period=trips_per_period,
+            currency=currency,
         )
         columns[name] = table["change_pct"].mask(
             table.index.isin(WELFARE), table["scenario"]
         )
-        notes += [
+        lines += [
             note.about(str(name))
             for note in table.attrs["notes"]
             if note not in base.attrs["notes"]
@@ -267,7 +280,7 @@ def compare_scenarios(
             atol=0,
             equal_nan=True,
         ):
-            notes.append(
+            lines.append(
                 Message(
                     "other_base",
                     "The percentages are of the means of those who remain, not of the "
@@ -277,9 +290,9 @@ def compare_scenarios(
             )
     text = "Each scenario's column is its change in per cent, but welfare is in money."
     note = Message("scenario_columns", text)
-    return result_frame(
-        pd.concat(columns, axis=1), [note, *base.attrs["notes"], *notes]
-    )
+    lines = [note, *base.attrs["notes"], *lines]
+    result = result_frame(pd.concat(columns, axis=1), lines, keys=base.attrs["keys"])
+    return with_options(result, labels, digits, notes)
 
 
 @np.errstate(all="ignore")
@@ -318,6 +331,10 @@ def elasticities(
     nrep: int | None = None,
     seed: Seed = None,
     n_jobs: int = 1,
+    labels: Labels = None,
+    currency: str | None = None,
+    digits: int | None = None,
+    notes: Notes = True,
 ) -> ResultFrame:
     r"""Elasticities of the mean predictions.
 
@@ -337,6 +354,8 @@ def elasticities(
         Gives standard errors and intervals, in a table with a row for each elasticity.
     alpha, nrep, seed, n_jobs
         As in `values_of_time`.
+    labels, currency, digits, notes
+        How the table prints and exports, as in `tumodels.summary_table`.
 
     Returns
     -------
@@ -404,22 +423,23 @@ def elasticities(
         warnings += comparison.warnings
         pairs[plain_label(driver)] = sides
     warnings += [
-        why.about(f"No elasticity for {listed(labels)}")
-        for why, labels in refused.items()
+        why.about(f"No elasticity for {listed(which)}")
+        for why, which in refused.items()
     ]
     if not pairs:
         raise SpecificationError(" ".join(warnings))
     compute = partial(_elasticities, pairs, segments)
     values = compute(fit.params)
     text = "Per cent change of the mean, for 1% more of the driver for everyone."
-    notes = [Message("elasticities", text)]
-    notes += [
+    lines = [Message("elasticities", text), *units_note("", currency)]
+    lines += [
         note for submodel in fit.submodels for note in submodel.prediction_notes()
     ]
     warnings = list(dict.fromkeys(warnings))
     for warning in warnings:
         warn(warning, DataWarning)
-    notes += flagged(warnings) + caveats(fit, errors=method is not None)
+    lines += segment_caveats(fit, by)
+    lines += flagged(warnings) + caveats(fit, errors=method is not None)
     if method is None:
         rows = list(dict.fromkeys(key[:-1] for key in values))
         index = (
@@ -440,5 +460,7 @@ def elasticities(
             seed,
             n_jobs,
         )
-        notes[0] = notes[0].followed_by(*method_notes)
-    return result_frame(frame, notes, keys=keys_among(drivers))
+        lines[0] = lines[0].followed_by(*method_notes)
+    (outcomes,) = next(iter(pairs.values()))[0].outcomes(fit.params, [Segment()])
+    result = result_frame(frame, lines, keys=keys_among([*drivers, *outcomes]))
+    return with_options(result, labels, digits, notes)

@@ -1,10 +1,13 @@
 """What must be said about a fit: its warnings, notes and measures."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from tumodels._fit.family import Fit
 from tumodels._fit.fit_warnings import integration_messages
+from tumodels._fit.segments import segment_sources
 from tumodels._inference.delta_method import delta_errors
 from tumodels._inference.p_values import true_size
 from tumodels._messages import Message, counted
@@ -90,6 +93,14 @@ def caveats(fit: Fit, errors: bool = True, wald: bool = True) -> list[Message]:
     """A line for each warning and each of the `caveat_notes`, for under a table."""
     warnings = [warning.brief() for warning in fit.warnings]
     return flagged(warnings, caveat_notes(fit, errors, wald))
+
+
+def segment_caveats(fit: Fit, by: Any) -> list[Message]:
+    """The lines for under a table by segments; none if `by` is None."""
+    if by is None:
+        return []
+    sources = segment_sources(by)
+    return flagged([], [n for s in fit.submodels for n in s.segment_notes(sources)])
 
 
 def _notes(fit: Fit) -> list[Message]:
@@ -220,4 +231,5 @@ def report_of(fit: Fit, coefficients: pd.DataFrame, alpha: float) -> Report:
         table_notes=table_notes,
         caveats=caveats(fit),
         classes=fit.statistic("classes") or (),
+        units=fit.family.units_in,
     )

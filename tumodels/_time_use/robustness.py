@@ -9,7 +9,7 @@ unit's influence on both::
 The sum follows the survey design. Neither fit needs to be efficient.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
@@ -36,9 +36,12 @@ from tumodels._report.frame import (
     ResultFrame,
     interval_frame,
     result_frame,
+    with_options,
     within_range,
 )
+from tumodels._report.labels import Labels
 from tumodels._report.notes import flagged
+from tumodels._report.options import Notes
 from tumodels._time_use.family import TimeFamily
 from tumodels._time_use.postestimation.submodel import TimeSubmodel
 from tumodels._time_use.sample import build_sample
@@ -108,9 +111,11 @@ def _other_equations(time: TimeSubmodel) -> dict[str, TimeOptions]:
         ),
         "errors by wage": replace(spec, formula=spec.formula + by_wage),
     }
+    # `with_equations` writes the formula anew, so the fit's own goes through it too.
+    as_fitted = spec, spec.with_equations(spec.outcomes)
     distinct: dict[str, TimeOptions] = {}
     for name, variant in variants.items():
-        if variant != spec and variant not in distinct.values():
+        if variant not in as_fitted and variant not in distinct.values():
             distinct[name] = variant
     return distinct
 
@@ -220,7 +225,8 @@ class VariantFits:
     """The VoL of each variant, with its difference from the fit's.
 
     `other_data` names the rows that estimate something else, and `failed` those that
-    should have had a maximum. `warnings` are the variants' own.
+    should have had a maximum. `warnings` are the variants' own. The rows may name
+    the `outcomes`.
     """
 
     frame: pd.DataFrame
@@ -228,6 +234,7 @@ class VariantFits:
     failed: list[str]
     notes: list[Message]
     warnings: list[Message]
+    outcomes: Sequence[Hashable] = ()
 
 
 def fit_variants(time: TimeSubmodel, own: OwnVariants | None) -> VariantFits:
@@ -286,7 +293,7 @@ def fit_variants(time: TimeSubmodel, own: OwnVariants | None) -> VariantFits:
     z = frame["difference"] / frame["difference_std_err"]
     df = min(fit.survey_design.test_df(), fit.wald_df)
     frame.insert(4, "pvalue", two_sided_pvalue(z.to_numpy(), df))
-    return VariantFits(frame, other_data, failed, notes, warnings)
+    return VariantFits(frame, other_data, failed, notes, warnings, time.spec.outcomes)
 
 
 def _verdict(fits: VariantFits, warnings: Sequence[Message]) -> Message:
@@ -321,6 +328,19 @@ def _verdict(fits: VariantFits, warnings: Sequence[Message]) -> Message:
     )
 
 
+def _without_repeat(fits: VariantFits) -> VariantFits:
+    """The fits, with no numbers for an error of 0, under which the model is the fit."""
+    frame = fits.frame.copy()
+    rounding = 1e-5 * abs(frame.loc[AS_FITTED, "std_err"])
+    if not abs(frame["difference"].get(WITH_ERROR, np.nan)) < rounding:
+        return fits
+    frame.loc[WITH_ERROR, frame.columns.drop("converged")] = np.nan
+    text = "The error in expenses is estimated at 0, so its VoL is the one as fitted."
+    return replace(
+        fits, frame=frame, notes=[*fits.notes, Message("no_error_found", text)]
+    )
+
+
 def robustness_table(
     fits: VariantFits,
     covariance: str,
@@ -332,19 +352,28 @@ def robustness_table(
     if fits.failed:
         finding = f"No maximum was found for the variants {listed(fits.failed, 20)}."
         warn(Message("failed_variants", finding), EstimateWarning)
+    fits = _without_repeat(fits)
     method = Message(
         "robustness",
-        f"The VoL in {currency} per hour; covariance: {covariance}.",
+        f"The VoL in {currency or 'money'} per hour; covariance: {covariance}.",
         "If the model is right, every estimator gives the same VoL. The errors of the "
         "differences are robust, and allow for the fits sharing their data. Rows of "
         "other data have no test.",
     )
     notes = [_verdict(fits, warnings), method, *fits.notes, *flagged(fits.warnings)]
-    return result_frame(fits.frame, [*notes, *more_notes])
+    headers = {"estimate": "VoL", "pvalue": "Hausman p-value", "converged": "Estimated"}
+    names = list(map(str, fits.outcomes))
+    return result_frame(fits.frame, [*notes, *more_notes], headers=headers, names=names)
 
 
 def robustness(
-    time: TimeSubmodel, variants: OwnVariants | None = None, *, currency: str = "money"
+    time: TimeSubmodel,
+    variants: OwnVariants | None = None,
+    *,
+    currency: str = "money",
+    labels: Labels = None,
+    digits: int | None = None,
+    notes: Notes = True,
 ) -> ResultFrame:
     r"""Estimate the VoL under other equations, assumptions and levels of expenses.
 
@@ -361,6 +390,8 @@ def robustness(
         be a changed copy of the model's, and ``subset`` chooses among the fit's rows.
     currency : str
         The unit of money, for the notes.
+    labels, digits, notes
+        How the table prints and exports, as in `tumodels.summary_table`.
 
     Returns
     -------
@@ -368,7 +399,9 @@ def robustness(
         By variant: the VoL's ``estimate`` and ``std_err``, its ``difference`` from
         this fit with a robust ``difference_std_err`` and ``pvalue``, and whether it
         ``converged``. A variant that did not, or cannot be fitted, has no numbers. One
-        on other data or on a subset has no test. The first note is the verdict.
+        on other data or on a subset has no test. An error in expenses that comes out as
+        0 repeats the fit, and has a note for its numbers. The first note is the
+        verdict.
 
     Notes
     -----
@@ -394,8 +427,9 @@ def robustness(
     0.1
     """
     fit, fits = time.fit, fit_variants(time, variants)
-    notes = caveats(fit, wald=False)
-    return robustness_table(fits, fit.covariance_label, currency, fit.warnings, notes)
+    lines = caveats(fit, wald=False)
+    table = robustness_table(fits, fit.covariance_label, currency, fit.warnings, lines)
+    return with_options(table, labels, digits, notes)
 
 
 def plot_robustness(
@@ -428,6 +462,8 @@ def plot_robustness(
         name if converged else f"{name} (no estimate)"
         for name, converged in table["converged"].items()
     ]
+    if any(note.code == "no_error_found" for note in table.attrs["notes"]):
+        names[names.index(WITH_ERROR)] += " (none found)"
     shown = interval_frame(
         table["estimate"].to_numpy(),
         table["std_err"].to_numpy(),

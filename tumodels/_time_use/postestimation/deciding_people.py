@@ -22,7 +22,7 @@ from tumodels._time_use.specification import TimeStructure
 
 _FEW, _AMONG = 5, 100
 _SUSPECT = 0.2  # one person's share of the variance of the estimates, or their leverage
-_CHANGE, _ERRORS = 0.15, 2  # the VoL must move by this share, and so many errors
+_CHANGE, _ERRORS = 0.15, 2.0  # the VoL must move by this share, and so many errors
 _FAR = 5  # robust standard deviations of the log reports
 _ERRORS_BY_REPORTS = 0.5  # a far report moves every estimate one way, and is no chance
 

@@ -208,6 +208,23 @@ class TimeSubmodel(Submodel):
         """Notes on measurement error, and on the exponents that were left out."""
         return self.exponent_notes() + error_notes(self.spec)
 
+    def segment_notes(self, sources: list[Any]) -> list[Message]:
+        """The note on segments that the account of true commitments does not know."""
+        known = self.structure.variables.columns
+        names = [getattr(source, "name", source) for source in sources]
+        if not self.spec.has_error or all(
+            isinstance(name, str) and name in known for name in names
+        ):
+            return []
+        return [
+            Message(
+                "segments_drawn_together",
+                "Under measurement error, segments that are not in the formulas are "
+                "drawn toward each other, so their differences are biased.",
+                advice="Put the segmenting column into a formula.",
+            )
+        ]
+
     def exponent_notes(self) -> list[Message]:
         """A line for the summary, with the exponents that were left out."""
         spec = self.spec

@@ -122,6 +122,9 @@ def test_a_constraint_on_the_time_model_is_a_search_along_it(persons):
     )
     assert fit.llf == pytest.approx(-best.fun, abs=1e-7)
     assert fit.df_model == 2
+    held = time_model(persons, fixed={"theta_w": -0.3}, **WORK).fit()
+    found = model.fit_constrained("theta_w = -0.3").bsejac
+    np.testing.assert_allclose(found, [0, *held.bsejac], rtol=1e-5, atol=1e-9)
 
 
 def test_marginal_effects_on_hours_are_differences_of_predictions(example, time_fit):

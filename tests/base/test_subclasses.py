@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -251,3 +252,34 @@ def test_workers_fit_the_subclass(example):
     np.testing.assert_allclose(there, here, rtol=1e-6)
     # The scale of Student's t is well below the normal's standard deviation.
     assert abs(np.mean(here, axis=0)[-1] / student.params["sigma_Tw"] - 1) < 0.06
+
+
+def test_classes_under_an_own_likelihood_give_no_posterior(example):
+    base = time_model(example[0][:100], **WORK, activities=[], expenses=[])
+    model = doubled(tum.LatentClassModel)(base, specific=["sigma_Tw"])
+    with warnings.catch_warnings(action="ignore"):  # the people have no classes
+        fit = model.fit(n_starts=1)
+    for call in (
+        lambda: fit.entropy,
+        lambda: fit.individual_values,
+        lambda: tum.compare_classes(model),
+    ):
+        with pytest.raises(tum.SpecificationError, match="Doubled"):
+            call()
+
+
+def test_a_holdout_does_not_use_the_rows_that_a_subclass_kept(example, student):
+    held_out = example[0][::-1][:40]
+    errors = held_out["Tw"] - student.predict(held_out)["Tw"]
+    expected = stats.t.logpdf(errors, 5, scale=student.params["sigma_Tw"])
+    np.testing.assert_allclose(student.loglike_on(held_out), expected)
+    model = Student.from_formula("~ 1", example[0], **WORK)
+    model.hours = model.endog.ravel()
+    with pytest.raises(tum.SpecificationError, match="keeps hours"):
+        model.evaluate(student.params).loglike_on(held_out)
+
+
+def test_an_override_with_no_effect_is_reported(example):
+    kind = type("Own", (tum.TimeAssignmentModel,), {"predict": lambda self, params: 0})
+    with pytest.warns(tum.EstimateWarning, match="overrides predict"):
+        kind.from_formula("~ 1", example[0], **WORK).fit()

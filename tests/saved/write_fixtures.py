@@ -57,7 +57,13 @@ def main():
         random={"C(mode)[T.car]": "triangular"},
         multipliers={"time": "~ np.log(time / 20)", "cost": "~ np.log(cost)"},
     ).fit()
+    errors = {"Ec": 0.1, "Tc": 4}
+    with_error = time_model(persons, activities=[], measurement_error=errors).fit()
+    tied = time_model(persons).fit_constrained("theta_w = -Phi", cov_type="HC3")
     for name, fit, new in (
+        ("with_error", with_error, persons[:3]),
+        ("with_error_without_data", with_error, persons[:3]),
+        ("constrained", tied, persons[:3]),
         ("fixed_in_a_class", pinned, tastes.query("trip == 2")),
         ("multipliers", multiplied, tastes.query("trip == 2")),
         ("multipliers_without_data", multiplied, tastes.query("trip == 2")),

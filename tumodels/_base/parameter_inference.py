@@ -164,7 +164,10 @@ class ParameterInference(GenericLikelihoodModelResults):
     def covjac(self) -> Floats:
         """The covariance ``inv(S' S)`` from the scores ``S = score_obsv`` (BHHH)."""
         scores = self.score_obsv
-        return inverse(scores.T @ scores)
+        if self._fit.estimates.constraints is None:
+            return inverse(scores.T @ scores)
+        allowed = self._fit.estimates.directions
+        return allowed @ inverse(allowed.T @ scores.T @ scores @ allowed) @ allowed.T
 
     @property
     def covjhj(self) -> Floats:

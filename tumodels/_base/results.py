@@ -397,7 +397,7 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
         content, summary = report(self, alpha), Summary()
         facts = {
             "Dependent Variable": yname or str(self.model.endog_names),
-            "No. Observations": self.nobs,
+            "No. Observations": f"{self.nobs:.0f}",
         }
         facts |= {
             "Covariance": content.covariance,
@@ -462,6 +462,17 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
             warning.
         """
         fit, subclass = self._fit, self._fit.family.subclass
+        own = own_attributes(subclass.model) if subclass else {}
+        rows = {len(self.model.endog), fit.n_units} if own else set()
+        if stale := [
+            name
+            for name, value in own.items()
+            if hasattr(value, "shape") and rows & set(value.shape)
+        ]:
+            raise SpecificationError(
+                f"The model keeps {listed(stale)} for the rows of its fit, which new "
+                "rows would not replace. Have its methods read self.endog instead."
+            )
         family, labels = (subclass.plain if subclass else fit.family).on_new_rows(data)
         observations = require_data(
             family_of(model_of(family, self.model)).observations

@@ -19,7 +19,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess2
 from tumodels._arrays import Floats, Ints
 from tumodels._base.bridge import KINDS
 from tumodels._fit.family import Family, Subclass
-from tumodels._messages import withheld
+from tumodels._messages import Message, listed, warn, withheld
 from tumodels._optimisation.likelihood import (
     Boundary,
     Evaluation,
@@ -37,7 +37,7 @@ from tumodels._optimisation.newton import (
 )
 from tumodels._optimisation.reparameterisation import Reparameterisation
 from tumodels._parameters import EXTRA, Layout, Parameter
-from tumodels.exceptions import DataWarning, SpecificationError
+from tumodels.exceptions import DataWarning, EstimateWarning, SpecificationError
 
 #: A function of all parameters and of the draws of any integral.
 Function = Callable[[Floats, IntegrationRule | None], Floats]
@@ -195,8 +195,8 @@ class OwnLikelihood(Likelihood):
         if (count := np.count_nonzero(~np.isfinite(values))) > 0:
             raise SpecificationError(
                 f"{self.name} gives NaN or infinity at the starting values, for "
-                f"{count:,} of {len(values):,} observations. Change extra_params or "
-                "start_params."
+                f"{count:,} of {len(values):,} observations. Look for missing values "
+                "in the columns that it uses, or change extra_params or start_params."
             )
         plain = copy.copy(self)
         plain.derivatives, plain.weights = {}, np.ones(len(self.weights))
@@ -280,7 +280,8 @@ def _call(
     free, count = model._layout.free, len(model._inherited.weights)
     method = getattr(twin(model, _rule=rule, _is_unweighted=True), name)
     try:
-        with withheld(DataWarning):  # of predictions at a search's trial values
+        # A search's trial values may leave some people with no prediction.
+        with withheld(DataWarning), np.errstate(all="ignore"):
             values = np.asarray(method(params[free]), float)
     except SpecificationError as error:
         raise OutsideDomain(f"{name} failed: {error}") from None
@@ -368,6 +369,16 @@ def snapshot(model: Any) -> Any:
     the snapshot takes that alone.
     """
     subclass = model._family.subclass
+    if assigned := vars(model).keys() & {*_LIKELIHOODS, *_DERIVATIVES, *model._hooks}:
+        finding = (
+            f"The fit ignores {listed(sorted(assigned))}, set on the model itself."
+        )
+        advice = "Define it in a subclass."
+        warn(Message("ignored_override", finding, advice=advice), EstimateWarning)
+    if subclass is not None and overridden(model, ("predict",)):
+        finding = f"The results ignore that {subclass.name} overrides predict."
+        advice = "To change the predictions of a time model, override demands."
+        warn(Message("ignored_override", finding, advice=advice), EstimateWarning)
     if subclass is None or not subclass.changes_numbers:
         return model
     other = twin(model)

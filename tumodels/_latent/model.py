@@ -33,7 +33,7 @@ from tumodels.exceptions import SpecificationError
 
 def _classes(results: Results) -> Classes:
     classes = submodel_of(results, ClassSubmodel, "latent classes").classes
-    classes.fit.family.require_parent_likelihood("What a person's own data show")
+    classes.require_posterior()
     return classes
 
 
@@ -139,6 +139,7 @@ class LatentClassResults(TimeOutputs, ChoiceOutputs, Results):
 
         Survey weights enter the mean over people. It is NaN for one class.
         """
+        fit_of(self).family.require_parent_likelihood("The entropy")
         return fit_of(self).statistic("entropy")
 
     @python_arguments

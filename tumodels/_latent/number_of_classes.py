@@ -117,6 +117,8 @@ def compare_classes(
     2
     """
     require_count("nrep", nrep, 0)
+    if isinstance(model, LatentClassModel):
+        family_of(model).require_built_in("compare_classes")
     if n_starts is not None:
         require_count("n_starts", n_starts, 1)
     numbers = list(classes) if isinstance(classes, Iterable) else []

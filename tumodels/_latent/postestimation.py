@@ -83,6 +83,10 @@ class Classes:
                 "posterior", None, lambda: self.likelihood.posterior(self.fit.params)
             )
 
+    def require_posterior(self) -> None:
+        """Raise if a subclass's likelihood makes `posterior` untrue."""
+        self.fit.family.require_parent_likelihood("What a person's own data show")
+
     def _alone(self, at: Ints, posterior: Floats) -> Fit:
         """One class as a fit of the base model, given its positions and posterior."""
         fit = self.fit
@@ -124,6 +128,8 @@ class Classes:
         What rests on a person's `observed` outcomes is weighted by their posterior. If
         the members are other `rows` than the sample's, those give the membership.
         """
+        if observed:
+            self.require_posterior()
         probabilities = self.likelihood.posterior if observed else self.priors
         places, owners = self.places, item.units
         if rows is not None:
@@ -160,6 +166,8 @@ class ClassSubmodel(Submodel):
 
     def _entropy(self) -> float:
         """One less the mean entropy of the posterior, over its maximum log(classes)."""
+        if self.classes.fit.family.has_own_likelihood:
+            return np.nan
         posterior, weights = self.classes.posterior, self.classes.likelihood.weights
         mean = np.average(entr(posterior).sum(axis=0), weights=weights)
         return (
@@ -219,6 +227,7 @@ class LatentTime(TimeSubmodel):
 
     def individual(self) -> dict[str, Floats]:
         """The classes' values, weighted by the posterior."""
+        self.classes.require_posterior()
         by_class = [submodel.individual() for submodel in self.classes.submodels]
         return {
             name: (self.classes.posterior * [values[name] for values in by_class]).sum(

@@ -148,7 +148,7 @@ class _OwnSubmodel(TimeSubmodel):
     def allocate(self, params: Floats | None = None) -> NoReturn:
         """Raise, since the built-in optimum is not the subclass's."""
         raise SpecificationError(
-            "That follows from the built-in utility function, and "
+            "This output follows from the built-in utility function, and "
             f"{self.family.subclass.name} overrides "
             f"{listed(self.family.subclass.hooks)}."
         )

@@ -18,6 +18,7 @@ import numpy as np
 
 from tumodels._arrays import Floats
 from tumodels._mode_choice.likelihood.blocks import DifferencedBlock
+from tumodels._mode_choice.likelihood.constants_only import constants_only
 from tumodels._mode_choice.likelihood.nested_logit import kernel_for
 from tumodels._mode_choice.likelihood.nonlinear_logit import NonlinearLogit
 from tumodels._mode_choice.specification.utility import Utility
@@ -27,7 +28,7 @@ from tumodels._optimisation.likelihood import (
     Likelihood,
     UnitDerivatives,
 )
-from tumodels._optimisation.newton import improved, maximise
+from tumodels._optimisation.newton import improved
 from tumodels._optimisation.reparameterisation import Reparameterisation
 
 _SMALLEST_LAMBDA = 1e-4
@@ -239,17 +240,4 @@ class ChoiceLikelihood(Likelihood):
 
     def null_value(self) -> float:
         """The maximum log-likelihood of a logit with only the modes' constants."""
-        last = max(
-            max(b.chosen.max(), b.non_chosen.max(initial=0)) for b in self.blocks
-        )
-        modes = np.arange(1, last + 1)[:, None, None]
-        blocks = [
-            replace(
-                b,
-                differences=(1.0 * (b.non_chosen == modes) - (b.chosen == modes))
-                * (b.unavailable == 0),
-            )
-            for b in self.blocks
-        ]
-        null = self._logit(blocks, int(last))
-        return maximise(null, np.zeros(last), np.arange(last)).evaluation.value
+        return constants_only(self.blocks, self.weights)

@@ -34,7 +34,13 @@ EXEMPT = {
         "covjac covjhj hessv normalized_cov_params score_obsv"
     ),
     "not available": "get_nlfun initialize t_test_pairwise",
-    "checked by the tests of storage and exports": "load remove_data save summary",
+    "checked by the tests of storage and exports": (
+        "load remove_data save summary summary2"
+    ),
+    "doors to what is checked, which tests/base compares with statsmodels": (
+        "get_influence get_robustcov_results loglike_on resid_pearson score_test"
+    ),
+    "differences of the predictions that are checked": "get_margeff",
 }
 
 

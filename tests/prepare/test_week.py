@@ -67,7 +67,7 @@ def test_dates_names_weights_and_durations_give_the_same_week():
     _, days = diary(50, 2)
     expected, weekend = week(days), days["day"] == "weekend"
     dates = pd.Timestamp("2016-01-01") + pd.to_timedelta(
-        weekend * (1 + days.index % 2), "D"
+        7 * days.index + weekend * (1 + days.index % 2), "D"
     )
     kinds = np.where(weekend, dates.dt.day_name(), "weekday")
     for labels in (dates, dates.dt.date, dates.dt.day_name()):

@@ -450,8 +450,8 @@ def test_one_far_report_that_moves_the_value_is_named(noisy):
 
 
 def test_a_code_does_not_pass_for_a_noisy_week(noisy):
-    with pytest.raises(tum.DataError, match="'Tc': negative duration, in 2 rows"):
-        work_model(changed(noisy, "Tc", [3, 4], -9.0), {"Tc": 15})
+    fit = quietly(calibrated(changed(noisy, "Tc_seen", [3, 4, 5], -9.0), ESTIMATE))
+    assert "negative_whole_amount" in codes(fit.warnings)
 
 
 def test_a_variant_that_loses_a_person_counts_in_the_verdict(noisy):

@@ -549,13 +549,15 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
         """
         outside: Record = {}
         archive.write(self._record(not remove_data, outside), fname)
+        user = "formula"
         if (subclass := self._fit.family.subclass) and subclass.changes_numbers:
+            user = "model"
             outside[subclass.name] = type(subclass.model)
         if outside:
             warn(
                 Message(
                     "own_functions_not_saved",
-                    f"The model uses your own {listed(list(outside))}, which a file "
+                    f"The {user} uses your own {listed(list(outside))}, which a file "
                     "cannot hold.",
                     advice="To open it, pass them as load(file, namespace={...}).",
                 ),

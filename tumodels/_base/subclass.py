@@ -44,7 +44,8 @@ Function = Callable[[Floats, IntegrationRule | None], Floats]
 _LIKELIHOODS = ("loglikeobs", "nloglikeobs", "loglike")
 _DERIVATIVES = ("score_obs", "score", "hessian")
 # The steps of numerical derivatives, as shares of each parameter's scale.
-_FIRST_STEP, _SECOND_STEP = 2e-5, 2e-4
+_FIRST_STEP, _SECOND_STEP = 2e-5, 1e-3
+_OF_ERROR = 0.01  # a better second step, as a share of the standard error
 
 
 class OwnLikelihood(Likelihood):
@@ -150,15 +151,22 @@ class OwnLikelihood(Likelihood):
         value = self._total(params)
         if not np.isfinite(value):
             raise OutsideDomain(f"{self.name} gives a value that is not finite")
-        own = self._given("hessian", params)
+        own, gradient = self._given("hessian", params), None
         if own is None and self.derivatives.keys() & {"score", "score_obs"}:
             own = self._jacobian(self.gradient, params)[self.free]
         elif own is None:
             of_free, values, scale = self._in_free(self._total, params)
-            own = approx_hess2(values, of_free, _SECOND_STEP * scale)
+            steps = _SECOND_STEP * scale
+            if self.has_terms:  # the scores tell each parameter's standard error
+                scores = self.scores(params)
+                gradient = scores @ self.weights
+                information = (scores[self.free] ** 2 @ self.weights).clip(1e-300)
+                steps = np.minimum(10 * steps, _OF_ERROR / np.sqrt(information))
+            own = approx_hess2(values, of_free, steps)
         hessian = np.zeros((len(params),) * 2)
         hessian[np.ix_(self.free, self.free)] = (own + own.T) / 2
-        return Evaluation(value, self.gradient(params), hessian)
+        gradient = self.gradient(params) if gradient is None else gradient
+        return Evaluation(value, gradient, hessian)
 
     def reparameterise(self, params: Floats) -> Reparameterisation:
         """The parent's coordinates, and no constraint on the extra parameters."""

@@ -200,8 +200,19 @@ def screen_noisy_time(
 ) -> None:
     """Record committed time that lies too far outside the period for its error."""
     margin, name = _MOST_ERRORS * error, spec.committed_time
-    is_code = (time < 0) & (time == np.round(time))  # an estimate is no whole number
-    screening.add_negative((time < -margin) | is_code, name, "duration")
+    screening.add_negative(time < -margin, name, "duration")
+    # An estimate from a few days is no whole number, and is not repeated.
+    is_whole = (-margin <= time) & (time < 0) & (time == np.round(time))
+    values, counts = np.unique(time[is_whole], return_counts=True)
+    screening.add(
+        np.isin(time, values[counts > 2]),
+        name,
+        "negative whole number, which looks like a code and not like error",
+        "If it is a code for no answer, replace it with NaN.",
+        "warn",
+        moot=True,
+        code="negative_whole_amount",
+    )
     add_too_long(spec, screening, (margin > 0) & (time > period + margin), name)
 
 

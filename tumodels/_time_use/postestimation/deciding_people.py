@@ -23,19 +23,21 @@ from tumodels._time_use.specification import TimeStructure
 _FEW, _AMONG = 5, 100
 _SUSPECT = 0.2  # one person's share of the variance of the estimates, or their leverage
 _CHANGE, _ERRORS = 0.15, 2.0  # the VoL must move by this share, and so many errors
-_FAR = 5  # robust standard deviations of the log reports
+# A lone report is so many robust standard deviations out, and so many times as far as
+# the third furthest. A longer tail is the data's own, and the mixture describes it.
+_FAR, _APART = 7, 1.6
 _ERRORS_BY_REPORTS = 0.5  # a far report moves every estimate one way, and is no chance
 
 
 def _far_reports(likelihood: TimeLikelihood) -> Ints:
-    """The few people whose log expenses are furthest from their prediction."""
+    """The one or two people whose log expenses stand far apart from all others."""
     true, reports = likelihood.equations.true_expenses, likelihood.persons.reports
     if true is None or reports is None:
         return np.empty(0, np.intp)
     residuals = true.regression(reports, likelihood.weights)[1]
     gaps = np.abs(residuals - np.median(residuals))
-    far = np.flatnonzero(gaps > _FAR * 1.4826 * np.median(gaps))
-    return far[np.argsort(-gaps[far])[:_FEW]]
+    limit = max(_FAR * 1.4826 * np.median(gaps), _APART * np.partition(gaps, -3)[-3])
+    return np.flatnonzero(gaps > limit)
 
 
 def _suspects(

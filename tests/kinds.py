@@ -159,6 +159,7 @@ class Study:
     other_units: bool = False
     draws: int = 256
     distribution: str = "normal"
+    time_error: float = 4
 
     def but(self, **changes):
         return replace(self, **changes)
@@ -255,7 +256,10 @@ def with_error(study):
         formulas[:1] if study.restricted else formulas,
         time_unit="minutes" if study.other_units else "hours",
         activities=[],
-        measurement_error={"Ec": 0.1, "Tc": 240 if study.other_units else 4},
+        measurement_error={
+            "Ec": 0.1,
+            "Tc": study.time_error * (60 if study.other_units else 1),
+        },
         **study.keywords("persons"),
     )
 

@@ -100,14 +100,19 @@ def _intervals(fit, study):
 def _values(fit, study):
     found = {"all": fit.values_of_time()}
     found["by gender"] = fit.values_of_time(study.column("gender"))
-    if study.options == set(OPTIONS) and len(study.tables) == 1:  # it takes many fits
+    # It takes many fits, and more where these few noisy people leave the interval open.
+    if (
+        study.options == set(OPTIONS)
+        and len(study.tables) == 1
+        and "error" not in study.kind
+    ):
         found["score"] = fit.values_of_time(method="score", population=True)
     if "classes" in study.kind:
         found["by class"] = fit.values_of_time(["class", study.column("gender")])
     if "trips" in study.tables:
         found["by peak"] = fit.values_of_time(study.column("peak", "trips"))
         found["chosen"] = fit.values_of_time(trips="chosen")
-    if "persons" in study.tables:
+    if "persons" in study.tables and "error" not in study.kind:
         found["observed"] = fit.values_of_time(at="observed")
     return found
 
@@ -192,8 +197,11 @@ OUTPUTS = {
 
 
 def _applies(name, study):
-    """The others are refused, for want of random tastes or of one of the two parts."""
-    if name == "sensitivity":
+    """The others are refused, for want of random tastes or of one of the two parts.
+
+    Under error, so few people leave the variants of `robustness` with no maximum.
+    """
+    if name in ("sensitivity", "robustness"):
         return "error" not in study.kind
     if name == "individual_coefficients":
         return "mixed" in study.kind or "classes" in study.kind

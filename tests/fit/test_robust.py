@@ -106,13 +106,15 @@ def test_a_score_interval_of_a_segment_by_another_optimiser(persons):
 def test_an_end_that_does_not_exist(trips, time_fit):
     noise = np.random.default_rng(0).random(len(trips))
     fit = mode_model(trips.assign(cost=noise), "chosen ~ C(mode) + time + cost").fit()
-    with pytest.warns(tum.EstimateWarning, match="no limit on one side"):
-        ends = fit.values_of_time(method="score").iloc[0, 2:]
-    # Fieller's method gives the other end in closed form, if in its Wald version.
+    # Only a stretch in the middle is rejected, and Fieller's method gives its ends.
     time, cost = fit.params[["time", "cost"]]
     cov = 3.84 * fit.model.fit(cov_type="HC0").cov_params().to_numpy()[-2:, -2:]
     square = [cost**2 - cov[1, 1], -2 * (time * cost - cov[0, 1]), time**2 - cov[0, 0]]
-    np.testing.assert_allclose(ends, [-np.inf, 60 * np.roots(square).min()], 5e-3)
+    test = f"VTTS[car] = {60 * np.roots(square).min():f}"
+    with pytest.warns(tum.EstimateWarning, match="has no bounds"):
+        row = fit.value_test(test, method="score").iloc[0]
+    assert (row["ci_lower"], row["ci_upper"]) == (-np.inf, np.inf)
+    assert row["pvalue"] == pytest.approx(0.05, rel=0.02)
     with pytest.raises(tum.SpecificationError, match="from a maximum"):
         time_fit.model.evaluate(PUBLISHED).values_of_time(method="score")
 

@@ -231,7 +231,9 @@ def test_units_of_time_and_money(study):
     found.index = found.index.str.replace("time > 0.5", "time > 30", regex=False)
     found /= [unit_of(name) for name in found.index]
     # The z values stand in for the parameters, and the LR test for the likelihood.
-    assert_close(found, flat(outputs_of(study)), f"{PARAMETERS}|{LIKELIHOOD}|prsquared")
+    # The mixture of true expenses is of their log, whose origin the units move.
+    but = f"{PARAMETERS}|{LIKELIHOOD}|prsquared|.*true_Ec"
+    assert_close(found, flat(outputs_of(study)), but)
 
 
 @drawn()
@@ -244,7 +246,8 @@ def test_integer_weights_are_repeated_rows(study):
 
     # Statistics in a formula are unweighted, so both sides get them as numbers.
     study = study_of(study.kind, study.formula, study.options | {"weights"})
-    study = study.but(plain=True, draws=1024)
+    # Calibration corrects for its degrees of freedom, which follow the number of rows.
+    study = study.but(plain=True, draws=1024, time_error=0)
     groups = study.groups or (None if "person" in study.kind else "unit")
     other = each_table(study, repeated, groups=groups, weighted=False)
     counts = (
@@ -457,7 +460,7 @@ def test_exports_hold_the_numbers(study):
         np.testing.assert_array_equal(
             parsed(table, values.index, 2)[: len(values)], values
         )
-        for name in fit.params.index:
+        for name in fit.params.index[~fit.params.index.str.match("true_Ec")]:
             expected = [[fit.params[name], fit.bse[name]]]
             np.testing.assert_array_equal(parsed(table, [name], 2), expected)
 

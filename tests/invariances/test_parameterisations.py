@@ -182,7 +182,7 @@ def test_the_two_links_in_a_larger_model(kind):
 @pytest.mark.parametrize("left", ["Phi + phi_Ef1", "sigma_Tw"])
 def test_reference_levels_and_origins_under_the_log_link(left):
     first, second = (
-        of_people(200, f"{left} ~ {age} + {sex}", f"{left} ~ {age}", link="log")
+        of_people(300, f"{left} ~ {age} + {sex}", f"{left} ~ {age}", link="log")
         for age, sex in (
             ("I(PeAge - 30)", "C(sex)"),
             ("I(PeAge - 50)", "C(sex, Treatment('male'))"),

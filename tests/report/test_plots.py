@@ -428,7 +428,11 @@ def test_robustness_is_that_of_the_table(kind, ax):
         ci_lower=(table["estimate"] - critical * table["std_err"]).clip(lower=0),
         ci_upper=table["estimate"] + critical * table["std_err"],
     )
-    names = [k + " (no maximum)" * (not done) for k, done in table["converged"].items()]
+    names = [
+        k + " (no estimate)" * (not done) for k, done in table["converged"].items()
+    ]
+    if "no_error_found" in [note.code for note in table.attrs["notes"]]:
+        names[names.index("error in expenses")] += " (none found)"
     assert_intervals(ax, [table], names)
     close(line(ax, "As fitted").get_xdata(), [fit.vol] * 2)
 

@@ -119,7 +119,7 @@ def vuong_test(a: Results, b: Results) -> LRTest:
     -----
     With :math:`d_i` the difference between the two log-likelihoods of unit :math:`i`,
 
-    .. math:: z = \sum_i d_i \Big/ \sqrt{\sum_i (d_i - \bar d)^2}
+    .. math:: z = \frac{\sum_i d_i}{\sqrt{\sum_i (d_i - \bar d)^2}}
 
     is standard normal if the models are equally far from the truth. The variance
     follows the survey design. A model of trips is summed to people if the other is of

@@ -246,11 +246,15 @@ def conclude(
 
 
 def estimate(
-    family: Family, survey_design: SurveyDesign, like: IntegrationRule | None = None
+    family: Family,
+    survey_design: SurveyDesign,
+    like: IntegrationRule | None = None,
+    near: Floats | None = None,
 ) -> Fit:
     """Fit a family from the default start, and leave it to the caller to warn.
 
     `like` is another fit's integration rule, whose number of draws and seed are used.
+    If the likelihood is defined at `near`, the search starts from there alone.
     """
     likelihood = require_data(family.observations).likelihood
     layout = family.identity.layout
@@ -261,9 +265,11 @@ def estimate(
     options = {"tol": 1e-7} if like else {}
     search = Search(likelihood, layout.free, options=options)
     with signs_first(family):
-        return conclude(
-            family, search.run_default(layout.fixed_at), "newton", survey_design
-        )
+        if near is not None and like is None and np.isfinite(likelihood.value(near)):
+            optima = [search.run(near)]
+        else:
+            optima = search.run_default(layout.fixed_at)
+        return conclude(family, optima, "newton", survey_design)
 
 
 def constrained(unconstrained: Fit, constraints: LinearConstraints) -> Fit:

@@ -288,9 +288,17 @@ def compare_scenarios(
                     advice="scenario() shows those means.",
                 ).about(str(name))
             )
-    text = "Each scenario's column is its change in per cent, but welfare is in money."
-    note = Message("scenario_columns", text)
-    lines = [note, *base.attrs["notes"], *lines]
+    note = Message(
+        "scenario_columns",
+        "Each scenario's column is its change in per cent, but welfare is in "
+        f"{currency or 'money'}.",
+    )
+    # No percentage of welfare is shown here.
+    shared = [
+        text.changed(details="") if text.code == "welfare" else text
+        for text in base.attrs["notes"]
+    ]
+    lines = [note, *shared, *lines]
     result = result_frame(pd.concat(columns, axis=1), lines, keys=base.attrs["keys"])
     return with_options(result, labels, digits, notes)
 

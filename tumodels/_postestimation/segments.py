@@ -360,14 +360,14 @@ def _weighted(
     ]
 
 
-def _contrast_note(weights: dict[RowKey, float]) -> Message:
+def _contrast_note(weights: dict[RowKey, float], names: Sequence[Hashable]) -> Message:
     terms = [
         f"{weight:+g} for {_segment_name(s).strip()}" for s, weight in weights.items()
     ]
     levels = ", ".join(map(_segment_name, weights))
-    return Message(
-        "contrast", f"The contrast's weights are {'; '.join(terms)}.", subject=levels
-    )
+    by = " and ".join(map(str, names))
+    text = f"By {by}, the contrast's weights are {'; '.join(terms)}."
+    return Message("contrast", text, subject=levels)
 
 
 def _summed(weights: Weights, by_row: Callable[[int], Any]) -> Any:
@@ -438,7 +438,8 @@ def segment_test(
     where :math:`G` is the gradient of the difference in the parameters, :math:`\Sigma`
     their covariance, and :math:`S` the covariance that the sampling of people adds to
     the means. A contrast with weights :math:`c` has the statistic
-    :math:`c'v / \sqrt{G' \Sigma G + c' S c}`.
+    :math:`c'v / \sqrt{G' \Sigma G + c' S c}`. Under a sandwich, both variances
+    also have the covariance between the estimates and those means.
 
     Segments differ in their preferences only as far as the model lets them. To ask
     whether children widen a gap in preferences, fit ``"~ C(sex) * C(children)"``.
@@ -460,7 +461,7 @@ def segment_test(
     """
     given, fit = fit, fit_for(method, fit)
     relative = bool(relative)
-    table, _ = value_table(fit, by, relative=relative)
+    table, index = value_table(fit, by, relative=relative)
     weights = None if contrast is None else _segment_weights(table, contrast)
     rows = list(range(len(table.keys)))
     used = [i for i in rows if weights is None or table.keys[i][:-1] in weights]
@@ -513,7 +514,7 @@ def segment_test(
     frame.loc[frame["std_err"] == 0, ["std_err", "ci_lower", "ci_upper"]] = np.nan
     lines = [differences_note(relative, currency, df), how[0].followed_by(*how[1:])]
     if weights is not None:
-        lines.insert(1, _contrast_note(weights))
+        lines.insert(1, _contrast_note(weights, index.names[:-1]))
     if method != "delta":
         source = (
             "robust score test" if method == "score" else "percentiles of the draws"

@@ -217,7 +217,12 @@ def _fitted(time: TimeSubmodel, variant: _Variant) -> tuple[Fit, Bools]:
     is_pseudo = equations.observations and equations.observations.pseudo
     if design.cov_type == "nonrobust" and is_pseudo:
         design = replace(design, cov_type="HC0")
-    return estimate(family, design, time.fit.estimates.integration), kept
+    # Other data leave the model as it is, so the fit's own maximum is followed.
+    is_alike = (
+        variant.is_other_data and family.identity.layout.names == time.fit.layout.names
+    )
+    near = time.fit.params if is_alike and not variant.is_users else None
+    return estimate(family, design, time.fit.estimates.integration, near), kept
 
 
 @dataclass(frozen=True)
@@ -299,16 +304,20 @@ def fit_variants(time: TimeSubmodel, own: OwnVariants | None) -> VariantFits:
 def _verdict(fits: VariantFits, warnings: Sequence[Message]) -> Message:
     """Over what range the VoL moves, and whether the data pin it down.
 
-    They do not if it is imprecise, if an estimator clearly gives another value or none,
+    They do not if it is imprecise, if an estimator gives quite another value or none,
     or if the fit has `warnings` on its VoL.
     """
     frame = fits.frame
     value, error = frame.loc[AS_FITTED, ["estimate", "std_err"]]
     is_apart = (frame["difference"].abs() > _LOOSE * value) & (frame["pvalue"] < _CLEAR)
+    same = frame["estimate"].drop(fits.other_data)
+    is_far = ((same - value).abs() > _LOOSE * value) & ~is_apart[same.index]
     without = [name for name in fits.failed if name not in LEVELS]
     reasons = {
         "its standard error is over a quarter of it": not error < _LOOSE * value,
         f"it clearly differs under {listed(frame.index[is_apart])}": is_apart.any(),
+        f"it moves by over a quarter under {listed(same.index[is_far])}, if perhaps by "
+        "chance": is_far.any(),
         f"there is no estimate under {listed(without)}": bool(without),
         "the warnings below put it in doubt": any(
             text.code in _SPOILING for text in warnings
@@ -320,7 +329,6 @@ def _verdict(fits: VariantFits, warnings: Sequence[Message]) -> Message:
     if causes:
         finding = f"{span}, and the data do not pin it down: {'; '.join(causes)}."
         return Message("not_pinned_down", finding)
-    same = frame["estimate"].drop(fits.other_data)
     return Message(
         "pinned_down",
         f"{span}, but only from {same.min():.3g} to {same.max():.3g} with the data as "

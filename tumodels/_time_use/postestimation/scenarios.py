@@ -45,8 +45,8 @@ from tumodels.theory import _payment
 _DRIVERS = ("wage", "committed_time", "committed_expenses")
 WELFARE_NOTE = Message(
     "welfare",
-    "Welfare is the compensating variation per person and period, in money; its "
-    "percentage is of labour income.",
+    "Welfare is the compensating variation per person and period, in money.",
+    "Its percentage is of labour income.",
 )
 _TRUE_CHANGE_NOTE = Message(
     "change_in_true_values",

@@ -250,3 +250,9 @@ def test_wide_and_tall_tables_fit_the_page(
     assert not re.findall(
         r"Overfull.*|Float too large.*", done.stdout.decode("latin-1")
     )
+
+
+def test_a_small_added_number_is_not_rounded_to_zero(time_fit):
+    for digits in (None, 3):
+        table = tum.summary_table(time_fit, add_rows={"p": [0.0004]}, digits=digits)
+        assert float(table.to_frame().loc["p"].iloc[0]) == 0.0004

@@ -395,7 +395,7 @@ class Results(ParameterInference, metaclass=PickledByPublicName):
             Its ``tables`` are the facts, the parameters and any values of time.
         """
         content, summary = report(self, alpha), Summary()
-        facts = {
+        facts: dict[str, object] = {
             "Dependent Variable": yname or str(self.model.endog_names),
             "No. Observations": f"{self.nobs:.0f}",
         }

@@ -50,14 +50,14 @@ def _evaluate(parts: list[_Trips], constants: Floats) -> tuple[float, Floats, Fl
     count, sizes = len(constants), np.exp(constants)
     value, gradient, information = 0.0, np.zeros(count), np.zeros((count, count))
     for chosen, weights, offered in parts:
-        p = offered * sizes[:, None]
+        p = np.where(offered, sizes[:, None], 0.0)
         p /= p.sum(axis=0)
-        value += np.log(p[chosen, np.arange(len(chosen))]) @ weights
+        value += float(np.log(p[chosen, np.arange(len(chosen))]) @ weights)
         predicted = p @ weights
         gradient += np.bincount(chosen, weights, count) - predicted
         p *= np.sqrt(weights)
         information += np.diag(predicted) - p @ p.T
-    return float(value), gradient, information
+    return value, gradient, information
 
 
 @np.errstate(all="ignore")

@@ -201,8 +201,10 @@ def _applies(name, study):
 
     Under error, so few people leave the variants of `robustness` with no maximum.
     """
-    if name in ("sensitivity", "robustness"):
+    if name == "sensitivity":
         return "error" not in study.kind
+    if name == "robustness" and "error" in study.kind:
+        return False
     if name == "individual_coefficients":
         return "mixed" in study.kind or "classes" in study.kind
     if "classes" not in study.kind or name in ("fittedvalues", "resid"):

@@ -103,8 +103,8 @@ def added_lines(
             cell = yes_or_no(bool(value)) if is_flag else cell_of(value)
             if type(cell.value) is int and not is_flag and abs(value) < 10_000:
                 cell = replace(cell, text=str(value))  # it may well be a year
-            elif isinstance(value, float | np.floating) and 0 < abs(value) < 0.001:
-                cell = cell_of(value, -math.floor(math.log10(abs(value))))
+            elif isinstance(cell.value, float) and 0 < abs(cell.value) < 0.001:
+                cell = cell_of(value, -math.floor(math.log10(abs(cell.value))))
             cells += [*[Cell()] * (2 * width - 2), cell, Cell()]
         lines.append(Line("", Cell(str(label)), cells))
     return lines

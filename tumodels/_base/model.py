@@ -80,7 +80,8 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
     extra_params: ClassVar[Mapping[str, float]] = {}
     _hooks: ClassVar[tuple[str, ...]] = ()  # the methods that give its equations
     _fixed_extras: Mapping[str, float] = {}
-    _is_unweighted = _is_sum_only = False  # see ``subclass.py``
+    _is_unweighted = False  # True on the copy on which a subclass's methods are called
+    _is_sum_only = False  # True if a subclass's loglike is not the sum of its terms
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -128,14 +129,15 @@ class Model(GenericLikelihoodModel, Generic[R], metaclass=PickledByPublicName):
         self.df_resid = self.nobs - self.df_model
 
     @classmethod
-    def _split(cls, fixed: Any) -> tuple[Any, dict[str, float]]:
+    def _split_fixed(cls, fixed: Any) -> tuple[Any, dict[str, float]]:
         """``fixed=`` for the built-in parameters, and for the subclass's extra ones."""
         if not cls.extra_params or fixed is None:
             return fixed, {}
         extras = {k: v for k, v in dict(fixed).items() if k in cls.extra_params}
         return {k: v for k, v in dict(fixed).items() if k not in extras}, extras
 
-    def _fixing(self, extras: Mapping[str, float]) -> Self:
+    def _with_fixed_extras(self, extras: Mapping[str, float]) -> Self:
+        """The model, with these extra parameters of its subclass held fixed."""
         if extras:
             self._fixed_extras = extras
             self._adopt(self._family.subclass.plain)

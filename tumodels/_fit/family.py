@@ -502,6 +502,11 @@ class Fit:
         constraints = self.estimates.constraints
         return len(self.free) - (0 if constraints is None else len(constraints.values))
 
+    @property
+    def maximises_built_in(self) -> bool:
+        """Whether the fit is of the package's own likelihood, with no constraints."""
+        return not (self.family.has_own_likelihood or self.estimates.constraints)
+
     def require_refittable(self, what: str) -> None:
         """Raise unless `what` can fit variants of this model."""
         self.family.require_built_in(what)

@@ -169,7 +169,7 @@ class JointFamily(Family):
         return JointFamily(time, mode, self.on, self.correlations), labels
 
     def margins(self, which: str | None) -> Margins:
-        """Those of the time equations, or of the choices if `which` asks for them."""
+        """What marginal effects need, of time use or, if `which` asks, of choices."""
         if which != "probabilities":
             return self.time.margins(which)
         person = self.link.person

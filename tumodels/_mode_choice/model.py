@@ -195,12 +195,12 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
             options = table.roles(
                 options, ["trip", "mode", "available", "weights", "person"]
             )
-            options["fixed"], extras = self._split(options.get("fixed"))
+            options["fixed"], extras = self._split_fixed(options.get("fixed"))
             endog = family_of(
                 ModeChoiceModel.from_formula(formula, table.frame, **options)
             )
         super().__init__(endog)
-        self._fixing(extras)
+        self._with_fixed_extras(extras)
 
     def _adopt(self, family: ChoiceFamily) -> None:
         super()._adopt(family)
@@ -317,7 +317,7 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
         ['time', 'scale', 'lambda_motor']
         """
         data, weights = with_weights(data, weights)
-        fixed, extras = cls._split(fixed)
+        fixed, extras = cls._split_fixed(fixed)
         spec = ChoiceOptions.of(
             formula=formula,
             trip=trip,
@@ -340,7 +340,7 @@ class ModeChoiceModel(Model[ModeChoiceResults]):
         )
         source = Source.of(data, subset, repeatable=False, spec=spec)
         family = ChoiceFamily(*build_sample(spec, source)).checked()
-        return cls(family)._fixing(extras)  # noqa: SLF001
+        return cls(family)._with_fixed_extras(extras)  # noqa: SLF001
 
     @property
     def modes(self) -> list[Hashable]:

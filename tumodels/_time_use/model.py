@@ -175,10 +175,10 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
     ) -> None:
         extras: Mapping[str, float] = {}
         if not isinstance(endog, Family):
-            options["fixed"], extras = self._split(options.get("fixed"))
+            options["fixed"], extras = self._split_fixed(options.get("fixed"))
             endog = family_of(_from_arrays(endog, exog, options))
         super().__init__(endog)
-        self._fixing(extras)
+        self._with_fixed_extras(extras)
 
     def _adopt(self, family: TimeFamily) -> None:
         super()._adopt(family)
@@ -299,7 +299,7 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
         ['theta_w', 'Phi', 'Phi:C(PeGenF)[T.male]', 'sigma_Tw']
         """
         data, weights = with_weights(data, weights)
-        fixed, extras = cls._split(fixed)
+        fixed, extras = cls._split_fixed(fixed)
         spec = TimeOptions.of(
             formula=formula,
             work=work,
@@ -322,7 +322,7 @@ class TimeAssignmentModel(Model[TimeAssignmentResults]):
             measurement_error=measurement_error,
         )
         source = Source.of(data, subset, spec=spec)
-        return cls(TimeFamily(*build_sample(spec, source)))._fixing(extras)  # noqa: SLF001
+        return cls(TimeFamily(*build_sample(spec, source)))._with_fixed_extras(extras)  # noqa: SLF001
 
     def _optimum(self, params: ParamsLike, data: pd.DataFrame) -> Allocation:
         """The built-in optimum of some people, who are not checked, for speed."""

@@ -78,7 +78,7 @@ class _Variant:
 
     build: Callable[[], tuple[TimeOptions, Source]]
     is_other_data: bool = False
-    is_users: bool = False
+    is_from_user: bool = False
 
 
 def _other_equations(time: TimeSubmodel) -> dict[str, TimeOptions]:
@@ -221,7 +221,7 @@ def _fitted(time: TimeSubmodel, variant: _Variant) -> tuple[Fit, Bools]:
     is_alike = (
         variant.is_other_data and family.identity.layout.names == time.fit.layout.names
     )
-    near = time.fit.params if is_alike and not variant.is_users else None
+    near = time.fit.params if is_alike and not variant.is_from_user else None
     return estimate(family, design, time.fit.estimates.integration, near), kept
 
 
@@ -258,7 +258,7 @@ def fit_variants(time: TimeSubmodel, own: OwnVariants | None) -> VariantFits:
         try:
             other, kept = _fitted(time, variant)
         except (DataError, SpecificationError) as problem:
-            if variant.is_users:  # a slip says nothing about the data
+            if variant.is_from_user:  # a slip says nothing about the data
                 raise type(problem)(f"The variant {name!r}: {problem}") from None
             if name == WITH_ERROR:  # which many models rule out
                 notes.append(cannot_be_fitted(name, problem))

@@ -74,8 +74,10 @@ def deciding_people(
     own = fit.free < size
     free, params = fit.free[own], fit.params[:size]
     is_free = len(free) and free[0] < equations.coefficients[1].stop
-    is_built_in = not (fit.family.has_own_likelihood or fit.estimates.constraints)
-    if not (fit.converged and is_free and is_built_in) or len(sample.persons) < _AMONG:
+    if (
+        not (fit.converged and is_free and fit.maximises_built_in)
+        or len(sample.persons) < _AMONG
+    ):
         return []
     covariance = inverse(-fit.estimates.hessian[own][:, own])
     far = _far_reports(likelihood)

@@ -229,7 +229,6 @@ def error_warnings(
             )
         )
     of_maximum = _rival_maxima(fit, structure, sample)
-    is_built_in = not (fit.family.has_own_likelihood or fit.estimates.constraints)
-    if error and is_built_in and not of_maximum:
+    if error and fit.maximises_built_in and not of_maximum:
         of_maximum = _inexact_integral(fit, structure, sample)
     return warnings + of_maximum
